@@ -1,0 +1,1 @@
+"""The station side: observations in, station epochs out. Internal."""

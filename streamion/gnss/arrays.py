@@ -1,0 +1,67 @@
+"""Array aliases, and tables whose columns are arrays."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+State: TypeAlias = dict[str, Any]
+"""What `snapshot()` returns and `restore()` takes: JSON values and arrays, in nested dicts and lists."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Table:
+    """Rows held as columns of one length. A subclass declares the columns and their `DTYPES`."""
+
+    DTYPES: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(*(np.empty(0, dtype) for dtype in cls.DTYPES.values()))
+
+    @classmethod
+    def concat(cls, tables: Sequence[Self]) -> Self:
+        if len(tables) == 1:
+            return tables[0]
+        if not tables:
+            return cls.empty()
+        return cls(*(np.concatenate([getattr(table, name) for table in tables]) for name in cls.DTYPES))
+
+    @classmethod
+    def from_records(cls, records: NDArray[np.void]) -> Self:
+        return cls(*(np.array(records[name]) for name in cls.DTYPES))
+
+    @classmethod
+    def record_dtype(cls) -> np.dtype[np.void]:
+        return np.dtype(list(cls.DTYPES.items()))
+
+    def to_records(self) -> NDArray[np.void]:
+        """One packed array, for a file or the wire."""
+        records = np.empty(len(self), self.record_dtype())
+        for name in self.DTYPES:
+            records[name] = getattr(self, name)
+        return records
+
+    def take(self, rows: Ints | Bools | slice) -> Self:
+        return type(self)(*(getattr(self, name)[rows] for name in self.DTYPES))
+
+    def with_columns(self, **columns: Any) -> Self:
+        return replace(self, **columns)
+
+    def __len__(self) -> int:
+        return len(getattr(self, next(iter(self.DTYPES))))
+
+
+def runs(keys: Ints) -> Iterator[tuple[int, slice]]:
+    """Each run of equal neighbours in `keys`, as its key and its rows."""
+    if len(keys):
+        edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+        for start, stop in pairwise(edges):
+            yield int(keys[start]), slice(start, stop)

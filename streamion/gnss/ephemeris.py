@@ -1,0 +1,85 @@
+"""Orbit records as they are broadcast or published. All times are GPS time, whatever the system."""
+
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+from streamion.gnss.arrays import Floats, Ints, Table
+from streamion.gnss.geodesy import Position
+
+
+@dataclass(frozen=True, slots=True)
+class KeplerEphemeris:
+    """A GPS, Galileo, BeiDou or QZSS broadcast set, with the symbols of IS-GPS-200, in SI units and radians.
+
+    `tgd_s` is what a user of the first signal (L1 C/A, E1, B1I) takes from the clock.
+    """
+
+    satellite: int
+    toe_ms: int
+    toc_ms: int
+    iode: int
+    healthy: bool
+    sqrt_a: float
+    e: float
+    i0: float
+    omega0: float
+    omega: float
+    m0: float
+    delta_n: float
+    omega_dot: float
+    i_dot: float
+    cuc: float
+    cus: float
+    crc: float
+    crs: float
+    cic: float
+    cis: float
+    af0: float
+    af1: float
+    af2: float
+    tgd_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class GlonassEphemeris:
+    """A GLONASS state vector at `toe_ms`. The clock's offset is `-tau_s + gamma * (t - toe)`."""
+
+    satellite: int
+    toe_ms: int
+    channel: int
+    healthy: bool
+    position_m: Position
+    velocity_m_s: Position
+    acceleration_m_s2: Position
+    tau_s: float
+    gamma: float
+
+
+Ephemeris: TypeAlias = KeplerEphemeris | GlonassEphemeris
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PreciseOrbits(Table):
+    """SP3 positions, a row for each time and satellite that has one."""
+
+    time_ms: Ints
+    satellite: Ints
+    x_m: Floats
+    y_m: Floats
+    z_m: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "time_ms": "<i8",
+        "satellite": "<i2",
+        "x_m": "<f8",
+        "y_m": "<f8",
+        "z_m": "<f8",
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class Klobuchar:
+    """The GPS broadcast ionosphere model's coefficients."""
+
+    alpha: tuple[float, float, float, float]
+    beta: tuple[float, float, float, float]

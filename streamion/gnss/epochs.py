@@ -1,0 +1,122 @@
+"""What crosses from the station side to the estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal, Self, TypeAlias
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.gnss.geodesy import Position
+
+PositionSource: TypeAlias = Literal["user", "sinex", "stream", "sourcetable"]
+"""Best first. A RINEX header counts as `stream`."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rays(Table):
+    """A row for each link (station to satellite) at one epoch, from 5 degrees of elevation up.
+
+    `phase_tecu` has an arbitrary offset that is constant along an `arc`. With `offset_tecu`, the
+    running mean of code minus phase, it gives slant TEC plus the satellite's and the receiver's
+    code bias for that `pair`. A `young` arc's offset is not yet fit to use. `arc` is unique within
+    a station. `rate_tecu_min` is the phase's change over the last 30 s and `roti_tecu_min` its
+    standard deviation over 5 minutes; both are slant, and NaN until the arc is long enough.
+    """
+
+    satellite: Ints
+    pair: Ints
+    arc: Ints
+    phase_tecu: Floats
+    offset_tecu: Floats
+    offset_variance_tecu2: Floats
+    young: Bools
+    rate_tecu_min: Floats
+    roti_tecu_min: Floats
+    elevation_rad: Floats
+    azimuth_rad: Floats
+    pierce_lat_rad: Floats
+    pierce_lon_rad: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "satellite": "<i2",
+        "pair": "<i4",
+        "arc": "<i8",
+        "phase_tecu": "<f8",
+        "offset_tecu": "<f8",
+        "offset_variance_tecu2": "<f4",
+        "young": "?",
+        "rate_tecu_min": "<f4",
+        "roti_tecu_min": "<f4",
+        "elevation_rad": "<f4",
+        "azimuth_rad": "<f4",
+        "pierce_lat_rad": "<f4",
+        "pierce_lon_rad": "<f4",
+    }
+
+    @property
+    def levelled_tecu(self) -> Floats:
+        """Slant TEC plus code biases."""
+        return self.phase_tecu + self.offset_tecu
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Ranges(Table):
+    """GPS L1 C/A code for positioning, with all that the broadcast ephemeris knows already applied.
+
+    `range_m` is free of the satellite's clock, relativity and group delay. The satellite's
+    position is the one at transmission, in the Earth-fixed frame of that moment.
+    """
+
+    satellite: Ints
+    range_m: Floats
+    x_m: Floats
+    y_m: Floats
+    z_m: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "satellite": "<i2",
+        "range_m": "<f8",
+        "x_m": "<f8",
+        "y_m": "<f8",
+        "z_m": "<f8",
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class StationEpoch:
+    """One station at one epoch, even with no rays.
+
+    `generation` changes when the receiver is swapped or moved, and its biases then start again.
+    `slips` counts this epoch's. `problems` says in plain words why links gave no ray.
+    """
+
+    station: str
+    time_ms: int
+    position_m: Position | None
+    position_source: PositionSource | None = None
+    generation: int = 0
+    receiver: str = ""
+    rays: Rays = field(default_factory=Rays.empty)
+    ranges: Ranges = field(default_factory=Ranges.empty)
+    slips: int = 0
+    problems: tuple[str, ...] = ()
+    latency_s: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class NetworkEpoch:
+    """Every station that reported for an epoch, by name, and their rays as one table."""
+
+    time_ms: int
+    stations: tuple[StationEpoch, ...]
+    rays: Rays
+    ray_station: Ints
+    """For each ray, its station's place in `stations`."""
+
+    @classmethod
+    def of(cls, time_ms: int, stations: Sequence[StationEpoch]) -> Self:
+        ordered = tuple(sorted(stations, key=lambda epoch: epoch.station))
+        counts = np.array([len(epoch.rays) for epoch in ordered], dtype=np.intp)
+        rays = Rays.concat([epoch.rays for epoch in ordered])
+        return cls(time_ms, ordered, rays, np.repeat(np.arange(len(ordered)), counts))

@@ -1,0 +1,134 @@
+"""Places on the Earth, directions to satellites, and the thin shell.
+
+Latitudes are geocentric, and elevations are over the sphere, unless a name says geodetic.
+Vectors have x, y, z on their last axis.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from streamion.gnss.arrays import Floats
+from streamion.gnss.time import DAY_MS, SECOND_MS, leap_seconds
+
+Position: TypeAlias = tuple[float, float, float]
+"""Earth-centred, Earth-fixed, in metres."""
+Angles: TypeAlias = Floats | float
+
+EARTH_RADIUS_KM = 6371.0  # IONEX
+EARTH_ROTATION_RAD_S = 7.2921151467e-5  # WGS 84
+_WGS84_A_M = 6_378_137.0
+_WGS84_E2 = 6.69437999014e-3
+_J2000_GPS_DAYS = 7300.5
+
+
+@dataclass(frozen=True)
+class Shell:
+    """Where rays pierce the ionosphere, and how slant TEC relates to vertical TEC there."""
+
+    name: str
+    height_km: float
+    mapping_height_km: float
+    zenith_scale: float
+    radius_km: float = EARTH_RADIUS_KM
+
+
+CODE_SHELL = Shell("code-mslm", 450.0, 506.7, 0.9782)  # CODE's modified single-layer model
+SSR_SHELL = Shell("thin-shell", 450.0, 450.0, 1.0, 6370.0)  # what an SSR receiver applies
+
+
+def slant_factor(elevation_rad: Angles, shell: Shell = CODE_SHELL) -> Floats:
+    """Slant TEC over vertical TEC: 1 at the zenith, about 2.2 at 15 degrees."""
+    zenith_rad = shell.zenith_scale * (np.pi / 2 - elevation_rad)
+    ratio = shell.radius_km / (shell.radius_km + shell.mapping_height_km)
+    return np.asarray(1 / np.sqrt(1 - (ratio * np.sin(zenith_rad)) ** 2))
+
+
+def unit_vector(lat_rad: Angles, lon_rad: Angles) -> Floats:
+    cos_lat = np.cos(lat_rad)
+    parts = np.broadcast_arrays(cos_lat * np.cos(lon_rad), cos_lat * np.sin(lon_rad), np.sin(lat_rad))
+    return np.stack(parts, axis=-1)
+
+
+def lat_lon_rad(vector: Floats | Position) -> tuple[Floats, Floats]:
+    x, y, z = np.moveaxis(np.asarray(vector), -1, 0)
+    return np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+
+
+def distance_km(lat_rad: Angles, lon_rad: Angles, other_lat_rad: Angles, other_lon_rad: Angles) -> Floats:
+    """Along the ground."""
+    half_chord2 = (
+        np.sin((lat_rad - other_lat_rad) / 2) ** 2
+        + np.cos(lat_rad) * np.cos(other_lat_rad) * np.sin((lon_rad - other_lon_rad) / 2) ** 2
+    )
+    return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.clip(half_chord2, 0, 1))))
+
+
+def from_geodetic(lat_rad: Angles, lon_rad: Angles, height_m: Floats | float = 0.0) -> Floats:
+    normal_m = _WGS84_A_M / np.sqrt(1 - _WGS84_E2 * np.sin(lat_rad) ** 2)
+    position_m = unit_vector(lat_rad, lon_rad) * np.asarray(normal_m + height_m)[..., None]
+    position_m[..., 2] -= _WGS84_E2 * normal_m * np.sin(lat_rad)
+    return position_m
+
+
+def to_geodetic(position_m: Floats | Position) -> tuple[Floats, Floats, Floats]:
+    """WGS 84 latitude and longitude in radians, and height in metres."""
+    x, y, z = np.moveaxis(np.asarray(position_m), -1, 0)
+    axis_m = np.hypot(x, y)
+    lat_rad = np.arctan2(z, axis_m * (1 - _WGS84_E2))
+    for _ in range(3):
+        normal_m = _WGS84_A_M / np.sqrt(1 - _WGS84_E2 * np.sin(lat_rad) ** 2)
+        lat_rad = np.arctan2(z + _WGS84_E2 * normal_m * np.sin(lat_rad), axis_m)
+    height_m = axis_m * np.cos(lat_rad) + z * np.sin(lat_rad) - _WGS84_A_M**2 / normal_m
+    return lat_rad, np.arctan2(y, x), height_m
+
+
+def is_on_earth(position_m: Position) -> bool:
+    """False for the zeros, NaNs and wrong units that stand in headers for an unknown position."""
+    return bool(6.34e6 < np.linalg.norm(position_m) < 6.39e6)
+
+
+def east_north_up(vector: Floats, lat_rad: Angles, lon_rad: Angles) -> tuple[Floats, Floats, Floats]:
+    x, y, z = np.moveaxis(vector, -1, 0)
+    sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat_rad), np.cos(lat_rad), np.sin(lon_rad), np.cos(lon_rad)
+    outward = x * cos_lon + y * sin_lon
+    return y * cos_lon - x * sin_lon, z * cos_lat - outward * sin_lat, z * sin_lat + outward * cos_lat
+
+
+def look_angles(station_m: Floats, satellite_m: Floats) -> tuple[Floats, Floats]:
+    """Elevation, and azimuth from north through east (0 to 2 pi), in radians."""
+    east, north, up = east_north_up(satellite_m - station_m, *lat_lon_rad(station_m))
+    return np.arctan2(up, np.hypot(east, north)), np.arctan2(east, north) % (2 * np.pi)
+
+
+def pierce_point(
+    lat_rad: Angles, lon_rad: Angles, elevation_rad: Angles, azimuth_rad: Angles, shell: Shell = CODE_SHELL
+) -> tuple[Floats, Floats]:
+    """Latitude and longitude where a ray from the ground crosses the shell. Right over the poles too."""
+    ratio = shell.radius_km / (shell.radius_km + shell.height_km)
+    central_rad = np.pi / 2 - elevation_rad - np.arcsin(ratio * np.cos(elevation_rad))
+    up, along = np.cos(central_rad), np.sin(central_rad)
+    east, north = along * np.sin(azimuth_rad), along * np.cos(azimuth_rad)
+    outward = up * np.cos(lat_rad) - north * np.sin(lat_rad)
+    z = up * np.sin(lat_rad) + north * np.cos(lat_rad)
+    return np.arctan2(z, np.hypot(outward, east)), wrap_rad(lon_rad + np.arctan2(east, outward))
+
+
+def wrap_rad(angle_rad: Angles) -> Floats:
+    """Into -pi to pi."""
+    return np.asarray((angle_rad + np.pi) % (2 * np.pi) - np.pi)
+
+
+def subsolar_point(time_ms: int) -> tuple[float, float]:
+    """Latitude and longitude under the Sun, to 0.01 degrees (the Astronomical Almanac's short formulae)."""
+    days = (time_ms - leap_seconds(time_ms) * SECOND_MS) / DAY_MS - _J2000_GPS_DAYS
+    anomaly_rad = np.radians(357.529 + 0.98560028 * days)
+    ecliptic_rad = np.radians(
+        280.459 + 0.98564736 * days + 1.915 * np.sin(anomaly_rad) + 0.020 * np.sin(2 * anomaly_rad)
+    )
+    obliquity_rad = np.radians(23.439 - 3.6e-7 * days)
+    ascension_rad = np.arctan2(np.cos(obliquity_rad) * np.sin(ecliptic_rad), np.cos(ecliptic_rad))
+    sidereal_rad = np.radians(280.46061837 + 360.98564736629 * days)
+    declination_rad = np.arcsin(np.sin(obliquity_rad) * np.sin(ecliptic_rad))
+    return float(declination_rad), float(wrap_rad(ascension_rad - sidereal_rad))

@@ -1,0 +1,112 @@
+"""Real spherical harmonics, and the Sun-fixed coefficients that SSR receivers evaluate."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from streamion.gnss.arrays import Floats, Ints
+from streamion.gnss.geodesy import CODE_SHELL, Angles, Shell
+from streamion.gnss.maps import Grid
+from streamion.gnss.time import DAY_MS, HOUR_MS
+
+MAX_DEGREE = 15
+_ZERO_LONGITUDE_MS = 14 * HOUR_MS  # SSR puts Sun-fixed longitude zero at 14:00 local time
+
+
+@cache
+def terms(degree: int) -> tuple[Ints, Ints]:
+    """Degree n and order m of each row of `basis`: row n*n + n + m, with m < 0 for the sines.
+
+    A lower degree's rows are thus the first rows of a higher one's.
+    """
+    n = np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
+    return n, np.arange(len(n)) - n * n - n
+
+
+@cache
+def _recursion(n: int) -> tuple[Floats, Floats, float]:
+    m = np.arange(n)[:, None]
+    first = np.sqrt((4 * n * n - 1) / (n * n - m * m))
+    second = np.sqrt((2 * n + 1) * ((n - 1) ** 2 - m * m) / (abs(2 * n - 3) * (n * n - m * m)))
+    return first, second[: n - 1], np.sqrt(3.0 if n == 1 else (2 * n + 1) / (2 * n))
+
+
+def basis(lat_rad: Angles, lon_rad: Angles, degree: int = MAX_DEGREE) -> Floats:
+    """A row for each term and a column for each point: 4-pi normalised, with no (-1)^m factor."""
+    lat, lon = (np.ravel(angle).astype(float) for angle in np.broadcast_arrays(lat_rad, lon_rad))
+    sin_lat, cos_lat = np.sin(lat), np.cos(lat)
+    turns = np.cumprod(np.broadcast_to(np.exp(1j * lon), (degree, len(lon))), axis=0)
+    cosines, sines = turns.real.copy(), turns.imag.copy()
+    rows = np.empty(((degree + 1) ** 2, len(lat)))
+    rows[0] = 1
+    older, old = np.empty((0, len(lat))), np.ones((1, len(lat)))
+    for n in range(1, degree + 1):
+        first, second, sectoral = _recursion(n)
+        legendre = np.empty((n + 1, len(lat)))
+        np.multiply(first * sin_lat, old, out=legendre[:n])
+        legendre[: n - 1] -= second * older
+        legendre[n] = sectoral * cos_lat * old[n - 1]
+        middle = n * n + n
+        rows[middle] = legendre[0]
+        np.multiply(legendre[1:], cosines[:n], out=rows[middle + 1 : middle + n + 1])
+        np.multiply(legendre[1:], sines[:n], out=rows[middle - 1 : n * n - 1 : -1])
+        older, old = old, legendre
+    return rows
+
+
+def sun_fixed_lon_rad(lon_rad: Angles, time_ms: Ints | int) -> Floats:
+    return np.asarray(lon_rad + 2 * np.pi * (time_ms % DAY_MS - _ZERO_LONGITUDE_MS) / DAY_MS)
+
+
+@dataclass(frozen=True, slots=True)
+class Coefficients:
+    """VTEC in geocentric latitude and Sun-fixed longitude. `c_tecu` and `s_tecu` are indexed [n, m]."""
+
+    time_ms: int
+    c_tecu: Floats
+    s_tecu: Floats
+    shell: Shell = CODE_SHELL
+    fit_rms_tecu: float = 0.0
+
+    @property
+    def degree(self) -> int:
+        return len(self.c_tecu) - 1
+
+    def series_at(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+        """The sum itself, which may dip below zero."""
+        n, m = terms(self.degree)
+        vector = np.where(m < 0, self.s_tecu[n, np.abs(m)], self.c_tecu[n, np.abs(m)])
+        values = vector @ basis(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms), self.degree)
+        return np.reshape(values, np.broadcast(lat_rad, lon_rad).shape)
+
+    def vtec_at(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+        return np.asarray(np.maximum(self.series_at(time_ms, lat_rad, lon_rad), 0))
+
+
+@cache
+def _fitters(grid: Grid, degree: int) -> list[tuple[Floats, Floats]]:
+    """For each order, the Legendre functions on the grid's rows and their weighted pseudo-inverse."""
+    lat_rad = np.radians(grid.lat_deg)
+    rows, root_weight = basis(lat_rad, 0.0, degree), np.sqrt(np.cos(lat_rad))
+    designs = [rows[terms(degree)[1] == m].T for m in range(degree + 1)]
+    return [(design, np.linalg.pinv(design * root_weight[:, None]) * root_weight) for design in designs]
+
+
+def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = MAX_DEGREE) -> Coefficients:
+    """The area-weighted least-squares fit of a global map.
+
+    Evenly spaced longitudes make the orders independent, so each is fitted to its Fourier term alone.
+    """
+    columns = grid.shape[1] - 1
+    spectrum = np.fft.rfft(vtec_tecu[:, :columns], axis=1, norm="forward")
+    west_rad = float(sun_fixed_lon_rad(np.radians(grid.west_deg), time_ms))
+    fitted_spectrum = np.zeros_like(spectrum)
+    combined = np.zeros((degree + 1, degree + 1), complex)
+    for m, (design, inverse) in enumerate(_fitters(grid, degree)):
+        solved = inverse @ spectrum[:, m]
+        fitted_spectrum[:, m] = design @ solved
+        combined[m:, m] = solved * np.exp(-1j * m * west_rad) * (2 if m else 1)
+    misfit = np.fft.irfft(spectrum - fitted_spectrum, columns, axis=1, norm="forward")
+    rms_tecu = float(np.sqrt(np.sum(grid.area_weights[:, :columns] * misfit**2)))
+    return Coefficients(time_ms, combined.real + 0.0, 0.0 - combined.imag, fit_rms_tecu=rms_tecu)

@@ -1,0 +1,1 @@
+"""The IRI background, the Kalman filter and the batch solver. Internal."""

@@ -1,0 +1,31 @@
+"""What the filter knows after an epoch."""
+
+from dataclasses import dataclass
+
+from streamion.gnss.arrays import Bools, Floats
+from streamion.gnss.biases import Biases
+from streamion.gnss.maps import IonosphereMap
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """The map and biases, and what became of each ray. Per-ray arrays follow `NetworkEpoch.rays`."""
+
+    map: IonosphereMap
+    biases: Biases
+    """With the datum imposed: satellites have zero mean for each system and signal pair."""
+    used: Bools
+    rejected: Bools
+    """Rays that were offered and refused as outliers."""
+    bias_tecu: Floats
+    """Satellite plus receiver bias of each ray; NaN where the filter holds none."""
+    bias_sigma_tecu: Floats
+    innovation_rms_tecu: float
+    """NaN with no rays."""
+    f107_sfu: float
+    """The solar level that the rescaled background stands for."""
+    activity: float
+    """The factor on the process noise's sigma, learnt from the innovations."""
+    background: str
+    station_problems: dict[str, str]
+    """Why the filter distrusts a station, in plain words."""

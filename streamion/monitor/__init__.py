@@ -1,0 +1,1 @@
+"""Scores, positioning and alerts. Internal."""

@@ -1,0 +1,1 @@
+"""Where solutions go: MQTT, files, metrics, NTRIP and the web page. Internal."""

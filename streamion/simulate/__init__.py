@@ -1,0 +1,1 @@
+"""A network of stations under a known ionosphere. Internal."""

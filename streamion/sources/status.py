@@ -1,0 +1,18 @@
+"""How a live stream is doing."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class StreamStatus:
+    """Written on the event loop, and read by the metrics and the page. It never holds a password."""
+
+    name: str
+    up: bool = False
+    reason: str = "connecting"
+    """Why the stream is down, in plain words; empty while it is up."""
+    bytes_received: int = 0
+    frames: int = 0
+    bad_frames: int = 0
+    reconnects: int = 0
+    latency_s: float | None = None
