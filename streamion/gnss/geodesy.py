@@ -69,7 +69,7 @@ def from_geodetic(lat_rad: Angles, lon_rad: Angles, height_m: Floats | float = 0
     normal_m = _WGS84_A_M / np.sqrt(1 - _WGS84_E2 * np.sin(lat_rad) ** 2)
     position_m = unit_vector(lat_rad, lon_rad) * np.asarray(normal_m + height_m)[..., None]
     position_m[..., 2] -= _WGS84_E2 * normal_m * np.sin(lat_rad)
-    return position_m
+    return np.asarray(position_m)
 
 
 def to_geodetic(position_m: Floats | Position) -> tuple[Floats, Floats, Floats]:
