@@ -1,0 +1,210 @@
+"""Broadcast ephemerides and the Klobuchar coefficients in RINEX 2, 3 and 4 navigation files."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from streamion.formats.text import decode_text
+from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, Klobuchar
+from streamion.gnss.errors import InputError
+from streamion.gnss.signals import SYSTEMS, satellite_id
+from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS, from_utc, gps_ms, nearest
+
+_WIDTH = 19
+_GALILEO_FNAV = 0b10  # in the "data sources" field
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d)")  # Fortran drops the letter before three digits
+_RINEX2_SYSTEMS = {"N": "G", "G": "R", "L": "E", "E": "E", "J": "J", "C": "C"}
+_RINEX4_MESSAGES = {"LNAV", "FDMA", "INAV", "FNAV", "D1", "D2"}
+_KLOBUCHAR_LABELS = {"ION ALPHA": "GPSA", "ION BETA": "GPSB"}
+# The health bits that concern the orbit or the signals that we use. Galileo's upper three are about E5b;
+# QZSS always flags one of L1C/A and L1C/B, whichever it does not send (IS-QZSS-PNT).
+_HEALTH_BITS = {"G": 0b111111, "E": 0b111111, "C": 0b1, "J": 0b101100}
+
+
+@dataclass(frozen=True, slots=True)
+class Navigation:
+    ephemerides: list[Ephemeris]
+    klobuchar: Klobuchar | None
+    notes: Counter[str] = field(default_factory=Counter)
+    """What was dropped, in plain words."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Record:
+    """A record in the layout of RINEX 3. `message` holds the words of RINEX 4's `>` line."""
+
+    number: int
+    message: list[str]
+    lines: list[str]
+
+    def values(self, count: int) -> list[float]:
+        """The numbers after the epoch, row by row. Blanks are zeros."""
+        rows = self.lines[: count // 4 + 1]
+        cells = [row[start : start + _WIDTH] for row in rows for start in range(4, 80, _WIDTH)][1 : count + 1]
+        if len(cells) < count or any(cell.strip() and len(cell) < _WIDTH for cell in cells) or not cells[-1]:
+            raise ValueError("it is cut short")
+        return [_number(cell) for cell in cells]
+
+
+def read_navigation(data: bytes) -> Navigation:
+    """Damaged records are dropped and noted. Other systems, and CNAV and its kin, are passed over."""
+    numbered = enumerate(decode_text(data).upper().split("\n"), 1)
+    lines = ((number, line.rstrip()) for number, line in numbered if line.strip())
+    version, system = _version_and_system(next(lines, (0, ""))[1])
+    klobuchar = _read_header(lines)
+    ephemerides: list[Ephemeris] = []
+    damage = []
+    for record in _records(lines, version, system):
+        try:
+            if record.message[:1] == ["ION"]:
+                klobuchar = klobuchar or _rinex4_klobuchar(record)
+            elif _is_wanted(record):
+                ephemerides.append(_ephemeris(record))
+        except (ValueError, OverflowError) as error:
+            damage.append(f"line {record.number}: {error}")
+    if not ephemerides and (damage or not klobuchar):
+        cause = f" ({damage[0]}): get it again" if damage else " of GPS, GLONASS, Galileo, BeiDou or QZSS"
+        raise InputError(f"the navigation file has no usable ephemeris{cause}")
+    notes = Counter({f"damaged navigation records, the first at {damage[0]}": len(damage)} if damage else {})
+    return Navigation(ephemerides, klobuchar, notes)
+
+
+def _version_and_system(line: str) -> tuple[int, str]:
+    """The system is that of a RINEX 2 file, whose records do not name theirs."""
+    version, kind = line[:9].strip().partition(".")[0], line[20:21]
+    if "RINEX VERSION" not in line[60:] or kind not in _RINEX2_SYSTEMS:
+        raise InputError("not a RINEX navigation file of GPS, GLONASS, Galileo, BeiDou or QZSS")
+    if version not in ("2", "3", "4"):
+        raise InputError(
+            f"RINEX version {line[:9].strip()!r} is not supported: convert the file to 2, 3 or 4"
+        )
+    return int(version), _RINEX2_SYSTEMS[kind]
+
+
+def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
+    terms: dict[str, str] = {}
+    for _, line in lines:
+        label = line[60:].strip()
+        if label == "END OF HEADER":
+            both = terms.get("GPSA", "") + terms.get("GPSB", "")
+            try:
+                return _klobuchar([_number(both[start : start + 12]) for start in range(0, 96, 12)])
+            except ValueError:
+                return None
+        if label in _KLOBUCHAR_LABELS:
+            terms.setdefault(_KLOBUCHAR_LABELS[label], line[2:50])
+        elif label == "IONOSPHERIC CORR":
+            terms.setdefault(line[:4], line[5:53])
+    raise InputError("the navigation file has no END OF HEADER line: it is cut short, get it again")
+
+
+def _klobuchar(terms: list[float]) -> Klobuchar | None:
+    """None for the zeros of a receiver that had not yet heard the coefficients, and for nonsense."""
+    a0, a1, a2, a3, b0, b1, b2, b3 = terms
+    alpha, beta = (a0, a1, a2, a3), (b0, b1, b2, b3)
+    return (
+        Klobuchar(alpha, beta) if 0 < max(map(abs, alpha)) < 1e-5 and 0 < max(map(abs, beta)) < 1e7 else None
+    )
+
+
+def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
+    return _klobuchar(record.values(8)) if record.message[1:2] and record.message[1][0] == "G" else None
+
+
+def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> list[_Record]:
+    records: list[_Record] = []
+    for number, line in lines:
+        if version == 2:
+            line = (system if line[:2].strip() else " ") + line
+        if version == 4 and line.startswith(">"):
+            records.append(_Record(number, line[1:].split(), []))
+        elif not records or (version < 4 and line[:3].strip()):
+            records.append(_Record(number, [], [line]))
+        else:
+            records[-1].lines.append(line)
+    return records
+
+
+def _is_wanted(record: _Record) -> bool:
+    if record.message and not (record.message[0] == "EPH" and _RINEX4_MESSAGES.intersection(record.message)):
+        return False
+    if not record.lines:
+        raise ValueError("it is cut short")
+    if record.lines[0][0] not in SYSTEMS + "SI":
+        raise ValueError(f"{record.lines[0][:3]!r} is not a satellite")
+    return record.lines[0][0] in SYSTEMS
+
+
+def _number(cell: str) -> float:
+    try:
+        value = float(cell.replace("D", "E"))
+    except ValueError:
+        try:
+            value = float(_BARE_EXPONENT.sub("E", cell.strip() or "0"))
+        except ValueError:
+            value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"{cell.strip()!r} is not a number")
+    return value
+
+
+def _calendar(text: str) -> datetime:
+    try:
+        *whole, second = text.split()
+        year, month, day, hour, minute = map(int, whole)
+        if year < 100:
+            year += 1900 if year >= 80 else 2000
+        return datetime(year, month, day) + timedelta(hours=hour, minutes=minute, seconds=float(second))
+    except (ValueError, OverflowError):
+        raise ValueError(f"{text.strip()!r} is not a time") from None
+
+
+def _ephemeris(record: _Record) -> Ephemeris:
+    first = record.lines[0]
+    satellite, calendar = satellite_id(first[:3]), _calendar(first[3:23])
+    if first[0] == "R":
+        return _glonass(satellite, calendar, record.values(14))
+    values = record.values(26)
+    if first[0] == "E" and not round(values[20]) & _GALILEO_FNAV:
+        values[25] = _number(record.lines[6][61:80])  # the I/NAV clock is that of E1 and E5b
+    return _kepler(satellite, calendar, values)
+
+
+def _glonass(satellite: int, calendar: datetime, values: list[float]) -> GlonassEphemeris:
+    x, y, z = (1000 * values[row] for row in (3, 7, 11))
+    vx, vy, vz = (1000 * values[row] for row in (4, 8, 12))
+    ax, ay, az = (1000 * values[row] for row in (5, 9, 13))
+    channel = round(values[10])
+    return GlonassEphemeris(
+        satellite,
+        toe_ms=from_utc(calendar),
+        channel=channel - 256 if channel > 128 else channel,  # some writers take the signed byte as unsigned
+        healthy=values[6] == 0,
+        position_m=(x, y, z),
+        velocity_m_s=(vx, vy, vz),
+        acceleration_m_s2=(ax, ay, az),
+        tau_s=-values[0],
+        gamma=values[1],
+    )
+
+
+def _kepler(satellite: int, calendar: datetime, values: list[float]) -> KeplerEphemeris:
+    af0, af1, af2, iode, crs, delta_n, m0, cuc, e, cus, sqrt_a, toe_s, cic, omega0, cis = values[:15]
+    i0, crc, omega, omega_dot, i_dot, _sources, _week, _, _accuracy, health, tgd_s = values[15:26]
+    system = SYSTEMS[satellite // 100]
+    offset_ms = BEIDOU_OFFSET_MS if system == "C" else 0
+    toc_ms = gps_ms(calendar) + offset_ms
+    return KeplerEphemeris(
+        satellite=satellite,
+        toe_ms=nearest(round(toe_s * SECOND_MS) + offset_ms, WEEK_MS, toc_ms),  # writers disagree on the week
+        toc_ms=toc_ms,
+        iode=round(iode),
+        healthy=not round(health) & _HEALTH_BITS[system],
+        sqrt_a=sqrt_a, e=e, i0=i0, omega0=omega0, omega=omega, m0=m0,
+        delta_n=delta_n, omega_dot=omega_dot, i_dot=i_dot,
+        cuc=cuc, cus=cus, crc=crc, crs=crs, cic=cic, cis=cis,
+        af0=af0, af1=af1, af2=af2, tgd_s=tgd_s,
+    )  # fmt: skip

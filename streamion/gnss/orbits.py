@@ -1,0 +1,206 @@
+"""Where every satellite is: from precise orbits where they reach, else from the broadcast sets."""
+
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from dataclasses import asdict, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamion.gnss import kepler
+from streamion.gnss.arrays import Floats, Ints, State
+from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, PreciseOrbits
+from streamion.gnss.precise import PreciseTracks
+from streamion.gnss.propagation import propagate_m
+from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, QZSS, SATELLITE_SLOTS
+from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
+
+MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
+    GPS: 2 * HOUR_MS,
+    GLONASS: 30 * MINUTE_MS,
+    GALILEO: 4 * HOUR_MS,
+    BEIDOU: 6 * HOUR_MS,
+    QZSS: 2 * HOUR_MS,
+}
+_CACHED_TIMES = 32  # live stations are some epochs apart
+
+
+class _Set(NamedTuple):
+    ephemeris: Ephemeris
+    row: Floats
+
+
+class _History:
+    """One satellite's broadcast sets, in order of their reference times."""
+
+    def __init__(self) -> None:
+        self.toe_ms: list[int] = []
+        self.sets: list[_Set] = []
+
+    def add(self, ephemeris: Ephemeris) -> bool:
+        """Whether anything changed. Of two sets for one time the first stays, unhealthy if either is."""
+        place = bisect_left(self.toe_ms, ephemeris.toe_ms)
+        if self.toe_ms[place : place + 1] != [ephemeris.toe_ms]:
+            self.toe_ms.insert(place, ephemeris.toe_ms)
+            self.sets.insert(place, _Set(ephemeris, _row(ephemeris)))
+            return True
+        held = self.sets[place]
+        if held.ephemeris.healthy and not ephemeris.healthy:
+            self.sets[place] = _Set(replace(held.ephemeris, healthy=False), held.row)
+            return True
+        return False
+
+    def nearest(self, time_ms: int, max_age_ms: int) -> _Set | None:
+        toe_ms = self.toe_ms
+        place = bisect_left(toe_ms, time_ms)
+        if place == len(toe_ms) or (place and time_ms - toe_ms[place - 1] < toe_ms[place] - time_ms):
+            place -= 1
+        return self.sets[place] if toe_ms and abs(time_ms - toe_ms[place]) <= max_age_ms else None
+
+    def forget_before(self, toe_ms: int) -> None:
+        """The newest set always stays, to tell a stale orbit from an unknown one."""
+        count = min(bisect_left(self.toe_ms, toe_ms), len(self.toe_ms) - 1)
+        del self.toe_ms[:count], self.sets[:count]
+
+
+class Orbits:
+    """All orbits known so far. Each time is computed once, for all satellites. Not for several threads."""
+
+    def __init__(self) -> None:
+        self.glonass_channels: dict[int, int] = {}
+        self.implausible_sets = 0
+        self._histories: defaultdict[int, _History] = defaultdict(_History)
+        self._precise = PreciseTracks()
+        self._forgotten_ms = 0
+        self._all_positions_m = lru_cache(_CACHED_TIMES)(self._compute_positions_m)
+        self._all_gps_states = lru_cache(_CACHED_TIMES)(self._compute_gps_states)
+
+    def add(self, ephemeris: Ephemeris) -> None:
+        if not _is_plausible(ephemeris):
+            self.implausible_sets += 1
+            return
+        history = self._histories[ephemeris.satellite]
+        if history.add(ephemeris):
+            self._clear_caches()
+        if isinstance(ephemeris, GlonassEphemeris) and ephemeris.toe_ms == history.toe_ms[-1]:
+            self.glonass_channels[ephemeris.satellite] = ephemeris.channel
+
+    def add_precise(self, table: PreciseOrbits) -> None:
+        self._precise.add(table)
+        self._clear_caches()
+
+    def positions_m(self, satellite: Ints, time_ms: int) -> Floats:
+        """Earth-fixed at `time_ms`, a row for each of `satellite`. NaN if unknown, stale or unhealthy."""
+        return self._all_positions_m(time_ms).take(satellite, axis=0)
+
+    def gps_states(self, satellite: Ints, time_ms: int) -> Floats:
+        """From broadcast sets alone: position (m), velocity (m/s) and L1 clock offset (s) in seven columns.
+
+        NaN as in `positions_m`, and for other systems.
+        """
+        return self._all_gps_states(time_ms).take(satellite, axis=0)
+
+    def why_missing(self, satellite: int, time_ms: int) -> str:
+        """Why a satellite has no position, in words that fit any satellite. Empty if it has one."""
+        if not np.isnan(self._all_positions_m(time_ms)[satellite, 0]):
+            return ""
+        if satellite in self._histories:
+            if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):
+                return "flagged unhealthy"
+            return "no ephemeris for this time"
+        return "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
+
+    def forget_before(self, time_ms: int) -> None:
+        """Drop what only earlier times need. It acts once an hour, so call it as often as you like."""
+        if abs(time_ms - self._forgotten_ms) >= HOUR_MS:
+            self._forgotten_ms = time_ms
+            for satellite, history in self._histories.items():
+                history.forget_before(time_ms - MAX_AGE_MS[satellite // 100])
+            self._precise.forget_before(time_ms)
+            self._clear_caches()
+
+    @property
+    def size(self) -> int:
+        """How many broadcast sets and precise samples are held."""
+        return sum(len(history.sets) for history in self._histories.values()) + len(self._precise)
+
+    def snapshot(self) -> State:
+        """The broadcast sets, which a stream takes minutes to repeat. Precise orbits are read anew."""
+        held = [held.ephemeris for history in self._histories.values() for held in history.sets]
+        return {"sets": [asdict(ephemeris) for ephemeris in held]}
+
+    def restore(self, state: State) -> None:
+        for fields in state["sets"]:
+            kind = GlonassEphemeris if "channel" in fields else KeplerEphemeris
+            vectors = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+            self.add(kind(**(fields | vectors)))
+
+    def _clear_caches(self) -> None:
+        self._all_positions_m.cache_clear()
+        self._all_gps_states.cache_clear()
+
+    def _current_sets(self, time_ms: int) -> dict[int, _Set]:
+        return {
+            satellite: held
+            for satellite, history in self._histories.items()
+            if (held := history.nearest(time_ms, MAX_AGE_MS[satellite // 100]))
+        }
+
+    def _compute_positions_m(self, time_ms: int) -> Floats:
+        position_m = np.full((SATELLITE_SLOTS, 3), np.nan)
+        if len(self._precise):
+            covered, precise_m = self._precise.positions_m(time_ms)
+            position_m[covered] = precise_m
+        missing = np.isnan(position_m[:, 0]).tolist()
+        keplerian: dict[int, Floats] = {}
+        glonass: dict[int, Floats] = {}
+        for satellite, held in self._current_sets(time_ms).items():
+            if not held.ephemeris.healthy:
+                position_m[satellite] = np.nan
+            elif missing[satellite]:
+                (glonass if satellite // 100 == GLONASS else keplerian)[satellite] = held.row
+        if keplerian:
+            position_m[list(keplerian)] = kepler.evaluate(list(keplerian.values()), time_ms)[0]
+        if glonass:
+            position_m[list(glonass)] = _glonass_positions_m(np.array(list(glonass.values())), time_ms)
+        return position_m
+
+    def _compute_gps_states(self, time_ms: int) -> Floats:
+        states = np.full((SATELLITE_SLOTS, 7), np.nan)
+        rows = {
+            satellite: held.row
+            for satellite, held in self._current_sets(time_ms).items()
+            if satellite // 100 == GPS and held.ephemeris.healthy
+        }
+        if rows:
+            # The mean velocity over a signal's flight, so that a straight line back to it is exact.
+            flight_ms = 75
+            position_m, clock_s = kepler.evaluate(list(rows.values()), time_ms)
+            earlier_m, _ = kepler.evaluate(list(rows.values()), time_ms - flight_ms)
+            velocity_m_s = (position_m - earlier_m) * SECOND_MS / flight_ms
+            states[list(rows)] = np.column_stack([position_m, velocity_m_s, clock_s])
+        return states
+
+
+def _is_plausible(ephemeris: Ephemeris) -> bool:
+    if isinstance(ephemeris, KeplerEphemeris):
+        return kepler.is_plausible(ephemeris)
+    return (
+        2.4e7 < math.hypot(*ephemeris.position_m) < 2.7e7
+        and 2e3 < math.hypot(*ephemeris.velocity_m_s) < 5e3
+        and math.hypot(*ephemeris.acceleration_m_s2) < 1e-3
+        and -7 <= ephemeris.channel <= 13
+    )
+
+
+def _row(ephemeris: Ephemeris) -> Floats:
+    if isinstance(ephemeris, KeplerEphemeris):
+        return kepler.elements(ephemeris)
+    state = (*ephemeris.position_m, *ephemeris.velocity_m_s, *ephemeris.acceleration_m_s2)
+    return np.array([*state, ephemeris.toe_ms])
+
+
+def _glonass_positions_m(rows: Floats, time_ms: int) -> Floats:
+    return propagate_m(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], (time_ms - rows[:, 9]) / SECOND_MS)
