@@ -1,0 +1,99 @@
+"""Reading a file whatever its compression, and knowing it by its content whatever its name."""
+
+import logging
+import re
+from collections import Counter
+from enum import StrEnum
+from pathlib import Path
+
+from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
+from streamion.formats.text import column_bytes, decode_text
+from streamion.gnss.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+CUT_SHORT = "compressed file cut short or damaged, read up to there"
+_HEAD_BYTES = 16_384
+
+
+class FileKind(StrEnum):
+    OBSERVATIONS = "RINEX observations"
+    NAVIGATION = "RINEX navigation"
+    SP3 = "SP3 orbits"
+    SINEX = "SINEX coordinates"
+    IONEX = "IONEX maps"
+    BIAS_SINEX = "Bias-SINEX"
+    DCB = "CODE DCB"
+    RTCM = "RTCM 3 recording"
+    STATION_LIST = "station list"
+    UNKNOWN = "unknown"
+
+
+_SIGNATURES = {
+    FileKind.OBSERVATIONS: r"^ *\d[\d.]* +O.*RINEX VERSION */ *TYPE",
+    FileKind.NAVIGATION: r"^ *\d[\d.]* +[NGHLJCE].*RINEX VERSION */ *TYPE",
+    FileKind.IONEX: r"^ *\d.*IONEX VERSION */ *TYPE",
+    FileKind.SP3: r"^#[A-D ][PV ]\d{4} .*\s+##",
+    FileKind.SINEX: r"^%=SNX",
+    FileKind.BIAS_SINEX: r"^%=BIA",
+    FileKind.DCB: r"^ *DIFFERENTIAL \(\w\w-\w\w\) CODE BIASES",
+}
+
+
+def read_file(path: Path | str, notes: Counter[str] | None = None) -> bytes:
+    """The content, decompressed. Of a file that is cut short, what is whole: `notes` or the log says so."""
+    data, whole = decompress(_read_bytes(Path(path)))
+    if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
+        data, all_epochs = undo_hatanaka(_whole_lines(column_bytes(data).lstrip(b"\n")))
+        whole = whole and all_epochs
+    elif not whole and detect(data) is not FileKind.RTCM:
+        data = _whole_lines(column_bytes(data))
+    if not data:
+        raise InputError("it is empty" if whole else "it is cut short before any content: fetch it again")
+    if not whole:
+        if notes is None:
+            _log.warning("%s: %s", path, CUT_SHORT)
+        else:
+            notes[CUT_SHORT] += 1
+    return data
+
+
+def detect(data: bytes) -> FileKind:
+    """What the output of `read_file` holds."""
+    head = _head(data)
+    for kind, signature in _SIGNATURES.items():
+        if re.search(signature, head, re.MULTILINE):
+            return kind
+    from streamion.formats.rtcm.frames import looks_like_rtcm
+
+    if looks_like_rtcm(data):
+        return FileKind.RTCM
+    return FileKind.UNKNOWN
+
+
+def _read_bytes(path: Path) -> bytes:
+    too_large = InputError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB: split it by hours")
+    try:
+        if path.is_char_device():
+            raise InputError("it is a device, not a file")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise too_large
+        if path.is_file():
+            return path.read_bytes()
+        piped = bytearray()
+        with path.open("rb") as pipe:
+            while chunk := pipe.read(1 << 20):
+                piped += chunk
+                if len(piped) > MAX_FILE_BYTES:
+                    raise too_large
+        return bytes(piped)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _head(data: bytes) -> str:
+    return decode_text(data[:_HEAD_BYTES]).upper()
+
+
+def _whole_lines(data: bytes) -> bytes:
+    return data[: data.rfind(b"\n") + 1]

@@ -1,0 +1,120 @@
+"""RINEX 2, 3 and 4 observation files."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from streamion.formats.columns import Lines
+from streamion.formats.observation_epochs import POWER_FAILURE, SLIP_RECORDS, Epoch, EpochScan
+from streamion.formats.observation_records import UNREADABLE_VALUES, RecordReader, Slips
+from streamion.formats.text import column_bytes
+from streamion.gnss.arrays import Bools, Ints
+from streamion.gnss.errors import InputError
+from streamion.gnss.observations import EPOCH_TOLERANCE_MS, Observations, StationInfo
+from streamion.gnss.signals import SYSTEMS
+from streamion.gnss.time import SECOND_MS, gps_calendar
+
+_USUAL_STEP_S = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class ObservationFile:
+    """`marker` is as the header spells it, and may be empty. `notes` counts what was left out, and why."""
+
+    marker: str
+    infos: list[StationInfo]
+    observations: Observations
+    notes: Counter[str]
+
+
+def read_observations(
+    data: bytes,
+    *,
+    systems: str = SYSTEMS,
+    interval_ms: int | None = None,
+    glonass_channels: Mapping[int, int] | None = None,
+) -> ObservationFile:
+    """Code and phase of `systems`, in order of time, satellite and signal.
+
+    With `interval_ms`, only the epochs at its multiples in GPS time, stamped as whole; a loss of lock
+    in between still shows in `lock_s`. `glonass_channels` serves where the header has no channel.
+    """
+    notes: Counter[str] = Counter()
+    lines = Lines(_single_spaced(column_bytes(data)))
+    scan = EpochScan(lines, notes)
+    if not scan.epochs:
+        raise InputError(_why_no_epochs(scan))
+    stamp_ms = np.array([epoch.time_ms for epoch in scan.epochs])
+    time_ms = _snapped_ms(stamp_ms, interval_ms)
+    kept = _kept(scan.epochs, stamp_ms, time_ms, interval_ms, notes)
+    slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in scan.epochs]])
+    reader = RecordReader(lines, systems, glonass_channels or {}, slips, notes)
+    parts = []
+    for _, group in groupby(range(len(time_ms)), lambda index: scan.epochs[index].layout):
+        run = list(group)
+        parts.append(reader.read([scan.epochs[index] for index in run], time_ms[run], kept[run]))
+    cells = Observations.concat(parts)
+    if notes[UNREADABLE_VALUES] > len(cells):
+        raise InputError(
+            f"most values are not in their columns, first in line {reader.first_unreadable_line}: "
+            "fetch the file again, and keep editors from changing its blanks"
+        )
+    if np.any(cells.time_ms[1:] < cells.time_ms[:-1]):
+        cells = cells.take(np.argsort(cells.time_ms, kind="stable"))
+    lock_s = slips.seconds_since(cells) + _step_s(stamp_ms, scan.header.step_s) / 2
+    infos = _infos(scan.infos, int(time_ms.min()), interval_ms)
+    return ObservationFile(scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes)
+
+
+def _single_spaced(text: bytes) -> bytes:
+    """Line ends converted twice leave an empty line after each line, which RINEX 2 would take for data."""
+    head = text[:1000].split(b"\n")[:-1]
+    return text.replace(b"\n\n", b"\n") if len(head) > 4 and not any(head[1::2]) else text
+
+
+def _why_no_epochs(scan: EpochScan) -> str:
+    if scan.first_damaged_line is None:
+        return "it has a header but no epochs"
+    return f"no epoch is whole: the one in line {scan.first_damaged_line} lacks its time or its records"
+
+
+def _snapped_ms(stamp_ms: Ints, interval_ms: int | None) -> Ints:
+    if interval_ms is None:
+        return stamp_ms
+    whole_ms = (stamp_ms + interval_ms // 2) // interval_ms * interval_ms
+    return np.where(np.abs(stamp_ms - whole_ms) <= EPOCH_TOLERANCE_MS, whole_ms, stamp_ms)
+
+
+def _kept(
+    epochs: list[Epoch], stamp_ms: Ints, time_ms: Ints, interval_ms: int | None, notes: Counter[str]
+) -> Bools:
+    """For each wanted time, the first of the epochs that are stamped nearest to it."""
+    wanted = np.flatnonzero([epoch.flag != SLIP_RECORDS for epoch in epochs])
+    notes["repeated epochs left out"] += len(wanted) - len(np.unique(stamp_ms[wanted]))
+    if interval_ms is not None:
+        wanted = wanted[time_ms[wanted] % interval_ms == 0]
+        if not len(wanted):
+            raise InputError(
+                f"none of its epochs falls on a multiple of {interval_ms / SECOND_MS:g} s in GPS time (the first "
+                f"is at {gps_calendar(stamp_ms[0]).time()}): choose an interval that fits them"
+            )
+    wanted = wanted[np.argsort(np.abs(stamp_ms - time_ms)[wanted], kind="stable")]
+    kept = np.zeros(len(epochs), bool)
+    kept[wanted[np.unique(time_ms[wanted], return_index=True)[1]]] = True
+    return kept
+
+
+def _step_s(stamp_ms: Ints, announced_s: float | None) -> float:
+    """The data's own step: headers keep the old one after decimation."""
+    steps_ms = np.diff(np.unique(stamp_ms))
+    if not len(steps_ms):
+        return announced_s or _USUAL_STEP_S
+    return float(np.quantile(steps_ms, 0.5, method="lower")) / SECOND_MS
+
+
+def _infos(infos: list[StationInfo], start_ms: int, interval_ms: int | None) -> list[StationInfo]:
+    times_ms = _snapped_ms(np.array([start_ms, *(info.time_ms for info in infos[1:])]), interval_ms)
+    return [replace(info, time_ms=int(time_ms)) for info, time_ms in zip(infos, times_ms, strict=True)]
