@@ -1,0 +1,147 @@
+"""A caster's list of streams: the STR lines of an NTRIP sourcetable."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import radians
+
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position, from_geodetic
+
+MAX_SOURCETABLE_BYTES = 8_000_000  # some 40,000 streams
+MAX_STREAMS = 50_000
+MAX_LINE_BYTES = 4096
+END = b"ENDSOURCETABLE"
+
+_FORMAT = re.compile(r"RTCM[ _-]?v?\d|RTCM$|CMR|RAW$|BINEX|SBF$|UBX$", re.IGNORECASE)
+_DEGREES = re.compile(r"[+-]?\d{1,3}([.,]\d*)?", re.ASCII)
+_MESSAGE = re.compile(r"(?<![\d(])(\d{4})(?: *- *(\d{4}))?(?!\d)", re.ASCII)
+_VIRTUAL = re.compile(r"(?<![A-Z])(VRS|VIRTUAL)(?![A-Z])", re.IGNORECASE)
+_FOLLOWS_THE_USER = re.compile(r"VRS|VIRT|NEAR|AUTO|(?<![A-Z])(I?MAX|MAC|FKP)(?![A-Z])", re.IGNORECASE)
+# RTCM 10403: 1001-1004 and 1009-1012, and MSM1-7 of seven systems.
+_OBSERVATIONS = frozenset(
+    [*range(1001, 1005), *range(1009, 1013), *(n for n in range(1071, 1138) if 1 <= n % 10 <= 7)]
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Mountpoint:
+    """One stream. When read from a sourcetable, its text holds no control characters."""
+
+    name: str
+    identifier: str = ""
+    format: str = "RTCM 3.3"
+    messages: str = ""
+    systems: str = ""
+    country: str = ""
+    lat_lon_deg: tuple[float, float] | None = None
+    """Geodetic, and good to about a kilometre."""
+    needs_gga: bool = False
+    is_network_solution: bool = False
+    needs_login: bool = False
+
+    @property
+    def position_m(self) -> Position | None:
+        if self.lat_lon_deg is None:
+            return None
+        x, y, z = from_geodetic(radians(self.lat_lon_deg[0]), radians(self.lat_lon_deg[1])).tolist()
+        return x, y, z
+
+    @property
+    def is_rtcm3(self) -> bool:
+        """True also where the table gives no format or no version."""
+        return bool(re.match(r"$|RTCM$|RTCM[ _-]?v?3", self.format, re.IGNORECASE))
+
+    @property
+    def has_observations(self) -> bool:
+        """True also where the table lists no messages. Its carrier field is too often wrong to go by."""
+        spans = [(int(first), int(last or first)) for first, last in _MESSAGE.findall(self.messages)]
+        if not spans or "MSM" in self.messages.upper():
+            return True
+        return any(first <= number <= last for first, last in spans for number in _OBSERVATIONS)
+
+    @property
+    def is_virtual(self) -> bool:
+        """Computed for, or switched by, the user's position.
+
+        The solution flag alone does not tell: real IGS stations have it set.
+        """
+        label = f"{self.name} {self.identifier}"
+        if not self.needs_gga:
+            return bool(_VIRTUAL.search(label))
+        return self.is_network_solution or self.lat_lon_deg is None or bool(_FOLLOWS_THE_USER.search(label))
+
+
+def read_sourcetable(data: bytes) -> list[Mountpoint]:
+    """In the table's order, each name once. Other records, and lines without a name, are passed over."""
+    if len(data) > MAX_SOURCETABLE_BYTES:
+        raise InputError(f"the sourcetable is larger than {MAX_SOURCETABLE_BYTES // 1_000_000} MB")
+    found: dict[str, Mountpoint] = {}
+    for count, line in enumerate(re.finditer(rb"(?im)(?:^|\r)(?:\xef\xbb\xbf)?[ \t]*STR;([^\r\n]*)", data)):
+        if count >= MAX_STREAMS:
+            raise InputError(f"the sourcetable lists more than {MAX_STREAMS} streams")
+        mountpoint = _read_stream([_printable(part) for part in _text(line[1][:MAX_LINE_BYTES]).split(";")])
+        if mountpoint.name:
+            found.setdefault(mountpoint.name, mountpoint)
+    return list(found.values())
+
+
+def _text(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
+
+
+def _printable(text: str) -> str:
+    return (text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)).strip()
+
+
+def _read_stream(fields: list[str]) -> Mountpoint:
+    """A stray semicolon shifts what follows it, so the format and the position are found by their look."""
+    fields = fields + [""] * 24
+    form = next((at for at in (2, 3, 4) if _FORMAT.match(fields[at])), 2)
+    lat = next((at for at in range(form + 6, form + 10) if _is_position(fields, at)), form + 6)
+    return Mountpoint(
+        name=fields[0],
+        identifier=", ".join(filter(None, fields[1:form])),
+        format=fields[form],
+        messages=",".join(filter(None, fields[form + 1 : lat - 4])),
+        systems=fields[lat - 3],
+        country=fields[lat - 1].upper(),
+        lat_lon_deg=_lat_lon_deg(fields[lat], fields[lat + 1]),
+        needs_gga=fields[lat + 2] == "1",
+        is_network_solution=fields[lat + 3] == "1",
+        needs_login=fields[lat + 6].upper() in ("B", "D"),
+    )
+
+
+def _is_position(fields: list[str], at: int) -> bool:
+    """Two numbers, and then the NMEA flag."""
+    numbers = _DEGREES.fullmatch(fields[at]) and _DEGREES.fullmatch(fields[at + 1])
+    return bool(numbers) and fields[at + 2] in ("0", "1")
+
+
+def _lat_lon_deg(lat: str, lon: str) -> tuple[float, float] | None:
+    if not (_DEGREES.fullmatch(lat) and _DEGREES.fullmatch(lon)):
+        return None
+    lat_deg, lon_deg = float(lat.replace(",", ".")), float(lon.replace(",", "."))
+    if abs(lat_deg) > 90 or not -180 <= lon_deg <= 360 or lat_deg == lon_deg == 0:
+        return None
+    return lat_deg, round(lon_deg - 360, 9) if lon_deg > 180 else lon_deg
+
+
+def write_sourcetable(mountpoints: Iterable[Mountpoint]) -> bytes:
+    return "".join(map(_write_stream, mountpoints)).encode() + END + b"\r\n"
+
+
+def _write_stream(mount: Mountpoint) -> str:
+    lat_deg, lon_deg = mount.lat_lon_deg or (0, 0)
+    carrier = 2 if mount.has_observations else 0
+    fields = [
+        *("STR", mount.name, mount.identifier, mount.format, mount.messages, carrier, mount.systems),
+        *("streamion", mount.country, f"{lat_deg:.2f}", f"{lon_deg:.2f}"),
+        *(int(mount.needs_gga), int(mount.is_network_solution), "streamion", "none"),
+        *("B" if mount.needs_login else "N", "N", 0, ""),
+    ]
+    return ";".join(_printable(str(part)).replace(";", ",") for part in fields) + "\r\n"
