@@ -65,3 +65,12 @@ def runs(keys: Ints) -> Iterator[tuple[int, slice]]:
         edges = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
         for start, stop in pairwise(edges):
             yield int(keys[start]), slice(start, stop)
+
+
+def group_median(values: Floats, group: Ints, groups: int) -> Floats:
+    """The median of each group's values; NaN for a group with none."""
+    counts = np.bincount(group, minlength=groups)
+    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    starts = np.cumsum(counts) - counts
+    middle = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+    return np.where(counts > 0, middle, np.nan)

@@ -1,0 +1,55 @@
+"""Carrier levelled to code: the running mean of code minus phase, weighted by sin²(elevation)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamion.gnss.arrays import Bools, Floats
+
+FIELDS = [
+    ("offset_tecu", "<f8"),
+    ("weight", "<f8"),
+    ("scatter_tecu2", "<f8"),
+    ("samples", "<f8"),
+    ("astray_s", "<f8"),
+]
+
+_SAMPLE_S = 30.0  # multipath lasts longer than this, so faster samples add no weight
+_USUAL_NOISE_TECU = 2.5  # of one code sample at the zenith
+_USUAL_NOISE_SAMPLES = 5.0
+_SAMPLES_PER_INDEPENDENT = 4.0
+_OUTLIER_SIGMAS = 5.0
+_ASTRAY_LIMIT_S = 150.0
+
+
+def code_has_left(state: NDArray[np.void]) -> Bools:
+    """Code has stayed far from the levelled phase for minutes: a bias jumped, or a slip was missed."""
+    return np.asarray(state["astray_s"] >= _ASTRAY_LIMIT_S)
+
+
+def level(
+    state: NDArray[np.void], difference_tecu: Floats, elevation_rad: Floats, step_s: Floats, new_arc: Bools
+) -> tuple[Floats, Floats]:
+    """Take in one sample of code minus phase. Returns the offset and its variance."""
+    for name, _ in FIELDS:
+        state[name][new_arc] = 0
+    state["offset_tecu"][new_arc] = difference_tecu[new_arc]
+
+    share, sine = np.minimum(step_s / _SAMPLE_S, 1), np.sin(elevation_rad)
+    error_tecu = difference_tecu - state["offset_tecu"]
+    limit_tecu = _OUTLIER_SIGMAS * np.sqrt(_noise_tecu2(state)) / sine
+    astray = (np.abs(error_tecu) > limit_tecu) & (state["samples"] >= _USUAL_NOISE_SAMPLES)
+    state["astray_s"] = np.where(astray, state["astray_s"] + np.minimum(step_s, _SAMPLE_S), 0)
+
+    weight = np.where(astray, 0, share * sine**2)
+    state["weight"] += weight
+    gain = weight / state["weight"]
+    state["offset_tecu"] += gain * error_tecu
+    state["scatter_tecu2"] += weight * (1 - gain) * error_tecu**2
+    state["samples"] += np.where(astray, 0, share)
+    return state["offset_tecu"].copy(), _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
+
+
+def _noise_tecu2(state: NDArray[np.void]) -> Floats:
+    """The arc's own scatter, drawn towards the usual while the arc is short."""
+    usual_tecu2 = _USUAL_NOISE_SAMPLES * _USUAL_NOISE_TECU**2
+    return np.asarray((usual_tecu2 + state["scatter_tecu2"]) / (_USUAL_NOISE_SAMPLES + state["samples"]))

@@ -1,0 +1,66 @@
+"""Where each station stands and what receiver it has, from the best source that says."""
+
+import logging
+import math
+from dataclasses import asdict, dataclass, field
+from typing import get_args
+
+from streamion.gnss.arrays import State
+from streamion.gnss.epochs import PositionSource
+from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.observations import StationInfo
+from streamion.gnss.time import SECOND_MS
+
+log = logging.getLogger(__name__)
+
+_MOVED_M = 100.0  # a base that surveys itself in wanders less than this
+
+
+@dataclass(slots=True)
+class Site:
+    name: str
+    index: int
+    positions_m: dict[PositionSource, Position] = field(default_factory=dict)
+    receiver: str = ""
+    antenna: str = ""
+    virtual: bool = False
+    generation: int = 0
+    """The time of the last change in GPS seconds, so that it only ever grows."""
+
+    @property
+    def position_source(self) -> PositionSource | None:
+        return next((source for source in get_args(PositionSource) if source in self.positions_m), None)
+
+    def describe(self, info: StationInfo) -> bool:
+        """Take in what a stream or header says. True if the station is no longer the same."""
+        changes = [
+            f"{what} changed from {old!r} to {new!r}"
+            for what, old, new in [
+                ("receiver", self.receiver, info.receiver),
+                ("antenna", self.antenna, info.antenna),
+            ]
+            if old and new and old != new
+        ]
+        if info.position_m is not None and is_on_earth(info.position_m):
+            moved_m = math.dist(info.position_m, self.positions_m.get("stream", info.position_m))
+            if moved_m > _MOVED_M:
+                changes.append(f"position moved by {moved_m / 1000:.1f} km")
+            self.positions_m["stream"] = info.position_m
+        self.receiver, self.antenna = info.receiver or self.receiver, info.antenna or self.antenna
+        self.virtual = self.virtual if info.virtual is None else info.virtual
+        if changes:
+            self.generation = max(self.generation + 1, info.time_ms // SECOND_MS)
+            log.warning("%s: %s; its arcs and biases start again", self.name, ", ".join(changes))
+        return bool(changes)
+
+    def snapshot(self) -> State:
+        """Only what the stream said: other positions come with the next start's settings."""
+        state = asdict(self)
+        state["stream_position_m"] = state.pop("positions_m").get("stream")
+        return state
+
+    def restore(self, state: State) -> None:
+        self.index, self.generation, self.virtual = state["index"], state["generation"], state["virtual"]
+        self.receiver, self.antenna = state["receiver"], state["antenna"]
+        if state["stream_position_m"] is not None:
+            self.positions_m["stream"] = tuple(state["stream_position_m"])

@@ -1,0 +1,100 @@
+"""Cycle slips, from lock time, Melbourne-Wubbena and the geometry-free phase.
+
+The phase test follows each link's own rate and roughness, and allows for what all of a station's
+links do together, so bubbles and flares pass it. A Melbourne-Wubbena jump withdraws those
+allowances. It cuts nothing alone: if the geometry-free phase is smooth, TEC is unharmed.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamion.arcs.links import Links
+from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.gnss.signals import SPEED_OF_LIGHT_M_S
+
+FIELDS = [
+    ("lock_s", "<f4"),
+    ("phase_tecu", "<f8"),
+    ("rate_tecu_s", "<f8"),
+    ("roughness_tecu2", "<f8"),
+    ("phase_samples", "<f8"),
+    ("wide_lane_m", "<f8"),
+    ("wide_lane_variance", "<f8"),
+    ("wide_lane_samples", "<f8"),
+]
+
+_FLOOR_TECU = 0.35  # one cycle on both GPS carriers, the smallest harmful slip, is 0.51 TECU
+_PHASE_SIGMAS = 5.0
+_WIDE_LANE_SIGMAS = 3.5
+_WIDE_LANE_FLOOR_CYCLES = 0.6
+_FIRST_ROUGHNESS_TECU2 = 1.0
+_FIRST_WIDE_LANE_VARIANCE = 0.25
+_RATE_MEMORY_S = 20.0
+_ROUGHNESS_MEMORY_S = 180.0
+_WIDE_LANE_SAMPLES = 20
+_LINKS_FOR_COMMON_MOTION = 4
+_MILLISECOND_M = SPEED_OF_LIGHT_M_S / 1000
+
+
+def lost_lock(state: NDArray[np.void], links: Links, gap_s: Floats) -> Bools:
+    """The lock time fell, or may be shorter than the time since the link was last seen."""
+    return (links.lock_s < state["lock_s"]) | (links.lock_s < gap_s)
+
+
+def jumped(
+    state: NDArray[np.void], links: Links, gap_s: Floats, slant: Floats, station: Ints, followed: Bools
+) -> Bools:
+    """Test the `followed` links against their past, and learn their rate and roughness."""
+    scale = np.maximum(gap_s / 30, np.sqrt(gap_s / 30))
+    residual_tecu = links.phase_tecu - state["phase_tecu"] - state["rate_tecu_s"] * gap_s
+    floor_tecu = _FLOOR_TECU * np.maximum(scale, 1)
+    limit_tecu = np.maximum(floor_tecu, _PHASE_SIGMAS * np.sqrt(state["roughness_tecu2"]) * scale)
+    common_tecu = slant * _common_motion(residual_tecu / slant, station, followed)
+    ionospheric = (np.abs(residual_tecu) <= limit_tecu) | (
+        np.abs(residual_tecu - common_tecu) <= limit_tecu + 0.7 * np.abs(common_tecu)
+    )
+    suspect = _wide_lane_jumped(state, links, followed) & (state["phase_samples"] > 0)
+    jump = followed & (~ionospheric | (suspect & (np.abs(residual_tecu) > floor_tecu)))
+
+    # A jump counts only up to the limit: one slip barely widens the test, a run of them soon does.
+    seen_tecu2 = (np.where(jump, np.minimum(np.abs(residual_tecu), limit_tecu), residual_tecu) / scale) ** 2
+    samples = state["phase_samples"]
+    gain = np.maximum(1 / np.maximum(samples, 1), 1 - np.exp(-gap_s / _ROUGHNESS_MEMORY_S))
+    roughness = state["roughness_tecu2"]
+    roughness += np.where(followed & (samples > 0), np.minimum(gain, 0.7) * (seen_tecu2 - roughness), 0)
+    rate_gain = np.maximum(1 / (samples + 1), 1 - np.exp(-gap_s / _RATE_MEMORY_S))
+    first_step = followed & (samples == 0)
+    state["rate_tecu_s"] += np.where(first_step | (followed & ~jump), rate_gain * residual_tecu / gap_s, 0)
+    samples += followed
+    return jump
+
+
+def remember(state: NDArray[np.void], links: Links, new_arc: Bools, new_pass: Bools) -> None:
+    """A new arc keeps the link's rate and roughness, unless it follows a long gap (`new_pass`)."""
+    state["lock_s"], state["phase_tecu"] = links.lock_s, links.phase_tecu
+    state["wide_lane_m"][new_arc] = links.wide_lane_m[new_arc]
+    state["wide_lane_samples"][new_arc] = 1
+    state["wide_lane_variance"][new_pass] = _FIRST_WIDE_LANE_VARIANCE
+    state["roughness_tecu2"][new_pass] = _FIRST_ROUGHNESS_TECU2
+    state["rate_tecu_s"][new_pass] = state["phase_samples"][new_pass] = 0
+
+
+def _common_motion(vertical_tecu: Floats, station: Ints, followed: Bools) -> Floats:
+    stations = int(station.max(initial=0)) + 1
+    median_tecu = group_median(vertical_tecu[followed], station[followed], stations)
+    enough = np.bincount(station[followed], minlength=stations) >= _LINKS_FOR_COMMON_MOTION
+    return np.where(enough, median_tecu, 0.0)[station]
+
+
+def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) -> Bools:
+    step_m = links.wide_lane_m - state["wide_lane_m"]
+    step_m -= np.round(step_m / _MILLISECOND_M) * _MILLISECOND_M  # a clock jump in the code alone
+    step = step_m / links.wide_lane_cycle_m
+    samples, variance = state["wide_lane_samples"], state["wide_lane_variance"]
+    spread = np.sqrt(variance * (1 + 1 / np.maximum(samples, 1)))
+    limit = np.maximum(_WIDE_LANE_FLOOR_CYCLES, _WIDE_LANE_SIGMAS * spread)
+    samples[:] = np.minimum(samples + 1, _WIDE_LANE_SAMPLES)
+    clipped = np.where(followed, np.clip(step, -limit, limit), 0)
+    state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
+    variance += np.where(followed, (clipped**2 - variance) / _WIDE_LANE_SAMPLES, 0)
+    return np.abs(step) > limit

@@ -1,0 +1,131 @@
+"""The open arcs of every station, each in one fixed-size record."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamion.arcs import levelling, rates, slips
+from streamion.arcs.links import Links
+from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.gnss.geodesy import slant_factor
+from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.time import MINUTE_MS, SECOND_MS
+
+YOUNG_MS = 5 * MINUTE_MS
+_LONGEST_GAP_MS = 150 * SECOND_MS
+
+_RECORD = np.dtype(
+    [
+        ("start_ms", "<i8"),
+        ("last_ms", "<i8"),
+        ("tracking", "<i4"),
+        *slips.FIELDS,
+        *levelling.FIELDS,
+        *rates.FIELDS,
+    ]
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Tracked:
+    """For each link that was followed, what its arc now says."""
+
+    arc: Ints
+    young: Bools
+    slipped: Bools
+    offset_tecu: Floats
+    offset_variance_tecu2: Floats
+    rate_tecu_min: Floats
+    roti_tecu_min: Floats
+
+
+class ArcTracker:
+    """Stations are small integers, handed out by the caller."""
+
+    def __init__(self, interval_ms: int) -> None:
+        self._interval_s = interval_ms / SECOND_MS
+        self._longest_gap_ms = max(_LONGEST_GAP_MS, 2 * interval_ms)
+        self._slots = np.zeros((0, SATELLITE_SLOTS), np.int32)  # 0: none yet
+        self._records = np.zeros(1, _RECORD)
+        self._used = 1
+
+    def admits(self, time_ms: int, station: Ints, links: Links) -> Bools:
+        """Which links to follow now.
+
+        An arc whose signals are missing waits for them rather than switch to a worse pair.
+        A half-cycle flag ends the arc.
+        """
+        slot = self._find(station, links.satellite)
+        gap_ms = time_ms - self._records["last_ms"][slot]
+        is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
+        waiting = is_open & ((links.tracking > self._records["tracking"][slot]) | (gap_ms == 0))
+        self._records["last_ms"][slot[links.half_cycle & ~waiting]] = 0
+        return np.asarray(~waiting & ~links.half_cycle)
+
+    def follow(self, time_ms: int, station: Ints, links: Links, elevation_rad: Floats) -> Tracked:
+        slot = self._find(station, links.satellite)
+        state = self._records.take(slot)
+        gap_ms = time_ms - state["last_ms"]
+        new_pass = (gap_ms <= 0) | (gap_ms > self._longest_gap_ms)
+        gap_s = np.where(new_pass, self._interval_s, gap_ms / SECOND_MS)
+        continued = ~new_pass & (links.tracking == state["tracking"])
+
+        slipped = continued & slips.lost_lock(state, links, gap_s)
+        slipped |= slips.jumped(
+            state, links, gap_s, slant_factor(elevation_rad), station, continued & ~slipped
+        )
+        new_arc = ~continued | slipped | levelling.code_has_left(state)
+        slips.remember(state, links, new_arc, new_pass)
+        state["start_ms"][new_arc] = time_ms
+        state["last_ms"], state["tracking"] = time_ms, links.tracking
+
+        difference_tecu = links.code_tecu - links.phase_tecu
+        offset_tecu, variance_tecu2 = levelling.level(state, difference_tecu, elevation_rad, gap_s, new_arc)
+        rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
+        _as_bytes(self._records)[slot] = _as_bytes(state)
+        return Tracked(
+            # Made of the start and the satellite, so a restarted process never reuses an id.
+            arc=state["start_ms"] // SECOND_MS * 1000 + links.satellite,
+            young=time_ms - state["start_ms"] < YOUNG_MS,
+            slipped=slipped,
+            offset_tecu=offset_tecu,
+            offset_variance_tecu2=variance_tecu2,
+            rate_tecu_min=rate_tecu_min,
+            roti_tecu_min=roti_tecu_min,
+        )
+
+    def end_arcs(self, station: int) -> None:
+        if station < len(self._slots):
+            self._records["last_ms"][self._slots[station]] = 0
+
+    def snapshot(self) -> State:
+        records = self._records[: self._used]
+        return {
+            "slots": self._slots.copy(),
+            "records": {name: records[name].copy() for name in _RECORD.names or ()},
+        }
+
+    def restore(self, state: State) -> None:
+        self._slots = state["slots"].copy()
+        self._used = len(state["records"]["start_ms"])
+        self._records = np.zeros(self._used, _RECORD)
+        for name, column in state["records"].items():
+            self._records[name] = column
+
+    def _find(self, station: Ints, satellite: Ints) -> Ints:
+        missing_rows = int(station.max(initial=-1)) + 1 - len(self._slots)
+        if missing_rows > 0:
+            self._slots = np.pad(self._slots, ((0, missing_rows), (0, 0)))
+        slot = self._slots[station, satellite]
+        new = np.flatnonzero(slot == 0)
+        if len(new):
+            slot[new] = self._slots[station[new], satellite[new]] = self._used + np.arange(len(new))
+            self._used += len(new)
+            if self._used > len(self._records):
+                self._records = np.concatenate([self._records, np.zeros(self._used, _RECORD)])
+        return np.asarray(slot)
+
+
+def _as_bytes(records: np.ndarray) -> np.ndarray:
+    """NumPy copies plain records many times faster than ones with fields."""
+    return records.view(np.dtype((np.void, _RECORD.itemsize)))
