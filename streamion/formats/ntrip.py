@@ -103,7 +103,6 @@ class ReplyReader:
         self._buffer = b""
         self._head_bytes = 0
         self._protocol = b""
-        self._status = 0
         self._headers: dict[bytes, bytes] = {}
         self._state: Literal["head", "plain", "chunked", "ended"] = "head"
         self._left = 0  # bytes of the present chunk
@@ -112,30 +111,35 @@ class ReplyReader:
         """Raises NtripError, after yielding all that came before the fault."""
         if self._state == "head":
             self._buffer += data
-            if not self._read_head():
+            yield from self._read_head()
+            if self._state == "head":
                 return
-            yield self._open_body()
             data, self._buffer = self._buffer, b""
         if self._state == "chunked":
             yield from self._dechunk(data)
         elif self._state == "plain" and data:
             yield data
 
-    def _read_head(self) -> bool:
-        while True:
+    def _read_head(self) -> Iterator[Reply]:
+        while self._state == "head":
             line, newline, rest = self._buffer.partition(b"\n")
             if self._is_body_after_icy(line, whole=bool(newline)):
-                return True
-            if self._head_bytes + len(line) > MAX_HEAD_BYTES:
-                raise NtripError(f"the reply's header is longer than {MAX_HEAD_BYTES} bytes")
+                self._open_body()
+                return
             if not self._protocol and _BINARY.search(line[:12]):
                 raise NtripError(_NOT_NTRIP)
+            if self._head_bytes + len(line) > MAX_HEAD_BYTES:
+                raise NtripError(f"the reply's header is longer than {MAX_HEAD_BYTES} bytes")
             if not newline:
-                return False
+                return
             self._buffer = rest
             self._head_bytes += len(line) + 1
-            if self._take_head_line(line.strip()):
-                return True
+            if (
+                reply := self._take_header(line.strip())
+                if self._protocol
+                else self._take_status(line.strip())
+            ):
+                yield reply
 
     def _is_body_after_icy(self, line: bytes, whole: bool) -> bool:
         """After `ICY 200 OK` may come headers, a blank line, or the data at once."""
@@ -145,25 +149,33 @@ class ReplyReader:
             return not _HEADER.fullmatch(line.rstrip(b"\r"))
         return bool(_BINARY.search(line))
 
-    def _take_head_line(self, line: bytes) -> bool:
-        """True if it was the last."""
-        if self._protocol:
-            if header := _HEADER.match(line):
-                self._headers[header[1].lower()] = header[2].lower()
-            return not line
-        if status := _STATUS.fullmatch(line):
-            self._protocol, self._status = status[1].upper(), int(status[2])
-            return self._status != HTTPStatus.OK  # a refusal need not end in a blank line
+    def _take_status(self, line: bytes) -> Reply | None:
+        """Neither a refusal nor `ICY 200 OK` need be followed by a blank line, so they count at once."""
         if line.upper().startswith(b"ERROR - BAD PASSWORD"):
-            self._status = HTTPStatus.UNAUTHORIZED.value
-            return True
-        raise NtripError(_NOT_NTRIP)
+            line = b"ICY 401"
+        status = _STATUS.fullmatch(line)
+        if not status:
+            raise NtripError(_NOT_NTRIP)
+        self._protocol = status[1].upper()
+        if int(status[2]) != HTTPStatus.OK:
+            self._state = "ended"
+            return Reply(int(status[2]))
+        return Reply(200) if self._protocol == b"ICY" else None
 
-    def _open_body(self) -> Reply:
+    def _take_header(self, line: bytes) -> Reply | None:
+        if header := _HEADER.match(line):
+            self._headers[header[1].lower()] = header[2].lower()
+        if line:
+            return None
+        self._open_body()
+        if self._protocol == b"ICY":
+            return None
         kind = self._headers.get(b"content-type", b"")
         is_sourcetable = self._protocol == b"SOURCETABLE" or kind.startswith(b"gnss/sourcetable")
+        return Reply(200, is_sourcetable, not is_sourcetable and kind.startswith(b"text/html"))
+
+    def _open_body(self) -> None:
         self._state = "chunked" if b"chunked" in self._headers.get(b"transfer-encoding", b"") else "plain"
-        return Reply(self._status, is_sourcetable, not is_sourcetable and kind.startswith(b"text/html"))
 
     def _dechunk(self, data: bytes) -> Iterator[bytes | End]:
         data, self._buffer, at = self._buffer + data, b"", 0

@@ -18,10 +18,8 @@ _DEGREES = re.compile(r"[+-]?\d{1,3}([.,]\d*)?", re.ASCII)
 _MESSAGE = re.compile(r"(?<![\d(])(\d{4})(?: *- *(\d{4}))?(?!\d)", re.ASCII)
 _VIRTUAL = re.compile(r"(?<![A-Z])(VRS|VIRTUAL)(?![A-Z])", re.IGNORECASE)
 _FOLLOWS_THE_USER = re.compile(r"VRS|VIRT|NEAR|AUTO|(?<![A-Z])(I?MAX|MAC|FKP)(?![A-Z])", re.IGNORECASE)
-# RTCM 10403: 1001-1004 and 1009-1012, and MSM1-7 of seven systems.
-_OBSERVATIONS = frozenset(
-    [*range(1001, 1005), *range(1009, 1013), *(n for n in range(1071, 1138) if 1 <= n % 10 <= 7)]
-)
+# The messages with code and phase on two frequencies: 1004, 1012, and MSM4-7 of seven systems.
+_OBSERVATIONS = (1004, 1012, *(number for number in range(1074, 1138) if 4 <= number % 10 <= 7))
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +52,10 @@ class Mountpoint:
 
     @property
     def has_observations(self) -> bool:
-        """True also where the table lists no messages. Its carrier field is too often wrong to go by."""
+        """Of a kind that gives TEC; true also where the table lists no messages.
+
+        The table's carrier field is too often wrong to go by.
+        """
         spans = [(int(first), int(last or first)) for first, last in _MESSAGE.findall(self.messages)]
         if not spans or "MSM" in self.messages.upper():
             return True

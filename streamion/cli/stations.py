@@ -1,0 +1,81 @@
+"""`streamion stations`: what a caster offers."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamion.gnss.errors import InputError
+
+if TYPE_CHECKING:
+    from streamion.formats.sourcetable import Mountpoint
+
+_WIDEST_COLUMN = 32
+
+
+def stations(
+    caster: Annotated[str, typer.Argument(help="ntrip://HOST:PORT, perhaps with a login and a /PATTERN.")],
+    best: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Pick the N stations with the widest coverage.")
+    ] = None,
+    name: Annotated[str, typer.Option(metavar="NAME,...", help="Only these stations or patterns.")] = "",
+    exclude: Annotated[str, typer.Option(metavar="NAME,...", help="Not these stations or patterns.")] = "",
+    country: Annotated[str, typer.Option(metavar="DEU,...", help="Only these countries.")] = "",
+    near: Annotated[str, typer.Option(metavar="LAT,LON", help="A place in degrees, for --within.")] = "",
+    within: Annotated[float | None, typer.Option(metavar="KM", help="Only this far from --near.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Also list what is left out, and why.")] = False,
+    urls: Annotated[
+        bool, typer.Option("--urls", help="Print only addresses, one a line, without login.")
+    ] = False,
+    ca_file: Annotated[Path | None, typer.Option(metavar="FILE", help="More certificates to trust.")] = None,
+) -> None:
+    """List the stations of a caster that streamion can use."""
+    import asyncio
+    from urllib.parse import quote
+
+    from streamion.sources.address import StreamAddress
+    from streamion.sources.selection import StreamFilter, select
+    from streamion.sources.streams import StreamSettings, fetch_sourcetable
+
+    address = StreamAddress.parse(caster)
+    filter = StreamFilter(_split(name), _split(exclude), _split(country), _place_deg(near), within, best)
+    table = asyncio.run(fetch_sourcetable(address, StreamSettings(ca_file=ca_file)))
+    selection = select(table, [address.mount or "*"], filter)
+    if urls:
+        for entry in selection.chosen:
+            typer.echo(address.with_mount(quote(entry.name, safe="")))
+    elif shown := table if everything else selection.chosen:
+        _print_table(shown, selection.left_out)
+    summary = f"{len(selection.chosen)} of {len(table)} streams on {address.caster} chosen."
+    if selection.left_out:
+        summary += f" Left out: {selection.describe_left_out()}.{'' if everything else ' --all lists them.'}"
+    typer.echo(summary, err=urls)
+
+
+def _split(text: str) -> tuple[str, ...]:
+    return tuple(text.replace(",", " ").split())
+
+
+def _place_deg(text: str) -> tuple[float, float] | None:
+    if not text:
+        return None
+    try:
+        lat_deg, lon_deg = map(float, _split(text))
+    except ValueError:
+        raise InputError("--near takes a latitude and a longitude in degrees, such as 50.1,8.7") from None
+    return lat_deg, lon_deg
+
+
+def _print_table(entries: "list[Mountpoint]", left_out: dict[str, str]) -> None:
+    """Plain padded text: nothing in it is markup, no name is cut short, and a pipe gets one line a stream."""
+    rows = [["Mountpoint", "Country", "Lat", "Lon", "Format", "Systems", "Place", "Notes"]]
+    for entry in entries:
+        lat, lon = (f"{angle:7.2f}" for angle in entry.lat_lon_deg) if entry.lat_lon_deg else ("", "")
+        why = left_out.get(entry.name)
+        note = f"left out: {why}" if why else "needs GGA" if entry.needs_gga else ""
+        rows.append(
+            [entry.name, entry.country, lat, lon, entry.format, entry.systems, entry.identifier[:24], note]
+        )
+    widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*rows, strict=True)]
+    for row in rows:
+        typer.echo("  ".join(map(str.ljust, row, widths)).rstrip())
