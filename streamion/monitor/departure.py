@@ -1,0 +1,55 @@
+"""`tec_departure`: VTEC against what is normal for the place and hour."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats
+from streamion.gnss.maps import ONLY_IRI_SHARE, IonosphereMap
+from streamion.gnss.time import MINUTE_MS
+from streamion.monitor.history import Normal
+from streamion.monitor.rules import Readings, Rule, grade
+from streamion.monitor.thresholds import AlertSettings
+
+ENHANCEMENT = Rule(
+    "tec_departure",
+    "%",
+    "VTEC {:+.0f}% from normal",
+    start_ms=5 * MINUTE_MS,
+    clear_ms=15 * MINUTE_MS,
+    reach_km=1000,
+    margin_deg=2.5,
+    update_share=0.25,
+)
+DEPLETION = replace(ENHANCEMENT, update_share=0.2)
+_NEARLY = 0.75
+_SIGMAS = 2.0
+_LEAST_NORMAL_TECU = 2.0  # keeps percentages finite over the polar night
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    percent: Floats
+    """Against the rescaled IRI where there is no history, and NaN where the map is only IRI."""
+    enhancement: Readings
+    depletion: Readings
+
+
+def departure(
+    ionosphere: IonosphereMap, settled: Bools, normal: Normal, settings: AlertSettings
+) -> Departure:
+    has_history = np.isfinite(normal.vtec_tecu)
+    normal_tecu = np.where(has_history, normal.vtec_tecu, ionosphere.background_tecu)
+    excess_tecu = ionosphere.vtec_tecu - normal_tecu
+    percent = 100 * excess_tecu / np.maximum(normal_tecu, _LEAST_NORMAL_TECU)
+    doubt_tecu = _SIGMAS * np.fmax(ionosphere.sigma_tecu, normal.spread_tecu)
+    clearance = np.abs(excess_tecu) / np.maximum(doubt_tecu, settings.departure_floor_tecu)
+    ceiling = grade(clearance, 1, 2, _NEARLY)  # severe takes twice the floor and twice the doubt
+    up = grade(percent, settings.enhancement_moderate_percent, settings.enhancement_severe_percent, _NEARLY)
+    down = grade(-percent, settings.depletion_moderate_percent, settings.depletion_severe_percent, _NEARLY)
+    known = settled & has_history
+    return Departure(
+        np.where(ionosphere.iri_share < ONLY_IRI_SHARE, percent, np.nan),
+        Readings.of_cells(known, percent, np.minimum(up, ceiling)),
+        Readings.of_cells(known, percent, np.minimum(down, ceiling)),
+    )

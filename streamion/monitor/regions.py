@@ -1,0 +1,102 @@
+"""Boxes of latitude and longitude that get their own indices, and their own map when configured."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import Grid
+
+MAX_REGIONS = 32
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+_MAX_FINE_SQUARE_DEG = 1500  # up to this size a region's map has half-degree cells
+
+
+@dataclass(frozen=True)
+class Region:
+    """It runs eastwards from `west_deg` to `east_deg`, so 170 to -170 crosses the date line."""
+
+    name: str
+    south_deg: float
+    north_deg: float
+    west_deg: float
+    east_deg: float
+
+    def __post_init__(self) -> None:
+        if not _NAME.fullmatch(self.name):
+            raise InputError(
+                f"region name {self.name!r} goes into file names and topics: use up to 40 letters, digits, "
+                "- and _, starting with a letter or digit"
+            )
+        if not -90 <= self.south_deg < self.north_deg <= 90:
+            raise InputError(
+                f"region {self.name}: south_deg ({self.south_deg}) must be below north_deg "
+                f"({self.north_deg}), and both from -90 to 90"
+            )
+        span_deg = self.east_deg - self.west_deg
+        in_range = -180 <= self.west_deg <= 360 and -180 <= self.east_deg <= 360
+        if not in_range or span_deg == 0 or not -360 < span_deg <= 360:
+            raise InputError(
+                f"region {self.name}: west_deg ({self.west_deg}) and east_deg ({self.east_deg}) must be two "
+                "different longitudes from -180 to 360, at most one turn apart; -180 and 180 go right round"
+            )
+
+    @property
+    def width_deg(self) -> float:
+        return (self.east_deg - self.west_deg) % 360 or 360.0
+
+    @property
+    def grid(self) -> Grid:
+        """The box, widened to whole steps. Across the date line its longitudes go on past 180."""
+        step_deg = 0.5 if self.width_deg * (self.north_deg - self.south_deg) <= _MAX_FINE_SQUARE_DEG else 1.0
+        west_deg = (self.west_deg + 180) % 360 - 180
+        south, west = (math.floor(edge / step_deg) * step_deg for edge in (self.south_deg, west_deg))
+        north, east = (
+            math.ceil(edge / step_deg) * step_deg for edge in (self.north_deg, west_deg + self.width_deg)
+        )
+        return Grid(north, south, step_deg, west, min(east, west + 360), step_deg)
+
+    def contains(self, lat_deg: Floats, lon_deg: Floats, margin_deg: float = 0.0) -> Bools:
+        return np.asarray(
+            (lat_deg >= self.south_deg - margin_deg)
+            & (lat_deg <= self.north_deg + margin_deg)
+            & ((lon_deg - self.west_deg + margin_deg) % 360 <= self.width_deg + 2 * margin_deg)
+        )
+
+    def area_weights(self, grid: Grid) -> Floats:
+        """Each cell's share of the region, on a global grid. The outer rows reach the poles."""
+        edges_deg = np.concatenate([[90.0], (grid.lat_deg[1:] + grid.lat_deg[:-1]) / 2, [-90.0]])
+        rows = -np.diff(np.sin(np.radians(np.clip(edges_deg, self.south_deg, self.north_deg))))
+        start_deg = (grid.lon_deg - grid.lon_step_deg / 2 - self.west_deg) % 360
+        stop_deg = start_deg + grid.lon_step_deg
+        columns = np.maximum(np.minimum(stop_deg, self.width_deg) - start_deg, 0)
+        columns += np.clip(stop_deg - 360, 0, self.width_deg)
+        columns[-1] = 0
+        weights = np.outer(rows, columns)
+        return np.asarray(weights / weights.sum())
+
+
+WORLD_BANDS = (
+    Region("world", -90, 90, -180, 180),
+    Region("north-high", 60, 90, -180, 180),
+    Region("north-mid", 30, 60, -180, 180),
+    Region("equatorial", -30, 30, -180, 180),
+    Region("south-mid", -60, -30, -180, 180),
+    Region("south-high", -90, -60, -180, 180),
+)
+
+
+def check_regions(regions: Sequence[Region]) -> tuple[Region, ...]:
+    """The configured regions, if their number and names can be used."""
+    if len(regions) > MAX_REGIONS:
+        raise InputError(f"{len(regions)} regions are configured; the limit is {MAX_REGIONS}")
+    taken = {band.name: "a built-in band" for band in WORLD_BANDS}
+    for region in regions:
+        if owner := taken.get(region.name.lower()):
+            raise InputError(f"region name {region.name!r} is taken by {owner}: choose another")
+        taken[region.name.lower()] = "another region"
+    return tuple(regions)
