@@ -2,6 +2,10 @@
 
 import codecs
 
+from streamion.gnss.errors import InputError
+
+MAX_TEXT_BYTES = 128 << 20  # a day of IONEX maps every 5 minutes is 20 MiB
+MAX_TEXT_LINES = 2_000_000
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -12,6 +16,21 @@ def decode_text(data: bytes) -> str:
         return data.decode()
     except UnicodeDecodeError:
         return data.decode("latin-1")
+
+
+def text_lines(data: bytes) -> list[str]:
+    """The lines of a file of modest size."""
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for its kind: split it")
+    text = decode_text(data)
+    if text.count("\n") > MAX_TEXT_LINES:
+        raise InputError(f"it has more than the limit of {MAX_TEXT_LINES:,} lines for its kind: split it")
+    return text.split("\n")
+
+
+def plain_line(text: str) -> str:
+    """Printable ASCII, for a line of a file that we write."""
+    return "".join(character if " " <= character <= "~" else "?" for character in " ".join(text.split()))
 
 
 def column_bytes(data: bytes) -> bytes:

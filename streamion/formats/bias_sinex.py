@@ -1,0 +1,125 @@
+"""Bias-SINEX 1.00: code biases of satellites and stations."""
+
+import re
+import textwrap
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+import numpy as np
+
+from streamion.formats.bias_tables import ABSOLUTE, BiasRow, bias_rows, nanoseconds, with_derived_pairs
+from streamion.formats.names import station_name
+from streamion.formats.sinex import sinex_time
+from streamion.formats.text import plain_line, text_lines
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.signals import SIGNAL_SLOTS, SYSTEMS, pair_name, satellite_id, satellite_name, signal_id
+from streamion.gnss.time import SECOND_MS, gps_calendar
+
+_AGENCY = "STR"
+_STATION_WIDTH = 9
+_CODE = re.compile(r"C[1-8][A-Z]")
+_ALIAS = re.compile(r" STATION (\S+) STANDS FOR (\S+)")
+_COLUMNS = (
+    "*BIAS SVN_ PRN STATION__ OBS1 OBS2 BIAS_START____ BIAS_END______ UNIT __ESTIMATED_VALUE____ _STD_DEV___"
+)
+
+
+def read_bias_sinex(data: bytes) -> Biases:
+    """Every pair of codes that follows from the file's DSB and OSB rows. Of several spans, the latest."""
+    lines = [line[:140].upper() for line in text_lines(data)]
+    if not any(line.startswith("%=BIA") for line in lines):
+        raise InputError("it is not Bias-SINEX: no line starts with %=BIA")
+    aliases = {match[1]: match[2] for match in map(_ALIAS.match, lines) if match}
+    dated = []
+    for number, line in _solution(lines):
+        try:
+            if row := _row(line, aliases):
+                dated.append((sinex_time(line[35:49].strip()) or datetime.min, row))
+        except (ValueError, IndexError):
+            raise InputError(f"line {number}: cannot read {line.strip()!r} as a code bias in ns") from None
+    biases = with_derived_pairs(row for _, row in sorted(dated, key=lambda item: item[0], reverse=True))
+    if not len(biases):
+        raise InputError(f"it holds no bias between two codes of the systems {SYSTEMS}")
+    return biases
+
+
+def _solution(lines: list[str]) -> Iterator[tuple[int, str]]:
+    inside = False
+    for number, line in enumerate(lines, start=1):
+        if line[1:].startswith("BIAS/SOLUTION"):
+            inside = line[0] == "+"
+        elif inside and line[:5] in (" DSB ", " OSB "):
+            yield number, line
+    if inside:
+        raise InputError("it is cut short within BIAS/SOLUTION: fetch it again")
+
+
+def _row(line: str, aliases: dict[str, str]) -> BiasRow | None:
+    """None for what is not ours to use: phase biases, other systems, and biases of one link."""
+    prn, station = line[11:14].strip(), line[15:24].strip()
+    letter = (prn or line[6:10].strip())[0]
+    codes = line[25:34].split()
+    if len(codes) != (2 if line[1] == "D" else 1) or not all(len(code) == 3 for code in codes):
+        raise ValueError(line)
+    if letter not in SYSTEMS or not all(map(_CODE.fullmatch, codes)) or (station and len(prn) > 1):
+        return None
+    unit, value, *rest = line[64:].split()
+    if unit != "NS":
+        raise ValueError(unit)
+    owner = station_name(aliases.get(station, station)) if station else satellite_name(satellite_id(prn))
+    pair = signal_id(codes[0][1:]) * SIGNAL_SLOTS + (signal_id(codes[1][1:]) if codes[1:] else ABSOLUTE)
+    sigma_ns = nanoseconds(rest[0]) if rest else 0.0
+    return BiasRow(owner, bool(station), SYSTEMS.index(letter), pair, nanoseconds(value), sigma_ns)
+
+
+def write_bias_sinex(biases: Biases, start_ms: int, end_ms: int, *, comments: Sequence[str] = ()) -> str:
+    """DSB rows, valid from `start_ms` to `end_ms`. The file is dated `end_ms`, so it depends on no clock."""
+    finite = biases.take(np.isfinite(biases.dcb_ns))
+    rows = sorted(bias_rows(finite), key=lambda row: (row.receiver, row.system, row.pair, row.owner))
+    span = f"{_time(start_ms)} {_time(end_ms)}"
+    long_names = sorted({row.owner for row in rows if len(row.owner) > _STATION_WIDTH})
+    lines = [
+        f"%=BIA 1.00 {_AGENCY} {_time(end_ms)} {_AGENCY} {span} R {len(rows):08d}",
+        "+FILE/REFERENCE",
+        "*INFO_TYPE_________ INFO________________________________________________________",
+        f" {'DESCRIPTION':18} Code biases estimated with the ionosphere",
+        f" {'SOFTWARE':18} streamion",
+        "-FILE/REFERENCE",
+        "+FILE/COMMENT",
+        *(f" {part}" for comment in comments for part in textwrap.wrap(plain_line(comment), 79)),
+        *(f" Station {_short_name(name)} stands for {name}" for name in long_names),
+        "-FILE/COMMENT",
+        "+BIAS/DESCRIPTION",
+        "*KEYWORD________________________________ VALUE(S)_______________________________",
+        f" {'PARAMETER_SPACING':39} {(end_ms - start_ms) // SECOND_MS:12d}",
+        f" {'DETERMINATION_METHOD':39} IONOSPHERE_ANALYSIS",
+        f" {'BIAS_MODE':39} RELATIVE",
+        f" {'TIME_SYSTEM':39} G",
+        "-BIAS/DESCRIPTION",
+        "+BIAS/SOLUTION",
+        _COLUMNS,
+        *(_line(row, span) for row in rows),
+        "-BIAS/SOLUTION",
+        "%=ENDBIA",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _line(row: BiasRow, span: str) -> str:
+    letter = SYSTEMS[row.system]
+    prn, station = (letter, _short_name(row.owner)) if row.receiver else (row.owner, "")
+    first, second = pair_name(row.pair).split("-")
+    values = f"{row.dcb_ns:21.4f} {np.fmin(row.sigma_ns, 999.9999):11.4f}"
+    return f" DSB  {letter:4} {prn:3} {station:9} {first:4} {second:4} {span} ns   {values}"
+
+
+def _short_name(name: str) -> str:
+    """A name that is too long for its columns keeps its start, and gets a checksum to stay apart."""
+    return name if len(name) <= _STATION_WIDTH else f"{name[:3]}{zlib.crc32(name.encode()) >> 8:06X}"
+
+
+def _time(time_ms: int) -> str:
+    moment = gps_calendar(time_ms)
+    return f"{moment:%Y:%j}:{moment.hour * 3600 + moment.minute * 60 + moment.second:05d}"

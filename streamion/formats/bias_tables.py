@@ -1,0 +1,94 @@
+"""Building tables of code biases, and deriving the signal pairs that follow from the published ones."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamion.gnss.biases import Biases
+from streamion.gnss.signals import SIGNAL_SLOTS, frequency_hz
+
+ABSOLUTE = SIGNAL_SLOTS - 1
+"""Stands for the second signal of a bias that belongs to one signal alone. No real signal has this number."""
+MAX_BIAS_NS = 1e5
+
+
+class BiasRow(NamedTuple):
+    owner: str
+    receiver: bool
+    system: int
+    pair: int
+    dcb_ns: float
+    sigma_ns: float
+
+
+def nanoseconds(text: str) -> float:
+    """Raises ValueError for what cannot be a bias or its sigma."""
+    value = float(text.upper().replace("D", "E"))
+    if not abs(value) < MAX_BIAS_NS:
+        raise ValueError(text)
+    return value
+
+
+def bias_table(rows: Iterable[BiasRow]) -> Biases:
+    columns = list(zip(*rows, strict=True))
+    if not columns:
+        return Biases.empty()
+    return Biases(*map(np.array, columns, Biases.DTYPES.values()))
+
+
+def bias_rows(biases: Biases) -> Iterator[BiasRow]:
+    return map(BiasRow, *(getattr(biases, name).tolist() for name in Biases.DTYPES))
+
+
+def combine_biases(tables: Iterable[Biases]) -> Biases:
+    """One table with every pair that follows from `tables`. Of two values for a pair, the first is kept.
+
+    So CODE's P1-P2 and P1-C1 files together give C1C-C2W as well.
+    """
+    return with_derived_pairs(row for table in tables for row in bias_rows(table))
+
+
+def with_derived_pairs(rows: Iterable[BiasRow]) -> Biases:
+    """A derived pair has the higher frequency first, and is summed along the fewest published ones."""
+    owners: dict[tuple[str, bool, int], dict[int, BiasRow]] = defaultdict(dict)
+    for row in rows:
+        owners[row.owner, row.receiver, row.system].setdefault(row.pair, row)
+    every = (row for key, given in owners.items() for row in (*given.values(), *_derived(*key, given)))
+    return bias_table(row for row in every if row.pair % SIGNAL_SLOTS != ABSOLUTE)
+
+
+def _derived(owner: str, receiver: bool, system: int, given: dict[int, BiasRow]) -> Iterator[BiasRow]:
+    steps: dict[int, list[tuple[int, float, float]]] = defaultdict(list)
+    for row in given.values():
+        first, second = divmod(row.pair, SIGNAL_SLOTS)
+        steps[first].append((second, row.dcb_ns, row.sigma_ns))
+        steps[second].append((first, -row.dcb_ns, row.sigma_ns))
+    known = sorted(signal for signal in steps if _carrier_hz(system, signal) > 0)
+    signals = sorted(known, key=lambda signal: -_carrier_hz(system, signal))
+    for index, first in enumerate(signals):
+        reached = _walk(steps, first)
+        for second in signals[index + 1 :]:
+            if second in reached and (pair := first * SIGNAL_SLOTS + second) not in given:
+                yield BiasRow(owner, receiver, system, pair, *reached[second])
+
+
+def _walk(steps: dict[int, list[tuple[int, float, float]]], start: int) -> dict[int, tuple[float, float]]:
+    """The bias of `start` minus that of each signal linked to it, with its sigma."""
+    reached, waiting = {start: (0.0, 0.0)}, deque([start])
+    while waiting:
+        signal = waiting.popleft()
+        dcb_ns, sigma_ns = reached[signal]
+        for other, step_ns, step_sigma_ns in steps[signal]:
+            if other not in reached:
+                reached[other] = dcb_ns + step_ns, math.hypot(sigma_ns, step_sigma_ns)
+                waiting.append(other)
+    return reached
+
+
+@cache
+def _carrier_hz(system: int, signal: int) -> float:
+    return float(frequency_hz(system * 100, signal, 0))

@@ -1,0 +1,74 @@
+"""Station coordinates from SINEX solutions."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from streamion.formats.names import station_name
+from streamion.formats.text import MAX_TEXT_BYTES, column_bytes, text_lines
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position, is_on_earth
+
+_YEAR = timedelta(days=365.25)
+_EPOCH = re.compile(r"(\d{2,4}):(\d{3}):(\d{5})", re.ASCII)
+_PARAMETER = re.compile(r" *\d+ +(STA|VEL)([XYZ]) ")
+
+
+def read_positions(data: bytes) -> dict[str, Position]:
+    """Each site's marker by its last solution. With velocities, as it stood at the end of the file's data."""
+    text = column_bytes(data)
+    header = re.search(rb"^%=SNX.*", text[:MAX_TEXT_BYTES], re.MULTILINE | re.IGNORECASE)
+    if header is None:
+        raise InputError("it is not SINEX: no line starts with %=SNX")
+    spans = _EPOCH.findall(header[0][:80].decode("latin-1"))
+    end = sinex_time(":".join(spans[2])) if len(spans) == 3 else None
+    solutions: dict[tuple[int, str, str], dict[str, float]] = defaultdict(dict)
+    years: dict[tuple[int, str, str], float] = {}
+    for number, line in _estimates(text):
+        if match := _PARAMETER.match(line):
+            try:
+                site, point, solution, epoch, _, _, value = line.split()[2:9]
+                key = int(solution) if solution.isdecimal() else 0, point, station_name(site)
+                solutions[key][match[1] + match[2]] = float(value.replace("D", "E"))
+            except ValueError:
+                raise InputError(f"line {number}: cannot read {line[:80].strip()!r}") from None
+            if match[1] == "STA":
+                years[key] = (end - start) / _YEAR if end and (start := sinex_time(epoch)) else 0.0
+    places = ((key[2], _position_m(solutions[key], years[key])) for key in sorted(years))
+    positions = {site: position_m for site, position_m in places if is_on_earth(position_m)}
+    if not positions:
+        raise InputError("it holds no station coordinates (STAX, STAY and STAZ, in metres)")
+    return positions
+
+
+def sinex_time(text: str) -> datetime | None:
+    """`YY:DDD:SSSSS` or `YYYY:DDD:SSSSS`. None for zeros, which mean "not said", and for anything else."""
+    match = _EPOCH.fullmatch(text)
+    if match is None:
+        return None
+    year, day, second = map(int, match.groups())
+    if year < 100:
+        year += 1900 if year > 50 else 2000
+    if not (1950 < year < 2200 and 1 <= day <= 366):
+        return None
+    return datetime(year, 1, 1) + timedelta(days=day - 1, seconds=second)
+
+
+def _estimates(text: bytes) -> Iterator[tuple[int, str]]:
+    """Only this block is split into lines: the covariance after it can run to hundreds of megabytes."""
+    for name in ("SOLUTION/ESTIMATE", "SOLUTION/APRIORI"):
+        if start := re.search(rb"\n\+" + name.encode(), text, re.IGNORECASE):
+            stop = re.compile(b"\n-" + name.encode(), re.IGNORECASE).search(text, start.end())
+            if stop is None:
+                raise InputError(f"it is cut short within {name}: fetch it again")
+            lines = text_lines(text[start.end() : stop.start()].upper())
+            return enumerate(lines, start=text.count(b"\n", 0, start.end()) + 1)
+    return iter(())
+
+
+def _position_m(values: dict[str, float], years: float) -> Position:
+    x, y, z = (
+        values.get("STA" + axis, float("nan")) + values.get("VEL" + axis, 0.0) * years for axis in "XYZ"
+    )
+    return x, y, z
