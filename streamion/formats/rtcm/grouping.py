@@ -1,0 +1,173 @@
+"""Observation messages gathered into epochs, from their headers alone."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, Kind, read_stamp
+from streamion.gnss.errors import InputError
+from streamion.gnss.observations import EPOCH_TOLERANCE_MS
+from streamion.gnss.signals import BEIDOU, GLONASS
+from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS
+
+MAX_MESSAGES = 128  # in one epoch; a full receiver at every MSM level sends under 50
+_FIRST_LEAP_MS = 90 * SECOND_MS
+_LEAST_LEAP_MS = 5 * SECOND_MS
+_MOST_LEAP_MS = HOUR_MS
+_LATE_MS = MINUTE_MS  # so far back, a message is a straggler or a repeat and not a new time
+_DISTRUST_MS = 5 * MINUTE_MS
+_LEAP_SECONDS_MS = 20 * SECOND_MS
+
+
+@dataclass(slots=True)
+class RawEpoch:
+    """The undecoded messages of one epoch. Their stamps lie `early_ms` before the whole epoch."""
+
+    time_ms: int
+    early_ms: int
+    wanted: bool
+    payloads: list[bytes] = field(default_factory=list)
+    systems: int = 0  # a bit for each one heard
+    closed_by: int = 0  # the number of the last message, if it said that none follows
+    delivered: bool = False
+
+
+class EpochGrouper:
+    """An epoch ends with the message that says so, or else when the next begins.
+
+    Some streams chain their legacy and MSM messages apart, and so end an epoch twice. A message that was
+    seen to end one too soon is not believed for a while; with `wait` none is.
+
+    An epoch much later or earlier than the stream's pace allows is held until the next one shows whether the
+    time has really moved. So one wild stamp costs only itself, and a lasting jump is followed.
+    """
+
+    def __init__(
+        self,
+        calendar: Calendar,
+        interval_ms: int | None,
+        systems: set[int],
+        notes: Counter[str],
+        *,
+        wait: bool,
+    ) -> None:
+        self.current: RawEpoch | None = None
+        self._held: RawEpoch | None = None
+        self._calendar = calendar
+        self._interval_ms = interval_ms
+        self._systems = systems
+        self._notes = notes
+        self._wait = wait
+        self._leap_ms = _FIRST_LEAP_MS
+        self._too_soon_ms: dict[int, int] = {}
+
+    def add(self, number: int, kind: Kind, payload: bytes) -> list[RawEpoch]:
+        """The wanted epochs that this message ends."""
+        stamp, more = read_stamp(payload, kind)
+        stamp_ms = self._calendar.place(stamp, kind.system)
+        ended: list[RawEpoch] = []
+        epoch = self.current
+        if epoch is None or stamp_ms + epoch.early_ms != epoch.time_ms:
+            epoch = self._epoch_at(stamp_ms, kind.system, ended)
+        if epoch.closed_by:
+            self._too_soon_ms[epoch.closed_by] = epoch.time_ms
+        epoch.closed_by = 0 if more else number
+        epoch.systems |= 1 << kind.system
+        if epoch.wanted:
+            self._keep(epoch, number, kind, payload)
+            if not more and epoch is self.current and self._believes(number, epoch.time_ms):
+                self._deliver(epoch, ended)
+        return ended
+
+    def flush(self) -> list[RawEpoch]:
+        ended: list[RawEpoch] = []
+        if self.current is not None:
+            self._deliver(self.current, ended)
+            if self._held is not None and 0 < self._held.time_ms - self.current.time_ms <= _MOST_LEAP_MS:
+                self._deliver(self._held, ended)
+        self._drop_held()
+        return ended
+
+    def _keep(self, epoch: RawEpoch, number: int, kind: Kind, payload: bytes) -> None:
+        if kind.system not in self._systems:
+            return
+        if not kind.decodable:
+            self._notes[f"message {number} lacks full ranges on two frequencies: use MSM4 to 7"] += 1
+        elif epoch.delivered:
+            self._notes["observations that came after their epoch had ended"] += 1
+        elif len(epoch.payloads) >= MAX_MESSAGES:
+            self._notes[f"observations beyond {MAX_MESSAGES} messages in one epoch"] += 1
+        else:
+            epoch.payloads.append(payload)
+
+    def _believes(self, number: int, time_ms: int) -> bool:
+        too_soon_ms = self._too_soon_ms.get(number)
+        return not self._wait and (too_soon_ms is None or abs(time_ms - too_soon_ms) > _DISTRUST_MS)
+
+    def _deliver(self, epoch: RawEpoch, ended: list[RawEpoch]) -> None:
+        if epoch.wanted and not epoch.delivered:
+            epoch.delivered = True
+            ended.append(epoch)
+
+    def _epoch_at(self, stamp_ms: int, system: int, ended: list[RawEpoch]) -> RawEpoch:
+        new, current, held = self._new_epoch(stamp_ms), self.current, self._held
+        if current is None:
+            return self._move_to(new, ended, jumped=True)
+        for epoch in (current, held):
+            if epoch is not None and self._belongs(new.time_ms - epoch.time_ms, system, epoch):
+                return epoch
+        step_ms = new.time_ms - current.time_ms
+        if held is not None and 0 < new.time_ms - held.time_ms < abs(step_ms):
+            self._held = None
+            if held.time_ms < current.time_ms:
+                self._notes["jump back of the station's clock"] += 1
+            current = self._move_to(held, ended, jumped=True)
+            step_ms = new.time_ms - current.time_ms
+            self._set_pace(step_ms)
+        if 0 < step_ms <= self._leap_ms or (step_ms > 0 and self._is_now(new.time_ms)):
+            self._drop_held()
+            self._set_pace(step_ms)
+            return self._move_to(new, ended, jumped=False)
+        if -_LATE_MS <= step_ms < 0:
+            raise InputError("observations that came after their epoch had ended")
+        self._drop_held()
+        self._held = new
+        return new
+
+    def _new_epoch(self, stamp_ms: int) -> RawEpoch:
+        whole_ms = self._interval_ms if self._interval_ms and self._interval_ms % SECOND_MS else SECOND_MS
+        early_ms = whole_ms // 2 - (stamp_ms + whole_ms // 2) % whole_ms
+        if abs(early_ms) >= EPOCH_TOLERANCE_MS:
+            early_ms = 0
+        time_ms = stamp_ms + early_ms
+        return RawEpoch(time_ms, early_ms, not self._interval_ms or time_ms % self._interval_ms == 0)
+
+    def _belongs(self, step_ms: int, system: int, epoch: RawEpoch) -> bool:
+        """Also catches two faults that show as a system's stamp disagreeing within an unfinished epoch."""
+        if step_ms == 0:
+            return True
+        if epoch.closed_by or epoch.systems & 1 << system or system == OTHER_SYSTEM:
+            return False
+        if system == GLONASS and abs(step_ms) <= _LEAP_SECONDS_MS:
+            raise InputError(
+                "GLONASS observations out of step with the other systems: check the leap seconds"
+            )
+        return system == BEIDOU and step_ms == BEIDOU_OFFSET_MS  # a receiver that stamps it in GPS time
+
+    def _is_now(self, time_ms: int) -> bool:
+        clock = self._calendar.clock
+        return clock is not None and -_LEAST_LEAP_MS <= clock() - time_ms <= _LATE_MS
+
+    def _set_pace(self, step_ms: int) -> None:
+        self._leap_ms = min(max(3 * step_ms, _LEAST_LEAP_MS), _MOST_LEAP_MS)
+
+    def _move_to(self, epoch: RawEpoch, ended: list[RawEpoch], *, jumped: bool) -> RawEpoch:
+        if self.current is not None:
+            self._deliver(self.current, ended)
+        self.current = epoch
+        self._calendar.advance(epoch.time_ms, jumped=jumped)
+        return epoch
+
+    def _drop_held(self) -> None:
+        if self._held is not None and not self._held.delivered:
+            self._notes["epoch with a wild time stamp"] += 1
+        self._held = None

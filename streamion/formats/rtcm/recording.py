@@ -1,0 +1,200 @@
+"""A whole recorded stream at once: the same cells as `StreamDecoder` gives, decoded in batches."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+from statistics import median_low
+
+import numpy as np
+
+from streamion.formats.rtcm.cells import CellDecoder
+from streamion.formats.rtcm.ephemerides import EPHEMERIS_SYSTEMS, stated_time
+from streamion.formats.rtcm.frames import FrameReader, message_number
+from streamion.formats.rtcm.grouping import RawEpoch
+from streamion.formats.rtcm.station import DATE_MESSAGE, decode_date
+from streamion.formats.rtcm.stream import MessageReader, RawEvent
+from streamion.formats.rtcm.timing import OBSERVATION_KINDS, Calendar, read_stamp
+from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris
+from streamion.gnss.errors import InputError
+from streamion.gnss.observations import Observations, StationInfo
+from streamion.gnss.signals import GLONASS, GPS, SYSTEMS
+from streamion.gnss.time import DAY_MS, WEEK_MS, from_utc, nearest, to_utc
+
+_PIECE_BYTES = 65_536
+_BATCH_EPOCHS = 64  # small enough for the processor's cache
+_VOTES = 101
+_MIDDLE_MS = 2312 * WEEK_MS  # a 10-bit GPS week that nothing else decides is read as 2014 to 2034
+_CHUNKED_REPLY = re.compile(
+    rb"HTTP/1\.[01] 200[^\n]*\n(?:[^\r\n]+\r?\n){0,100}?transfer-encoding:[ \t]*chunked[ \t]*\r?\n"
+    rb"(?:[^\r\n]+\r?\n){0,100}\r?\n",
+    re.IGNORECASE,
+)
+_CHUNK_SIZE = re.compile(rb"(?:\r\n)?([0-9A-Fa-f]{1,8})(?:;[^\r\n]{0,256})?\r\n")
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """`ephemerides` holds each set once. `notes` counts what was dropped, in plain words."""
+
+    observations: Observations
+    infos: list[StationInfo]
+    ephemerides: list[Ephemeris]
+    frames: int
+    bad_frames: int
+    notes: Counter[str]
+
+
+def read_recording(
+    data: bytes,
+    *,
+    start_ms: int | None = None,
+    interval_ms: int | None = None,
+    systems: str = SYSTEMS,
+    glonass_channels: dict[int, int] | None = None,
+) -> Recording:
+    """Without `start_ms`, 00:00 of the day on which the recording starts, it must date itself."""
+    if start_ms is None and (start_ms := recording_start_ms(data)) is None:
+        raise InputError(
+            "the RTCM recording does not say its date: give its first day with --date YYYY-MM-DD"
+        )
+    channels = {} if glonass_channels is None else glonass_channels
+    reader = MessageReader(Calendar(start_ms, None), interval_ms, systems, wait=True)
+    cells = CellDecoder(channels, reader.notes)
+    infos: list[StationInfo] = []
+    ephemerides: dict[Ephemeris, None] = {}
+    parts: list[Observations] = []
+    batch: list[RawEpoch] = []
+    for event in _events(reader, data):
+        if batch and _ends_batch(event, batch, channels):
+            parts.append(cells.decode(batch))
+            batch = []
+        if isinstance(event, RawEpoch):
+            batch.append(event)
+        elif isinstance(event, StationInfo):
+            infos.append(event)
+        else:
+            ephemerides[event] = None
+            if isinstance(event, GlonassEphemeris):
+                channels[event.satellite] = event.channel
+    observations = _in_order([*parts, cells.decode(batch)], reader.notes)
+    first_ms = int(observations.time_ms[0]) if len(observations) else start_ms
+    infos = [replace(info, time_ms=info.time_ms or first_ms) for info in infos]
+    infos.sort(key=lambda info: info.time_ms)
+    framing = reader.framing
+    return Recording(observations, infos, list(ephemerides), framing.frames, framing.bad_frames, reader.notes)
+
+
+def _events(reader: MessageReader, data: bytes) -> Iterator[RawEvent]:
+    for piece in _pieces(data):
+        yield from reader.feed(piece)
+    yield from reader.grouper.flush()
+
+
+def _ends_batch(event: RawEvent, batch: list[RawEpoch], channels: dict[int, int]) -> bool:
+    if isinstance(event, RawEpoch):
+        return len(batch) == _BATCH_EPOCHS or event.time_ms <= batch[-1].time_ms
+    return isinstance(event, GlonassEphemeris) and channels.get(event.satellite) != event.channel
+
+
+def _in_order(parts: list[Observations], notes: Counter[str]) -> Observations:
+    """Where the station's clock went back, an epoch is kept as it came first."""
+    cells = Observations.concat(parts)
+    time_ms = cells.time_ms
+    if np.all(time_ms[1:] >= time_ms[:-1]):
+        return cells
+    sweep = np.cumsum(np.diff(time_ms, prepend=time_ms[0]) < 0)
+    _, first, epoch = np.unique(time_ms, return_index=True, return_inverse=True)
+    kept = np.flatnonzero(sweep == sweep[first][epoch])
+    if len(kept) < len(cells):
+        notes["observations of an epoch that the recording holds twice"] += len(cells) - len(kept)
+    return cells.take(kept[np.argsort(time_ms[kept], kind="stable")])
+
+
+def stream_bytes(data: bytes) -> bytes:
+    """A recording as the station sent it: a saved NTRIP 2 reply loses its header and its chunk marks."""
+    return b"".join(_pieces(data))
+
+
+def _pieces(data: bytes) -> Iterator[bytes]:
+    reply = _CHUNKED_REPLY.match(data[:_PIECE_BYTES])
+    position = reply.end() if reply else 0
+    while chunk := _CHUNK_SIZE.match(data, position):
+        end = chunk.end() + int(chunk[1], 16)
+        if data[end : end + 2] != b"\r\n" and not (reply and end + 2 > len(data)):
+            break
+        yield from _slices(data, chunk.end(), end)
+        position = end
+    yield from _slices(data, position, len(data))
+
+
+def _slices(data: bytes, start: int, end: int) -> Iterator[bytes]:
+    end = min(end, len(data))
+    return (data[at : min(at + _PIECE_BYTES, end)] for at in range(start, end, _PIECE_BYTES))
+
+
+def _payloads(data: bytes) -> Iterator[bytes]:
+    reader = FrameReader()
+    for piece in _pieces(data):
+        yield from reader.feed(piece)
+
+
+def recording_start_ms(data: bytes) -> int | None:
+    """00:00 UTC of the day on which a recording starts, from its dates (1013) or else its orbits."""
+    near_ms = _stated_time_ms(data)
+    if near_ms is None:
+        return None
+    stamps = list(islice(_stamps(data), _VOTES))
+    calendar = Calendar(near_ms - DAY_MS // 2, None)
+    first_ms = median_low(_placed(calendar, stamps[:5]) or [near_ms])
+    return from_utc(to_utc(first_ms).date())
+
+
+def _stated_time_ms(data: bytes) -> int | None:
+    dates: list[int] = []
+    orbits: list[tuple[int, int | None]] = []
+    for payload in _payloads(data):
+        number = message_number(payload)
+        with suppress(InputError):
+            if number == DATE_MESSAGE:
+                dates.append(decode_date(payload))
+            elif number in EPHEMERIS_SYSTEMS and (stated := stated_time(payload)):
+                orbits.append(stated)
+        if len(dates) + len(orbits) >= _VOTES:
+            break
+    if dates or not orbits:
+        return median_low(dates) if dates else None
+    certain = [time_ms for time_ms, period_ms in orbits if period_ms is None]
+    era_ms = median_low(certain) if certain else _era_ms(data, median_low(time_ms for time_ms, _ in orbits))
+    return median_low(
+        nearest(time_ms, period_ms, era_ms) if period_ms else time_ms for time_ms, period_ms in orbits
+    )
+
+
+def _era_ms(data: bytes, time_ms: int) -> int:
+    """Of the times that a 10-bit week may mean, the one whose leap seconds make GLONASS stamps agree."""
+    recent_ms = nearest(time_ms, 1024 * WEEK_MS, _MIDDLE_MS)
+    stamps = list(islice(_stamps(data), _VOTES))
+
+    def distinct_epochs(era_ms: int) -> int:
+        calendar = Calendar(era_ms - DAY_MS // 2, None)
+        return len(set(_placed(calendar, [stamp for stamp in stamps if stamp[1] in (GPS, GLONASS)])))
+
+    return min(recent_ms, recent_ms - 1024 * WEEK_MS, key=distinct_epochs)
+
+
+def _stamps(data: bytes) -> Iterator[tuple[int, int]]:
+    for payload in islice(_payloads(data), 100 * _VOTES):
+        if kind := OBSERVATION_KINDS.get(message_number(payload)):
+            with suppress(InputError):
+                yield read_stamp(payload, kind)[0], kind.system
+
+
+def _placed(calendar: Calendar, stamps: list[tuple[int, int]]) -> list[int]:
+    times_ms = []
+    for stamp, system in stamps:
+        with suppress(InputError):
+            times_ms.append(calendar.place(stamp, system))
+    return times_ms

@@ -1,0 +1,114 @@
+"""VTEC as spherical harmonics for receivers: IGS SSR 4076_201 and RTCM 1264."""
+
+from bisect import bisect_left
+from dataclasses import replace
+from functools import cache
+from math import ceil
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from streamion.formats.rtcm.fields import BitReader, pack
+from streamion.formats.rtcm.frames import frame
+from streamion.gnss.arrays import Ints
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import SSR_SHELL, Shell, slant_factor
+from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.time import SECOND_MS, WEEK_MS, nearest
+
+VtecMessage: TypeAlias = Literal["4076_201", "1264"]
+
+# IGS SSR format 1.00. The version field is 3 in the streams of BKG and CNES.
+_OPENINGS = {"4076_201": [(4076, 12), (3, 3), (201, 8)], "1264": [(1264, 12)]}
+_INTERVALS_S = (1, 2, 5, 10, 15, 30, 60, 120, 240, 300, 600, 900, 1800, 3600, 7200, 10800)
+_STEP_TECU, _LIMIT_STEPS = 0.005, 32_767
+_QUALITY_STEP_TECU, _WORST_QUALITY = 0.05, 511
+_HEIGHT_STEP_KM = 10
+_MAX_DEGREE = 16
+_MASK_DEG = 10
+
+
+def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
+    """Scaled so that a receiver's plain shell gives nearly the slant TEC that our own mapping gives."""
+    shell = replace(
+        SSR_SHELL, height_km=coefficients.shell.height_km, mapping_height_km=coefficients.shell.height_km
+    )
+    scale = _scale(coefficients.shell, shell)
+    c_tecu, s_tecu = scale * coefficients.c_tecu, scale * coefficients.s_tecu
+    return Coefficients(coefficients.time_ms, c_tecu, s_tecu, shell, scale * coefficients.fit_rms_tecu)
+
+
+@cache
+def _scale(ours: Shell, theirs: Shell) -> float:
+    """The least-squares factor for satellites spread evenly over the sky above the mask."""
+    elevation_rad = np.radians(np.arange(_MASK_DEG + 0.5, 90))
+    wanted, applied = slant_factor(elevation_rad, ours), slant_factor(elevation_rad, theirs)
+    weight = np.cos(elevation_rad)
+    return float(np.sum(weight * wanted * applied) / np.sum(weight * applied**2))
+
+
+def _sending_order(degree: int, order: int, first_order: int) -> tuple[Ints, Ints]:
+    n, m = np.array([(n, m) for m in range(first_order, order + 1) for n in range(m, degree + 1)]).T
+    return n, m
+
+
+def encode_vtec(
+    coefficients: Coefficients, *, message: VtecMessage = "4076_201", interval_s: float, quality_tecu: float
+) -> bytes:
+    """A frame with one layer. The coefficients go as they are: see `for_ssr_receivers`.
+
+    Interval and quality are rounded up to what the message can say; a quality of NaN is sent as unknown.
+    Raises InputError if a coefficient lies beyond the message's 163.835 TECU.
+    """
+    degree = max(coefficients.degree, 1)
+    if degree > _MAX_DEGREE:
+        raise InputError(f"an SSR message holds degree {_MAX_DEGREE} at most, not {degree}")
+    c_tecu, s_tecu = (
+        np.pad(part, (0, degree + 1 - len(part))) for part in (coefficients.c_tecu, coefficients.s_tecu)
+    )
+    values_tecu = np.concatenate(
+        [c_tecu[_sending_order(degree, degree, 0)], s_tecu[_sending_order(degree, degree, 1)]]
+    )
+    steps = np.rint(values_tecu / _STEP_TECU)
+    if not np.all(np.abs(steps) <= _LIMIT_STEPS):
+        worst_tecu, limit_tecu = np.max(np.abs(values_tecu)), _LIMIT_STEPS * _STEP_TECU
+        raise InputError(f"an SSR message holds coefficients up to {limit_tecu:g} TECU, not {worst_tecu:g}")
+    quality = ceil(min(quality_tecu / _QUALITY_STEP_TECU, _WORST_QUALITY) - 1e-9) if quality_tecu > 0 else 0
+    header = [
+        *_OPENINGS[message],
+        (coefficients.time_ms % WEEK_MS // SECOND_MS, 20),
+        (bisect_left(_INTERVALS_S[:-1], interval_s), 4),
+        (0, 25),  # no more messages; issue, provider and solution 0
+        (quality, 9),
+        (0, 2),  # one layer
+        (round(coefficients.shell.height_km / _HEIGHT_STEP_KM), 8),
+        (degree - 1, 4),
+        (degree - 1, 4),
+    ]
+    return frame(pack(header + [(step, 16) for step in steps.astype(int).tolist()]))
+
+
+def decode_vtec(payload: bytes, reference_ms: int) -> Coefficients:
+    """A message with one layer, dated in the week nearest `reference_ms`. Raises InputError for any other."""
+    bits = BitReader(payload)
+    number = bits.unsigned(12)
+    if number != 1264 and (number != 4076 or bits.unsigned(11) & 0xFF != 201):
+        raise InputError(f"this message {number} is neither 4076_201 nor 1264")
+    time_ms = nearest(bits.unsigned(20) * SECOND_MS, WEEK_MS, reference_ms)
+    bits.unsigned(38)  # interval, more to follow, issue, provider, solution, quality
+    if (layers := bits.unsigned(2) + 1) > 1:
+        raise InputError(
+            f"a VTEC message with {layers} layers is not supported, only one with a single layer"
+        )
+    height_km = float(bits.unsigned(8) * _HEIGHT_STEP_KM)
+    degree, order = bits.unsigned(4) + 1, bits.unsigned(4) + 1
+    if order > degree:
+        raise InputError(f"a VTEC message has order {order}, above its degree {degree}")
+    parts = np.zeros((2, degree + 1, degree + 1))
+    for first_order, part in enumerate(parts):
+        n, m = _sending_order(degree, order, first_order)
+        part[n, m] = [bits.signed(16) for _ in n]
+    if parts.min() < -_LIMIT_STEPS:
+        raise InputError("a VTEC message marks one of its coefficients as unavailable")
+    shell = replace(SSR_SHELL, height_km=height_km, mapping_height_km=height_km)
+    return Coefficients(time_ms, parts[0] * _STEP_TECU, parts[1] * _STEP_TECU, shell)
