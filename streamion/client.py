@@ -1,0 +1,262 @@
+"""The ionosphere for subscribers: VTEC, slant TEC and delay, anywhere, with their sigma.
+
+    with Client("mqtt://localhost:1883") as client:
+        model = client.model()
+    delay = model.delay_m(datetime.now(UTC), lat_deg=47.0, lon_deg=8.3, elevation_deg=30, azimuth_deg=120)
+
+Places are WGS 84 and angles are in degrees. Every argument but the time may be an array.
+"""
+
+import asyncio
+import contextlib
+import json
+import logging
+import ssl
+import threading
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+from urllib.parse import unquote, urlsplit
+
+import aiomqtt
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamion.gnss import geodesy
+from streamion.gnss.arrays import Floats
+from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.maps import Grid
+from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
+from streamion.gnss.time import SECOND_MS, WEEK_MS
+
+__all__ = ["Client", "Model", "Result", "StaleModelError"]
+
+_log = logging.getLogger(__name__)
+
+_TOPIC = "streamion/v1/coefficients"
+_RETRY_S = 1.0
+
+
+class StaleModelError(ValueError):
+    """The model does not hold at the time that was asked for."""
+
+
+class Result(NamedTuple):
+    """Floats for scalar arguments, else arrays. `sigma` is one standard deviation, in the value's unit."""
+
+    value: Any
+    sigma: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One epoch's coefficients. It holds until `valid_until`, and for as long before `time`.
+
+    `state` is `converging`, `good` or `degraded`. Get one from `Client.model` or `Model.from_json`.
+    """
+
+    time: datetime
+    valid_until: datetime
+    state: str
+    simulated: bool
+    _coefficients: Coefficients = field(repr=False)
+    _sigma_grid: Grid = field(repr=False)
+    _sigma_tecu: Floats = field(repr=False)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """From a `coefficients` message, or the answer of `/api/v1/coefficients`. Else ValueError."""
+        try:
+            payload = json.loads(text)
+            times = (_aware(datetime.fromisoformat(payload[key])) for key in ("time", "valid_until"))
+            time, valid_until = times
+            grid, sigma_tecu = _sigma_of(payload)
+            state, simulated = str(payload["state"]), bool(payload["simulated"])
+            return cls(time, valid_until, state, simulated, _coefficients_of(payload), grid, sigma_tecu)
+        except (ValueError, KeyError, TypeError, ArithmeticError, RecursionError) as error:
+            raise ValueError(f"not a coefficients message: {type(error).__name__}: {error}") from None
+
+    def vtec_tecu(self, time: datetime, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Result:
+        """Vertical TEC over a place. A naive `time` is UTC."""
+        return self.stec_tecu(time, lat_deg, lon_deg, 90.0, 0.0)
+
+    def stec_tecu(
+        self,
+        time: datetime,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
+    ) -> Result:
+        """Slant TEC from a place on the ground. Azimuth runs from north through east."""
+        time_ms, shell = self._gps_ms(time), self._coefficients.shell
+        lat_rad, lon_rad = _radians("lat_deg", lat_deg, -90, 90), _radians("lon_deg", lon_deg)
+        elevation_rad = _radians("elevation_deg", elevation_deg, 0, 90)
+        azimuth_rad = _radians("azimuth_deg", azimuth_deg)
+        geocentric_rad, _ = geodesy.lat_lon_rad(geodesy.from_geodetic(lat_rad, 0.0))
+        pierce = geodesy.pierce_point(geocentric_rad, lon_rad, elevation_rad, azimuth_rad, shell)
+        vtec_tecu = self._coefficients.vtec_at(time_ms, *pierce)
+        map_sigma_tecu = self._sigma_grid.sample(self._sigma_tecu, *pierce)
+        sigma_tecu = np.hypot(map_sigma_tecu, self._coefficients.fit_rms_tecu)
+        return _scaled(Result(vtec_tecu, sigma_tecu), geodesy.slant_factor(elevation_rad, shell))
+
+    def delay_m(
+        self,
+        time: datetime,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
+        frequency_hz: ArrayLike = L1_HZ,
+    ) -> Result:
+        """Subtract it from a code range, and add it to a phase range. The default is GPS L1."""
+        carrier_hz = np.asarray(frequency_hz, dtype=float)
+        if not np.all(carrier_hz >= 3e7):
+            raise ValueError("frequency_hz must be in hertz, and 30 MHz or more: L1 is 1575.42e6")
+        stec = self.stec_tecu(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
+        return _scaled(stec, DELAY_M_HZ2_PER_TECU / carrier_hz**2)
+
+    def _gps_ms(self, time: datetime) -> int:
+        elapsed = _aware(time) - self.time
+        if abs(elapsed) > self.valid_until - self.time:
+            raise StaleModelError(
+                f"the model is for {self.time.isoformat()} and holds until {self.valid_until.isoformat()}, "
+                f"not at {_aware(time).isoformat()}"
+            )
+        return self._coefficients.time_ms + round(elapsed / timedelta(milliseconds=1))
+
+
+class Client:
+    """Keeps the newest model from a broker, in a thread of its own, and reconnects by itself.
+
+    `url` is `mqtt://[USER:PASSWORD@]HOST[:PORT]`, percent-encoded, or `mqtts://` for TLS.
+    `ca_file` replaces the system's CAs. Use it in a `with` block, or `close` it.
+    """
+
+    def __init__(self, url: str = "mqtt://127.0.0.1:1883", *, ca_file: str | Path | None = None) -> None:
+        self._options = _client_options(url, ca_file)
+        self._newest: Model | None = None
+        self._problem = "the broker has not answered"
+        self._arrived = threading.Condition()
+        self._loop = asyncio.new_event_loop()
+        self._task = self._loop.create_task(self._follow())
+        self._thread = threading.Thread(target=self._run, name="streamion-client", daemon=True)
+        self._thread.start()
+
+    def model(self, *, after: Model | None = None, timeout_s: float | None = 60.0) -> Model:
+        """The newest model, at once if there is one. With `after`, wait for another than that one.
+
+        Raises TimeoutError, which names the cause. In a coroutine, wait with `asyncio.to_thread`.
+        """
+
+        def fresh() -> Model | None:
+            repeated = after and self._newest and self._newest.time == after.time
+            return None if repeated else self._newest
+
+        with self._arrived:
+            if model := self._arrived.wait_for(fresh, timeout_s):
+                return model
+        raise TimeoutError(f"no model within {timeout_s} s: {self._problem}")
+
+    def close(self) -> None:
+        with contextlib.suppress(RuntimeError):  # closed before
+            self._loop.call_soon_threadsafe(self._task.cancel)
+        self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _run(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(asyncio.wait([self._task]))
+
+    async def _follow(self) -> None:
+        while True:
+            try:
+                await self._listen()
+            except aiomqtt.MqttError as error:
+                self._problem = f"no connection to the broker: {error}"
+            if self._task.cancelling():  # aiomqtt can swallow a cancellation
+                return
+            await asyncio.sleep(_RETRY_S)
+
+    async def _listen(self) -> None:
+        async with aiomqtt.Client(**self._options) as client:
+            await client.subscribe(_TOPIC, qos=1)
+            self._problem = f"connected, but nothing new came on {_TOPIC}"
+            if not self._task.cancelling():
+                async for message in client.messages:
+                    self._keep(message.payload)
+
+    def _keep(self, payload: bytes) -> None:
+        try:
+            model = Model.from_json(payload)
+        except ValueError as error:
+            self._problem = str(error)
+            _log.warning("skipped a message on %s: %s", _TOPIC, error)
+            return
+        with self._arrived:
+            self._newest = model
+            self._arrived.notify_all()
+
+
+def _client_options(url: str, ca_file: str | Path | None) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):  # its message could quote the password
+        parts = urlsplit(url)
+        tls, more = parts.scheme == "mqtts", parts.path.strip("/") + parts.query + parts.fragment
+        if parts.hostname and not more and (tls or (parts.scheme == "mqtt" and not ca_file)):
+            return {
+                "hostname": parts.hostname.encode("idna").decode(),
+                "port": parts.port or (8883 if tls else 1883),
+                "username": parts.username and unquote(parts.username),
+                "password": parts.password and unquote(parts.password),
+                "tls_context": ssl.create_default_context(cafile=ca_file) if tls else None,
+            }
+    raise ValueError(
+        "the URL must look like mqtt://USER:PASSWORD@HOST:1883, percent-encoded; mqtts:// with a ca_file"
+    )
+
+
+def _coefficients_of(payload: dict[str, Any]) -> Coefficients:
+    mapping, shape = payload["mapping"], (payload["degree"] + 1,) * 2
+    sizes = (float(mapping[key]) for key in ("height_km", "zenith_scale", "radius_km"))
+    return Coefficients(
+        int(payload["gps_week"]) * WEEK_MS + round(float(payload["gps_seconds_of_week"]) * SECOND_MS),
+        _array(payload, "c", shape),
+        _array(payload, "s", shape),
+        geodesy.Shell(mapping["name"], float(payload["height_km"]), *sizes),
+        float(payload["fit_rms_tecu"]),
+    )
+
+
+def _sigma_of(payload: dict[str, Any]) -> tuple[Grid, Floats]:
+    keys = ("north_deg", "south_deg", "lat_step_deg", "west_deg", "east_deg", "lon_step_deg")
+    grid = Grid(*(payload["sigma_grid"][key] for key in keys))
+    return grid, _array(payload, "sigma_tecu", grid.shape)
+
+
+def _array(payload: dict[str, Any], key: str, shape: tuple[int, ...]) -> Floats:
+    values = np.array(payload[key], dtype=float)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise ValueError(f"{key} must be {shape[0]} rows of {shape[1]} numbers")
+    return values
+
+
+def _aware(time: datetime) -> datetime:
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360) -> Floats:
+    values = np.asarray(degrees, dtype=float)
+    if not np.all((values >= low) & (values <= high)):
+        raise ValueError(f"{name} must be from {low} to {high}")
+    return np.radians(values)
+
+
+def _scaled(result: Result, factor: Floats) -> Result:
+    parts = (np.asarray(part * factor) for part in result)
+    return Result(*(part if part.ndim else float(part) for part in parts))

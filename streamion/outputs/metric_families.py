@@ -1,0 +1,185 @@
+"""A solution and the streams as metric families, with bounded label sets."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice, product
+from typing import TypeAlias, get_args
+
+import numpy as np
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from streamion.gnss.time import to_utc
+from streamion.monitor.results import AlertKind, Severity
+from streamion.outputs.payloads import global_mean
+from streamion.solution import Quality, Solution, StationState
+from streamion.sources.status import StreamStatus
+
+Row: TypeAlias = tuple[tuple[str, ...], float | None]
+"""Label values, and the sample. A sample that is None or NaN is left out."""
+
+MAX_NAMED = 2000
+"""Streams and stations with series of their own, those in trouble first. The totals cover all."""
+MAX_SCORED = 100
+"""Stations with SPP or dSTEC series of their own."""
+
+# Reasons are free text, which would make a label unbounded. The first match names the cause.
+CAUSES = {
+    "auth": r"password|credentials|\b40[13]\b",
+    "tls": r"\btls\b|certificate",
+    "mountpoint": r"mountpoint",
+    "connection_limit": r"connection limit|connections",
+    "stalled": r"silent|stall|no data|nothing",
+    "connection": r"connect|refused|closed|unreachable|reset|resolve|answer",
+    "garbage": r"not rtcm|no rtcm|frame|garbage",
+    "clock": r"clock|future|\blate\b",
+    "position": r"position",
+    "unhealthy_satellite": r"unhealthy",
+    "orbits": r"ephemeri|orbit",
+    "glonass_channel": r"channel",
+    "bias": r"bias",
+    "outliers": r"outlier|reject|disagree",
+    "young_arcs": r"young|levell",
+    "signals": r"signal|frequenc|code|phase",
+}
+
+
+@lru_cache(maxsize=4096)
+def cause_of(reason: str) -> str:
+    if not reason:
+        return "none"
+    return next((cause for cause, words in CAUSES.items() if re.search(words, reason.lower())), "other")
+
+
+def family(name: str, text: str, labels: Sequence[str], rows: Iterable[Row]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    metric = kind(f"streamion_{name}", text, labels=labels)
+    for values, sample in rows:
+        if sample is not None and math.isfinite(sample):
+            metric.add_metric(values, float(sample))
+    return metric
+
+
+def single(name: str, text: str, sample: float | None) -> Metric:
+    return family(name, text, (), [((), sample)])
+
+
+def stream_families(streams: Sequence[StreamStatus]) -> Iterator[Metric]:
+    up = sum(stream.up for stream in streams)
+    yield family("streams", "Streams by state.", ["state"], [(("up",), up), (("down",), len(streams) - up)])
+    named = sorted(streams, key=lambda stream: stream.up)[:MAX_NAMED]
+    for name, attribute, text in [
+        ("up", "up", "1 while the stream delivers."),
+        ("latency_seconds", "latency_s", "Arrival of the stream's newest epoch minus its time."),
+        ("bytes_total", "bytes_received", "Bytes received."),
+        ("frames_total", "frames", "Good RTCM frames."),
+        ("bad_frames_total", "bad_frames", "RTCM frames that could not be used."),
+        ("reconnects_total", "reconnects", "Times that the stream was opened again."),
+    ]:
+        yield _by("stream", f"stream_{name}", text, ((s.name, getattr(s, attribute)) for s in named))
+    down = [((stream.name, cause_of(stream.reason)), 1) for stream in named if not stream.up]
+    yield family("stream_down", "1 for a stream that is down, with the cause.", ["stream", "cause"], down)
+
+
+def solution_families(solution: Solution) -> Iterator[Metric]:
+    for families in (_filter, _stations, _dstec, _spp, _alerts, _regions):
+        yield from families(solution)
+
+
+def _by(label: str, name: str, text: str, samples: Iterable[tuple[str, float | None]]) -> Metric:
+    return family(name, text, [label], (((value,), sample) for value, sample in samples))
+
+
+def _filter(solution: Solution) -> Iterator[Metric]:
+    estimate, grid = solution.estimate, solution.map
+    states = [(state, state == solution.quality) for state in get_args(Quality)]
+    yield _by("state", "map_state", "1 for the state that the map is in.", states)
+    yield _by("background", "background_info", "The model that fills gaps.", [(estimate.background, 1)])
+    for name, text, sample in [
+        ("simulated", "1 if the data is simulated.", solution.simulated),
+        ("map_timestamp_seconds", "The map's epoch, as Unix time.", to_utc(solution.time_ms).timestamp()),
+        ("epoch_rays_used", "Rays used in the newest epoch.", estimate.used.sum()),
+        ("epoch_rays_rejected", "Rays rejected in the newest epoch.", estimate.rejected.sum()),
+        ("innovation_rms_tecu", "RMS of the rays minus their prediction.", estimate.innovation_rms_tecu),
+        ("filter_activity", "The learnt factor on the process noise.", estimate.activity),
+        ("f107_sfu", "The solar level that the background stands for.", estimate.f107_sfu),
+        ("iri_share", "Global mean share of the map that is only IRI.", global_mean(grid, grid.iri_share)),
+        ("vtec_mean_tecu", "Global mean VTEC.", global_mean(grid, grid.vtec_tecu)),
+        ("vtec_max_tecu", "Highest VTEC of the map.", grid.vtec_tecu.max()),
+        ("sigma_mean_tecu", "Global mean sigma of the map.", global_mean(grid, grid.sigma_tecu)),
+        ("fit_rms_tecu", "Misfit of the coefficients to the map.", solution.coefficients.fit_rms_tecu),
+    ]:
+        yield single(name, text, sample)
+
+
+def _stations(solution: Solution) -> Iterator[Metric]:
+    counts = Counter(station.state for station in solution.stations)
+    yield _by("state", "stations", "Stations by state.", ((s, counts[s]) for s in get_args(StationState)))
+    named = sorted(solution.stations, key=lambda station: station.state == "used")[:MAX_NAMED]
+    yield family(
+        "station_state",
+        "1 for the state that a station is in, with the cause if it gives less than it could.",
+        ["station", "state", "cause"],
+        (((station.name, station.state, cause_of(station.reason)), 1) for station in named),
+    )
+    roti = solution.anomalies.station_roti_tecu_min
+    for name, text, samples in [
+        ("slips_total", "Cycle slips.", [(s.name, s.slips) for s in named]),
+        ("rays_used", "Its rays used in the newest epoch.", [(s.name, s.rays_used) for s in named]),
+    ]:
+        yield _by("station", f"station_{name}", text, samples)
+    text = "ROTI at the station, in TECU a minute."
+    yield _by("station", "station_roti_tecu_min", text, ((s.name, roti.get(s.name)) for s in named))
+
+
+def _dstec(solution: Solution) -> Iterator[Metric]:
+    if score := solution.dstec:
+        yield single("dstec_rms_tecu", "Running dSTEC error at the monitor stations.", score.rms_tecu)
+        yield single("dstec_signal_rms_tecu", "The dSTEC that an empty map would get.", score.signal_rms_tecu)
+        yield single("dstec_samples", "Samples in the running dSTEC.", score.samples)
+        scores = islice(score.by_station_tecu.items(), MAX_SCORED)
+        yield _by("station", "station_dstec_rms_tecu", "Running dSTEC error at the station.", scores)
+
+
+def _spp(solution: Solution) -> Iterator[Metric]:
+    errors: list[Row] = []
+    residuals: list[Row] = []
+    squares_m2: dict[tuple[str, ...], list[float]] = defaultdict(list)
+    for place, station in enumerate(fixes for fixes in solution.spp if not fixes.rough_position):
+        for correction, fix in station.fixes.items():
+            axes = {"east": fix.east_m, "north": fix.north_m, "up": fix.up_m}
+            role = "assimilated" if station.assimilated else "monitor"
+            squares_m2[correction, role].append(sum(error_m**2 for error_m in axes.values()))
+            if place < MAX_SCORED:
+                errors += [((station.station, correction, axis), error_m) for axis, error_m in axes.items()]
+                residuals.append(((station.station, correction), np.sqrt(np.mean(fix.residual_m**2))))
+    rms = [(labels, np.sqrt(np.mean(values))) for labels, values in squares_m2.items()]
+    yield family("spp_rms_meters", "3D position error, RMS over stations.", ["correction", "role"], rms)
+    labels = ["station", "correction"]
+    yield family("spp_error_meters", "Position minus the known one.", [*labels, "axis"], errors)
+    yield family("spp_residual_rms_meters", "RMS of the range residuals.", labels, residuals)
+
+
+def _alerts(solution: Solution) -> Iterator[Metric]:
+    active, kinds = solution.anomalies.active, get_args(AlertKind)
+    counts = Counter((alert.kind, alert.severity) for alert in active)
+    rows = [(key, counts[key]) for key in product(kinds, get_args(Severity))]
+    yield family("alerts_active", "Alerts now active.", ["kind", "severity"], rows)
+    touched = Counter((region, alert.kind) for alert in active for region in alert.where.regions)
+    rows = [(key, touched[key]) for key in product(solution.anomalies.regions, kinds)]
+    yield family("region_alerts_active", "Active alerts that touch the region.", ["region", "kind"], rows)
+
+
+def _regions(solution: Solution) -> Iterator[Metric]:
+    regions = solution.anomalies.regions.items()
+    for name, text in [
+        ("vtec_tecu", "Mean VTEC of the region."),
+        ("max_vtec_tecu", "Highest VTEC of the region."),
+        ("iri_share", "Share of the region's map that is only IRI."),
+        ("departure_percent", "The region's VTEC against its normal for the hour."),
+        ("roti_tecu_min", "ROTI of the region, in TECU a minute."),
+        ("gradient_mm_km", "Change of the L1 delay across the region, in mm per km."),
+    ]:
+        yield _by("region", f"region_{name}", text, ((region, getattr(i, name)) for region, i in regions))

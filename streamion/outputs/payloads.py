@@ -1,0 +1,318 @@
+"""A solution as the messages that subscribers get. Topics and keys are public: see docs/schemas.
+
+Every payload is strict JSON: what is unknown is null, never NaN.
+"""
+
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from pydantic_core import to_json
+
+from streamion import __version__
+from streamion.formats.rtcm.ssr import encode_vtec, for_ssr_receivers
+from streamion.gnss.arrays import Floats
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import Grid, IonosphereMap
+from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
+from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
+from streamion.monitor.results import Alert, DstecScore, Fix, StationFixes
+from streamion.solution import Solution, StationState
+from streamion.sources.status import StreamStatus
+
+log = logging.getLogger(__name__)
+
+Payload: TypeAlias = dict[str, Any]
+SsrMessage: TypeAlias = Literal["4076_201", "1264"]
+
+PREFIX = "streamion/v1/"
+COEFFICIENTS = PREFIX + "coefficients"
+ALERTS = PREFIX + "alerts"
+STATUS = PREFIX + "status"
+
+SIGMA_GRID = Grid(90.0, -90.0, 10.0, -180.0, 180.0, 10.0)
+"""The coarse grid of sigmas that goes with the coefficients."""
+MAX_LISTED = 100
+"""How many streams, stations and problems a status names. Its counts cover all."""
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+
+
+def messages(
+    solution: Solution,
+    streams: Sequence[StreamStatus] = (),
+    problems: Sequence[str] = (),
+    *,
+    ssr_message: SsrMessage = "4076_201",
+    interval_s: float = 30,
+) -> list[Message]:
+    """All that an epoch publishes, the most urgent first."""
+    simulated = solution.simulated
+    return [
+        Message(COEFFICIENTS, to_json(coefficients_payload(solution)), qos=1, retain=True),
+        *(
+            Message(ALERTS, to_json(alert_payload(alert, simulated=simulated)), qos=1)
+            for alert in solution.anomalies.events
+        ),
+        Message(ALERTS + "/active", to_json(active_alerts_payload(solution)), qos=1, retain=True),
+        *_ssr_messages(solution, ssr_message, interval_s),
+        status_message(solution, streams, problems),
+        Message(PREFIX + "map", to_json(map_payload(solution)), retain=True),
+        Message(PREFIX + "biases", to_json(biases_payload(solution)), retain=True),
+        *(
+            Message(_named("regional", name), to_json(regional_payload(solution, name)), retain=True)
+            for name in solution.regional
+        ),
+        *(
+            Message(_named("spp", fixes.station), to_json(spp_payload(fixes, simulated=simulated)))
+            for fixes in solution.spp
+        ),
+    ]
+
+
+def status_message(
+    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[str] = ()
+) -> Message:
+    return Message(STATUS, to_json(status_payload(solution, streams, problems)), qos=1, retain=True)
+
+
+def offline_message(reason: str) -> Message:
+    return Message(STATUS, to_json(offline_payload(reason)), qos=1, retain=True)
+
+
+def ssr_frame(solution: Solution, message: SsrMessage = "4076_201", *, interval_s: float = 30) -> bytes:
+    """The coefficients for SSR receivers. The quality is the global RMS of the map's sigma and the misfit."""
+    variance_tecu2 = global_mean(solution.map, solution.map.sigma_tecu**2)
+    return encode_vtec(
+        for_ssr_receivers(solution.coefficients),
+        message=message,
+        interval_s=interval_s,
+        quality_tecu=math.sqrt(variance_tecu2 + solution.coefficients.fit_rms_tecu**2),
+    )
+
+
+def number(value: float | None, decimals: int) -> float | None:
+    return round(float(value), decimals) + 0.0 if value is not None and math.isfinite(value) else None
+
+
+def numbers(values: Floats, decimals: int) -> Any:
+    """An array as nested lists."""
+    rounded = np.round(np.asarray(values, dtype=float), decimals) + 0.0
+    known = np.isfinite(rounded)
+    return (rounded if known.all() else np.where(known, rounded, np.array(None))).tolist()
+
+
+def global_mean(estimate: IonosphereMap, layer: Floats) -> float:
+    return float(np.sum(estimate.grid.area_weights * layer))
+
+
+def contributing_stations(solution: Solution) -> int:
+    return len(np.unique(solution.epoch.ray_station[solution.estimate.used]))
+
+
+def coefficients_payload(solution: Solution) -> Payload:
+    coefficients, shell = solution.coefficients, solution.coefficients.shell
+    week, of_week_ms = divmod(int(coefficients.time_ms), WEEK_MS)
+    sigma_tecu = solution.map.grid.sample(solution.map.sigma_tecu, *SIGMA_GRID.nodes_rad)
+    return {
+        **_model_head(solution),
+        "gps_week": week,
+        "gps_seconds_of_week": of_week_ms / SECOND_MS if of_week_ms % SECOND_MS else of_week_ms // SECOND_MS,
+        "degree": coefficients.degree,
+        "height_km": shell.height_km,
+        "mapping": {
+            "name": shell.name,
+            "radius_km": shell.radius_km,
+            "height_km": shell.mapping_height_km,
+            "zenith_scale": shell.zenith_scale,
+        },
+        "c": numbers(coefficients.c_tecu, 5),
+        "s": numbers(coefficients.s_tecu, 5),
+        "fit_rms_tecu": number(coefficients.fit_rms_tecu, 3),
+        "sigma_grid": asdict(SIGMA_GRID),
+        "sigma_tecu": numbers(sigma_tecu, 2),
+        "stations": contributing_stations(solution),
+        "rays": int(solution.estimate.used.sum()),
+    }
+
+
+def map_payload(solution: Solution) -> Payload:
+    anomalies = solution.anomalies
+    return {
+        **_model_head(solution),
+        **_layers(solution, solution.map),
+        "departure_percent": numbers(anomalies.departure_percent, 1),
+        "roti_tecu_min": numbers(anomalies.roti_tecu_min, 3),
+        "gradient_mm_km": numbers(anomalies.gradient_mm_km, 2),
+    }
+
+
+def regional_payload(solution: Solution, region: str) -> Payload:
+    indices = solution.anomalies.regions.get(region)
+    return {
+        **_model_head(solution),
+        "region": region,
+        **_layers(solution, solution.regional[region]),
+        "indices": indices and {key: number(value, 3) for key, value in asdict(indices).items()},
+    }
+
+
+def biases_payload(solution: Solution) -> Payload:
+    def rows(owner_key: str, receiver: bool) -> list[Payload]:
+        biases = solution.estimate.biases.take(solution.estimate.biases.receiver == receiver)
+        columns = biases.owner.tolist(), biases.system.tolist(), biases.pair.tolist()
+        return [
+            {
+                owner_key: owner,
+                "system": SYSTEMS[system],
+                "signals": pair_name(pair),
+                "dcb_ns": dcb_ns,
+                "sigma_ns": sigma_ns,
+            }
+            for owner, system, pair, dcb_ns, sigma_ns in zip(
+                *columns, numbers(biases.dcb_ns, 3), numbers(biases.sigma_ns, 3), strict=True
+            )
+        ]
+
+    return {**_head(solution), "satellites": rows("satellite", False), "receivers": rows("station", True)}
+
+
+def status_payload(
+    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[str] = ()
+) -> Payload:
+    """How the service is doing. Before its first solution the state is `starting`."""
+    down = [{"name": stream.name, "reason": stream.reason} for stream in streams if not stream.up]
+    return {
+        "online": True,
+        "version": __version__,
+        **(_health(solution) if solution else {"state": "starting", "reason": "no epoch yet"}),
+        "streams": {"total": len(streams), "up": len(streams) - len(down), "down": down[:MAX_LISTED]},
+        "problems": list(problems[:MAX_LISTED]),
+    }
+
+
+def offline_payload(reason: str) -> Payload:
+    """The status of a service that has gone."""
+    return {"online": False, "version": __version__, "state": "offline", "reason": reason}
+
+
+def spp_payload(fixes: StationFixes, *, simulated: bool = False) -> Payload:
+    return {
+        "time": iso_utc(fixes.time_ms),
+        "simulated": simulated,
+        "station": fixes.station,
+        "assimilated": bool(fixes.assimilated),
+        "rough_position": bool(fixes.rough_position),
+        "fixes": {correction: _fix(fix) for correction, fix in fixes.fixes.items()},
+    }
+
+
+def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
+    place = alert.where
+    corners = ("lat_deg", "lon_deg", "south_deg", "north_deg", "west_deg", "east_deg")
+    return {
+        "id": alert.id,
+        "kind": alert.kind,
+        "state": alert.state,
+        "time": iso_utc(alert.time_ms),
+        "started": iso_utc(alert.started_ms),
+        "severity": alert.severity,
+        "value": number(alert.value, 3),
+        "unit": alert.unit,
+        "where": {
+            **{key: number(getattr(place, key), 2) for key in corners},
+            "regions": list(place.regions),
+            "stations": list(place.stations),
+        },
+        "message": alert.message,
+        "simulated": simulated,
+    }
+
+
+def active_alerts_payload(solution: Solution) -> list[Payload]:
+    return [alert_payload(alert, simulated=solution.simulated) for alert in solution.anomalies.active]
+
+
+def _ssr_messages(solution: Solution, message: SsrMessage, interval_s: float) -> list[Message]:
+    """Coefficients beyond the format's range cost this topic its epoch, and no other."""
+    try:
+        frame = ssr_frame(solution, message, interval_s=interval_s)
+    except InputError as error:
+        log.warning("no SSR message for this epoch: %s", error)
+        return []
+    return [Message(PREFIX + "ssr", frame, qos=1, retain=True)]
+
+
+def _named(family: str, name: str) -> str:
+    level = re.sub(r"[^\w-]", "_", name)
+    return f"{PREFIX}{family}/{level}"
+
+
+def _head(solution: Solution) -> Payload:
+    return {"time": iso_utc(solution.time_ms), "state": solution.quality, "simulated": solution.simulated}
+
+
+def _model_head(solution: Solution) -> Payload:
+    return {**_head(solution), "valid_until": iso_utc(solution.valid_until_ms)}
+
+
+def _layers(solution: Solution, estimate: IonosphereMap) -> Payload:
+    return {
+        "height_km": solution.coefficients.shell.height_km,
+        "grid": {key: float(value) for key, value in asdict(estimate.grid).items()},
+        "vtec_tecu": numbers(estimate.vtec_tecu, 2),
+        "sigma_tecu": numbers(estimate.sigma_tecu, 2),
+        "iri_share": numbers(estimate.iri_share, 2),
+    }
+
+
+def _health(solution: Solution) -> Payload:
+    estimate = solution.estimate
+    states = Counter(station.state for station in solution.stations)
+    troubled = [station for station in solution.stations if station.state not in ("used", "monitor")]
+    return {
+        **_model_head(solution),
+        "reason": solution.quality_reason,
+        "background": estimate.background,
+        "f107_sfu": number(estimate.f107_sfu, 1),
+        "iri_share": number(global_mean(solution.map, solution.map.iri_share), 3),
+        "innovation_rms_tecu": number(estimate.innovation_rms_tecu, 3),
+        "rays": {"used": int(estimate.used.sum()), "rejected": int(estimate.rejected.sum())},
+        "stations": {state: states[state] for state in get_args(StationState)},
+        "not_contributing": [
+            {"name": station.name, "state": station.state, "reason": station.reason}
+            for station in troubled[:MAX_LISTED]
+        ],
+        "dstec": solution.dstec and _dstec(solution.dstec),
+        "active_alerts": len(solution.anomalies.active),
+    }
+
+
+def _dstec(score: DstecScore) -> Payload:
+    return {
+        "rms_tecu": number(score.rms_tecu, 3),
+        "signal_rms_tecu": number(score.signal_rms_tecu, 3),
+        "samples": int(score.samples),
+        "by_station_tecu": {name: number(rms_tecu, 3) for name, rms_tecu in score.by_station_tecu.items()},
+    }
+
+
+def _fix(fix: Fix) -> Payload:
+    names = map(satellite_name, fix.satellite.tolist())
+    return {
+        "east_m": number(fix.east_m, 3),
+        "north_m": number(fix.north_m, 3),
+        "up_m": number(fix.up_m, 3),
+        "residuals_m": dict(zip(names, numbers(fix.residual_m, 3), strict=True)),
+    }

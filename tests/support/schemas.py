@@ -1,0 +1,40 @@
+"""Checks a payload against docs/schemas."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+from jsonschema import Draft202012Validator
+from referencing import Registry, Resource
+
+FOLDER = Path(__file__).parents[2] / "docs" / "schemas"
+
+
+def strict_json(text):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads(text, parse_constant=refuse)
+
+
+def check_message(topic, text):
+    """Raises if the payload breaks its schema or has a key that the schema lacks. Returns it, parsed."""
+    name = topic.removeprefix("streamion/v1/").replace("alerts/active", "alerts-active").partition("/")[0]
+    payload = strict_json(text)
+    Draft202012Validator(_schemas().contents(f"{name}.json"), registry=_schemas()).validate(payload)
+    return payload
+
+
+@cache
+def _schemas():
+    registry = Registry()
+    for path in FOLDER.glob("*.json"):
+        Draft202012Validator.check_schema(json.loads(path.read_text()))
+        schema = json.loads(path.read_text(), object_hook=_closed)
+        registry = registry.with_resource(path.name, Resource.from_contents(schema))
+    return registry
+
+
+def _closed(schema):
+    """The published schemas leave room for new keys. Here each key must be described."""
+    return {"additionalProperties": False} | schema if {"required", "properties"} <= schema.keys() else schema
