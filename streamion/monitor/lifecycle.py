@@ -212,4 +212,4 @@ def _at(where: Place, readings: Readings) -> str:
 def _alert(state: State) -> Alert:
     where = state["where"]
     place = Place(**where | {"regions": tuple(where["regions"]), "stations": tuple(where["stations"])})
-    return Alert(**state | {"where": place})
+    return replace(Alert(**state), where=place)

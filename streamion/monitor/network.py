@@ -45,7 +45,7 @@ class Network:
     @classmethod
     def of(cls, epoch: NetworkEpoch, estimate: Estimate) -> Self:
         names = tuple(station.station for station in epoch.stations)
-        station_key = np.array([_key(s.station, s.generation) for s in epoch.stations], dtype=np.uint64)
+        station_key = station_keys(epoch)
         position_m = np.array([station.position_m or _NOWHERE for station in epoch.stations]).reshape(-1, 3)
         up = position_m / np.linalg.norm(position_m, axis=1, keepdims=True)
         usable = (epoch.rays.elevation_rad >= _MIN_ELEVATION_RAD) & np.isfinite(up[epoch.ray_station, 0])
@@ -63,6 +63,11 @@ class Network:
             slant_factor(rays.elevation_rad.astype(float)),
             estimate.map.vtec_at(epoch.time_ms, rays.pierce_lat_rad, rays.pierce_lon_rad),
         )
+
+
+def station_keys(epoch: NetworkEpoch) -> Keys:
+    """A number for each station that is the same in every process, until its receiver is swapped."""
+    return np.array([_key(station.station, station.generation) for station in epoch.stations], np.uint64)
 
 
 @lru_cache(maxsize=16384)

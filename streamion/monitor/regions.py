@@ -1,6 +1,5 @@
 """Boxes of latitude and longitude that get their own indices, and their own map when configured."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from streamion.gnss.maps import Grid
 
 MAX_REGIONS = 32
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
-_MAX_FINE_SQUARE_DEG = 1500  # up to this size a region's map has half-degree cells
 
 
 @dataclass(frozen=True)
@@ -48,17 +46,6 @@ class Region:
     @property
     def width_deg(self) -> float:
         return (self.east_deg - self.west_deg) % 360 or 360.0
-
-    @property
-    def grid(self) -> Grid:
-        """The box, widened to whole steps. Across the date line its longitudes go on past 180."""
-        step_deg = 0.5 if self.width_deg * (self.north_deg - self.south_deg) <= _MAX_FINE_SQUARE_DEG else 1.0
-        west_deg = (self.west_deg + 180) % 360 - 180
-        south, west = (math.floor(edge / step_deg) * step_deg for edge in (self.south_deg, west_deg))
-        north, east = (
-            math.ceil(edge / step_deg) * step_deg for edge in (self.north_deg, west_deg + self.width_deg)
-        )
-        return Grid(north, south, step_deg, west, min(east, west + 360), step_deg)
 
     def contains(self, lat_deg: Floats, lon_deg: Floats, margin_deg: float = 0.0) -> Bools:
         return np.asarray(
