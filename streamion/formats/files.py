@@ -7,6 +7,8 @@ from enum import StrEnum
 from pathlib import Path
 
 from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
+from streamion.formats.rtcm.frames import looks_like_rtcm
+from streamion.formats.station_list import looks_like_station_list
 from streamion.formats.text import column_bytes, decode_text
 from streamion.gnss.errors import InputError
 
@@ -64,11 +66,10 @@ def detect(data: bytes) -> FileKind:
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, head, re.MULTILINE):
             return kind
-    from streamion.formats.rtcm.frames import looks_like_rtcm
 
     if looks_like_rtcm(data):
         return FileKind.RTCM
-    return FileKind.UNKNOWN
+    return FileKind.STATION_LIST if looks_like_station_list(data) else FileKind.UNKNOWN
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -1,0 +1,149 @@
+"""Daily F10.7 from a table of dates and values, or from the files of CelesTrak, GFZ and Penticton."""
+
+import logging
+import re
+from collections.abc import Iterator
+from datetime import date, timedelta
+
+from streamion.formats.tables import Row, check_width, numbers, read_rows
+from streamion.gnss.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+MIN_SFU = 40.0  # the quiet Sun gives about 65
+MAX_SFU = 400.0  # the highest daily values are about 380, but for those measured during a radio burst
+_NOON_HHMMSS = 200_000  # local noon at Penticton, which is the day's value by convention
+_SPREADSHEET_DAY_0 = date(1899, 12, 30)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_HEADINGS = {
+    "date": r"(flux|utc)?(date|datum)(time)?(utc)?|timetag|timestamp",
+    "year": r"y{3,4}|year",
+    "month": r"mm|month",
+    "day": r"dd|day",
+    "time": r"fluxtime",
+    "observed": r"f107(obs|observed)|fluxobsflux|(obs|observed)(f107|flux)",
+    "flux": r"(f107|f10|(solar|radio)*flux|value|sfu|sfi)(cm|index|flux|sfu|adj)*",
+    "kind": r"f107datatype",
+}
+_FORM = "write a date and a value on each line, like 2024-01-10,186.0"
+
+
+def read_solar_flux(data: bytes) -> dict[date, float]:
+    """The observed flux in sfu by UTC day. Days without a value, and monthly forecasts, are left out."""
+    records = list(_records(read_rows(data)))
+    day_first = _day_comes_first([cells["date"] for _, cells in records])
+    best: dict[date, tuple[float, float]] = {}
+    for row, cells in records:
+        try:
+            flux_sfu = _flux_sfu(cells["flux"])
+            if flux_sfu is None or cells.get("kind", "").upper() == "PRM":
+                continue
+            day = _date(cells["date"], day_first)
+            from_noon = abs(numbers([cells["time"]])[0] - _NOON_HHMMSS) if "time" in cells else 0.0
+        except (ValueError, OverflowError) as error:
+            raise row.error(f"{error}: {_FORM}") from None
+        if day in best and "time" not in cells and best[day][1] != flux_sfu:
+            raise row.error(f"{day} is listed before with another value: keep one for each day")
+        best[day] = min((from_noon, flux_sfu), best.get(day, (from_noon, flux_sfu)))
+    daily = {day: flux_sfu for day, (_, flux_sfu) in sorted(best.items()) if flux_sfu <= MAX_SFU}
+    if not daily:
+        raise InputError(f"it holds no daily F10.7 between {MIN_SFU:g} and {MAX_SFU:g} sfu: {_FORM}")
+    if bursts := len(best) - len(daily):
+        _log.warning("F10.7 is over %g sfu on %d days, which are left out as radio bursts", MAX_SFU, bursts)
+    return daily
+
+
+def _records(rows: list[Row]) -> Iterator[tuple[Row, dict[str, str]]]:
+    """Each row of data, with its cells by heading."""
+    start = next((at for at, row in enumerate(rows) if _is_data(row)), len(rows))
+    data = [
+        row for row in rows[start:] if _is_data(row) or (not row.commented and re.match(r"\d", row.cell(0)))
+    ]
+    for header in reversed(rows[:start]):
+        if columns := _columns(header):
+            for row in data:
+                check_width(row, header)
+                cells = {name: row.cell(index) for name, index in columns.items()}
+                parts = "-".join(cells.get(name, "") for name in ("year", "month", "day"))
+                yield row, {"date": parts} | cells
+            return
+    for row in data:
+        *day, flux = [cell for cell in row.cells if cell] if len(row.cells) > 1 else [row.cells[0], ""]
+        yield row, {"date": " ".join(day), "flux": flux}
+
+
+def _is_data(row: Row) -> bool:
+    """It has a cell that is only a number, and one with a date or a year."""
+    return (
+        not row.commented
+        and any(re.fullmatch(r"[-+]?\d[\d.,]*([Ee][-+]?\d+)?( ?sfu)?", cell) for cell in row.cells)
+        and any(re.match(r"\d{4}|\d\d?[-./ ]|[A-Za-z]{3,9}\.? \d\d?\b", cell) for cell in row.cells)
+        and sum(len(re.findall("[A-Za-z]", cell)) > 3 and not re.search(r"\d", cell) for cell in row.cells)
+        * 2
+        < len(row.cells)
+    )
+
+
+def _columns(header: Row) -> dict[str, int] | None:
+    columns = header.columns(_HEADINGS)
+    if "observed" in columns:
+        columns["flux"] = columns["observed"]
+    if "day" in columns and "month" not in columns:
+        columns.setdefault("date", columns["day"])
+    dated = "date" in columns or columns.keys() >= {"year", "month", "day"}
+    return columns if dated and "flux" in columns else None
+
+
+def _flux_sfu(text: str) -> float | None:
+    flux_sfu = numbers([text.removesuffix("sfu").strip() or "0"])[0]
+    if flux_sfu <= 0 or flux_sfu == 999.9:  # the usual marks for a missing value
+        return None
+    if flux_sfu < MIN_SFU:
+        raise ValueError(f"{text} is not a flux in solar flux units")
+    return flux_sfu
+
+
+def _parts(text: str) -> list[str]:
+    day = re.sub(r"[T ]+\d\d?:\d\d.*", "", text)
+    return re.findall(r"\d+|[a-z]{3,}", day.lower(), re.ASCII)
+
+
+def _day_comes_first(dates: list[str]) -> bool | None:
+    """In dates like 03/04/2024, by any one that settles it. With points between, it is always the day."""
+    for text in dates:
+        if match := re.match(r"(\d\d?)([-./ ]) ?(\d\d?)\2", text, re.ASCII):
+            if match[2] == "." or int(match[1]) > 12:
+                return True
+            if int(match[3]) > 12:
+                return False
+    return None
+
+
+def _date(text: str, day_first: bool | None) -> date:
+    parts = _parts(text)
+    if re.fullmatch(r"\d{5}", text):
+        if not 29_000 < int(text) < 51_000:  # 1979 to 2039; Modified Julian Dates since 1998 lie above
+            raise ValueError(f"{text!r} is not a date")
+        return _SPREADSHEET_DAY_0 + timedelta(days=int(text))
+    if len(parts) == 1 and len(parts[0]) == 8:
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    if len(parts) != 3:
+        raise ValueError(f"{text!r} is not a date")
+    year, month, day = _year_month_day(text, parts, day_first)
+    try:
+        return date(int(year), _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month), int(day))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a date") from None
+
+
+def _year_month_day(text: str, parts: list[str], day_first: bool | None) -> list[str]:
+    first, second, last = parts
+    if len(first) == 4 and first.isdecimal():
+        return parts
+    if len(last) != 4:
+        raise ValueError(f"{text!r} has no year of four digits")
+    if first.isalpha() or second.isalpha():
+        day_first = second.isalpha()
+    elif day_first is None and int(first) != int(second):
+        raise ValueError(f"{text!r} may have the day or the month first")
+    return [last, second, first] if day_first else [last, first, second]

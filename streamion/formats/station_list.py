@@ -1,0 +1,127 @@
+"""Station positions from the IGS network's CSV file, or from a table of one's own."""
+
+import logging
+import math
+import re
+
+from streamion.formats.names import station_name
+from streamion.formats.tables import Row, check_width, numbers, read_rows
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
+
+_log = logging.getLogger(__name__)
+
+_HEADINGS = {
+    "name": r"(station|site|marker)?(name|code)|station(id)?|site(id)?|marker|mount(point)?",
+    "id": r"id",
+    **{axis: rf"(ecef|pos)?{axis}(ecef)?(m|metres|meters)?" for axis in "xyz"},
+    "lat": r"lat(itude)?(deg|degrees)?",
+    "lon": r"(lon|long|longitude|lng)(deg|degrees)?",
+    "height": r"(ell|ellipsoid|ellipsoidal)?(h|hgt|height|alt|altitude|elev|elevation)(m|metres|meters)?",
+}
+_FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
+_SAME_PLACE_M = 1.0
+_HEAD_BYTES = 16_384
+
+
+def read_station_list(data: bytes) -> dict[str, Position]:
+    """Earth-centred coordinates are used where both kinds are given. Latitude and height are WGS 84."""
+    positions: dict[str, Position] = {}
+    spelled: dict[str, Position] = {}
+    for row, cells in _records(read_rows(data)):
+        try:
+            position_m = _position_m(cells)
+        except ValueError as error:
+            raise row.error(f"{error}: write {_FORMS}") from None
+        if position_m is None:
+            _log.warning("line %d of the station list has no position and is left out", row.line_number)
+        elif not cells["name"]:
+            raise row.error("the station has no name")
+        elif math.dist(spelled.setdefault(cells["name"].upper(), position_m), position_m) > _SAME_PLACE_M:
+            raise row.error(f"{cells['name']!r} is listed before at another position: remove one of the two")
+        else:
+            positions.setdefault(station_name(cells["name"]), position_m)
+    if not positions:
+        raise InputError(f"it lists no station: write {_FORMS}")
+    return positions
+
+
+def looks_like_station_list(data: bytes) -> bool:
+    """It has the headings. Without them, its first rows must all be names and positions."""
+    head = data[:_HEAD_BYTES]
+    try:
+        rows = read_rows(head)
+        if _header(rows):
+            return True
+        records = [cells for _, cells in _records(rows if len(head) == len(data) else rows[:-1])]
+        return bool(records) and all(
+            re.search("[A-Za-z]", cells["name"]) and _position_m(cells) for cells in records
+        )
+    except ValueError:
+        return False
+
+
+def _header(rows: list[Row]) -> tuple[Row, dict[str, int]] | None:
+    for row in rows[:100]:
+        columns = row.columns(_HEADINGS)
+        if columns.keys() >= {"x", "y", "z"} or columns.keys() >= {"lat", "lon"}:
+            first_other = min(set(range(len(row.cells) + 1)) - set(columns.values()))
+            return row, {"name": columns.get("id", first_other)} | columns
+    return None
+
+
+def _records(rows: list[Row]) -> list[tuple[Row, dict[str, str]]]:
+    """Each row of data, with its cells by heading."""
+    found = _header(rows)
+    rows = [row for row in rows if not row.commented]
+    if found is None:
+        start = next((at for at, row in enumerate(rows) if sum(map(_is_number, row.cells)) >= 2), len(rows))
+        return [(row, _by_order(row)) for row in rows[start:] if len(row.cells) > 1]
+    header, columns = found
+    rows = [row for row in rows if row.line_number > header.line_number and row.cells != header.cells]
+    for row in rows:
+        check_width(row, header)
+    return [(row, {name: row.cell(index) for name, index in columns.items()}) for row in rows]
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,' ]+", cell) is not None
+
+
+def _by_order(row: Row) -> dict[str, str]:
+    cells = row.cells[next(index for index, cell in enumerate(row.cells) if cell) :]
+    if len(cells) > 4:
+        raise row.error(f"{len(cells)} columns and no headings: write {_FORMS}, under those headings")
+    try:
+        earth_centred = max(map(abs, numbers(cells[1:])), default=0) > 1e6
+    except ValueError:
+        earth_centred = False
+    names = ("name", "x", "y", "z") if earth_centred else ("name", "lat", "lon", "height")
+    return dict(zip(names, cells, strict=False))
+
+
+def _position_m(cells: dict[str, str]) -> Position | None:
+    xyz = [cells.get(axis, "") for axis in "xyz"]
+    if any(cell.strip("0.,") for cell in xyz):
+        x, y, z = numbers(xyz)
+    elif cells.get("lat") or cells.get("lon"):
+        x, y, z = _from_degrees(cells)
+    else:
+        return None
+    if not is_on_earth((x, y, z)):
+        raise ValueError(f"{cells['name']!r} is not on the Earth's surface")
+    return x, y, z
+
+
+def _from_degrees(cells: dict[str, str]) -> list[float]:
+    angles = _signed(cells.get("lat", ""), "N", "S"), _signed(cells.get("lon", ""), "E", "W")
+    lat_deg, lon_deg, height_m = numbers([*angles, cells.get("height", "").removesuffix("m").strip() or "0"])
+    if abs(lat_deg) > 90 or not -180 <= lon_deg <= 360:
+        raise ValueError(f"there is no latitude {lat_deg:g} and longitude {lon_deg:g}")
+    return list(from_geodetic(math.radians(lat_deg), math.radians(lon_deg), height_m).tolist())
+
+
+def _signed(angle: str, positive: str, negative: str) -> str:
+    """`61.5° W` to `-61.5`."""
+    angle = angle.upper()
+    return ("-" if negative in angle else "") + angle.strip(f" °{positive}{negative}")

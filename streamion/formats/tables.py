@@ -1,0 +1,116 @@
+"""Small tables as people type them and spreadsheets save them."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from streamion.formats.text import text_lines
+from streamion.gnss.errors import InputError
+
+MAX_TABLE_BYTES = 32 << 20  # GFZ's indices since 1932 are 6 MiB
+MAX_ROWS = 200_000
+MAX_LINE_LENGTH = 4096
+_EMPTY = {"", "-", "--", "N/A", "NA", "#N/A", "NAN", "NULL", "NONE"}
+_INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x200E, 0x200F, 0x2060, 0xFEFF, 0x00AD])
+_PLAIN = _INVISIBLE | dict.fromkeys([0x2010, 0x2011, 0x2013, 0x2014, 0x2212], "-") | {0x2019: "'"}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([Ee][-+]?\d{1,2})?", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """`commented` rows start with `#`, which some tables put before their header."""
+
+    line_number: int
+    cells: list[str]
+    commented: bool
+
+    def cell(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"line {self.line_number}: {cause}")
+
+    def columns(self, names: Mapping[str, str]) -> dict[str, int]:
+        """As a header: where each of `names` first is. Their patterns see lower-case letters and digits."""
+        keys = [re.sub(r"\(.*?\)|\[.*?\]|[^a-z0-9]", "", cell.lower()) for cell in self.cells]
+        return {
+            name: found[0]
+            for name, pattern in names.items()
+            if (found := [index for index, key in enumerate(keys) if re.fullmatch(pattern, key)])
+        }
+
+
+def read_rows(data: bytes) -> list[Row]:
+    """The rows that hold anything. Cells are trimmed, and marks such as `n/a` are empty cells."""
+    if len(data) > MAX_TABLE_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_TABLE_BYTES >> 20} MiB for a table")
+    lines = text_lines(data)
+    if len(lines) > MAX_ROWS:
+        raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines for a table")
+    delimiter = _delimiter(lines)
+    rows = []
+    for number, line in enumerate(lines, start=1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise InputError(f"line {number} is longer than the limit of {MAX_LINE_LENGTH} characters")
+        if not line.isascii():
+            line = unicodedata.normalize("NFKC", line).translate(_PLAIN)
+        cells = _cells(line.lstrip(" ").removeprefix("#"), delimiter)
+        if any(cell.strip("-=:") for cell in cells):
+            rows.append(Row(number, cells, line.lstrip(' "').startswith("#")))
+    return rows
+
+
+def _delimiter(lines: list[str]) -> str:
+    """A comma comes last, as it may be a decimal mark. Lines with few digits may be titles."""
+    sample = [
+        line for line in lines[:500] if re.search(r"\d.*\d.*\d", line[:200]) and not line.startswith("#")
+    ]
+    for delimiter in ";\t|,":
+        if 2 * sum(delimiter in re.sub(r'"[^"]*"', "", line).strip() for line in sample) > len(sample):
+            return delimiter
+    return " "
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = re.split(r"\s#\s", line)[0]
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip().removeprefix("=").strip("'\"").strip() for cell in cells]
+    cells = ["" if cell.upper() in _EMPTY else cell for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def check_width(row: Row, header: Row) -> None:
+    if len(row.cells) > len(header.cells):
+        raise row.error(
+            f"{len(row.cells)} values under {len(header.cells)} headings: name every column, "
+            "and with decimal commas separate the columns by semicolons"
+        )
+
+
+def numbers(cells: Sequence[str]) -> list[float]:
+    """Numbers that share one decimal mark, with or without grouped thousands. Raises ValueError."""
+    cells = [re.sub(r"(?<=\d)[ '_](?=\d{3})", "", cell) for cell in cells]
+    grouping = _grouping_mark(cells)
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([^{grouping}].*)?")
+    plain = [
+        (cell.replace(grouping, "") if grouped.fullmatch(cell) else cell).replace(",", ".") for cell in cells
+    ]
+    for cell, text in zip(cells, plain, strict=True):
+        if not _NUMBER.fullmatch(text):
+            raise ValueError(f"{cell!r} is not a number" if cell else "a number is missing")
+    return [float(text) for text in plain]
+
+
+def _grouping_mark(cells: Sequence[str]) -> str:
+    """The first mark of a cell that has several. Failing that, the first mark of all is a decimal one."""
+    marks = [found for cell in cells if (found := re.findall(r"[.,]", cell))]
+    for found in marks:
+        if len(found) > 1:
+            return str(found[0])
+    return "." if marks and marks[0] == [","] else ","
