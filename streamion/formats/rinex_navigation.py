@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from streamion.formats.text import decode_text
+from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, Klobuchar
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, satellite_id
@@ -91,7 +92,7 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
         if label == "END OF HEADER":
             both = terms.get("GPSA", "") + terms.get("GPSB", "")
             try:
-                return _klobuchar([_number(both[start : start + 12]) for start in range(0, 96, 12)])
+                return checked_klobuchar([_number(both[start : start + 12]) for start in range(0, 96, 12)])
             except ValueError:
                 return None
         if label in _KLOBUCHAR_LABELS:
@@ -101,17 +102,10 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
     raise InputError("the navigation file has no END OF HEADER line: it is cut short, get it again")
 
 
-def _klobuchar(terms: list[float]) -> Klobuchar | None:
-    """None for the zeros of a receiver that had not yet heard the coefficients, and for nonsense."""
-    a0, a1, a2, a3, b0, b1, b2, b3 = terms
-    alpha, beta = (a0, a1, a2, a3), (b0, b1, b2, b3)
-    return (
-        Klobuchar(alpha, beta) if 0 < max(map(abs, alpha)) < 1e-5 and 0 < max(map(abs, beta)) < 1e7 else None
-    )
-
-
 def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
-    return _klobuchar(record.values(8)) if record.message[1:2] and record.message[1][0] == "G" else None
+    return (
+        checked_klobuchar(record.values(8)) if record.message[1:2] and record.message[1][0] == "G" else None
+    )
 
 
 def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> list[_Record]:
