@@ -129,10 +129,10 @@ def near_nodes(grid: Grid, stations: Iterable[Position]) -> Bools:
 def region_nodes(grid: Grid) -> dict[str, Bools]:
     """Six regions, split at 0 degrees of longitude and at 30 north and south."""
     lat_deg, east = grid.lat_deg[:, None], grid.lon_deg % 360 < 180
-    bands = {"north": lat_deg > 30, "equatorial": np.abs(lat_deg) <= 30, "south": lat_deg < -30}
+    bands = {"north": lat_deg > 30, "low": np.abs(lat_deg) <= 30, "south": lat_deg < -30}
     sides = {"west": ~east, "east": east}
     return {
-        f"{band}-{side}": rows & columns for band, rows in bands.items() for side, columns in sides.items()
+        f"{band}_{side}": rows & columns for band, rows in bands.items() for side, columns in sides.items()
     }
 
 

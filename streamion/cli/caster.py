@@ -1,0 +1,179 @@
+"""`streamion caster`: recordings, RINEX files or a simulation, served over NTRIP."""
+
+import math
+import os
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_ms
+
+if TYPE_CHECKING:
+    from streamion.gnss.geodesy import Position
+    from streamion.outputs.caster import Caster
+    from streamion.simulate.serving import Feed
+    from streamion.simulate.simulation import Simulation
+    from streamion.sources.inputs import InputReport
+
+_USER = "STREAMION_CASTER_USER"
+_PASSWORD = "STREAMION_CASTER_PASSWORD"
+_LISTED_MOUNTS = 12
+
+
+def caster(
+    paths: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[PATH]...", help="RTCM recordings and RINEX files, or folders of them."),
+    ] = None,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Serve a simulated network.")] = False,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help=f"Beyond loopback, set {_USER} and {_PASSWORD}.")
+    ] = "127.0.0.1:2101",
+    speed: Annotated[
+        float, typer.Option(min=0, metavar="N", help="Times real time; 0 is as fast as clients read.")
+    ] = 1.0,
+    date: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=["%Y-%m-%d"],
+            metavar="YYYY-MM-DD",
+            help="The first day of a simulation or an undated recording.",
+        ),
+    ] = None,
+    interval: Annotated[
+        int | None,
+        typer.Option(min=1, max=3600, metavar="SECONDS", help="Between simulated or RINEX epochs."),
+    ] = None,
+    stations: Annotated[
+        str | None,
+        typer.Option(metavar="N|FILE", help="To simulate: a count, a station list or a SINEX file."),
+    ] = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="IONEX", help="Simulate this map, not the demo's ionosphere.")
+    ] = None,
+) -> None:
+    """Serve recordings, RINEX files or a simulation over NTRIP."""
+    from streamion.outputs.caster import Caster
+    from streamion.simulate.files import FileFeed
+    from streamion.simulate.serving import simulation_feed
+
+    if bool(paths) == simulate:
+        raise typer.BadParameter("give either files to serve or --simulate")
+    if not simulate and (stations or truth):
+        raise typer.BadParameter("--stations and --truth go with --simulate")
+    if not math.isfinite(speed):
+        raise typer.BadParameter("--speed takes a number from 0 up")
+    server = Caster(*_host_and_port(listen), _credentials())
+    day_ms, interval_ms = gps_ms(date) if date else None, interval * SECOND_MS if interval else None
+    if simulate:
+        live = speed == 1 and date is None
+        start_ms = from_unix(time.time()) if live else day_ms
+        simulation = _simulation(stations, truth, start_ms, interval_ms or (1 if live else 30) * SECOND_MS)
+        typer.echo(
+            f"SIMULATED: {len(simulation.sites)} stations, {simulation.interval_ms // SECOND_MS} s epochs."
+        )
+        _serve(server, simulation_feed(simulation), speed, "" if live else _date_option(simulation.start_ms))
+        return
+    with FileFeed(day_ms, interval_ms) as files:
+        files.read(paths or [], _tell)
+        _serve(server, files.feed(), speed, _date_option(files.first_ms))
+    if any(report.status == "unreadable" for report in files.reports):
+        raise typer.Exit(3)
+
+
+def _host_and_port(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdecimal() and len(port) <= 5 and int(port) < 65536):
+        raise typer.BadParameter(f"--listen takes HOST:PORT, such as 127.0.0.1:2101, not {text!r}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _credentials() -> tuple[str, str] | None:
+    user, password = os.environ.get(_USER), os.environ.get(_PASSWORD)
+    if password is None and (path := os.environ.get(f"{_PASSWORD}_FILE")):
+        try:
+            password = Path(path).read_text(encoding="utf-8-sig").strip()
+        except (OSError, UnicodeError):
+            raise InputError(f"cannot read {path}, which {_PASSWORD}_FILE names") from None
+    if user and password:
+        return user, password
+    if user or password:
+        raise InputError(f"set both {_USER} and {_PASSWORD}, or neither")
+    return None
+
+
+def _simulation(
+    stations: str | None, truth: Path | None, start_ms: int | None, interval_ms: int
+) -> "Simulation":
+    from dataclasses import replace
+
+    from streamion.outputs.validation import read_map_file
+    from streamion.simulate.demo import DEMO_START_MS, DEMO_STATIONS, demo_simulation
+    from streamion.simulate.simulation import Simulation
+
+    sites = _sites(stations) if stations else DEMO_STATIONS
+    if truth is None:
+        return demo_simulation(start_ms or DEMO_START_MS, sites, interval_ms)
+    maps = read_map_file(truth).maps
+    first_day = int(maps.time_ms[0]) // DAY_MS
+    start_ms = start_ms or first_day * DAY_MS
+    moved = replace(maps, time_ms=maps.time_ms + (start_ms // DAY_MS - first_day) * DAY_MS)
+    return Simulation(sites, start_ms, quiet=moved, interval_ms=interval_ms)
+
+
+def _sites(text: str) -> "int | dict[str, Position]":
+    from streamion.outputs.validation import read_stations
+
+    try:
+        return int(text)
+    except ValueError:
+        return read_stations(Path(text))
+
+
+def _date_option(first_ms: int | None) -> str:
+    return f" --date {gps_calendar(first_ms).date() if first_ms else 'YYYY-MM-DD'}"
+
+
+def _tell(report: "InputReport") -> None:
+    if report.status != "used":
+        typer.echo(f"{report.path}: {report.status}: {report.reason}", err=True)
+
+
+def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> None:
+    """Until the feed ends, or a signal comes. A feed that needs no date is live."""
+    import asyncio
+    import contextlib
+    import signal
+
+    from streamion.simulate.serving import Player
+
+    player = Player(server, feed, speed, live=not date_option)
+
+    async def serve() -> None:
+        await server.start()
+        playing = asyncio.create_task(player.play())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with contextlib.suppress(NotImplementedError, RuntimeError):
+                asyncio.get_running_loop().add_signal_handler(number, playing.cancel)
+        _announce(server, [mount.name for mount in feed.mounts], date_option)
+        try:
+            with contextlib.suppress(asyncio.CancelledError):
+                await playing
+                typer.echo("The streams have ended.")
+        finally:
+            await server.close()
+
+    asyncio.run(serve())
+
+
+def _announce(server: "Caster", mounts: list[str], date_option: str) -> None:
+    host = f"[{server.host}]" if ":" in server.host else server.host
+    listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]
+    typer.echo(f"Serving on ntrip://{host}:{server.port}: {' '.join(listed)}")
+    typer.echo(f"Read it with: streamion run 'ntrip://{host}:{server.port}/*'{date_option}")
+    if date_option:
+        typer.echo("The streams start once their clients have connected.")
