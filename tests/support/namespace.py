@@ -37,6 +37,7 @@ class Namespace:
         """RTKLIB's caster, listening. It serves what is written to the process's `stdin`.
 
         It keeps nothing for clients yet to come: write only once they are connected.
+        It hangs up on a client that is some 100 kB behind: write a long recording in paced pieces.
         """
         target = f"ntripc://{login}{'@' if login else ''}:{port}/{mount}"
         process = self.start(
