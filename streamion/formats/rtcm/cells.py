@@ -17,7 +17,7 @@ _REPEATED = "observations that another message of their epoch also carried"
 
 
 class CellDecoder:
-    """Where messages overlap, the highest MSM level wins, and any MSM of a system displaces its legacy one."""
+    """Where messages overlap the highest MSM level wins, and a system's MSM displace its legacy message."""
 
     def __init__(self, glonass_channels: dict[int, int], notes: Counter[str]) -> None:
         self._glonass_channels = glonass_channels

@@ -95,20 +95,19 @@ def decode_ephemeris(payload: bytes, reference_ms: int) -> Ephemeris:
     return _kepler(payload, nearest(toe_ms, WEEK_MS, reference_ms))
 
 
-def stated_time(payload: bytes) -> tuple[int, int | None] | None:
-    """The set's time by its own calendar, and the period after which that calendar repeats, if it does."""
+def stated_time(payload: bytes) -> tuple[int, bool] | None:
+    """A set's time by its own week number, and whether that may be off by a multiple of 1024 weeks.
+
+    None for other messages, and for GLONASS: receivers fill its count of years with anything.
+    """
     number = message_number(payload)
-    if number == 1020:
-        fields = _fields(_without_frame_time(payload))
-        if not (fields[129] and fields[131] and fields[134]):
-            return None
-        return from_moscow(_glonass_calendar_ms(fields) + (fields[134] - 1) * _FOUR_YEARS_MS), None
+    if number not in _KEPLER:
+        return None
     kind, fields = _KEPLER[number], _fields(payload)
     week = fields[kind.week]
     if kind.system != GALILEO or week < 2048:  # beyond that, it is an encoder that sends the GPS week
         week += kind.first_week
-    period_ms = None if kind.first_week else 1024 * WEEK_MS
-    return week * WEEK_MS + fields[kind.toe] * SECOND_MS + kind.offset_ms, period_ms
+    return week * WEEK_MS + fields[kind.toe] * SECOND_MS + kind.offset_ms, not kind.first_week
 
 
 @lru_cache(_CACHED_MESSAGES)
@@ -143,14 +142,10 @@ def _unit(kind: _Kepler, element: str) -> float:
     return math.pi if element in _ANGLES + _RATES else 1.0
 
 
-def _glonass_calendar_ms(fields: dict[int, Any]) -> int:
-    """Moscow time of the set, were it of the years 1996 to 1999."""
-    return int(_FIRST_DAY_MS + (fields[129] - 1) * DAY_MS + fields[110] * _QUARTER_MS)
-
-
 def _glonass_toe_ms(fields: dict[int, Any], reference_ms: int) -> int:
     """On the day that the set names, if it names one near the reference; else on the nearest day."""
-    calendar_ms, moscow_ms = _glonass_calendar_ms(fields), to_moscow(reference_ms)
+    calendar_ms = _FIRST_DAY_MS + (fields[129] - 1) * DAY_MS + fields[110] * _QUARTER_MS
+    moscow_ms = to_moscow(reference_ms)
     toe_ms = nearest(calendar_ms, _FOUR_YEARS_MS, moscow_ms)
     if not fields[129] or abs(toe_ms - moscow_ms) > WEEK_MS // 2:
         toe_ms = nearest(calendar_ms, DAY_MS, moscow_ms)

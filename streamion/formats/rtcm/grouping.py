@@ -7,7 +7,7 @@ from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, Kind, read_sta
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS
 from streamion.gnss.signals import BEIDOU, GLONASS
-from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS
+from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
 
 MAX_MESSAGES = 128  # in one epoch; a full receiver at every MSM level sends under 50
 _FIRST_LEAP_MS = 90 * SECOND_MS
@@ -15,7 +15,8 @@ _LEAST_LEAP_MS = 5 * SECOND_MS
 _MOST_LEAP_MS = HOUR_MS
 _LATE_MS = MINUTE_MS  # so far back, a message is a straggler or a repeat and not a new time
 _DISTRUST_MS = 5 * MINUTE_MS
-_LEAP_SECONDS_MS = 20 * SECOND_MS
+_MISCOUNT_MS = 4 * SECOND_MS  # by how many leap seconds an old receiver, or our table, may be out
+_OUT_OF_STEP = "GLONASS observations out of step with the other systems: check the leap seconds"
 
 
 @dataclass(slots=True)
@@ -116,6 +117,11 @@ class EpochGrouper:
             if epoch is not None and self._belongs(new.time_ms - epoch.time_ms, system, epoch):
                 return epoch
         step_ms = new.time_ms - current.time_ms
+        only_glonass = current.systems == 1 << GLONASS and not current.closed_by
+        if only_glonass and system != GLONASS and -_MISCOUNT_MS <= step_ms < 0 and not current.delivered:
+            self._notes[_OUT_OF_STEP] += 1
+            current.wanted = False
+            return self._move_to(new, ended, jumped=False)
         if held is not None and 0 < new.time_ms - held.time_ms < abs(step_ms):
             self._held = None
             if held.time_ms < current.time_ms:
@@ -147,10 +153,8 @@ class EpochGrouper:
             return True
         if epoch.closed_by or epoch.systems & 1 << system or system == OTHER_SYSTEM:
             return False
-        if system == GLONASS and abs(step_ms) <= _LEAP_SECONDS_MS:
-            raise InputError(
-                "GLONASS observations out of step with the other systems: check the leap seconds"
-            )
+        if system == GLONASS and _is_miscount(step_ms, epoch.time_ms):
+            raise InputError(_OUT_OF_STEP)
         return system == BEIDOU and step_ms == BEIDOU_OFFSET_MS  # a receiver that stamps it in GPS time
 
     def _is_now(self, time_ms: int) -> bool:
@@ -171,3 +175,8 @@ class EpochGrouper:
         if self._held is not None and not self._held.delivered:
             self._notes["epoch with a wild time stamp"] += 1
         self._held = None
+
+
+def _is_miscount(step_ms: int, time_ms: int) -> bool:
+    """Whether a GLONASS stamp is off by a few leap seconds, or by all of them."""
+    return abs(step_ms) <= _MISCOUNT_MS or abs(step_ms) == leap_seconds(time_ms) * SECOND_MS

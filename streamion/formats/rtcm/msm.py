@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from pyrtcm import rtcmtables
@@ -62,47 +64,74 @@ LOCK_S = np.append(((np.arange(705) - 32 * _steps) << _steps)[:-1] / 1000, np.in
 
 # Every field is read into the top of 32 bits. There the fine ranges of all levels have one scale and one
 # mark for "invalid", and the top 10 bits of any other field are an index into one of these tables.
-_FINE_STEP_M = np.array([[2.0**-41], [2.0**-39]]) * MILLISECOND_M
-_INVALID = -(2**31)
+# The constants are arrays because NumPy is slower to take Python numbers.
+_CODE_STEP_M, _PHASE_STEP_M = np.array(2.0**-41 * MILLISECOND_M), np.array(2.0**-39 * MILLISECOND_M)
+_INVALID = np.array(-(2**31), np.int32)
+_TO_TOP = np.array(22, np.int32)
 _TOP = np.arange(1024)
 _WHOLE_M = np.where(_TOP >> 2 == 255, np.nan, (_TOP >> 2) * MILLISECOND_M)
 _FRACTION_M = _TOP / 1024 * MILLISECOND_M
+_FINE_LOCK_S = np.pad(LOCK_S, (0, 1024 - len(LOCK_S)))
 _COARSE_LOCK_S = np.where(_TOP < 64, 0, 2.0 ** ((_TOP >> 6) + 4) / 1000)  # DF402
-_LOCK_S = np.concatenate([LOCK_S, np.zeros(1024 - len(LOCK_S)), _COARSE_LOCK_S]).astype(np.float32)
-_CHANNEL = np.concatenate([np.where(_TOP >> 6 < 14, (_TOP >> 6) - CHANNEL_OFFSET, np.nan), _TOP * np.nan])
+_TABLES = np.roll(
+    [_WHOLE_M, _FRACTION_M, _FINE_LOCK_S, _COARSE_LOCK_S], 512, axis=1
+).ravel()  # by signed index
+_READ_FIELDS = (4, 5, 0, 2, 6, 7)  # fine code, fine phase, whole ms, fraction, lock, half cycle
 
 _SYSTEM_OF_BASE = {base: system for system, base in MSM_BASE.items()}
+_WITH_CHANNELS = (MSM_BASE[GLONASS] + 5, MSM_BASE[GLONASS] + 7)
 _CACHED_LAYOUTS = 4096  # five for each of 800 streams, at about 6 kB each
+
+
+class Columns(NamedTuple):
+    """How to read some cells, with a column for each. The first three have a row for each field read."""
+
+    byte: Ints
+    shift: Ints
+    mask: Ints
+    table: Ints  # where the tables of whole ms, fraction and lock have their zero
+    satellite: Ints
+    signal: Ints
+    frequency_hz: Floats
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Layout:
-    """What all messages with one number and the same masks have in common.
+    """What all messages with the same number, masks and GLONASS channels have in common.
 
-    `places` has a column for each cell of a known signal. Its rows are the byte, the left shift and the
-    mask of each of fine code, fine phase, whole ms, fraction, lock, half cycle and extra; then where the
-    cell's tables for lock and extra start; then its satellite and signal.
+    `packed` holds the integer `columns` as the rows of one array, so that many layouts join quickly.
     """
 
     system: int
     level: int
     size_bytes: int
     satellite_mask: int
+    channels: dict[int, int]
+    lacks_channels: bool
     cells: int
     unknown_cells: int
-    places: Ints
-    frequency_hz: Floats
+    packed: Ints
+    columns: Columns
+
+
+def _unpacked(packed: Ints, carrier_hz: Floats) -> Columns:
+    return Columns(packed[:6], packed[6:12], packed[12:18], packed[18:21], packed[21], packed[22], carrier_hz)
 
 
 def layout_of(payload: bytes) -> Layout:
     """Raises InputError if the payload cannot hold what its masks announce."""
     masks = int.from_bytes(payload[9:30].ljust(21, b"\0"))  # bits 72 to 239; the masks start at 73
     satellite_mask, signal_mask = masks >> 103 & 0xFFFF_FFFF_FFFF_FFFF, masks >> 71 & 0xFFFF_FFFF
-    size = satellite_mask.bit_count() * signal_mask.bit_count()
+    count = satellite_mask.bit_count()
+    size = count * signal_mask.bit_count()
     number = payload[0] << 4 | payload[1] >> 4
     if size > MAX_CELLS:
         raise InputError(f"message {number} announces more than {MAX_CELLS} cells")
-    layout = _layout(number, satellite_mask, signal_mask, masks >> 71 - size & (1 << size) - 1)
+    extras = (1 << 4 * count) - 1  # 15 for each satellite: no channel is named
+    if number in _WITH_CHANNELS:
+        end = HEADER_BITS + size + 12 * count
+        extras &= int.from_bytes(payload[: end // 8 + 1]) >> 8 - end % 8
+    layout = _layout(number, satellite_mask, signal_mask, masks >> 71 - size & (1 << size) - 1, extras)
     if len(payload) < layout.size_bytes:
         raise cut_short(payload)
     return layout
@@ -113,27 +142,44 @@ def _set_places(mask: int, width: int) -> list[int]:
 
 
 @lru_cache(_CACHED_LAYOUTS)
-def _layout(number: int, satellite_mask: int, signal_mask: int, cell_mask: int) -> Layout:
+def _layout(number: int, satellite_mask: int, signal_mask: int, cell_mask: int, extras: int) -> Layout:
     system, level = _SYSTEM_OF_BASE[number - number % 10], number % 10
     satellites = [100 * system + place + 1 for place in _set_places(satellite_mask, 64)]
     signals = [SIGNALS[system].get(place + 1, -1) for place in _set_places(signal_mask, 32)]
     size = len(satellites) * len(signals)
     row, column = np.divmod(np.array(_set_places(cell_mask, size), int), len(signals) or 1)
-    widths = SATELLITE_WIDTHS[level] + CELL_WIDTHS[level]
     starts = field_starts(level, size, len(satellites), len(row))
-    wanted = [4, 5, 0, 2, 6, 7, 1]
-    width = np.array([[widths[field]] for field in wanted])
-    cell = np.arange(len(row))
-    bit = np.array([[starts[field]] for field in wanted]) + width * [cell, cell, row, row, cell, cell, row]
-    places = np.empty((25, len(row)), np.int32)
-    places[:7], places[7:14], places[14:21] = bit >> 3, bit & 7, -(1 << 32 - width)
-    places[21], places[22] = 1024 * (level < 6), 1024 * (level % 2 == 0)
-    places[23], places[24] = np.array(satellites, int)[row], np.array(signals, int)[column]
-    places = np.ascontiguousarray(places[:, places[24] >= 0])
-    cells, carrier_hz = places.shape[1], frequency_hz(places[23], places[24])
+    labels = np.array(satellites, int)[row], np.array(signals, int)[column]
+    packed = np.concatenate([_places(level, starts, row), labels], dtype=np.int32).compress(labels[1] >= 0, 1)
+    sent = {key: (extras >> 4 * place & 15) - CHANNEL_OFFSET for place, key in enumerate(satellites[::-1])}
+    channels = {key: channel for key, channel in sent.items() if channel in CHANNELS}
+    carrier_hz = _frequency_hz(packed[21], packed[22], channels)
+    lacks_channels, cells = bool(np.isnan(carrier_hz).any()), len(carrier_hz)
+    size_bytes, columns = (starts[-1] + 7) // 8, _unpacked(packed, carrier_hz)
     return Layout(
-        system, level, (starts[-1] + 7) // 8, satellite_mask, cells, len(row) - cells, places, carrier_hz
+        system,
+        level,
+        size_bytes,
+        satellite_mask,
+        channels,
+        lacks_channels,
+        cells,
+        len(row) - cells,
+        packed,
+        columns,
     )
+
+
+def _places(level: int, starts: list[int], row: Ints) -> Ints:
+    """`byte`, `shift`, `mask` and `table` for cells that belong to the satellites `row`."""
+    widths = SATELLITE_WIDTHS[level] + CELL_WIDTHS[level]
+    width, start = np.array([[[widths[field]], [starts[field]]] for field in _READ_FIELDS]).swapaxes(0, 1)
+    cell = np.arange(len(row))
+    bit = start + width * [cell, cell, row, row, cell, cell]
+    places = np.empty((21, len(row)), np.int32)
+    places[:6], places[6:12], places[12:18] = bit >> 3, bit & 7, -(1 << 32 - width)
+    places[18:] = [[512], [1536], [2560 if level >= 6 else 3584]]
+    return places
 
 
 def field_starts(level: int, mask_bits: int, satellites: int, cells: int) -> list[int]:
@@ -145,6 +191,12 @@ def field_starts(level: int, mask_bits: int, satellites: int, cells: int) -> lis
     return starts
 
 
+def _frequency_hz(satellite: Ints, signal: Ints, channels: dict[int, int]) -> Floats:
+    table = np.full(SATELLITE_SLOTS, np.nan)
+    table[list(channels)] = list(channels.values())
+    return frequency_hz(satellite, signal, table[satellite])
+
+
 def decode_msm(
     payloads: Sequence[bytes],
     layouts: Sequence[Layout],
@@ -154,45 +206,52 @@ def decode_msm(
 ) -> Observations:
     """The cells of one message or of many, in their order. Channels that they name are learnt."""
     if len(layouts) == 1:
-        places, carrier_hz = layouts[0].places, layouts[0].frequency_hz.copy()
-        byte, times_ms = places[:7], np.full(len(carrier_hz), time_ms[0])
+        cells = _gather(payloads[0], layouts[0].columns, np.array(time_ms).repeat(layouts[0].cells))
     else:
-        places = np.concatenate([layout.places for layout in layouts], axis=1)
-        carrier_hz = np.concatenate([layout.frequency_hz for layout in layouts])
-        cells = np.array([layout.cells for layout in layouts])
-        sizes = np.array([len(payload) for payload in payloads])
-        byte, times_ms = places[:7] + (sizes.cumsum() - sizes).repeat(cells), np.array(time_ms).repeat(cells)
-    data = b"".join([*payloads, b"\0\0\0\0"])
-    fields = np.ndarray(len(data) - 3, ">i4", data, 0, (1,)).take(byte) << places[7:14]
-    fields &= places[14:21]
-    top = fields[2:].view(np.uint32) >> 22
-    ranges_m = fields[:2] * _FINE_STEP_M
-    ranges_m[fields[:2] == _INVALID] = np.nan
-    ranges_m += _WHOLE_M.take(top[0]) + _FRACTION_M.take(top[1])
-    satellite, signal = places[23].astype(np.int16), places[24].astype(np.int16)
-    has_glonass = False
+        packed = np.concatenate([layout.packed for layout in layouts], axis=1)
+        carrier_hz = np.concatenate([layout.columns.frequency_hz for layout in layouts])
+        starts = accumulate(map(len, payloads[:-1]), initial=0)
+        start, time = np.array([list(starts), time_ms]).repeat([layout.cells for layout in layouts], axis=1)
+        packed[:6] += start.astype(np.int32)
+        cells = _gather(b"".join(payloads), _unpacked(packed, carrier_hz), time)
+    lacks_channels = False
     for layout in layouts:
-        has_glonass |= layout.system == GLONASS
+        if layout.system == GLONASS:
+            glonass_channels.update(layout.channels)
+            lacks_channels |= layout.lacks_channels
         if layout.unknown_cells:
             notes[f"{SYSTEM_NAMES[SYSTEMS[layout.system]]} cell of an unknown signal"] += layout.unknown_cells
-    if has_glonass:
-        rows = np.isnan(carrier_hz).nonzero()[0]
-        sent = _CHANNEL.take((top[4] + places[22])[rows])
-        channel = _settle_channels(satellite[rows], sent, glonass_channels, notes)
-        carrier_hz[rows] = frequency_hz(satellite[rows], signal[rows], channel)
-    lock_s = _LOCK_S.take(top[2] + places[21])
-    return Observations(times_ms, satellite, signal, ranges_m[0], ranges_m[1], carrier_hz, lock_s, top[3] > 0)
+    if lacks_channels:
+        _fill_frequencies(cells, glonass_channels, notes)
+    return cells
 
 
-def _settle_channels(satellite: Ints, sent: Floats, known: dict[int, int], notes: Counter[str]) -> Floats:
-    """Each cell's channel: the one sent with it, else the one known for its satellite, else NaN."""
-    said = ~np.isnan(sent)
-    known.update(zip(satellite[said].tolist(), sent[said].astype(int).tolist(), strict=True))
-    if said.all():
-        return sent
-    table = np.full(SATELLITE_SLOTS, np.nan)
-    table[list(known)] = list(known.values())
-    channel = np.where(said, sent, table[satellite])
-    if missing := np.count_nonzero(np.isnan(channel)):
+def _gather(data: bytes, columns: Columns, time_ms: Ints) -> Observations:
+    byte, shift, mask, table, satellite, signal, carrier_hz = columns
+    fields = np.ndarray(len(data), ">i4", data + b"\0\0\0", 0, (1,)).take(byte).astype(np.int32)
+    fields <<= shift
+    fields &= mask
+    looked_up = _TABLES.take((fields[2:5] >> _TO_TOP) + table)
+    rough_m = looked_up[0] + looked_up[1]
+    fine = fields[:2]
+    steps = fine.astype(float)
+    steps[fine == _INVALID] = np.nan
+    return Observations(
+        time_ms,
+        satellite.astype(np.int16),
+        signal.astype(np.int16),
+        steps[0] * _CODE_STEP_M + rough_m,
+        steps[1] * _PHASE_STEP_M + rough_m,
+        carrier_hz.copy(),
+        looked_up[2].astype(np.float32),
+        fields[5].astype(bool),
+    )
+
+
+def _fill_frequencies(cells: Observations, glonass_channels: dict[int, int], notes: Counter[str]) -> None:
+    rows = np.isnan(cells.frequency_hz).nonzero()[0]
+    cells.frequency_hz[rows] = found_hz = _frequency_hz(
+        cells.satellite[rows], cells.signal[rows], glonass_channels
+    )
+    if missing := np.count_nonzero(np.isnan(found_hz)):
         notes["GLONASS cell without a frequency: no message 1020 has named its channel yet"] += int(missing)
-    return channel

@@ -45,7 +45,7 @@ class PhaseOffsets:
         return ahead_m, np.minimum(cells.lock_s, since_change_s, dtype=np.float32)
 
     def _move(self, slots: Ints, ahead_m: Floats, carrier_hz: Floats, starts: Bools, time_ms: float) -> None:
-        """A receiver that resets its clock in the code alone is followed by the same step on every carrier."""
+        """A clock reset in the code alone is followed by one step on every carrier, and breaks no arc."""
         reset_m = np.rint(ahead_m / MILLISECOND_M) * MILLISECOND_M
         is_reset = ~starts & (np.abs(ahead_m - reset_m) <= _REACH_M)
         step_m = _STEP_CYCLES * SPEED_OF_LIGHT_M_S / np.where(carrier_hz > 0, carrier_hz, 1.6e9)

@@ -11,7 +11,7 @@ from statistics import median_low
 import numpy as np
 
 from streamion.formats.rtcm.cells import CellDecoder
-from streamion.formats.rtcm.ephemerides import EPHEMERIS_SYSTEMS, stated_time
+from streamion.formats.rtcm.ephemerides import stated_time
 from streamion.formats.rtcm.frames import FrameReader, message_number
 from streamion.formats.rtcm.grouping import RawEpoch
 from streamion.formats.rtcm.station import DATE_MESSAGE, decode_date
@@ -26,6 +26,7 @@ from streamion.gnss.time import DAY_MS, WEEK_MS, from_utc, nearest, to_utc
 _PIECE_BYTES = 65_536
 _BATCH_EPOCHS = 64  # small enough for the processor's cache
 _VOTES = 101
+_ERA_MS = 1024 * WEEK_MS
 _MIDDLE_MS = 2312 * WEEK_MS  # a 10-bit GPS week that nothing else decides is read as 2014 to 2034
 _CHUNKED_REPLY = re.compile(
     rb"HTTP/1\.[01] 200[^\n]*\n(?:[^\r\n]+\r?\n){0,100}?transfer-encoding:[ \t]*chunked[ \t]*\r?\n"
@@ -146,43 +147,40 @@ def recording_start_ms(data: bytes) -> int | None:
     near_ms = _stated_time_ms(data)
     if near_ms is None:
         return None
-    stamps = list(islice(_stamps(data), _VOTES))
     calendar = Calendar(near_ms - DAY_MS // 2, None)
-    first_ms = median_low(_placed(calendar, stamps[:5]) or [near_ms])
+    first_ms = median_low(_placed(calendar, list(islice(_stamps(data), 5))) or [near_ms])
     return from_utc(to_utc(first_ms).date())
 
 
 def _stated_time_ms(data: bytes) -> int | None:
     dates: list[int] = []
-    orbits: list[tuple[int, int | None]] = []
+    orbits: list[tuple[int, bool]] = []
     for payload in _payloads(data):
         number = message_number(payload)
         with suppress(InputError):
             if number == DATE_MESSAGE:
                 dates.append(decode_date(payload))
-            elif number in EPHEMERIS_SYSTEMS and (stated := stated_time(payload)):
+            elif stated := stated_time(payload):
                 orbits.append(stated)
         if len(dates) + len(orbits) >= _VOTES:
             break
     if dates or not orbits:
         return median_low(dates) if dates else None
-    certain = [time_ms for time_ms, period_ms in orbits if period_ms is None]
+    certain = [time_ms for time_ms, wraps in orbits if not wraps]
     era_ms = median_low(certain) if certain else _era_ms(data, median_low(time_ms for time_ms, _ in orbits))
-    return median_low(
-        nearest(time_ms, period_ms, era_ms) if period_ms else time_ms for time_ms, period_ms in orbits
-    )
+    return median_low(nearest(time_ms, _ERA_MS, era_ms) for time_ms, _ in orbits)
 
 
 def _era_ms(data: bytes, time_ms: int) -> int:
     """Of the times that a 10-bit week may mean, the one whose leap seconds make GLONASS stamps agree."""
-    recent_ms = nearest(time_ms, 1024 * WEEK_MS, _MIDDLE_MS)
+    recent_ms = nearest(time_ms, _ERA_MS, _MIDDLE_MS)
     stamps = list(islice(_stamps(data), _VOTES))
 
     def distinct_epochs(era_ms: int) -> int:
         calendar = Calendar(era_ms - DAY_MS // 2, None)
         return len(set(_placed(calendar, [stamp for stamp in stamps if stamp[1] in (GPS, GLONASS)])))
 
-    return min(recent_ms, recent_ms - 1024 * WEEK_MS, key=distinct_epochs)
+    return min(recent_ms, recent_ms - _ERA_MS, key=distinct_epochs)
 
 
 def _stamps(data: bytes) -> Iterator[tuple[int, int]]:

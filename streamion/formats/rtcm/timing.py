@@ -86,9 +86,12 @@ class Calendar:
     def place(self, stamp: int, system: int) -> int:
         if system == GLONASS:
             return self._place_glonass(stamp >> 27, stamp & 0x7FF_FFFF)
-        if stamp >= WEEK_MS:
+        limit_ms = WEEK_MS
+        if system == BEIDOU:  # a PolaRx5 sends the first 14 s of the GPS week as negative numbers
+            stamp, limit_ms = (stamp + BEIDOU_OFFSET_MS) % 2**30, WEEK_MS + BEIDOU_OFFSET_MS
+        if stamp >= limit_ms:
             raise InputError("observations with an impossible time stamp")
-        return nearest(stamp + BEIDOU_OFFSET_MS if system == BEIDOU else stamp, WEEK_MS, self._base_ms())
+        return nearest(stamp, WEEK_MS, self._base_ms())
 
     def _place_glonass(self, weekday: int, of_day_ms: int) -> int:
         if of_day_ms >= DAY_MS + SECOND_MS:
