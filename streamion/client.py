@@ -254,7 +254,7 @@ def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360
     values = np.asarray(degrees, dtype=float)
     if not np.all((values >= low) & (values <= high)):
         raise ValueError(f"{name} must be from {low} to {high}")
-    return np.radians(values)
+    return np.asarray(np.radians(values))
 
 
 def _scaled(result: Result, factor: Floats) -> Result:

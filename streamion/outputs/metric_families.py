@@ -27,22 +27,26 @@ MAX_SCORED = 100
 
 # Reasons are free text, which would make a label unbounded. The first match names the cause.
 CAUSES = {
-    "auth": r"password|credentials|\b40[13]\b",
-    "tls": r"\btls\b|certificate",
     "mountpoint": r"mountpoint",
-    "connection_limit": r"connection limit|connections",
-    "stalled": r"silent|stall|no data|nothing",
-    "connection": r"connect|refused|closed|unreachable|reset|resolve|answer",
-    "garbage": r"not rtcm|no rtcm|frame|garbage",
-    "clock": r"clock|future|\blate\b",
+    "login": r"password|\(403\)",
+    "certificate": r"certificate|handshake",
+    "connection_limit": r"cap of|caster is full|open files",
+    "too_fast": r"too fast",
+    "not_rtcm": r"no valid rtcm|not ntrip|web page|chunking",
+    "stalled": r"stalled",
+    "connection": r"connect|caster|host not found|no answer",
+    "no_data": r"no data",
+    "held_out": r"held out",
+    "virtual": r"virtual",
+    "clock": r"clock",
     "position": r"position",
+    "bias": r"bias",
+    "outliers": r"outlier|disagree",
+    "glonass_channel": r"channel",
     "unhealthy_satellite": r"unhealthy",
     "orbits": r"ephemeri|orbit",
-    "glonass_channel": r"channel",
-    "bias": r"bias",
-    "outliers": r"outlier|reject|disagree",
-    "young_arcs": r"young|levell",
-    "signals": r"signal|frequenc|code|phase",
+    "young_arcs": r"arcs are under",
+    "signals": r"frequenc|code|phase|only glonass",
 }
 
 

@@ -27,10 +27,11 @@ class Metrics(Collector):
 
     With `live`, the data's time is the wall clock's, and a map's age counts from its epoch.
     Otherwise (a recording, a simulation, at any speed) it counts from when the map was made.
+    An ingest shard has `makes_maps` false, so that it does not report a stale map.
     """
 
-    def __init__(self, *, live: bool = False) -> None:
-        self._live = live
+    def __init__(self, *, live: bool = False, makes_maps: bool = True) -> None:
+        self._live, self._makes_maps = live, makes_maps
         self._lock = threading.Lock()
         self._solution: Solution | None = None
         self._made_s = time.monotonic()
@@ -86,7 +87,9 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         with self._lock:
             solution, totals, watched = self._solution, list(self._totals()), list(self._watched.items())
-        yield from totals
+        yield family("build_info", "Always 1.", ("version",), [((__version__,), 1)])
+        if self._makes_maps:
+            yield from totals
         for name, (text, readers) in watched:
             rows: list[Row] = [(tuple(labels.values()), read()) for labels, read in readers]
             yield family(name, text, tuple(readers[0][0]), rows)
@@ -95,7 +98,6 @@ class Metrics(Collector):
             yield from solution_families(solution)
 
     def _totals(self) -> Iterator[Metric]:
-        yield family("build_info", "Always 1.", ("version",), [((__version__,), 1)])
         yield single("map_age_seconds", "Age of the newest map; with none, of the process.", self._age_s())
         yield single("epochs_total", "Epochs solved.", self._updates[float("inf")])
         for fate, count in self._rays.items():

@@ -9,13 +9,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 from pydantic_core import to_json
 
 from streamion import __version__
-from streamion.formats.rtcm.ssr import encode_vtec, for_ssr_receivers
+from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers
 from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid, IonosphereMap
@@ -28,7 +28,6 @@ from streamion.sources.status import StreamStatus
 log = logging.getLogger(__name__)
 
 Payload: TypeAlias = dict[str, Any]
-SsrMessage: TypeAlias = Literal["4076_201", "1264"]
 
 PREFIX = "streamion/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
@@ -54,7 +53,7 @@ def messages(
     streams: Sequence[StreamStatus] = (),
     problems: Sequence[str] = (),
     *,
-    ssr_message: SsrMessage = "4076_201",
+    ssr_message: VtecMessage = "4076_201",
     interval_s: float = 30,
 ) -> list[Message]:
     """All that an epoch publishes, the most urgent first."""
@@ -91,7 +90,7 @@ def offline_message(reason: str) -> Message:
     return Message(STATUS, to_json(offline_payload(reason)), qos=1, retain=True)
 
 
-def ssr_frame(solution: Solution, message: SsrMessage = "4076_201", *, interval_s: float = 30) -> bytes:
+def ssr_frame(solution: Solution, message: VtecMessage = "4076_201", *, interval_s: float = 30) -> bytes:
     """The coefficients for SSR receivers. The quality is the global RMS of the map's sigma and the misfit."""
     variance_tecu2 = global_mean(solution.map, solution.map.sigma_tecu**2)
     return encode_vtec(
@@ -244,7 +243,7 @@ def active_alerts_payload(solution: Solution) -> list[Payload]:
     return [alert_payload(alert, simulated=solution.simulated) for alert in solution.anomalies.active]
 
 
-def _ssr_messages(solution: Solution, message: SsrMessage, interval_s: float) -> list[Message]:
+def _ssr_messages(solution: Solution, message: VtecMessage, interval_s: float) -> list[Message]:
     """Coefficients beyond the format's range cost this topic its epoch, and no other."""
     try:
         frame = ssr_frame(solution, message, interval_s=interval_s)

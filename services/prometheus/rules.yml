@@ -1,0 +1,93 @@
+groups:
+  # The labels `kind` and `severity` (moderate, severe) come from streamion. The counter catches
+  # an alert that starts and clears between two scrapes.
+  - name: streamion-ionosphere
+    rules:
+      - alert: IonosphereHighTec
+        expr: >-
+          max_over_time(streamion_alerts_active{kind="high_tec"}[1m]) > 0
+          or increase(streamion_alerts_started_total{kind="high_tec"}[1m]) > 0
+        annotations:
+          summary: "VTEC is at an aviation advisory level"
+          description: &where >-
+            {{ with printf "streamion_simulated{instance='%s'} == 1" $labels.instance | query }}SIMULATED DATA.
+            {{ end }}The page at {{ $labels.instance }} shows where.
+      - alert: IonosphereTecDeparture
+        expr: >-
+          max_over_time(streamion_alerts_active{kind="tec_departure"}[1m]) > 0
+          or increase(streamion_alerts_started_total{kind="tec_departure"}[1m]) > 0
+        annotations:
+          summary: "VTEC is far from its normal for the place and hour"
+          description: *where
+      - alert: IonosphereRoti
+        expr: >-
+          max_over_time(streamion_alerts_active{kind="roti"}[1m]) > 0
+          or increase(streamion_alerts_started_total{kind="roti"}[1m]) > 0
+        annotations:
+          summary: "Ionospheric irregularities: receivers may lose lock"
+          description: *where
+      - alert: IonosphereFlare
+        expr: >-
+          max_over_time(streamion_alerts_active{kind="flare"}[1m]) > 0
+          or increase(streamion_alerts_started_total{kind="flare"}[1m]) > 0
+        annotations:
+          summary: "A solar flare is raising TEC on the day side"
+          description: *where
+      - alert: IonosphereGradient
+        expr: >-
+          max_over_time(streamion_alerts_active{kind="gradient"}[1m]) > 0
+          or increase(streamion_alerts_started_total{kind="gradient"}[1m]) > 0
+        annotations:
+          summary: "A steep ionospheric gradient: RTK may suffer"
+          description: *where
+
+  - name: streamion-operations
+    rules:
+      - alert: StreamionDown
+        expr: up{job=~"streamion.*"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus cannot reach streamion"
+      - alert: StreamionMapStale
+        expr: streamion_map_age_seconds > 300
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The newest map is {{ $value | humanizeDuration }} old"
+      - alert: StreamionStreamsDown
+        expr: streamion_streams{state="down"} / ignoring (state) sum without (state) (streamion_streams) > 0.25
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the streams are down"
+      - alert: StreamionFallingBehind
+        expr: streamion_backlog_epochs > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} epochs wait for the filter"
+      - alert: StreamionAccuracyDegraded
+        expr: streamion_dstec_rms_tecu / streamion_dstec_signal_rms_tecu > 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The map misses {{ $value | humanizePercentage }} of the signal at the monitor stations"
+      - alert: StreamionMapDegraded
+        expr: streamion_map_state{state="degraded"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The map is degraded; the status topic and the page say why"
+      - alert: StreamionOutputDown
+        expr: streamion_output_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.output }} output is failing"
+      - alert: StreamionDroppingData
+        expr: increase(streamion_dropped_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.queue }} queue keeps overflowing"

@@ -1,0 +1,40 @@
+"""The dashboards' queries, and metrics with everything in them."""
+
+import json
+import re
+from pathlib import Path
+
+from streamion.outputs.metrics import Metrics
+from streamion.sources.status import StreamStatus
+from tests.support.solutions import make_alert, make_solution
+
+ROOT = Path(__file__).parents[2]
+
+
+def panel_queries():
+    """Each panel's title and query, with Grafana's variables filled in."""
+    variables = {"$job": "streamion", "$region": ".+", "$__rate_interval": "1m"}
+    for path in sorted((ROOT / "dashboards").glob("*.json")):
+        for panel in json.loads(path.read_text())["panels"]:
+            for target in panel.get("targets", []):
+                yield panel["title"], re.sub(r"\$\w+", lambda match: variables[match[0]], target["expr"])
+
+
+def metric_names(text):
+    """The families that a text names, other than the process's."""
+    names = re.findall(r"\bstreamion_(?!process_)\w+", text)
+    return {re.sub(r"_(total|sum|count|bucket)$", "", name) for name in names}
+
+
+def full_metrics():
+    metrics = Metrics()
+    metrics.observe(make_solution(alerts=[make_alert()]), 0.2)
+    metrics.watch_streams(
+        [StreamStatus("S000", True, "", 9000, 40, 3, 1, 0.6), StreamStatus("S001", reason="stalled: no data")]
+    )
+    metrics.watch_backlog(lambda: 0)
+    metrics.watch_late(lambda: 2)
+    metrics.watch_dropped("mqtt", lambda: 7)
+    metrics.watch_output("mqtt", lambda: "")
+    metrics.watch_output("webhook", lambda: "the webhook does not answer")
+    return metrics
