@@ -18,7 +18,7 @@ from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.time import from_unix, iso_utc
-from streamion.outputs import payloads
+from streamion.outputs import payloads, topics
 from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.solutions import START_MS, make_solution, true_vtec_tecu
@@ -60,7 +60,7 @@ def by_the_manual(message, when, *angles_deg):
 def publish(address, time_ms):
     async def once():
         async with running(MqttPublisher(address)) as publisher:
-            publisher.offer(payloads.messages(make_solution(time_ms)))
+            publisher.offer(topics.messages(make_solution(time_ms)))
             assert await publisher.drain(60)
 
     asyncio.run(once())
@@ -140,7 +140,7 @@ def test_a_damaged_message_is_a_value_error(key):
 
 def test_the_manual_states_what_an_ssr_receivers_mapping_leaves():
     solution = make_solution()
-    sent = decode_vtec(payloads.ssr_frame(solution)[3:-3], START_MS)
+    sent = decode_vtec(topics.ssr_frame(solution)[3:-3], START_MS)
     scale = sent.c_tecu[0, 0] / solution.coefficients.c_tecu[0, 0]
     elevations, stated = (
         np.array(re.findall(r"[-+\d.]+", re.search(rf"\| {row} \|(.*)", MANUAL)[1]), float)
@@ -181,7 +181,7 @@ def test_the_client_follows_epochs_past_rubbish_and_a_restart_over_tls(program, 
 
     async def send_rubbish():
         async with address.client() as sender:
-            await sender.publish(payloads.COEFFICIENTS, b"\xff[", qos=1)
+            await sender.publish(topics.COEFFICIENTS, b"\xff[", qos=1)
 
     with Mosquitto(
         program("mosquitto"), tmp_path, credentials=("me", "p@/"), certificate=certificate

@@ -20,14 +20,14 @@ from urllib.parse import unquote
 import aiomqtt
 
 from streamion.gnss.errors import InputError
-from streamion.outputs.payloads import ALERTS, COEFFICIENTS, Message, offline_message
+from streamion.outputs.topics import ALERTS, COEFFICIENTS, Message, offline_message
 
 log = logging.getLogger(__name__)
 
 MAX_QUEUED_ALERTS = 10_000
 MAX_QUEUED_COEFFICIENTS = 1000
-MAX_QUEUED_OTHERS = 16
-"""For each other topic. While the broker is away, every topic but the alerts keeps only its newest."""
+MAX_QUEUED_OTHERS = 8
+"""Any other topic that falls further behind skips to its newest message."""
 
 _PER_ROUND = 64
 _KEEPALIVE_S = 20
@@ -104,6 +104,7 @@ def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
 class MqttPublisher:
     """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
 
+    While the broker is away, every topic but the alerts keeps only its newest message.
     To stop, `drain` and then cancel `run`, which leaves an offline status behind.
     """
 
@@ -195,10 +196,17 @@ class MqttPublisher:
                 queue.popleft()
 
     def _trim(self, topic: str) -> None:
-        limit = MAX_QUEUED_COEFFICIENTS if topic == COEFFICIENTS else MAX_QUEUED_OTHERS
-        limit = MAX_QUEUED_ALERTS if topic == ALERTS else 1 if self.problem else limit
-        while len(self._queues[topic]) > limit:
-            self._queues[topic].popleft()
+        queue = self._queues[topic]
+        if topic == ALERTS:
+            keep = MAX_QUEUED_ALERTS
+        elif self.problem:
+            keep = 1
+        elif topic == COEFFICIENTS:
+            keep = MAX_QUEUED_COEFFICIENTS
+        else:
+            keep = 1 if len(queue) > MAX_QUEUED_OTHERS else MAX_QUEUED_OTHERS
+        while len(queue) > keep:
+            queue.popleft()
             self.dropped += 1
 
     def _fail(self, error: aiomqtt.MqttError) -> None:

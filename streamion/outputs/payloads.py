@@ -1,23 +1,18 @@
-"""A solution as the messages that subscribers get. Topics and keys are public: see docs/schemas.
+"""A solution as the JSON that subscribers get. The keys are public: see docs/schemas.
 
 Every payload is strict JSON: what is unknown is null, never NaN.
 """
 
-import logging
 import math
-import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
-from pydantic_core import to_json
 
 from streamion import __version__
-from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers
 from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
@@ -25,80 +20,12 @@ from streamion.monitor.results import Alert, DstecScore, Fix, StationFixes
 from streamion.solution import Solution, StationState
 from streamion.sources.status import StreamStatus
 
-log = logging.getLogger(__name__)
-
 Payload: TypeAlias = dict[str, Any]
-
-PREFIX = "streamion/v1/"
-COEFFICIENTS = PREFIX + "coefficients"
-ALERTS = PREFIX + "alerts"
-STATUS = PREFIX + "status"
 
 SIGMA_GRID = Grid(90.0, -90.0, 10.0, -180.0, 180.0, 10.0)
 """The coarse grid of sigmas that goes with the coefficients."""
 MAX_LISTED = 100
 """How many streams, stations and problems a status names. Its counts cover all."""
-
-
-@dataclass(frozen=True, slots=True)
-class Message:
-    topic: str
-    payload: bytes
-    qos: int = 0
-    retain: bool = False
-
-
-def messages(
-    solution: Solution,
-    streams: Sequence[StreamStatus] = (),
-    problems: Sequence[str] = (),
-    *,
-    ssr_message: VtecMessage = "4076_201",
-    interval_s: float = 30,
-) -> list[Message]:
-    """All that an epoch publishes, the most urgent first."""
-    simulated = solution.simulated
-    return [
-        Message(COEFFICIENTS, to_json(coefficients_payload(solution)), qos=1, retain=True),
-        *(
-            Message(ALERTS, to_json(alert_payload(alert, simulated=simulated)), qos=1)
-            for alert in solution.anomalies.events
-        ),
-        Message(ALERTS + "/active", to_json(active_alerts_payload(solution)), qos=1, retain=True),
-        *_ssr_messages(solution, ssr_message, interval_s),
-        status_message(solution, streams, problems),
-        Message(PREFIX + "map", to_json(map_payload(solution)), retain=True),
-        Message(PREFIX + "biases", to_json(biases_payload(solution)), retain=True),
-        *(
-            Message(_named("regional", name), to_json(regional_payload(solution, name)), retain=True)
-            for name in solution.regional
-        ),
-        *(
-            Message(_named("spp", fixes.station), to_json(spp_payload(fixes, simulated=simulated)))
-            for fixes in solution.spp
-        ),
-    ]
-
-
-def status_message(
-    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[str] = ()
-) -> Message:
-    return Message(STATUS, to_json(status_payload(solution, streams, problems)), qos=1, retain=True)
-
-
-def offline_message(reason: str) -> Message:
-    return Message(STATUS, to_json(offline_payload(reason)), qos=1, retain=True)
-
-
-def ssr_frame(solution: Solution, message: VtecMessage = "4076_201", *, interval_s: float = 30) -> bytes:
-    """The coefficients for SSR receivers. The quality is the global RMS of the map's sigma and the misfit."""
-    variance_tecu2 = global_mean(solution.map, solution.map.sigma_tecu**2)
-    return encode_vtec(
-        for_ssr_receivers(solution.coefficients),
-        message=message,
-        interval_s=interval_s,
-        quality_tecu=math.sqrt(variance_tecu2 + solution.coefficients.fit_rms_tecu**2),
-    )
 
 
 def number(value: float | None, decimals: int) -> float | None:
@@ -241,21 +168,6 @@ def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
 
 def active_alerts_payload(solution: Solution) -> list[Payload]:
     return [alert_payload(alert, simulated=solution.simulated) for alert in solution.anomalies.active]
-
-
-def _ssr_messages(solution: Solution, message: VtecMessage, interval_s: float) -> list[Message]:
-    """Coefficients beyond the format's range cost this topic its epoch, and no other."""
-    try:
-        frame = ssr_frame(solution, message, interval_s=interval_s)
-    except InputError as error:
-        log.warning("no SSR message for this epoch: %s", error)
-        return []
-    return [Message(PREFIX + "ssr", frame, qos=1, retain=True)]
-
-
-def _named(family: str, name: str) -> str:
-    level = re.sub(r"[^\w-]", "_", name)
-    return f"{PREFIX}{family}/{level}"
 
 
 def _head(solution: Solution) -> Payload:

@@ -10,7 +10,7 @@ from streamion.gnss.errors import InputError
 from streamion.outputs import broker as limits
 from streamion.outputs.broker import EmbeddedBroker
 from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
-from streamion.outputs.payloads import COEFFICIENTS, STATUS, Message, messages
+from streamion.outputs.topics import COEFFICIENTS, STATUS, Message, messages
 from tests.support.solutions import make_solution
 from tests.support.subscriber import running, subscribed, until
 

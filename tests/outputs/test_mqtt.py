@@ -11,7 +11,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.time import iso_utc
 from streamion.outputs import mqtt
 from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
-from streamion.outputs.payloads import messages
+from streamion.outputs.topics import messages
 from tests.support.mosquitto import Mosquitto
 from tests.support.solutions import START_MS, make_alert, make_solution
 from tests.support.subscriber import running, subscribed, until

@@ -9,7 +9,7 @@ from pyrtcm import RTCMReader
 from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
 from streamion.gnss.time import gps_ms
 from streamion.monitor.results import DstecScore
-from streamion.outputs import payloads
+from streamion.outputs import payloads, topics
 from streamion.sources.status import StreamStatus
 from tests.support.schemas import check_message, strict_json
 from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu
@@ -18,7 +18,7 @@ STREAMS = [StreamStatus("S000", up=True, reason=""), StreamStatus("S009", reason
 
 
 def published(solution, streams=(), problems=()):
-    messages = payloads.messages(solution, streams, problems)
+    messages = topics.messages(solution, streams, problems)
     return {message.topic.removeprefix("streamion/v1/"): message for message in messages}
 
 
@@ -48,8 +48,8 @@ def test_every_payload_follows_its_schema_and_says_that_it_is_simulated(stations
 
 
 def test_the_status_before_the_first_epoch_and_after_the_last_follows_the_schema():
-    starting = check_message("status", payloads.status_message(None, STREAMS).payload)
-    offline = check_message("status", payloads.offline_message("stopped").payload)
+    starting = check_message("status", topics.status_message(None, STREAMS).payload)
+    offline = check_message("status", topics.offline_message("stopped").payload)
     assert (starting["online"], starting["state"]) == (True, "starting")
     assert (offline["online"], offline["state"]) == (False, "offline")
 
@@ -109,7 +109,7 @@ def test_the_ssr_frame_holds_the_scaled_coefficients_and_a_quality(message):
         estimate=replace(solution.estimate, map=flat),
         coefficients=replace(solution.coefficients, fit_rms_tecu=3.0),
     )
-    frame = payloads.ssr_frame(solution, message)
+    frame = topics.ssr_frame(solution, message)
     header = RTCMReader.parse(frame)
     assert getattr(header, {"4076_201": "IDF041", "1264": "DF478"}[message]) == pytest.approx(5.0)
     expected_tecu = for_ssr_receivers(solution.coefficients).c_tecu
