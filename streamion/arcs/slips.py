@@ -38,7 +38,7 @@ _MILLISECOND_M = SPEED_OF_LIGHT_M_S / 1000
 
 def lost_lock(state: NDArray[np.void], links: Links, gap_s: Floats) -> Bools:
     """The lock time fell, or may be shorter than the time since the link was last seen."""
-    return (links.lock_s < state["lock_s"]) | (links.lock_s < gap_s)
+    return np.asarray((links.lock_s < state["lock_s"]) | (links.lock_s < gap_s))
 
 
 def jumped(
@@ -97,4 +97,4 @@ def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) ->
     clipped = np.where(followed, np.clip(step, -limit, limit), 0)
     state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
     variance += np.where(followed, (clipped**2 - variance) / _WIDE_LANE_SAMPLES, 0)
-    return np.abs(step) > limit
+    return np.asarray(np.abs(step) > limit)

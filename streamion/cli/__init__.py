@@ -1,1 +1,53 @@
-"""The command line."""
+"""The command line. Commands import NumPy only when they run, so that `--help` is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from streamion import __version__
+from streamion.cli.caster import caster
+from streamion.cli.demo import demo
+from streamion.cli.replay import replay
+from streamion.cli.run import run
+from streamion.cli.stations import stations
+from streamion.cli.terminal import say, start_logging
+from streamion.cli.validate import validate
+from streamion.gnss.errors import InputError, UsageError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (demo, run, replay, validate, caster, stations):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"streamion {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _streamion(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """A streaming, near-real-time monitor of the ionosphere.
+
+    Exit status: 0 done, 1 failed, 2 wrong call, 3 done but an input was unreadable.
+    """
+    start_logging()
+
+
+def main() -> None:
+    # Our matrices are too small to gain from threads, which would also spin while they wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="streamion")
+    except InputError as error:
+        say(f"Error: {error}", error=True)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -12,6 +12,9 @@ from streamion.gnss.geodesy import Position
 PositionSource: TypeAlias = Literal["user", "sinex", "stream", "sourcetable"]
 """Best first. A RINEX header counts as `stream`."""
 
+SIMULATOR_RECEIVER = "STREAMION SIMULATOR"
+"""A station with this receiver marks all that follows as simulated."""
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rays(Table):

@@ -1,5 +1,23 @@
 """The one exception that reaches users as a message and not as a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A file, stream, setting or argument that cannot be used. The message names the cause."""
+
+
+class UsageError(InputError):
+    """The command line or the config is wrong."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the message of any InputError that does not have it."""
+    try:
+        yield
+    except InputError as error:
+        if str(source) in str(error):
+            raise
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,3 @@
+from streamion.cli import main
+
+main()

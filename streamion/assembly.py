@@ -1,0 +1,150 @@
+"""Station epochs, arriving in any order, gathered into network epochs. Pure: the caller brings the clock.
+
+The network's time is the median of its stations' newest epochs, so no single station of many moves
+it. An epoch that the network has reached closes as soon as every punctual station has reported or
+passed it, and at the latest after `max_wait_s`. When the network falls silent, epochs go on closing
+at the pace of the clock, with whatever has come.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.time import HOUR_MS, SECOND_MS
+
+MAX_WAITING_EPOCHS = 2000
+"""For each station: the most that may wait for the network to reach them."""
+
+_LONGEST_FILLED_GAP_MS = HOUR_MS
+_REMEMBERED_EPOCHS = 600
+
+
+@dataclass(slots=True)
+class _Progress:
+    newest_ms: int
+    heard_s: float
+    punctual: bool = True
+
+
+class Assembler:
+    def __init__(self, interval_ms: int, max_wait_s: float) -> None:
+        self._interval_ms, self._max_wait_s = interval_ms, max_wait_s
+        self._silence_s = 2 * interval_ms / SECOND_MS + max_wait_s
+        self._pending: dict[int, dict[str, StationEpoch]] = {}
+        self._waiting: Counter[str] = Counter()
+        self._stations: dict[str, _Progress] = {}
+        self._reached_s: dict[int, float] = {}
+        self._first_offer_s: float | None = None
+        self._anchor_s = self._now_s = 0.0
+        self.network_ms: int | None = None
+        self.expected = 0
+        """How many stations the first epoch waits for."""
+        self.closed_ms: int | None = None
+        """The last epoch closed. Set it to go on from an earlier run."""
+        self.dropped: Counter[str] = Counter()
+        """By cause: `late`, `duplicate`, `ahead`."""
+
+    def offer(self, epoch: StationEpoch, now_s: float) -> None:
+        if self._first_offer_s is None:
+            self._first_offer_s = now_s
+        progress = self._stations.setdefault(epoch.station, _Progress(epoch.time_ms, now_s))
+        progress.newest_ms, progress.heard_s = epoch.time_ms, now_s
+        if self.closed_ms is not None and epoch.time_ms <= self.closed_ms:
+            reached_s = self._reached_s.get(epoch.time_ms)
+            progress.punctual = reached_s is not None and now_s - reached_s <= self._max_wait_s
+            self.dropped["late"] += 1
+        elif epoch.station in self._pending.get(epoch.time_ms, ()):
+            self.dropped["duplicate"] += 1
+        elif self._waiting[epoch.station] >= MAX_WAITING_EPOCHS:
+            self.dropped["ahead"] += 1
+        else:
+            progress.punctual = True
+            self._pending.setdefault(epoch.time_ms, {})[epoch.station] = epoch
+            self._waiting[epoch.station] += 1
+
+    def close_next(self, now_s: float) -> NetworkEpoch | None:
+        """The next epoch, if it is ready."""
+        self._now_s = now_s
+        self._follow_network(now_s)
+        if self.network_ms is None:
+            return None
+        time_ms = self._next_ms(self.network_ms)
+        if time_ms <= self.network_ms:
+            reached_s = self._reached_s.setdefault(time_ms, now_s)
+            if self._awaits_someone(time_ms) and now_s - reached_s < self._max_wait_s:
+                return None
+        else:
+            due_s = self._anchor_s + (time_ms - self.network_ms) / SECOND_MS
+            if now_s - due_s < self._max_wait_s:
+                return None
+            self._reached_s[time_ms] = due_s
+        return self._close(time_ms)
+
+    def close_rest(self) -> NetworkEpoch | None:
+        """For a shutdown: the next epoch that the network has reached, without waiting."""
+        if self.network_ms is None or (time_ms := self._next_ms(self.network_ms)) > self.network_ms:
+            return None
+        return self._close(time_ms)
+
+    @property
+    def backlog(self) -> int:
+        """Epochs that the network has reached and that are still open."""
+        if self.network_ms is None or self.closed_ms is None:
+            return 0
+        return max((self.network_ms - self.closed_ms) // self._interval_ms, 0)
+
+    def offsets_s(self) -> dict[str, float]:
+        """How far each station's newest epoch lies from the network's, for those that are out of step."""
+        network_ms = self.network_ms or 0
+        return {
+            station: (progress.newest_ms - network_ms) / SECOND_MS
+            for station, progress in self._stations.items()
+            if network_ms
+            and self._now_s - progress.heard_s <= self._silence_s
+            and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
+        }
+
+    def _follow_network(self, now_s: float) -> None:
+        if self.network_ms is None and (
+            self._first_offer_s is None
+            or (len(self._stations) < self.expected and now_s - self._first_offer_s < self._max_wait_s)
+        ):
+            return
+        newest_ms = sorted(
+            p.newest_ms for p in self._stations.values() if now_s - p.heard_s <= self._silence_s
+        )
+        if not newest_ms:
+            return
+        # Of two middle values, the one nearer the present: a pair is not led by the one with a wrong clock.
+        middle_ms = newest_ms[(len(newest_ms) - 1) // 2], newest_ms[len(newest_ms) // 2]
+        present_ms = (self.closed_ms or 0) + self._interval_ms
+        network_ms = min(middle_ms, key=lambda time_ms: abs(time_ms - present_ms))
+        if network_ms != self.network_ms:
+            self.network_ms, self._anchor_s = network_ms, now_s
+
+    def _next_ms(self, network_ms: int) -> int:
+        if self.closed_ms is not None and network_ms - self.closed_ms <= _LONGEST_FILLED_GAP_MS:
+            return (self.closed_ms // self._interval_ms + 1) * self._interval_ms
+        # At the start or after a long silence, begin where most stations begin.
+        firsts_ms: dict[str, int] = {}
+        for time_ms in sorted(self._pending, reverse=True):
+            firsts_ms |= dict.fromkeys(self._pending[time_ms], time_ms)
+        ordered_ms = sorted(firsts_ms.values()) or [network_ms]
+        usual_ms = ordered_ms[(len(ordered_ms) - 1) // 2]
+        return min(usual_ms, network_ms)
+
+    def _awaits_someone(self, time_ms: int) -> bool:
+        previous_ms = time_ms - self._interval_ms
+        return any(p.punctual and previous_ms <= p.newest_ms < time_ms for p in self._stations.values())
+
+    def _close(self, time_ms: int) -> NetworkEpoch:
+        stations = self._pending.pop(time_ms, {})
+        self._waiting.subtract(stations.keys())
+        for passed_ms in [other_ms for other_ms in self._pending if other_ms < time_ms]:
+            passed = self._pending.pop(passed_ms)
+            self._waiting.subtract(passed.keys())
+            self.dropped["late"] += len(passed)
+        while len(self._reached_s) > _REMEMBERED_EPOCHS:
+            del self._reached_s[next(iter(self._reached_s))]
+        self.closed_ms = time_ms
+        return NetworkEpoch.of(time_ms, list(stations.values()))

@@ -1,0 +1,74 @@
+"""`streamion replay`."""
+
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from streamion.cli import options
+from streamion.cli.terminal import progress_bar, report_inputs, say
+
+_LISTED_STATIONS = 12
+_LISTED_PROBLEMS = 8
+
+
+def replay(
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="PATH...", help="RINEX, RTCM, navigation, SP3 and SINEX files, or folders of them."
+        ),
+    ],
+    out: options.Out = None,
+    config: options.ConfigFile = None,
+    date: options.Date = None,
+    position: options.Positions = None,
+    monitor: options.Monitor = None,
+    orbits: options.OrbitPaths = None,
+    prior: options.Priors = None,
+    systems: options.Systems = None,
+    interval: options.Interval = None,
+    background: options.Background = None,
+    f107: options.F107 = None,
+) -> None:
+    """Make maps, slant TEC and alerts from files, as a live run would have."""
+    from streamion.service.replay import replay as play
+
+    settings = options.make_config(
+        config, out=out, date=date, position=position, monitor=monitor, orbits=orbits, prior=prior,
+        systems=systems, interval=interval, background=background, f107=f107,
+    )  # fmt: skip
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    with progress_bar() as progress:
+        outcome = play(paths, settings, progress, stop)
+    if outcome.summary is None:
+        say("Stopped. The same command resumes.")
+        return
+    status = report_inputs(outcome.inputs)
+    _report(outcome.summary, settings.out)
+    raise typer.Exit(status)
+
+
+def _report(summary: dict[str, Any], out: Path) -> None:
+    stations, rays, alerts = summary["stations"], summary["rays"], summary["alerts"]["started"]
+    monitors = [name for name in summary["settings"]["monitor"] if stations.get(name, {}).get("rays")]
+    idle = [name for name, each in stations.items() if not each["rays_used"] and name not in monitors]
+    used = len(stations) - len(idle) - len(monitors)
+    say(f"Stations:   {used} used, {len(monitors)} monitor, {len(idle)} unused")
+    for name in idle[:_LISTED_STATIONS]:
+        say(f"  {name}: {stations[name]['reason']}")
+    for problem, names in list(summary["left_out"].items())[:_LISTED_PROBLEMS]:
+        more = " ..." * (len(names) > _LISTED_STATIONS)
+        say(f"Left out:   {problem}: {' '.join(names[:_LISTED_STATIONS])}{more}")
+    say(f"Epochs:     {summary['epochs']}, {summary['first_time']} to {summary['last_time']}")
+    say(f"Rays:       {rays['used']} used, {rays['rejected']} rejected")
+    say(f"Background: {summary['background']}, scaled to F10.7 {summary['f107_sfu']}")
+    say(f"Last map:   {summary['state']}{', from simulated data' * summary['simulated']}")
+    if summary["dstec"]:
+        say(f"dSTEC:      {summary['dstec']['rms_tecu']:.2f} TECU at the monitor stations in the last hours")
+    say("Alerts:     " + (", ".join(f"{kind} ({count})" for kind, count in alerts.items()) or "none"))
+    say(f"Results, with code biases removed, are in {out}. See map.png, or run: streamion view {out}")

@@ -1,0 +1,153 @@
+"""Reading the config file, and saying where it is wrong."""
+
+import dataclasses
+import difflib
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from streamion.config.model import Config
+from streamion.formats.text import decode_text
+from streamion.gnss.errors import UsageError
+from streamion.gnss.time import add_leap_second
+
+MAX_CONFIG_BYTES = 4 << 20
+
+_FLAGS = {
+    "interval_s": "--interval", "positions": "--position", "priors": "--prior", "streams": "a stream's URL",
+}  # fmt: skip
+_UNKNOWN_KEY = ("extra_forbidden", "unexpected_keyword_argument")
+_FREE_KEYS = ("positions", "max_connections_by_caster")
+
+
+def load_config(path: Path | None = None, **flags: Any) -> Config:
+    """`flags` are the command line's, by key; None means not given.
+
+    A flag replaces the file's value, except that streams and the keys of tables are added to the file's.
+    """
+    text = _read(path) if path else ""
+    try:
+        table = _lower_keys(tomllib.loads(text))
+        from_file = Config.model_validate(table, context={"folder": path.parent if path else ""})
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}{_toml_hint(str(error))}") from None
+    except ValidationError as error:
+        raise UsageError("\n".join(f"{path}{_explain(each, text)}" for each in error.errors())) from None
+    try:
+        from_flags = Config.model_validate({key: value for key, value in flags.items() if value is not None})
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = str(first["loc"][0])
+        raise UsageError(f"{_FLAGS.get(key, '--' + key)}: {_cause(first)}") from None
+    config = from_file.model_copy(
+        update={
+            key: _merged(key, getattr(from_file, key), getattr(from_flags, key))
+            for key in from_flags.model_fields_set
+        }
+    )
+    for day in config.leap_seconds:
+        add_leap_second(day)
+    return config
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
+    if len(data) > MAX_CONFIG_BYTES:
+        raise UsageError(f"{path} is larger than {MAX_CONFIG_BYTES >> 20} MiB, so it is not a config file")
+    return decode_text(data)
+
+
+def _toml_hint(message: str) -> str:
+    if "Invalid value" in message or "Expected newline" in message:
+        return ". Text needs quotes, decimals a point, and true and false lower case"
+    return (
+        ". Write paths with / or in 'single quotes'"
+        if "escape" in message.lower() or "hex" in message
+        else ""
+    )
+
+
+def _lower_keys(value: Any, free: bool = False) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item) for item in value]
+    if not isinstance(value, dict) or free:
+        return value
+    lowered = {key.lower(): _lower_keys(item, key.lower() in _FREE_KEYS) for key, item in value.items()}
+    if len(lowered) < len(value):
+        twice = next(key for key in lowered if sum(other.lower() == key for other in value) > 1)
+        raise UsageError(f"the config sets {twice} twice, in different letter case")
+    return lowered
+
+
+def _merged(key: str, old: Any, new: Any) -> Any:
+    if isinstance(old, BaseModel):
+        return old.model_copy(update={name: getattr(new, name) for name in new.model_fields_set})
+    if key == "streams":
+        return old + new
+    return old | new if isinstance(old, dict) else new
+
+
+def _explain(error: ErrorDetails, text: str) -> str:
+    keys = [key for key in error["loc"] if isinstance(key, str)]
+    line = _line_of(error["loc"], text)
+    place = f", line {line}: " if line else ": "
+    if error["type"] not in _UNKNOWN_KEY:
+        return f"{place}{'.'.join(keys)}{': ' if keys else ''}{_cause(error)}"
+    return f"{place}unknown key {'.'.join(keys)}. {_suggestion(keys)}"
+
+
+def _cause(error: ErrorDetails) -> str:
+    if error["type"] == "missing":
+        return "a value is missing"
+    message = error["msg"].removeprefix("Value error, ").replace("tuple", "list in [ ]")
+    message = re.sub(r"a (valid )?dictionary or (an )?instance of \w+", "a table", message)
+    return message.replace("Input should", "it should")
+
+
+def _suggestion(keys: list[str]) -> str:
+    *tables, key = keys
+    known = _all_keys(Config)
+    here = [path[-1] for path in known if list(path[:-1]) == tables]
+    if elsewhere := [path[:-1] for path in known if path[-1] == key]:
+        places = [
+            f"under [{'.'.join(path)}]" if path else "at the top, before any [table]" for path in elsewhere
+        ]
+        return f"It belongs {' or '.join(places)}"
+    close = difflib.get_close_matches(key, here, 1) or [name for name in here if name.startswith(key)]
+    return f"Did you mean {close[0]}?" if close else f"The keys there are {', '.join(here)}"
+
+
+def _all_keys(kind: Any) -> list[tuple[str, ...]]:
+    fields: dict[str, Any]
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        fields = {name: field.annotation for name, field in kind.model_fields.items()}
+    elif dataclasses.is_dataclass(kind):
+        fields = {field.name: field.type for field in dataclasses.fields(kind)}
+    else:
+        return [path for inner in typing.get_args(kind) for path in _all_keys(inner)]
+    return [(name, *rest) for name, inner in fields.items() for rest in [(), *_all_keys(inner)]]
+
+
+def _line_of(location: tuple[int | str, ...], text: str) -> int | None:
+    """Each key is sought from the line of the one before it; `[[tables]]` are counted."""
+    lines, found = text.splitlines(), None
+    for place, key in enumerate(location):
+        if isinstance(key, str):
+            pattern = re.compile(rf"""^[^#]*(?<![\w-])["']?{re.escape(key)}["']?\s*[=.\]]""", re.IGNORECASE)
+            hits = [number for number in range(found or 0, len(lines)) if pattern.match(lines[number])]
+            headers = [number for number in hits if lines[number].lstrip().startswith("[[")]
+            index = next(iter(location[place + 1 :]), None)
+            if isinstance(index, int) and index < len(headers):
+                found = headers[index]
+            elif hits:
+                found = hits[0]
+    return None if found is None else found + 1

@@ -1,0 +1,75 @@
+"""Addresses to listen on, and passwords that stay out of the config file and of all output."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, SecretStr, ValidationInfo
+
+from streamion.formats.text import decode_text
+from streamion.gnss.errors import InputError
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", ""), path.expanduser())
+
+
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+"""A relative path starts at the config file's folder."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, allow_inf_nan=False)
+
+
+class Listen(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """`HOST:PORT`, `[IPV6]:PORT`, or a port alone for loopback. Port 0 takes a free one."""
+        found = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip())
+        if not found or int(found[3]) > 65535:
+            raise InputError("an address to listen on must look like 127.0.0.1:8080")
+        return cls(found[1] or found[2] or "127.0.0.1", int(found[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+ListenText = Annotated[str, AfterValidator(lambda text: str(Listen.parse(text)))]
+
+
+class Login(Section):
+    """A password comes from the file itself, from an environment variable, or from a file of its own."""
+
+    user: str | None = None
+    password: SecretStr | None = None
+    password_env: str | None = None
+    password_file: ConfigPath | None = None
+
+    def read_password(self) -> str | None:
+        return read_secret("password", self.password, self.password_env, self.password_file)
+
+    def credentials(self) -> tuple[str, str] | None:
+        password = self.read_password()
+        if bool(self.user) != bool(password):
+            raise InputError("a login needs both a user and a password")
+        return (self.user, password) if self.user and password else None
+
+
+def read_secret(key: str, value: SecretStr | None, variable: str | None, path: Path | None) -> str | None:
+    if sum(source is not None for source in (value, variable, path)) > 1:
+        raise InputError(f"give only one of {key}, {key}_env and {key}_file")
+    if variable is not None:
+        if not os.environ.get(variable):
+            raise InputError(f"the environment variable {variable}, named by {key}_env, is not set")
+        return os.environ[variable]
+    if path is not None:
+        try:
+            return decode_text(path.read_bytes()).strip("\n")
+        except OSError as error:
+            raise InputError(f"cannot read {path}, named by {key}_file: {error.strerror}") from None
+    return value.get_secret_value() if value else None

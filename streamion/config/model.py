@@ -1,0 +1,206 @@
+"""Every key of the config file. `services/streamion.toml` explains them."""
+
+import datetime
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from streamion.config.logins import ConfigPath, ListenText, Login, Section, read_secret
+from streamion.formats.names import station_name
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.signals import SYSTEMS
+from streamion.gnss.time import from_utc
+from streamion.model.background import BACKGROUNDS
+from streamion.model.filter import FilterSettings
+from streamion.monitor.regions import Region, check_regions
+from streamion.monitor.spp import SppSettings
+from streamion.monitor.thresholds import AlertSettings
+from streamion.outputs.files.products import FileSettings
+from streamion.outputs.mqtt import BrokerAddress
+from streamion.sources.address import StreamAddress
+from streamion.sources.selection import StreamFilter
+from streamion.sources.settings import StreamSettings
+
+_INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
+_F107_RANGE_SFU = (50, 400)
+
+
+def _interval(seconds: int) -> int:
+    if seconds not in _INTERVALS_S:
+        raise InputError(f"{seconds} s is not one of {', '.join(map(str, _INTERVALS_S))}")
+    return seconds
+
+
+def _systems(letters: str) -> str:
+    chosen = set(letters.upper()) - set(", ")
+    if not chosen or chosen - set(SYSTEMS):
+        raise InputError("give letters of G (GPS), E (Galileo), C (BeiDou), R (GLONASS) and J (QZSS)")
+    if chosen == {"R"}:
+        raise InputError("GLONASS alone gives no map, as it stays out of the filter: add G, E or C")
+    return "".join(letter for letter in SYSTEMS if letter in chosen)
+
+
+def _background(name: str) -> str:
+    if name.lower() not in BACKGROUNDS:
+        raise InputError(f"choose from {', '.join(BACKGROUNDS)}")
+    return name.lower()
+
+
+def _position(position_m: Position) -> Position:
+    if not is_on_earth(position_m):
+        raise InputError("that is not on the Earth: give X, Y and Z in metres from its centre")
+    return position_m
+
+
+StationName = Annotated[str, AfterValidator(station_name)]
+Paths = Annotated[
+    tuple[ConfigPath, ...], BeforeValidator(lambda paths: [paths] if isinstance(paths, str) else paths)
+]
+
+
+class Stream(Login):
+    url: SecretStr
+    name: StationName | None = None
+    select: StreamFilter = StreamFilter()
+
+    @field_validator("url")
+    @classmethod
+    def _parses(cls, url: SecretStr) -> SecretStr:
+        StreamAddress.parse(url.get_secret_value())
+        return url
+
+    def address(self) -> StreamAddress:
+        address = StreamAddress.parse(self.url.get_secret_value())
+        user = self.user or address.user
+        password = self.read_password() or address.password
+        if user and not password:
+            password = os.environ.get("STREAMION_NTRIP_PASSWORD", "")
+        return address.with_credentials(user, password)
+
+
+class Mqtt(Login):
+    """With `url`, the login is ours at that broker. Without, the embedded one asks it of subscribers."""
+
+    url: SecretStr | None = None
+    ca_file: ConfigPath | None = None
+    listen: ListenText | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _parses(cls, url: SecretStr | None) -> SecretStr | None:
+        if url:
+            BrokerAddress.parse(url.get_secret_value())
+        return url
+
+    def address(self) -> BrokerAddress | None:
+        if self.url is None:
+            return None
+        address = BrokerAddress.parse(self.url.get_secret_value(), ca_file=self.ca_file)
+        address = address.with_credentials(self.user, self.read_password())
+        if address.username and not address.password:
+            return address.with_credentials(None, os.environ.get("STREAMION_MQTT_PASSWORD"))
+        return address
+
+
+class Http(Section):
+    listen: ListenText | None = None
+
+
+class Ssr(Login):
+    listen: ListenText | None = None
+    mount: str = "VTEC"
+    message: Annotated[Literal["4076_201", "1264"], BeforeValidator(str)] = "4076_201"
+
+
+class Webhook(Section):
+    url: SecretStr | None = None
+    url_env: str | None = None
+    url_file: ConfigPath | None = None
+
+    def read_url(self) -> str | None:
+        return read_secret("url", self.url, self.url_env, self.url_file)
+
+
+class Config(Section):
+    out: ConfigPath = Path("out")
+    date: datetime.date | None = None
+    interval_s: Annotated[int, AfterValidator(_interval)] = 30
+    max_wait_s: Annotated[float, Field(gt=0)] = 5.0
+    systems: Annotated[str, AfterValidator(_systems)] = SYSTEMS
+    monitor: tuple[StationName, ...] = ()
+    orbits: Paths = ()
+    position_files: Paths = ()
+    priors: Paths = ()
+    history: Paths = ()
+    background: Annotated[str, AfterValidator(_background)] = "pyiri"
+    f107: float | Path | None = None
+    leap_seconds: tuple[datetime.date, ...] = ()
+    positions: dict[StationName, Annotated[Position, AfterValidator(_position)]] = Field(default_factory=dict)
+    streams: tuple[Stream, ...] = ()
+    connections: StreamSettings = StreamSettings()
+    filter: FilterSettings = FilterSettings()
+    spp: SppSettings = SppSettings()
+    alerts: AlertSettings = AlertSettings()
+    regions: Annotated[tuple[Region, ...], AfterValidator(check_regions)] = ()
+    files: FileSettings = FileSettings()
+    mqtt: Mqtt = Mqtt()
+    http: Http = Http()
+    ssr: Ssr = Ssr()
+    webhook: Webhook = Webhook()
+
+    @property
+    def interval_ms(self) -> int:
+        return self.interval_s * 1000
+
+    @property
+    def start_ms(self) -> int | None:
+        """The start of a recording's first day; None for streams of the present."""
+        return from_utc(self.date) if self.date else None
+
+    def settings(self) -> dict[str, Any]:
+        """What shapes the results, as JSON values. No secret and no address is among them."""
+        names = (
+            "date interval_s systems monitor background f107 leap_seconds positions filter spp alerts regions"
+        )
+        chosen = self.model_dump(mode="json", include=set(names.split()))
+        chosen["f107"] = "file" if isinstance(self.f107, Path) else self.f107
+        return chosen | {"monitor": sorted(set(self.monitor)), "ssr_message": self.ssr.message}
+
+    @field_validator("f107", mode="plain")
+    @classmethod
+    def _number_or_file(cls, value: object, info: ValidationInfo) -> float | Path | None:
+        if value is None:
+            return None
+        try:
+            f107_sfu = float(str(value))
+        except ValueError:
+            return Path((info.context or {}).get("folder", ""), Path(str(value)).expanduser())
+        if not _F107_RANGE_SFU[0] <= f107_sfu <= _F107_RANGE_SFU[1]:
+            raise InputError(
+                "give F10.7 from {} to {} sfu, or a file of daily values".format(*_F107_RANGE_SFU)
+            )
+        return f107_sfu
+
+    @field_validator("connections")
+    @classmethod
+    def _ca_beside_config(cls, settings: StreamSettings, info: ValidationInfo) -> StreamSettings:
+        folder = (info.context or {}).get("folder", "")
+        return replace(settings, ca_file=settings.ca_file and Path(folder, settings.ca_file.expanduser()))
+
+    @model_validator(mode="after")
+    def _leap_seconds_start_months(self) -> Self:
+        if any(day.day != 1 for day in self.leap_seconds):
+            raise InputError("leap_seconds lists the first day after each leap second, such as 2017-01-01")
+        return self

@@ -1,0 +1,1 @@
+"""The parts put together: a replay, and a live run. Internal."""

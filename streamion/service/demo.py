@@ -1,0 +1,57 @@
+"""`streamion demo`: the real service, fed over NTRIP by a simulated worldwide network."""
+
+import asyncio
+from dataclasses import replace
+
+from pydantic import SecretStr
+
+from streamion.config.model import Config, Stream
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import gps_calendar
+from streamion.monitor.regions import Region
+from streamion.outputs.caster import Caster
+from streamion.service.live import run_live
+from streamion.service.run import CHECKPOINT, Run, discard_run
+from streamion.simulate.demo import demo_simulation, quiet_history
+from streamion.simulate.serving import Player, simulation_feed
+
+_MONITOR_EVERY = 16
+_REGIONS = (Region("europe", 36, 60, -10, 30),)
+
+
+async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
+    simulation = demo_simulation()
+    caster = Caster("127.0.0.1", 0)
+    feed = simulation_feed(simulation)
+    player = Player(caster, feed, speed)
+    await caster.start()
+    urls = [f"ntrip://127.0.0.1:{caster.port}/{mount.name}" for mount in feed.mounts]
+    settings = {
+        "streams": tuple(Stream(url=SecretStr(url)) for url in urls),
+        "date": gps_calendar(simulation.start_ms).date(),
+        "monitor": tuple(simulation.sites)[_MONITOR_EVERY - 1 :: _MONITOR_EVERY],
+        "max_wait_s": 1.0,
+        "regions": _REGIONS,
+        "files": replace(config.files, keep_days=2),
+    }
+
+    def prepare(run: Run) -> None:
+        """Each demo starts from the beginning, but never over a real run's results."""
+        saved = run.state.load(CHECKPOINT)
+        if saved and saved["identity"]["command"] != "demo":
+            raise InputError(f"{config.out} holds a real run: give the demo another --out")
+        if saved:
+            discard_run(config.out)
+        run.background.prepare(simulation.start_ms + 1)
+        run.estimator.anomalies.seed(quiet_history(simulation))
+
+    playing = asyncio.create_task(player.play())
+    playing.add_done_callback(lambda _: stop.set())
+    try:
+        await run_live(config.model_copy(update=settings), stop, "demo", prepare)
+        if playing.done():
+            playing.result()
+    finally:
+        playing.cancel()
+        await asyncio.wait([playing])
+        await caster.close(0)

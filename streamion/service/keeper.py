@@ -1,0 +1,120 @@
+"""A live run's disk: what it takes over at the start, and files and checkpoints that may fail."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from streamion.gnss.arrays import State
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import DAY_MS, iso_utc
+from streamion.outputs.files.events import alert_lines
+from streamion.outputs.payloads import alert_payload
+from streamion.service.run import Run
+from streamion.solution import Solution
+from streamion.sources.feed import Feed
+
+log = logging.getLogger(__name__)
+
+_JOURNAL = "alerts"
+_BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
+
+
+class Keeper:
+    """For the worker thread. A full disk costs files, and stops nothing else."""
+
+    def __init__(self, run: Run, feed: Feed) -> None:
+        self._run, self._feed = run, feed
+        self._due_s = 0.0
+        self._day: int | None = None
+        self._problems: dict[str, str] = {}
+        self.failures = 0
+
+    @property
+    def problem(self) -> str:
+        return next(iter(self._problems.copy().values()), "")
+
+    def resume(self) -> int | None:
+        """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
+        run, saved = self._run, self._run.earlier()
+        closed_ms = None
+        if saved:
+            self._check(saved)
+            run.restore(saved)
+            run.files.ssr.keep_unchecked()
+            self._feed.restore(saved)
+            closed_ms = self._resume_alerts(run.tally.last_ms)
+        run.seed_history()
+        self.checkpoint()
+        return closed_ms
+
+    def journal(self, solution: Solution) -> None:
+        """Before anyone hears of an alert's start or end, make sure that a restart knows of it."""
+        events = solution.anomalies.events
+        if any(alert.state != "update" for alert in events):
+            lines = alert_lines(alert_payload(alert, simulated=solution.simulated) for alert in events)
+            anomalies = self._run.estimator.anomalies.snapshot()
+            with self._surviving("alerts"):
+                self._run.state.save(
+                    _JOURNAL, {"time_ms": solution.time_ms, "anomalies": anomalies, "lines": lines.decode()}
+                )
+
+    def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
+        """When `hurried`, more epochs wait, and the files are flushed with a later one."""
+        files = self._run.files
+        with self._surviving("files"):
+            files.add(solution, ssr_frame)
+            if not hurried or solution.anomalies.events:
+                files.flush()
+            if solution.time_ms // DAY_MS != self._day:
+                self._day = solution.time_ms // DAY_MS
+                files.remove_old()
+        if time.monotonic() >= self._due_s:
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        started_s = time.monotonic()
+        with self._surviving("checkpoint"):
+            self._run.checkpoint(**self._feed.snapshot())
+            if self._run.solution:
+                self._run.write_summary()
+        spent_s = time.monotonic() - started_s
+        self._due_s = started_s + max(self._run.config.files.checkpoint_s, spent_s / _BUSY_SHARE)
+
+    def _check(self, saved: State) -> None:
+        run, last_ms = self._run, saved["tally"]["last_ms"]
+        changed = run.differences(saved)
+        if last_ms and saved["identity"]["command"] == "demo":
+            raise InputError(f"{run.config.out} holds the demo's simulated data: give another --out")
+        if last_ms and "background" in changed:
+            background = saved["identity"]["settings"]["background"]
+            raise InputError(
+                f"{run.config.out} has --background {background}: keep that, or give another --out"
+            )
+        if last_ms:
+            log.info("going on from the %s that reached %s", saved["identity"]["command"], iso_utc(last_ms))
+            if changed:
+                log.warning("these settings differ from that run's: %s", ", ".join(changed))
+
+    def _resume_alerts(self, checkpoint_ms: int | None) -> int | None:
+        journal = self._run.state.load(_JOURNAL)
+        if journal is None or journal["time_ms"] <= (checkpoint_ms or 0):
+            return checkpoint_ms
+        self._run.estimator.anomalies.restore(journal["anomalies"])
+        self._run.files.alerts.add(journal["time_ms"], journal["lines"].encode())
+        return int(journal["time_ms"])
+
+    @contextmanager
+    def _surviving(self, job: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            problem = f"cannot write to {self._run.config.out}: {error.strerror}"
+            if problem != self.problem:
+                log.error("%s; the maps go on, and so do the files when that is mended", problem)
+            self._problems[job] = problem
+            self.failures += 1
+        else:
+            self._problems.pop(job, None)
+            if job == "checkpoint":
+                self._problems.pop("alerts", None)

@@ -1,0 +1,69 @@
+"""The files that a config names besides observations and orbits: priors, solar flux, and map history."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+
+from streamion.config.model import Config
+from streamion.formats.bias_sinex import read_bias_sinex
+from streamion.formats.bias_tables import combine_biases
+from streamion.formats.dcb import read_dcb
+from streamion.formats.files import FileKind, detect, read_file
+from streamion.formats.ionex import read_ionex
+from streamion.formats.solar_flux import read_solar_flux
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError, naming
+from streamion.gnss.maps import MapSeries
+from streamion.sources.inputs import InputReport, find_files
+
+
+@dataclass(slots=True)
+class Priors:
+    biases: Biases | None = None
+    maps: MapSeries | None = None
+    f107: float | dict[date, float] | None = None
+    reports: list[InputReport] = field(default_factory=list)
+
+
+def read_priors(config: Config) -> Priors:
+    """These were asked for by name, so one that cannot be read stops the run."""
+    priors = Priors()
+    bias_files, map_headers = [], []
+    for path in find_files(list(config.priors)):
+        with naming(path):
+            data = read_file(path)
+            kind = detect(data)
+            if kind == FileKind.IONEX:
+                ionex = read_ionex(data)
+                map_headers.append(ionex.biases)
+                if priors.maps is None or ionex.maps.time_ms[-1] > priors.maps.time_ms[-1]:
+                    priors.maps = ionex.maps
+            elif kind in (FileKind.BIAS_SINEX, FileKind.DCB):
+                bias_files.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data))
+            else:
+                raise InputError("a prior must be an IONEX, Bias-SINEX or CODE DCB file")
+        priors.reports.append(_report(path, f"prior: {kind}"))
+    if any(map(len, bias_files + map_headers)):
+        priors.biases = combine_biases(bias_files + map_headers)
+    if isinstance(config.f107, Path):
+        with naming(config.f107):
+            priors.f107 = read_solar_flux(read_file(config.f107))
+        priors.reports.append(_report(config.f107, "daily F10.7"))
+    else:
+        priors.f107 = config.f107
+    priors.reports += [_report(path, "alert history") for path in find_files(list(config.history))]
+    return priors
+
+
+def history_maps(config: Config) -> Iterator[MapSeries]:
+    for path in find_files(list(config.history)):
+        with naming(path):
+            maps = read_ionex(read_file(path)).maps
+        yield maps
+
+
+def _report(path: Path, kind: str) -> InputReport:
+    with path.open("rb") as file:
+        return InputReport(path, kind, sha256=hashlib.file_digest(file, "sha256").hexdigest())

@@ -1,0 +1,177 @@
+"""`streamion replay`: files through the same code as live streams, as fast as it goes, dropping nothing."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from streamion.arcs.station_side import StationSide
+from streamion.config.model import Config
+from streamion.gnss.arrays import State
+from streamion.gnss.errors import InputError
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.outputs.figures import draw_map
+from streamion.outputs.topics import ssr_frame
+from streamion.service.run import Run
+from streamion.service.state import StateFolder
+from streamion.solution import Solution
+from streamion.sources.archive import Archive
+from streamion.sources.inputs import InputReport, Reading
+
+log = logging.getLogger(__name__)
+
+Progress = Callable[[str, float], None]
+"""Told the stage and the share of it that is done."""
+
+_GIVE_ORBITS = (
+    "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    inputs: list[InputReport]
+    summary: dict[str, Any] | None
+    """None if the replay was stopped before its end."""
+
+
+def open_archive(config: Config) -> Archive:
+    return Archive(Reading(config.systems, config.interval_ms, config.start_ms))
+
+
+def station_side(config: Config) -> StationSide:
+    side = StationSide(Orbits(), config.interval_ms)
+    for station, position_m in config.positions.items():
+        side.locate(station, position_m)
+    return side
+
+
+def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: Progress) -> None:
+    """Raises InputError if the files cannot give a map."""
+    everything = [*paths, *config.orbits, *config.position_files]
+    archive.read(everything, lambda done, total: progress("Reading", done / total), leave_out=config.out)
+    _check_usable(archive, config)
+
+
+def replay(paths: list[Path], config: Config, progress: Progress, stop: threading.Event) -> Outcome:
+    with StateFolder(config.out) as state, open_archive(config) as archive:
+        read_inputs(archive, paths, config, progress)
+        run, side = Run("replay", config, archive.reports, state), station_side(config)
+        try:
+            saved = _resume(run, side)
+            if saved and saved.get("finished") and (config.out / "summary.json").exists():
+                log.info("%s already holds the whole of this replay", config.out)
+                return Outcome(run.inputs, json.loads((config.out / "summary.json").read_bytes()))
+            if not _play(run, side, archive, progress, stop):
+                return Outcome(run.inputs, None)
+            return Outcome(run.inputs, _finish(run, side))
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
+            ) from None
+
+
+def _resume(run: Run, side: StationSide) -> State | None:
+    saved = run.earlier()
+    if saved is None or not (saved["tally"]["epochs"] or (run.config.out / "spp.csv").exists()):
+        run.seed_history()
+        return None
+    other = [f"another {name}" for name in run.differences(saved)]
+    other += ["other input files"] * (saved["identity"]["inputs"] != run.identity["inputs"])
+    if saved["identity"]["command"] != "replay":
+        other = ["live streams"]
+    if other:
+        raise InputError(
+            f"{run.config.out} holds a run with {' and '.join(other)}: give another --out, or remove it"
+        )
+    run.restore(saved)
+    if run.tally.last_ms is None:
+        run.seed_history()
+    else:
+        side.restore(saved["station_side"])
+        if not saved.get("finished"):
+            log.info("resuming after %s", iso_utc(run.tally.last_ms))
+    return saved
+
+
+def _play(run: Run, side: StationSide, archive: Archive, progress: Progress, stop: threading.Event) -> bool:
+    """Whether it reached the end."""
+    config, (first_ms, last_ms) = run.config, archive.span_ms
+    run.checkpoint(station_side=side.snapshot())
+    saved_s = time.monotonic()
+    for epoch in archive.epochs(side, run.tally.last_ms):
+        run.estimator.spp.klobuchar = archive.klobuchar_at(epoch.time_ms)
+        solution = run.solve(epoch)
+        run.look_ahead(min(epoch.time_ms + HOUR_MS, last_ms))
+        run.files.add(solution, _ssr_frame(solution, config))
+        progress("Filtering", (epoch.time_ms - first_ms) / max(last_ms - first_ms, 1))
+        if epoch.time_ms < last_ms and (
+            stop.is_set() or time.monotonic() - saved_s >= config.files.checkpoint_s
+        ):
+            run.checkpoint(station_side=side.snapshot())
+            saved_s = time.monotonic()
+            if stop.is_set():
+                return False
+    return True
+
+
+def _finish(run: Run, side: StationSide) -> dict[str, Any]:
+    solution = run.solution
+    if solution is None:
+        raise InputError(f"{run.config.out} holds this replay, but summary.json is gone: give another --out")
+    if not run.tally.rays_used:
+        run.discard()
+        raise InputError("no ray could be used, so there is no map:\n" + _why_unused(solution))
+    run.files.finish(solution)
+    places_m = [station.position_m for station in solution.stations if station.position_m]
+    draw_map(solution.map, places_m, run.config.out / "map.png", simulated=solution.simulated)
+    summary = run.write_summary()
+    run.checkpoint(station_side=side.snapshot(), finished=True)
+    return summary
+
+
+def _ssr_frame(solution: Solution, config: Config) -> bytes:
+    try:
+        return ssr_frame(solution, config.ssr.message, interval_s=config.interval_s)
+    except InputError as error:
+        log.warning("no SSR message for %s: %s", iso_utc(solution.time_ms), error)
+        return b""
+
+
+def _why_unused(solution: Solution) -> str:
+    return "\n".join(f"  {station.name}: {station.reason}" for station in solution.stations[:10])
+
+
+def _check_usable(archive: Archive, config: Config) -> None:
+    undated = [report.station for report in archive.undated if report.station]
+    stations = archive.stations or undated
+    if not stations:
+        unused = [
+            f"\n  {report.path}: {report.reason}" for report in archive.reports if report.status != "used"
+        ]
+        raise InputError("there are no observations among the inputs" + "".join(unused[:10]))
+    for flag, names in [("--position", config.positions), ("--monitor", config.monitor)]:
+        for name in sorted(set(names) - {*stations, *undated}):
+            close = get_close_matches(name, stations, 1) or [
+                each for each in stations if each.startswith(name)
+            ]
+            log.warning(
+                "%s %s: there is no such station%s", flag, name, f"; is it {close[0]}?" if close else ""
+            )
+    missing = []
+    if not archive.stations:
+        missing.append(f"the date is missing from {archive.undated[0].path}: give --date YYYY-MM-DD")
+    if not set(stations) & {*config.positions, *archive.positions_m, *archive.self_located}:
+        missing.append(f"the position is missing: give --position {stations[0]}=X,Y,Z or a SINEX file")
+    if not archive.has_orbits and not any(report.station is None for report in archive.undated):
+        missing.append(_GIVE_ORBITS)
+    if set(stations) <= set(config.monitor):
+        missing.append("every station is a --monitor station, so none is left to make the map")
+    if missing:
+        raise InputError("\n".join(missing))

@@ -1,0 +1,196 @@
+"""What a replay and a live run share: the estimator, the product files, the summary and the checkpoint."""
+
+import json
+import logging
+import threading
+from collections import Counter
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from streamion import __version__
+from streamion.config.model import Config
+from streamion.estimator import Estimator
+from streamion.gnss.arrays import State
+from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.model.background import open_background
+from streamion.model.filter import IonosphereFilter
+from streamion.monitor.anomalies import AnomalyMonitor
+from streamion.monitor.regional import RegionalMapper
+from streamion.monitor.spp import SppMonitor
+from streamion.outputs.files.disk import replace_file
+from streamion.outputs.files.products import ProductFiles
+from streamion.outputs.files.retention import dated_files, remove_days
+from streamion.outputs.payloads import number
+from streamion.service.priors import history_maps, read_priors
+from streamion.service.state import StateFolder
+from streamion.solution import Solution
+from streamion.sources.inputs import InputReport
+
+log = logging.getLogger(__name__)
+
+Command = Literal["replay", "run", "demo"]
+CHECKPOINT = "checkpoint"
+_SINGLE_FILES = ("summary.json", "spp.csv", "alerts.jsonl", "vtec.rtcm3", "map.png")
+
+
+@dataclass(slots=True)
+class Tally:
+    first_ms: int | None = None
+    last_ms: int | None = None
+    epochs: int = 0
+    rays_used: int = 0
+    rays_rejected: int = 0
+    alerts_started: dict[str, int] = field(default_factory=dict)
+
+
+class Run:
+    def __init__(
+        self, command: Command, config: Config, inputs: list[InputReport], state: StateFolder
+    ) -> None:
+        priors = read_priors(config)
+        self.config, self.inputs, self.state = config, inputs + priors.reports, state
+        self.background = open_background(config.background)
+        ionosphere = IonosphereFilter(
+            config.filter,
+            self.background,
+            interval_ms=config.interval_ms,
+            f107=priors.f107,
+            prior_biases=priors.biases,
+            prior_maps=priors.maps,
+        )
+        self.estimator = Estimator(
+            ionosphere,
+            AnomalyMonitor(config.alerts, config.regions),
+            SppMonitor(config.spp, None),
+            RegionalMapper(config.regions),
+            monitor=config.monitor,
+            interval_ms=config.interval_ms,
+        )
+        self.files = ProductFiles(config.out, config.files, config.interval_ms)
+        self.tally = Tally()
+        self._prior_maps = priors.maps
+        self._hour_ahead = 0
+        self.solution: Solution | None = None
+        hashes = sorted({report.sha256 for report in self.inputs if report.status == "used"})
+        self.identity: State = {"command": command, "settings": config.settings(), "inputs": hashes}
+
+    def earlier(self) -> State | None:
+        """The checkpoint in the folder, if any. Products without one cannot be continued."""
+        saved = self.state.load(CHECKPOINT)
+        out = self.config.out
+        if saved is None and (
+            found := [*filter(Path.exists, map(out.joinpath, _SINGLE_FILES)), *dated_files(out)]
+        ):
+            raise InputError(f"{found[0]} exists, with no state to continue from: give another --out")
+        return saved
+
+    def differences(self, saved: State) -> list[str]:
+        """The settings in which a checkpoint's run differs from this one."""
+        before, now = saved["identity"]["settings"], self.identity["settings"]
+        return [name for name in now if name in before and not _agrees(before[name], now[name])]
+
+    def restore(self, saved: State) -> None:
+        self.tally = Tally(**saved["tally"])
+        self.files.restore(saved["files"])
+        if saved["estimator"]:
+            self.estimator.restore(saved["estimator"])
+
+    def seed_history(self) -> None:
+        if self._prior_maps:
+            self.estimator.anomalies.seed(self._prior_maps)
+        for maps in history_maps(self.config):
+            self.estimator.anomalies.seed(maps)
+
+    def look_ahead(self, time_ms: int) -> None:
+        """Have another thread compute the background for that time, so that no epoch waits for it."""
+
+        def prepare() -> None:
+            with suppress(InputError):  # the epoch that needs it raises it again
+                self.background.prepare(time_ms)
+
+        if time_ms // HOUR_MS != self._hour_ahead:
+            self._hour_ahead = time_ms // HOUR_MS
+            threading.Thread(target=prepare, name="background").start()
+
+    def solve(self, epoch: NetworkEpoch) -> Solution:
+        self.solution = solution = self.estimator.solve(epoch)
+        tally = self.tally
+        tally.first_ms, tally.last_ms = tally.first_ms or epoch.time_ms, epoch.time_ms
+        tally.epochs += 1
+        tally.rays_used += int(solution.estimate.used.sum())
+        tally.rays_rejected += int(solution.estimate.rejected.sum())
+        if started := [alert.kind for alert in solution.anomalies.events if alert.state == "start"]:
+            tally.alerts_started = dict(Counter(tally.alerts_started) + Counter(started))
+        return solution
+
+    def checkpoint(self, **more: Any) -> None:
+        """Flush the files first, so that a restart finds all that came before the checkpoint."""
+        self.files.flush()
+        state = {
+            "version": __version__,
+            "identity": self.identity,
+            "tally": asdict(self.tally),
+            "files": self.files.snapshot(),
+            "estimator": self.estimator.snapshot() if self.tally.epochs else None,
+        }
+        self.state.save(CHECKPOINT, state | more)
+
+    def discard(self) -> None:
+        """Remove all that this run has written."""
+        discard_run(self.config.out)
+
+    def write_summary(self, **more: Any) -> dict[str, Any]:
+        summary = self._summary() | more
+        replace_file(self.config.out / "summary.json", (json.dumps(summary, indent=1) + "\n").encode())
+        return summary
+
+    def _summary(self) -> dict[str, Any]:
+        solution, tally, totals = self.solution, self.tally, self.estimator.roster.totals()
+        assert solution and tally.first_ms
+        dstec = solution.dstec
+        return {
+            "version": __version__,
+            "command": self.identity["command"],
+            "simulated": solution.simulated,
+            "slant_tec": "real-time, code biases removed",
+            "first_time": iso_utc(tally.first_ms),
+            "last_time": iso_utc(solution.time_ms),
+            "epochs": tally.epochs,
+            "state": solution.quality,
+            "background": solution.estimate.background,
+            "f107_sfu": number(solution.estimate.f107_sfu, 1),
+            "rays": {"used": tally.rays_used, "rejected": tally.rays_rejected},
+            "dstec": dstec and {"rms_tecu": number(dstec.rms_tecu, 3), "samples": dstec.samples},
+            "spp": self.estimator.spp.summary(),
+            "alerts": {"started": tally.alerts_started, "active": len(solution.anomalies.active)},
+            "stations": {
+                each.name: {"state": each.state, "reason": each.reason, "position_m": each.position_m}
+                | {"receiver": each.receiver, **totals[each.name]}
+                for each in solution.stations
+            },
+            "left_out": self.estimator.roster.left_out(),
+            "settings": self.identity["settings"],
+            "inputs": [asdict(report) | {"path": str(report.path)} for report in self.inputs],
+        }
+
+
+def discard_run(out: Path) -> None:
+    """Remove a run's products and checkpoints, and nothing else."""
+    remove_days(dated_files(out))
+    for path in [*(out / name for name in _SINGLE_FILES), *(out / "state").glob("*.zip")]:
+        path.unlink(missing_ok=True)
+
+
+def _agrees(before: Any, now: Any) -> bool:
+    """A key that only a later release has is no difference."""
+    if (
+        isinstance(before, dict)
+        and isinstance(now, dict)
+        and not all(isinstance(each, list) for each in now.values())
+    ):
+        return all(_agrees(value, now.get(key)) for key, value in before.items())
+    return bool(before == now)

@@ -1,0 +1,41 @@
+"""`recordings/<STATION>.<hour>.rtcm3`: every sound frame of the live streams, for `streamion replay`."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from streamion.formats.rtcm.encode import encode_date, encode_station
+from streamion.formats.rtcm.frames import FrameReader, frame
+from streamion.gnss.observations import StationInfo
+from streamion.gnss.time import gps_calendar
+
+
+class Recorder:
+    """Each file starts with the date and the station's description, so it can be replayed on its own."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._readers: dict[str, FrameReader] = defaultdict(FrameReader)
+        self._paths: dict[str, Path] = {}
+        self._waiting: dict[Path, list[bytes]] = defaultdict(list)
+        self.problem = ""
+
+    def add(self, station: str, time_ms: int, data: bytes, info: StationInfo | None) -> None:
+        path = self._folder / f"{station}.{gps_calendar(time_ms):%Y-%m-%dT%H}.rtcm3"
+        if self._paths.get(station) != path:
+            self._paths[station] = path
+            self._waiting[path].append(encode_date(time_ms) + (encode_station(info) if info else b""))
+        self._waiting[path] += map(frame, self._readers[station].feed(data))
+
+    def take(self) -> dict[Path, list[bytes]]:
+        waiting, self._waiting = self._waiting, defaultdict(list)
+        return waiting
+
+    def write(self, frames: dict[Path, list[bytes]]) -> None:
+        try:
+            for path, parts in frames.items():
+                self._folder.mkdir(parents=True, exist_ok=True)
+                with path.open("ab") as file:
+                    file.write(b"".join(parts))
+                self.problem = ""
+        except OSError as error:
+            self.problem = f"cannot record to {self._folder}: {error.strerror}"
