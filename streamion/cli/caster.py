@@ -60,6 +60,7 @@ def caster(
     from streamion.outputs.caster import Caster
     from streamion.simulate.files import FileFeed
     from streamion.simulate.serving import simulation_feed
+    from streamion.sources.address import is_loopback
 
     if bool(paths) == simulate:
         raise typer.BadParameter("give either files to serve or --simulate")
@@ -67,7 +68,10 @@ def caster(
         raise typer.BadParameter("--stations and --truth go with --simulate")
     if not math.isfinite(speed):
         raise typer.BadParameter("--speed takes a number from 0 up")
-    server = Caster(*_host_and_port(listen), _credentials())
+    if date and not 1981 <= date.year < 2038:
+        raise typer.BadParameter("--date takes a day from 1981 to 2037")
+    host, port = _host_and_port(listen)
+    server = Caster(host, port, _credentials(required=not is_loopback(host)))
     day_ms, interval_ms = gps_ms(date) if date else None, interval * SECOND_MS if interval else None
     if simulate:
         live = speed == 1 and date is None
@@ -92,7 +96,7 @@ def _host_and_port(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-def _credentials() -> tuple[str, str] | None:
+def _credentials(*, required: bool) -> tuple[str, str] | None:
     user, password = os.environ.get(_USER), os.environ.get(_PASSWORD)
     if password is None and (path := os.environ.get(f"{_PASSWORD}_FILE")):
         try:
@@ -103,6 +107,8 @@ def _credentials() -> tuple[str, str] | None:
         return user, password
     if user or password:
         raise InputError(f"set both {_USER} and {_PASSWORD}, or neither")
+    if required:
+        raise InputError(f"other machines can reach that address: set {_USER} and {_PASSWORD}")
     return None
 
 

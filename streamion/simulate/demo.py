@@ -60,7 +60,7 @@ class Weather:
         evening = bell((local_time_h(start_ms, self._lon_rad) - 21 + 12) % 24 - 12, 1.5)
         equatorial = bell(magnetic_lat_deg(self._lat_rad, self._lon_rad), 10)
         lat_deg, lon_deg = self._best_site_deg(evening * equatorial)
-        return Bubbles(start_ms, lat_deg, lon_deg, duration_ms=70 * MINUTE_MS, ramp_ms=10 * MINUTE_MS)
+        return Bubbles(start_ms, lat_deg, lon_deg, 70 * MINUTE_MS, ramp_ms=10 * MINUTE_MS, radius_km=550.0)
 
     def _storm(self, start_ms: int) -> Storm:
         duration_ms, ramp_ms = 110 * MINUTE_MS, 40 * MINUTE_MS

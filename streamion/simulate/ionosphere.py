@@ -74,7 +74,7 @@ class SyntheticIonosphere:
         # The ionosphere lags the Sun by about two hours.
         day = 1 / (1 + np.exp(1.2 - 4 * cos_solar_zenith(time_ms - 2 * HOUR_MS, lat_rad, lon_rad)))
         tropics = bell(magnetic_deg, 28)
-        crests = (bell(magnetic_deg - 15, 6.5) + bell(magnetic_deg + 15, 6.5)) * around(17, 1.3)
+        crests = (bell(magnetic_deg - 15, 6.5) + bell(magnetic_deg + 15, 6.5)) * around(16, 1.1)
         trough = bell(np.abs(magnetic_deg) - 60, 4) * around(1, 1.5)
         shape = 0.07 + 0.08 * tropics + day * (0.17 + 0.36 * tropics)
         shape = (shape + 0.36 * crests * (1 + 0.12 * np.cos(4 * lon_rad))) * (1 - 0.5 * trough)

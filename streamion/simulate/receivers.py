@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints
-from streamion.gnss.geodesy import Position
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 from streamion.simulate.chance import Keys, keys, last_occurrence_ms, normal, uniform, wander
@@ -37,10 +36,10 @@ PERFECT = Imperfections(0.0, 0.0, 0.0, None, None, None)
 
 @dataclass(frozen=True)
 class WrongPosition:
-    """The station reports a position that is `offset_m` from where it stands."""
+    """The station reports a position `north_km` from where it stands."""
 
     station: str
-    offset_m: Position = (300e3, -300e3, 0.0)
+    north_km: float = 400.0
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from itertools import count
 
 from streamion.formats.rtcm.encode import encode_date, encode_ephemeris, encode_msm7, encode_station
+from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.geodesy import Position
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
 from streamion.outputs.caster import Caster
-from streamion.simulate.simulation import RECEIVER, Simulation
+from streamion.simulate.simulation import Simulation
 
 EPHEMERIS_MOUNT = "EPH"
 REPEAT_MS = 10 * MINUTE_MS
@@ -86,11 +87,20 @@ def simulation_feed(simulation: Simulation, duration_ms: int | None = None) -> F
 
     first, systems = greetings(simulation.start_ms), simulation.systems
     mounts = [
-        Mount(station, RECEIVER, first[station], info.position_m, systems, station_messages(systems))
+        Mount(
+            station, SIMULATOR_RECEIVER, first[station], info.position_m, systems, station_messages(systems)
+        )
         for station, info in infos.items()
     ]
     mounts.append(
-        Mount(EPHEMERIS_MOUNT, RECEIVER, first[EPHEMERIS_MOUNT], None, systems, ephemeris_messages(systems))
+        Mount(
+            EPHEMERIS_MOUNT,
+            SIMULATOR_RECEIVER,
+            first[EPHEMERIS_MOUNT],
+            None,
+            systems,
+            ephemeris_messages(systems),
+        )
     )
     endless = count(simulation.start_ms, simulation.interval_ms)
     return Feed(mounts, map(pieces, endless if duration_ms is None else simulation.times_ms(duration_ms)))

@@ -9,9 +9,17 @@ from streamion.arcs.station_side import StationSide
 from streamion.gnss.arrays import Floats, runs
 from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import KeplerEphemeris
-from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
-from streamion.gnss.geodesy import Position, lat_lon_rad, pierce_point, slant_factor
+from streamion.gnss.geodesy import (
+    EARTH_RADIUS_KM,
+    Position,
+    from_geodetic,
+    lat_lon_rad,
+    pierce_point,
+    slant_factor,
+    to_geodetic,
+)
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
@@ -38,9 +46,6 @@ from streamion.simulate.ionosphere import Event, Ionosphere, MappedIonosphere, S
 from streamion.simulate.receivers import Fault, Imperfections, Receivers, WrongPosition
 from streamion.simulate.sites import worldwide_sites
 from streamion.simulate.sky import Links, Sky
-
-RECEIVER = "STREAMION SIMULATOR"
-"""The receiver's name, by which a stream says that it is simulated."""
 
 
 class Simulation:
@@ -93,11 +98,14 @@ class Simulation:
 
     def info(self, station: str) -> StationInfo:
         """What a station says of itself."""
-        offsets_m = [
-            f.offset_m for f in self._faults if isinstance(f, WrongPosition) and f.station == station
-        ]
-        x, y, z = np.sum([self.sites[station], *offsets_m], axis=0).tolist()
-        return StationInfo(self.start_ms, (x, y, z), RECEIVER, "SIMULATED", virtual=False)
+        x, y, z = self.sites[station]
+        for fault in self._faults:
+            if isinstance(fault, WrongPosition) and fault.station == station:
+                lat_rad, lon_rad, height_m = to_geodetic((x, y, z))
+                x, y, z = from_geodetic(
+                    lat_rad + fault.north_km / EARTH_RADIUS_KM, lon_rad, height_m
+                ).tolist()
+        return StationInfo(self.start_ms, (x, y, z), SIMULATOR_RECEIVER, "SIMULATED", virtual=False)
 
     def observe(self, time_ms: int) -> dict[str, Observations]:
         """One epoch of every station that is on the air."""

@@ -1,0 +1,129 @@
+import gzip
+import json
+from dataclasses import replace
+
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from streamion.cli.validate import validate
+from streamion.formats.ionex import write_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import HOUR_MS
+from streamion.outputs.validation import read_stations
+from streamion.simulate.demo import DEMO_START_MS
+from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
+from streamion.simulate.receivers import PERFECT
+from streamion.simulate.serving import simulation_feed
+from streamion.simulate.simulation import Simulation
+
+HELD_OUT = ["ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM"]
+START_MS = DEMO_START_MS + 18_000
+TRUTH = as_maps(SyntheticIonosphere(), START_MS, START_MS + 2 * HOUR_MS)
+
+
+def call(*arguments):
+    app = typer.Typer()
+    app.command()(validate)
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+@pytest.fixture
+def run(tmp_path):
+    """A run's folder whose map is 2 TECU above the truth."""
+    (tmp_path / "maps").mkdir()
+    ours = replace(TRUTH, vtec_tecu=TRUTH.vtec_tecu + 2, sigma_tecu=TRUTH.vtec_tecu * 0 + 3)
+    (tmp_path / "maps/ours.INX").write_text(write_ionex(ours, Biases.empty()))
+    (tmp_path / "truth.INX").write_text(write_ionex(TRUTH, Biases.empty()))
+    stations = {
+        "SIM001": {"state": "silent", "position_m": [6.378e6, 0, 0], "rays_used": 9},
+        "HELD": {"state": "monitor", "position_m": [0, 6.378e6, 0], "rays_used": 0},
+        "LOST": {"state": "waiting", "position_m": None, "rays_used": 0},
+    }
+    (tmp_path / "summary.json").write_text(json.dumps({"stations": stations}))
+    return tmp_path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("bsrg0010.20i.gz", (1.00, 0.98, 2.10, 0.059)), ("codg0010.20i.Z", (0, 0, 1.74, 0))],
+)
+def test_the_centres_maps_get_their_known_scores(data, tmp_path, name, expected):
+    """The expected figures come from a separate implementation of the scores."""
+    day = data / "2020-001"
+    files = {path.name[:4]: path for path in day.glob("obs/*.crx.gz")}
+    with (tmp_path / "used.csv").open("w") as used:
+        for station in files.keys() - HELD_OUT:
+            with gzip.open(files[station], "rt", encoding="latin-1") as file:
+                position = next(line for line in file if line[60:].startswith("APPROX POSITION"))
+            print(station, *position.split()[:3], sep=",", file=used)
+    result = call(
+        day / "reference" / name, "--reference", day / "reference/codg0010.20i.Z", "--from", "6:00", "--json",
+        "--obs", *(files[station] for station in HELD_OUT), "--orbits", day / "orbits",
+        "--stations", tmp_path / "used.csv",
+    )  # fmt: skip
+    scores = json.loads(result.stdout)
+    vtec, dstec = scores["vtec"], scores["dstec"]
+    found = (
+        vtec["overall"]["rms_tecu"],
+        vtec["near"]["rms_tecu"],
+        dstec["rms_tecu"],
+        scores["dcb"]["satellites"]["rms_ns"],
+    )
+    assert found == pytest.approx(expected, rel=0.03, abs=1e-6)
+    assert dstec["signal_rms_tecu"] == pytest.approx(6.24, rel=0.03)
+    assert (
+        list(dstec["by_station_tecu"]) == HELD_OUT and scores["stations_used"] == 25 and result.exit_code == 0
+    )
+
+
+@pytest.mark.slow
+def test_the_table_uses_the_summary_beside_the_map_and_the_differences_are_drawn(run):
+    result = call(run / "maps/ours.INX", "--reference", run / "truth.INX", "--out", run / "figures")
+    rows = [" ".join(line.split()) for line in result.stdout.splitlines()]
+    assert "overall +2.00 2.00 0.00 3.00 100%" in rows
+    assert "within 1000 km of 1 stations +2.00 2.00 0.00 3.00 100%" in rows
+    assert (run / "figures/ours_differences.png").read_bytes().startswith(b"\x89PNG")
+    assert list(read_stations(run / "summary.json")) == ["SIM001"]
+
+
+@pytest.mark.slow
+def test_dstec_from_recordings_warns_of_used_stations_and_goes_on_past_a_bad_file(run):
+    feed = simulation_feed(Simulation(1, START_MS, systems="G", imperfections=PERFECT), HOUR_MS + 60_000)
+    pieces = [piece for epoch in feed.epochs for piece in epoch]
+    (run / "obs").mkdir()
+    (run / "obs/broken").write_text("not a file of any kind")
+    for mount in feed.mounts:
+        sent = [piece.data for piece in pieces if piece.mount == mount.name]
+        (run / "obs" / mount.name).write_bytes(mount.greeting + b"".join(sent))
+    result = call(run / "truth.INX", "--obs", run / "obs")
+    assert result.exit_code == 3 and "broken" in result.stderr
+    assert "The map used SIM001" in result.stdout
+    assert float(result.stdout.split("\nSIM001")[1].split()[0]) < 0.2
+    assert "--orbits" in str(call(run / "truth.INX", "--obs", run / "obs/SIM001").exception)
+    late = call(run / "truth.INX", "--obs", run / "obs", "--from", "18:30")
+    assert "no GPS L1C/L2W arc of an hour" in str(late.exception)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--reference", "summary.json"], "summary.json: not an IONEX file"),
+        (["--reference", "missing"], "missing: No such file"),
+        (["--reference", "truth.INX", "--from", "noon"], "'noon' is not a time"),
+        (["--reference", "truth.INX", "--from", "2031-01-01"], "after the last map"),
+        (["--reference", "truth.INX", "--stations", "truth.INX"], "truth.INX: "),
+        (["--obs", "truth.INX"], "no GPS observations"),
+    ],
+)
+def test_a_mistake_is_named(run, monkeypatch, arguments, message):
+    monkeypatch.chdir(run)
+    error = call("maps/ours.INX", *arguments).exception
+    assert isinstance(error, InputError) and message in str(error)
+
+
+@pytest.mark.parametrize("arguments", [["a"], ["a", "b"], ["a", "--obs", "b", "--out", "c"]])
+def test_a_wrong_call_has_status_2(arguments):
+    assert call(*arguments).exit_code == 2
