@@ -50,7 +50,8 @@ def of_connecting(error: OSError, address: StreamAddress) -> Failure:
         return Failure(f"host not found: check the spelling of {address.host}, and DNS")
     if isinstance(error, TimeoutError):
         return Failure(f"no answer from {address.caster}: check the address, and any firewall")
-    if isinstance(error, ConnectionRefusedError):
+    # For a host with several addresses, asyncio joins the errors into one text.
+    if f"[Errno {errno.ECONNREFUSED}]" in str(error):
         return Failure(f"connection refused by {address.caster}: check the port, and that the caster runs")
     if error.errno == errno.EMFILE:
         return Failure("too many open files: raise the limit (ulimit -n) above the number of streams")

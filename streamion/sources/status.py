@@ -9,10 +9,13 @@ class StreamStatus:
 
     name: str
     up: bool = False
+    """Connected, and valid frames have come on this connection."""
     reason: str = "connecting"
     """Why the stream is down, in plain words; empty while it is up."""
     bytes_received: int = 0
     frames: int = 0
+    """Valid ones, over all connections. Whoever decodes the stream counts these, and sets the latency."""
     bad_frames: int = 0
     reconnects: int = 0
+    """Tries after the first, whether they worked or not."""
     latency_s: float | None = None

@@ -1,10 +1,11 @@
 """One stream, kept alive: connect, watch, say why it is down, wait, and connect again."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import random
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -100,9 +101,7 @@ class Stream:
 
     async def connect(self) -> Failure:
         """Receives for as long as it can, and returns why it stopped."""
-        if self._caster.slots.locked():
-            self._wait_for_slot()
-        async with self._caster.slots:
+        async with self._slot():
             failure = await self._receive()
             if failure.fault is Fault.VERSION and not self._tried_both_versions:
                 self._tried_both_versions = True
@@ -137,14 +136,20 @@ class Stream:
         if progress.idle_s > timeout_s:
             connection.end(failures.of_stall(timeout_s, connection.replied, progress.bytes_since_frame))
 
-    def _wait_for_slot(self) -> None:
-        """A stream that has failed keeps that reason, as it says more."""
-        if not self.status.reconnects:
-            self.status.reason = (
+    @contextlib.asynccontextmanager
+    async def _slot(self) -> AsyncIterator[None]:
+        """Held only while connected, so a stream that fails makes room for one that waits."""
+        status, reason = self.status, self.status.reason
+        if self._caster.slots.locked():
+            status.reason = (
                 f"waiting: the cap of {self._caster.cap} connections to {self._address.caster} is reached;"
                 " raise max_connections, or choose fewer streams"
             )
-            log.warning("%s (%s): %s", self.status.name, self._address, self.status.reason)
+            level = logging.DEBUG if status.reconnects else logging.WARNING
+            log.log(level, "%s (%s): %s", status.name, self._address, status.reason)
+        async with self._caster.slots:
+            status.reason = reason
+            yield
 
     async def _receive(self) -> Failure:
         await self._caster.wait_turn()

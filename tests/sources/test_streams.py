@@ -10,6 +10,7 @@ import trustme
 from streamion.formats import ntrip
 from streamion.gnss.errors import InputError
 from streamion.sources.failures import Fault
+from streamion.sources.probe import probe
 from streamion.sources.stream import Backoff
 from streamion.sources.streams import StreamPool, StreamSettings
 from tests.support.ntrip import (
@@ -199,6 +200,14 @@ def test_tls_checks_the_issuer_and_the_name(issued_to, trusted, reason, tmp_path
     listener = listen(FLOWING, lambda it: it.status.reason != "connecting", settings, "ntrips", ssl=context)
     assert bool(listener.data) == (not reason)
     assert reason in listener.status.reason
+
+
+def test_tls_to_a_plain_port_is_named():
+    async def scenario():
+        async with serving("TEST") as caster:
+            return await probe(local(caster.port, scheme="ntrips"))
+
+    assert "may not speak TLS" in asyncio.run(scenario())
 
 
 def test_a_stream_over_the_rate_cap_is_cut_off():

@@ -41,15 +41,19 @@ async def scripted_caster(script, *, ssl=None, reads_request=True):
     tasks = []
 
     async def serve(reader, writer):
-        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.IncompleteReadError):
+        with contextlib.suppress(OSError, asyncio.IncompleteReadError):
             await script(await reader.readuntil(b"\r\n\r\n") if reads_request else b"", reader, writer)
 
-    server = await asyncio.start_server(
-        lambda *ends: tasks.append(asyncio.create_task(serve(*ends))), "127.0.0.1", 0, ssl=ssl
-    )
+    def accept(reader, writer):
+        tasks.append(asyncio.create_task(serve(reader, writer)))
+        tasks[-1].add_done_callback(lambda task: writer.close())
+
+    server = await asyncio.start_server(accept, "127.0.0.1", 0, ssl=ssl)
     try:
         yield server.sockets[0].getsockname()[1]
     finally:
+        for _ in range(5):  # accepting a connection takes asyncio several turns
+            await asyncio.sleep(0)
         server.close()
         for task in tasks:
             task.cancel()
