@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
@@ -15,6 +16,7 @@ from streamion.gnss.signals import SYSTEMS, satellite_id
 from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS, from_utc, gps_ms, nearest
 
 _WIDTH = 19
+_CELL = re.compile("." * _WIDTH)
 _GALILEO_FNAV = 0b10  # in the "data sources" field
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d)")  # Fortran drops the letter before three digits
 _RINEX2_SYSTEMS = {"N": "G", "G": "R", "L": "E", "E": "E", "J": "J", "C": "C"}
@@ -41,12 +43,18 @@ class _Record:
     message: list[str]
     lines: list[str]
 
-    def values(self, count: int) -> list[float]:
-        """The numbers after the epoch, row by row. Blanks are zeros."""
-        rows = self.lines[: count // 4 + 1]
-        cells = [row[start : start + _WIDTH] for row in rows for start in range(4, 80, _WIDTH)][1 : count + 1]
-        if len(cells) < count or any(cell.strip() and len(cell) < _WIDTH for cell in cells) or not cells[-1]:
-            raise ValueError("it is cut short")
+    def values(self, count: int, line_counts: tuple[int, ...]) -> list[float]:
+        """The numbers after the epoch, to the end of the line that has the `count`th. Blanks are zeros."""
+        if len(self.lines) not in line_counts:
+            raise ValueError(f"the record has {len(self.lines)} lines in place of {line_counts[0]}")
+        rows = [line[4:80] for line in self.lines[: count // 4 + 1]]
+        if any(len(row) % _WIDTH for row in rows) or len(rows[-1]) <= count % 4 * _WIDTH:
+            raise ValueError("the record is cut short, or out of its columns")
+        cells = _CELL.findall("".join([row.ljust(4 * _WIDTH) for row in rows]).replace("D", "E"), _WIDTH)
+        with suppress(ValueError):
+            values = [0.0 if cell.isspace() else float(cell) for cell in cells]
+            if math.isfinite(sum(values)):
+                return values
         return [_number(cell) for cell in cells]
 
 
@@ -104,13 +112,19 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
 
 def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
     return (
-        checked_klobuchar(record.values(8)) if record.message[1:2] and record.message[1][0] == "G" else None
+        checked_klobuchar(record.values(8, (3,))[:8])
+        if record.message[1:2] and record.message[1][0] == "G"
+        else None
     )
 
 
 def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> list[_Record]:
     records: list[_Record] = []
     for number, line in lines:
+        if line.startswith(("RINEX VERSION", "COMMENT"), 60):
+            if not line.endswith("COMMENT"):  # the header of another file, joined to this one
+                next((line for _, line in lines if line.endswith("END OF HEADER")), None)
+            continue
         if version == 2:
             line = (system if line[:2].strip() else " ") + line
         if version == 4 and line.startswith(">"):
@@ -126,7 +140,7 @@ def _is_wanted(record: _Record) -> bool:
     if record.message and not (record.message[0] == "EPH" and _RINEX4_MESSAGES.intersection(record.message)):
         return False
     if not record.lines:
-        raise ValueError("it is cut short")
+        raise ValueError("the record is cut short")
     if record.lines[0][0] not in SYSTEMS + "SI":
         raise ValueError(f"{record.lines[0][:3]!r} is not a satellite")
     return record.lines[0][0] in SYSTEMS
@@ -160,10 +174,10 @@ def _ephemeris(record: _Record) -> Ephemeris:
     first = record.lines[0]
     satellite, calendar = satellite_id(first[:3]), _calendar(first[3:23])
     if first[0] == "R":
-        return _glonass(satellite, calendar, record.values(14))
-    values = record.values(26)
+        return _glonass(satellite, calendar, record.values(14, (4, 5)))
+    values = record.values(26, (8,))
     if first[0] == "E" and not round(values[20]) & _GALILEO_FNAV:
-        values[25] = _number(record.lines[6][61:80])  # the I/NAV clock is that of E1 and E5b
+        values[25] = values[26]  # the I/NAV clock is that of E1 and E5b
     return _kepler(satellite, calendar, values)
 
 

@@ -10,7 +10,7 @@ _GM_M3_S2 = 3.9860044e14  # PZ-90, like the next three
 _J2 = 1.0826257e-3
 _EQUATOR_M = 6_378_136.0
 _ROTATION_RAD_S = 7.292115e-5
-_MAX_STEP_S = 300.0  # costs about 0.2 m in a quarter of an hour
+_MAX_STEP_S = 300.0  # costs up to 0.4 m in a quarter of an hour
 
 _OBLATENESS = np.array([1.0, 1.0, 3.0])[:, None]
 _TURNING_FRAME = np.zeros((6, 6))  # the linear part of the motion: velocity, centrifugal and Coriolis terms

@@ -35,7 +35,8 @@ _LINEAR_M = 100.0  # this near its starting point, one step of least squares is 
 _MAX_STEPS = 5
 _WILD_M = 300.0
 _OUTLIER_SIGMAS = 5.0  # against the expected noise, and against the other ranges' scatter
-_GROSS_SIGMAS = 40.0  # more than any ionosphere leaves
+_DOUBT_SIGMAS = 2.0
+_GROSS_SIGMAS = 25.0  # more than any ionosphere leaves
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,8 +132,7 @@ def _step(
     swept_m2 = satellite_m[..., 0] * station_m[..., 1] - satellite_m[..., 1] * station_m[..., 0]
     rotation_m = EARTH_ROTATION_RAD_S / SPEED_OF_LIGHT_M_S * swept_m2
     excess_m = range_m - distance_m - rotation_m - troposphere_delay_m(lat_rad, height_m, elevation_rad)
-    excess_m -= _median(excess_m, visible)  # most of the receiver's clock error
-    used = visible & (np.abs(excess_m) < _WILD_M + 10 * _median(np.abs(excess_m), visible))
+    excess_m, used = _without_clock(excess_m, visible)
 
     design = np.concatenate([-sight_m / distance_m[..., None], np.ones_like(distance_m)[..., None]], axis=-1)
     sigma_m = np.hypot(_ORBIT_SIGMA_M, _ZENITH_SIGMA_M / np.sin(elevation_rad))
@@ -148,10 +148,17 @@ def _map_delay_m(coefficients: Coefficients, time_ms: int, station_m: Floats, sa
     return vtec_tecu * slant_factor(elevation_rad, coefficients.shell) * delay_m_per_tecu()
 
 
-def _median(values: Floats, chosen: Bools) -> Floats:
-    """Of each row's chosen values, as a column."""
-    ordered = np.sort(np.where(chosen, values, values.max()), axis=1)
-    return ordered[np.arange(len(values)), chosen.sum(axis=1) // 2, None]
+def _without_clock(excess_m: Floats, visible: Bools) -> tuple[Floats, Bools]:
+    """Each station's ranges less their median, and those that are not wildly far from it.
+
+    The limit grows with their scatter, which is large while the starting point is far off.
+    """
+    stations, middle = np.arange(len(visible)), visible.sum(axis=1) // 2
+    ordered_m = np.sort(np.where(visible, excess_m, excess_m.max()), axis=1)
+    excess_m = excess_m - ordered_m[stations, middle, None]
+    apart_m = np.sort(np.where(visible, np.abs(excess_m), np.inf), axis=1)
+    limit_m = np.maximum(_WILD_M + 10 * apart_m[stations, middle], apart_m[:, MIN_SATELLITES - 1])
+    return excess_m, visible & (np.abs(excess_m) <= limit_m[:, None])
 
 
 def _fit_without_outliers(
@@ -160,7 +167,7 @@ def _fit_without_outliers(
     """Which stations have a solution, their shifts and their residuals. Outliers are struck from `used`.
 
     They are sought, worst first, under the correction that fits best, so that the ionosphere is
-    not taken for a fault.
+    not taken for a fault. Where several ranges explain the misfit equally well, all of them go.
     """
     stations = np.arange(len(used))
     while True:
@@ -182,7 +189,7 @@ def _fit_without_outliers(
         strike = outlier & (count > MIN_SATELLITES)
         if not strike.any():
             break
-        used[stations[strike], drop.argmax(axis=1)[strike]] = False
+        used[strike] &= drop[strike] < worst[strike, None] * (1 - 1e-6) - _DOUBT_SIGMAS**2
     variance_m2 = np.abs(np.trace(covariance, axis1=1, axis2=2))
     determined = (count >= MIN_SATELLITES) & (variance_m2 < _MAX_SIGMA_M**2)
     return determined & ~gross, shift_m[..., :3] * determined[:, None, None], residual_m

@@ -1,6 +1,7 @@
 """Single-frequency positions by RTKLIB's `rnx2rtkp`: an outside judge of maps, and of our own positioning."""
 
 import gzip
+import re
 import subprocess
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from ncompress import decompress as uncompress
 
 from streamion.formats.names import station_name
+from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import SECOND_MS, WEEK_MS, gps_calendar
 
 OPTIONS = """\
@@ -61,6 +63,34 @@ def solve(ionex, observation, navigation, from_ms, workdir):
     rows = np.array([line.split()[:5] for line in done.stdout.splitlines() if line[:1] != "%"], float)
     assert len(rows), f"rnx2rtkp gave no position for {observation}: {done.stderr[-300:]}"
     return (rows[:, 0] * WEEK_MS + np.round(rows[:, 1]) * SECOND_MS).astype(np.int64), rows[:, 2:]
+
+
+def broadcast_states(navigation, satellites, times_ms, code_m, workdir):
+    """Where RTKLIB puts one system's satellites when they sent `code_m`, from its trace of a made-up file.
+
+    By time and satellite: the signal's flight (s), x, y, z (m; zeros without an ephemeris) and clock (s).
+    """
+    workdir, names = Path(workdir).resolve(), [satellite_name(each) for each in satellites]
+    system = names[0][0]
+    header = {
+        "RINEX VERSION / TYPE": f"{'3.04':>9}{'':11}{'OBSERVATION DATA':20}M",
+        "SYS / # / OBS TYPES": f"{system}    1 {'C2I' if system == 'C' else 'C1C'}",
+        "END OF HEADER": "",
+    }
+    lines = [f"{text:60}{label}" for label, text in header.items()]
+    for time_ms in times_ms:
+        lines.append(f"> {gps_calendar(time_ms):%Y %m %d %H %M %S}.0000000  0{len(names):3}")
+        lines += [f"{name}{code_m:14.3f}" for name in names]
+    (workdir / "made.obs").write_text("\n".join(lines) + "\n")
+    inputs = [workdir / "made.obs", _unpacked(Path(navigation), workdir, ".nav")]
+    command = ["rnx2rtkp", "-p", "0", "-sys", system, "-x", "4", "-o", workdir / "made.pos", *inputs]
+    subprocess.run(command, capture_output=True, check=True)
+    trace = (workdir / "made.pos.trace").read_text("latin-1")
+    found = re.findall(r":([\d.]+) sat= *\d+ rs= *(\S+) +(\S+) +(\S+) dts= *(\S+)", trace)
+    states = np.array(found, float).reshape(len(times_ms), len(names), 5)
+    states[..., 0] = (np.array(times_ms)[:, None] % 60_000 / SECOND_MS - states[..., 0]) % 60
+    states[..., 4] *= 1e-9
+    return states
 
 
 def _unpacked(path, workdir, suffix):
