@@ -113,7 +113,7 @@ def _gps_phases(
     usable &= (cells.time_ms >= (from_ms or 0)) & (cells.time_ms <= (to_ms or np.inf))
     first, second = (cells.take(usable & (cells.signal == signal)) for signal in (_L1, _L2))
     keys = [each.satellite.astype(np.int64) << 48 | each.time_ms for each in (first, second)]
-    _, in_first, in_second = np.intersect1d(*keys, return_indices=True)
+    _, in_first, in_second = np.intersect1d(keys[0], keys[1], return_indices=True)
     first, second = first.take(in_first), second.take(in_second)
     phase_tecu = _TECU_PER_M * (first.phase_m - second.phase_m)
     return first.satellite, first.time_ms, phase_tecu, np.minimum(first.lock_s, second.lock_s)
@@ -177,8 +177,9 @@ class RunningDstec:
         if (elapsed_ms := epoch.time_ms - self._time_ms) >= SAMPLE_MS:
             self._step_ms = min(self._step_ms, elapsed_ms)
             self._slide_to(epoch.time_ms)
-            self._sample(epoch, monitored, map)
-        return self._score()
+            if monitored.any():
+                self._sample(epoch, monitored, map)
+        return self._score() if len(self._arcs) else None
 
     def snapshot(self) -> State:
         arcs = {name: self._arcs[name].copy() for name in _ARC.names or ()}
@@ -206,7 +207,7 @@ class RunningDstec:
             for name in ("count", "top_rad", "sum", "sum2"):
                 self._arcs[name][:, entering % _BUCKETS] = 0
         self._time_ms = time_ms
-        kept = self._long_enough() | ~_is_cut(time_ms - self._arcs["last_ms"], np.zeros(1), self._scale)
+        kept = self._long_enough() | (time_ms - self._arcs["last_ms"] <= self._scale * _MAX_GAP_MS)
         if not kept.all():
             self._arcs = self._arcs[kept]
 
@@ -220,13 +221,13 @@ class RunningDstec:
         return np.asarray((count > 1) & (count * self._scale >= _MIN_SAMPLES))
 
     def _sample(self, epoch: NetworkEpoch, monitored: Bools, map: IonosphereMap) -> None:
-        rows = np.flatnonzero(monitored[epoch.ray_station])
-        rays = epoch.rays.take(rows)
-        vtec_tecu = map.vtec_at(epoch.time_ms, rays.pierce_lat_rad, rays.pierce_lon_rad)
-        usable = (
-            (system_of(rays.satellite) == GPS) & (rays.elevation_rad >= _MASK_RAD) & np.isfinite(vtec_tecu)
+        offered = monitored[epoch.ray_station] & (system_of(epoch.rays.satellite) == GPS)
+        rows = np.flatnonzero(offered & (epoch.rays.elevation_rad >= _MASK_RAD))
+        vtec_tecu = map.vtec_at(
+            epoch.time_ms, epoch.rays.pierce_lat_rad[rows], epoch.rays.pierce_lon_rad[rows]
         )
-        rays, places = rays.take(usable), epoch.ray_station[rows[usable]].tolist()
+        usable = np.isfinite(vtec_tecu)
+        rays, places = epoch.rays.take(rows[usable]), epoch.ray_station[rows[usable]].tolist()
         number = {
             place: self._station_number(epoch.stations[place].station) for place in dict.fromkeys(places)
         }
@@ -268,7 +269,7 @@ class RunningDstec:
             added["station"], added["satellite"] = station[fresh], rays.satellite[fresh]
             added["arc"], added["first_tecu"] = rays.arc[fresh], rays.phase_tecu[fresh]
             rows[fresh] = len(arcs) + np.arange(len(added))
-            self._arcs = np.append(arcs, added)
+            self._arcs = np.concatenate([arcs, added], dtype=_ARC)
         return rows
 
     def _score(self) -> DstecScore | None:

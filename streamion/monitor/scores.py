@@ -83,7 +83,7 @@ class MapDifferences:
         )
         within = np.abs(self.difference_tecu[chosen]) <= np.hypot(self.sigma_tecu[chosen], theirs_tecu)
         sigma_tecu, share = np.average(
-            [self.sigma_tecu[chosen], within], axis=1, weights=self._weights()[chosen]
+            np.array([self.sigma_tecu[chosen], within]), axis=1, weights=self._weights()[chosen]
         )
         return float(sigma_tecu), float(share)
 

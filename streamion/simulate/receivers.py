@@ -96,7 +96,7 @@ class Receivers:
         self._code_delay_s = delay * np.array([0, 8e-9, 1e-9])
 
     def clock_s(self, time_ms: int) -> Floats:
-        return 1e-5 * normal(keys(self.key, "clock")) + 1e-7 * wander(self.key, time_ms, HOUR_MS)
+        return np.asarray(1e-5 * normal(keys(self.key, "clock")) + 1e-7 * wander(self.key, time_ms, HOUR_MS))
 
     def code_delay_s(self, time_ms: int) -> Floats:
         delay_s = self._code_delay_s.copy()
