@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 from dataclasses import replace
 from datetime import date, datetime
@@ -85,25 +86,16 @@ def test_broadcast_orbits_agree_with_rtklib(data, workdir, system, satellites):
 def test_orbits_from_a_stream_agree_with_rtklib_on_its_own_decoding(data, workdir, program):
     stream = read_file(data / "rtcm/obs/oem729_msm7_allgnss.rtcm3.gz")
     (workdir / "stream.rtcm3").write_bytes(stream)
-    command = [
-        program("convbin"),
-        "-r",
-        "rtcm3",
-        "-tr",
-        "2022/12/13",
-        "01:09:00",
-        "-v",
-        "3.04",
-        "-n",
-        "stream.rnx",
-    ]
-    subprocess.run([*command, "stream.rtcm3"], cwd=workdir, capture_output=True, check=True)
+    options = "-r rtcm3 -tr 2022/12/13 01:09:00 -v 3.04 -n stream.rnx stream.rtcm3"
+    subprocess.run([program("convbin"), *options.split()], cwd=workdir, capture_output=True, check=True)
+    # Of a Galileo set's two messages RTKLIB keeps the first, yet it uses only I/NAV: take F/NAV away.
+    path, fnav = workdir / "stream.rnx", r"(?m)^E\d\d(.*\n){5}.{23} +\.2580+D\+03(.*\n){3}"
+    path.write_text(re.sub(fnav, "", path.read_text()))
     orbits = orbits_of(*read_recording(stream, start_ms=from_utc(date(2022, 12, 13))).ephemerides)
-    for system in SYSTEMS:
-        misses = misses_m(
-            orbits, workdir / "stream.rnx", system, [gps_ms(datetime(2022, 12, 13, 1, 14))], workdir
-        )
-        assert np.nanmax(misses) < 10, system
+    for system, satellites in zip(SYSTEMS, (11, 9, 9, 21, 3), strict=True):
+        misses = misses_m(orbits, path, system, [gps_ms(datetime(2022, 12, 13, 1, 14))], workdir)
+        assert np.isfinite(misses).sum() == satellites, system
+        assert np.nanmax(misses) < 0.5, system
 
 
 def test_gps_broadcast_orbits_agree_with_precise_ones(data, two_days):
