@@ -1,6 +1,6 @@
 """Real MSM7 frames to labelled observations in metres, CRC included: ours and pyrtcm's, in CPU time.
 
-    python benchmarks/decoding.py DATA_FOLDER
+python benchmarks/decoding.py DATA_FOLDER
 """
 
 import gzip

@@ -17,7 +17,7 @@ _REPEATED = "observations that another message of their epoch also carried"
 
 
 class CellDecoder:
-    """Where messages overlap the highest MSM level wins, and a system's MSM displace its legacy message."""
+    """Where messages overlap, the highest MSM level wins, and any MSM wins over a legacy message."""
 
     def __init__(self, glonass_channels: dict[int, int], notes: Counter[str]) -> None:
         self._glonass_channels = glonass_channels
@@ -63,14 +63,20 @@ class CellDecoder:
             satellite_masks[layout.system] |= layout.satellite_mask
             messages.append((payload, layout, epoch.time_ms))
         for system, payload in legacy:
-            if satellite_masks[system]:
-                self._notes[f"legacy {_REPEATED}"] += 1
-                continue
             try:
-                parts.append(self._legacy.decode(payload, epoch.time_ms))
+                parts.append(self._legacy_cells(payload, epoch.time_ms, satellite_masks[system]))
             except InputError as error:
                 self._notes[str(error)] += 1
         return overlap > 0
+
+    def _legacy_cells(self, payload: bytes, time_ms: int, msm_mask: int) -> Observations:
+        """Satellites are left out whole, as the two formats may give one signal different names."""
+        cells = self._legacy.decode(payload, time_ms)
+        repeated = np.array([msm_mask >> 64 - key % 100 & 1 for key in cells.satellite.tolist()], bool)
+        if not repeated.any():
+            return cells
+        self._notes[_REPEATED] += int(repeated.sum())
+        return cells.take(~repeated)
 
     def _once_each(self, cells: Observations) -> Observations:
         key = (cells.time_ms * SATELLITE_SLOTS + cells.satellite) * SIGNAL_SLOTS + cells.signal

@@ -20,7 +20,7 @@ from streamion.formats.rtcm.msm import (
     SIGNALS,
     field_starts,
 )
-from streamion.formats.rtcm.phase_offsets import PhaseOffsets
+from streamion.formats.rtcm.phase_offsets import PHASE_REACH_M, PhaseOffsets
 from streamion.formats.rtcm.station import encode_date, encode_station
 from streamion.formats.rtcm.timing import write_stamp
 from streamion.gnss.arrays import Floats, Ints
@@ -37,6 +37,7 @@ _NO_CHANNEL = 15
 _NO_ROUGH_RATE, _NO_FINE_RATE = -(2**13), -(2**14)
 _FINE_STEP_M = np.array([[2.0**-29], [2.0**-31]]) * MILLISECOND_M
 _FINE_LIMIT = np.array([[2**19], [2**23]])
+_MASKS_BYTES = 30  # the header with the longest cell mask; an MSM7 with one cell is longer
 _CACHED_PLANS = 2048  # at about 25 kB each
 
 
@@ -84,7 +85,8 @@ class Msm7Encoder:
         if not plan.messages:
             return b""
         cells = observations.take(plan.rows)
-        data = _packed(self._values(cells, plan), plan)
+        with np.errstate(invalid="ignore"):  # infinite values, which go out as invalid ones
+            data = _packed(self._values(cells, plan), plan)
         frames = []
         for message in plan.messages:
             stamp = write_stamp(int(cells.time_ms[0]), message.system)
@@ -96,12 +98,7 @@ class Msm7Encoder:
         return b"".join(frames)
 
     def _values(self, cells: Observations, plan: _Plan) -> Ints:
-        range_m = _first_known(cells.code_m, plan.first)
-        if np.isnan(range_m).any():
-            range_m = np.where(
-                np.isnan(range_m), _first_known(self._offsets.carried_m(cells), plan.first), range_m
-            )
-        rough = np.rint(range_m / _ROUGH_STEP_M)
+        rough = np.rint(self._range_m(cells, plan) / _ROUGH_STEP_M)
         rough[~((rough >= 0) & (rough < _NO_ROUGH))] = np.nan
         rough_m = (rough * _ROUGH_STEP_M)[plan.satellite_of]
         ahead_m, lock_s = self._offsets.near(cells, rough_m)
@@ -112,6 +109,17 @@ class Msm7Encoder:
         rates = np.full(len(rough), _NO_ROUGH_RATE), np.full(len(lock), _NO_FINE_RATE)
         values = [whole, _extra(cells, plan), fraction, rates[0], *fine, lock, cells.half_cycle, rates[1]]
         return np.concatenate(values).astype(np.int64)
+
+    def _range_m(self, cells: Observations, plan: _Plan) -> Floats:
+        """For each satellite a code, if possible one that its carrier bears out; else that carrier."""
+        range_m = _first_known(cells.code_m, plan.first)
+        scattered = np.abs(cells.code_m - range_m[plan.satellite_of]) > _ROUGH_STEP_M
+        if not (scattered.any() or np.isnan(range_m).any()):
+            return range_m
+        carried_m = _first_known(self._offsets.carried_m(cells), plan.first)
+        borne_out = np.abs(cells.code_m - carried_m[plan.satellite_of]) <= PHASE_REACH_M
+        best_m = _first_known(np.where(borne_out, cells.code_m, np.nan), plan.first)
+        return np.select([~np.isnan(best_m), ~np.isnan(range_m)], [best_m, range_m], carried_m)
 
 
 def encode_msm7(observations: Observations) -> bytes:
@@ -143,9 +151,6 @@ def _packed(values: Ints, plan: _Plan) -> bytes:
     words = pairs >> 32
     words[1:] |= pairs[:-1]
     return words.astype(">u4").tobytes()
-
-
-_MASKS_BYTES = 30  # the header with the longest cell mask; an MSM7 with one cell is longer
 
 
 @lru_cache(_CACHED_PLANS)

@@ -42,7 +42,7 @@ def pack(fields: Iterable[tuple[int, int]]) -> bytes:
 def parse_fields(payload: bytes) -> dict[str, Any]:
     """A message's data fields by the standard's names, such as `DF025`, scaled as pyrtcm scales them."""
     try:
-        return vars(RTCMMessage(payload))
+        return dict(vars(RTCMMessage(payload)))
     except RTCMTypeError:
         raise cut_short(payload) from None
 

@@ -10,8 +10,8 @@ from streamion.gnss.signals import BEIDOU, GLONASS
 from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
 
 MAX_MESSAGES = 128  # in one epoch; a full receiver at every MSM level sends under 50
-_FIRST_LEAP_MS = 90 * SECOND_MS
-_LEAST_LEAP_MS = 5 * SECOND_MS
+_FIRST_STEP_MS = 30 * SECOND_MS  # the pace that is assumed until a stream shows its own
+_LEAST_LEAP_MS = 5 * SECOND_MS  # a leap is a step of time that is taken on trust: three of the last step
 _MOST_LEAP_MS = HOUR_MS
 _LATE_MS = MINUTE_MS  # so far back, a message is a straggler or a repeat and not a new time
 _DISTRUST_MS = 5 * MINUTE_MS
@@ -58,7 +58,8 @@ class EpochGrouper:
         self._systems = systems
         self._notes = notes
         self._wait = wait
-        self._leap_ms = _FIRST_LEAP_MS
+        self._leap_ms = 0
+        self._set_pace(max(interval_ms or 0, _FIRST_STEP_MS))
         self._too_soon_ms: dict[int, int] = {}
 
     def add(self, number: int, kind: Kind, payload: bytes) -> list[RawEpoch]:

@@ -8,7 +8,7 @@ from streamion.gnss.observations import Observations
 from streamion.gnss.signals import SIGNAL_SLOTS, SPEED_OF_LIGHT_M_S
 from streamion.gnss.time import HOUR_MS, SECOND_MS
 
-_REACH_M = 1171.0  # of the fine phase: 2^-8 ms
+PHASE_REACH_M = 1171.0  # of the fine phase: 2^-8 ms
 _FREE_M = 700.0  # an arc that starts so near the rough range has room for all that the ionosphere can add
 _STEP_CYCLES = 4000  # 740 to 1020 m
 _FORGET_MS = HOUR_MS
@@ -36,7 +36,7 @@ class PhaseOffsets:
         ahead_m = raw_m - self._offset_m[slots]
         unseen_ms = time_ms - self._seen_ms[slots]
         starts = (cells.lock_s < unseen_ms / SECOND_MS) | (unseen_ms > _FORGET_MS)
-        moved = np.abs(ahead_m) > np.where(starts, _FREE_M, _REACH_M)
+        moved = np.abs(ahead_m) > np.where(starts, _FREE_M, PHASE_REACH_M)
         if moved.any():
             self._move(slots[moved], ahead_m[moved], cells.frequency_hz[moved], starts[moved], time_ms)
             ahead_m = raw_m - self._offset_m[slots]
@@ -47,7 +47,7 @@ class PhaseOffsets:
     def _move(self, slots: Ints, ahead_m: Floats, carrier_hz: Floats, starts: Bools, time_ms: float) -> None:
         """A clock reset in the code alone is followed by one step on every carrier, and breaks no arc."""
         reset_m = np.rint(ahead_m / MILLISECOND_M) * MILLISECOND_M
-        is_reset = ~starts & (np.abs(ahead_m - reset_m) <= _REACH_M)
+        is_reset = ~starts & (np.abs(ahead_m - reset_m) <= PHASE_REACH_M)
         step_m = _STEP_CYCLES * SPEED_OF_LIGHT_M_S / np.where(carrier_hz > 0, carrier_hz, 1.6e9)
         self._offset_m[slots] += np.where(is_reset, reset_m, np.rint(ahead_m / step_m) * step_m)
         broken = slots[~is_reset & np.isfinite(self._seen_ms[slots])]

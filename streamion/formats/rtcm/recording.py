@@ -33,7 +33,7 @@ _CHUNKED_REPLY = re.compile(
     rb"(?:[^\r\n]+\r?\n){0,100}\r?\n",
     re.IGNORECASE,
 )
-_CHUNK_SIZE = re.compile(rb"(?:\r\n)?([0-9A-Fa-f]{1,8})(?:;[^\r\n]{0,256})?\r\n")
+_CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]{0,256})?\r\n")
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +127,7 @@ def _pieces(data: bytes) -> Iterator[bytes]:
         if data[end : end + 2] != b"\r\n" and not (reply and end + 2 > len(data)):
             break
         yield from _slices(data, chunk.end(), end)
-        position = end
+        position = min(end + 2, len(data))
     yield from _slices(data, position, len(data))
 
 
