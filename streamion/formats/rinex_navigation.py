@@ -24,7 +24,7 @@ _RINEX4_MESSAGES = {"LNAV", "FDMA", "INAV", "FNAV", "D1", "D2"}
 _KLOBUCHAR_LABELS = {"ION ALPHA": "GPSA", "ION BETA": "GPSB"}
 # The health bits that concern the orbit or the signals that we use. Galileo's upper three are about E5b;
 # QZSS always flags one of L1C/A and L1C/B, whichever it does not send (IS-QZSS-PNT).
-_HEALTH_BITS = {"G": 0b111111, "E": 0b111111, "C": 0b1, "J": 0b101100}
+_HEALTH_BITS = {"G": 0b111111, "E": 0b111111, "C": 0b1, "J": 0b101110}
 
 
 @dataclass(frozen=True, slots=True)
