@@ -165,7 +165,7 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
         for number in (signal.SIGINT, signal.SIGTERM):
             with contextlib.suppress(NotImplementedError, RuntimeError):
                 asyncio.get_running_loop().add_signal_handler(number, playing.cancel)
-        _announce(server, [mount.name for mount in feed.mounts], date_option)
+        _announce(server, feed, date_option)
         try:
             with contextlib.suppress(asyncio.CancelledError):
                 await playing
@@ -176,10 +176,14 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
     asyncio.run(serve())
 
 
-def _announce(server: "Caster", mounts: list[str], date_option: str) -> None:
+def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
+    from streamion.simulate.serving import EPHEMERIS_MOUNT
+
     host = f"[{server.host}]" if ":" in server.host else server.host
+    url, mounts = f"ntrip://{host}:{server.port}", [mount.name for mount in feed.mounts]
     listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]
-    typer.echo(f"Serving on ntrip://{host}:{server.port}: {' '.join(listed)}")
-    typer.echo(f"Read it with: streamion run 'ntrip://{host}:{server.port}/*'{date_option}")
+    ephemerides = f" {url}/{EPHEMERIS_MOUNT}" if EPHEMERIS_MOUNT in mounts else ""  # a pattern picks stations
+    typer.echo(f"Serving on {url}: {' '.join(listed)}")
+    typer.echo(f"Read it with: streamion run '{url}/*'{ephemerides}{date_option}")
     if date_option:
         typer.echo("The streams start once their clients have connected.")

@@ -8,7 +8,7 @@ import typer
 
 def validate(
     map: Annotated[Path, typer.Argument(metavar="MAP", help="An IONEX file, ours or a centre's.")],
-    more: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None,
+    more: Annotated[list[Path] | None, typer.Argument(metavar="PATH", hidden=True)] = None,
     reference: Annotated[
         Path | None, typer.Option(metavar="IONEX", help="Compare VTEC and code biases with this map.")
     ] = None,

@@ -99,7 +99,7 @@ def test_a_map_and_a_station_list_are_simulated_on_the_given_day(tmp_path):
         stream(port, "EPH"),
         stream(port, "HOME") as reply,
     ):
-        assert advice.endswith("--date 2021-05-06")
+        assert advice.endswith("/EPH --date 2021-05-06")
         assert first_epoch(reply).time_ms == gps_ms(datetime(2021, 5, 6))
 
 
