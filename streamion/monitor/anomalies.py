@@ -97,7 +97,7 @@ class AnomalyMonitor:
             *self._step("high_tec", network, high_tec(ionosphere, settled, self._settings)),
             *self._step("enhancement", network, change.enhancement),
             *self._step("depletion", network, change.depletion),
-            *self._step("gradient", network, self._gradient.read(network, gradient)),
+            *self._step("gradient", network, self._gradient.read(network, gradient, converging)),
         ]
 
     def _step(self, name: str, network: Network, readings: Readings) -> list[Alert]:

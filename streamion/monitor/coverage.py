@@ -10,7 +10,7 @@ from streamion.monitor.network import MAX_GAP_MS, Network
 from streamion.monitor.rules import CELLS
 
 SETTLE_MS = 30 * MINUTE_MS  # a new station's biases and the map around it are not yet told apart
-_SIGHT_COSINE = np.cos(2000 / EARTH_RADIUS_KM)  # a station's rays, and one cell of degree 15 beyond
+_SIGHT_COSINE = np.cos(1500 / EARTH_RADIUS_KM)  # where a ray at 10 degrees of elevation pierces the shell
 
 
 class Coverage:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, State
+from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.time import MINUTE_MS
-from streamion.monitor.network import Memory, Network, quantiles
-from streamion.monitor.rules import QUIET, Readings, Rule, grade
+from streamion.monitor.network import Memory, Network, chord, quantiles
+from streamion.monitor.rules import QUIET, SEVERE, Readings, Rule, grade
 from streamion.monitor.thresholds import AlertSettings
 
 FLARE = Rule(
@@ -22,8 +22,9 @@ _NEARLY = 0.5
 _MIN_STATIONS = 3
 _MIN_LINKS = 3
 _MIN_ELEVATION_RAD = np.radians(20)
-_TREND_MIN = 5.0
-_MAX_PULL_TECU_MIN = 0.2  # the most by which one sample differs from the trend, as the trend sees it
+_MIN_SPAN_KM = 2000.0
+_TREND_MIN = 2.0
+_MAX_PULL_TECU_MIN = 1.0  # the most by which one sample differs from the trend, as the trend sees it
 
 
 class FlareRule:
@@ -37,15 +38,13 @@ class FlareRule:
         station, count = network.ray_station[usable], len(network.names)
         value = quantiles(rise[usable], station, count, 0.5, _MIN_LINKS)
         known = np.isfinite(value) & network.sunlit & ~network.distrusted
-        if known.sum() < _MIN_STATIONS:
-            known[:] = False
+        known &= known.sum() >= _MIN_STATIONS
         settings = self._settings
         level = grade(value, settings.flare_moderate_tecu_min, settings.flare_severe_tecu_min, _NEARLY)
         # A wave lifts some of a station's links and lowers others; a flare lifts them all.
         level[quantiles(rise[usable], station, count, 0.25) < value / 2] = QUIET
-        quorum = max(_MIN_STATIONS, (int(known.sum()) + 1) // 2)
-        agreed = np.sort(level[known])[-quorum] if known.any() else QUIET
-        return Readings.of_stations(network, known, value, np.minimum(level, agreed))
+        level = np.minimum(level, _agreed(network.up[known], level[known]))
+        return Readings.of_stations(network, known, value, level)
 
     def _rise_tecu_min(self, network: Network) -> Floats:
         """Each link's vertical rate since its last sample, less its own trend (dawn, a gradient)."""
@@ -63,3 +62,16 @@ class FlareRule:
 
     def restore(self, state: State) -> None:
         self._links.restore(state)
+
+
+def _agreed(up: Floats, level: Ints) -> int:
+    """The level that half of the sunlit stations reach, and at least three.
+
+    A storm or a large wave can lift all of one country, though slowly: there only a severe rise counts.
+    """
+    if not len(level):
+        return QUIET
+    agreed = int(np.sort(level)[-max(_MIN_STATIONS, (len(level) + 1) // 2)])
+    rising = up[level >= agreed]
+    radius = np.linalg.norm(rising - rising.mean(axis=0), axis=1).max()
+    return agreed if agreed == SEVERE or radius >= chord(_MIN_SPAN_KM / 2) else QUIET

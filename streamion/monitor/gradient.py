@@ -11,19 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from streamion.gnss.arrays import Bools, Floats, Ints, State
-from streamion.gnss.geodesy import distance_km, lat_lon_rad
-from streamion.gnss.signals import SATELLITE_SLOTS, delay_m_per_tecu
+from streamion.gnss.geodesy import lat_lon_rad, unit_vector
+from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import MINUTE_MS
-from streamion.monitor.network import Memory, Network, Samples, chord, mix
+from streamion.monitor.network import Memory, Network, Samples, mix
 from streamion.monitor.regions import Region
 from streamion.monitor.rules import Readings, Rule, grade
 from streamion.monitor.thresholds import AlertSettings
+from streamion.monitor.triangles import MAX_BASELINE_KM, common_rays, slope_per_km, triangles
 
-MIN_BASELINE_KM = 20.0  # on a shorter one, phase multipath alone is 0.5 mm/km
-MAX_BASELINE_KM = 200.0
 GRADIENT = Rule(
     "gradient",
     "mm/km",
@@ -36,12 +34,11 @@ GRADIENT = Rule(
 )
 PERCENTILE = 0.95
 _NEARLY = 0.75
-_NEIGHBOURS = 3
-_CANDIDATES = 16
 _MIN_ELEVATION_RAD = np.radians(30)
 _MIN_ARC_MIN = 15.0
 _MEAN_MIN = 120.0
 _MIN_SAMPLES = 8
+_MIN_STATIONS = 4
 _MM_PER_TECU = 1000 * delay_m_per_tecu()
 
 
@@ -49,12 +46,12 @@ _MM_PER_TECU = 1000 * delay_m_per_tecu()
 class Gradient:
     samples: Samples
     """At the pierce points."""
-    ends: Ints
-    """The two stations of each sample."""
+    corners: Ints
+    """The stations of each sample's triangle, as three rows."""
 
-    def within(self, chosen: Bools) -> Bools:
-        """The samples that have one of the chosen stations at an end."""
-        return np.asarray(chosen[self.ends[0]] | chosen[self.ends[1]])
+    def within(self, chosen: Bools) -> Floats:
+        """The samples of the chosen stations."""
+        return self.samples.value[chosen[self.corners[0]]]
 
 
 class GradientRule:
@@ -63,58 +60,62 @@ class GradientRule:
         self._arcs = Memory(2)
 
     def measure(self, network: Network) -> Gradient:
-        rays, slant, map_tecu = network.rays, network.slant, network.map_tecu
-        one, other = _common_links(network, _baselines(network))
-        unexplained_tecu = rays.phase_tecu - slant * map_tecu
-        difference_tecu = unexplained_tecu[one] - unexplained_tecu[other]
+        rays, common = network.rays, common_rays(network, triangles(network))
+        steps_tecu = self._steps_tecu(network, np.tile(common[0], 2), common[1:].ravel()).reshape(2, -1)
+        ready = np.isfinite(steps_tecu).all(axis=0) & (rays.elevation_rad[common[0]] >= _MIN_ELEVATION_RAD)
+        common = common[:, ready]
+        lat_rad, lon_rad = (
+            rays.pierce_lat_rad[common].astype(float),
+            rays.pierce_lon_rad[common].astype(float),
+        )
+        mm_km = _MM_PER_TECU * slope_per_km(unit_vector(lat_rad, lon_rad), steps_tecu[:, ready])
+        samples = Samples(np.degrees(lat_rad[0]), np.degrees(lon_rad[0]), mm_km)
+        return Gradient(samples, network.ray_station[common])
+
+    def _steps_tecu(self, network: Network, one: Ints, other: Ints) -> Floats:
+        """VTEC at each `other` ray less that at `one`. NaN until their common arc is long enough."""
+        slant, map_tecu = network.slant, network.map_tecu
+        unexplained_tecu = network.rays.phase_tecu - slant * map_tecu
+        difference_tecu = unexplained_tecu[other] - unexplained_tecu[one]
         keys = mix(network.arc_key[one], network.arc_key[other])
         age_min, (mean_tecu, span_min) = self._arcs.recall(network.time_ms, keys)
-        span_min = np.where(np.isnan(age_min), 0, span_min + age_min)
+        new = np.isnan(age_min)
+        span_min = np.where(new, 0, span_min + age_min)
         pull = age_min / np.minimum(span_min + age_min, _MEAN_MIN)
-        mean_tecu = np.where(
-            np.isnan(age_min), difference_tecu, mean_tecu + pull * (difference_tecu - mean_tecu)
-        )
+        mean_tecu = np.where(new, difference_tecu, mean_tecu + pull * (difference_tecu - mean_tecu))
         self._arcs.store(network.time_ms, keys, mean_tecu, span_min)
+        steps_tecu = (difference_tecu - mean_tecu) / slant[one] + map_tecu[other] - map_tecu[one]
+        return np.where(span_min >= _MIN_ARC_MIN, steps_tecu, np.nan)
 
-        ready = (span_min >= _MIN_ARC_MIN) & (rays.elevation_rad[one] >= _MIN_ELEVATION_RAD)
-        one, other = one[ready], other[ready]
-        step_tecu = (difference_tecu - mean_tecu)[ready] / slant[one] + map_tecu[one] - map_tecu[other]
-        lat_rad, lon_rad = rays.pierce_lat_rad, rays.pierce_lon_rad
-        apart_km = distance_km(lat_rad[one], lon_rad[one], lat_rad[other], lon_rad[other])
-        mm_km = np.abs(step_tecu) * _MM_PER_TECU / np.maximum(apart_km, MIN_BASELINE_KM / 2)
-        samples = Samples(np.degrees(lat_rad[one]), np.degrees(lon_rad[one]), mm_km)
-        return Gradient(samples, network.ray_station[np.array([one, other])])
-
-    def read(self, network: Network, gradient: Gradient) -> Readings:
+    def read(self, network: Network, gradient: Gradient, converging: bool) -> Readings:
         """Each station reads the worst index of the areas that it is in."""
         value, proven = np.full((2, len(network.names)), np.nan)
-        for area in self._areas(network, gradient):
-            rows = gradient.within(area)
-            mm_km, ends = gradient.samples.value[rows], gradient.ends[:, rows]
+        for area in [] if converging else self._areas(network, gradient):
+            mm_km, corners = gradient.within(area), gradient.corners[:, area[gradient.corners[0]]]
             if np.isfinite(whole := index(mm_km)):
-                worst = np.argmax(np.bincount(ends[:, mm_km >= whole].ravel()))
+                # No one receiver may be the cause: the index must hold without the likeliest.
+                suspect = np.argmax(np.bincount(corners[:, mm_km >= whole].ravel()))
+                without = index(mm_km[(corners != suspect).all(axis=0)])
                 value[area] = np.fmax(value[area], whole)
-                # No one receiver may be the cause.
-                proven[area] = np.fmax(
-                    proven[area], np.minimum(whole, index(mm_km[(ends != worst).all(axis=0)]))
-                )
+                proven[area] = np.fmax(proven[area], np.minimum(whole, without))
         settings = self._settings
         level = grade(proven, settings.gradient_moderate_mm_km, settings.gradient_severe_mm_km, _NEARLY)
         return Readings.of_stations(network, np.isfinite(proven), value, level)
 
     def _areas(self, network: Network, gradient: Gradient) -> list[Bools]:
         """The stations of each configured region, and of each connected network outside them all."""
-        if not len(gradient.samples.value):
+        corners, count = gradient.corners, len(network.names)
+        if not corners.size:
             return []
-        count = len(network.names)
-        measured = np.bincount(gradient.ends.ravel(), minlength=count) > 0
-        areas = [measured & region.contains(*np.degrees(lat_lon_rad(network.up))) for region in self._regions]
+        measured = np.bincount(corners[0], minlength=count) > 0
+        station_deg = np.degrees(lat_lon_rad(network.up))
+        areas = [measured & region.contains(*station_deg) for region in self._regions]
         outside = measured & ~np.any(areas, axis=0)
-        graph = coo_array((np.ones(gradient.ends.shape[1], bool), gradient.ends), shape=(count, count))
+        sides = np.tile(corners[0], 2), corners[1:].ravel()
+        graph = coo_array((np.ones(len(sides[0]), bool), sides), shape=(count, count))
         label = connected_components(graph, directed=False)[1]
-        return areas + [
-            outside & (label == group) for group in np.flatnonzero(np.bincount(label[outside]) > 2)
-        ]
+        groups = np.flatnonzero(np.bincount(label[outside]) >= _MIN_STATIONS)
+        return areas + [outside & (label == group) for group in groups]
 
     def snapshot(self) -> State:
         return self._arcs.snapshot()
@@ -129,29 +130,3 @@ def index(values: Floats, at_least: int = _MIN_SAMPLES) -> float:
         return np.nan
     rank = round(PERCENTILE * (len(values) - 1))
     return float(np.partition(values, rank)[rank])
-
-
-def _baselines(network: Network) -> Ints:
-    """Each trusted station with its nearest neighbours, as two rows of stations."""
-    count = len(network.names)
-    rows = np.flatnonzero((np.bincount(network.ray_station, minlength=count) > 0) & ~network.distrusted)
-    up = network.up[rows]
-    apart, neighbour = KDTree(up).query(up, _CANDIDATES, distance_upper_bound=chord(MAX_BASELINE_KM))
-    fit = np.isfinite(apart) & (apart >= chord(MIN_BASELINE_KM))
-    fit &= np.cumsum(fit, axis=1) <= _NEIGHBOURS
-    one, other = rows[np.nonzero(fit)[0]], rows[neighbour[fit]]
-    return np.array(
-        np.divmod(np.unique(np.minimum(one, other) * count + np.maximum(one, other)), max(count, 1))
-    )
-
-
-def _common_links(network: Network, baselines: Ints) -> tuple[Ints, Ints]:
-    """The rays from both ends of a baseline to one satellite."""
-    satellites = np.flatnonzero(np.bincount(network.rays.satellite, minlength=SATELLITE_SLOTS))
-    ray = np.full((len(network.names), len(satellites)), -1)
-    ray[network.ray_station, np.searchsorted(satellites, network.rays.satellite)] = np.arange(
-        len(network.rays)
-    )
-    one, other = ray[baselines[0]], ray[baselines[1]]
-    common = (one >= 0) & (other >= 0)
-    return one[common], other[common]

@@ -10,7 +10,7 @@ from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 HISTORY_DAYS = 27  # one turn of the Sun
-_ON_TIME_MS = 10 * MINUTE_MS  # a later map does not stand for its hour
+_ON_TIME_MS = 5 * MINUTE_MS  # a later map does not stand for its hour
 # A byte a cell: 0.5 to 500 TECU in equal steps of 2.8%.
 _MISSING = 255
 _LOWEST_TECU, _STEP = 0.5, np.log(1000) / (_MISSING - 1)
@@ -48,15 +48,15 @@ class History:
         self._normals = {}
 
     def record(self, ionosphere: IonosphereMap, measured: Bools) -> None:
-        """Keep the measured cells of the first map of each hour."""
+        """The hour's first map replaces what was seeded; those of the next minutes fill its holes."""
         hour, late_ms = divmod(ionosphere.time_ms, HOUR_MS)
-        if hour == self._hour:
-            return
-        self._hour = hour
-        self._maps = {at: codes for at, codes in self._maps.items() if abs(hour - at) <= 24 * HISTORY_DAYS}
+        new_hour, self._hour = hour != self._hour, hour
+        if new_hour:
+            self._maps = {at: kept for at, kept in self._maps.items() if abs(hour - at) <= 24 * HISTORY_DAYS}
         if late_ms <= _ON_TIME_MS and measured.any():
             codes = _encode(np.where(measured, ionosphere.vtec_tecu, np.nan))
-            self._maps[hour] = _overlay(codes, self._maps.get(hour, codes))
+            kept = self._maps.get(hour, codes)
+            self._maps[hour] = _overlay(codes, kept) if new_hour else _overlay(kept, codes)
 
     def normal(self, time_ms: int) -> Normal:
         """Linear between the full hours on either side."""

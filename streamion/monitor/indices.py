@@ -37,6 +37,6 @@ class Indices:
                 iri_share,
                 known_percent / known_share if known_share else np.nan,
                 index(roti.value[region.contains(roti.lat_deg, roti.lon_deg)], at_least=1),
-                index(gradient.samples.value[gradient.within(region.contains(*station_deg))]),
+                index(gradient.within(region.contains(*station_deg))),
             )
         return result

@@ -18,7 +18,7 @@ from streamion.monitor.results import Alert, Place, Severity
 from streamion.monitor.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
 
 _LOST_MS = HOUR_MS  # after a longer gap nobody can say that an event is still the same one
-_UPDATE_MS = 10 * MINUTE_MS  # between updates, other than those of severity
+_WORSE_MS, _BETTER_MS = 10 * MINUTE_MS, 30 * MINUTE_MS  # before an update other than one of severity
 _MOVED_KM = 1500.0
 _SAME_POINT_KM = 10.0
 _SUN_KM_MS = 40_000 / DAY_MS
@@ -110,7 +110,8 @@ class LifeCycle:
         severity = self._severity(event, level, now_ms)
         if severity is None:
             return []
-        if last and severity == last.severity and now_ms - last.time_ms < _UPDATE_MS:
+        pause_ms = _WORSE_MS if last and abs(event.value) >= abs(last.value) else _BETTER_MS
+        if last and severity == last.severity and now_ms - last.time_ms < pause_ms:
             return []
         where = self._place(network, readings, rows)
         if last and severity == last.severity and not self._differs(last, event.value, where):

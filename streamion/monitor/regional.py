@@ -27,6 +27,7 @@ _LEAST_NOISE_TECU = 0.3
 _SHELL_ERROR = 0.03  # of VTEC, for each unit by which the slant factor exceeds one
 _MAX_SIGMAS = 6.0
 _LEARNING_MS = 20 * MINUTE_MS
+_CLOSE = 0.8  # pairs less correlated than this may lie on a wave's crest and trough
 _PRIOR_PAIRS = 2.0  # of residuals that do not agree at all, so that a few chance agreements prove nothing
 _LEAST_VARIANCE_TECU2 = 0.01
 
@@ -129,7 +130,7 @@ class _Layer:
 
     def __init__(self, region: Region) -> None:
         self._grid = grid = region_grid(region)
-        self._coarse = replace(grid, lat_step_deg=1.0, lon_step_deg=1.0)
+        self._coarse = _coarser(grid)
         self._nodes, self._coarse_nodes = (
             unit_vector(*g.nodes_rad).reshape(-1, 3) for g in (grid, self._coarse)
         )
@@ -191,6 +192,16 @@ class _Layer:
             self._correction_tecu, self._explained = state["correction_tecu"], state["explained"]
 
 
+def _coarser(grid: Grid) -> Grid:
+    """A ninth of the nodes: sigma is smooth, and costs far more than the value."""
+    rows, columns = (math.ceil((nodes - 1) / 3) for nodes in grid.shape)
+    lat_step_deg, lon_step_deg = (
+        (grid.north_deg - grid.south_deg) / rows,
+        (grid.east_deg - grid.west_deg) / columns,
+    )
+    return replace(grid, lat_step_deg=lat_step_deg, lon_step_deg=lon_step_deg)
+
+
 def _fade(grid: Grid) -> Floats:
     """1 inside, falling smoothly to 0 at each edge. A pole is no edge, nor is the date line."""
     lat_deg, lon_deg = grid.lat_deg[:, None], grid.lon_deg
@@ -214,6 +225,7 @@ def _scatter(residuals: _Residuals) -> Scatter:
 
 
 def _agreement(scatter: Scatter, among: Floats) -> Floats:
-    """The two sums of a least-squares fit of the field's variance to products of different residuals."""
-    others = among - np.diag(np.diag(among))
-    return np.array([scatter.value @ others @ scatter.value, np.square(others).sum(dtype=float)]) / 2
+    """The two sums of a least-squares fit of the field's variance to products of close residuals."""
+    weights = np.where(among > _CLOSE, among, 0)
+    np.fill_diagonal(weights, 0)
+    return np.array([scatter.value @ weights @ scatter.value, np.square(weights).sum(dtype=float)]) / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamion.gnss.arrays import Bools, Floats, State
+from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.time import MINUTE_MS
 from streamion.monitor.network import Memory, Network, Samples, chord, quantiles
 from streamion.monitor.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
@@ -52,10 +52,13 @@ class RotiRule:
         high = rays.elevation_rad >= _MIN_ELEVATION_RAD
         usable = high & np.isfinite(rays.roti_tecu_min)
         roti = rays.roti_tecu_min.astype(float)
-        value = quantiles(roti[usable], network.ray_station[usable], len(network.names), 0.5, _MIN_LINKS)
+        value = _by_station(roti[usable], network.ray_station[usable], len(network.names))
         level = grade(value, settings.roti_moderate_tecu_min, settings.roti_severe_tecu_min, _NEARLY)
-        broken = (level > QUIET) & (self._noisy(network, high) | _contradicted(network, value, level > QUIET))
-        level[broken | (network.sunlit & flare)] = QUIET
+        dazzled = network.sunlit & flare
+        level[dazzled] = QUIET
+        noisy = self._noisy(network, high & ~dazzled[network.ray_station])
+        broken = (level > QUIET) & (noisy | _contradicted(network, value, level > QUIET))
+        level[broken] = QUIET
         unproven = _unproven(network, level > QUIET)
         level[unproven] = np.minimum(level[unproven], NEARLY_MODERATE)
         shown = usable & ~broken[network.ray_station]
@@ -83,7 +86,8 @@ class RotiRule:
             np.bincount(station, weights, count)
             for weights in (None, swing, swing**2, swing * before, before**2)
         )
-        fresh = np.array([power, total**2 / np.maximum(links, 1), lagged, (power + old_power) / 2])
+        common = np.where(links >= _MIN_LINKS, total**2 / np.maximum(links, 1), 0)
+        fresh = np.array([power, common, lagged, (power + old_power) / 2])
         age_min, sums = self._stations.recall(now_ms, network.station_key)
         sums = fresh + np.where(np.isnan(age_min), 0, sums * np.exp(-age_min / _EVIDENCE_MIN))
         self._stations.store(now_ms, network.station_key, *sums)
@@ -96,6 +100,14 @@ class RotiRule:
     def restore(self, state: State) -> None:
         self._links.restore(state["links"])
         self._stations.restore(state["stations"])
+
+
+def _by_station(roti: Floats, station: Ints, count: int) -> Floats:
+    """The median over the links. Of two, the lower: one link alone must not decide."""
+    value = quantiles(roti, station, count, 0.5, at_least=2)
+    of_two = np.bincount(station, minlength=count)[station] == 2
+    np.minimum.at(value, station[of_two], roti[of_two])
+    return value
 
 
 def _contradicted(network: Network, value: Floats, raised: Bools) -> Bools:
