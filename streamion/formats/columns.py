@@ -14,7 +14,10 @@ _BLOCK_BYTES = 1 << 22
 
 
 class Lines:
-    """An index of the lines of a text, which is not copied. A row is a line's number from 0."""
+    """An index of the lines of a text, which is not copied.
+
+    A row is a line's number from 0. The row after the last one reads as an empty line.
+    """
 
     def __init__(self, text: bytes) -> None:
         self._text = text
@@ -31,10 +34,10 @@ class Lines:
         if not self._text.endswith(b"\n"):
             blocks.append(np.array([len(self._text)], np.int32))
         ends = np.concatenate(blocks)
-        return ends[:-1] + 1, np.diff(ends) - 1
+        return ends + 1, np.diff(ends, append=ends[-1:] + 1) - 1
 
     def __len__(self) -> int:
-        return len(self._starts)
+        return len(self._starts) - 1
 
     @property
     def ends_within_a_line(self) -> bool:

@@ -21,6 +21,7 @@ MAX_EXPANSION = 50  # real files expand 3 to 10 times
 EXPANSION_FREE_BYTES = 64 << 20
 _MAX_LAYERS = 3
 _CHUNK_BYTES = 1 << 20
+_DAMAGE = (OSError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 class _Sink:
@@ -61,7 +62,7 @@ def decompress(data: bytes) -> tuple[bytes, bool]:
             whole = False
         except InputError:
             raise
-        except (OSError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             raise InputError(f"its compression is damaged ({error}): fetch it again") from None
         data = sink.kept.getvalue()
     raise InputError(f"it is compressed more than {_MAX_LAYERS} times over: decompress it first")
@@ -73,6 +74,15 @@ def _gunzip(source: io.BytesIO, sink: _Sink) -> None:
     except gzip.BadGzipFile as error:
         if not str(error).startswith("Not a gzipped file"):  # padding after the end does no harm
             raise
+
+
+def _uncompress(source: io.BytesIO, sink: _Sink) -> None:
+    ncompress.decompress(source, sink)
+
+
+def _unxz(source: io.BytesIO, sink: _Sink) -> None:
+    with lzma.LZMAFile(source) as stream:
+        sink.drain(stream)
 
 
 def _unzip(source: io.BytesIO, sink: _Sink) -> None:
@@ -91,9 +101,9 @@ def _unzip(source: io.BytesIO, sink: _Sink) -> None:
 
 _EXPANDERS: dict[bytes, Callable[[io.BytesIO, _Sink], object]] = {
     b"\x1f\x8b": _gunzip,
-    b"\x1f\x9d": lambda source, sink: ncompress.decompress(source, sink),
+    b"\x1f\x9d": _uncompress,
     b"BZh": lambda source, sink: sink.drain(bz2.BZ2File(source)),
-    b"\xfd7zXZ\x00": lambda source, sink: sink.drain(lzma.LZMAFile(source)),
+    b"\xfd7zXZ\x00": _unxz,
     b"PK\x03\x04": _unzip,
 }
 

@@ -46,7 +46,7 @@ def read_file(path: Path | str, notes: Counter[str] | None = None) -> bytes:
     """The content, decompressed. Of a file that is cut short, what is whole: `notes` or the log says so."""
     data, whole = decompress(_read_bytes(Path(path)))
     if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
-        data, all_epochs = undo_hatanaka(_whole_lines(column_bytes(data).lstrip(b"\n")))
+        data, all_epochs = undo_hatanaka(_whole_lines(column_bytes(data).lstrip(b"\n").replace(b"\0", b" ")))
         whole = whole and all_epochs
     elif not whole and detect(data) is not FileKind.RTCM:
         data = _whole_lines(column_bytes(data))
@@ -89,7 +89,7 @@ def _read_bytes(path: Path) -> bytes:
                     raise too_large
         return bytes(piped)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"{path}: {error.strerror}") from None
 
 
 def _head(data: bytes) -> str:

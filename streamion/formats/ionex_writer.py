@@ -64,8 +64,8 @@ def _wrapped(text: str, label: str) -> list[str]:
 
 def _description(shell: Shell) -> str:
     return (
-        f"Vertical TEC at geocentric latitudes. Slant TEC is this over cos(asin(R / (R + {shell.mapping_height_km:g} km)"
-        f" * sin({shell.zenith_scale:g} * zenith angle))), with R the base radius."
+        "Vertical TEC at geocentric latitudes. With R the base radius and z the zenith angle, slant TEC is "
+        f"this over cos(asin(R/(R+{shell.mapping_height_km:g}km)*sin({shell.zenith_scale:g}*z)))."
     )
 
 

@@ -8,7 +8,14 @@ from datetime import datetime
 import numpy as np
 
 from streamion.formats.columns import BLANK, VALUE_WIDTH, Lines
-from streamion.formats.observation_header import FIRST_LABEL, Header, Layout, label_of, read_header
+from streamion.formats.observation_header import (
+    FIRST_LABEL,
+    MAX_HEADER_LINES,
+    Header,
+    Layout,
+    label_of,
+    read_header,
+)
 from streamion.gnss.arrays import Ints
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import StationInfo
@@ -23,14 +30,19 @@ _EPOCH = re.compile(
     r">? *(?:(\d{1,4}) +(\d\d?) +(\d\d?) +(\d\d?) +(\d\d?) +(\d{0,2}\.\d+|\d\d?))? +([0-6]) *(\d{1,3})",
     re.ASCII,
 )
+_YEAR_2 = re.compile(r" [ \d]?\d( |$)")
 _HEADER_LINE = re.compile(r".{60}(# |[A-Za-z]{2})|\s*$")
 
 
 @dataclass(frozen=True, slots=True)
 class Epoch:
-    """`rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each."""
+    """`rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each.
+
+    The stamp is `time_ms` plus `late_ms`, a part of a millisecond.
+    """
 
     time_ms: int
+    late_ms: float
     flag: int
     layout: Layout
     rows: Ints
@@ -65,6 +77,9 @@ class EpochScan:
             found = column(0) == ord(">")
         else:  # where an epoch has blanks and then its flag, a record has a point and then a digit
             found = (column(26) == BLANK) & (column(27) == BLANK) & (column(28) != BLANK)
+            last = len(self._lines) - 1
+            if self._lines.ends_within_a_line and _YEAR_2.match(self._lines.text(last)):
+                found[last - self._next_row] = True  # cut short before its flag
         if np.count_nonzero(found) > MAX_EPOCHS:
             raise InputError(f"it has more than the limit of {MAX_EPOCHS:,} epochs: split it by hours")
         return list((np.flatnonzero(found) + self._next_row).tolist())
@@ -86,13 +101,16 @@ class EpochScan:
         if layout.version < 3:
             parts = (self._lines.text(at, 68)[32:].ljust(36) for at in [row, *rows[:name_lines]])
             names = "".join(parts)[: 3 * int(count)]
-        self._add(Epoch(time_ms, int(flag), layout, rows[name_lines:], names))
+        late_ms = (second_ms := float(calendar[5]) * SECOND_MS) - round(second_ms)
+        self._add(Epoch(time_ms, late_ms, int(flag), layout, rows[name_lines:], names))
         return self._follow_joined_file(int(rows[-1]) + 1 if len(rows) else row + 1, stop)
 
     def _body(self, start: int, stop: int, expected: int) -> Ints | None:
         """The `expected` rows after an epoch line. In RINEX 2 an empty line can be one of them."""
         if stop - start > expected:
             stop = self._joined_header(start + expected, stop) or stop
+        if stop - start > expected + MAX_HEADER_LINES:
+            return None
         rows = np.arange(start, stop, dtype=np.int32)
         if len(rows) > expected:
             filled = rows[self._lines.filled(rows)]
@@ -100,15 +118,18 @@ class EpochScan:
                 rows = filled
             elif self.header.layout.version < 3 and not np.any(filled >= start + expected):
                 rows = rows[:expected]
-        if len(rows) != expected or (expected and self._is_cut(int(rows[-1]))):
+        elif stop == len(self._lines) and expected - len(rows) < self.header.layout.lines_per_record:
+            rows = np.pad(rows, (0, expected - len(rows)), constant_values=stop)  # empty lines, trimmed off
+        if len(rows) != expected or (stop == len(self._lines) and self._last_line_is_cut()):
             return None
         return rows
 
-    def _is_cut(self, row: int) -> bool:
-        if row < len(self._lines) - 1 or not self._lines.ends_within_a_line:
-            return False
+    def _last_line_is_cut(self) -> bool:
+        """It has no line end, and stops within a value."""
+        last = self._lines.text(len(self._lines) - 1, 4096).rstrip()
         first_column = 3 if self.header.layout.version >= 3 else 0
-        return 0 < (int(self._lines.lengths[row]) - first_column) % 16 < VALUE_WIDTH
+        stops_within = bool(last) and 0 < (len(last) - first_column) % 16 < VALUE_WIDTH
+        return self._lines.ends_within_a_line and stops_within
 
     def _joined_header(self, start: int, stop: int) -> int | None:
         """Files joined with `cat` have a whole header where an epoch should begin."""
@@ -121,9 +142,8 @@ class EpochScan:
 
     def _event(self, row: int, flag: int) -> None:
         """Writers miscount the header lines that follow, so they are known by their labels."""
-        stop = row + 1
-        while stop < len(self._lines) and _HEADER_LINE.match(self._lines.text(stop)):
-            stop += 1
+        rows = range(row + 1, min(len(self._lines), row + MAX_HEADER_LINES))
+        stop = next((at for at in rows if not _HEADER_LINE.match(self._lines.text(at))), rows.stop)
         self.header.update(self._lines, range(row + 1, stop))
         self._next_row = stop
         if flag == MOVING:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from streamion.gnss.signals import (
 from streamion.gnss.time import SECOND_MS
 
 MAX_CELLS = 50_000_000  # a day at 1 s is about 20 million
+MAX_LAYOUTS = 1000
 UNREADABLE_VALUES = "unreadable values left out"
 _LOST_LOCK, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock indicator; 4 is anti-spoofing, and no slip
 _TIME_BITS = 44
@@ -106,10 +108,27 @@ class RecordReader:
         self._channels = channels
         self._slips = slips
         self._notes = notes
-        self.first_unreadable_line: int | None = None
+        self._first_unreadable_line: int | None = None
 
     def read(self, epochs: list[Epoch], time_ms: Ints, kept: Bools) -> Observations:
-        """The cells of the `kept` ones among epochs of one layout. `lock_s` is left for `Slips` to fill."""
+        """The cells of the `kept` epochs, in order of time. `lock_s` is left for `Slips` to fill."""
+        runs = [list(run) for _, run in groupby(range(len(epochs)), lambda index: epochs[index].layout)]
+        if len(runs) > MAX_LAYOUTS:
+            raise InputError(
+                f"its observation types change more than the limit of {MAX_LAYOUTS} times: split it"
+            )
+        parts = [self._read_run([epochs[index] for index in run], time_ms[run], kept[run]) for run in runs]
+        cells = Observations.concat(parts)
+        if self._notes[UNREADABLE_VALUES] > len(cells):
+            raise InputError(
+                f"most values are not in their columns, first in line {self._first_unreadable_line}: "
+                "fetch the file again, and keep editors from changing its blanks"
+            )
+        in_order = np.all(cells.time_ms[1:] >= cells.time_ms[:-1])
+        return cells if in_order else cells.take(np.argsort(cells.time_ms, kind="stable"))
+
+    def _read_run(self, epochs: list[Epoch], time_ms: Ints, kept: Bools) -> Observations:
+        """Epochs of one layout."""
         layout = epochs[0].layout
         every = self._records(epochs, time_ms, kept)
         records = self._once_each(every.take(every.kept))
@@ -179,7 +198,7 @@ class RecordReader:
         if unreadable.any():
             self._notes[UNREADABLE_VALUES] += int(unreadable.sum())
             number = int(rows[unreadable, line].min()) + 1
-            self.first_unreadable_line = min(number, self.first_unreadable_line or number)
+            self._first_unreadable_line = min(number, self._first_unreadable_line or number)
         return values / field.scale
 
     def _flagged(self, layout: Layout, field: Field, rows: Ints, bit: int) -> Bools:

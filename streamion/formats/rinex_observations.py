@@ -3,18 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from streamion.formats.columns import Lines
 from streamion.formats.observation_epochs import POWER_FAILURE, SLIP_RECORDS, Epoch, EpochScan
-from streamion.formats.observation_records import UNREADABLE_VALUES, RecordReader, Slips
+from streamion.formats.observation_records import RecordReader, Slips
 from streamion.formats.text import column_bytes
-from streamion.gnss.arrays import Bools, Ints
+from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS, Observations, StationInfo
-from streamion.gnss.signals import SYSTEMS
+from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS
 from streamion.gnss.time import SECOND_MS, gps_calendar
 
 _USUAL_STEP_S = 30.0
@@ -52,18 +51,9 @@ def read_observations(
     kept = _kept(scan.epochs, stamp_ms, time_ms, interval_ms, notes)
     slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in scan.epochs]])
     reader = RecordReader(lines, systems, glonass_channels or {}, slips, notes)
-    parts = []
-    for _, group in groupby(range(len(time_ms)), lambda index: scan.epochs[index].layout):
-        run = list(group)
-        parts.append(reader.read([scan.epochs[index] for index in run], time_ms[run], kept[run]))
-    cells = Observations.concat(parts)
-    if notes[UNREADABLE_VALUES] > len(cells):
-        raise InputError(
-            f"most values are not in their columns, first in line {reader.first_unreadable_line}: "
-            "fetch the file again, and keep editors from changing its blanks"
-        )
-    if np.any(cells.time_ms[1:] < cells.time_ms[:-1]):
-        cells = cells.take(np.argsort(cells.time_ms, kind="stable"))
+    cells = reader.read(scan.epochs, time_ms, kept)
+    moved_ms = time_ms - stamp_ms - [epoch.late_ms for epoch in scan.epochs]
+    cells = _restamped(cells, time_ms[kept], moved_ms[kept])
     lock_s = slips.seconds_since(cells) + _step_s(stamp_ms, scan.header.step_s) / 2
     infos = _infos(scan.infos, int(time_ms.min()), interval_ms)
     return ObservationFile(scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes)
@@ -98,8 +88,8 @@ def _kept(
         wanted = wanted[time_ms[wanted] % interval_ms == 0]
         if not len(wanted):
             raise InputError(
-                f"none of its epochs falls on a multiple of {interval_ms / SECOND_MS:g} s in GPS time (the first "
-                f"is at {gps_calendar(stamp_ms[0]).time()}): choose an interval that fits them"
+                f"none of its epochs falls on a multiple of {interval_ms / SECOND_MS:g} s in GPS time "
+                f"(the first is at {gps_calendar(stamp_ms[0]).time()}): choose an interval that fits them"
             )
     wanted = wanted[np.argsort(np.abs(stamp_ms - time_ms)[wanted], kind="stable")]
     kept = np.zeros(len(epochs), bool)
@@ -107,12 +97,21 @@ def _kept(
     return kept
 
 
+def _restamped(cells: Observations, time_ms: Ints, moved_ms: Floats) -> Observations:
+    """Moving a stamp is resetting the receiver's clock, which changes every range by as much."""
+    if not moved_ms.any():
+        return cells
+    order = np.argsort(time_ms)
+    shift_m = moved_ms[order][np.searchsorted(time_ms[order], cells.time_ms)] * SPEED_OF_LIGHT_M_S / SECOND_MS
+    return cells.with_columns(code_m=cells.code_m + shift_m, phase_m=cells.phase_m + shift_m)
+
+
 def _step_s(stamp_ms: Ints, announced_s: float | None) -> float:
     """The data's own step: headers keep the old one after decimation."""
     steps_ms = np.diff(np.unique(stamp_ms))
     if not len(steps_ms):
         return announced_s or _USUAL_STEP_S
-    return float(np.quantile(steps_ms, 0.5, method="lower")) / SECOND_MS
+    return int(np.sort(steps_ms)[(len(steps_ms) - 1) // 2]) / SECOND_MS
 
 
 def _infos(infos: list[StationInfo], start_ms: int, interval_ms: int | None) -> list[StationInfo]:

@@ -25,6 +25,10 @@ _HEADINGS = {
     "flux": r"(f107|f10|(solar|radio)*flux|value|sfu|sfi)(cm|index|flux|sfu|adj)*",
     "kind": r"f107datatype",
 }
+_DATE = re.compile(
+    r"(\d{8}|\d{1,4}[-./ ]+(\d\d?|[A-Za-z]{3,9})[-./ ]+\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})"
+    r"([T ]+\d\d?:.*)?"
+)
 _FORM = "write a date and a value on each line, like 2024-01-10,186.0"
 
 
@@ -56,32 +60,32 @@ def read_solar_flux(data: bytes) -> dict[date, float]:
 def _records(rows: list[Row]) -> Iterator[tuple[Row, dict[str, str]]]:
     """Each row of data, with its cells by heading."""
     start = next((at for at, row in enumerate(rows) if _is_data(row)), len(rows))
-    data = [
-        row for row in rows[start:] if _is_data(row) or (not row.commented and re.match(r"\d", row.cell(0)))
-    ]
-    for header in reversed(rows[:start]):
-        if columns := _columns(header):
-            for row in data:
-                check_width(row, header)
-                cells = {name: row.cell(index) for name, index in columns.items()}
-                parts = "-".join(cells.get(name, "") for name in ("year", "month", "day"))
-                yield row, {"date": parts} | cells
-            return
+    data = [row for row in rows[start:] if _is_data(row) or (not row.commented and row.cell(0)[:1].isdigit())]
+    header = next((row for row in reversed(rows[:start]) if _columns(row)), None)
+    columns = _columns(header) if header else None
     for row in data:
-        *day, flux = [cell for cell in row.cells if cell] if len(row.cells) > 1 else [row.cells[0], ""]
-        yield row, {"date": " ".join(day), "flux": flux}
+        if header and columns:
+            check_width(row, header)
+            cells = {name: row.cell(index) for name, index in columns.items()}
+            yield row, {"date": "-".join(cells.get(name, "") for name in ("year", "month", "day"))} | cells
+        else:
+            filled = [cell for cell in row.cells if cell]
+            *day, flux = filled if len(filled) > 1 else [*filled, ""]
+            yield row, {"date": " ".join(day), "flux": flux}
 
 
 def _is_data(row: Row) -> bool:
-    """It has a cell that is only a number, and one with a date or a year."""
-    return (
-        not row.commented
-        and any(re.fullmatch(r"[-+]?\d[\d.,]*([Ee][-+]?\d+)?( ?sfu)?", cell) for cell in row.cells)
-        and any(re.match(r"\d{4}|\d\d?[-./ ]|[A-Za-z]{3,9}\.? \d\d?\b", cell) for cell in row.cells)
-        and sum(len(re.findall("[A-Za-z]", cell)) > 3 and not re.search(r"\d", cell) for cell in row.cells)
-        * 2
-        < len(row.cells)
-    )
+    """A cell is a date, or the row is of numbers and starts with a year."""
+    if row.commented or len(row.cells) < 2:
+        return False
+    if re.fullmatch(r"\d{4,8}", row.cell(0)) and re.match(r"[-\d]", row.cell(1)):
+        return True
+    return any(map(_DATE.fullmatch, [*_leading(row), " ".join(row.cells[:3])]))
+
+
+def _leading(row: Row) -> list[str]:
+    """The cells that may hold the date: a title such as `Updated 2024-01-10` has it after a word."""
+    return [] if row.cell(0)[:1].isalpha() and not _DATE.fullmatch(row.cell(0)) else row.cells
 
 
 def _columns(header: Row) -> dict[str, int] | None:

@@ -20,6 +20,7 @@ _HEADINGS = {
     "height": r"(ell|ellipsoid|ellipsoidal)?(h|hgt|height|alt|altitude|elev|elevation)(m|metres|meters)?",
 }
 _FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
+_IGS_NAME = re.compile(r"[A-Za-z0-9]{4}\d\d[A-Za-z]{3}")
 _SAME_PLACE_M = 1.0
 _HEAD_BYTES = 16_384
 
@@ -27,7 +28,6 @@ _HEAD_BYTES = 16_384
 def read_station_list(data: bytes) -> dict[str, Position]:
     """Earth-centred coordinates are used where both kinds are given. Latitude and height are WGS 84."""
     positions: dict[str, Position] = {}
-    spelled: dict[str, Position] = {}
     for row, cells in _records(read_rows(data)):
         try:
             position_m = _position_m(cells)
@@ -35,12 +35,15 @@ def read_station_list(data: bytes) -> dict[str, Position]:
             raise row.error(f"{error}: write {_FORMS}") from None
         if position_m is None:
             _log.warning("line %d of the station list has no position and is left out", row.line_number)
-        elif not cells["name"]:
+            continue
+        if not cells["name"]:
             raise row.error("the station has no name")
-        elif math.dist(spelled.setdefault(cells["name"].upper(), position_m), position_m) > _SAME_PLACE_M:
-            raise row.error(f"{cells['name']!r} is listed before at another position: remove one of the two")
-        else:
-            positions.setdefault(station_name(cells["name"]), position_m)
+        name = station_name(cells["name"])
+        elsewhere = math.dist(positions.setdefault(name, position_m), position_m) > _SAME_PLACE_M
+        if elsewhere and _IGS_NAME.fullmatch(cells["name"]):
+            _log.warning("%s is left out of the station list: it has a %s already", cells["name"], name)
+        elif elsewhere:
+            raise row.error(f"{name} is listed before at another position: give each station its own name")
     if not positions:
         raise InputError(f"it lists no station: write {_FORMS}")
     return positions

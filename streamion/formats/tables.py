@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from streamion.formats.text import text_lines
@@ -13,6 +13,9 @@ MAX_TABLE_BYTES = 32 << 20  # GFZ's indices since 1932 are 6 MiB
 MAX_ROWS = 200_000
 MAX_LINE_LENGTH = 4096
 _EMPTY = {"", "-", "--", "N/A", "NA", "#N/A", "NAN", "NULL", "NONE"}
+_SUMMARIES = {"TOTAL", "SUM", "AVERAGE"}
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"[^",;\t|][^"]*$')
+_MAX_CELL_LINES = 10
 _INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x200E, 0x200F, 0x2060, 0xFEFF, 0x00AD])
 _PLAIN = _INVISIBLE | dict.fromkeys([0x2010, 0x2011, 0x2013, 0x2014, 0x2212], "-") | {0x2019: "'"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([Ee][-+]?\d{1,2})?", re.ASCII)
@@ -51,15 +54,27 @@ def read_rows(data: bytes) -> list[Row]:
         raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines for a table")
     delimiter = _delimiter(lines)
     rows = []
-    for number, line in enumerate(lines, start=1):
+    for number, line in _joined(lines):
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(f"line {number} is longer than the limit of {MAX_LINE_LENGTH} characters")
         if not line.isascii():
             line = unicodedata.normalize("NFKC", line).translate(_PLAIN)
         cells = _cells(line.lstrip(" ").removeprefix("#"), delimiter)
-        if any(cell.strip("-=:") for cell in cells):
+        if any(cell.strip("-=:") for cell in cells) and cells[0].upper() not in _SUMMARIES:
             rows.append(Row(number, cells, line.lstrip(' "').startswith("#")))
     return rows
+
+
+def _joined(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Numbered lines, with those of a quoted cell that holds line breaks made one."""
+    start = 0
+    while start < len(lines):
+        count = 1
+        if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start][:MAX_LINE_LENGTH]):
+            following = enumerate(lines[start + 1 : start + _MAX_CELL_LINES], start=2)
+            count = next((count for count, line in following if line.count('"') % 2), 1)
+        yield start + 1, " ".join(lines[start : start + count])
+        start += count
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -67,6 +82,7 @@ def _delimiter(lines: list[str]) -> str:
     sample = [
         line for line in lines[:500] if re.search(r"\d.*\d.*\d", line[:200]) and not line.startswith("#")
     ]
+    sample = sample or [line for line in lines[:500] if line.strip()]
     for delimiter in ";\t|,":
         if 2 * sum(delimiter in re.sub(r'"[^"]*"', "", line).strip() for line in sample) > len(sample):
             return delimiter
@@ -97,7 +113,7 @@ def numbers(cells: Sequence[str]) -> list[float]:
     """Numbers that share one decimal mark, with or without grouped thousands. Raises ValueError."""
     cells = [re.sub(r"(?<=\d)[ '_](?=\d{3})", "", cell) for cell in cells]
     grouping = _grouping_mark(cells)
-    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([^{grouping}].*)?")
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+((?![{grouping}])[.,]\d*)?")
     plain = [
         (cell.replace(grouping, "") if grouped.fullmatch(cell) else cell).replace(",", ".") for cell in cells
     ]
