@@ -24,7 +24,7 @@ FIELDS = [
 ]
 
 _FLOOR_TECU = 0.35  # one cycle on both GPS carriers, the smallest harmful slip, is 0.51 TECU
-_PHASE_SIGMAS = 5.0
+_PHASE_SIGMAS = {0.2: 5.0, 1.0: 8.0}  # by roughness in TECU: a disturbed ionosphere has heavy tails
 _WIDE_LANE_SIGMAS = 3.5
 _WIDE_LANE_FLOOR_CYCLES = 0.6
 _FIRST_ROUGHNESS_TECU2 = 1.0
@@ -48,7 +48,9 @@ def jumped(
     scale = np.maximum(gap_s / 30, np.sqrt(gap_s / 30))
     residual_tecu = links.phase_tecu - state["phase_tecu"] - state["rate_tecu_s"] * gap_s
     floor_tecu = _FLOOR_TECU * np.maximum(scale, 1)
-    limit_tecu = np.maximum(floor_tecu, _PHASE_SIGMAS * np.sqrt(state["roughness_tecu2"]) * scale)
+    rough_tecu = np.sqrt(state["roughness_tecu2"])
+    sigmas = np.interp(rough_tecu, list(_PHASE_SIGMAS), list(_PHASE_SIGMAS.values()))
+    limit_tecu = np.maximum(floor_tecu, sigmas * rough_tecu * scale)
     common_tecu = slant * _common_motion(residual_tecu / slant, station, followed)
     ionospheric = (np.abs(residual_tecu) <= limit_tecu) | (
         np.abs(residual_tecu - common_tecu) <= limit_tecu + 0.7 * np.abs(common_tecu)

@@ -130,7 +130,7 @@ def _all_keys(kind: Any) -> list[tuple[str, ...]]:
     fields: dict[str, Any]
     if isinstance(kind, type) and issubclass(kind, BaseModel):
         fields = {name: field.annotation for name, field in kind.model_fields.items()}
-    elif dataclasses.is_dataclass(kind):
+    elif isinstance(kind, type) and dataclasses.is_dataclass(kind):
         fields = {field.name: field.type for field in dataclasses.fields(kind)}
     else:
         return [path for inner in typing.get_args(kind) for path in _all_keys(inner)]

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from tests.support.stations import SKY, Station
+
+
+def test_the_variance_covers_the_error_under_correlated_noise():
+    random, errors = np.random.default_rng(0), []
+    station = Station()
+    names = [f"G{number:02d}" for number in range(1, 13)]
+    for hour in range(6):
+        multipath_m = np.zeros(len(names))
+        for step in range(60):
+            multipath_m = 0.7 * multipath_m + random.normal(0, 0.15, len(names))
+            noise_m = multipath_m + random.normal(0, 0.15, len(names))
+            links = [
+                {"satellite": name, "code_m": np.array([0, each])}
+                for name, each in zip(names, noise_m, strict=True)
+            ]
+            rays = station.epoch(3600 * hour + 30 * step, *links).rays
+        errors += list((rays.levelled_tecu - 20) / np.sqrt(rays.offset_variance_tecu2))
+    assert 0.6 < np.std(errors) < 1.4
+
+
+def test_an_arc_is_young_for_five_minutes():
+    station = Station()
+    assert [bool(station.observe(at_s).young[0]) for at_s in range(0, 331, 30)] == [True] * 10 + [False] * 2
+
+
+def test_one_wild_code_is_ignored():
+    station = Station()
+    before = station.settle()
+    after = station.observe(30, code_m=np.array([0, 500.0]))
+    assert after.arc == before.arc and after.levelled_tecu == pytest.approx(20, abs=0.01)
+
+
+def test_code_that_stays_away_starts_a_new_arc_at_its_new_level():
+    station = Station()
+    before = station.settle()
+    after = [station.observe(at_s, code_m=np.array([0, 3.0])) for at_s in range(30, 240, 30)][-1]
+    assert after.arc != before.arc and after.levelled_tecu == pytest.approx(20 + 3 * 9.52, abs=0.1)
+
+
+def test_a_faster_rate_claims_no_more_precision():
+    slow, fast = Station(30).settle(600, 30), Station(1).settle(600, 1)
+    assert fast.offset_variance_tecu2 == pytest.approx(slow.offset_variance_tecu2, rel=0.15)
+
+
+def test_state_does_not_grow_along_an_arc():
+    station = Station()
+    sizes = []
+    for at_s in range(0, 3000, 30):
+        station.epoch(at_s, *({"satellite": name} for name in SKY))
+        sizes.append(sum(column.nbytes for column in station.side.snapshot()["arcs"]["records"].values()))
+    assert len(set(sizes)) == 1

@@ -1,0 +1,115 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from streamion.cli.options import make_config
+from streamion.config.load import _all_keys, load_config
+from streamion.config.model import Config
+from streamion.gnss.errors import InputError, UsageError
+
+EXAMPLE = Path(__file__).parents[2] / "services" / "streamion.toml"
+SAMPLE = 'interval_s = 15\nmonitor = ["brux"]  # Zürich\n\n[alerts]\nroti_moderate_tecu_min = 0.7\n'
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content, **flags):
+        path = tmp_path / "c.toml"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return make_config(path, **flags)
+
+    return load
+
+
+def test_the_example_is_valid_with_every_line_switched_on(load):
+    text = re.sub(r"^# (\w+ = |\[\[)", r"\1", EXAMPLE.read_text(), flags=re.MULTILINE)
+    shown, default = load(text), Config()
+    assert shown.regions[0].name == "poland" and shown.streams[0].select.best == 20
+    assert (shown.alerts, shown.filter, shown.files) == (default.alerts, default.filter, default.files)
+    assert (shown.interval_s, shown.max_wait_s, shown.systems) == (30, 5.0, default.systems)
+
+
+def test_the_example_names_every_key():
+    words = set(re.findall(r"\w+", EXAMPLE.read_text()))
+    assert {path[-1] for path in _all_keys(Config) if "select" not in path} <= words
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SAMPLE.replace("\n", "\r\n").encode(),
+        SAMPLE.encode("utf-8-sig"),
+        SAMPLE.encode("latin-1"),
+        SAMPLE.encode("utf-16"),
+        SAMPLE.upper().encode(),
+    ],
+)
+def test_however_it_was_saved_it_means_the_same(load, content):
+    config = load(content)
+    assert (config.interval_s, config.monitor, config.alerts.roti_moderate_tecu_min) == (15, ("BRUX",), 0.7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\nintervall_s = 30", "line 2: unknown key intervall_s. Did you mean interval_s?"),
+        ("[files]\n\nkeep_day = 3", "line 3: unknown key files.keep_day. Did you mean keep_days?"),
+        ("[mqtt]\nmonitor = []", "line 2: unknown key mqtt.monitor. It belongs at the top"),
+        ("[alert]", "line 1: unknown key alert. Did you mean alerts?"),
+        (
+            '[[streams]]\nurl="tcp://a:1/A"\nuser="a"\n[[streams]]\nurl="tcp://a:1/B"\nuser=3',
+            "line 6: streams.user",
+        ),
+        ("interval_s = 7", "line 1: interval_s: 7 s is not one of 1, 2"),
+        ("max_wait_s = 2,5", "decimals a point"),
+        ('systems = "GX"', "give letters of G"),
+        ("[positions]\nA = [50.8, 4.4, 158]", "line 2: positions.A: that is not on the Earth"),
+        ("[alerts]\nhigh_tec_severe_tecu = 10", "high_tec_severe_tecu (10.0) is below"),
+        ("f107 = 5", "give F10.7 from 50"),
+        ('[http]\nlisten = "everywhere"', "must look like 127.0.0.1:8080"),
+    ],
+)
+def test_a_mistake_gets_its_line_and_its_cause(load, text, message):
+    with pytest.raises(UsageError, match=re.escape(message)):
+        load(text)
+
+
+def test_flags_override_the_file_and_paths_start_beside_it(load, tmp_path):
+    text = 'interval_s = 15\norbits = "nav"\n[mqtt]\nuser = "me"\n[[streams]]\nurl = "tcp://127.0.0.1:1/A"'
+    config = load(
+        text, interval=60, mqtt="mqtt://127.0.0.1:1", urls=["tcp://127.0.0.1:1/B"], out=Path("here")
+    )
+    assert (config.interval_s, config.orbits, config.out) == (60, (tmp_path / "nav",), Path("here"))
+    assert config.mqtt.address().username == "me"
+    assert [stream.address().name for stream in config.streams] == ["A", "B"]
+
+
+def test_a_wrong_flag_is_named():
+    with pytest.raises(UsageError, match=r"--interval: "):
+        make_config(interval=0.5)
+
+
+def test_passwords_come_from_files_and_the_environment_and_never_show(load, tmp_path, monkeypatch):
+    (tmp_path / "secret").write_bytes(b"p:w@/#1\r\n")
+    monkeypatch.setenv("PASS", "p:w@/#2")
+    monkeypatch.setenv("STREAMION_NTRIP_PASSWORD", "p:w@/#3")
+    logins = ['user = "a"\npassword_file = "secret"', 'user = "a"\npassword_env = "PASS"', 'user = "a"', ""]
+    text = "".join(f'[[streams]]\nurl = "ntrip://127.0.0.1/M"\n{login}\n' for login in logins)
+    config = load(text, urls=["ntrip://a:hunter2@127.0.0.1/M"])
+    passwords = [stream.address().password for stream in config.streams]
+    assert passwords == ["p:w@/#1", "p:w@/#2", "p:w@/#3", "", "hunter2"]
+    assert "hunter2" not in f"{config!r} {config.settings()}"
+
+
+def test_a_malformed_url_does_not_leak_its_password(load):
+    with pytest.raises(UsageError) as refusal:
+        load('[[streams]]\nurl = "ntrip://a:hunter2@127.0.0.1:port/M"')
+    assert "line 2" in str(refusal.value) and "hunter2" not in str(refusal.value)
+
+
+def test_a_missing_secret_or_file_is_named(load):
+    with pytest.raises(InputError, match="NOT_SET_ANYWHERE, named by url_env, is not set"):
+        load('[webhook]\nurl_env = "NOT_SET_ANYWHERE"').webhook.read_url()
+    with pytest.raises(UsageError, match=r"cannot read the config nowhere\.toml"):
+        load_config(Path("nowhere.toml"))

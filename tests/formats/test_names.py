@@ -1,0 +1,28 @@
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamion.formats.names import station_name
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("ALGO00CAN0", "ALGO"),
+        ("ALGO00CAN_R_20200010000_01D_30S_MO.crx.gz", "ALGO"),
+        ("bjfs0010.20o.gz", "BJFS"),
+        ("my base", "MY_BASE"),
+        ("../../etc", "ETC"),
+        ("=SUM(A1)", "SUM_A1"),
+        ("+/#", "UNNAMED"),
+    ],
+)
+def test_names(text, name):
+    assert station_name(text) == name
+
+
+@given(st.text())
+def test_any_text_gives_a_name_that_is_safe_everywhere(text):
+    assert re.fullmatch(r"[A-Z0-9][A-Z0-9_-]{0,47}", station_name(text))
