@@ -64,7 +64,8 @@ def test_a_saved_ntrip_reply_loses_its_header_and_chunk_marks(data):
     reply, plain = recorded(data, "bcep_dlr_rtcm3eph01"), recorded(data, "bcep_dlr_dechunked")
     assert stream_bytes(reply) == plain
     assert stream_bytes(reply.partition(b"\r\n\r\n")[2]) == plain
-    assert (read_recording(reply).frames, read_recording(reply[:-50]).frames) == (470, 469)
+    assert read_recording(reply).frames == 470
+    assert stream_bytes(reply[:-5]) == plain[:-3]  # saving stopped inside the last chunk
 
 
 @pytest.mark.parametrize(
