@@ -65,7 +65,7 @@ def test_a_saved_ntrip_reply_loses_its_header_and_chunk_marks(data):
     assert stream_bytes(reply) == plain
     assert stream_bytes(reply.partition(b"\r\n\r\n")[2]) == plain
     assert read_recording(reply).frames == 470
-    assert stream_bytes(reply[:-5]) == plain[:-3]  # saving stopped inside the last chunk
+    assert stream_bytes(reply[:-10]) == plain[:-3]  # saving stopped inside the last chunk
 
 
 @pytest.mark.parametrize(
