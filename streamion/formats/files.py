@@ -46,7 +46,7 @@ def read_file(path: Path | str, notes: Counter[str] | None = None) -> bytes:
     """The content, decompressed. Of a file that is cut short, what is whole: `notes` or the log says so."""
     data, whole = decompress(_read_bytes(Path(path)))
     if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
-        data, all_epochs = undo_hatanaka(_whole_lines(column_bytes(data).lstrip(b"\n").replace(b"\0", b" ")))
+        data, all_epochs = _from_compact_rinex(data)
         whole = whole and all_epochs
     elif not whole and detect(data) is not FileKind.RTCM:
         data = _whole_lines(column_bytes(data))
@@ -90,6 +90,15 @@ def _read_bytes(path: Path) -> bytes:
         return bytes(piped)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
+    """A last line without its end may be cut in a number. Empty last lines may be data or an editor's."""
+    compact = _whole_lines(column_bytes(data).lstrip(b"\n").replace(b"\0", b" "))
+    rinex, whole = undo_hatanaka(compact)
+    if not whole and compact[-200:].rstrip(b" \n") != compact[-200:-1]:
+        whole = undo_hatanaka(compact.rstrip() + b"\n") == (rinex, True)
+    return rinex, whole
 
 
 def _head(data: bytes) -> str:

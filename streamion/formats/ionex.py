@@ -19,7 +19,7 @@ from streamion.gnss.time import from_utc
 
 __all__ = ["Ionex", "read_ionex", "write_ionex"]
 
-MAX_NODES = 1_500_000  # the globe at 0.25 degrees has 1.04 million
+_MAX_STEPS = 3600  # F6.1 cannot write a step under 0.1 degrees
 _LINE_WIDTH = VALUES_PER_LINE * VALUE_WIDTH
 _USUAL_PAIRS = {
     "G": "C1W-C2W",
@@ -60,7 +60,9 @@ class _Axis:
     def read(cls, text: str) -> "_Axis":
         first, last, step = (float(text[start : start + 6]) for start in (2, 8, 14))
         steps = (last - first) / step if step else 0.0
-        if not (1 <= steps < MAX_NODES and abs(steps - round(steps)) < 1e-3 and abs(last - first) <= 360):
+        if not (
+            1 <= steps <= _MAX_STEPS + 0.5 and abs(steps - round(steps)) < 1e-3 and abs(last - first) <= 360
+        ):
             raise InputError(f"steps of {step:g} degrees do not lead from {first:g} to {last:g}")
         return cls(first, last, step)
 

@@ -36,7 +36,8 @@ def values(biases):
 def solution(*rows):
     """Each row is its kind, satellite, station, codes, day and value."""
     lines = [
-        f" {kind}  {prn[0]:4} {prn:3} {station:9} {codes:9} 2024:{day:03d}:00000 2024:366:00000 ns   {value:21} 0.3"
+        f" {kind}  {prn[0]:4} {prn:3} {station:9} {codes:9} "
+        f"2024:{day:03d}:00000 2024:366:00000 ns   {value:21} 0.3"
         for kind, prn, station, codes, day, value in rows
     ]
     return "\n".join(["%=BIA 1.00", "+BIAS/SOLUTION", *lines, "-BIAS/SOLUTION"]).encode()

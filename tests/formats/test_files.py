@@ -53,9 +53,11 @@ def test_compression_is_known_by_content_and_undone(read, packer, text):
     assert read(PACKERS[packer](hatanaka.rnx2crx(text.encode()))) == text.encode()
 
 
-@pytest.mark.parametrize("saved", ["crlf", "bom", "utf-16", "stripped"])
+@pytest.mark.parametrize("saved", ["crlf", "bom", "utf-16", "stripped", "blank lines around"])
 def test_compact_rinex_survives_an_editor(read, saved):
-    assert read(SAVED_AS[saved](hatanaka.rnx2crx(simple_3()))) == simple_3().encode()
+    notes = Counter()
+    assert read(SAVED_AS[saved](hatanaka.rnx2crx(simple_3())), notes) == simple_3().encode()
+    assert not notes
 
 
 def test_gzip_may_be_applied_twice_joined_or_padded(read):

@@ -18,7 +18,7 @@ LIST = "name,x,y,z\nALGO,918129.125,-4346071.5,4561977.75\n"
 
 
 def sinex(*solutions):
-    """Each solution is its number, `STA` or `VEL`, and three values. The data end two years after their epoch."""
+    """Each solution is its number, `STA` or `VEL`, and three values. The data end two years later."""
     rows = [
         f"     1 {kind}{axis}   ALGO  A {number:4d} 20:001:00000 m    2 {value:21.14e} 1.00000e-03\n"
         for number, kind, values in solutions
@@ -61,7 +61,7 @@ def test_a_bad_sinex_file_says_why(text, cause):
     [
         "ALGO,918129.125,-4346071.5,4561977.75",
         "# ours\nalgo00can  918129.125   -4346071.5 4561977.75  # roof",
-        "Our stations, 2024\n\nSite;X (m);Y (m);Z (m)\n;;;\nALGO;918129,125;-4346071,5;4561977,75\nTotal;1;2;3",
+        "Stations, 2024\n\nSite;X (m);Y (m);Z (m)\n;;;\nALGO;918129,125;-4346071,5;4561977,75\nTotal;1;2;3",
         "Our stations\nALGO;918.129,125;-4.346.071,5;4.561.977,75",
         'sep=,\n,Z,Y,X,Station\n0,"4,561,977.75","\u22124,346,071.5","918,129.125",ALGO,,',
         "name\tx\ty\tz\nALGO\t918\u00a0129,125\t-4 346 071,5\t4.56197775E+06",

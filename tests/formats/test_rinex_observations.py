@@ -79,8 +79,10 @@ def test_rinex_2_codes_get_their_signals():
     full = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0, 11.0, 12.0]
     only_c2 = [1.0, None, 3.0, None, 5.0, 6.0, *[None] * 6]
     found = cells(text + epoch_2(0, G01=full, G02=only_c2, R03=full, E04=full), glonass_channels={103: 5})
-    assert dict(zip(names(found), zip(found.code_m, np.isfinite(found.phase_m), strict=True), strict=True)) == {
-        "G01 1C": (1, True), "G01 1W": (2, False), "G01 2W": (4, True), "G01 2X": (5, False), "G01 5X": (7, True),
+    code_and_has_phase = zip(found.code_m, np.isfinite(found.phase_m), strict=True)
+    assert dict(zip(names(found), code_and_has_phase, strict=True)) == {
+        "G01 1C": (1, True), "G01 1W": (2, False), "G01 2W": (4, True), "G01 2X": (5, False),
+        "G01 5X": (7, True),
         "G02 1C": (1, True), "G02 2X": (5, True),
         "R03 1C": (1, True), "R03 1P": (2, False), "R03 2P": (4, True), "R03 2C": (5, False),
         "E04 1X": (1, True), "E04 5X": (7, True), "E04 7X": (9, True), "E04 8X": (11, True),

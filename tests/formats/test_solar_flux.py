@@ -14,7 +14,10 @@ TABLES = {
     "plain": "date,value\n2024-01-02,150.5\n2024-01-13,186\n",
     "no header": "2024-01-13 186\n2024-01-02 150.5\n2024-01-03 -1\n",
     "three date columns": "2024 1 2 150.5\n2024 1 13 186\n",
-    "German": "Radiofluss 2024\nStand 2024-02-01\n\nDatum;F10.7 [sfu]\n02.01.2024;150,5\n13.01.2024;186\n14.01.2024;\n",
+    "German": (
+        "Radiofluss 2024\nStand 2024-02-01\n\nDatum;F10.7 [sfu]\n"
+        "02.01.2024;150,5\n13.01.2024;186\n14.01.2024;\n"
+    ),
     "American": "Date,F10.7\n1/2/2024 0:00,150.5\n1/13/2024 0:00,186\n1/14/2024 0:00,n/a\n",
     "British": "Day\tFlux\n02/01/2024\t150.5\n13/01/2024\t186\n",
     "month names": 'date,sfu\n2-Jan-2024,150.5\n"January 13, 2024",186\n',
