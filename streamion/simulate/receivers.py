@@ -103,7 +103,7 @@ class Receivers:
         for station, fault in self._faults:
             if isinstance(fault, BiasJump) and time_ms >= fault.start_ms:
                 delay_s[station, :, SECOND] += fault.delay_ns * 1e-9
-        return delay_s
+        return np.asarray(delay_s)
 
     def stamps_ms(self, time_ms: int) -> Ints:
         stamps_ms = np.full(len(self.key), time_ms)
