@@ -29,10 +29,12 @@ def code_has_left(state: NDArray[np.void]) -> Bools:
 def level(
     state: NDArray[np.void], difference_tecu: Floats, elevation_rad: Floats, step_s: Floats, new_arc: Bools
 ) -> tuple[Floats, Floats]:
-    """Take in one sample of code minus phase. Returns the offset and its variance."""
+    """Take in one sample of code minus phase. Returns the offset and its variance.
+
+    The difference is zero at the start of an arc.
+    """
     for name, _ in FIELDS:
         state[name][new_arc] = 0
-    state["offset_tecu"][new_arc] = difference_tecu[new_arc]
 
     share, sine = np.minimum(step_s / _SAMPLE_S, 1), np.sin(elevation_rad)
     error_tecu = difference_tecu - state["offset_tecu"]

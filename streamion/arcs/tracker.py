@@ -19,6 +19,7 @@ _RECORD = np.dtype(
         ("start_ms", "<i8"),
         ("last_ms", "<i8"),
         ("tracking", "<i4"),
+        ("anchor_tecu", "<f8"),
         *slips.FIELDS,
         *levelling.FIELDS,
         *rates.FIELDS,
@@ -33,6 +34,7 @@ class Tracked:
     arc: Ints
     young: Bools
     slipped: Bools
+    phase_tecu: Floats
     offset_tecu: Floats
     offset_variance_tecu2: Floats
     rate_tecu_min: Floats
@@ -79,7 +81,10 @@ class ArcTracker:
         state["start_ms"][new_arc] = time_ms
         state["last_ms"], state["tracking"] = time_ms, links.tracking
 
-        difference_tecu = links.code_tecu - links.phase_tecu
+        # A receiver's phase may be any number. Ours starts each arc at the code.
+        state["anchor_tecu"][new_arc] = (links.code_tecu - links.phase_tecu)[new_arc]
+        phase_tecu = links.phase_tecu + state["anchor_tecu"]
+        difference_tecu = links.code_tecu - phase_tecu
         offset_tecu, variance_tecu2 = levelling.level(state, difference_tecu, elevation_rad, gap_s, new_arc)
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
         _as_bytes(self._records)[slot] = _as_bytes(state)
@@ -88,6 +93,7 @@ class ArcTracker:
             arc=state["start_ms"] // SECOND_MS * 1000 + links.satellite,
             young=time_ms - state["start_ms"] < YOUNG_MS,
             slipped=slipped,
+            phase_tecu=phase_tecu,
             offset_tecu=offset_tecu,
             offset_variance_tecu2=variance_tecu2,
             rate_tecu_min=rate_tecu_min,

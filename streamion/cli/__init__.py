@@ -14,12 +14,13 @@ from streamion.cli.run import run
 from streamion.cli.stations import stations
 from streamion.cli.terminal import say, start_logging
 from streamion.cli.validate import validate
+from streamion.cli.view import view
 from streamion.gnss.errors import InputError, UsageError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, run, replay, validate, caster, stations):
+for command in (demo, run, replay, view, validate, caster, stations):
     app.command()(command)
 
 

@@ -12,15 +12,18 @@ from streamion.monitor.regions import Region
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
 from streamion.service.run import CHECKPOINT, Run, discard_run
-from streamion.simulate.demo import demo_simulation, quiet_history
+from streamion.simulate.demo import DEMO_STATIONS, demo_simulation, quiet_history
 from streamion.simulate.serving import Player, simulation_feed
+from streamion.simulate.sites import regional_sites, worldwide_sites
 
 _MONITOR_EVERY = 16
 _REGIONS = (Region("europe", 36, 60, -10, 30),)
 
 
 async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
-    simulation = demo_simulation()
+    # A gradient needs neighbours, so Europe gets a small dense network.
+    dense = {name.replace("SIM", "RTK"): site for name, site in regional_sites(48, 10, 6).items()}
+    simulation = demo_simulation(sites=worldwide_sites(DEMO_STATIONS) | dense)
     caster = Caster("127.0.0.1", 0)
     feed = simulation_feed(simulation)
     player = Player(caster, feed, speed)

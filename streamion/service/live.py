@@ -33,6 +33,7 @@ _POLL_S = 0.25
 _GATHER_S = 0.03  # lets neighbours arrive, as the station side costs much the same for one as for many
 _STATUS_S = 5.0
 _LOG_S = 60.0
+_DRAIN_S = 10.0  # with the outputs' own, well inside the 30 s that Kubernetes allows
 _STUCK_S = 120.0
 _NAMED = 10
 
@@ -92,9 +93,13 @@ class Service:
     async def _drain(self) -> None:
         job, now_s = self._feed.take(last=True), self._clock_s()
         epoch = await self._work(lambda: self._assemble(job, now_s))
+        deadline_s = time.monotonic() + _DRAIN_S
         while epoch := epoch or self._assembler.close_rest():
             await self._solve(epoch)
             epoch = None
+            if time.monotonic() > deadline_s:
+                log.info("stopping with %d epochs unsolved", self._assembler.backlog)
+                break
         await self._work(self._keeper.checkpoint)
 
     def _assemble(self, job: Callable[[], list[StationEpoch]], now_s: float) -> NetworkEpoch | None:

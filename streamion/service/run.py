@@ -25,6 +25,7 @@ from streamion.outputs.files.disk import replace_file
 from streamion.outputs.files.products import ProductFiles
 from streamion.outputs.files.retention import dated_files, remove_days
 from streamion.outputs.payloads import number
+from streamion.outputs.web.newest import epoch_summary, station_summary
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.state import StateFolder
 from streamion.solution import Solution
@@ -169,12 +170,13 @@ class Run:
             "alerts": {"started": tally.alerts_started, "active": len(solution.anomalies.active)},
             "stations": {
                 each.name: {"state": each.state, "reason": each.reason, "position_m": each.position_m}
-                | {"receiver": each.receiver, **totals[each.name]}
+                | {"receiver": each.receiver, **totals[each.name], "last_epoch": station_summary(each)}
                 for each in solution.stations
             },
             "left_out": self.estimator.roster.left_out(),
             "settings": self.identity["settings"],
             "inputs": [asdict(report) | {"path": str(report.path)} for report in self.inputs],
+            "last_epoch": epoch_summary(solution),
         }
 
 

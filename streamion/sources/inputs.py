@@ -89,20 +89,21 @@ def _inside(folder: Path, leave_out: Path | None) -> Iterator[Path]:
 
 def read_input(path: Path, reading: Reading) -> Input:
     """Never raises for a bad file: the report says why it was not used."""
-    found = Input(InputReport(path))
+    found, notes = Input(InputReport(path)), Counter[str]()
     try:
-        data = read_file(path)
+        data = read_file(path, notes)
         found.report.kind = kind = detect(data)
         with path.open("rb") as file:
             found.report.sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-        _parse(found, kind, data, reading)
+        _parse(found, kind, data, reading, notes)
+        found.report.notes = dict(notes + Counter(found.report.notes))
     except (InputError, OSError) as error:
         reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
         found.report.status, found.report.reason = "unreadable", reason.removeprefix(f"{path}: ")
     return found
 
 
-def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading) -> None:
+def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: Counter[str]) -> None:
     if kind == FileKind.OBSERVATIONS:
         _parse_rinex(found, data, reading)
     elif kind == FileKind.RTCM:
@@ -110,6 +111,7 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading) -> None:
     elif kind == FileKind.NAVIGATION:
         navigation = read_navigation(data)
         found.ephemerides, found.klobuchar = navigation.ephemerides, navigation.klobuchar
+        notes += navigation.notes
     elif kind == FileKind.SP3:
         found.precise = read_sp3(data)
     elif kind in (FileKind.SINEX, FileKind.STATION_LIST):

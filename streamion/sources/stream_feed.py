@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 from streamion.arcs.station_side import StationSide
 from streamion.formats.rtcm.stream import Event, StreamDecoder
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 MAX_QUEUED_EVENTS = 200_000
 MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
 _UNFINISHED_EPOCH_S = 2.0
+_REMEMBERED_EPOCHS = 1000
 
 
 @dataclass(slots=True)
@@ -77,6 +79,7 @@ class StreamFeed:
         self._streams: dict[str, _Stream] = {}
         self._arrivals: list[_Arrival] = []
         self._newest_ms = start_ms or 0
+        self._first_heard_s: dict[int, float] = {}
 
     def add(self, name: str, selected: SelectedStream, gga_position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
@@ -108,9 +111,14 @@ class StreamFeed:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._pool.run())
-            while True:
+            logged_up = 0
+            for tick in count():
                 await asyncio.sleep(_UNFINISHED_EPOCH_S / 2)
                 self._finish_epochs()
+                up = sum(status.up for status in self.statuses)
+                if up != logged_up and (up == len(self.statuses) or tick % 10 == 9):
+                    log.info("%d of %d streams are up", up, len(self.statuses))
+                    logged_up = up
 
     def take(self, *, last: bool = False) -> Callable[[], list[StationEpoch]]:
         if last:
@@ -153,15 +161,24 @@ class StreamFeed:
             decoder.bad_frames,
             time.monotonic(),
         )
-        if self._start_ms is None and (time_ms := decoder.time_ms) != before_ms and time_ms:
-            age_ms = now_ms() - time_ms
-            status.latency_s = age_ms / SECOND_MS
-            stream.clock_error_ms = age_ms if abs(age_ms) > MAX_CLOCK_ERROR_MS else 0
+        if decoder.time_ms and decoder.time_ms != before_ms:
+            self._time_arrival(stream, decoder.time_ms)
         if events:
             self._queue(name, stream, events)
         if self._recorder:
             time_ms = now_ms() if self._start_ms is None else before_ms or decoder.time_ms or self._newest_ms
             self._recorder.add(name, time_ms, data, stream.info)
+
+    def _time_arrival(self, stream: _Stream, time_ms: int) -> None:
+        """A recording's time is not the clock's, so its latency counts from the epoch's first stream."""
+        if self._start_ms is None:
+            age_ms = now_ms() - time_ms
+            stream.status.latency_s = age_ms / SECOND_MS
+            stream.clock_error_ms = age_ms if abs(age_ms) > MAX_CLOCK_ERROR_MS else 0
+            return
+        stream.status.latency_s = stream.heard_s - self._first_heard_s.setdefault(time_ms, stream.heard_s)
+        if len(self._first_heard_s) > _REMEMBERED_EPOCHS:
+            del self._first_heard_s[next(iter(self._first_heard_s))]
 
     def _queue(self, name: str, stream: _Stream, events: list[Event]) -> None:
         for event in events:
@@ -212,8 +229,6 @@ class StreamFeed:
         if epochs:
             self._newest_ms = epochs[len(epochs) // 2].time_ms
             self._forget_old_orbits(epochs[0].time_ms)
-        if self._start_ms is not None:
-            return epochs
         return [replace(epoch, latency_s=latency_s[epoch.station]) for epoch in epochs]
 
     def _describe(self, station: str, infos: list[StationInfo]) -> None:

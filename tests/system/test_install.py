@@ -1,4 +1,4 @@
-"""The package as users get it. Its dependencies are borrowed from this environment, to stay off the network."""
+"""The package as users get it. Dependencies are borrowed from this environment, to stay offline."""
 
 import shutil
 import site

@@ -35,7 +35,7 @@ def test_rtklibs_caster_yields_slant_tec_for_three_systems(data, program, tmp_pa
 
             def greeted():
                 server.stdin.write(stream[:2000])
-                return "STR2 is up" in service.log
+                return "1 of 1 streams" in service.log
 
             service.until(greeted)
             for start in range(0, len(stream), 4000):
@@ -82,7 +82,7 @@ def test_two_receivers_70_m_apart_see_the_same_change_of_slant_tec(weekroll):
     arcs = defaultdict(list)
     for row in weekroll[0]:
         if twin := other.get((row["time"], row["satellite"])):
-            arcs[row["arc"], twin["arc"]].append(float(row["stec_tecu"]) - float(twin["stec_tecu"]))
+            arcs[row["arc"], twin["arc"]].append(float(row["phase_tecu"]) - float(twin["phase_tecu"]))
     changes = np.concatenate(
         [np.subtract(differences, np.mean(differences)) for differences in arcs.values()]
     )
@@ -120,5 +120,5 @@ def test_a_change_of_receiver_is_logged_and_no_usable_ray_is_an_error(data, tmp_
     inputs = recording(data, "obs/switch_legacy_msm"), recording(data, "eph/eph_short")
     said = streamion("replay", *inputs, "--out", tmp_path, status=1)
     assert "receiver changed from" in said and "position moved" in said
-    assert "no ray could be used" in said and "no ephemeris for this time" in said
+    assert "no ray could be used" in said and "no ephemeris" in said
     assert not list(tmp_path.rglob("*.INX"))

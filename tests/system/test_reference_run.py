@@ -125,8 +125,9 @@ def test_the_same_day_over_ntrip_gives_the_same_maps_and_every_epoch_on_mqtt(dat
     async def listen(broker, url):
         async with subscribed(BrokerAddress.parse(broker.url), "coefficients") as heard:
             with Running(
-                "run", f"{url}/*", "--date", "2020-01-01", "--orbits", data / "2020-001/orbits", "--config", config,
-                "--monitor", ",".join(HELD_OUT), "--mqtt", broker.url, "--http", "127.0.0.1:0", "--out", tmp_path / "out",
+                "run", f"{url}/*", "--date", "2020-01-01", "--orbits", data / "2020-001/orbits",
+                "--config", config, "--monitor", ",".join(HELD_OUT), "--mqtt", broker.url,
+                "--http", "127.0.0.1:0", "--out", tmp_path / "out",
             ) as service:  # fmt: skip
                 await until(lambda: len(heard) >= 2880 or service.process.poll() is not None, 850)
                 service.stop()

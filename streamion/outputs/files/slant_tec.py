@@ -24,6 +24,7 @@ _DECIMALS = {
     "bias_tecu": 3,
     "vtec_tecu": 3,
     "roti_tecu_min": 3,
+    "phase_tecu": 3,
 }
 COLUMNS = ("time", "satellite", "signals", "arc", *_DECIMALS)
 _ROWS_PER_WRITE = 100_000
@@ -47,6 +48,7 @@ class SlantTec(Table):
     bias_tecu: Floats
     vtec_tecu: Floats
     roti_tecu_min: Floats
+    phase_tecu: Floats
 
     DTYPES: ClassVar[dict[str, str]] = {
         "station": "<i4",
@@ -65,7 +67,7 @@ class SlantTec(Table):
             np.array(station_numbers, np.int32)[epoch.ray_station], np.full(len(rays), epoch.time_ms),
             rays.satellite, rays.pair, rays.arc, elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg,
             calibrated.stec_tecu, calibrated.sigma_tecu, calibrated.bias_tecu, calibrated.vtec_tecu,
-            rays.roti_tecu_min,
+            rays.roti_tecu_min, rays.phase_tecu,
         )  # fmt: skip
 
 
