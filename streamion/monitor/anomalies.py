@@ -91,7 +91,7 @@ class AnomalyMonitor:
             departure_percent=change.percent,
             gradient_mm_km=gradient.samples.layer(PERCENTILE),
             regions=self._indices.of(network, ionosphere, change.percent, roti, gradient),
-            history_days=normal.days,
+            history_days=int(normal.days.max()),
         )
         return [
             *self._step("high_tec", network, high_tec(ionosphere, settled, self._settings)),

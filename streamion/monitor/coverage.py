@@ -11,6 +11,7 @@ from streamion.monitor.rules import CELLS
 
 SETTLE_MS = 30 * MINUTE_MS  # a new station's biases and the map around it are not yet told apart
 _SIGHT_COSINE = np.cos(1500 / EARTH_RADIUS_KM)  # where a ray at 10 degrees of elevation pierces the shell
+_CELLS = np.ascontiguousarray(CELLS.T, np.float32)
 
 
 class Coverage:
@@ -39,7 +40,7 @@ class Coverage:
 def _in_sight(network: Network, used: Bools) -> Bools:
     """Cells near a station that the filter uses and trusts. Elsewhere the map is inference, or stale."""
     up = network.up[used & ~network.distrusted & np.isfinite(network.up[:, 0])]
-    sites = np.unique(np.round(up * 64), axis=0).astype(np.float32)  # one station in about 100 km is enough
-    sites /= np.linalg.norm(sites, axis=1, keepdims=True)
-    nearest = (sites @ CELLS.reshape(-1, 3).T.astype(np.float32)).max(axis=0, initial=-1)
+    cubes = np.round(up * 64) @ [1, 256, 256**2]  # one station in about 100 km is enough
+    sites = up[np.unique(cubes, return_index=True)[1]].astype(np.float32)
+    nearest = (sites @ _CELLS).max(axis=0, initial=-1)
     return np.asarray(nearest.reshape(IONEX_GRID.shape) > _SIGHT_COSINE)

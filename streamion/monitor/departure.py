@@ -8,7 +8,7 @@ from streamion.gnss.arrays import Bools, Floats
 from streamion.gnss.maps import ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import MINUTE_MS
 from streamion.monitor.history import Normal
-from streamion.monitor.rules import Readings, Rule, grade
+from streamion.monitor.rules import MODERATE, SEVERE, Readings, Rule, grade
 from streamion.monitor.thresholds import AlertSettings
 
 ENHANCEMENT = Rule(
@@ -24,6 +24,7 @@ ENHANCEMENT = Rule(
 DEPLETION = replace(ENHANCEMENT, update_share=0.2)
 _NEARLY = 0.75
 _SIGMAS = 2.0
+_DAYS_FOR_SEVERE = 3  # the fewest whose median is not spoilt by one odd day
 _LEAST_NORMAL_TECU = 2.0  # keeps percentages finite over the polar night
 
 
@@ -42,9 +43,12 @@ def departure(
     normal_tecu = np.where(has_history, normal.vtec_tecu, ionosphere.background_tecu)
     excess_tecu = ionosphere.vtec_tecu - normal_tecu
     percent = 100 * excess_tecu / np.maximum(normal_tecu, _LEAST_NORMAL_TECU)
-    doubt_tecu = _SIGMAS * np.fmax(ionosphere.sigma_tecu, normal.spread_tecu)
-    clearance = np.abs(excess_tecu) / np.maximum(doubt_tecu, settings.departure_floor_tecu)
-    ceiling = grade(clearance, 1, 2, _NEARLY)  # severe takes twice the floor and twice the doubt
+    doubt_tecu = np.maximum(_SIGMAS * ionosphere.sigma_tecu, settings.departure_floor_tecu)
+    doubt_tecu *= np.sqrt(1 + 1 / np.maximum(normal.days, 1))  # a normal of few days errs as today's map does
+    clearance = np.abs(excess_tecu) / np.fmax(doubt_tecu, _SIGMAS * normal.spread_tecu)
+    ceiling = np.minimum(
+        grade(clearance, 1, 2, _NEARLY), np.where(normal.days < _DAYS_FOR_SEVERE, MODERATE, SEVERE)
+    )
     up = grade(percent, settings.enhancement_moderate_percent, settings.enhancement_severe_percent, _NEARLY)
     down = grade(-percent, settings.depletion_moderate_percent, settings.depletion_severe_percent, _NEARLY)
     known = settled & has_history

@@ -33,7 +33,7 @@ class FlareRule:
         self._links = Memory(3)
 
     def read(self, network: Network) -> Readings:
-        rise = self._rise_tecu_min(network)
+        rate, rise = self._rates_tecu_min(network)
         usable = np.isfinite(rise) & (network.rays.elevation_rad >= _MIN_ELEVATION_RAD)
         station, count = network.ray_station[usable], len(network.names)
         value = quantiles(rise[usable], station, count, 0.5, _MIN_LINKS)
@@ -41,13 +41,16 @@ class FlareRule:
         known &= known.sum() >= _MIN_STATIONS
         settings = self._settings
         level = grade(value, settings.flare_moderate_tecu_min, settings.flare_severe_tecu_min, _NEARLY)
-        # A wave lifts some of a station's links and lowers others; a flare lifts them all.
-        level[quantiles(rise[usable], station, count, 0.25) < value / 2] = QUIET
+        if level[known].any():
+            # A wave lifts some of a station's links and lowers others; a flare lifts them all.
+            level[quantiles(rise[usable], station, count, 0.25) < value / 2] = QUIET
+            # The end of a fall is no rise.
+            level[quantiles(rate[usable], station, count, 0.5) < value / 4] = QUIET
         level = np.minimum(level, _agreed(network.up[known], level[known]))
         return Readings.of_stations(network, known, value, level)
 
-    def _rise_tecu_min(self, network: Network) -> Floats:
-        """Each link's vertical rate since its last sample, less its own trend (dawn, a gradient)."""
+    def _rates_tecu_min(self, network: Network) -> tuple[Floats, Floats]:
+        """Each link's vertical rate since its last sample, and that less its trend (dawn, a gradient)."""
         phase_tecu, slant = network.rays.phase_tecu, network.slant
         age_min, (old_tecu, old_slant, trend) = self._links.recall(network.time_ms, network.arc_key)
         rate = (phase_tecu - old_tecu - network.map_tecu * (slant - old_slant)) / (slant * age_min)
@@ -55,7 +58,7 @@ class FlareRule:
         pull = -np.expm1(-age_min / _TREND_MIN) * np.clip(rise, -_MAX_PULL_TECU_MIN, _MAX_PULL_TECU_MIN)
         trend = np.where(np.isnan(trend), rate, trend + pull)
         self._links.store(network.time_ms, network.arc_key, phase_tecu, slant, trend)
-        return np.asarray(rise)
+        return rate, rise
 
     def snapshot(self) -> State:
         return self._links.snapshot()

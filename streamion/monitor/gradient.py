@@ -61,6 +61,8 @@ class GradientRule:
 
     def measure(self, network: Network) -> Gradient:
         rays, common = network.rays, common_rays(network, triangles(network))
+        if not common.size:
+            return Gradient(Samples(*np.empty((3, 0))), common)
         steps_tecu = self._steps_tecu(network, np.tile(common[0], 2), common[1:].ravel()).reshape(2, -1)
         ready = np.isfinite(steps_tecu).all(axis=0) & (rays.elevation_rad[common[0]] >= _MIN_ELEVATION_RAD)
         common = common[:, ready]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, State
+from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
@@ -25,7 +25,8 @@ class Normal:
 
     vtec_tecu: Floats
     spread_tecu: Floats
-    days: int
+    days: Ints
+    """How many there are for each cell."""
 
 
 class History:
@@ -67,7 +68,7 @@ class History:
         return Normal(
             before.vtec_tecu + share * (after.vtec_tecu - before.vtec_tecu),
             before.spread_tecu + share * (after.spread_tecu - before.spread_tecu),
-            min(before.days, after.days),
+            np.minimum(before.days, after.days),
         )
 
     def _normal_at(self, hour: int) -> Normal:
@@ -75,7 +76,9 @@ class History:
         days = [self._maps[at] for at in hours if at in self._maps]
         vtec_tecu = _TECU[days or np.full((1, *IONEX_GRID.shape), _MISSING)]
         median_tecu = _median(vtec_tecu)
-        return Normal(median_tecu, _median(np.abs(vtec_tecu - median_tecu)), len(days))
+        return Normal(
+            median_tecu, _median(np.abs(vtec_tecu - median_tecu)), np.isfinite(vtec_tecu).sum(axis=0)
+        )
 
     def snapshot(self) -> State:
         codes = np.array(list(self._maps.values()), np.uint8).reshape(-1, *IONEX_GRID.shape)

@@ -44,7 +44,7 @@ class Roti:
 class RotiRule:
     def __init__(self, settings: AlertSettings) -> None:
         self._settings = settings
-        self._links, self._stations = Memory(2), Memory(4)
+        self._links, self._stations = Memory(3), Memory(4)
 
     def read(self, network: Network, flare: bool) -> Roti:
         """A `flare` raises ROTI on the whole day side, and has its own alert."""
@@ -75,10 +75,11 @@ class RotiRule:
         now_ms, count = network.time_ms, len(network.names)
         rows = np.flatnonzero(high & np.isfinite(network.rays.rate_tecu_min))
         rate, keys = network.rays.rate_tecu_min[rows].astype(float), network.arc_key[rows]
-        age_min, (trend, before) = self._links.recall(now_ms, keys)
-        swing = rate - trend
-        trend = np.where(np.isnan(trend), rate, trend - np.expm1(-age_min / _TREND_MIN) * swing)
-        self._links.store(now_ms, keys, trend, swing)
+        age_min, (trend, before, span_min) = self._links.recall(now_ms, keys)
+        new, swing = np.isnan(age_min), rate - trend
+        span_min = np.where(new, 0, span_min + age_min)
+        trend = np.where(new, rate, trend + swing * age_min / (np.minimum(span_min, _TREND_MIN) + age_min))
+        self._links.store(now_ms, keys, trend, swing, span_min)
 
         paired = np.isfinite(before)
         station, swing, before = network.ray_station[rows[paired]], swing[paired], before[paired]

@@ -15,7 +15,8 @@ from streamion.monitor.results import AlertKind
 QUIET, NEARLY_MODERATE, MODERATE, NEARLY_SEVERE, SEVERE = range(5)
 """A "nearly" level keeps an alert, or its severity, but cannot bring it about: the hysteresis."""
 
-CELLS = unit_vector(*IONEX_GRID.nodes_rad)
+CELLS = unit_vector(*IONEX_GRID.nodes_rad).reshape(-1, 3)
+_ONCE = IONEX_GRID.lon_deg < 180  # the date line is on the grid twice
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,8 @@ class Readings:
 
     @classmethod
     def of_cells(cls, known: Bools, value: Floats, level: Ints) -> Self:
-        once = known.copy()
-        once[:, -1] = False
-        return cls(CELLS[once], value[once], level[once])
+        cells = np.flatnonzero(known & _ONCE)
+        return cls(CELLS.take(cells, axis=0), value.take(cells), level.take(cells))
 
     @classmethod
     def of_stations(cls, network: Network, known: Bools, value: Floats, level: Ints) -> Self:
@@ -60,4 +60,4 @@ class Readings:
 def grade(value: Floats, moderate: float, severe: float, nearly: float) -> Ints:
     """Each value's level. `nearly` is the share of a threshold down to which it holds. NaN is quiet."""
     steps = [nearly * moderate, moderate, max(nearly * severe, moderate), severe]
-    return np.where(np.isnan(value), QUIET, np.searchsorted(steps, value, side="right"))
+    return np.asarray(sum((value >= step).view(np.int8) for step in steps))
