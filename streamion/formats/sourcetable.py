@@ -62,6 +62,11 @@ class Mountpoint:
         return any(first <= number <= last for first, last in spans for number in _OBSERVATIONS)
 
     @property
+    def is_ephemeris_stream(self) -> bool:
+        """It lists GPS ephemerides, and no observations."""
+        return self.is_rtcm3 and "1019" in self.messages and not self.has_observations
+
+    @property
     def is_virtual(self) -> bool:
         """Computed for, or switched by, the user's position.
 

@@ -28,7 +28,7 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.monitor.dstec import SAMPLE_MS, dstec_arcs
 from streamion.monitor.scores import MapDifferences, dcb_scores, map_differences, near_nodes
-from streamion.sources.inputs import _file_station, _rinex_station, find_files
+from streamion.sources.inputs import file_station, find_files, rinex_station
 
 
 @dataclass(slots=True)
@@ -169,11 +169,11 @@ class _Evidence:
         kind = detect(data)
         if kind == FileKind.OBSERVATIONS:
             file = read_observations(data, systems="G", interval_ms=SAMPLE_MS)
-            self._keep(_rinex_station(file.marker, path), file.observations, file.infos)
+            self._keep(rinex_station(file.marker, path), file.observations, file.infos)
         elif kind == FileKind.RTCM:
             start_ms = recording_start_ms(data) or self._start_ms
             recording = read_recording(data, start_ms=start_ms, interval_ms=SAMPLE_MS, systems="G")
-            self._keep(_file_station(path), recording.observations, recording.infos)
+            self._keep(file_station(path), recording.observations, recording.infos)
             self._add_orbits(recording.ephemerides)
         elif kind == FileKind.NAVIGATION:
             self._add_orbits(read_navigation(data).ephemerides)

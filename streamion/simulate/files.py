@@ -33,7 +33,7 @@ from streamion.simulate.pieces import (
     station_greeting,
 )
 from streamion.simulate.serving import Feed, Mount, Piece, station_messages
-from streamion.sources.inputs import InputReport, _file_station, _rinex_station, find_files
+from streamion.sources.inputs import InputReport, file_station, find_files, rinex_station
 
 _ANY_DAY_MS = 2000 * WEEK_MS
 
@@ -118,7 +118,7 @@ class FileFeed:
 
     def _read_rinex(self, data: bytes, path: Path) -> str:
         file = read_observations(data, interval_ms=self._interval_ms)
-        cells, station = file.observations, _rinex_station(file.marker, path)
+        cells, station = file.observations, rinex_station(file.marker, path)
         if not len(cells):
             raise InputError(f"it holds no observations of the systems {SYSTEMS}")
         time_ms, rows = np.unique(cells.time_ms, return_index=True)
@@ -132,7 +132,7 @@ class FileFeed:
         return station
 
     def _read_recording(self, data: bytes, path: Path) -> str:
-        station, start_ms = _file_station(path), recording_start_ms(data) or self._start_ms
+        station, start_ms = file_station(path), recording_start_ms(data) or self._start_ms
         time_ms, offsets, position_m = recording_epochs(data, start_ms or _ANY_DAY_MS)
         if time_ms:
             spooled = np.array([*offsets, len(data)]) + self._keep(data)

@@ -130,7 +130,7 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
         interval_ms=reading.interval_ms,
         glonass_channels=reading.glonass_channels,
     )
-    found.report.station = _rinex_station(file.marker, found.report.path)
+    found.report.station = rinex_station(file.marker, found.report.path)
     _keep(found, file.observations, file.infos, file.notes)
     if not len(found.links):
         found.report.status = "skipped"
@@ -153,7 +153,7 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
     found.ephemerides = recording.ephemerides
     found.undated = found.recording_start_ms is None
     if len(found.links):
-        found.report.station = _file_station(found.report.path)
+        found.report.station = file_station(found.report.path)
     elif not found.ephemerides:
         found.report.status = "skipped"
         found.report.reason = (
@@ -166,13 +166,13 @@ def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Co
     found.infos, found.report.notes = infos, dict(notes)
 
 
-def _rinex_station(marker: str, path: Path) -> str:
+def rinex_station(marker: str, path: Path) -> str:
     """The marker's first word where that is a site code, else the file's site code, else the whole marker."""
     for text in (*marker.split()[:1], path.name):
         if len(name := station_name(text)) == 4:
             return name
-    return station_name(marker) if marker.strip() else _file_station(path)
+    return station_name(marker) if marker.strip() else file_station(path)
 
 
-def _file_station(path: Path) -> str:
+def file_station(path: Path) -> str:
     return station_name(path.name.partition(".")[0])

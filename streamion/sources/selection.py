@@ -116,11 +116,20 @@ async def _resolve_caster(
                 "%s looks like a virtual station, whose ionosphere is modelled: leave it out", entry.name
             )
     if patterns:
-        selection = await asyncio.to_thread(select, table, patterns, filter)
+        stations = [entry for entry in table if not entry.is_ephemeris_stream]
+        selection = await asyncio.to_thread(select, stations, patterns, filter)
         _report(first.caster, patterns, selection)
         named = {station_name(entry.name) for entry in entries}
         entries += [entry for entry in selection.chosen if station_name(entry.name) not in named]
+        if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
+            entries += _ephemeris_stream(table, filter)
     return [SelectedStream(first.with_mount(each.name), each.position_m, each.needs_gga) for each in entries]
+
+
+def _ephemeris_stream(table: Sequence[Mountpoint], filter: StreamFilter) -> list[Mountpoint]:
+    """The one that lists the most messages, if there is any."""
+    found = [each for each in table if each.is_ephemeris_stream and not _matches(each, filter.exclude)]
+    return sorted(found, key=lambda each: -each.messages.count(","))[:1]
 
 
 async def _optional_table(address: StreamAddress, settings: StreamSettings | None) -> list[Mountpoint]:

@@ -86,7 +86,6 @@ def test_two_receivers_70_m_apart_see_the_same_change_of_slant_tec(weekroll):
     changes = np.concatenate(
         [np.subtract(differences, np.mean(differences)) for differences in arcs.values()]
     )
-    print("CHANGE", len(changes), products.rms(changes))
     assert len(changes) > 700 and products.rms(changes) <= 0.2
 
 
