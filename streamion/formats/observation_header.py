@@ -103,17 +103,19 @@ class Header:
             except (ValueError, IndexError) as error:
                 cause = error if isinstance(error, InputError) else f"cannot read {parts[0].strip()!r}"
                 raise InputError(f"line {row + 1}, {label}: {cause}") from None
+        if not any(self.layout.types.values()):
+            raise InputError(f"its header lists no observation types for RINEX {self.layout.version:.2f}")
 
     def _apply(self, label: str, parts: list[str]) -> None:
         text = parts[0]
         words = " ".join(parts).upper().split()
         match label:
             case "RINEX VERSION / TYPE":
-                self.layout = Layout(_version(words))
+                self._set_version(_version(words))
                 self.time_system = {"R": "GLO", "C": "BDT"}.get(text[40].upper(), "GPS")
-            case "# / TYPES OF OBSERV":
+            case "# / TYPES OF OBSERV" if self.layout.version < 3:
                 self._set_types(SYSTEMS, words[0], words[1:])
-            case "SYS / # / OBS TYPES":
+            case "SYS / # / OBS TYPES" if self.layout.version >= 3:
                 self._set_types(words[0][0], text[1:6], " ".join(parts)[6:].upper().split())
             case "SYS / SCALE FACTOR":
                 self._set_scale(words[0][0], text[1:6], " ".join(parts)[10:].upper().split())
@@ -138,6 +140,11 @@ class Header:
                 self.info = replace(self.info, receiver=text[20:40].strip() or None)
             case "ANT # / TYPE":
                 self.info = replace(self.info, antenna=text[20:40].strip() or None)
+
+    def _set_version(self, version: float) -> None:
+        if self.layout.version and (self.layout.version < 3) != (version < 3):
+            raise InputError("RINEX 2 is joined to a later version: keep them in separate files")
+        self.layout = Layout(version)
 
     def _set_types(self, systems: str, count: str, kinds: list[str]) -> None:
         if int(count) != len(kinds):
@@ -165,10 +172,6 @@ def read_header(lines: Lines, header: Header, start: int = 0) -> int:
     if end < first:
         raise InputError(f"it is cut short, or has no END OF HEADER in its first {MAX_HEADER_LINES:,} lines")
     header.update(lines, range(first, end))
-    if not any(header.layout.types.values()) or (
-        header.layout.version < 3 and "G" not in header.layout.types
-    ):
-        raise InputError("its header lists no observation types")
     return end + 1
 
 
