@@ -1,15 +1,17 @@
 """Which code biases the filter holds, and how they are published."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
+from streamion.model.links import find
 
 _PAIR_SLOTS = SIGNAL_SLOTS**2
+_UNKNOWN_TECU = 30.0  # about a first value taken from the rays themselves
 
 
 def satellite_keys(satellite: Ints, pair: Ints) -> Ints:
@@ -43,7 +45,7 @@ class BiasStates(Table):
     tecu: Floats
     joint: Bools
     variance_tecu2: Floats
-    """With the datum imposed."""
+    """On entry, and afterwards only for a row that is not joint."""
     used_ms: Ints
     residual_tecu: Floats
     """A receiver's median residual when it was last used."""
@@ -60,6 +62,40 @@ class BiasStates(Table):
         "refusals": "<i8",
     }
 
+    @classmethod
+    def unknown(cls, key: Ints, time_ms: int) -> Self:
+        size = len(key)
+        variance_tecu2, used_ms = np.full(size, _UNKNOWN_TECU**2), np.full(size, time_ms)
+        return cls(
+            key,
+            np.zeros(size),
+            np.zeros(size, bool),
+            variance_tecu2,
+            used_ms,
+            np.zeros(size),
+            np.zeros(size, np.int64),
+        )
+
+    def rows(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Ints, Ints]:
+        """Of each ray's satellite and of its receiver, or -1."""
+        return find(self.key, satellite_keys(satellite, pair)), find(
+            self.key, receiver_keys(receiver, satellite, pair)
+        )
+
+    def of_rays(
+        self, receiver: Ints, satellite: Ints, pair: Ints, covariance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Satellite plus receiver bias and its sigma, or NaN. `covariance` is that of the joint rows."""
+        above, below = self.rows(receiver, satellite, pair)
+        held = (receiver > 0) & (above >= 0) & (below >= 0)
+        above, below, state = above[held], below[held], np.cumsum(self.joint) - 1
+        first, second = state[above], state[below]
+        joint_tecu2 = covariance[first, first] + covariance[second, second] + 2 * covariance[first, second]
+        bias_tecu, sigma_tecu = np.full((2, len(held)), np.nan)
+        bias_tecu[held] = self.tecu[above] + self.tecu[below]
+        sigma_tecu[held] = np.sqrt(np.where(self.joint[below], joint_tecu2, self.variance_tecu2[below]))
+        return bias_tecu, sigma_tecu
+
     def datum(self) -> tuple[Ints, Floats, Floats]:
         """Each row's group (system and pair); the groups' means over satellites, as weights; each row's sign.
 
@@ -75,9 +111,18 @@ class BiasStates(Table):
             np.where(in_orbit, -1.0, 1.0),
         )
 
-    def published(self, names: dict[int, str]) -> Biases:
-        """`names` has each receiver's station."""
+    def published(self, names: dict[int, str], covariance: Floats) -> Biases:
+        """`names` has each receiver's station, and `covariance` is that of the joint rows."""
         group, weights, sign = self.datum()
+        with_means = weights[:, self.joint] @ covariance
+        of_means = np.sum(with_means * weights[:, self.joint], axis=1)
+        own = group[self.joint]
+        variance_tecu2 = self.variance_tecu2.copy()
+        variance_tecu2[self.joint] = (
+            covariance.diagonal()
+            + 2 * sign[self.joint] * with_means[own, np.arange(len(own))]
+            + of_means[own]
+        )
         satellite, pair = satellite_and_pair(self.key)
         system, receiver = system_of(satellite), receiver_of(self.key)
         _, first = np.unique(group, return_index=True)
@@ -92,5 +137,5 @@ class BiasStates(Table):
             system=system.astype(Biases.DTYPES["system"]),
             pair=pair.astype(Biases.DTYPES["pair"]),
             dcb_ns=(self.tecu + sign * (weights @ self.tecu)[group]) / tecu_per_ns,
-            sigma_ns=np.sqrt(self.variance_tecu2) / np.abs(tecu_per_ns),
+            sigma_ns=np.sqrt(np.maximum(variance_tecu2, 0)) / np.abs(tecu_per_ns),
         )

@@ -49,7 +49,9 @@ class GridCache:
                 draft.replace(path)
         except OSError as error:
             if not self._warned:
-                log.warning("IRI grids cannot be cached (%s): set STREAMION_CACHE to a writable folder", error)
+                log.warning(
+                    "IRI grids cannot be cached (%s): set STREAMION_CACHE to a writable folder", error
+                )
             self._warned = True
         else:
             self._drop_oldest()

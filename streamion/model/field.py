@@ -1,21 +1,23 @@
 """VTEC on the global grid as a linear function of the filter's field states, and their dynamics.
 
-VTEC = rescaled IRI + amplitude * harmonics. The rescaled IRI is a weighted sum of a few shapes. The
-harmonics are the sum of parts that differ in how long they last and in whether they follow the Sun.
-The *weights* of the shapes and of the summed harmonics are thus fewer than the *states*.
+VTEC is the rescaled IRI plus an amplitude times spherical harmonics. The states are the solar
+level, the weights of the climate's shapes, and two sets of harmonics that differ in how long they
+last and how they move. Rays see only the sum of the two, so the *weights* that make a map are
+fewer than the *states*.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from streamion.gnss.arrays import Floats
-from streamion.gnss.geodesy import subsolar_point, unit_vector
-from streamion.gnss.harmonics import MAX_DEGREE, basis, terms
-from streamion.gnss.maps import IONEX_GRID, sun_turn_rad
+from streamion.gnss.harmonics import MAX_DEGREE, terms
 from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.model import synthesis
 from streamion.model.background import HIGH_SFU, LOW_SFU, Background
+from streamion.model.climate import AREA, USUAL_WEIGHT, WEIGHT_SIGMA, Climate
 from streamion.model.kalman import Sparse
 
 
@@ -25,141 +27,139 @@ class Part:
 
     degree: int
     sigma_tecu: float
+    """Of their sum, where the amplitude is one."""
     slope: float
     lasts_h: float
-    follows_sun: bool
-    east_west: float = 0.0
+    days_per_turn: float
+    """They drift west: 1 follows the Sun."""
+
+    def variance(self) -> Floats:
+        spectrum = (terms(self.degree)[0] + 1.0) ** (-2 * self.slope)
+        return np.asarray(spectrum * self.sigma_tecu**2 / spectrum.sum())
+
+    def turn_rad(self, time_ms: int) -> float:
+        return 2 * np.pi * (time_ms / (self.days_per_turn * DAY_MS) % 1)
 
 
-PARTS = (
-    Part(degree=8, sigma_tecu=1.5, slope=1.5, lasts_h=72.0, follows_sun=True),
-    Part(degree=15, sigma_tecu=1.5, slope=1.0, lasts_h=3.0, follows_sun=False),
-)
-"""The last part is the weather, whose noise follows the activity."""
+PATTERN = Part(degree=12, sigma_tecu=0.8, slope=1.0, lasts_h=72.0, days_per_turn=1.0)
+WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.8, slope=1.0, lasts_h=3.0, days_per_turn=1e9)
+_WITHOUT_IRI = Part(degree=12, sigma_tecu=4.0, slope=2.0, lasts_h=72.0, days_per_turn=1.0)
 
-SHAPE_MEAN = np.array([0.95, 0.3, 0.25, 0.28, 0, 0.22, 0.08])
-SHAPE_SIGMA = np.array([0.2, 0.2, 0.15, 0.1, 0.15, 0.06, 0.08])
-SHAPES_LAST_H = 240.0
-SOLAR_SIGMA_SFU = 60.0
-SOLAR_LASTS_H = 2000.0
-SHAPES = 1 + len(SHAPE_MEAN)
-POWER = 0.5
-FLOOR = 3.0
-EQUATOR = 0.0
-LEVEL_POWER = 1.0
-SMOOTH = (5.0, 10.0)
-
-_LAT_RAD, _LON_RAD = (angle.ravel() for angle in IONEX_GRID.nodes_rad)
-_AREA = IONEX_GRID.area_weights.ravel()
-_DIPOLE_POLE = unit_vector(np.radians(80.6), np.radians(-72.7))  # IGRF-13, 2020
+SHAPES = 1 + len(USUAL_WEIGHT)
+"""The solar level comes first."""
+_SHAPES_LAST_H = 240.0
+_FIRST_SIGMA_SFU = 60.0
+_WALK_SFU2_PER_H = 0.5
+_LEAST_SFU, _MOST_SFU = 60.0, 400.0
+_FLOOR_TECU = 3.0
+_QUIET_TECU = 6.0  # IRI's global mean where the amplitude is one
+_TROPICAL_ROUGHNESS = 0.5
+_POWER = 0.5
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Frame:
     """The model at one time. Nodes are those of `IONEX_GRID`, flattened."""
 
+    time_ms: int
     base_tecu: Floats
     shapes_tecu: Floats
     amplitude: Floats
-    harmonics: Floats
-    weights_of_states: Sparse
+    roughness: Floats
+    """The size of what neither the harmonics nor a thin shell can describe."""
+
+    def weights(self, states: Floats) -> Floats:
+        """`weights_of_states @ states`, without the matrix."""
+        weights = np.concatenate([states[:SHAPES], np.zeros(synthesis.TERMS)])
+        for term, state, share in _turns(self.time_ms):
+            weights[term] += share * states[state]
+        return weights
+
+    @cached_property
+    def weights_of_states(self) -> Sparse:
+        shapes = np.arange(SHAPES), np.arange(SHAPES), np.ones(SHAPES)
+        term, state, share = map(np.concatenate, zip(shapes, *_turns(self.time_ms), strict=True))
+        return sparse.csr_array((share, (term, state)))
 
     def background_tecu(self, weights: Floats) -> Floats:
         return self.base_tecu + weights[:SHAPES] @ self.shapes_tecu
 
     def vtec_tecu(self, weights: Floats) -> Floats:
-        return self.background_tecu(weights) + self.amplitude * (self.harmonics @ weights[SHAPES:])
+        return self.background_tecu(weights) + self.amplitude * synthesis.synthesise(weights[SHAPES:])
+
+    def variance_tecu2(self, covariance: Floats) -> Floats:
+        """Of `vtec_tecu`, from the covariance of the weights."""
+        crossed = np.array([synthesis.synthesise(row) for row in covariance[:SHAPES, SHAPES:]])
+        with_shapes = covariance[:SHAPES, :SHAPES] @ self.shapes_tecu + 2 * self.amplitude * crossed
+        harmonics = self.amplitude**2 * synthesis.variance(covariance[SHAPES:, SHAPES:])
+        return np.asarray(np.sum(with_shapes * self.shapes_tecu, axis=0) + harmonics)
 
     def design(self, reader: Sparse) -> Floats:
-        """How the weights enter `reader @ vtec_tecu`: a row for each of the reader's."""
-        scaled = sparse.csr_array(
-            (reader.data * self.amplitude[reader.indices], reader.indices, reader.indptr), reader.shape
-        )
-        return np.hstack([reader @ self.shapes_tecu.T, scaled @ self.harmonics])
+        """How the weights enter `reader @ vtec_tecu`."""
+        return np.hstack([reader @ self.shapes_tecu.T, self.harmonic_design(reader)])
+
+    def harmonic_design(self, reader: Sparse) -> Floats:
+        entries = reader.data * self.amplitude[reader.indices], reader.indices, reader.indptr
+        return np.asarray(sparse.csr_array(entries, shape=reader.shape) @ synthesis.at_nodes())
 
 
 class Field:
-    def __init__(self, background: Background, year: int) -> None:
-        self._background = background
-        dip_rad = background.inclination_rad(year).ravel()
-        modip_rad = np.arctan(dip_rad / np.sqrt(np.cos(_LAT_RAD)))
-        self._dip_lat_rad = np.arctan(np.tan(dip_rad) / 2)
-        self.harmonics = np.ascontiguousarray(basis(modip_rad, _LON_RAD).T)
-        self._nodes = unit_vector(_LAT_RAD, _LON_RAD)
-        self._plasmasphere = (1 - (self._nodes @ _DIPOLE_POLE) ** 2) ** 3
-        self._crests = np.exp(-(((np.abs(self._dip_lat_rad) - 0.26) / 0.14) ** 2))
-        self._tropics = 1 + EQUATOR * np.exp(-((self._dip_lat_rad / 0.45) ** 2))
-        self._blur_lat = _blur(IONEX_GRID.lat_deg, SMOOTH[0])
-        self._blur_lon = _blur(IONEX_GRID.lon_deg, SMOOTH[1])
-        spectra = [_spectrum(part) for part in PARTS]
-        self.variance = np.concatenate([[SOLAR_SIGMA_SFU**2], SHAPE_SIGMA**2, *spectra])
-        lasts_h = [SOLAR_LASTS_H] + [SHAPES_LAST_H] * (SHAPES - 1)
-        self.lasts_ms = HOUR_MS * np.concatenate(
-            [lasts_h, *(np.full(len(s), p.lasts_h) for s, p in zip(spectra, PARTS, strict=True))]
-        )
-        self.size = len(self.variance)
-        self.weather = slice(self.size - len(spectra[-1]), self.size)
+    def __init__(self, background: Background) -> None:
+        self._climate = Climate(background)
+        pattern = PATTERN.variance() + self._climate.is_flat * _WITHOUT_IRI.variance()
+        self.variance = np.concatenate([[_FIRST_SIGMA_SFU**2], WEIGHT_SIGMA**2, pattern, WEATHER.variance()])
+        """Of the states, before any data."""
+        lasts_h = np.inf, _SHAPES_LAST_H, PATTERN.lasts_h, WEATHER.lasts_h
+        self._lasts_ms = HOUR_MS * np.repeat(lasts_h, [1, SHAPES - 1, len(pattern), synthesis.TERMS])
+
+    def transition(self, elapsed_ms: int, activity: float) -> tuple[Floats, Floats]:
+        """The share of each state that is kept, and the variance that is added."""
+        noise = -self.variance * np.expm1(-2 * elapsed_ms / self._lasts_ms)
+        noise[0] = min(_WALK_SFU2_PER_H * elapsed_ms / HOUR_MS, _FIRST_SIGMA_SFU**2)
+        noise[-synthesis.TERMS :] *= activity**2
+        return np.exp(-elapsed_ms / self._lasts_ms), noise
 
     def frame(self, time_ms: int, f107_sfu: float) -> Frame:
-        """`f107_sfu` sets the size of the shapes and of the harmonics, and not the map's level."""
-        low, high = self._shapes_tecu(time_ms)
-        change = (high - low) / (HIGH_SFU - LOW_SFU)
-        shapes = low + change * (f107_sfu - LOW_SFU)
-        per_sfu = SHAPE_MEAN @ change
-        base = SHAPE_MEAN @ low - LOW_SFU * per_sfu
-        iri, mean = shapes[0], shapes[1, 0]
-        shapes = np.vstack([per_sfu, shapes])
+        """`f107_sfu` sizes the shapes and the harmonics. The map's own level is the first state."""
+        low_tecu, high_tecu = self._climate.iri_tecu(time_ms)
+        iri_per_sfu = (high_tecu - low_tecu) / (HIGH_SFU - LOW_SFU)
+        iri_tecu = low_tecu + iri_per_sfu * (f107_sfu - LOW_SFU)
+        shapes_tecu = self._climate.shapes_tecu(time_ms, iri_tecu)
+        per_sfu = USUAL_WEIGHT @ self._climate.shapes_tecu(time_ms, iri_per_sfu)
+        mean_tecu = iri_tecu @ AREA + _FLOOR_TECU
         amplitude = (
-            self._tropics
-            * np.maximum((iri + FLOOR) / (mean + FLOOR), 0.1) ** POWER
-            * ((mean + FLOOR) / (6 + FLOOR)) ** LEVEL_POWER
+            ((np.maximum(iri_tecu, 0) + _FLOOR_TECU) / mean_tecu) ** _POWER
+            * mean_tecu
+            / (_QUIET_TECU + _FLOOR_TECU)
         )
-        return Frame(base, shapes, amplitude, self.harmonics, _weights_of_states(time_ms))
-
-    def _shapes_tecu(self, time_ms: int) -> Floats:
-        """By solar level, shape and node."""
-        sun_lat_rad, sun_lon_rad = subsolar_point(time_ms)
-        hour_angle_rad = np.radians(IONEX_GRID.lon_deg) - sun_lon_rad
-        iri = self._blur_lat @ self._background.levels_tecu(time_ms) @ self._blur_lon.T
-        daylight = np.maximum(self._nodes @ unit_vector(sun_lat_rad, sun_lon_rad + 0.5) + 0.4, 0)
-        fixed = np.stack(
-            [np.ones_like(daylight), self._plasmasphere, self._crests * daylight, self._nodes[:, 2]]
-        )
-        daily = np.stack([np.sin(hour_angle_rad), np.cos(hour_angle_rad)])[:, None]
-        flat = iri.reshape(2, 1, -1)
-        if self._background.name == "none":
-            flat = flat + np.array([6.0, 22.0])[:, None, None]
-        return np.concatenate(
-            [flat, (flat @ _AREA)[..., None] * fixed, (iri[:, None] * daily).reshape(2, 2, -1)], axis=1
+        return Frame(
+            time_ms,
+            base_tecu=USUAL_WEIGHT @ shapes_tecu - f107_sfu * per_sfu,
+            shapes_tecu=np.vstack([per_sfu, shapes_tecu]),
+            amplitude=amplitude,
+            roughness=amplitude * (1 + _TROPICAL_ROUGHNESS * self._climate.tropics(time_ms)),
         )
 
-
-def _blur(nodes_deg: Floats, sigma_deg: float) -> Floats:
-    """Gaussian smoothing along one axis of the grid, as a matrix."""
-    kernel = np.exp(-0.5 * (((nodes_deg[:, None] - nodes_deg + 180) % 360 - 180) / sigma_deg) ** 2)
-    kernel[:, nodes_deg == 180] = 0
-    return np.asarray(kernel / kernel.sum(axis=1, keepdims=True))
-
-
-def _spectrum(part: Part) -> Floats:
-    n, m = terms(part.degree)
-    variance = (n + 1.0) ** (-2 * part.slope) * np.exp(-part.east_west * np.abs(m))
-    return np.asarray(variance * part.sigma_tecu**2 / variance.sum())
+    def resized(self, frame: Frame, states: Floats) -> tuple[float, Frame, Floats]:
+        """The solar level that `states` stand for, its frame, and the states for nearly the same map in it."""
+        means_tecu = frame.shapes_tecu @ AREA
+        f107_sfu = float(np.clip(states[:SHAPES] @ means_tecu / means_tecu[0], _LEAST_SFU, _MOST_SFU))
+        resized = self.frame(frame.time_ms, f107_sfu)
+        states = states.copy()
+        states[1:SHAPES] *= means_tecu[1] / (resized.shapes_tecu[1] @ AREA)
+        states[SHAPES:] *= (frame.amplitude @ AREA) / (resized.amplitude @ AREA)
+        return f107_sfu, resized, states
 
 
-def _weights_of_states(time_ms: int) -> Sparse:
-    """Adds the parts up, after turning those that follow the Sun into the Earth's frame."""
-    rows, columns, values = [np.arange(SHAPES)], [np.arange(SHAPES)], [np.ones(SHAPES)]
-    first = SHAPES
-    for part in PARTS:
-        _, m = terms(part.degree)
-        term = np.arange(len(m))
-        angle_rad = m * sun_turn_rad(time_ms % DAY_MS) * part.follows_sun
-        rows += [SHAPES + term, SHAPES + term - 2 * m]
-        columns += [first + term] * 2
-        values += [np.cos(angle_rad), -np.sin(angle_rad)]
-        first += len(m)
-    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    mapping = sparse.csr_array(entries, shape=(SHAPES + (MAX_DEGREE + 1) ** 2, first))
-    mapping.eliminate_zeros()
-    return mapping
+def _turns(time_ms: int) -> list[tuple[Floats, Floats, Floats]]:
+    """Weight, state and factor of the entries that turn each part's harmonics into the Earth's frame."""
+    entries, first = [], SHAPES
+    for part in (PATTERN, WEATHER):
+        order = terms(part.degree)[1]
+        term, angle_rad = np.arange(len(order)), order * part.turn_rad(time_ms)
+        entries += [
+            (SHAPES + term, first + term, np.cos(angle_rad)),
+            (SHAPES + term - 2 * order, first + term, -np.sin(angle_rad)),
+        ]
+        first += len(order)
+    return entries

@@ -1,37 +1,33 @@
 """The ionosphere filter: an epoch's rays in, the map and the code biases out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
-from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
-from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
-from streamion.gnss.signals import GLONASS, SATELLITE_SLOTS, system_of
-from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
+from streamion.gnss.time import DAY_MS, SECOND_MS
 from streamion.model import kalman
 from streamion.model.background import Background
-from streamion.model.bias_states import BiasStates, receiver_keys, receiver_of, satellite_keys
+from streamion.model.belief import Belief
 from streamion.model.estimate import Estimate
-from streamion.model.field import SHAPES, Field, Frame
-from streamion.model.kalman import Information
-from streamion.model.links import Links, find, medians, scaled_rows
+from streamion.model.field import Field, Frame
+from streamion.model.follower import Followed, Follower
+from streamion.model.links import usable_links
+from streamion.model.priors import PriorBiases, SolarFlux, belief_from_maps
+from streamion.model.receivers import Receivers
+from streamion.model.step import STEP_MS, step
+from streamion.model.uncertainty import Uncertainty
 
-STEP_MS = 5 * MINUTE_MS
-LEVEL_TECU = 2.0
-LEVEL_MODEL = 0.6
-LEVEL_OFFSET = 1.0
-CHANGE_TECU = 0.12
-CHANGE_SLANT = 1.0
-CROWD = 0.0
-BIAS_SIGMA_TECU = 30.0
-FIRST_SFU = 120.0
+_FIRST_GUESS_SFU = 120.0
+_SHORTEST_STEP_MS = 30 * SECOND_MS
+_FLUX_LAG_MS = DAY_MS
+_FLUX_RESPONSE = 0.5  # the ionosphere follows the mean of the daily flux and its long-term average
 
 
 @dataclass(frozen=True)
@@ -40,10 +36,22 @@ class FilterSettings:
 
     def __post_init__(self) -> None:
         if not 5 <= self.elevation_mask_deg <= 60:
-            raise InputError(f"elevation_mask_deg is {self.elevation_mask_deg}: give 5 to 60 degrees")
+            raise InputError(f"elevation_mask_deg is {self.elevation_mask_deg:g}: give 5 to 60 degrees")
+
+
+@dataclass(frozen=True, slots=True)
+class _Held:
+    """A belief, and what follows from it alone."""
+
+    belief: Belief
+    follower: Follower
+    uncertainty: Uncertainty
+    published: Biases
 
 
 class IonosphereFilter:
+    """The map follows the phase at every epoch; every `STEP_MS` a full step takes in the levels too."""
+
     def __init__(
         self,
         settings: FilterSettings,
@@ -54,226 +62,141 @@ class IonosphereFilter:
         prior_biases: Biases | None = None,
         prior_maps: MapSeries | None = None,
     ) -> None:
-        self._settings = settings
-        self._background = background
-        self._f107 = f107 if isinstance(f107, float | int) else FIRST_SFU
-        self._numbers: dict[tuple[str, int], int] = {}
-        self._time_ms: int | None = None
-
-    def _start(self, time_ms):
-        self._field = Field(self._background, to_utc(time_ms).year)
-        self._time_ms = time_ms - STEP_MS
-        self._mean = np.zeros(self._field.size)
-        self._mean[0] = self._sfu = self._f107
-        self._matrix = np.diag(1 / self._field.variance)
-        self._biases = BiasStates.empty()
-        self._links = Links.empty()
+        self._mask_rad = np.radians(settings.elevation_mask_deg)
+        self._background = background.name
+        self._interval_ms = interval_ms
+        self._field = Field(background)
+        self._flux = SolarFlux(f107)
+        self._prior_biases = PriorBiases(prior_biases)
+        self._prior_maps = prior_maps
+        self._threads = ThreadpoolController()
+        self._receivers = Receivers()
+        self._lagged_sfu: float | None = None
+        self._held: _Held | None = None
 
     def update(self, epoch: NetworkEpoch, assimilate: Bools) -> Estimate:
-        t = epoch.time_ms
-        if self._time_ms is None:
-            self._start(t)
-        rays = epoch.rays
-        numbers = np.array(
-            [
-                self._numbers.setdefault((s.station, s.generation), len(self._numbers) + 1)
-                for s in epoch.stations
-            ],
-            int,
-        )
-        receiver = numbers[epoch.ray_station]
-        ok = (
-            assimilate[epoch.ray_station]
-            & ~rays.young
-            & (system_of(rays.satellite) != GLONASS)
-            & (rays.elevation_rad >= np.radians(self._settings.elevation_mask_deg))
-            & np.isfinite(rays.levelled_tecu)
-        )
-        key = receiver * SATELLITE_SLOTS + rays.satellite
-        row = np.flatnonzero(ok)
-        row = row[np.unique(key[row], return_index=True)[1]]
-        r = rays.take(row)
-        links = Links(
-            key[row],
-            row,
-            receiver[row],
-            r.satellite.astype(int),
-            r.pair.astype(int),
-            r.arc,
-            r.phase_tecu,
-            r.offset_tecu,
-            r.offset_variance_tecu2.astype(float),
-            slant_factor(r.elevation_rad.astype(float)),
-            r.pierce_lat_rad.astype(float),
-            r.pierce_lon_rad.astype(float),
-        )
-        if t // STEP_MS != self._time_ms // STEP_MS:
-            self._step(t, links)
-        frame = self._field.frame(t, self._sfu)
-        weights = frame.weights_of_states @ self._mean
-        vtec = np.maximum(frame.vtec_tecu(weights), 0).reshape(IONEX_GRID.shape)
-        b = self._biases
-        i, j = (
-            find(b.key, satellite_keys(rays.satellite, rays.pair)),
-            find(b.key, receiver_keys(receiver, rays.satellite, rays.pair)),
-        )
-        v = np.append(b.tecu, np.nan)
-        return Estimate(
-            IonosphereMap(
-                t,
-                IONEX_GRID,
-                vtec,
-                self._sigma,
-                np.maximum(frame.background_tecu(weights), 0).reshape(IONEX_GRID.shape),
-                self._share,
-            ),
-            self._published,
-            ok,
-            np.zeros_like(ok),
-            v[i] + v[j],
-            np.where((i < 0) | (j < 0), np.nan, 1.0),
-            self._rms,
-            float(self._mean[0]),
-            1.0,
-            self._background.name,
-            {},
-        )
-
-    def _step(self, t, links):
-        f = self._field
-        dt = t - self._time_ms
-        sfu = float(np.clip(self._mean[0], 65, 300))
-        old, new = f.frame(self._time_ms, sfu), f.frame(t, sfu)
-        self._sfu = sfu
-        keep = np.exp(-dt / f.lasts_ms)
-        noise = f.variance * (1 - keep**2)
-        mean = self._mean * keep
-        mean[0] = self._mean[0]
-        reader = links.reader()
-        design = new.design(reader)
-        slant = reader @ new.vtec_tecu(new.weights_of_states @ mean)
-        amp = reader @ new.amplitude
-        unit = scaled_rows(reader, 1 / links.slant)
-        crowd = 1 + CROWD * (unit @ (unit.T @ np.ones(len(links))))
-        now, then = links.continuing(self._links) if dt <= 30 * MINUTE_MS else (np.empty(0, int),) * 2
-        before = self._links.take(then)
-        old_reader = before.reader()
-        change = (
-            links.phase_tecu[now]
-            - slant[now]
-            - before.phase_tecu
-            + old_reader @ old.vtec_tecu(old.weights_of_states @ self._mean)
-        )
-        sigma = (
-            CHANGE_TECU
-            * amp[now]
-            * links.slant[now] ** (CHANGE_SLANT - 1)
-            * np.sqrt(dt / (5 * MINUTE_MS) * crowd[now])
-        )
-        sigma *= np.sqrt(1 + (change / sigma / 5) ** 2)
-        changes = Information.of(
-            np.hstack([-old.design(old_reader), design[now]]) / sigma[:, None], change / sigma
-        )
-        info = kalman.predict(
-            self._matrix,
-            keep,
-            noise,
-            changes.through(sparse.block_diag([old.weights_of_states, new.weights_of_states], format="csr")),
-        )
-        level = links.phase_tecu + links.offset_tecu - slant
-        sk, rk = (
-            satellite_keys(links.satellite, links.pair),
-            receiver_keys(links.receiver, links.satellite, links.pair),
-        )
-        b = self._biases
-        keys = np.union1d(b.key, np.concatenate([sk, rk]))
-        i, j = find(keys, sk), find(keys, rk)
-        tecu = np.zeros(len(keys))
-        place = find(keys, b.key)
-        tecu[place] = b.tecu
-        fresh = np.ones(len(keys), bool)
-        fresh[place] = False
-        for a, o in [(j, i), (i, j)] * 2:
-            m = medians(level - tecu[o], a)
-            tecu[a[fresh[a]]] = m[fresh[a]]
-        n = len(keys)
-        if fresh.any():
-            where = np.concatenate([place, n + np.arange(f.size)])
-            grown = Information(np.eye(n + f.size) / BIAS_SIGMA_TECU**2, np.zeros(n + f.size))
-            grown.matrix[np.ix_(where, where)] = info.matrix
-            grown.vector[where] = info.vector
-            info = grown
-        level -= tecu[i] + tecu[j]
-        sigma = np.sqrt(
-            (LEVEL_TECU**2 + (LEVEL_MODEL * amp) ** 2 + LEVEL_OFFSET * links.offset_variance_tecu2)
-            * crowd
-            * 10
-            * MINUTE_MS
-            / min(dt, STEP_MS)
-        )
-        B = sparse.csr_array(
-            (np.repeat(1 / sigma, 2), np.stack([i, j], 1).ravel(), np.arange(0, 2 * len(links) + 1, 2)),
-            shape=(len(links), n),
-        )
-        design /= sigma[:, None]
-        kalman.observe(
-            info,
-            Information.of(design, level / sigma).through(new.weights_of_states),
-            B,
-            (B.T @ design) @ new.weights_of_states,
-            level / sigma,
-        )
-        factor = kalman.factorise(info.matrix)
-        x = kalman.solve(factor, info.vector)
-        self._matrix, self._mean, self._time_ms, self._links = info.matrix, mean + x[n:], t, links
-        self._biases = BiasStates(
-            keys, tecu + x[:n], np.ones(n, bool), np.ones(n), np.full(n, t), np.zeros(n), np.zeros(n, int)
-        )
-        self._rms = float(np.sqrt(np.mean(level**2))) if len(level) else np.nan
-        self._outputs(new, factor[n:, n:])
-
-    def _outputs(self, frame, factor):
-        self._published = self._biases.published({v: k[0] for k, v in self._numbers.items()})
-        root = kalman.covariance_root(factor)
-        w = frame.weights_of_states @ root.T
-        D = frame.design(sparse.eye_array(len(frame.amplitude), format="csr")).astype("f4")
-        self._sigma = (
-            np.sqrt(((D @ (w @ w.T).astype("f4")) * D).sum(1)).astype(float).reshape(IONEX_GRID.shape)
-        )
-        self._share = np.clip(
-            self._sigma.ravel() ** 2 / frame.amplitude**2 / self._field.variance[SHAPES:].sum(), 0, 1
-        ).reshape(IONEX_GRID.shape)
+        """`assimilate` is false for the stations that must have no influence."""
+        with self._threads.limit(limits=1, user_api="blas"):
+            receiver = self._receivers.numbers(epoch, assimilate)
+            held = self._held or self._start(epoch.time_ms)
+            seen = held.follower.follow(epoch.time_ms, usable_links(epoch, receiver, self._mask_rad))
+            outliers = seen.now[seen.outlier]
+            vtec_tecu = prior_tecu = seen.vtec_tecu
+            if self._held is None or _step_is_due(held.belief, seen):
+                self._held = held = self._step(held, seen)
+                seen = held.follower.follow(epoch.time_ms, seen.links)
+                vtec_tecu = seen.vtec_tecu
+            return self._estimate(held, epoch, receiver, seen, outliers, vtec_tecu, prior_tecu)
 
     def snapshot(self) -> State:
-        return {"time_ms": self._time_ms} | (
-            {}
-            if self._time_ms is None
-            else {
-                "mean": self._mean,
-                "matrix": self._matrix,
-                "sfu": self._sfu,
-                "rms": np.array(self._rms),
-                "sigma": self._sigma,
-                "share": self._share,
-                "biases": self._biases.to_records(),
-                "links": self._links.to_records(),
-                "numbers": [[*k, v] for k, v in self._numbers.items()],
-            }
-        )
+        return {
+            "receivers": self._receivers.snapshot(),
+            "lagged_sfu": self._lagged_sfu,
+            "belief": self._held and self._held.belief.snapshot(),
+            "published": self._held and self._held.published.to_records(),
+        }
 
     def restore(self, state: State) -> None:
-        if state["time_ms"] is not None:
-            self._start(state["time_ms"])
-            self._time_ms, self._mean, self._matrix, self._sfu = (
-                state["time_ms"],
-                state["mean"],
-                state["matrix"],
-                state["sfu"],
-            )
-            self._sigma, self._share, self._rms = state["sigma"], state["share"], float(state["rms"])
-            self._biases, self._links = (
-                BiasStates.from_records(state["biases"]),
-                Links.from_records(state["links"]),
-            )
-            self._numbers = {(a, b): c for a, b, c in state["numbers"]}
-            self._published = self._biases.published({v: k[0] for k, v in self._numbers.items()})
+        self._receivers.restore(state["receivers"])
+        self._lagged_sfu, self._held = state["lagged_sfu"], None
+        if state["belief"] is not None:
+            with self._threads.limit(limits=1, user_api="blas"):
+                self._held = self._resume(
+                    Belief.restored(state["belief"]), Biases.from_records(state["published"])
+                )
+
+    def _start(self, time_ms: int) -> _Held:
+        self._lagged_sfu = self._flux.sfu(time_ms)
+        f107_sfu = float(self._lagged_sfu or _FIRST_GUESS_SFU)
+        belief = self._prior_maps and belief_from_maps(
+            self._field, self._prior_maps, time_ms - self._interval_ms + 1, f107_sfu
+        )
+        return self._resume(
+            belief or Belief.first(self._field, time_ms - self._interval_ms, f107_sfu), Biases.empty()
+        )
+
+    def _resume(self, belief: Belief, published: Biases) -> _Held:
+        frame = self._field.frame(belief.time_ms, belief.f107_sfu)
+        uncertainty = Uncertainty.of(belief, frame, kalman.factorise(belief.information))
+        return _Held(belief, Follower(self._field, belief, frame), uncertainty, published)
+
+    def _step(self, held: _Held, seen: Followed) -> _Held:
+        time_ms = seen.frame.time_ms
+        self._receivers.forget_silent(time_ms)
+        priors = self._prior_biases.states(self._receivers.original(), time_ms)
+        belief, frame, factor = step(self._field, held.belief, held.follower, seen, self._receivers, priors)
+        belief = self._with_flux(belief, frame, time_ms - held.belief.time_ms)
+        uncertainty = Uncertainty.of(belief, frame, factor)
+        published = belief.biases.published(self._receivers.names(), uncertainty.bias_covariance)
+        return _Held(belief, Follower(self._field, belief, frame), uncertainty, published)
+
+    def _with_flux(self, belief: Belief, frame: Frame, elapsed_ms: int) -> Belief:
+        """Move the solar level as the given flux moves, smoothly. The level itself is the data's."""
+        given_sfu, lagged_sfu = self._flux.sfu(belief.time_ms), self._lagged_sfu
+        if given_sfu is None or lagged_sfu is None or given_sfu == lagged_sfu:
+            self._lagged_sfu = given_sfu
+            return belief
+        moved_sfu = float((lagged_sfu - given_sfu) * np.expm1(-elapsed_ms / _FLUX_LAG_MS))
+        self._lagged_sfu = lagged_sfu + moved_sfu
+        states = belief.states.copy()
+        states[0] += _FLUX_RESPONSE * moved_sfu
+        return replace(belief, states=states)
+
+    def _estimate(
+        self,
+        held: _Held,
+        epoch: NetworkEpoch,
+        receiver: Ints,
+        seen: Followed,
+        outliers: Ints,
+        vtec_tecu: Floats,
+        prior_tecu: Floats,
+    ) -> Estimate:
+        belief, links = held.belief, seen.links
+        bias_tecu, bias_sigma_tecu = belief.biases.of_rays(
+            receiver[epoch.ray_station],
+            epoch.rays.satellite,
+            epoch.rays.pair,
+            held.uncertainty.bias_covariance,
+        )
+        used, rejected = np.zeros((2, len(epoch.rays)), bool)
+        rejected[links.ray[seen.now[belief.anchors.refused[seen.then]]]] = True
+        rejected[links.ray[outliers]] = True
+        used[links.ray[seen.now]] = True
+        used &= ~rejected
+        innovation_tecu = (
+            links.phase_tecu + links.offset_tecu - bias_tecu[links.ray] - seen.reader @ prior_tecu
+        )
+        innovation_tecu = innovation_tecu[used[links.ray]]
+        return Estimate(
+            map=IonosphereMap(
+                epoch.time_ms,
+                IONEX_GRID,
+                _as_grid(vtec_tecu),
+                held.uncertainty.sigma_tecu,
+                _as_grid(seen.frame.background_tecu(belief.states)),
+                held.uncertainty.iri_share,
+            ),
+            biases=held.published,
+            used=used,
+            rejected=rejected,
+            bias_tecu=bias_tecu,
+            bias_sigma_tecu=bias_sigma_tecu,
+            innovation_rms_tecu=float(np.sqrt(np.mean(innovation_tecu**2))) if used.any() else np.nan,
+            f107_sfu=belief.f107_sfu,
+            activity=belief.activity,
+            background=self._background,
+            station_problems=self._receivers.problems(epoch.time_ms),
+        )
+
+
+def _step_is_due(belief: Belief, seen: Followed) -> bool:
+    """On the clock, and sooner if most rays are new: after a start or an outage."""
+    time_ms = seen.frame.time_ms
+    if time_ms // STEP_MS > belief.time_ms // STEP_MS:
+        return True
+    return len(seen.links) > 2 * len(seen.now) and time_ms - belief.time_ms >= _SHORTEST_STEP_MS
+
+
+def _as_grid(vtec_tecu: Floats) -> Floats:
+    return np.maximum(vtec_tecu, 0).reshape(IONEX_GRID.shape)

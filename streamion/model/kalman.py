@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.gnss.arrays import Bools, Floats, Ints
 
 Sparse = Any  # SciPy's sparse arrays have no type stubs
 
@@ -30,9 +30,6 @@ class Information:
     def of(cls, design: Floats, residual: Floats) -> Self:
         """From observations that have been divided by their sigma, a row each."""
         return cls(design.T @ design, residual @ design)  # NumPy does this product with dsyrk
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(self.matrix + other.matrix, self.vector + other.vector)
 
     def through(self, mapping: Sparse) -> Self:
         """The same observations, of x where the present unknowns are `mapping @ x`."""
@@ -61,20 +58,53 @@ def predict(matrix: Floats, keep: Floats, noise: Floats, changes: Information) -
     return Information(result, vector)
 
 
-def observe(prior: Information, field: Information, biases: Sparse, cross: Floats, residual: Floats) -> None:
-    """Add, in place, observations of both the field and the biases, divided by their sigma.
+def observe(biases: Sparse, design: Floats, residual: Floats, local: Sparse | None = None) -> Information:
+    """The normal equations of observations that have been divided by their sigma.
 
-    `biases` is their sparse design, `field` their normal equations over the field alone, and
-    `cross` the product of the two designs, a row for each bias.
+    `biases` and `design` are their sparse and dense columns. `local` has further biases, at most
+    one to a row, which are eliminated: nothing is known of them before or kept after.
     """
-    count = biases.shape[1]
-    square = (biases.T @ biases).tocoo()
-    prior.matrix[square.row, square.col] += square.data
-    prior.matrix[:count, count:] += cross
-    prior.matrix[count:, :count] += cross.T
-    prior.matrix[count:, count:] += field.matrix
-    prior.vector[:count] += biases.T @ residual
-    prior.vector[count:] += field.vector
+    count, dense = biases.shape[1], Information.of(design, residual)
+    matrix = np.empty((count + len(dense.vector),) * 2)
+    matrix[:count, :count] = (biases.T @ biases).toarray()
+    matrix[:count, count:] = biases.T @ design
+    matrix[count:, :count] = matrix[:count, count:].T
+    matrix[count:, count:] = dense.matrix
+    vector = np.concatenate([biases.T @ residual, dense.vector])
+    if local is not None and local.nnz:
+        means = local.T.tocsr().multiply(np.maximum(local.power(2).sum(axis=0), 1e-300)[:, None] ** -0.5)
+        shared = means @ biases
+        touched = np.unique(shared.indices)
+        taken = Information.of(np.hstack([shared[:, touched].toarray(), means @ design]), means @ residual)
+        where = np.concatenate([touched, np.arange(count, len(vector))])
+        matrix[np.ix_(where, where)] -= taken.matrix
+        vector[where] -= taken.vector
+    return Information(matrix, vector)
+
+
+def accumulate(prior: Information, observed: Information, mapping: Sparse) -> None:
+    """Add `observed` in place. Its last unknowns are `mapping @` the prior's last; the others are the same."""
+    same = len(prior.vector) - mapping.shape[1]
+    last = Information(observed.matrix[same:, same:], observed.vector[same:]).through(mapping)
+    cross = mapping.T @ observed.matrix[same:, :same]
+    prior.matrix[:same, :same] += observed.matrix[:same, :same]
+    prior.matrix[same:, :same] += cross
+    prior.matrix[:same, same:] += cross.T
+    prior.matrix[same:, same:] += last.matrix
+    prior.vector[:same] += observed.vector[:same]
+    prior.vector[same:] += last.vector
+
+
+def admit(prior: Information, is_new: Bools, variance: Floats) -> Information:
+    """With further independent states, where `is_new` marks them among the leading ones."""
+    size = len(prior.vector) + len(variance)
+    new = np.flatnonzero(is_new)
+    old = np.delete(np.arange(size), new)
+    result = Information.zeros(size)
+    result.matrix[np.ix_(old, old)] = prior.matrix
+    result.matrix[new, new] = 1 / variance
+    result.vector[old] = prior.vector
+    return result
 
 
 def drift(matrix: Floats, noise: Floats) -> Floats:
@@ -86,11 +116,13 @@ def drift(matrix: Floats, noise: Floats) -> Floats:
     return np.asarray(matrix - reduced.T @ reduced)
 
 
-def forget(matrix: Floats, gone: Ints) -> Floats:
+def forget(prior: Information, gone: Ints) -> Information:
     """The information on the other states once those in `gone` are unknown."""
-    kept = np.delete(np.arange(len(matrix)), gone)
-    reduced = solve_triangular(factorise(matrix[np.ix_(gone, gone)]), matrix[np.ix_(gone, kept)], lower=True)
-    return np.asarray(matrix[np.ix_(kept, kept)] - reduced.T @ reduced)
+    kept = np.delete(np.arange(len(prior.vector)), gone)
+    coupling = np.column_stack([prior.matrix[np.ix_(gone, kept)], prior.vector[gone]])
+    reduced = solve_triangular(factorise(prior.matrix[np.ix_(gone, gone)]), coupling, lower=True)
+    taken = Information.of(np.ascontiguousarray(reduced[:, :-1]), reduced[:, -1])
+    return Information(prior.matrix[np.ix_(kept, kept)] - taken.matrix, prior.vector[kept] - taken.vector)
 
 
 def factorise(matrix: Floats) -> Floats:
@@ -102,6 +134,9 @@ def solve(factor: Floats, vector: Floats) -> Floats:
     return np.asarray(cho_solve((factor, True), vector, check_finite=False))
 
 
-def covariance_root(factor: Floats) -> Floats:
-    """A lower triangle R such that the covariance is R.T @ R. Its last block serves the last states."""
-    return np.asarray(lapack.dtrtri(factor, lower=1)[0])
+def invert(factor: Floats) -> Floats:
+    """The covariance. The factor's last block alone gives that of the last states."""
+    lower = lapack.dpotri(factor, lower=1)[0]
+    covariance = lower + lower.T
+    np.fill_diagonal(covariance, lower.diagonal())
+    return np.asarray(covariance)

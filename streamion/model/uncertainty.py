@@ -1,0 +1,45 @@
+"""What the information matrix says about the map and the biases."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamion.gnss.arrays import Floats
+from streamion.gnss.maps import IONEX_GRID
+from streamion.model import kalman, synthesis
+from streamion.model.belief import Belief
+from streamion.model.field import WEATHER, Frame
+
+_OPTIMISM = 1.0
+_UNRESOLVED_TECU = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Uncertainty:
+    sigma_tecu: Floats
+    iri_share: Floats
+    bias_covariance: Floats
+    """Of the joint biases."""
+
+    @classmethod
+    def of(cls, belief: Belief, frame: Frame, factor: Floats) -> Self:
+        """`factor` is the Cholesky factor of the belief's information."""
+        covariance, biases = kalman.invert(factor), int(belief.biases.joint.sum())
+        mapping = frame.weights_of_states
+        formal_tecu2 = frame.variance_tecu2(mapping @ (mapping @ covariance[biases:, biases:]).T)
+        sigma_tecu = np.sqrt(_OPTIMISM**2 * formal_tecu2 + (_UNRESOLVED_TECU * frame.roughness) ** 2)
+        grids = (values.reshape(IONEX_GRID.shape) for values in (sigma_tecu, _iri_share(belief, frame)))
+        return cls(*grids, covariance[:biases, :biases].copy())
+
+
+def _iri_share(belief: Belief, frame: Frame) -> Floats:
+    """The share of the weather's variance that rays have not removed.
+
+    All else is held fixed: a lone station cannot tell the level from its bias, yet it does measure.
+    """
+    last = slice(-synthesis.TERMS, None)
+    covariance = kalman.invert(kalman.factorise(belief.information[last, last]))
+    turn = frame.weights_of_states[last, last]
+    left = synthesis.variance(turn @ (turn @ covariance).T)
+    return np.clip(left / (belief.weather_variance * WEATHER.sigma_tecu**2), 0, 1)
