@@ -1,18 +1,28 @@
-"""The HTTP server of a live run."""
+"""The HTTP server of a live run: the page, its API, the metrics and the probes."""
 
 import asyncio
-from collections.abc import Callable, Collection
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Hashable
+from contextlib import suppress
 from pathlib import Path
 
 from aiohttp import web
 
-from streamion.gnss.errors import InputError
+from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
+from streamion.outputs.payloads import Payload, alert_payload, status_payload
+from streamion.outputs.web.monitors import MAX_RECENT_ALERTS
+from streamion.outputs.web.newest import LiveEpoch
+from streamion.outputs.web.site import Site
 from streamion.solution import Solution
 from streamion.sources.status import StreamStatus
 
+_SCORE_EVERY_MS = 2 * MINUTE_MS
+_SHARED_FOR_S = 2.0  # streams and files change between epochs too
 
-class WebServer:
+
+class WebServer(Site):
     """`unhealthy` gives an empty string while epochs are being processed. `folder` is the run's."""
 
     def __init__(
@@ -25,30 +35,62 @@ class WebServer:
         unhealthy: Callable[[], str],
         folder: Path,
     ) -> None:
-        self.host, self.port = host, port
-        self._metrics, self._unhealthy = metrics, unhealthy
-        self._solution: Solution | None = None
-        app = web.Application()
-        app.router.add_get("/metrics", self._serve_metrics)
-        app.router.add_get("/healthz", self._serve_health)
-        app.router.add_get("/readyz", self._serve_readiness)
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        super().__init__(host, port, folder)
+        self._metrics, self._statuses, self._problems, self._unhealthy = metrics, streams, problems, unhealthy
+        self._epoch: LiveEpoch | None = None
+        self._observed_s = time.monotonic()
+        self._alerts: dict[str, Payload] = {}
+        self._scores: deque[tuple[int, float]] = deque(maxlen=24 * HOUR_MS // _SCORE_EVERY_MS)
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._app.router.add_get("/metrics", self._serve_metrics)
+        self._app.router.add_get("/healthz", self._serve_health)
+        self._app.router.add_get("/readyz", self._serve_readiness)
 
     def observe(self, solution: Solution) -> None:
-        """Called on the worker thread."""
-        self._solution = solution
+        """Called on the worker thread. It makes no JSON and waits for no client."""
+        for alert in solution.anomalies.events:
+            self._alerts.pop(alert.id, None)
+            self._alerts[alert.id] = alert_payload(alert, simulated=solution.simulated)
+            if len(self._alerts) > MAX_RECENT_ALERTS:
+                del self._alerts[next(iter(self._alerts))]
+        if solution.dstec and (not self._scores or solution.time_ms - self._scores[-1][0] >= _SCORE_EVERY_MS):
+            self._scores.append((solution.time_ms, solution.dstec.rms_tecu))
+        self._observed_s = time.monotonic()
+        self._epoch = LiveEpoch(solution, tuple(self._alerts.values()), tuple(self._scores))
+        if self._loop:
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self._push.notify)
 
     async def start(self) -> None:
-        await self._runner.setup()
-        try:
-            await web.TCPSite(self._runner, self.host, self.port).start()
-        except OSError as error:
-            await self._runner.cleanup()
-            raise InputError(f"cannot serve HTTP on {self.host}:{self.port}: {error.strerror}") from None
-        self.port = self._runner.addresses[0][1]
+        await super().start()
+        self._loop = asyncio.get_running_loop()
+        self._metrics.watch_dropped("page_clients", lambda: self._push.dropped + self._answers.refused)
 
-    async def close(self) -> None:
-        await self._runner.cleanup()
+    def _newest(self) -> LiveEpoch | None:
+        return self._epoch
+
+    def _version(self) -> Hashable:
+        return self._epoch and self._epoch.time_ms, (time.monotonic() - self._observed_s) // _SHARED_FOR_S
+
+    def _streams(self) -> list[StreamStatus]:
+        return list(self._statuses)
+
+    def _status(self) -> Callable[[], Payload]:
+        streams, stuck = self._streams(), self._unhealthy()
+        problems = [stuck] * bool(stuck) + self._problems()
+
+        def make() -> Payload:
+            epoch, age_s = self._epoch, time.monotonic() - self._observed_s
+            solution = epoch.solution if epoch else None
+            expired = solution is not None and age_s * SECOND_MS > solution.valid_until_ms - solution.time_ms
+            return status_payload(solution, streams, problems) | {
+                "live": True,
+                "stale": expired or bool(solution and stuck),
+                "age_s": round(age_s, 1) if epoch else None,
+                "regions": epoch.regions if epoch else [],
+            }
+
+        return make
 
     async def _serve_metrics(self, _: web.Request) -> web.Response:
         return web.Response(
@@ -60,5 +102,5 @@ class WebServer:
         return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
 
     async def _serve_readiness(self, _: web.Request) -> web.Response:
-        problem = self._unhealthy() or ("" if self._solution else "no map yet")
+        problem = self._unhealthy() or ("" if self._epoch else "no map yet")
         return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)

@@ -1,0 +1,39 @@
+"""`streamion view`."""
+
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamion.cli.terminal import say, until_stopped
+from streamion.gnss.errors import InputError
+
+if TYPE_CHECKING:
+    import asyncio
+
+
+def view(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+    http: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where to serve the page.", show_default="127.0.0.1:8080"),
+    ] = None,
+) -> None:
+    """Show a finished run's maps, alerts and stations in the browser."""
+    from streamion.config.logins import Listen
+    from streamion.outputs.web.viewer import Viewer
+    from streamion.service.outlets import HTTP_PORT, listen
+
+    try:
+        Listen.parse(http or "0")
+    except InputError as error:
+        raise typer.BadParameter(str(error), param_hint="--http") from None
+
+    async def serve(stop: "asyncio.Event") -> None:
+        async with AsyncExitStack() as stack:
+            viewer = await listen(stack, lambda host, port: Viewer(host, port, folder), http, HTTP_PORT)
+            say(f"Open http://{Listen(viewer.host, viewer.port)}/ to see {folder}. Stop with Ctrl-C.")
+            await stop.wait()
+
+    until_stopped(serve)

@@ -1,0 +1,84 @@
+"""A request's parameters, and the refusals that the API answers with."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import HOUR_MS, parse_utc, to_utc
+
+MAX_HOURS = 72
+_MAX_QUOTED = 60
+
+
+class Refusal(Exception):
+    """An HTTP status and its cause. `parameter` names the one at fault."""
+
+    def __init__(self, status: int, message: str, parameter: str | None = None) -> None:
+        super().__init__(message)
+        self.status, self.parameter = status, parameter
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """`station` comes from the path. Without `time_ms` a request is about the newest epoch."""
+
+    time_ms: int | None = None
+    span_ms: int = 24 * HOUR_MS
+    lat_deg: float = 0.0
+    lon_deg: float = 0.0
+    region: str | None = None
+    station: str = ""
+
+    @classmethod
+    def parse(cls, pairs: Iterable[tuple[str, str]], allowed: Collection[str], station: str = "") -> Self:
+        """`lat` and `lon` are required wherever they are allowed."""
+        given = checked(pairs, allowed)
+        for name in ("lat", "lon"):
+            if name in allowed and name not in given:
+                raise Refusal(400, f"{name} is missing: give it in degrees", name)
+        return cls(
+            _time_ms(given["time"]) if "time" in given else None,
+            round(_number("hours", given.get("hours", "24"), 0.01, MAX_HOURS) * HOUR_MS),
+            _number("lat", given.get("lat", "0"), -90, 90),
+            _number("lon", given.get("lon", "0"), -180, 360),
+            given.get("region"),
+            station,
+        )
+
+
+def checked(pairs: Iterable[tuple[str, str]], allowed: Collection[str]) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for name, text in pairs:
+        if name not in allowed:
+            takes = ", ".join(allowed) or "none"
+            raise Refusal(400, f"{quoted(name)} is not a parameter here: this route takes {takes}", name)
+        if name in given:
+            raise Refusal(400, f"{name} is given twice", name)
+        given[name] = text
+    return given
+
+
+def quoted(text: str) -> str:
+    return repr(text[:_MAX_QUOTED])
+
+
+def _number(name: str, text: str, low: float, high: float) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not low <= value <= high:
+        raise Refusal(400, f"{name} is {quoted(text)}: give a number from {low} to {high}", name)
+    return value
+
+
+def _time_ms(text: str) -> int:
+    try:
+        time_ms = parse_utc(text)
+        if 1980 < to_utc(time_ms).year < 2200:
+            return time_ms
+    except (InputError, OverflowError):
+        pass
+    raise Refusal(400, f"time is {quoted(text)}: give one like 2020-01-01T06:00:00Z, after 1980", "time")
