@@ -71,7 +71,9 @@ class Run:
             monitor=config.monitor,
             interval_ms=config.interval_ms,
         )
-        self.files = ProductFiles(config.out, config.files, config.interval_ms)
+        self.files = ProductFiles(
+            config.out, config.files, config.interval_ms, config.filter.elevation_mask_deg
+        )
         self.tally = Tally()
         self._prior_maps = priors.maps
         self._hour_ahead = 0

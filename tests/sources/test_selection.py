@@ -35,8 +35,9 @@ def against(script, action):
     return asyncio.run(scenario())
 
 
-def test_a_wildcard_takes_each_real_station_once():
-    streams = against(answer(REPLY), lambda port: resolve_streams(local(port, "*", "u:p")))
+def test_a_wildcard_takes_each_real_station_once_and_the_ephemerides():
+    *streams, orbits = against(answer(REPLY), lambda port: resolve_streams(local(port, "*", "u:p")))
+    assert orbits.address.mount == "BCEP00BKG0"
     assert [each.address.mount for each in streams] == ["WTZR00DEU0", "BRUX00BEL0", "AUCK00NZL0", "ROOF"]
     assert [each.position_m is None for each in streams] == [False, False, False, True]
     assert [each.name for each in streams if each.gga_position_m] == ["BRUX"]

@@ -43,6 +43,7 @@ class Header:
     biases: Biases
     comments: Sequence[str]
     stations: int
+    elevation_mask_deg: float
 
 
 class DailyMaps:
@@ -70,7 +71,13 @@ class DailyMaps:
             return
         vtec_tecu, sigma_tecu = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
         series = MapSeries(self._grid, np.array(list(self._maps)), vtec_tecu, sigma_tecu)
-        text = write_ionex(series, header.biases, comments=header.comments, stations=header.stations)
+        text = write_ionex(
+            series,
+            header.biases,
+            comments=header.comments,
+            stations=header.stations,
+            elevation_mask_deg=header.elevation_mask_deg,
+        )
         for path in self._paths(self._day):
             replace_file(path, text.encode())
 

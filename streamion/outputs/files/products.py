@@ -46,7 +46,10 @@ class FileSettings:
 class ProductFiles:
     """`add` may hold output back until `flush`. A failing file raises OSError after the others are served."""
 
-    def __init__(self, folder: Path, settings: FileSettings, interval_ms: int) -> None:
+    def __init__(
+        self, folder: Path, settings: FileSettings, interval_ms: int, elevation_mask_deg: float = 0.0
+    ) -> None:
+        self._mask_deg = elevation_mask_deg
         self._folder, self._settings, self._interval_ms = folder, settings, interval_ms
         self._maps = DailyMaps(self._map_paths, IONEX_GRID)
         self._regional: dict[str, DailyMaps] = {}
@@ -108,12 +111,19 @@ class ProductFiles:
     def _add_maps(self, solution: Solution, *, last: bool = False) -> None:
         mark_ms, comments = next_mark_ms(solution.time_ms), _comments(solution)
         stations = sum(station.rays_used > 0 for station in solution.stations)
-        self._maps.add(mark_ms, solution.map, Header(solution.estimate.biases, comments, stations), last=last)
+        self._maps.add(
+            mark_ms,
+            solution.map,
+            Header(solution.estimate.biases, comments, stations, self._mask_deg),
+            last=last,
+        )
         for name, regional in solution.regional.items():
             files = self._regional.setdefault(
                 name, DailyMaps(partial(self._regional_paths, name), regional.grid)
             )
-            files.add(mark_ms, regional, Header(Biases.empty(), comments, stations), last=last)
+            files.add(
+                mark_ms, regional, Header(Biases.empty(), comments, stations, self._mask_deg), last=last
+            )
         write_layers(self._folder / "layers", Layers.of(solution, mark_ms))
 
     def _add_biases(self, solution: Solution) -> None:
