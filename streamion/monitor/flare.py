@@ -22,7 +22,7 @@ _NEARLY = 0.5
 _MIN_STATIONS = 3
 _MIN_LINKS = 3
 _MIN_ELEVATION_RAD = np.radians(20)
-_MIN_SPAN_KM = 2000.0
+_MIN_SPAN_KM = 5000.0
 _TREND_MIN = 2.0
 _MAX_PULL_TECU_MIN = 1.0  # the most by which one sample differs from the trend, as the trend sees it
 
@@ -70,7 +70,7 @@ class FlareRule:
 def _agreed(up: Floats, level: Ints) -> int:
     """The level that half of the sunlit stations reach, and at least three.
 
-    A storm or a large wave can lift all of one country, though slowly: there only a severe rise counts.
+    A storm or a large wave can lift a whole continent, though slowly: there only a severe rise counts.
     """
     if not len(level):
         return QUIET

@@ -50,8 +50,8 @@ class Scatter:
 class Kriging:
     """A field of zero mean and the given variance, conditioned on the scatter."""
 
-    def __init__(self, scatter: Scatter, among: Floats, variance: float) -> None:
-        """`among` is the correlation of the scatter's points with each other."""
+    def __init__(self, scatter: Scatter, variance: float) -> None:
+        among = correlation(scatter.points, scatter.points)
         self._points = scatter.points
         noise = np.maximum(scatter.variance / variance, _LEAST_NOISE)
         self._factor = cholesky(among + np.diag(noise), lower=True, check_finite=False)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from streamion.gnss.arrays import Bools, Floats, Ints, State, Table
 from streamion.gnss.epochs import NetworkEpoch
@@ -13,8 +14,8 @@ from streamion.gnss.geodesy import slant_factor, unit_vector
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 from streamion.model.estimate import Estimate
-from streamion.monitor.kriging import Kriging, Scatter, correlation
-from streamion.monitor.network import station_keys
+from streamion.monitor.kriging import Kriging, Scatter
+from streamion.monitor.network import chord, station_keys
 from streamion.monitor.regions import Region, check_regions
 
 _STEP_MS = 30 * SECOND_MS
@@ -27,9 +28,9 @@ _LEAST_NOISE_TECU = 0.3
 _SHELL_ERROR = 0.03  # of VTEC, for each unit by which the slant factor exceeds one
 _MAX_SIGMAS = 6.0
 _LEARNING_MS = 20 * MINUTE_MS
-_CLOSE = 0.8  # pairs less correlated than this may lie on a wave's crest and trough
-_PRIOR_PAIRS = 2.0  # of residuals that do not agree at all, so that a few chance agreements prove nothing
-_LEAST_VARIANCE_TECU2 = 0.01
+_CLOSE_KM = 100.0  # pairs farther apart may lie on a wave's crest and trough
+_MAX_COMPARED = 2000
+_MIN_PAIRS = 10.0  # fewer close pairs at a time prove nothing
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -142,21 +143,23 @@ class _Layer:
 
     @property
     def _variance_tecu2(self) -> float:
+        """Zero without evidence: kriging a sparse network only spreads each station's own errors."""
         products, pairs = self._agreement.tolist()
-        return float(max(products / (pairs + _PRIOR_PAIRS), _LEAST_VARIANCE_TECU2))
+        return float(max(products, 0) * (pairs - _MIN_PAIRS) / pairs**2) if pairs > _MIN_PAIRS else 0.0
 
     def krige(self, residuals: _Residuals, elapsed_ms: int) -> None:
         grid = self._grid
         mine = residuals.take(np.isfinite(grid.sample(self._fade, residuals.lat_rad, residuals.lon_rad)))
         gain = -math.expm1(-elapsed_ms / _LEARNING_MS)
         self._agreement = (1 - gain) * self._agreement
+        self._correction_tecu = self._explained = np.zeros(grid.shape)
         if not len(mine):
-            self._correction_tecu = self._explained = np.zeros(grid.shape)
             return
-        scatter = _scatter(mine).binned()
-        among = correlation(scatter.points, scatter.points)
-        self._agreement += gain * _agreement(scatter, among)
-        kriging = Kriging(scatter, among, self._variance_tecu2)
+        scatter = _scatter(mine)
+        self._agreement += gain * _agreement(scatter, mine.station)
+        if not self._variance_tecu2:
+            return
+        kriging = Kriging(scatter.binned(), self._variance_tecu2)
         self._correction_tecu = self._fade * kriging.mean(self._nodes).reshape(grid.shape)
         explained = kriging.explained(self._coarse_nodes).reshape(self._coarse.shape)
         self._explained = self._fade * self._coarse.sample(explained, *grid.nodes_rad)
@@ -224,8 +227,12 @@ def _scatter(residuals: _Residuals) -> Scatter:
     return Scatter(points, np.clip(value_tecu, -limit_tecu, limit_tecu), variance_tecu2)
 
 
-def _agreement(scatter: Scatter, among: Floats) -> Floats:
-    """The two sums of a least-squares fit of the field's variance to products of close residuals."""
-    weights = np.where(among > _CLOSE, among, 0)
-    np.fill_diagonal(weights, 0)
-    return np.array([scatter.value @ weights @ scatter.value, np.square(weights).sum(dtype=float)]) / 2
+def _agreement(scatter: Scatter, station: Ints) -> Floats:
+    """The sum of the products of close residuals, and their number: together, the field's variance.
+
+    They must be two stations', since one station's share its bias and the errors of the shell.
+    """
+    rows = np.arange(0, len(station), 1 + len(station) // _MAX_COMPARED)
+    one, other = rows[KDTree(scatter.points[rows]).query_pairs(chord(_CLOSE_KM), output_type="ndarray")].T
+    products = (scatter.value[one] * scatter.value[other])[station[one] != station[other]]
+    return np.array([products.sum(), len(products)])
