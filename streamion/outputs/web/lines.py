@@ -23,9 +23,10 @@ def sample_edges_ms(start_ms: int, end_ms: int) -> list[int]:
     return [*range(-(-start_ms // step_ms) * step_ms, end_ms + 1, step_ms), end_ms + SECOND_MS]
 
 
-def first_epochs(path: Path, edges_ms: Sequence[int]) -> Iterator[list[str]]:
+def first_epochs(path: Path, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:
     """The CSV rows of the first epoch between each two edges. The work does not grow with the file."""
     with suppress(FileNotFoundError), path.open("rb") as file:
+        names = _cells(file.readline())
         size, offset, time = os.fstat(file.fileno()).st_size, 0, b""
         for start, stop in pairwise(iso_utc(edge_ms).encode() for edge_ms in edges_ms):
             if time < start:
@@ -36,7 +37,8 @@ def first_epochs(path: Path, edges_ms: Sequence[int]) -> Iterator[list[str]]:
             if time < stop:
                 file.seek(offset)
                 while (line := file.readline()).startswith(time) and line.endswith(b"\n"):
-                    yield line.decode(errors="replace").rstrip().split(",")
+                    if len(cells := _cells(line)) == len(names):
+                        yield dict(zip(names, cells, strict=True))
 
 
 def between(path: Path, start_ms: int, end_ms: int, max_bytes: int) -> list[bytes]:
@@ -63,6 +65,10 @@ def _find(file: BinaryIO, time: bytes, low: int, high: int) -> int:
     while (line := file.readline()) and _time(line) < time:
         low += len(line)
     return file.seek(low)
+
+
+def _cells(line: bytes) -> list[str]:
+    return line.decode(errors="replace").rstrip().split(",")
 
 
 def _time(line: bytes) -> bytes:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from streamion.gnss.time import DAY_MS, iso_utc
 from streamion.monitor.spp_statistics import CORRECTIONS
-from streamion.outputs.files.events import SPP_HEADER
 from streamion.outputs.payloads import Payload, active_alerts_payload, number
 from streamion.outputs.web.lines import between, first_epochs, sample_edges_ms
 from streamion.outputs.web.maps import live_solution, window_ms
@@ -21,7 +20,6 @@ MAX_RECENT_ALERTS = 200
 
 _MAX_ALERT_BYTES = 8 << 20
 _ALERT_ID = re.compile(rb'"id":"([^"]*)"')
-_SPP_COLUMNS = SPP_HEADER.strip().split(",")
 
 
 def alerts(scene: Scene, query: Query) -> Payload:
@@ -83,9 +81,8 @@ class _Fixes:
 def _fixes(scene: Scene, start_ms: int, end_ms: int) -> list[_Fixes]:
     """Those with a known position and a fix from the map, so that the corrections are compared alike."""
     found: dict[tuple[str, str], _Fixes] = {}
-    for cells in first_epochs(scene.folder.path / "spp.csv", sample_edges_ms(start_ms, end_ms)):
-        with suppress(ValueError):
-            row = dict(zip(_SPP_COLUMNS, cells, strict=True))
+    for row in first_epochs(scene.folder.path / "spp.csv", sample_edges_ms(start_ms, end_ms)):
+        with suppress(ValueError, KeyError):
             if row["rough_position"] == "false":
                 square_m2 = sum(float(row[name]) ** 2 for name in ("east_m", "north_m", "up_m"))
                 key = row["time"], row["station"]

@@ -9,7 +9,6 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, gps_calendar, iso_utc, parse_utc
-from streamion.outputs.files.slant_tec import COLUMNS
 from streamion.outputs.payloads import Payload, number, numbers
 from streamion.outputs.web.lines import first_epochs, sample_edges_ms
 from streamion.outputs.web.maps import live_solution, window_ms
@@ -19,6 +18,7 @@ from streamion.sources.status import StreamStatus
 
 _OF_AN_ARC = ("stec_tecu", "sigma_tecu", "vtec_tecu", "elevation_deg", "roti_tecu_min")
 _OF_A_POINT = {"lat_deg": "pierce_lat_deg", "lon_deg": "pierce_lon_deg", "vtec_tecu": "vtec_tecu"}
+_NEEDED = {"time", "satellite", "signals", "arc", *_OF_AN_ARC, *_OF_A_POINT.values()}
 _LOOK_BACK_MS = (30 * SECOND_MS, 15 * MINUTE_MS)  # an epoch at the usual rate; failing that, any since a mark
 
 
@@ -114,9 +114,8 @@ def _stored_epoch(scene: Scene, time_ms: int) -> list[dict[str, str]]:
 def _rows(scene: Scene, station: str, edges_ms: list[int]) -> Iterator[dict[str, str]]:
     for day in _days(edges_ms):
         if path := scene.folder.download(_file_name(station, day)):
-            for cells in first_epochs(path, edges_ms):
-                if len(cells) == len(COLUMNS) and cells[COLUMNS.index("arc")].isdecimal():
-                    yield dict(zip(COLUMNS, cells, strict=True))
+            rows = first_epochs(path, edges_ms)
+            yield from (row for row in rows if row.keys() >= _NEEDED and row["arc"].isdecimal())
 
 
 def _days(edges_ms: list[int]) -> range:

@@ -1,0 +1,68 @@
+// The view lives in the address's fragment, so that a link shares it.
+
+import { LAYERS } from "./layers.js";
+import { set, state, watch } from "./store.js";
+import { isoTime } from "./format.js";
+import { MAX_ZOOM } from "./viewport.js";
+
+const WRITE_AFTER_MS = 350; // browsers limit how often the address may change
+
+const text = { usual: null, read: String, write: String };
+
+function numbers(names, valid) {
+  return {
+    usual: null,
+    read(written) {
+      const values = written.split(",").map(parseFloat);
+      const value = Object.fromEntries(names.map((name, i) => [name, values[i]]));
+      return Math.abs(value.lat) <= 90 && Math.abs(value.lon) <= 180 && valid(value) ? value : null;
+    },
+    write: (value) => names.map((name) => +value[name].toFixed(2)).join(","),
+  };
+}
+
+function readTime(written) {
+  const time = Date.parse(/T[\d:.]+$/.test(written) ? `${written}Z` : written);
+  return time > Date.UTC(1982, 0) && time < Date.UTC(2199, 0) ? isoTime(time) : null;
+}
+
+const FIELDS = {
+  layer: { usual: "vtec", read: (name) => (Object.hasOwn(LAYERS, name) ? name : null), write: String },
+  time: { usual: null, read: readTime, write: String },
+  region: text,
+  view: numbers(["lat", "lon", "zoom"], ({ zoom }) => zoom >= 1 && zoom <= MAX_ZOOM),
+  place: numbers(["lat", "lon"], () => true),
+  show: { usual: ["equator", "night", "stations"], read: (names) => names.split(","), write: String },
+  station: text,
+  hours: { usual: "6", read: (hours) => (["1", "6", "24"].includes(hours) ? hours : null), write: String },
+  sort: { ...text, usual: "state" },
+  filter: { ...text, usual: "" },
+};
+
+function read() {
+  const given = new URLSearchParams(location.hash.slice(1));
+  for (const [name, field] of Object.entries(FIELDS)) {
+    set({ [name]: (given.has(name) ? field.read(given.get(name)) : null) ?? field.usual });
+  }
+}
+
+function write() {
+  const given = new URLSearchParams();
+  for (const [name, field] of Object.entries(FIELDS)) {
+    if (state[name] !== null && String(state[name]) !== String(field.usual)) given.set(name, field.write(state[name]));
+  }
+  const fragment = String(given).replaceAll("%2C", ",").replaceAll("%3A", ":");
+  history.replaceState(null, "", fragment ? `#${fragment}` : location.pathname + location.search);
+}
+
+export function startAddress() {
+  let timer = null;
+  read();
+  addEventListener("hashchange", read);
+  watch(Object.keys(FIELDS), () => {
+    timer ??= setTimeout(() => {
+      timer = null;
+      write();
+    }, WRITE_AFTER_MS);
+  });
+}

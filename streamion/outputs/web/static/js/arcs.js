@@ -1,0 +1,78 @@
+// The chosen station's slant TEC, a line for each arc.
+
+import { address } from "./api.js";
+import { Chart, line, seconds } from "./chart.js";
+import { byId, choices, element, setChildren, setText, showBody, styled } from "./dom.js";
+import { fixed, hourMinute, isoTime, placeName } from "./format.js";
+import { set, state, watch } from "./store.js";
+import { colourOf } from "./theme.js";
+
+const SYSTEMS = { G: ["GPS", "accent"], E: ["Galileo", "good"], C: ["BeiDou", "warn"], R: ["GLONASS", "bad"], J: ["QZSS", "simulated"] };
+
+let focused = null;
+
+function readOut(plot) {
+  const arc = state.arcs?.arcs[focused - 1];
+  const second = plot.data[0][plot.cursor.idx];
+  const i = arc && second ? arc.index.indexOf(state.arcs.time.indexOf(isoTime(second * 1000))) : -1;
+  const text = i >= 0 && [
+    `${arc.satellite} ${hourMinute(isoTime(second * 1000))}`,
+    `${fixed(arc.stec_tecu[i], 1)} ± ${fixed(arc.sigma_tecu[i], 1)} TECU`,
+    `${fixed(arc.elevation_deg[i], 0)}° up`,
+  ];
+  setText(byId("arcs-readout"), text ? text.join(", ") : "");
+}
+
+const chart = new Chart(byId("arcs-chart"), 310, "TECU", {
+  legend: { show: false },
+  focus: { alpha: 0.25 },
+  cursor: { y: false, drag: { x: false }, points: { show: false }, focus: { prox: 16 } },
+  hooks: { setSeries: [(plot, index) => ((focused = index), readOut(plot))], setCursor: [readOut] },
+});
+
+function about(station) {
+  const [bias] = station.biases;
+  return [
+    station.lat_deg !== null && placeName({ lat: station.lat_deg, lon: station.lon_deg }),
+    station.receiver,
+    bias && `${bias.system} ${bias.signals} bias ${fixed(bias.dcb_ns, 2)} ± ${fixed(bias.sigma_ns, 2)} ns, removed`,
+  ].filter(Boolean).join(" · ");
+}
+
+function drawHead() {
+  const station = state.network?.stations.find(({ name }) => name === state.station);
+  setText(byId("arcs-title"), state.station ? `Slant TEC at ${state.station}` : "Slant TEC");
+  setText(byId("arcs-about"), station ? about(station) : "");
+  byId("arcs-hours").hidden = !station;
+}
+
+function whyEmpty() {
+  if (!state.station) return "Choose a station in the table or on the map to see its arcs.";
+  if (!state.arcs) return "No data has come from this station.";
+  return state.arcs.files.length ? "No calibrated slant TEC in this span." : "No slant TEC file for this station and time.";
+}
+
+function drawArcs() {
+  const { time = [], arcs = [], files } = state.arcs ?? {};
+  setText(byId("arcs-empty"), whyEmpty());
+  if (!showBody("arcs", arcs.some((arc) => arc.stec_tecu.some((value) => value !== null)))) return;
+  const columns = arcs.map((arc) => {
+    const column = Array(time.length).fill(null);
+    arc.index.forEach((place, i) => (column[place] = arc.stec_tecu[i]));
+    return column;
+  });
+  const systems = Object.entries(SYSTEMS).filter(([letter]) => arcs.some(({ satellite }) => satellite[0] === letter));
+  const colours = Object.fromEntries(systems.map(([letter, [, colour]]) => [letter, colourOf(colour)]));
+  chart.show([seconds(time), ...columns], arcs.map(({ satellite }) => line(satellite, colours[satellite[0]], { width: 1.1 })));
+  const key = ([letter, [name]]) => styled(element("strong", {}, name), { color: colours[letter] });
+  setChildren(byId("arcs-systems"), systems.map(key));
+  byId("arcs-file").href = address(`files/${files.at(-1)}`);
+}
+
+export function startArcs() {
+  const spans = ["1", "6", "24"].map((hours) => [hours, `${hours} h`]);
+  const check = choices(byId("arcs-hours"), spans, (hours) => set({ hours }));
+  watch(["hours"], () => check(state.hours));
+  watch(["station", "network"], drawHead);
+  watch(["arcs", "station", "dark"], drawArcs);
+}

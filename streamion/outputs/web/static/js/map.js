@@ -1,0 +1,105 @@
+// The map: which part of the world it shows, and drawing it.
+
+import { byId, setText } from "./dom.js";
+import { fullTime } from "./format.js";
+import { drawCoast, drawEquator, drawGraticule, drawNight } from "./geography.js";
+import { fitRange, LAYERS } from "./layers.js";
+import { drawAlerts, drawCross, drawPiercePoints, drawRegion, drawStations } from "./markers.js";
+import { paint, sample } from "./raster.js";
+import { set, state, watch } from "./store.js";
+import { shownAlerts } from "./alerts.js";
+import { boxOfStations, viewOfBox, Viewport, WORLD } from "./viewport.js";
+
+const OUTLINED_AFTER_CLEAR_MS = 30 * 60_000;
+
+const canvas = byId("map");
+const raster = document.createElement("canvas");
+const ground = document.createElement("canvas");
+const ranges = new Map();
+let groundIsOld = true;
+let drawing = null;
+
+const size = () => [canvas.clientWidth || 2, canvas.clientHeight || 1];
+
+export const viewOf = (box) => (box ? viewOfBox(box, ...size()) : WORLD);
+
+/** A regional network fills the view, and so do the stations of a chosen region. */
+function homeView() {
+  const stations = state.network?.stations ?? [];
+  const whole = viewOf(boxOfStations(stations));
+  if (!state.regional) return whole;
+  const region = viewOf(state.regional.grid);
+  return state.regional.region === state.region && region.zoom > whole.zoom ? region : whole;
+}
+
+export const viewport = () => new Viewport(state.view ?? state.home, ...size());
+
+function sized(target, port) {
+  const [width, height] = [port.width, port.height].map((length) => Math.round(length * devicePixelRatio));
+  const context = Object.assign(target, { width, height }).getContext("2d");
+  context.scale(width / port.width, height / port.height);
+  return context;
+}
+
+/** The layer and the geography, which hovering and choosing leave as they are. */
+function drawGround(port) {
+  const context = sized(ground, port);
+  const layer = LAYERS[state.layer];
+  let note = state.epoch ? "No map is stored for this time" : "Waiting for the first map";
+  if (state.world) {
+    const sampled = sample(state, layer, port, state.dragging);
+    const range = layer.range ?? fitRange(sampled.extent, ranges.get(layer), state.playing);
+    ranges.set(layer, range);
+    set({ range });
+    paint(raster, sampled, layer.colours, range);
+    context.drawImage(raster, 0, 0, port.width, (raster.height * port.width) / raster.width);
+    note = state.world[layer.key].some((row) => row.some((value) => value !== null)) ? "" : (layer.missing ?? "");
+  }
+  setText(byId("map-note"), state.epoch && state.world === undefined ? "Loading" : note);
+  const onPale = layer.pale ? !note || !state.dark : (layer.byCell || !state.world) && !state.dark;
+  drawGraticule(context, port, onPale ? "#0d111730" : "#ffffff38");
+  drawCoast(context, port, onPale ? "#18212ec0" : "#ffffffc8");
+  if (state.world && state.show.includes("night")) drawNight(context, port, state.world.sun);
+  if (state.equator && state.show.includes("equator")) drawEquator(context, port, state.equator);
+  if (state.regional?.[layer.key]) drawRegion(context, port, state.regional.grid);
+}
+
+function outlinedAlerts() {
+  const { time, active, recent } = shownAlerts();
+  const fresh = recent.filter((alert) => Date.parse(time) - Date.parse(alert.time) < OUTLINED_AFTER_CLEAR_MS);
+  const chosen = state.alerts?.recent.filter(({ id }) => id === state.highlighted) ?? [];
+  return [...new Map([...chosen, ...fresh, ...active].map((alert) => [alert.id, alert])).values()];
+}
+
+function draw() {
+  drawing = null;
+  const port = viewport();
+  if (groundIsOld) drawGround(port);
+  groundIsOld = false;
+  const context = sized(canvas, port);
+  context.drawImage(ground, 0, 0, port.width, port.height);
+  if (state.pierce) drawPiercePoints(context, port, state.pierce, state.station);
+  if (state.network && state.show.includes("stations")) drawStations(context, port, state.network.stations, state.station);
+  drawAlerts(context, port, outlinedAlerts(), state.highlighted);
+  if (state.place) drawCross(context, port, state.place, "#fff");
+  if (state.cursor) drawCross(context, port, state.cursor, "#6cadff");
+  canvas.classList.toggle("zoomed", port.zoom > 1);
+  const title = state.world && [LAYERS[state.layer].label, fullTime(state.world.time), state.world.simulated && "SIMULATED"];
+  setText(byId("map-title"), title ? title.filter(Boolean).join(" · ") : "");
+}
+
+export function startMap() {
+  const redraw = () => (drawing ??= requestAnimationFrame(draw));
+  new ResizeObserver(() => set({ size: String(size()) })).observe(canvas);
+  watch(["network", "regional", "region", "size"], () => {
+    const home = homeView();
+    set({ regionalNetwork: viewOf(boxOfStations(state.network?.stations ?? [])).zoom > 2 });
+    if (JSON.stringify(home) !== JSON.stringify(state.home)) set({ home });
+  });
+  watch(["regionalNetwork"], () => byId("map-frame").classList.toggle("regional", state.regionalNetwork));
+  watch(["world", "regional", "layer", "view", "home", "size", "show", "coasts", "equator", "dragging", "dark"], () => {
+    groundIsOld = true;
+    redraw();
+  });
+  watch(["network", "pierce", "alerts", "pastAlerts", "highlighted", "place", "station", "cursor"], redraw);
+}

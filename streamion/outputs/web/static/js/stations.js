@@ -1,0 +1,91 @@
+// The table of stations.
+
+import { byId, element, setChildren, setList, setText } from "./dom.js";
+import { fixed } from "./format.js";
+import { set, state, watch } from "./store.js";
+
+const STATES = ["faulty", "silent", "waiting", "monitor", "used"];
+const PAGE_ROWS = 200;
+
+const figure = (label, value, decimals) => ({ label, value, text: (row) => fixed(value(row), decimals), className: "number" });
+
+const COLUMNS = {
+  name: { label: "Station", value: (row) => row.name },
+  state: { label: "State", value: (row) => STATES.indexOf(row.state) },
+  latency: figure("Latency, s", (row) => row.latency_s, 1),
+  satellites: figure("Satellites", (row) => row.satellites, 0),
+  slips: figure("Slips", (row) => row.slips, 0),
+  bias: figure("Bias, ns", (row) => row.biases[0]?.dcb_ns, 2),
+  reason: { label: "Remark", value: (row) => row.reason || null, text: (row) => row.reason, className: "reason" },
+};
+
+let limit = PAGE_ROWS;
+
+/** A stream that is down gives its station's real reason, or gets a row if it never gave data. */
+function allRows() {
+  const down = new Map(state.streams?.streams.filter(({ up }) => !up).map(({ name, reason }) => [name, `stream down: ${reason}`]));
+  const rows = (state.network?.stations ?? []).map((station) => {
+    const reason = [down.get(station.name), station.reason].filter(Boolean).join("; ");
+    down.delete(station.name);
+    return { ...station, reason };
+  });
+  return [...rows, ...[...down].map(([name, reason]) => ({ name, reason, state: "silent", receiver: "", biases: [] }))];
+}
+
+function order() {
+  const name = state.sort.replace(/^-/, "");
+  return Object.hasOwn(COLUMNS, name) ? { name, sign: name === state.sort ? 1 : -1 } : { name: "state", sign: 1 };
+}
+
+/** What is unknown goes last, either way. */
+function sorted(rows) {
+  const { name, sign } = order();
+  const value = (row) => COLUMNS[name].value(row) ?? null;
+  const compare = (a, b) => (value(a) === null) - (value(b) === null) || sign * d3.ascending(value(a), value(b));
+  return rows.sort((a, b) => compare(a, b) || d3.ascending(a.name, b.name));
+}
+
+function createRow({ name }) {
+  const cells = Object.values(COLUMNS).map(({ className = "" }) => element("td", { className }));
+  cells[0].append(element("button", { type: "button" }, name));
+  return element("tr", { onclick: () => set({ station: name }) }, ...cells);
+}
+
+function fillRow(node, row) {
+  const cells = Object.fromEntries(Object.keys(COLUMNS).map((name, i) => [name, node.cells[i]]));
+  for (const [name, { text }] of Object.entries(COLUMNS)) if (text) setText(cells[name], text(row));
+  setText(Object.assign(cells.state, { className: `state ${row.state}` }), row.state);
+  cells.name.title = row.receiver;
+  cells.bias.title = row.biases.map((bias) => `${bias.system} ${bias.signals}: ${fixed(bias.dcb_ns, 2)} ± ${fixed(bias.sigma_ns, 2)} ns`).join("\n");
+  node.ariaCurrent = row.name === state.station;
+}
+
+function draw() {
+  const all = allRows();
+  const wanted = state.filter.trim().toLowerCase();
+  const rows = sorted(all.filter((row) => `${row.name} ${row.state} ${row.reason} ${row.receiver}`.toLowerCase().includes(wanted)));
+  setList(byId("stations-body"), rows.slice(0, limit), (row) => row.name, createRow, fillRow);
+  setText(Object.assign(byId("stations-empty"), { hidden: rows.length > 0 }), all.length ? "No station matches." : "No stations yet.");
+  setText(Object.assign(byId("stations-more"), { hidden: rows.length <= limit }), `Show more (${rows.length - limit} left)`);
+  const counts = d3.rollup(all, (group) => group.length, (row) => row.state);
+  const key = (name) => element("span", { className: `state ${name}` }, `${counts.get(name) ?? 0} ${name}`);
+  setChildren(byId("stations-states"), STATES.toReversed().map(key));
+  const { name, sign } = order();
+  Object.keys(COLUMNS).forEach((each, i) => {
+    byId("stations-head").cells[i].ariaSort = each === name ? (sign > 0 ? "ascending" : "descending") : null;
+  });
+  if (byId("filter").value !== state.filter) byId("filter").value = state.filter;
+}
+
+export function startStations() {
+  for (const [name, { label, className = "" }] of Object.entries(COLUMNS)) {
+    const onclick = () => set({ sort: state.sort === name ? `-${name}` : name });
+    byId("stations-head").append(element("th", { scope: "col", className }, element("button", { type: "button", onclick }, label)));
+  }
+  byId("filter").oninput = (event) => set({ filter: event.target.value });
+  byId("stations-more").onclick = () => {
+    limit += PAGE_ROWS;
+    draw();
+  };
+  watch(["network", "streams", "sort", "filter", "station"], draw);
+}
