@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats
+from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 
 FIELDS = [
     ("offset_tecu", "<f8"),
@@ -18,6 +18,7 @@ _USUAL_NOISE_TECU = 2.5  # of one code sample at the zenith
 _USUAL_NOISE_SAMPLES = 5.0
 _SAMPLES_PER_INDEPENDENT = 4.0
 _OUTLIER_SIGMAS = 5.0
+_SIGMAS_PER_MEDIAN = 1.48  # of a normal distribution's absolute values
 _ASTRAY_LIMIT_S = 150.0
 
 
@@ -49,6 +50,28 @@ def level(
     state["scatter_tecu2"] += weight * (1 - gain) * error_tecu**2
     state["samples"] += np.where(astray, 0, share)
     return state["offset_tecu"].copy(), _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
+
+
+def level_whole(
+    difference_tecu: Floats, elevation_rad: Floats, step_s: float, arc: Ints
+) -> tuple[Floats, Floats]:
+    """What `level` arrives at by an arc's end, for all samples of all arcs at once. `arc` counts from zero.
+
+    Outliers are judged against the whole arc, so one among its first samples does no harm.
+    """
+    state = np.zeros(int(arc.max(initial=-1)) + 1, FIELDS)
+    share, sine = min(step_s / _SAMPLE_S, 1), np.sin(elevation_rad)
+    misfit_tecu = np.abs(difference_tecu - group_median(difference_tecu, arc, len(state))[arc]) * sine
+    noise_tecu = _SIGMAS_PER_MEDIAN * group_median(misfit_tecu, arc, len(state))
+    kept = misfit_tecu <= _OUTLIER_SIGMAS * np.maximum(noise_tecu, _USUAL_NOISE_TECU)[arc]
+
+    weight = kept * share * sine**2
+    state["weight"], state["samples"] = np.bincount(arc, weight), np.bincount(arc, kept * share)
+    state["offset_tecu"] = np.bincount(arc, weight * difference_tecu) / state["weight"]
+    offset_tecu = state["offset_tecu"][arc]
+    state["scatter_tecu2"] = np.bincount(arc, weight * (difference_tecu - offset_tecu) ** 2)
+    variance_tecu2 = _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
+    return offset_tecu, variance_tecu2[arc]
 
 
 def _noise_tecu2(state: NDArray[np.void]) -> Floats:

@@ -20,7 +20,7 @@ NO_POSITION = "no position: give --position NAME=X,Y,Z or a SINEX file"
 VIRTUAL = "a virtual station: its ionosphere is a model, not a measurement"
 MISPLACED = "its ranges do not fit its position and time: one of the two is wrong"
 
-_LOWEST_RAD = np.radians(5.0)
+LOWEST_RAD = np.radians(5.0)
 _BELOW_HORIZON_RAD = np.radians(-7.0)
 _MISFIT_M = 5000.0  # a sourcetable's position, good to a kilometre or two, passes
 _LINKS_TO_JUDGE = 4
@@ -65,7 +65,7 @@ class StationSide:
         refused = misplaced | np.array([site.virtual for site in sites], bool)
 
         index = np.array([site.index for site in sites], np.intp)[owner]
-        rows = np.flatnonzero((links.pair >= 0) & (elevation_rad >= _LOWEST_RAD) & ~refused[owner])
+        rows = np.flatnonzero((links.pair >= 0) & (elevation_rad >= LOWEST_RAD) & ~refused[owner])
         rows = rows[self._tracker.admits(time_ms, index[rows], links.take(rows))]
         rays, slipped = self._rays(
             time_ms, index[rows], links.take(rows), station_m[rows], elevation_rad[rows], azimuth_rad[rows]

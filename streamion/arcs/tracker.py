@@ -41,6 +41,11 @@ class Tracked:
     roti_tecu_min: Floats
 
 
+def arc_id(start_ms: Ints | int, satellite: Ints) -> Ints:
+    """Made of the start and the satellite, so a restarted process never reuses an id."""
+    return start_ms // SECOND_MS * 1000 + satellite.astype(np.int64)
+
+
 class ArcTracker:
     """Stations are small integers, handed out by the caller."""
 
@@ -89,8 +94,7 @@ class ArcTracker:
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
         _as_bytes(self._records)[slot] = _as_bytes(state)
         return Tracked(
-            # Made of the start and the satellite, so a restarted process never reuses an id.
-            arc=state["start_ms"] // SECOND_MS * 1000 + links.satellite,
+            arc=arc_id(state["start_ms"], links.satellite),
             young=time_ms - state["start_ms"] < YOUNG_MS,
             slipped=slipped,
             phase_tecu=phase_tecu,

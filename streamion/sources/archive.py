@@ -115,6 +115,14 @@ class Archive:
         for spool in self._orbits.values():
             _add_orbits(orbits, spool)
 
+    def whole(self, station: str) -> tuple[Links, list[StationInfo]]:
+        """All of one station at once, in order of time. Where files overlap, the first counts."""
+        spools = {path: spool for path, spool in self._links.items() if spool.station == station}
+        links = Links.concat([_slice(spool, 0, _NEVER_MS)[0] for spool in spools.values()])
+        order = np.unique(links.time_ms * SATELLITE_SLOTS + links.satellite, return_index=True)[1]
+        infos = (info for path in spools for _, info in self._infos[path])
+        return links.take(order), sorted(infos, key=lambda info: info.time_ms)
+
     def epochs(self, side: StationSide, after_ms: int | None = None) -> Iterator[NetworkEpoch]:
         """Every epoch later than `after_ms`. A gap of up to six hours gives empty epochs."""
         for station, position_m in self.positions_m.items():

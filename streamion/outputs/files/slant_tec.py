@@ -8,10 +8,10 @@ import numpy as np
 
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
 from streamion.gnss.arrays import Floats, Ints, Table, runs
-from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.signals import pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
-from streamion.outputs.files.disk import LineFiles
+from streamion.outputs.files.disk import LineFiles, replacing
 from streamion.solution import CalibratedRays
 
 _DECIMALS = {
@@ -27,6 +27,7 @@ _DECIMALS = {
     "phase_tecu": 3,
 }
 COLUMNS = ("time", "satellite", "signals", "arc", *_DECIMALS)
+_HEADER = ",".join(COLUMNS) + "\n"
 _ROWS_PER_WRITE = 100_000
 
 
@@ -60,11 +61,15 @@ class SlantTec(Table):
 
     @classmethod
     def of(cls, epoch: NetworkEpoch, calibrated: CalibratedRays, station_numbers: list[int]) -> Self:
-        rays = epoch.rays
+        station = np.array(station_numbers, np.int32)[epoch.ray_station]
+        return cls.of_rays(station, np.full(len(station), epoch.time_ms), epoch.rays, calibrated)
+
+    @classmethod
+    def of_rays(cls, station: Ints, time_ms: Ints, rays: Rays, calibrated: CalibratedRays) -> Self:
         angles_rad = (rays.elevation_rad, rays.azimuth_rad, rays.pierce_lat_rad, rays.pierce_lon_rad)
         elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg = map(np.degrees, angles_rad)
         return cls(
-            np.array(station_numbers, np.int32)[epoch.ray_station], np.full(len(rays), epoch.time_ms),
+            station, time_ms,
             rays.satellite, rays.pair, rays.arc, elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg,
             calibrated.stec_tecu, calibrated.sigma_tecu, calibrated.bias_tecu, calibrated.vtec_tecu,
             rays.roti_tecu_min, rays.phase_tecu,
@@ -74,7 +79,7 @@ class SlantTec(Table):
 class SlantTecFiles:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._files = LineFiles(",".join(COLUMNS) + "\n")
+        self._files = LineFiles(_HEADER)
         self._numbers: dict[str, int] = {}
         self._tables: list[SlantTec] = []
         self._rows = 0
@@ -100,6 +105,14 @@ class SlantTecFiles:
         for number, rows in runs(table.station):
             path = self._folder / f"{names[number]}_{date}.csv"
             self._files.append(path, int(table.time_ms[rows.start]), cell_text(lines[rows]))
+
+
+def write_whole(path: Path, table: SlantTec) -> None:
+    """One station's day at once, in place of any earlier file."""
+    with replacing(path) as file:
+        file.write(_HEADER.encode())
+        for start in range(0, len(table), _ROWS_PER_WRITE):
+            file.write(cell_text(_lines(table.take(slice(start, start + _ROWS_PER_WRITE)))))
 
 
 def _lines(table: SlantTec) -> Cells:

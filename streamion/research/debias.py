@@ -1,0 +1,83 @@
+"""Takes the code biases off whole arcs: published ones where there are any, else estimated ones."""
+
+from collections import Counter, defaultdict
+from functools import cached_property
+
+import numpy as np
+
+from streamion.gnss.arrays import Floats
+from streamion.gnss.biases import Biases
+from streamion.gnss.epochs import Rays
+from streamion.gnss.geodesy import slant_factor
+from streamion.gnss.signals import GLONASS, SYSTEMS, pair_name, system_of
+from streamion.research.estimation import Estimation, group_mean
+from streamion.research.last_biases import ray_biases
+from streamion.research.receivers import Receiver
+from streamion.solution import CalibratedRays
+
+_SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
+_GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all
+
+
+class Debiaser:
+    """The filter runs only if some ray needs it. `sources` counts rays by station, signals and source."""
+
+    def __init__(self, receivers: list[Receiver], published: Biases, interval_ms: int) -> None:
+        # A file has one bias for a station, and does not say for which of its receivers.
+        swapped = [name for name, count in Counter(each.station for each in receivers).items() if count > 1]
+        self._published = published.take(~(published.receiver & np.isin(published.owner, swapped)))
+        self._receivers, self._interval_ms = receivers, interval_ms
+        self.sources: dict[str, dict[str, dict[str, int]]] = defaultdict(dict)
+
+    def calibrate(self, receiver: Receiver) -> CalibratedRays:
+        rays = receiver.rays
+        parts_tecu, variances_tecu2 = ray_biases(self._published, receiver.station, rays)
+        glonass = system_of(rays.satellite) == GLONASS
+        bias_tecu = parts_tecu.sum(axis=0)
+        variance_tecu2 = variances_tecu2.sum(axis=0) + glonass * _GLONASS_CHANNEL_SIGMA_TECU**2
+        source = np.zeros(len(rays), np.intp)
+
+        if (missing := np.isnan(bias_tecu)).any():
+            estimated_tecu, estimated_tecu2 = self._estimated(receiver, satellite_tecu=parts_tecu[0])
+            missing &= ~glonass
+            bias_tecu[missing], variance_tecu2[missing] = estimated_tecu[missing], estimated_tecu2[missing]
+            source[missing] = 1 + np.isnan(parts_tecu[0, missing])
+        variance_tecu2 += rays.offset_variance_tecu2
+        if (loose := np.isnan(bias_tecu)).any():
+            bias_tecu[loose], variance_tecu2[loose] = self._estimation.tie(receiver, loose)
+            source[loose] = _SOURCES.index("tied to the map")
+
+        self._count(receiver, source)
+        stec_tecu = rays.levelled_tecu - bias_tecu
+        vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
+        return CalibratedRays(stec_tecu, np.sqrt(variance_tecu2), bias_tecu, vtec_tecu)
+
+    @cached_property
+    def _estimation(self) -> Estimation:
+        return Estimation(self._receivers, self._published, self._interval_ms)
+
+    def _estimated(self, receiver: Receiver, satellite_tecu: Floats) -> tuple[Floats, Floats]:
+        """A published satellite bias stands. Of the filter's only the sums count: it has its own datum."""
+        rays, biases = receiver.rays, self._estimation.biases.of(receiver.station, receiver.generation)
+        bias_tecu, variance_tecu2 = (
+            parts.sum(axis=0) for parts in ray_biases(biases, receiver.station, rays)
+        )
+        kind, weight = _kinds(rays)[1], np.sin(rays.elevation_rad) ** 2
+        joined_tecu = satellite_tecu + group_mean(bias_tecu - satellite_tecu, weight, kind)
+        variance_tecu2 = np.where(
+            np.isnan(bias_tecu), group_mean(variance_tecu2, weight, kind), variance_tecu2
+        )
+        return np.where(np.isnan(joined_tecu), bias_tecu, joined_tecu), variance_tecu2
+
+    def _count(self, receiver: Receiver, source: np.ndarray) -> None:
+        names, kind = _kinds(receiver.rays)
+        for place, name in enumerate(names):
+            counts = Counter(dict(zip(_SOURCES, np.bincount(source[kind == place]).tolist(), strict=False)))
+            by_signals = self.sources[receiver.station]
+            by_signals[name] = dict(counts + Counter(by_signals.get(name)))
+
+
+def _kinds(rays: Rays) -> tuple[list[str], np.ndarray]:
+    """The systems and pairs that occur, like `G C1C-C2W`, and each ray's place among them."""
+    keys, kind = np.unique(rays.pair * len(SYSTEMS) + system_of(rays.satellite), return_inverse=True)
+    return [f"{SYSTEMS[key % len(SYSTEMS)]} {pair_name(key // len(SYSTEMS))}" for key in keys.tolist()], kind

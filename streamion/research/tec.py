@@ -1,0 +1,130 @@
+"""`streamion.calibrated_tec`."""
+
+import hashlib
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from streamion import __version__
+from streamion.formats.bias_sinex import read_bias_sinex
+from streamion.formats.bias_tables import combine_biases
+from streamion.formats.dcb import read_dcb
+from streamion.formats.files import FileKind, detect, read_file
+from streamion.formats.ionex import read_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.epochs import SIMULATOR_RECEIVER
+from streamion.gnss.errors import InputError, naming
+from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
+from streamion.gnss.time import SECOND_MS
+from streamion.outputs.files.slant_tec import COLUMNS, SlantTec
+from streamion.research.debias import Debiaser
+from streamion.research.labels import labelled, utc_times
+from streamion.research.paths import Paths, named_files
+from streamion.research.receivers import Receiver, Receivers
+from streamion.sources.archive import Archive
+from streamion.sources.inputs import InputReport, Reading
+
+_INTERVALS_S = [
+    seconds for seconds in range(1, 301) if 1200 % seconds == 0 and (30 % seconds == 0 or seconds % 30 == 0)
+]
+_LISTED_PROBLEMS = 10
+
+
+def tec_from_files(
+    obs: Paths, orbits: Paths, biases: Paths | None, systems: str, interval_s: int
+) -> pd.DataFrame:
+    reading = _reading(systems, interval_s)
+    orbit_files, obs_files = named_files(orbits, "orbits"), named_files(obs, "obs")
+    published, bias_reports = _read_biases([] if biases is None else named_files(biases, "biases"))
+    with Archive(reading) as archive:
+        archive.read(orbit_files)  # first, for the GLONASS channels that RINEX 2 lacks
+        archive.read([path for path in obs_files if path not in orbit_files])
+        unused = [f"{each.path}: {each.reason}" for each in archive.reports if _is_lost(each)]
+        _require(bool(archive.stations), "`obs` holds no observations", unused)
+        _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
+        found = Receivers(archive, reading.interval_ms)
+        receivers = list(found)
+    _require(bool(receivers), "no observation gives TEC", found.problems + unused)
+    for problem in unused + found.problems:
+        warnings.warn(problem, stacklevel=3)
+
+    debiaser = Debiaser(receivers, published, reading.interval_ms)
+    frame = _frame(receivers, debiaser)
+    frame.attrs = {
+        "version": __version__,
+        "real_time": False,
+        "simulated": any(SIMULATOR_RECEIVER in each.model for each in receivers),
+        "settings": {"systems": reading.systems, "interval_s": reading.interval_ms // SECOND_MS},
+        "inputs": [
+            asdict(each) | {"path": str(each.path), "kind": str(each.kind)}
+            for each in archive.reports + bias_reports
+        ],
+        "biases": dict(debiaser.sources),
+        "left_out": dict(found.left_out),
+    }
+    return frame
+
+
+def _reading(systems: str, interval_s: int) -> Reading:
+    letters = set("".join(systems).upper()) - set(", ")
+    if not letters or letters - set(SYSTEMS):
+        raise InputError(
+            "systems takes letters of G (GPS), R (GLONASS), E (Galileo), C (BeiDou) and J (QZSS)"
+        )
+    if interval_s not in _INTERVALS_S:
+        raise InputError(f"interval_s is {interval_s!r}: give one of {', '.join(map(str, _INTERVALS_S))}")
+    return Reading("".join(letter for letter in SYSTEMS if letter in letters), int(interval_s) * SECOND_MS)
+
+
+def _is_lost(report: InputReport) -> bool:
+    """Maps and bias files may well lie beside the observations."""
+    return report.status == "unreadable" or (
+        report.status == "skipped" and report.kind == FileKind.OBSERVATIONS
+    )
+
+
+def _require(condition: bool, complaint: str, causes: list[str]) -> None:
+    if not condition:
+        raise InputError("\n  ".join([complaint, *causes[:_LISTED_PROBLEMS]]))
+
+
+def _read_biases(paths: list[Path]) -> tuple[Biases, list[InputReport]]:
+    """These were asked for by name, so one that cannot be read is an error."""
+    tables, map_headers, reports = [], [], []
+    for path in paths:
+        with naming(path):
+            data = read_file(path)
+            kind = detect(data)
+            if kind == FileKind.IONEX:
+                map_headers.append(read_ionex(data).biases)
+            elif kind in (FileKind.BIAS_SINEX, FileKind.DCB):
+                tables.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data))
+            else:
+                raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
+        reports.append(InputReport(path, kind, sha256=hashlib.sha256(path.read_bytes()).hexdigest()))
+    # A single Bias-SINEX file comes with every pair that follows from it.
+    whole = [report.kind for report in reports] == [FileKind.BIAS_SINEX]
+    return tables[0] if whole else combine_biases(tables + map_headers), reports
+
+
+def _frame(receivers: list[Receiver], debiaser: Debiaser) -> pd.DataFrame:
+    table = SlantTec.concat(
+        [
+            SlantTec.of_rays(
+                np.full(len(each.rays), number), each.time_ms, each.rays, debiaser.calibrate(each)
+            )
+            for number, each in enumerate(receivers)
+        ]
+    )
+    labels = {
+        "station": labelled(table.station, lambda number: receivers[number].station),
+        "time": pd.to_datetime(utc_times(table.time_ms), utc=True),
+        "satellite": labelled(table.satellite, satellite_name),
+        "signals": labelled(table.pair, pair_name),
+        "arc": table.arc,
+    }
+    numbers = {name: getattr(table, name).astype(float) for name in COLUMNS if name not in labels}
+    return pd.DataFrame(labels | numbers)
