@@ -8,9 +8,11 @@ import typer
 
 from streamion import __version__
 from streamion.cli.caster import caster
+from streamion.cli.check import check
 from streamion.cli.demo import demo
 from streamion.cli.replay import replay
 from streamion.cli.run import run
+from streamion.cli.solve import solve
 from streamion.cli.stations import stations
 from streamion.cli.terminal import say, start_logging
 from streamion.cli.validate import validate
@@ -20,7 +22,7 @@ from streamion.gnss.errors import InputError, UsageError
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, run, replay, view, validate, caster, stations):
+for command in (demo, run, replay, solve, view, validate, caster, stations, check):
     app.command()(command)
 
 
