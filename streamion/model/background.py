@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, sun_turn_rad
 from streamion.gnss.time import HOUR_MS, gps_calendar
-from streamion.model import iri
+from streamion.model import iri, iri2016
 from streamion.model.cache import GridCache
 
 BACKGROUNDS = ("pyiri", "iri2016", "none")
@@ -21,6 +22,8 @@ LOW_SFU, HIGH_SFU = 70.0, 180.0
 
 _HOURS_IN_MEMORY = 32
 _PYIRI_GRID = Grid(87.5, -87.5, 2.5, -180.0, 180.0, 10.0)
+_IRI2016_GRID = Grid(87.5, -87.5, 5.0, -180.0, 180.0, 15.0)
+_CACHE_VERSION = 1  # raise it whenever the grids would come out otherwise
 
 
 class Background:
@@ -47,7 +50,9 @@ class Background:
         """The magnetic dip on `IONEX_GRID`."""
         lat_deg, lon_deg = (np.degrees(angle).ravel() for angle in IONEX_GRID.nodes_rad)
         return self._cache.get(
-            f"dip-1-{year}", IONEX_GRID.shape, lambda: iri.inclination_rad(year, lat_deg, lon_deg)
+            f"dip-{_CACHE_VERSION}-{year}",
+            IONEX_GRID.shape,
+            lambda: iri.inclination_rad(year, lat_deg, lon_deg),
         )
 
 
@@ -85,21 +90,34 @@ class HourlyBackground(Background):
             return self._hours[hour]
 
 
-def open_background(name: str, cache: Path | None = None) -> Background:
-    """`cache` is a folder; by default STREAMION_CACHE, or `streamion` under the user's cache folder."""
-    grids = GridCache(cache)
-    match name.lower():
-        case "pyiri":
-            return HourlyBackground("pyiri", "pyiri-1", _pyiri_levels, grids)
-        case "none":
-            return Background(grids)
-    raise InputError(f"there is no background {name!r}: choose from {', '.join(BACKGROUNDS)}")
+def open_background(name: str, cache: Path | None = None, *, topside: bool = False) -> Background:
+    """`cache` is a folder; by default STREAMION_CACHE, or `streamion` under the user's cache folder.
+
+    `topside` continues IRI above 2000 km, as the published batch method does.
+    """
+    grids, name = GridCache(cache), name.lower()
+    if name == "none":
+        return Background(grids)
+    if name == "pyiri":
+        compute = partial(_levels, iri.density_m3, iri.HEIGHTS_KM, _PYIRI_GRID, topside)
+    elif name == "iri2016":
+        compute = partial(_levels, iri2016.Iri2016().density_m3, iri2016.HEIGHTS_KM, _IRI2016_GRID, topside)
+    else:
+        raise InputError(f"there is no background {name!r}: choose from {', '.join(BACKGROUNDS)}")
+    return HourlyBackground(name, f"{name}{'-topside' * topside}-{_CACHE_VERSION}", compute, grids)
 
 
-def _pyiri_levels(moment: datetime) -> Floats:
-    lat_deg, lon_deg = (np.degrees(angle[:, :-1]).ravel() for angle in _PYIRI_GRID.nodes_rad)
-    levels = [iri.pyiri_vtec_tecu(moment, lat_deg, lon_deg, f107_sfu) for f107_sfu in (LOW_SFU, HIGH_SFU)]
-    return _refined(_PYIRI_GRID, np.reshape(levels, (2, _PYIRI_GRID.shape[0], -1)))
+def _levels(
+    density_m3: Callable[[datetime, Floats, Floats, float], Floats],
+    heights_km: Floats,
+    grid: Grid,
+    topside: bool,
+    moment: datetime,
+) -> Floats:
+    lat_deg, lon_deg = (np.degrees(angle[:, :-1]).ravel() for angle in grid.nodes_rad)
+    profiles = (density_m3(moment, lat_deg, lon_deg, f107_sfu) for f107_sfu in (LOW_SFU, HIGH_SFU))
+    levels = [iri.vtec_tecu(heights_km, profile, topside) for profile in profiles]
+    return _refined(grid, np.reshape(levels, (2, grid.shape[0], -1)))
 
 
 def _refined(grid: Grid, levels: Floats) -> Floats:

@@ -41,8 +41,8 @@ class Part:
         return 2 * np.pi * (time_ms / (self.days_per_turn * DAY_MS) % 1)
 
 
-PATTERN = Part(degree=12, sigma_tecu=0.8, slope=1.0, lasts_h=72.0, days_per_turn=1.0)
-WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.8, slope=1.0, lasts_h=3.0, days_per_turn=1e9)
+PATTERN = Part(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0, days_per_turn=1.0)
+WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0, days_per_turn=1e9)
 _WITHOUT_IRI = Part(degree=12, sigma_tecu=4.0, slope=2.0, lasts_h=72.0, days_per_turn=1.0)
 
 SHAPES = 1 + len(USUAL_WEIGHT)
@@ -53,8 +53,8 @@ _WALK_SFU2_PER_H = 0.5
 _LEAST_SFU, _MOST_SFU = 60.0, 400.0
 _FLOOR_TECU = 3.0
 _QUIET_TECU = 6.0  # IRI's global mean where the amplitude is one
-_TROPICAL_ROUGHNESS = 0.5
-_POWER = 0.5
+_TROPICAL_ROUGHNESS = 0.3
+_POWER = 0.65
 
 
 @dataclass(frozen=True)
