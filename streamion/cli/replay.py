@@ -21,6 +21,12 @@ def replay(
             metavar="PATH...", help="RINEX, RTCM, navigation, SP3 and SINEX files, or folders of them."
         ),
     ],
+    final: Annotated[
+        bool,
+        typer.Option(
+            "--final", help="Write slant TEC with whole-arc levelling and the last biases: not real-time."
+        ),
+    ] = False,
     out: options.Out = None,
     config: options.ConfigFile = None,
     date: options.Date = None,
@@ -44,7 +50,7 @@ def replay(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     with progress_bar() as progress:
-        outcome = play(paths, settings, progress, stop)
+        outcome = play(paths, settings, progress, stop, final=final)
     if outcome.summary is None:
         say("Stopped. The same command resumes.")
         return
@@ -70,5 +76,7 @@ def _report(summary: dict[str, Any], out: Path) -> None:
     say(f"Last map:   {summary['state']}{', from simulated data' * summary['simulated']}")
     if summary["dstec"]:
         say(f"dSTEC:      {summary['dstec']['rms_tecu']:.2f} TECU at the monitor stations in the last hours")
+    if not summary.get("real_time", True):
+        say("Slant TEC:  final, not real-time: levelled over whole arcs, with the run's last biases")
     say("Alerts:     " + (", ".join(f"{kind} ({count})" for kind, count in alerts.items()) or "none"))
     say(f"Results, with code biases removed, are in {out}. See map.png, or run: streamion view {out}")

@@ -1,25 +1,19 @@
 """`streamion.calibrated_tec`."""
 
-import hashlib
 import warnings
 from dataclasses import asdict
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from streamion import __version__
-from streamion.formats.bias_sinex import read_bias_sinex
-from streamion.formats.bias_tables import combine_biases
-from streamion.formats.dcb import read_dcb
-from streamion.formats.files import FileKind, detect, read_file
-from streamion.formats.ionex import read_ionex
-from streamion.gnss.biases import Biases
+from streamion.formats.files import FileKind
 from streamion.gnss.epochs import SIMULATOR_RECEIVER
-from streamion.gnss.errors import InputError, naming
+from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
 from streamion.outputs.files.slant_tec import COLUMNS, SlantTec
+from streamion.research.bias_files import read_bias_files
 from streamion.research.debias import Debiaser
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
@@ -27,9 +21,7 @@ from streamion.research.receivers import Receiver, Receivers
 from streamion.sources.archive import Archive
 from streamion.sources.inputs import InputReport, Reading
 
-_INTERVALS_S = [
-    seconds for seconds in range(1, 301) if 1200 % seconds == 0 and (30 % seconds == 0 or seconds % 30 == 0)
-]
+_INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
 _LISTED_PROBLEMS = 10
 
 
@@ -38,13 +30,15 @@ def tec_from_files(
 ) -> pd.DataFrame:
     reading = _reading(systems, interval_s)
     orbit_files, obs_files = named_files(orbits, "orbits"), named_files(obs, "obs")
-    published, bias_reports = _read_biases([] if biases is None else named_files(biases, "biases"))
+    bias_files = [] if biases is None else named_files(biases, "biases")
     with Archive(reading) as archive:
-        archive.read(orbit_files)  # first, for the GLONASS channels that RINEX 2 lacks
-        archive.read([path for path in obs_files if path not in orbit_files])
+        first = orbit_files if "R" in reading.systems else []  # for the channels, which RINEX 2 lacks
+        archive.read(first)
+        archive.read([path for path in obs_files + orbit_files if path not in first])
         unused = [f"{each.path}: {each.reason}" for each in archive.reports if _is_lost(each)]
         _require(bool(archive.stations), "`obs` holds no observations", unused)
         _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
+        published, bias_reports = read_bias_files(bias_files, archive.stations, reading.systems)
         found = Receivers(archive, reading.interval_ms)
         receivers = list(found)
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
@@ -89,25 +83,6 @@ def _is_lost(report: InputReport) -> bool:
 def _require(condition: bool, complaint: str, causes: list[str]) -> None:
     if not condition:
         raise InputError("\n  ".join([complaint, *causes[:_LISTED_PROBLEMS]]))
-
-
-def _read_biases(paths: list[Path]) -> tuple[Biases, list[InputReport]]:
-    """These were asked for by name, so one that cannot be read is an error."""
-    tables, map_headers, reports = [], [], []
-    for path in paths:
-        with naming(path):
-            data = read_file(path)
-            kind = detect(data)
-            if kind == FileKind.IONEX:
-                map_headers.append(read_ionex(data).biases)
-            elif kind in (FileKind.BIAS_SINEX, FileKind.DCB):
-                tables.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data))
-            else:
-                raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
-        reports.append(InputReport(path, kind, sha256=hashlib.sha256(path.read_bytes()).hexdigest()))
-    # A single Bias-SINEX file comes with every pair that follows from it.
-    whole = [report.kind for report in reports] == [FileKind.BIAS_SINEX]
-    return tables[0] if whole else combine_biases(tables + map_headers), reports
 
 
 def _frame(receivers: list[Receiver], debiaser: Debiaser) -> pd.DataFrame:

@@ -18,9 +18,9 @@ from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import Position, lat_lon_rad, pierce_point
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
-_LEAD_MS = 20 * MINUTE_MS
-_LEAD_EPOCHS = 40
-_LEADS_PER_BLOCK = 3
+_LEAD_MS = 15 * MINUTE_MS
+_LEAD_EPOCHS = 30
+_LEADS_PER_BLOCK = 2
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -13,11 +13,12 @@ from typing import Any
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.gnss.arrays import State
-from streamion.gnss.errors import InputError
+from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.topics import ssr_frame
+from streamion.service.final import remove_spool
 from streamion.service.run import Run
 from streamion.service.state import StateFolder
 from streamion.solution import Solution
@@ -59,18 +60,23 @@ def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: P
     _check_usable(archive, config)
 
 
-def replay(paths: list[Path], config: Config, progress: Progress, stop: threading.Event) -> Outcome:
+def replay(
+    paths: list[Path], config: Config, progress: Progress, stop: threading.Event, *, final: bool = False
+) -> Outcome:
+    if final and not config.files.slant_tec:
+        raise UsageError("--final changes only slant TEC, which the config turns off with slant_tec = false")
     with StateFolder(config.out) as state, open_archive(config) as archive:
         read_inputs(archive, paths, config, progress)
-        run, side = Run("replay", config, archive.reports, state), station_side(config)
+        run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
         try:
             saved = _resume(run, side)
             if saved and saved.get("finished") and (config.out / "summary.json").exists():
+                remove_spool(config.out)
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, json.loads((config.out / "summary.json").read_bytes()))
             if not _play(run, side, archive, progress, stop):
                 return Outcome(run.inputs, None)
-            return Outcome(run.inputs, _finish(run, side))
+            return Outcome(run.inputs, _finish(run, side, progress))
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
@@ -121,7 +127,7 @@ def _play(run: Run, side: StationSide, archive: Archive, progress: Progress, sto
     return True
 
 
-def _finish(run: Run, side: StationSide) -> dict[str, Any]:
+def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     solution = run.solution
     if solution is None:
         raise InputError(f"{run.config.out} holds this replay, but summary.json is gone: give another --out")
@@ -129,10 +135,13 @@ def _finish(run: Run, side: StationSide) -> dict[str, Any]:
         run.discard()
         raise InputError("no ray could be used, so there is no map:\n" + _why_unused(solution))
     run.files.finish(solution)
+    if run.final:
+        run.final.write(lambda share: progress("Levelling", share))
     places_m = [station.position_m for station in solution.stations if station.position_m]
     draw_map(solution.map, places_m, run.config.out / "map.png", simulated=solution.simulated)
     summary = run.write_summary()
     run.checkpoint(station_side=side.snapshot(), finished=True)
+    remove_spool(run.config.out)
     return summary
 
 

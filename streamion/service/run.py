@@ -5,7 +5,7 @@ import logging
 import threading
 from collections import Counter
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,6 +26,7 @@ from streamion.outputs.files.products import ProductFiles
 from streamion.outputs.files.retention import dated_files, remove_days
 from streamion.outputs.payloads import number
 from streamion.outputs.web.newest import epoch_summary, station_summary
+from streamion.service.final import FinalSlantTec, remove_spool
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.state import StateFolder
 from streamion.solution import Solution
@@ -50,7 +51,13 @@ class Tally:
 
 class Run:
     def __init__(
-        self, command: Command, config: Config, inputs: list[InputReport], state: StateFolder
+        self,
+        command: Command,
+        config: Config,
+        inputs: list[InputReport],
+        state: StateFolder,
+        *,
+        final: bool = False,
     ) -> None:
         priors = read_priors(config)
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
@@ -71,15 +78,17 @@ class Run:
             monitor=config.monitor,
             interval_ms=config.interval_ms,
         )
-        self.files = ProductFiles(
-            config.out, config.files, config.interval_ms, config.filter.elevation_mask_deg
-        )
+        files = replace(config.files, slant_tec=False) if final else config.files
+        self.files = ProductFiles(config.out, files, config.interval_ms, config.filter.elevation_mask_deg)
+        self.final = FinalSlantTec(config.out, config.monitor) if final else None
         self.tally = Tally()
         self._prior_maps = priors.maps
         self._hour_ahead = 0
         self.solution: Solution | None = None
         hashes = sorted({report.sha256 for report in self.inputs if report.status == "used"})
         self.identity: State = {"command": command, "settings": config.settings(), "inputs": hashes}
+        if final:
+            self.identity["final"] = True
 
     def earlier(self) -> State | None:
         """The checkpoint in the folder, if any. Products without one cannot be continued."""
@@ -89,6 +98,10 @@ class Run:
             found := [*filter(Path.exists, map(out.joinpath, _SINGLE_FILES)), *dated_files(out)]
         ):
             raise InputError(f"{found[0]} exists, with no state to continue from: give another --out")
+        was_final = bool(saved and saved["identity"].get("final"))
+        if saved and was_final != bool(self.final) and (saved["tally"]["epochs"] or dated_files(out)):
+            kind = "a replay with --final" if was_final else "a real-time run, made without --final"
+            raise InputError(f"{out} holds {kind}: give another --out, or remove it")
         return saved
 
     def differences(self, saved: State) -> list[str]:
@@ -101,6 +114,8 @@ class Run:
         self.files.restore(saved["files"])
         if saved["estimator"]:
             self.estimator.restore(saved["estimator"])
+        if self.final and not saved.get("finished"):
+            self.final.restore(saved["final"])
 
     def seed_history(self) -> None:
         if self._prior_maps:
@@ -121,6 +136,8 @@ class Run:
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
         self.solution = solution = self.estimator.solve(epoch)
+        if self.final:
+            self.final.add(solution)
         tally = self.tally
         tally.first_ms, tally.last_ms = tally.first_ms or epoch.time_ms, epoch.time_ms
         tally.epochs += 1
@@ -140,6 +157,9 @@ class Run:
             "files": self.files.snapshot(),
             "estimator": self.estimator.snapshot() if self.tally.epochs else None,
         }
+        if self.final:
+            self.final.flush()
+            state["final"] = self.final.snapshot()
         self.state.save(CHECKPOINT, state | more)
 
     def discard(self) -> None:
@@ -159,7 +179,8 @@ class Run:
             "version": __version__,
             "command": self.identity["command"],
             "simulated": solution.simulated,
-            "slant_tec": "real-time, code biases removed",
+            "real_time": not self.final,
+            "slant_tec": f"{'final, not ' * bool(self.final)}real-time, code biases removed",
             "first_time": iso_utc(tally.first_ms),
             "last_time": iso_utc(solution.time_ms),
             "epochs": tally.epochs,
@@ -185,6 +206,7 @@ class Run:
 def discard_run(out: Path) -> None:
     """Remove a run's products and checkpoints, and nothing else."""
     remove_days(dated_files(out))
+    remove_spool(out)
     for path in [*(out / name for name in _SINGLE_FILES), *(out / "state").glob("*.zip")]:
         path.unlink(missing_ok=True)
 

@@ -23,6 +23,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SYSTEMS
+from streamion.sources.navigation import only_systems
 
 _PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
 _ANY_TIME_MS = 1_300_000_000_000
@@ -109,7 +110,7 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
     elif kind == FileKind.RTCM:
         _parse_recording(found, data, reading)
     elif kind == FileKind.NAVIGATION:
-        navigation = read_navigation(data)
+        navigation = read_navigation(only_systems(data, reading.systems))
         found.ephemerides, found.klobuchar = navigation.ephemerides, navigation.klobuchar
         notes += navigation.notes
     elif kind == FileKind.SP3:

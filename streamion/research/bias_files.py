@@ -1,0 +1,50 @@
+"""Published code biases."""
+
+import hashlib
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from streamion.formats.bias_sinex import read_bias_sinex
+from streamion.formats.bias_tables import combine_biases
+from streamion.formats.dcb import read_dcb
+from streamion.formats.files import FileKind, detect, read_file
+from streamion.formats.ionex import read_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError, naming
+from streamion.gnss.signals import SYSTEMS
+from streamion.sources.inputs import InputReport
+
+
+def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tuple[Biases, list[InputReport]]:
+    """Of two values for a bias the first counts, but a map's header only after the bias files.
+
+    These files were asked for by name, so one that cannot be read is an error.
+    """
+    tables, map_headers, reports = [], [], []
+    for path in paths:
+        with naming(path):
+            data = read_file(path)
+            kind = detect(data)
+            if kind == FileKind.BIAS_SINEX:
+                tables.append(_wanted_of_bias_sinex(data, stations, systems))
+            elif kind == FileKind.DCB:
+                tables.append(read_dcb(data))
+            elif kind == FileKind.IONEX:
+                map_headers.append(read_ionex(data).biases)
+            else:
+                raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
+        reports.append(InputReport(path, kind, sha256=hashlib.sha256(path.read_bytes()).hexdigest()))
+    return combine_biases(tables + map_headers), reports
+
+
+def _wanted_of_bias_sinex(data: bytes, stations: list[str], systems: str) -> Biases:
+    """Other systems' and stations' rows, most of a file, are emptied unread. A name keeps three letters."""
+    starts = "|".join(re.escape(station[:3]) for station in stations)
+    other_system = f".{{6}}(?![{systems}])[{SYSTEMS}]"
+    other_station = f".{{10}}(?!{starts})[A-Z0-9]{{3}}"
+    with suppress(InputError):  # nothing may be left
+        return read_bias_sinex(
+            re.sub(f"\n [DO]SB (?:{other_system}|{other_station})[^\r\n]*".encode(), b"\n", data)
+        )
+    return read_bias_sinex(data)

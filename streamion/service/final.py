@@ -1,0 +1,156 @@
+"""`replay --final`: slant TEC as it is known at the end of the run.
+
+Rays wait in `state/final/`, a file for each station and day. At the end each arc takes the
+levelling offset that it ended with, and the last biases of its receiver. An arc for which the
+filter holds no biases (GLONASS, monitor stations) takes the tie to the maps that it ended with.
+"""
+
+import shutil
+from bisect import bisect_right
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from streamion.gnss.arrays import Floats, Ints, State, runs
+from streamion.gnss.epochs import Rays
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import slant_factor
+from streamion.gnss.signals import GLONASS, system_of
+from streamion.gnss.time import DAY_MS, gps_calendar
+from streamion.outputs.files.slant_tec import SlantTec, write_whole
+from streamion.research.last_biases import LastBiases, ray_biases
+from streamion.solution import CalibratedRays, Solution
+
+_SPOOL = "state/final"
+_ROWS_PER_WRITE = 100_000
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Spooled(Rays):
+    """Rays with what was made of them in real time."""
+
+    time_ms: Ints
+    generation: Ints
+    stec_tecu: Floats
+    sigma_tecu: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = Rays.DTYPES | {
+        "time_ms": "<i8",
+        "generation": "<i4",
+        "stec_tecu": "<f8",
+        "sigma_tecu": "<f4",
+    }
+
+
+class FinalSlantTec:
+    def __init__(self, out: Path, monitor: Collection[str]) -> None:
+        self._out, self._spool, self._monitor = out, out / _SPOOL, frozenset(monitor)
+        self._biases = LastBiases()
+        self._numbers: dict[str, int] = {}
+        self._waiting: list[tuple[Ints, _Spooled]] = []
+        self._waiting_rows = self._spooled_rows = self._last_ms = 0
+
+    def add(self, solution: Solution) -> None:
+        epoch, calibrated = solution.epoch, solution.calibrated
+        if epoch.time_ms // DAY_MS != self._last_ms // DAY_MS or self._waiting_rows >= _ROWS_PER_WRITE:
+            self.flush()
+        numbers = [self._numbers.setdefault(each.station, len(self._numbers)) for each in epoch.stations]
+        rows = _Spooled(
+            **{name: getattr(epoch.rays, name) for name in Rays.DTYPES},
+            time_ms=np.full(len(epoch.rays), epoch.time_ms),
+            generation=np.array([each.generation for each in epoch.stations], int)[epoch.ray_station],
+            stec_tecu=calibrated.stec_tecu,
+            sigma_tecu=calibrated.sigma_tecu,
+        )
+        self._waiting.append((np.array(numbers, int)[epoch.ray_station], rows))
+        self._waiting_rows += len(rows)
+        self._last_ms = epoch.time_ms
+        self._biases.add(epoch, solution.estimate.biases)
+
+    def flush(self) -> None:
+        if not self._spooled_rows:
+            remove_spool(self._out)  # of a run that never reached a checkpoint
+        if not self._waiting:
+            return
+        numbers, tables = zip(*self._waiting, strict=True)
+        number = np.concatenate(numbers)
+        order = np.argsort(number, kind="stable")
+        records = _Spooled.concat(tables).to_records()[order]
+        names, date = list(self._numbers), gps_calendar(self._last_ms).date()
+        self._spool.mkdir(parents=True, exist_ok=True)
+        for station, rows in runs(number[order]):
+            with (self._spool / f"{names[station]}_{date}").open("ab") as file:
+                file.write(records[rows].tobytes())
+        self._spooled_rows += len(records)
+        self._waiting, self._waiting_rows = [], 0
+
+    def write(self, progress: Callable[[float], None]) -> None:
+        """Each station's days go backwards, so that an arc over midnight knows how it ended."""
+        self.flush()
+        paths, done = sorted(self._spool.glob("*"), key=_station_and_date, reverse=True), 0
+        for station, days in groupby(paths, key=lambda path: _station_and_date(path)[0]):
+            ends = _Spooled.empty()
+            for path in days:
+                rays = _Spooled.from_records(np.fromfile(path, _Spooled.record_dtype()))
+                ends, arc = _arc_ends(rays, later=ends)
+                calibrated = self._calibrate(station, rays, ends, arc)
+                table = SlantTec.of_rays(np.zeros(len(rays), int), rays.time_ms, rays, calibrated)
+                write_whole(self._out / "stec" / f"{path.name}.csv", table)
+                progress((done := done + 1) / len(paths))
+
+    def snapshot(self) -> State:
+        """After a `flush`."""
+        return {"rows": self._spooled_rows, "last_ms": self._last_ms, "biases": self._biases.snapshot()}
+
+    def restore(self, state: State) -> None:
+        """Drops what was spooled after the snapshot."""
+        self._spooled_rows, self._last_ms = state["rows"], state["last_ms"]
+        self._biases.restore(state["biases"])
+        if sum(_cut_after(path, self._last_ms) for path in list(self._spool.glob("*"))) != self._spooled_rows:
+            raise InputError(f"{self._spool} has lost rays that --final needs: give another --out")
+
+    def _calibrate(self, station: str, rays: _Spooled, ends: _Spooled, arc: Ints) -> CalibratedRays:
+        bias_tecu, sigma_tecu = ends.levelled_tecu - ends.stec_tecu, ends.sigma_tecu.astype(float)
+        filtered = (system_of(ends.satellite) != GLONASS) & (station not in self._monitor)
+        for generation in np.unique(ends.generation).tolist():
+            biases = self._biases.of(station, generation)
+            last_tecu, variance_tecu2 = (parts.sum(axis=0) for parts in ray_biases(biases, station, ends))
+            held = filtered & (ends.generation == generation) & np.isfinite(last_tecu)
+            bias_tecu[held] = last_tecu[held]
+            sigma_tecu[held] = np.sqrt(ends.offset_variance_tecu2 + variance_tecu2)[held]
+        stec_tecu = rays.phase_tecu + (ends.offset_tecu - bias_tecu)[arc]
+        vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
+        return CalibratedRays(stec_tecu, sigma_tecu[arc], bias_tecu[arc], vtec_tecu)
+
+
+def remove_spool(out: Path) -> None:
+    shutil.rmtree(out / _SPOOL, ignore_errors=True)
+
+
+def _station_and_date(path: Path) -> tuple[str, str]:
+    station, _, date = path.name.rpartition("_")
+    return station, date
+
+
+def _arc_ends(rays: _Spooled, later: _Spooled) -> tuple[_Spooled, Ints]:
+    """The last ray of each arc of `rays`, which may be among `later`; and each ray's place in those."""
+    both = _Spooled.concat([rays, later.take(np.isin(later.arc, rays.arc))])
+    arcs, from_end = np.unique(both.arc[::-1], return_index=True)
+    return both.take(len(both) - 1 - from_end), np.searchsorted(arcs, rays.arc)
+
+
+def _cut_after(path: Path, time_ms: int) -> int:
+    """Also drops a torn last record. Returns how many are left."""
+    dtype = _Spooled.record_dtype()
+    if count := path.stat().st_size // dtype.itemsize:
+        count = bisect_right(np.memmap(path, dtype, "r", shape=count)["time_ms"], time_ms)
+    if not count:
+        path.unlink()
+        return 0
+    with path.open("r+b") as file:
+        file.truncate(count * dtype.itemsize)
+    return count
