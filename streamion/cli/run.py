@@ -1,11 +1,18 @@
 """`streamion run`."""
 
+from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from streamion.cli import options
 from streamion.cli.terminal import until_stopped
+
+
+class Role(StrEnum):
+    INGEST = "ingest"
+    ESTIMATOR = "estimator"
 
 
 def run(
@@ -18,6 +25,18 @@ def run(
     ] = None,
     mqtt: options.Mqtt = None,
     http: options.Http = None,
+    role: Annotated[
+        Role | None,
+        typer.Option(help="Run one part of a sharded monitor. It needs --mqtt.", show_default="both in one"),
+    ] = None,
+    shard: Annotated[
+        str | None,
+        typer.Option(
+            metavar="I/N",
+            help="For --role ingest: share I of N, from 0. I may be a pod's name that ends in -I.",
+            show_default="0/1",
+        ),
+    ] = None,
     out: options.Out = None,
     config: options.ConfigFile = None,
     date: options.Date = None,
@@ -31,10 +50,21 @@ def run(
     f107: options.F107 = None,
 ) -> None:
     """Monitor live streams until stopped."""
+    if shard is not None and role != Role.INGEST:
+        raise typer.BadParameter("it goes with --role ingest", param_hint="--shard")
+    if urls and role == Role.ESTIMATOR:
+        raise typer.BadParameter("an estimator opens no stream: give the URLs to the ingest shards")
+
+    from streamion.service.ingest import run_ingest
     from streamion.service.live import run_live
+    from streamion.service.shard_feed import run_estimator
+    from streamion.sources.shards import Shard
 
     settings = options.make_config(
         config, urls=urls, mqtt=mqtt, http=http, out=out, date=date, position=position, monitor=monitor,
         orbits=orbits, prior=prior, systems=systems, interval=interval, background=background, f107=f107,
     )  # fmt: skip
-    until_stopped(lambda stop: run_live(settings, stop))
+    if role == Role.INGEST:
+        until_stopped(partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard)))
+    else:
+        until_stopped(partial(run_estimator if role else run_live, settings))

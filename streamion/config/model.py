@@ -74,6 +74,7 @@ class Stream(Login):
     url: SecretStr
     name: StationName | None = None
     select: StreamFilter = StreamFilter()
+    ephemerides: bool = False
 
     @field_validator("url")
     @classmethod

@@ -52,6 +52,10 @@ class Service:
         self._beat_s = self._status_s = time.monotonic()
         self._log_s = 0.0
 
+    @property
+    def closed_ms(self) -> int | None:
+        return self._assembler.closed_ms
+
     async def serve(self, stop: asyncio.Event) -> None:
         """Until `stop` is set; then what has come is solved, published and saved."""
         with self._worker:

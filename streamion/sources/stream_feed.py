@@ -37,6 +37,7 @@ class _Stream:
     heard_s: float = 0.0
     clock_error_ms: int = 0
     held: bool = False
+    queued_ms: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +81,7 @@ class StreamFeed:
         self._arrivals: list[_Arrival] = []
         self._newest_ms = start_ms or 0
         self._first_heard_s: dict[int, float] = {}
+        self._beyond_ms: int | None = None
 
     def add(self, name: str, selected: SelectedStream, gga_position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
@@ -136,11 +138,9 @@ class StreamFeed:
         return job
 
     def hold(self, beyond_ms: int | None) -> None:
+        self._beyond_ms = beyond_ms
         for name, stream in self._streams.items():
-            held = beyond_ms is not None and (stream.decoder.time_ms or 0) > beyond_ms
-            if held != stream.held:
-                stream.held, stream.heard_s = held, time.monotonic()
-                (self._pool.pause if held else self._pool.resume)(name)
+            self._hold_or_release(name, stream)
 
     def snapshot(self) -> State:
         return {"station_side": self._side.snapshot(), "orbits": self._side.orbits.snapshot()}
@@ -151,6 +151,13 @@ class StreamFeed:
         if "orbits" in state:
             self._side.orbits.restore(state["orbits"])
             self._channels.update(self._side.orbits.glonass_channels)
+
+    def _hold_or_release(self, name: str, stream: _Stream) -> None:
+        """By the epochs handed on, not those seen: only they can bring the network across a gap."""
+        held = self._beyond_ms is not None and stream.queued_ms > self._beyond_ms
+        if held != stream.held:
+            stream.held, stream.heard_s = held, time.monotonic()
+            (self._pool.pause if held else self._pool.resume)(name)
 
     def _receive(self, name: str, data: bytes) -> None:
         stream = self._streams[name]
@@ -165,6 +172,7 @@ class StreamFeed:
             self._time_arrival(stream, decoder.time_ms)
         if events:
             self._queue(name, stream, events)
+            self._hold_or_release(name, stream)
         if self._recorder:
             time_ms = now_ms() if self._start_ms is None else before_ms or decoder.time_ms or self._newest_ms
             self._recorder.add(name, time_ms, data, stream.info)
@@ -187,6 +195,8 @@ class StreamFeed:
             elif len(self._arrivals) >= MAX_QUEUED_EVENTS or self._is_mistimed(event):
                 self.dropped += 1
                 continue
+            if isinstance(event, ObservedEpoch):
+                stream.queued_ms = event.time_ms
             self._arrivals.append(_Arrival(name, event, stream.status.latency_s))
             self.arrived.set()
 

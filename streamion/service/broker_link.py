@@ -1,0 +1,84 @@
+"""A two-way connection to the broker that comes back by itself, for shards and their estimator."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any
+
+import aiomqtt
+
+from streamion.config.model import Config
+from streamion.gnss.errors import UsageError
+from streamion.outputs.mqtt import BrokerAddress, explain
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0
+_GOODBYE_S = 2.0
+
+
+def shared_broker(config: Config) -> BrokerAddress:
+    if address := config.mqtt.address():
+        return address
+    raise UsageError(
+        "--role needs --mqtt, or url under [mqtt]: shards and estimator meet at a broker such as Mosquitto."
+        " The embedded one lets no other process publish"
+    )
+
+
+class BrokerLink:
+    def __init__(
+        self,
+        address: BrokerAddress,
+        on_message: Callable[[str, bytes], None],
+        will: aiomqtt.Will | None = None,
+    ) -> None:
+        self._address, self._on_message, self._will = address, on_message, will
+        self.connected = False
+        self.problem = ""
+
+    async def run(
+        self, topics: Callable[[], Sequence[str]], talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
+    ) -> None:
+        """On each connection, subscribe to `topics` and `talk`. It ends when `talk` does."""
+        task = asyncio.current_task()
+        assert task
+        while not task.cancelling():  # aiomqtt can swallow a cancellation, or turn it into an error
+            try:
+                async with self._address.client(will=self._will) as client:
+                    if not task.cancelling():
+                        await self._converse(client, topics(), talk)
+                return
+            except aiomqtt.MqttError as error:
+                self._fail(error)
+            if not task.cancelling():
+                await asyncio.sleep(_RETRY_S * random.uniform(0.5, 1))
+
+    async def _converse(
+        self,
+        client: aiomqtt.Client,
+        topics: Sequence[str],
+        talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]],
+    ) -> None:
+        await client.subscribe([(topic, 1) for topic in topics])
+        self.connected, self.problem = True, ""
+        tasks = [asyncio.create_task(self._listen(client)), asyncio.create_task(talk(client))]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            self.connected, client.timeout = False, _GOODBYE_S
+            for each in tasks:
+                each.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            self._on_message(message.topic.value, message.payload)
+
+    def _fail(self, error: aiomqtt.MqttError) -> None:
+        problem = f"no link between shards and estimator at {self._address}: {explain(error)}"
+        if problem != self.problem:
+            log.warning("%s; retrying", problem)
+        self.problem = problem

@@ -1,0 +1,170 @@
+"""`streamion check`: try what a live run will need, and leave its folder and its topics alone."""
+
+import asyncio
+import errno
+import secrets
+import socket
+import tempfile
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+import aiomqtt
+import numpy as np
+from yarl import URL
+
+from streamion.config.logins import Listen
+from streamion.config.model import Config
+from streamion.gnss.errors import InputError
+from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc
+from streamion.model.background import open_background
+from streamion.outputs.broker import EmbeddedBroker
+from streamion.outputs.caster import Caster
+from streamion.outputs.mqtt import BrokerAddress, explain
+from streamion.outputs.webhook import Webhook
+from streamion.service.check_streams import check_streams
+from streamion.service.findings import Finding, attempt
+from streamion.service.priors import history_maps, read_priors
+from streamion.service.streams import read_support_files
+from streamion.sources.stream_feed import now_ms
+
+_WAIT_S = 10.0
+_ECHO_S = 3.0
+
+
+async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
+    findings, has_orbits, located = _support_files(config)
+    findings += attempt("priors", lambda: _priors(config))
+    findings += attempt("background", lambda: _background(config))
+    findings += attempt("out", lambda: _writable(config.out))
+    findings += attempt("ssr", lambda: _ssr(config))
+    for key, where in {"http": config.http.listen, "ssr": config.ssr.listen}.items():
+        findings += _bindable(key, where)
+    groups = await asyncio.gather(
+        check_streams(config, has_orbits=has_orbits, located=located),
+        _broker(config),
+        _webhook(config, test_alert),
+    )
+    return findings + [finding for group in groups for finding in group]
+
+
+def _support_files(config: Config) -> tuple[list[Finding], bool, Collection[str]]:
+    """Also whether the orbits serve the time of the run, and the stations with a position."""
+    try:
+        side, archive = read_support_files(config)
+    except InputError as error:
+        return [Finding("PROBLEM", "files", str(error))], False, config.positions
+    findings = [
+        Finding("warning", "files", f"{report.path}: {report.reason}")
+        for report in archive.reports
+        if report.status != "used"
+    ]
+    start_ms = config.start_ms
+    times_ms = range(start_ms, start_ms + DAY_MS, HOUR_MS) if start_ms else [now_ms()]
+    everyone = np.arange(SATELLITE_SLOTS)
+    satellites = max(int(np.isfinite(side.orbits.positions_m(everyone, at)[:, 0]).sum()) for at in times_ms)
+    if satellites:
+        findings.append(Finding("ok", "orbits", f"the files place {satellites} satellites"))
+    elif config.orbits:
+        findings.append(Finding("warning", "orbits", f"the files hold none for {iso_utc(times_ms[0])}"))
+    if config.position_files:
+        findings.append(Finding("ok", "position_files", f"{len(archive.positions_m)} stations"))
+    return findings, satellites > 0, {*config.positions, *archive.positions_m}
+
+
+def _priors(config: Config) -> str:
+    reports = read_priors(config).reports
+    for _ in history_maps(config):
+        pass
+    return ", ".join(dict.fromkeys(report.kind.removeprefix("prior: ") for report in reports))
+
+
+def _background(config: Config) -> str:
+    time_ms = (config.start_ms or now_ms()) + HOUR_MS // 2
+    open_background(config.background).prepare(time_ms // HOUR_MS * HOUR_MS)
+    return f"{config.background} serves {iso_utc(time_ms)[:10]}"
+
+
+def _writable(out: Path) -> str:
+    try:
+        folder = next(path for path in (out / "state", out, *out.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {out}: {error.strerror}. Mend that, or choose another") from None
+    return f"{out} can be written"
+
+
+def _ssr(config: Config) -> str:
+    host, port = Listen.parse(config.ssr.listen or "0")
+    Caster(host, port, config.ssr.credentials()).add_mount(config.ssr.mount)
+    return ""
+
+
+def _bindable(key: str, where: str | None) -> list[Finding]:
+    """Without an address in the config, a run takes any free port."""
+    if where is None:
+        return []
+    try:
+        family, kind, _, _, address = socket.getaddrinfo(*Listen.parse(where), type=socket.SOCK_STREAM)[0]
+        with socket.socket(family, kind) as trial:
+            trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            trial.bind(address)
+    except (OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            return [Finding("warning", key, f"{where} is in use: unless by this service, choose another")]
+        cause = getattr(error, "strerror", "it is no host name")
+        return [Finding("PROBLEM", key, f"cannot listen on {where} ({cause}): choose another address")]
+    return [Finding("ok", key, f"{where} is free")]
+
+
+async def _broker(config: Config) -> list[Finding]:
+    try:
+        if address := config.mqtt.address():
+            return [await _echo(address)]
+        EmbeddedBroker(*Listen.parse(config.mqtt.listen or "0"), config.mqtt.credentials())
+    except InputError as error:
+        return [Finding("PROBLEM", "broker", str(error))]
+    return [Finding("ok", "broker", "the embedded one will start"), *_bindable("broker", config.mqtt.listen)]
+
+
+async def _echo(address: BrokerAddress) -> Finding:
+    """A broker drops in silence what a user may not publish, so only a message that returns is proof."""
+    subject, topic = f"broker {address}", f"streamion/check/{secrets.token_hex(6)}"
+    try:
+        async with address.client(timeout=_WAIT_S) as client:
+            await client.subscribe(topic, qos=1)
+            await client.publish(topic, b"", qos=1)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(anext(client.messages), _ECHO_S)
+                return Finding("ok", subject, "it accepts us and passes a message on")
+    except aiomqtt.MqttError as error:
+        return Finding("PROBLEM", subject, f"{explain(error)}. Check the broker, and [mqtt] in the config")
+    text = "it accepts us, but a message did not return: see that its ACL lets this user write streamion/#"
+    return Finding("warning", subject, text)
+
+
+async def _webhook(config: Config, test_alert: bool) -> list[Finding]:
+    try:
+        url = config.webhook.read_url()
+        if not url and test_alert:
+            raise InputError("--test-alert needs one: give url, url_env or url_file under [webhook]")
+        if not url:
+            return []
+        webhook = Webhook(url)
+        if test_alert:
+            await webhook.send_test()
+            return [Finding("ok", "webhook", "it accepted a test alert")]
+        await _knock(URL(url.strip()))
+    except InputError as error:
+        return [Finding("PROBLEM", "webhook", str(error))]
+    return [Finding("ok", "webhook", "its host takes connections. --test-alert posts an alert")]
+
+
+async def _knock(url: URL) -> None:
+    """The URL may hold a secret, so no part of it is shown."""
+    try:
+        _, writer = await asyncio.wait_for(asyncio.open_connection(url.raw_host, url.port), _WAIT_S)
+    except (OSError, UnicodeError):
+        raise InputError("its host cannot be reached: check its URL and the receiver") from None
+    writer.close()
