@@ -45,7 +45,10 @@ def departure(
     percent = 100 * excess_tecu / np.maximum(normal_tecu, _LEAST_NORMAL_TECU)
     doubt_tecu = np.maximum(_SIGMAS * ionosphere.sigma_tecu, settings.departure_floor_tecu)
     doubt_tecu *= np.sqrt(1 + 1 / np.maximum(normal.days, 1))  # a normal of few days errs as today's map does
-    clearance = np.abs(excess_tecu) / np.fmax(doubt_tecu, _SIGMAS * normal.spread_tecu)
+    # Where IRI lies on the same side of normal, part of the excess may be its pull on the map.
+    iri_tecu = np.maximum(np.sign(excess_tecu) * (ionosphere.background_tecu - normal_tecu), 0)
+    measured_tecu = np.abs(excess_tecu) - np.sqrt(ionosphere.iri_share) * iri_tecu
+    clearance = measured_tecu / np.fmax(doubt_tecu, _SIGMAS * normal.spread_tecu)
     ceiling = np.minimum(
         grade(clearance, 1, 2, _NEARLY), np.where(normal.days < _DAYS_FOR_SEVERE, MODERATE, SEVERE)
     )

@@ -51,7 +51,7 @@ class Gradient:
 
     def within(self, chosen: Bools) -> Floats:
         """The samples of the chosen stations."""
-        return self.samples.value[chosen[self.corners[0]]]
+        return np.asarray(self.samples.value[chosen[self.corners[0]]])
 
 
 class GradientRule:

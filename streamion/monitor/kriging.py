@@ -40,9 +40,8 @@ class Scatter:
             if len(cubes) <= MAX_POINTS:
                 break
             bin_km *= 1.25
-        weight, value, *sums = (
-            np.bincount(member, column / self.variance) for column in (1, self.value, *self.points.T)
-        )
+        columns = np.vstack([np.ones(len(member)), self.value, self.points.T])
+        weight, value, *sums = (np.bincount(member, column / self.variance) for column in columns)
         points = np.column_stack(sums)
         return type(self)(points / np.linalg.norm(points, axis=1, keepdims=True), value / weight, 1 / weight)
 
@@ -66,7 +65,9 @@ class Kriging:
             solve_triangular(self._factor, correlation(chunk, self._points).T, lower=True, check_finite=False)
             for chunk in _chunks(points)
         )
-        return np.minimum(np.concatenate([np.square(columns).sum(axis=0) for columns in whitened]), 1)
+        return np.asarray(
+            np.concatenate([np.square(columns).sum(axis=0) for columns in whitened]).clip(max=1)
+        )
 
 
 def _chunks(points: Floats) -> list[Floats]:
