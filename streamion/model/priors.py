@@ -50,7 +50,8 @@ class PriorBiases:
     def __init__(self, biases: Biases | None) -> None:
         biases = biases or Biases.empty()
         kinds = list(zip(biases.system.tolist(), biases.pair.tolist(), strict=True))
-        tecu_per_ns = {kind: bias_tecu_per_ns(*kind) for kind in set(kinds)}
+        with np.errstate(divide="ignore"):  # two codes on one frequency measure no TEC
+            tecu_per_ns = {kind: bias_tecu_per_ns(*kind) for kind in set(kinds)}
         scale = np.array([tecu_per_ns[kind] for kind in kinds], float)
         usable = np.isfinite(biases.dcb_ns * scale) & (biases.system != GLONASS)
         self._biases, self._tecu_per_ns = biases.take(usable), scale[usable]

@@ -56,12 +56,16 @@ def jumped(
     residual_tecu = level_tecu[held] - biases.tecu[satellite] - biases.tecu[receiver]
     followed = np.isfinite(change_tecu[held])
     phase_tecu = np.nan_to_num(group_median(change_tecu[held][followed], receiver[followed], size))
-    moved_tecu = group_median(residual_tecu, receiver, size) - biases.residual_tecu
+    median_tecu = group_median(residual_tecu, receiver, size)
+    moved_tecu = median_tecu - biases.residual_tecu
     jump_tecu = np.fmin(np.abs(moved_tecu - phase_tecu), np.abs(moved_tecu))
 
-    few = 4 / np.maximum(np.bincount(receiver, minlength=size), 1) ** 2
+    count = np.maximum(np.bincount(receiver, minlength=size), 1)
+    few = 4 / count**2
     unseen = np.minimum((time_ms - biases.used_ms) / HOUR_MS, 2)
     limit_tecu = _JUMP_SIGMAS * group_median(sigma_tecu[held], receiver, size) * np.sqrt(1 + 2 * few + unseen)
+    apart_tecu = np.abs(residual_tecu - median_tecu[receiver])
+    limit_tecu += 2 * np.bincount(receiver, apart_tecu, size) / count  # the median of two groups can flip
     return np.asarray((jump_tecu > limit_tecu) | (biases.refusals >= _MOST_REFUSALS))
 
 

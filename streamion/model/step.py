@@ -25,11 +25,11 @@ _BIAS_KEPT_MS = 7 * DAY_MS
 _SATELLITE_WALK_TECU2_PER_H = 0.02**2
 _RECEIVER_WALK_TECU2_PER_H = 0.1**2
 _HEAVY_TAIL_SIGMAS = 8.0
-_USUAL_SURPRISE = 4.0
+_USUAL_SURPRISE = 1.5
 _ACTIVITY_LASTS_MS = 30 * MINUTE_MS
-_LEAST_ACTIVITY, _MOST_ACTIVITY = 1.0, 1.0
-_LEAST_LEVEL_MISFIT, _LEAST_CHANGE_MISFIT = 1.0, 1.0
-_ADAPT = 0.0
+_LEAST_ACTIVITY, _MOST_ACTIVITY = 1.0, 6.0
+_LEAST_LEVEL_MISFIT, _LEAST_CHANGE_MISFIT = 1.0, 2.0
+_ADAPT = 1.0
 _LADAPT = 1.0
 _CHUNK = 8192  # rays, to bound the memory of a design matrix
 
@@ -79,7 +79,7 @@ def step(
     )
     refused = levels.outlier | ~trusted
 
-    change_misfit = np.maximum(change_misfit, _LEAST_CHANGE_MISFIT) ** _ADAPT
+    change_misfit = np.maximum(change_misfit / _LEAST_CHANGE_MISFIT, 1) ** _ADAPT
     anchors = Anchors(phase_tecu, noise.change_tecu * np.sqrt(change_misfit), trusted / noise.crowd, refused)
     change_weight = (
         _tempered(change_sigmas / np.sqrt(change_misfit))

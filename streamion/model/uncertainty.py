@@ -11,8 +11,11 @@ from streamion.model import kalman, synthesis
 from streamion.model.belief import Belief
 from streamion.model.field import WEATHER, Frame
 
-_OPTIMISM = 1.0
-_UNRESOLVED_TECU = 0.0
+# The model's errors last longer than the filter assumes, and rays say nothing of the finest scales.
+_OPTIMISM = 2.0
+_LEAST_TECU = 0.8
+_UNRESOLVED_PER_ROUGHNESS_TECU = 0.6
+_DISTANT_TERMS = 25  # degrees up to 4, which stations on other continents see too
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,18 +31,19 @@ class Uncertainty:
         covariance, biases = kalman.invert(factor), int(belief.biases.joint.sum())
         mapping = frame.weights_of_states
         formal_tecu2 = frame.variance_tecu2(mapping @ (mapping @ covariance[biases:, biases:]).T)
-        sigma_tecu = np.sqrt(_OPTIMISM**2 * formal_tecu2 + (_UNRESOLVED_TECU * frame.roughness) ** 2)
-        grids = (values.reshape(IONEX_GRID.shape) for values in (sigma_tecu, _iri_share(belief, frame)))
+        unresolved_tecu = _UNRESOLVED_PER_ROUGHNESS_TECU * frame.roughness
+        sigma_tecu = np.sqrt(_OPTIMISM**2 * formal_tecu2 + _LEAST_TECU**2 + unresolved_tecu**2)
+        grids = (values.reshape(IONEX_GRID.shape) for values in (sigma_tecu, _iri_share(belief)))
         return cls(*grids, covariance[:biases, :biases].copy())
 
 
-def _iri_share(belief: Belief, frame: Frame) -> Floats:
+def _iri_share(belief: Belief) -> Floats:
     """The share of the weather's variance that rays have not removed.
 
     All else is held fixed: a lone station cannot tell the level from its bias, yet it does measure.
     """
     last = slice(-synthesis.TERMS, None)
     covariance = kalman.invert(kalman.factorise(belief.information[last, last]))
-    turn = frame.weights_of_states[last, last]
-    left = synthesis.variance(turn @ (turn @ covariance).T)
-    return np.clip(left / (belief.weather_variance * WEATHER.sigma_tecu**2), 0, 1)
+    covariance[:_DISTANT_TERMS] = covariance[:, :_DISTANT_TERMS] = 0
+    unseen = belief.weather_variance * WEATHER.variance()[_DISTANT_TERMS:].sum()
+    return np.clip(synthesis.variance(covariance) / unseen, 0, 1)
