@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import slant_factor
@@ -58,18 +58,19 @@ class Debiaser:
 
     def _estimated(self, receiver: Receiver, satellite_tecu: Floats) -> tuple[Floats, Floats]:
         """A published satellite bias stands. Of the filter's only the sums count: it has its own datum."""
-        rays, biases = receiver.rays, self._estimation.biases.of(receiver.station, receiver.generation)
-        bias_tecu, variance_tecu2 = (
-            parts.sum(axis=0) for parts in ray_biases(biases, receiver.station, rays)
+        rays, biases = receiver.rays, self._estimation.biases
+        bias_tecu, variance_tecu2, era = biases.of_rays(
+            receiver.station, receiver.generation, _end_ms(receiver), rays
         )
-        kind, weight = _kinds(rays)[1], np.sin(rays.elevation_rad) ** 2
+        names, kind = _kinds(rays)
+        kind, weight = kind + len(names) * era, np.sin(rays.elevation_rad) ** 2
         joined_tecu = satellite_tecu + group_mean(bias_tecu - satellite_tecu, weight, kind)
         variance_tecu2 = np.where(
             np.isnan(bias_tecu), group_mean(variance_tecu2, weight, kind), variance_tecu2
         )
         return np.where(np.isnan(joined_tecu), bias_tecu, joined_tecu), variance_tecu2
 
-    def _count(self, receiver: Receiver, source: np.ndarray) -> None:
+    def _count(self, receiver: Receiver, source: Ints) -> None:
         names, kind = _kinds(receiver.rays)
         for place, name in enumerate(names):
             counts = Counter(dict(zip(_SOURCES, np.bincount(source[kind == place]).tolist(), strict=False)))
@@ -77,7 +78,13 @@ class Debiaser:
             by_signals[name] = dict(counts + Counter(by_signals.get(name)))
 
 
-def _kinds(rays: Rays) -> tuple[list[str], np.ndarray]:
+def _kinds(rays: Rays) -> tuple[list[str], Ints]:
     """The systems and pairs that occur, like `G C1C-C2W`, and each ray's place among them."""
     keys, kind = np.unique(rays.pair * len(SYSTEMS) + system_of(rays.satellite), return_inverse=True)
     return [f"{SYSTEMS[key % len(SYSTEMS)]} {pair_name(key // len(SYSTEMS))}" for key in keys.tolist()], kind
+
+
+def _end_ms(receiver: Receiver) -> Ints:
+    """For each ray, the time at which its arc ends."""
+    _, from_end, arc = np.unique(receiver.rays.arc[::-1], return_index=True, return_inverse=True)
+    return receiver.time_ms[::-1][from_end][arc][::-1]

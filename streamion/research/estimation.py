@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, runs
+from streamion.gnss.arrays import Bools, Floats, Ints, runs
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
@@ -30,7 +30,7 @@ class Estimation:
         self.biases, maps, used = LastBiases(), {}, False
         for epoch in _epochs(receivers, step_ms):
             estimate = ionosphere.update(epoch, np.ones(len(epoch.stations), bool))
-            self.biases.add(epoch, estimate.biases)
+            self.biases.add(epoch, estimate)
             maps[epoch.time_ms] = np.array([estimate.map.vtec_tecu, estimate.map.sigma_tecu], np.float32)
             used |= bool(estimate.used.any())
         if not used:
@@ -40,7 +40,7 @@ class Estimation:
             )
         self._maps = MapSeries(IONEX_GRID, np.array(list(maps)), *np.stack(list(maps.values()), axis=1))
 
-    def tie(self, receiver: Receiver, rows: np.ndarray) -> tuple[Floats, Floats]:
+    def tie(self, receiver: Receiver, rows: Bools) -> tuple[Floats, Floats]:
         """The bias that lays each of those rays' arcs on the maps, and the variance of the slant TEC then.
 
         The maps' errors last as long as an arc, so averaging along it does not shrink the variance.
@@ -60,7 +60,7 @@ class Estimation:
         ) ** 2
 
 
-def group_mean(values: Floats, weight: Floats, group: np.ndarray) -> Floats:
+def group_mean(values: Floats, weight: Floats, group: Ints) -> Floats:
     """For each value, the weighted mean of its group's that are not NaN."""
     weight = np.where(np.isnan(values), 0, weight)
     with np.errstate(invalid="ignore"):

@@ -1,44 +1,89 @@
 """The last code biases that the filter held for each receiver, and what they add to a ray."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from streamion.gnss.arrays import Floats, State
+from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, bias_tecu_per_ns, satellite_name
+from streamion.model.estimate import Estimate
+from streamion.model.receivers import BIAS_JUMPED
+
+
+class _Era(NamedTuple):
+    """The satellites' biases of that time are kept with the receiver's, as they share a datum."""
+
+    generation: int
+    until_ms: int
+    biases: Biases
 
 
 class LastBiases:
-    """A receiver that is swapped keeps the satellites' biases of that time too, as they share its datum."""
+    """A receiver's era ends when it is swapped, when its bias jumps, or when the filter forgets it."""
 
     def __init__(self) -> None:
         self._newest = Biases.empty()
-        self._generations: dict[str, int] = {}
-        self._swapped: dict[tuple[str, int], Biases] = {}
+        self._open: dict[str, int] = {}  # the generation of each receiver whose biases are in `_newest`
+        self._ended: dict[str, list[_Era]] = {}
+        self._jumped: list[str] = []
 
-    def add(self, epoch: NetworkEpoch, biases: Biases) -> None:
-        for each in epoch.stations:
-            before = self._generations.setdefault(each.station, each.generation)
-            if before != each.generation:
-                self._swapped[each.station, before] = _of_station(self._newest, each.station)
-                self._generations[each.station] = each.generation
-        self._newest = biases
+    def add(self, epoch: NetworkEpoch, estimate: Estimate) -> None:
+        generations = {each.station: each.generation for each in epoch.stations}
+        jumped = [station for station, problem in estimate.station_problems.items() if problem == BIAS_JUMPED]
+        over = {
+            station for station, before in self._open.items() if generations.get(station, before) != before
+        }
+        over |= set(jumped) - set(self._jumped)
+        if estimate.biases is not self._newest:
+            over |= self._open.keys() - set(estimate.biases.owner[estimate.biases.receiver].tolist())
+        for station in sorted(over & self._open.keys()):
+            era = _Era(self._open.pop(station), epoch.time_ms, _of_station(self._newest, station))
+            self._ended.setdefault(station, []).append(era)
+        for place in np.unique(epoch.ray_station[np.isfinite(estimate.bias_tecu)]).tolist():
+            self._open[epoch.stations[place].station] = epoch.stations[place].generation
+        self._newest, self._jumped = estimate.biases, jumped
 
-    def of(self, station: str, generation: int) -> Biases:
-        if self._generations.get(station) == generation:
-            return self._newest
-        return self._swapped.get((station, generation), Biases.empty())
+    def of_rays(
+        self, station: str, generation: Ints | int, end_ms: Ints, rays: Rays
+    ) -> tuple[Floats, Floats, Ints]:
+        """Satellite plus receiver bias, its variance and its era, for rays whose arcs end at `end_ms`.
+
+        NaN, and era 0, where the filter held none for that receiver.
+        """
+        eras = list(self._ended.get(station, ()))
+        if station in self._open:
+            eras.append(_Era(self._open[station], np.iinfo(np.int64).max, self._newest))
+        (bias_tecu, variance_tecu2), number = np.full((2, len(rays)), np.nan), np.zeros(len(rays), np.intp)
+        for place, era in enumerate(eras, 1):
+            rows = (number == 0) & (generation == era.generation) & (end_ms < era.until_ms)
+            bias_tecu[rows], variance_tecu2[rows] = np.sum(
+                ray_biases(era.biases, station, rays.take(rows)), axis=1
+            )
+            number[rows] = place
+        return bias_tecu, variance_tecu2, number
 
     def snapshot(self) -> State:
+        ended = [
+            [station, era.generation, era.until_ms, era.biases.to_records()]
+            for station, eras in self._ended.items()
+            for era in eras
+        ]
         return {
             "newest": self._newest.to_records(),
-            "generations": dict(self._generations),
-            "swapped": [[*key, biases.to_records()] for key, biases in self._swapped.items()],
+            "open": list(self._open.items()),
+            "ended": ended,
+            "jumped": self._jumped,
         }
 
     def restore(self, state: State) -> None:
-        self._newest, self._generations = Biases.from_records(state["newest"]), dict(state["generations"])
-        self._swapped = {(name, number): Biases.from_records(rows) for name, number, rows in state["swapped"]}
+        self._newest, self._open = Biases.from_records(state["newest"]), dict(state["open"])
+        self._ended, self._jumped = {}, state["jumped"]
+        for station, generation, until_ms, records in state["ended"]:
+            self._ended.setdefault(station, []).append(
+                _Era(generation, until_ms, Biases.from_records(records))
+            )
 
 
 def ray_biases(biases: Biases, station: str, rays: Rays) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ filter holds no biases (GLONASS, monitor stations) takes the tie to the maps tha
 
 import shutil
 from bisect import bisect_right
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -19,13 +19,11 @@ from streamion.gnss.arrays import Floats, Ints, State, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import slant_factor
-from streamion.gnss.signals import GLONASS, system_of
 from streamion.gnss.time import DAY_MS, gps_calendar
-from streamion.outputs.files.slant_tec import SlantTec, write_whole
-from streamion.research.last_biases import LastBiases, ray_biases
+from streamion.outputs.files.slant_tec import FINAL_SPOOL, SlantTec, write_whole
+from streamion.research.last_biases import LastBiases
 from streamion.solution import CalibratedRays, Solution
 
-_SPOOL = "state/final"
 _ROWS_PER_WRITE = 100_000
 
 
@@ -47,8 +45,8 @@ class _Spooled(Rays):
 
 
 class FinalSlantTec:
-    def __init__(self, out: Path, monitor: Collection[str]) -> None:
-        self._out, self._spool, self._monitor = out, out / _SPOOL, frozenset(monitor)
+    def __init__(self, out: Path) -> None:
+        self._out, self._spool = out, out / FINAL_SPOOL
         self._biases = LastBiases()
         self._numbers: dict[str, int] = {}
         self._waiting: list[tuple[Ints, _Spooled]] = []
@@ -69,7 +67,7 @@ class FinalSlantTec:
         self._waiting.append((np.array(numbers, int)[epoch.ray_station], rows))
         self._waiting_rows += len(rows)
         self._last_ms = epoch.time_ms
-        self._biases.add(epoch, solution.estimate.biases)
+        self._biases.add(epoch, solution.estimate)
 
     def flush(self) -> None:
         if not self._spooled_rows:
@@ -114,21 +112,17 @@ class FinalSlantTec:
             raise InputError(f"{self._spool} has lost rays that --final needs: give another --out")
 
     def _calibrate(self, station: str, rays: _Spooled, ends: _Spooled, arc: Ints) -> CalibratedRays:
-        bias_tecu, sigma_tecu = ends.levelled_tecu - ends.stec_tecu, ends.sigma_tecu.astype(float)
-        filtered = (system_of(ends.satellite) != GLONASS) & (station not in self._monitor)
-        for generation in np.unique(ends.generation).tolist():
-            biases = self._biases.of(station, generation)
-            last_tecu, variance_tecu2 = (parts.sum(axis=0) for parts in ray_biases(biases, station, ends))
-            held = filtered & (ends.generation == generation) & np.isfinite(last_tecu)
-            bias_tecu[held] = last_tecu[held]
-            sigma_tecu[held] = np.sqrt(ends.offset_variance_tecu2 + variance_tecu2)[held]
+        last_tecu, variance_tecu2, _ = self._biases.of_rays(station, ends.generation, ends.time_ms, ends)
+        tied = np.isnan(last_tecu)
+        bias_tecu = np.where(tied, ends.levelled_tecu - ends.stec_tecu, last_tecu)
+        sigma_tecu = np.where(tied, ends.sigma_tecu, np.sqrt(ends.offset_variance_tecu2 + variance_tecu2))
         stec_tecu = rays.phase_tecu + (ends.offset_tecu - bias_tecu)[arc]
         vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
         return CalibratedRays(stec_tecu, sigma_tecu[arc], bias_tecu[arc], vtec_tecu)
 
 
 def remove_spool(out: Path) -> None:
-    shutil.rmtree(out / _SPOOL, ignore_errors=True)
+    shutil.rmtree(out / FINAL_SPOOL, ignore_errors=True)
 
 
 def _station_and_date(path: Path) -> tuple[str, str]:

@@ -80,7 +80,7 @@ class Run:
         )
         files = replace(config.files, slant_tec=False) if final else config.files
         self.files = ProductFiles(config.out, files, config.interval_ms, config.filter.elevation_mask_deg)
-        self.final = FinalSlantTec(config.out, config.monitor) if final else None
+        self.final = FinalSlantTec(config.out) if final else None
         self.tally = Tally()
         self._prior_maps = priors.maps
         self._hour_ahead = 0

@@ -29,6 +29,8 @@ _DECIMALS = {
 COLUMNS = ("time", "satellite", "signals", "arc", *_DECIMALS)
 _HEADER = ",".join(COLUMNS) + "\n"
 _ROWS_PER_WRITE = 100_000
+FINAL_SPOOL = "state/final"
+"""Where, under its folder, `replay --final` keeps the rays until its end."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,0 +1,174 @@
+"""`streamion.open`."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from streamion.formats.names import station_name
+from streamion.gnss.errors import InputError
+from streamion.outputs.files.layers import layer_files
+from streamion.outputs.files.slant_tec import FINAL_SPOOL
+from streamion.research import arrays, tables
+
+_Marked = TypeVar("_Marked", xr.Dataset, pd.DataFrame)
+_MAPS = "STR0OPS*_GIM.INX"
+_HEADER_BYTES = 4096
+
+
+class Results:
+    """A run's folder. Each call reads it anew, and gives what a run has written so far. Times are UTC.
+
+    The `attrs` of everything returned say `simulated` and `real_time`.
+    """
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser()
+        if not self.folder.is_dir():
+            what = "it is a file, not a run's folder" if self.folder.exists() else "no such folder"
+            raise InputError(f"{self.folder}: {what}. Give the --out folder of a streamion command")
+        if not (self.summary or self._files(f"maps/{_MAPS}") or self._files("state/checkpoint*.zip")):
+            inside = "".join(f"; is it {path.parents[1]}?" for path in self._files("*/state/lock")[:1])
+            raise InputError(
+                f"{self.folder} holds no run: give the --out folder of a streamion command{inside}"
+            )
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        span = (
+            f"{summary['command']}, {summary['first_time']} to {summary['last_time']}"
+            if summary
+            else "unfinished"
+        )
+        marks = ", SIMULATED" * self.simulated + ", not real-time" * (not self.real_time)
+        return f"<streamion results in {self.folder}: {span}{marks}>"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """`summary.json`: version, settings, inputs with their hashes, counts. Empty until it is written."""
+        path = self.folder / "summary.json"
+        try:
+            summary = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            return {}
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {error}") from None
+        ours = (
+            isinstance(summary, dict) and {"version", "command", "first_time", "last_time"} <= summary.keys()
+        )
+        return summary if ours else {}
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the data came from the simulator, and is no measurement."""
+        if summary := self.summary:
+            return bool(summary["simulated"])
+        for path in self._files(f"maps/{_MAPS}")[-1:]:
+            with path.open("rb") as file:
+                return b"SIMULATED DATA" in file.read(_HEADER_BYTES)
+        return False
+
+    @property
+    def real_time(self) -> bool:
+        """False after `replay --final`, whose slant TEC draws on later data, and after `solve`."""
+        unfinished = self._files(FINAL_SPOOL) or self._files("maps/STR0OPSFIN*")
+        return bool(self.summary.get("real_time", not unfinished))
+
+    def maps(self) -> xr.Dataset:
+        """The global layers every 15 minutes, by `time`, `lat` and `lon`. From `solve`, VTEC and sigma."""
+        if layers := layer_files(self.folder / "layers"):
+            return self._marked(arrays.maps_from_layers(layers))
+        return self._marked(arrays.maps_from_ionex(self._files(f"maps/{_MAPS}")))
+
+    def regional_maps(self) -> dict[str, xr.Dataset]:
+        """VTEC and sigma on each configured region's finer grid."""
+        paths = defaultdict(list)
+        for path in self._files(f"regional/*_{_MAPS}"):
+            paths[path.name.rpartition("_STR0OPS")[0]].append(path)
+        return {region: self._marked(arrays.maps_from_ionex(files)) for region, files in paths.items()}
+
+    def biases(self) -> xr.Dataset:
+        """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`."""
+        return self._marked(arrays.biases_from_sinex(self._files("biases/STR0OPS*.BIA")))
+
+    def slant_tec(self, stations: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """`station` and the columns of `stec/*.csv`, for those stations or for all."""
+        paths = self._slant_tec_files()
+        if stations is not None:
+            wanted = {station_name(name) for name in ([stations] if isinstance(stations, str) else stations)}
+            known = sorted(set(map(tables.station_of, paths)))
+            if unknown := sorted(wanted.difference(known)):
+                raise InputError(
+                    f"{self.folder} has no slant TEC of {', '.join(unknown)}; it has {', '.join(known) or 'none'}"
+                )
+            paths = [path for path in paths if tables.station_of(path) in wanted]
+        return self._marked(tables.slant_tec_table(paths))
+
+    def zenith_vtec(self) -> pd.DataFrame:
+        """The global maps above each station of `summary`: a row for each `station` and `time`."""
+        stations = self.summary.get("stations", {})
+        positions_m = {name: each["position_m"] for name, each in stations.items() if each["position_m"]}
+        return self._marked(tables.zenith_table(self.maps(), positions_m))
+
+    def spp(self) -> pd.DataFrame:
+        """Single-frequency position errors: a row for each `time`, `station` and `correction`."""
+        return self._marked(tables.spp_table(self.folder / "spp.csv"))
+
+    def alerts(self) -> pd.DataFrame:
+        """A row for each start, update and clearing of an alert."""
+        return self._marked(tables.alert_table(self.folder / "alerts.jsonl"))
+
+    def to_netcdf(self, folder: str | PathLike[str]) -> list[Path]:
+        """Write `maps.nc`, `biases.nc` and `regional_<region>.nc`, and return their paths."""
+        datasets = {"maps": self.maps(), "biases": self.biases()}
+        datasets |= {f"regional_{region}": maps for region, maps in self.regional_maps().items()}
+        paths = [_new_file(folder, f"{name}.nc") for name in datasets]
+        for path, dataset in zip(paths, datasets.values(), strict=True):
+            packing = {name: {"zlib": True, "complevel": 1} for name in dataset.data_vars}
+            dataset.to_netcdf(path, engine="netcdf4", encoding=packing)
+        return paths
+
+    def to_parquet(self, folder: str | PathLike[str]) -> list[Path]:
+        """Write the tables, and return their paths. `slant_tec/` has a file for each station and day."""
+
+        def write(name: str, frame: pd.DataFrame) -> Path:
+            path = _new_file(folder, f"{name}.parquet")
+            frame.to_parquet(path, engine="pyarrow", index=False)
+            return path
+
+        paths = [write(table.__name__, table()) for table in (self.zenith_vtec, self.spp, self.alerts)]
+        marks = self._marks()
+        for source in self._slant_tec_files():
+            frame = tables.slant_tec_table([source])
+            frame.attrs = marks
+            if len(frame):
+                paths.append(write(f"slant_tec/{source.stem}", frame))
+        return paths
+
+    def _files(self, pattern: str) -> list[Path]:
+        return sorted(self.folder.glob(pattern))
+
+    def _slant_tec_files(self) -> list[Path]:
+        return self._files("stec/*_????-??-??.csv")
+
+    def _marks(self) -> dict[str, Any]:
+        version = {"version": summary["version"]} if (summary := self.summary) else {}
+        return {"simulated": self.simulated, "real_time": self.real_time} | version
+
+    def _marked(self, data: _Marked) -> _Marked:
+        """NetCDF has no booleans, so a dataset has 0 and 1."""
+        data.attrs = self._marks()
+        if isinstance(data, xr.Dataset):
+            data.attrs |= {name: int(data.attrs[name]) for name in ("simulated", "real_time")}
+        return data
+
+
+def _new_file(folder: str | PathLike[str], name: str) -> Path:
+    path = Path(folder).expanduser() / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

@@ -1,0 +1,92 @@
+"""A run's lines as pandas tables. A table with no rows has the same columns as any other."""
+
+import io
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from streamion.gnss.geodesy import Position, lat_lon_rad
+from streamion.gnss.maps import IONEX_GRID
+from streamion.outputs.files.events import SPP_HEADER
+from streamion.outputs.files.slant_tec import COLUMNS
+from streamion.research.folder import read_each, whole_lines
+
+_TIME = "datetime64[ns, UTC]"
+_BOX = ("lat_deg", "lon_deg", "south_deg", "north_deg", "west_deg", "east_deg")
+_ALERT_COLUMNS = (
+    *("time", "id", "kind", "state", "started", "severity", "value", "unit"),
+    *(*_BOX, "regions", "stations", "message", "simulated"),
+)
+_TEXTS = "station satellite signals correction id kind state severity unit message regions stations"
+_TYPES = (
+    dict.fromkeys(_TEXTS.split(), "object")
+    | dict.fromkeys(["time", "started"], _TIME)
+    | dict.fromkeys(["arc", "satellites"], "int64")
+    | dict.fromkeys(["assimilated", "rough_position", "simulated"], "bool")
+)
+
+
+def station_of(path: Path) -> str:
+    """Of a slant TEC file."""
+    return path.stem.rpartition("_")[0]
+
+
+def slant_tec_table(paths: Iterable[Path]) -> pd.DataFrame:
+    columns = ("station", *COLUMNS)
+    return _joined(read_each(paths, lambda path: _csv(path, columns, station=station_of(path))), columns)
+
+
+def spp_table(path: Path) -> pd.DataFrame:
+    columns = tuple(SPP_HEADER.strip().split(","))
+    return _joined(read_each([path], lambda each: _csv(each, columns)), columns)
+
+
+def alert_table(path: Path) -> pd.DataFrame:
+    return _joined(read_each([path], _alerts), _ALERT_COLUMNS)
+
+
+def zenith_table(maps: xr.Dataset, positions_m: Mapping[str, Position]) -> pd.DataFrame:
+    """The global maps, read above each station."""
+    lat_rad, lon_rad = lat_lon_rad(np.reshape(list(positions_m.values()), (-1, 3)))
+    columns: dict[str, Any] = {
+        "station": np.repeat(np.array(list(positions_m), object), maps.sizes["time"]),
+        "time": np.tile(maps.time.values, len(positions_m)),
+    }
+    for name, layer in maps.items():
+        if name in ("vtec_tecu", "sigma_tecu", "iri_share", "departure_percent"):
+            columns[str(name)] = IONEX_GRID.sample(layer.values[:, ::-1], lat_rad, lon_rad).T.ravel()
+    return _typed(pd.DataFrame(columns), tuple(columns))
+
+
+def _csv(path: Path, columns: tuple[str, ...], **constants: str) -> pd.DataFrame:
+    if not (text := whole_lines(path)):
+        return _typed(pd.DataFrame(), columns)
+    # A station may be called NA or 0123.
+    frame = pd.read_csv(
+        io.BytesIO(text), dtype={"station": str}, keep_default_na=False, na_values=["", "nan"]
+    )
+    if "time" not in frame:
+        raise ValueError("it has no header")
+    return _typed(frame.assign(**constants), columns)
+
+
+def _alerts(path: Path) -> pd.DataFrame:
+    events = map(json.loads, whole_lines(path).splitlines())
+    return _typed(pd.DataFrame([event | event["where"] for event in events]), _ALERT_COLUMNS)
+
+
+def _joined(frames: Iterable[pd.DataFrame], columns: tuple[str, ...]) -> pd.DataFrame:
+    filled = [frame for frame in frames if len(frame)]
+    return pd.concat(filled, ignore_index=True) if filled else _typed(pd.DataFrame(), columns)
+
+
+def _typed(frame: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
+    frame = frame.reindex(columns=columns)
+    types = {name: _TYPES.get(name, "float64") for name in columns}
+    times = {name: pd.to_datetime(frame[name], utc=True) for name in columns if types[name] == _TIME}
+    return frame.assign(**times).astype(types)
