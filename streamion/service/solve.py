@@ -189,7 +189,7 @@ class _Days:
 
     def __init__(self, config: Config, scheme: int, f107: float | dict[date, float] | None) -> None:
         self._config, self._number, self._scheme, self._f107 = config, scheme, SCHEMES[scheme], f107
-        self._background = open_background(config.background)
+        self._background = open_background(config.background, topside=True)
         self._stations = _Stations()
         self._last_map: IonosphereMap | None = None
 
