@@ -19,7 +19,7 @@ _USUAL_NOISE_SAMPLES = 5.0
 _SAMPLES_PER_INDEPENDENT = 4.0
 _OUTLIER_SIGMAS = 5.0
 _SIGMAS_PER_MEDIAN = 1.48  # of a normal distribution's absolute values
-_ASTRAY_LIMIT_S = 150.0
+_ASTRAY_LIMIT_S = 420.0  # code that the receiver smooths lags a flare for minutes
 
 
 def code_has_left(state: NDArray[np.void]) -> Bools:

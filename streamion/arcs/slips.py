@@ -1,8 +1,8 @@
 """Cycle slips, from lock time, Melbourne-Wubbena and the geometry-free phase.
 
 The phase test follows each link's own rate and roughness, and allows for what all of a station's
-links do together, so bubbles and flares pass it. A Melbourne-Wubbena jump withdraws those
-allowances. It cuts nothing alone: if the geometry-free phase is smooth, TEC is unharmed.
+links do together, so bubbles and flares pass it. A Melbourne-Wubbena jump withdraws the
+allowance for roughness. It cuts nothing alone: if the geometry-free phase is smooth, TEC is unharmed.
 """
 
 import numpy as np
@@ -24,15 +24,19 @@ FIELDS = [
 ]
 
 _FLOOR_TECU = 0.35  # one cycle on both GPS carriers, the smallest harmful slip, is 0.51 TECU
+_ONE_CYCLE_TECU = 1.8  # of GPS L1: after a gap that could hide this much, the phase vouches for nothing
 _PHASE_SIGMAS = {0.2: 5.0, 1.0: 8.0}  # by roughness in TECU: a disturbed ionosphere has heavy tails
 _WIDE_LANE_SIGMAS = 3.5
 _WIDE_LANE_FLOOR_CYCLES = 0.6
 _FIRST_ROUGHNESS_TECU2 = 1.0
 _FIRST_WIDE_LANE_VARIANCE = 0.25
+_FIRST_WIDE_LANE_SAMPLES = 3  # the weight of that guess
 _RATE_MEMORY_S = 20.0
 _ROUGHNESS_MEMORY_S = 180.0
 _WIDE_LANE_SAMPLES = 20
 _LINKS_FOR_COMMON_MOTION = 4
+_COMMON_SPREAD = 0.6
+_LARGEST_COMMON_TECU = 4.0  # twice the sharpest turn of the X17 flare of 2003; more is the receiver's
 _MILLISECOND_M = SPEED_OF_LIGHT_M_S / 1000
 
 
@@ -52,11 +56,11 @@ def jumped(
     sigmas = np.interp(rough_tecu, list(_PHASE_SIGMAS), list(_PHASE_SIGMAS.values()))
     limit_tecu = np.maximum(floor_tecu, sigmas * rough_tecu * scale)
     common_tecu = slant * _common_motion(residual_tecu / slant, station, followed)
-    ionospheric = (np.abs(residual_tecu) <= limit_tecu) | (
-        np.abs(residual_tecu - common_tecu) <= limit_tecu + 0.7 * np.abs(common_tecu)
-    )
+    beyond_common_tecu = np.abs(residual_tecu - common_tecu) - _COMMON_SPREAD * np.abs(common_tecu)
+    unexplained_tecu = np.minimum(np.abs(residual_tecu), beyond_common_tecu)
     suspect = _wide_lane_jumped(state, links, followed) & (state["phase_samples"] > 0)
-    jump = followed & (~ionospheric | (suspect & (np.abs(residual_tecu) > floor_tecu)))
+    smooth = (unexplained_tecu <= _FLOOR_TECU) & (floor_tecu < _ONE_CYCLE_TECU)
+    jump = followed & ((unexplained_tecu > limit_tecu) | (suspect & ~smooth))
 
     # A jump counts only up to the limit: one slip barely widens the test, a run of them soon does.
     seen_tecu2 = (np.where(jump, np.minimum(np.abs(residual_tecu), limit_tecu), residual_tecu) / scale) ** 2
@@ -85,7 +89,7 @@ def _common_motion(vertical_tecu: Floats, station: Ints, followed: Bools) -> Flo
     stations = int(station.max(initial=0)) + 1
     median_tecu = group_median(vertical_tecu[followed], station[followed], stations)
     enough = np.bincount(station[followed], minlength=stations) >= _LINKS_FOR_COMMON_MOTION
-    return np.where(enough, median_tecu, 0.0)[station]
+    return np.where(enough & (np.abs(median_tecu) <= _LARGEST_COMMON_TECU), median_tecu, 0.0)[station]
 
 
 def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) -> Bools:
@@ -98,5 +102,6 @@ def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) ->
     samples[:] = np.minimum(samples + 1, _WIDE_LANE_SAMPLES)
     clipped = np.where(followed, np.clip(step, -limit, limit), 0)
     state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
-    variance += np.where(followed, (clipped**2 - variance) / _WIDE_LANE_SAMPLES, 0)
+    memory = np.minimum(state["phase_samples"] + _FIRST_WIDE_LANE_SAMPLES, _WIDE_LANE_SAMPLES)
+    variance += np.where(followed, (clipped**2 - variance) / memory, 0)
     return np.asarray(np.abs(step) > limit)

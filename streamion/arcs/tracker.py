@@ -13,6 +13,7 @@ from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
 YOUNG_MS = 5 * MINUTE_MS
 _LONGEST_GAP_MS = 150 * SECOND_MS
+_LONGEST_SILENCE_MS = 10 * MINUTE_MS
 
 _RECORD = np.dtype(
     [
@@ -73,7 +74,7 @@ class ArcTracker:
         slot = self._find(station, links.satellite)
         state = self._records.take(slot)
         gap_ms = time_ms - state["last_ms"]
-        new_pass = (gap_ms <= 0) | (gap_ms > self._longest_gap_ms)
+        new_pass = (gap_ms <= 0) | (gap_ms > self._longest_gaps_ms(station, gap_ms))
         gap_s = np.where(new_pass, self._interval_s, gap_ms / SECOND_MS)
         continued = ~new_pass & (links.tracking == state["tracking"])
 
@@ -121,6 +122,12 @@ class ArcTracker:
         self._records = np.zeros(self._used, _RECORD)
         for name, column in state["records"].items():
             self._records[name] = column
+
+    def _longest_gaps_ms(self, station: Ints, gap_ms: Ints) -> Ints:
+        """A gap in all of a station's links is the stream's, or our own restart: the receiver tracked on."""
+        silence_ms = np.full(len(self._slots), np.iinfo(np.int64).max)
+        np.minimum.at(silence_ms, station, gap_ms)
+        return np.where(gap_ms == silence_ms[station], _LONGEST_SILENCE_MS, self._longest_gap_ms)
 
     def _find(self, station: Ints, satellite: Ints) -> Ints:
         missing_rows = int(station.max(initial=-1)) + 1 - len(self._slots)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError
-from streamion.gnss.time import DAY_MS, iso_utc
+from streamion.gnss.time import DAY_MS, SECOND_MS, iso_utc
 from streamion.outputs.files.events import alert_lines
 from streamion.outputs.payloads import alert_payload
 from streamion.service.run import Run
@@ -25,7 +25,8 @@ class Keeper:
 
     def __init__(self, run: Run, feed: Feed) -> None:
         self._run, self._feed = run, feed
-        self._due_s = 0.0
+        self._rested_s = 0.0
+        self._saved_ms = 0
         self._day: int | None = None
         self._problems: dict[str, str] = {}
         self.failures = 0
@@ -69,7 +70,8 @@ class Keeper:
             if solution.time_ms // DAY_MS != self._day:
                 self._day = solution.time_ms // DAY_MS
                 files.remove_old()
-        if time.monotonic() >= self._due_s:
+        due = solution.time_ms - self._saved_ms >= self._run.config.files.checkpoint_s * SECOND_MS
+        if due and time.monotonic() >= self._rested_s:
             self.checkpoint()
 
     def checkpoint(self) -> None:
@@ -78,12 +80,12 @@ class Keeper:
             self._run.checkpoint(**self._feed.snapshot())
             if self._run.solution:
                 self._run.write_summary()
-        spent_s = time.monotonic() - started_s
-        self._due_s = started_s + max(self._run.config.files.checkpoint_s, spent_s / _BUSY_SHARE)
+        self._saved_ms = self._run.tally.last_ms or 0
+        self._rested_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
 
     def _check(self, saved: State) -> None:
         run, last_ms = self._run, saved["tally"]["last_ms"]
-        changed = run.differences(saved)
+        changed = [name for name in run.differences(saved) if name != "date"]
         if last_ms and saved["identity"]["command"] == "demo":
             raise InputError(f"{run.config.out} holds the demo's simulated data: give another --out")
         if last_ms and "background" in changed:

@@ -21,16 +21,22 @@ def lists_ephemerides(entry: Mountpoint) -> bool:
 
 
 async def ephemeris_streams(config: Config, streams: dict[str, SelectedStream]) -> set[str]:
-    """Those that the config marks, and those that list ephemerides and no observations."""
+    """Those that the config marks, and of those that it names in full, what the sourcetable shows to be."""
     marked = {stream.address() for stream in config.streams if stream.ephemerides}
     named = {stream.address() for stream in config.streams} & {each.address for each in streams.values()}
     listed = await sourcetable_entries(named - marked, config.connections)
+    placed = {each.address.caster for each in streams.values() if each.position_m}
     marked |= {
-        address
-        for address, entry in listed.items()
-        if lists_ephemerides(entry) and not entry.has_observations
+        address for address, entry in listed.items() if _only_ephemerides(entry, address.caster in placed)
     }
     return {name for name, selected in streams.items() if selected.address in marked}
+
+
+def _only_ephemerides(entry: Mountpoint, others_are_placed: bool) -> bool:
+    """Where no messages are listed, as for a recording, the lack of a position tells."""
+    if entry.messages:
+        return lists_ephemerides(entry) and not entry.has_observations
+    return others_are_placed and entry.lat_lon_deg is None
 
 
 async def sourcetable_entries(

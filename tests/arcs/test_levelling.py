@@ -37,7 +37,7 @@ def test_one_wild_code_is_ignored():
 def test_code_that_stays_away_starts_a_new_arc_at_its_new_level():
     station = Station()
     before = station.settle()
-    after = [station.observe(at_s, code_m=np.array([0, 3.0])) for at_s in range(30, 240, 30)][-1]
+    after = [station.observe(at_s, code_m=np.array([0, 3.0])) for at_s in range(30, 510, 30)][-1]
     assert after.arc != before.arc and after.levelled_tecu == pytest.approx(20 + 3 * 9.52, abs=0.1)
 
 

@@ -1,6 +1,13 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 
+from streamion.arcs.station_side import StationSide
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.time import iso_utc, parse_utc
+from streamion.sources.archive import Archive
+from streamion.sources.inputs import Reading
 from tests.support.stations import SKY, Station
 
 
@@ -17,6 +24,19 @@ def test_a_slip_inside_an_outage_starts_a_new_arc(station):
 def test_an_outage_with_lock_kept_does_not(station):
     before = station.observe(0, lock_s=2000)
     assert station.observe(60, lock_s=2060).arc == before.arc
+
+
+@pytest.mark.parametrize(("cycles", "kept"), [((0, 0), True), ((1, 0), False)])
+def test_arcs_outlast_minutes_of_silence_from_the_whole_station_unless_they_slipped(station, cycles, kept):
+    before = station.settle(lock_s=5000)
+    assert (station.observe(480, lock_s=5480, cycles=cycles).arc == before.arc) == kept
+
+
+def test_a_link_that_alone_was_away_for_minutes_starts_anew(station):
+    before = station.epoch(0, {}, {"satellite": "G02"}).rays
+    for at_s in range(30, 300, 30):
+        station.observe(at_s)
+    assert (station.epoch(300, {}, {"satellite": "G02"}).rays.arc == before.arc).tolist() == [True, False]
 
 
 def test_a_fall_of_the_lock_time_is_a_slip_and_is_counted(station):
@@ -102,3 +122,26 @@ def test_the_rate_is_sampled_over_30_s_whatever_the_interval():
     ray = [station.observe(at_s, tec=20 + at_s / 60 + 0.05 * (at_s % 2)) for at_s in range(331)][-1]
     assert ray.rate_tecu_min == pytest.approx(1.0, abs=0.001)
     assert ray.roti_tecu_min < 0.001
+
+
+def test_all_links_jumping_together_is_the_receiver_and_no_flare(station):
+    def epoch(at_s, cycles):
+        return station.epoch(at_s, *({"satellite": name, "cycles": cycles} for name in SKY))
+
+    for at_s in range(-900, 1, 30):
+        epoch(at_s, (0, 0))
+    assert epoch(30, (20, 0)).slips == len(SKY)
+
+
+@pytest.mark.slow
+def test_the_x17_flare_of_2003_cuts_no_high_arc_at_brussels_and_few_at_kourou(data):
+    day, start_ms = data / "2003-301", parse_utc("2003-10-28T10:55")
+    with Archive(Reading()) as archive:
+        archive.read([day / "obs/brus3010.03o.gz", day / "obs/kour3010.03o.gz", day / "orbits"])
+        epochs = list(islice(archive.epochs(StationSide(Orbits())), 1335))
+    before, after = next(each for each in epochs if each.time_ms >= start_ms), epochs[-1]
+    assert iso_utc(after.time_ms) == "2003-10-28T11:06:47Z"
+    for old, new, may_lose in zip(before.stations, after.stations, (0, 1), strict=True):
+        high = new.rays.take(new.rays.elevation_rad > np.radians(25))
+        assert len(high) >= 5 and len(set(high.arc) - set(old.rays.arc)) <= may_lose
+    assert max(each.stations[0].rays.rate_tecu_min[-1] for each in epochs[-12:]) > 5

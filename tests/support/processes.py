@@ -14,7 +14,7 @@ import urllib.request
 from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "streamion"]
-PATIENCE_S = 300
+PATIENCE_S = float(os.environ.get("STREAMION_TEST_PATIENCE_S", 300))
 
 
 def streamion(*arguments, status=0, env=None, cwd=None):

@@ -66,7 +66,7 @@ class DailyMaps:
             self._maps[mark_ms], self._unwritten = (vtec_tecu, ionosphere.sigma_tecu), header
 
     def flush(self) -> None:
-        header, self._unwritten = self._unwritten, None
+        header = self._unwritten
         if header is None or self._day is None:
             return
         vtec_tecu, sigma_tecu = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
@@ -80,6 +80,7 @@ class DailyMaps:
         )
         for path in self._paths(self._day):
             replace_file(path, text.encode())
+        self._unwritten = None
 
     def _open(self, day: date) -> None:
         if day != self._day:

@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, measured. `make bench` and `make accuracy` run these."""

@@ -1,0 +1,72 @@
+"""`make bench`: each benchmark in a process of its own, then the targets beside what was measured.
+
+    python -m benchmarks [NAME ...]
+
+Results also go to `benchmarks/results.json`. `soak` runs only when named.
+"""
+
+import importlib
+import json
+import os
+import platform
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+ROOT = Path(__file__).parent.parent
+USUAL = (
+    "start", "decoding", "kalman", "calibrated_tec", "epoch", "thousands", "reference", "days",
+    "live_every_second", "live",
+)  # fmt: skip
+AT_LEAST, AT_MOST = ">=", "<="
+TARGETS = {
+    "start.help_s": (AT_MOST, 0.3),
+    "decoding.single_times_pyrtcm": (AT_LEAST, 40),
+    "decoding.batch_times_pyrtcm": (AT_LEAST, 100),
+    "kalman.times_filterpy": (AT_LEAST, 150),
+    "epoch.500_worst_s": (AT_MOST, 0.5),
+    "thousands.2000_worst_s": (AT_MOST, 3),
+    "thousands.5000_worst_s": (AT_MOST, 12),
+    "thousands.5000_peak_mb": (AT_MOST, 4000),
+    "reference.wall_s": (AT_MOST, 90),
+    "reference.peak_mb": (AT_MOST, 1000),
+    "live.epochs_lost": (AT_MOST, 0),
+    "live.station_epochs_late": (AT_MOST, 0),
+    "live.cores": (AT_MOST, 0.5),
+    "live.peak_mb": (AT_MOST, 1500),
+    "live.worst_delay_s": (AT_MOST, 1),
+    "live_every_second.epochs_lost": (AT_MOST, 0),
+}
+
+
+def measure(name: str, data: Path) -> dict[str, float]:
+    return dict(importlib.import_module(f"benchmarks.{name}").run(data))
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - {*USUAL, "soak"}:
+        sys.exit(f"there is no benchmark {unknown.pop()}: choose from {', '.join(USUAL)} and soak")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    data = Path(os.environ.get("STREAMION_TEST_DATA", ROOT.parent / "shared" / "data"))
+    results, table, missed = {}, Table("Figure", "Measured", "Target", box=None), False
+    for name in names or USUAL:
+        print(f"{name} ...", file=sys.stderr)
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            results[name] = process.submit(measure, name, data).result()
+        for figure, value in results[name].items():
+            sense, limit = TARGETS.get(f"{name}.{figure}", ("", 0))
+            miss = (sense == AT_LEAST and value < limit) or (sense == AT_MOST and value > limit)
+            table.add_row(f"{name}.{figure}", f"{value:.4g}", sense and f"{sense} {limit}{' MISSED' * miss}")
+            missed |= miss
+    machine = {"cores": os.cpu_count(), "system": platform.platform(), "python": platform.python_version()}
+    (ROOT / "benchmarks" / "results.json").write_text(json.dumps({"machine": machine, **results}, indent=1))
+    Console().print(table)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

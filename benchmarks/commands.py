@@ -1,0 +1,20 @@
+"""The time and memory of a whole command."""
+
+import os
+import subprocess
+import sys
+import time
+
+
+def measure_command(*arguments: object, program: tuple[str, ...] = ("-m", "streamion")) -> dict[str, float]:
+    started_s = time.monotonic()
+    command = [sys.executable, *program, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        assert process.stdout
+        said = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise RuntimeError(said.decode())
+    wall_s, cpu_s = time.monotonic() - started_s, usage.ru_utime + usage.ru_stime
+    return {"wall_s": wall_s, "cpu_s": cpu_s, "peak_mb": usage.ru_maxrss / 1000}

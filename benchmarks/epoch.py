@@ -1,0 +1,58 @@
+"""One whole epoch of a simulated network: arcs, filter, monitors, MQTT payloads and files.
+
+The worst epoch is one in which the filter takes a full step and a map is written.
+"""
+
+import resource
+import tempfile
+import time
+from pathlib import Path
+from statistics import mean
+
+from streamion.arcs.station_side import StationSide
+from streamion.config.model import Config
+from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
+from streamion.outputs.topics import messages, ssr_frame
+from streamion.service.run import Run
+from streamion.service.state import StateFolder
+from streamion.simulate.demo import DEMO_START_MS
+from streamion.simulate.simulation import Simulation
+
+_WARM_UP_MS = 10 * MINUTE_MS
+
+
+def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> dict[str, float]:
+    simulation, side = Simulation(stations, DEMO_START_MS), StationSide(Orbits())
+    for ephemeris in simulation.ephemerides(DEMO_START_MS):
+        side.orbits.add(ephemeris)
+    for name in simulation.sites:
+        side.describe(name, simulation.info(name))
+    spent_s = []
+    with tempfile.TemporaryDirectory() as out, StateFolder(Path(out)) as state:
+        work = Run("run", Config(out=Path(out)), [], state)
+        work.background.prepare(DEMO_START_MS + HOUR_MS // 2)
+        for time_ms in simulation.times_ms(_WARM_UP_MS + minutes * MINUTE_MS + 1):
+            observed = simulation.observe(time_ms)
+            started_s = time.perf_counter()
+            station_epochs = side.observe(time_ms, observed)
+            started_s = started_s if with_station_side else time.perf_counter()
+            solution = work.solve(NetworkEpoch.of(time_ms, station_epochs))
+            messages(solution)
+            work.files.add(solution, ssr_frame(solution))
+            work.files.flush()
+            if time_ms > DEMO_START_MS + _WARM_UP_MS:
+                spent_s.append(time.perf_counter() - started_s)
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    figures = {
+        "rays": len(solution.epoch.rays),
+        "mean_s": mean(spent_s),
+        "worst_s": max(spent_s),
+        "peak_mb": peak_mb,
+    }
+    return {f"{stations}_{name}": value for name, value in figures.items()}
+
+
+def run(data: Path) -> dict[str, float]:
+    return measure_epochs(50, 20, with_station_side=True) | measure_epochs(500, 20, with_station_side=True)
