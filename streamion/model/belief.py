@@ -42,6 +42,9 @@ class Belief:
     links: Links
     anchors: Anchors
     f107_sfu: float
+    sigma_tecu: Floats
+    iri_share: Floats
+    """These two, on the flattened grid, may be a few steps old."""
     activity: float = 1.0
     weather_variance: float = 1.0
     """What the weather's variance would be with no data, over its usual one."""
@@ -51,7 +54,17 @@ class Belief:
         states = np.zeros(len(field.variance))
         states[0] = f107_sfu
         information = np.diag(1 / field.variance)
-        return cls(time_ms, states, BiasStates.empty(), information, Links.empty(), Anchors.empty(), f107_sfu)
+        return cls(
+            time_ms,
+            states,
+            BiasStates.empty(),
+            information,
+            Links.empty(),
+            Anchors.empty(),
+            f107_sfu,
+            np.empty(0),
+            np.empty(0),
+        )
 
     def snapshot(self) -> State:
         values = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -45,7 +45,7 @@ class BiasStates(Table):
     tecu: Floats
     joint: Bools
     variance_tecu2: Floats
-    """On entry, and afterwards only for a row that is not joint."""
+    """The prior on entry, and from then on as published."""
     used_ms: Ints
     residual_tecu: Floats
     """A receiver's median residual when it was last used."""
@@ -82,47 +82,27 @@ class BiasStates(Table):
             self.key, receiver_keys(receiver, satellite, pair)
         )
 
-    def of_rays(
-        self, receiver: Ints, satellite: Ints, pair: Ints, covariance: Floats
-    ) -> tuple[Floats, Floats]:
-        """Satellite plus receiver bias and its sigma, or NaN. `covariance` is that of the joint rows."""
+    def of_rays(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Floats, Floats]:
+        """Satellite plus receiver bias, and its sigma. NaN where either is not held."""
         above, below = self.rows(receiver, satellite, pair)
-        held = (receiver > 0) & (above >= 0) & (below >= 0)
-        above, below, state = above[held], below[held], np.cumsum(self.joint) - 1
-        first, second = state[above], state[below]
-        joint_tecu2 = covariance[first, first] + covariance[second, second] + 2 * covariance[first, second]
-        bias_tecu, sigma_tecu = np.full((2, len(held)), np.nan)
-        bias_tecu[held] = self.tecu[above] + self.tecu[below]
-        sigma_tecu[held] = np.sqrt(np.where(self.joint[below], joint_tecu2, self.variance_tecu2[below]))
-        return bias_tecu, sigma_tecu
+        tecu, variance_tecu2 = np.append(self.tecu, np.nan), np.append(self.variance_tecu2, np.nan)
+        below[receiver == 0] = -1
+        return tecu[above] + tecu[below], np.sqrt(variance_tecu2[above] + variance_tecu2[below])
 
-    def datum(self) -> tuple[Ints, Floats, Floats]:
-        """Each row's group (system and pair); the groups' means over satellites, as weights; each row's sign.
-
-        The published bias is `tecu + sign * (weights @ tecu)[group]`.
-        """
-        satellite, pair = satellite_and_pair(self.key)
-        kinds, group = np.unique(system_of(satellite) * _PAIR_SLOTS + pair, return_inverse=True)
-        in_orbit = receiver_of(self.key) == 0
-        members = (group == np.arange(len(kinds))[:, None]) & in_orbit
-        return (
-            group,
-            members / np.maximum(members.sum(axis=1, keepdims=True), 1),
-            np.where(in_orbit, -1.0, 1.0),
-        )
-
-    def published(self, names: dict[int, str], covariance: Floats) -> Biases:
-        """`names` has each receiver's station, and `covariance` is that of the joint rows."""
-        group, weights, sign = self.datum()
-        with_means = weights[:, self.joint] @ covariance
-        of_means = np.sum(with_means * weights[:, self.joint], axis=1)
-        own = group[self.joint]
+    def with_variances(self, covariance: Floats) -> Self:
+        """From the covariance of the joint rows, with the datum imposed."""
+        group, means, sign = self._datum()
+        group, means, sign = group[self.joint], means[:, self.joint], sign[self.joint]
+        with_means = means @ covariance
+        of_means = np.sum(with_means * means, axis=1)
         variance_tecu2 = self.variance_tecu2.copy()
-        variance_tecu2[self.joint] = (
-            covariance.diagonal()
-            + 2 * sign[self.joint] * with_means[own, np.arange(len(own))]
-            + of_means[own]
-        )
+        crossed = 2 * sign * with_means[group, np.arange(len(group))]
+        variance_tecu2[self.joint] = np.maximum(covariance.diagonal() + crossed + of_means[group], 0)
+        return self.with_columns(variance_tecu2=variance_tecu2)
+
+    def published(self, names: dict[int, str]) -> Biases:
+        """With the datum imposed. `names` has each receiver's station."""
+        group, means, sign = self._datum()
         satellite, pair = satellite_and_pair(self.key)
         system, receiver = system_of(satellite), receiver_of(self.key)
         _, first = np.unique(group, return_index=True)
@@ -136,6 +116,18 @@ class BiasStates(Table):
             receiver=receiver > 0,
             system=system.astype(Biases.DTYPES["system"]),
             pair=pair.astype(Biases.DTYPES["pair"]),
-            dcb_ns=(self.tecu + sign * (weights @ self.tecu)[group]) / tecu_per_ns,
-            sigma_ns=np.sqrt(np.maximum(variance_tecu2, 0)) / np.abs(tecu_per_ns),
+            dcb_ns=(self.tecu + sign * (means @ self.tecu)[group]) / tecu_per_ns,
+            sigma_ns=np.sqrt(self.variance_tecu2) / np.abs(tecu_per_ns),
         )
+
+    def _datum(self) -> tuple[Ints, Floats, Floats]:
+        """Each row's group (system and pair), the matrix that averages each group's satellites, and a sign.
+
+        A group's mean is taken from its satellites and added to its receivers.
+        """
+        satellite, pair = satellite_and_pair(self.key)
+        kinds, group = np.unique(system_of(satellite) * _PAIR_SLOTS + pair, return_inverse=True)
+        in_orbit = receiver_of(self.key) == 0
+        members = (group == np.arange(len(kinds))[:, None]) & in_orbit
+        means = members / np.maximum(members.sum(axis=1, keepdims=True), 1)
+        return group, means, np.where(in_orbit, -1.0, 1.0)

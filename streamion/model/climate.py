@@ -29,8 +29,8 @@ _BLUR_LAT_DEG, _BLUR_LON_DEG = 5.0, 10.0
 _CREST_RAD, _CREST_WIDTH_RAD = np.radians(15.0), np.radians(8.0)  # in dip latitude
 _CREST_LAG_RAD = np.radians(30.0)  # two hours behind the Sun
 _TROPICS_RAD = np.radians(26.0)
-_LEVEL_FACTOR = np.array([0.9, 1.05])  # real TEC grows with F10.7 a little faster than IRI
-_FLAT_TECU = np.array([6.5, 25.0])  # IRI's global mean at the two solar levels
+_LEVEL_FACTOR = np.array([0.8, 1.05])  # real TEC grows with F10.7 a little faster than IRI
+_FLAT_TECU = np.array([6.0, 25.0])  # IRI's global mean at the two solar levels
 
 _NODES = unit_vector(*IONEX_GRID.nodes_rad).reshape(-1, 3)
 _PLASMASPHERE = (1 - (_NODES @ DIPOLE_POLE) ** 2) ** 3

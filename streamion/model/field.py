@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from streamion.gnss.arrays import Floats
+from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.harmonics import MAX_DEGREE, terms
+from streamion.gnss.maps import sun_turn_rad
 from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.model import synthesis
 from streamion.model.background import HIGH_SFU, LOW_SFU, Background
@@ -30,20 +31,17 @@ class Part:
     """Of their sum, where the amplitude is one."""
     slope: float
     lasts_h: float
-    days_per_turn: float
-    """They drift west: 1 follows the Sun."""
 
     def variance(self) -> Floats:
         spectrum = (terms(self.degree)[0] + 1.0) ** (-2 * self.slope)
         return np.asarray(spectrum * self.sigma_tecu**2 / spectrum.sum())
 
-    def turn_rad(self, time_ms: int) -> float:
-        return 2 * np.pi * (time_ms / (self.days_per_turn * DAY_MS) % 1)
 
-
-PATTERN = Part(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0, days_per_turn=1.0)
-WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0, days_per_turn=1e9)
-_WITHOUT_IRI = Part(degree=12, sigma_tecu=4.0, slope=2.0, lasts_h=72.0, days_per_turn=1.0)
+PATTERN = Part(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0)
+"""It turns with the Sun, and so carries what stations saw into the gaps between them."""
+WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0)
+"""It stays with the Earth."""
+_WITHOUT_IRI = Part(degree=12, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
 
 SHAPES = 1 + len(USUAL_WEIGHT)
 """The solar level comes first."""
@@ -70,16 +68,24 @@ class Frame:
 
     def weights(self, states: Floats) -> Floats:
         """`weights_of_states @ states`, without the matrix."""
-        weights = np.concatenate([states[:SHAPES], np.zeros(synthesis.TERMS)])
-        for term, state, share in _turns(self.time_ms):
-            weights[term] += share * states[state]
+        partner, own, other = _turned(self.time_ms)
+        pattern = states[SHAPES : -synthesis.TERMS]
+        weights = np.concatenate([states[:SHAPES], states[-synthesis.TERMS :]])
+        weights[SHAPES : SHAPES + len(pattern)] += own * pattern + other * pattern[partner]
         return weights
 
     @cached_property
     def weights_of_states(self) -> Sparse:
-        shapes = np.arange(SHAPES), np.arange(SHAPES), np.ones(SHAPES)
-        term, state, share = map(np.concatenate, zip(shapes, *_turns(self.time_ms), strict=True))
-        return sparse.csr_array((share, (term, state)))
+        partner, own, other = _turned(self.time_ms)
+        shape, term, weather = (
+            np.arange(SHAPES),
+            SHAPES + np.arange(len(own)),
+            SHAPES + np.arange(synthesis.TERMS),
+        )
+        weight = np.concatenate([shape, term, term, weather])
+        state = np.concatenate([shape, term, SHAPES + partner, len(own) + weather])
+        share = np.concatenate([np.ones(SHAPES), own, other, np.ones(synthesis.TERMS)])
+        return sparse.csr_array((share, (weight, state)))
 
     def background_tecu(self, weights: Floats) -> Floats:
         return self.base_tecu + weights[:SHAPES] @ self.shapes_tecu
@@ -151,15 +157,8 @@ class Field:
         return f107_sfu, resized, states
 
 
-def _turns(time_ms: int) -> list[tuple[Floats, Floats, Floats]]:
-    """Weight, state and factor of the entries that turn each part's harmonics into the Earth's frame."""
-    entries, first = [], SHAPES
-    for part in (PATTERN, WEATHER):
-        order = terms(part.degree)[1]
-        term, angle_rad = np.arange(len(order)), order * part.turn_rad(time_ms)
-        entries += [
-            (SHAPES + term, first + term, np.cos(angle_rad)),
-            (SHAPES + term - 2 * order, first + term, -np.sin(angle_rad)),
-        ]
-        first += len(order)
-    return entries
+def _turned(time_ms: int) -> tuple[Ints, Floats, Floats]:
+    """For each term of the pattern: its partner (sine for cosine), and their shares in the Earth's frame."""
+    order = terms(PATTERN.degree)[1]
+    angle_rad = order * sun_turn_rad(time_ms % DAY_MS)
+    return np.arange(len(order)) - 2 * order, np.cos(angle_rad), np.sin(angle_rad)

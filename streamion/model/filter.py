@@ -11,21 +11,24 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
-from streamion.gnss.time import DAY_MS, SECOND_MS
-from streamion.model import kalman
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
 from streamion.model.background import Background
 from streamion.model.belief import Belief
 from streamion.model.estimate import Estimate
-from streamion.model.field import Field, Frame
+from streamion.model.field import Field
 from streamion.model.follower import Followed, Follower
 from streamion.model.links import usable_links
 from streamion.model.priors import PriorBiases, SolarFlux, belief_from_maps
 from streamion.model.receivers import Receivers
-from streamion.model.step import STEP_MS, step
-from streamion.model.uncertainty import Uncertainty
+from streamion.model.step import step
+from streamion.model.uncertainty import with_uncertainty
+from streamion.model.weighing import weigh
+
+STEP_MS = 5 * MINUTE_MS
 
 _FIRST_GUESS_SFU = 120.0
 _SHORTEST_STEP_MS = 30 * SECOND_MS
+_UNCERTAINTY_EVERY_MS = 15 * MINUTE_MS
 _FLUX_LAG_MS = DAY_MS
 _FLUX_RESPONSE = 0.5  # the ionosphere follows the mean of the daily flux and its long-term average
 
@@ -45,7 +48,6 @@ class _Held:
 
     belief: Belief
     follower: Follower
-    uncertainty: Uncertainty
     published: Biases
 
 
@@ -64,7 +66,7 @@ class IonosphereFilter:
     ) -> None:
         self._mask_rad = np.radians(settings.elevation_mask_deg)
         self._background = background.name
-        self._interval_ms = interval_ms
+        self._shortest_step_ms = max(interval_ms, _SHORTEST_STEP_MS)
         self._field = Field(background)
         self._flux = SolarFlux(f107)
         self._prior_biases = PriorBiases(prior_biases)
@@ -80,13 +82,11 @@ class IonosphereFilter:
             receiver = self._receivers.numbers(epoch, assimilate)
             held = self._held or self._start(epoch.time_ms)
             seen = held.follower.follow(epoch.time_ms, usable_links(epoch, receiver, self._mask_rad))
-            outliers = seen.now[seen.outlier]
-            vtec_tecu = prior_tecu = seen.vtec_tecu
+            after = seen
             if self._held is None or _step_is_due(held.belief, seen):
                 self._held = held = self._step(held, seen)
-                seen = held.follower.follow(epoch.time_ms, seen.links)
-                vtec_tecu = seen.vtec_tecu
-            return self._estimate(held, epoch, receiver, seen, outliers, vtec_tecu, prior_tecu)
+                after = held.follower.follow(epoch.time_ms, seen.links)
+            return self._estimate(held, epoch, receiver, seen, after)
 
     def snapshot(self) -> State:
         return {
@@ -108,29 +108,29 @@ class IonosphereFilter:
     def _start(self, time_ms: int) -> _Held:
         self._lagged_sfu = self._flux.sfu(time_ms)
         f107_sfu = float(self._lagged_sfu or _FIRST_GUESS_SFU)
-        belief = self._prior_maps and belief_from_maps(
-            self._field, self._prior_maps, time_ms - self._interval_ms + 1, f107_sfu
-        )
+        learnt = self._prior_maps and belief_from_maps(self._field, self._prior_maps, time_ms, f107_sfu)
+        belief = learnt or Belief.first(self._field, time_ms, f107_sfu)
         return self._resume(
-            belief or Belief.first(self._field, time_ms - self._interval_ms, f107_sfu), Biases.empty()
+            replace(belief, time_ms=min(belief.time_ms, time_ms - self._shortest_step_ms)), Biases.empty()
         )
 
     def _resume(self, belief: Belief, published: Biases) -> _Held:
         frame = self._field.frame(belief.time_ms, belief.f107_sfu)
-        uncertainty = Uncertainty.of(belief, frame, kalman.factorise(belief.information))
-        return _Held(belief, Follower(self._field, belief, frame), uncertainty, published)
+        return _Held(belief, Follower(self._field, belief, frame), published)
 
     def _step(self, held: _Held, seen: Followed) -> _Held:
-        time_ms = seen.frame.time_ms
+        before, time_ms = held.belief, seen.frame.time_ms
         self._receivers.forget_silent(time_ms)
         priors = self._prior_biases.states(self._receivers.original(), time_ms)
-        belief, frame, factor = step(self._field, held.belief, held.follower, seen, self._receivers, priors)
-        belief = self._with_flux(belief, frame, time_ms - held.belief.time_ms)
-        uncertainty = Uncertainty.of(belief, frame, factor)
-        published = belief.biases.published(self._receivers.names(), uncertainty.bias_covariance)
-        return _Held(belief, Follower(self._field, belief, frame), uncertainty, published)
+        verdict = weigh(before, seen, self._receivers, priors)
+        belief, frame, factor = step(self._field, before, held.follower, seen, verdict)
+        belief = self._with_flux(belief, time_ms - before.time_ms)
+        if verdict.lost.any() or _uncertainty_is_due(before, belief):
+            belief = with_uncertainty(belief, frame, factor)
+        published = belief.biases.published(self._receivers.names())
+        return _Held(belief, Follower(self._field, belief, frame), published)
 
-    def _with_flux(self, belief: Belief, frame: Frame, elapsed_ms: int) -> Belief:
+    def _with_flux(self, belief: Belief, elapsed_ms: int) -> Belief:
         """Move the solar level as the given flux moves, smoothly. The level itself is the data's."""
         given_sfu, lagged_sfu = self._flux.sfu(belief.time_ms), self._lagged_sfu
         if given_sfu is None or lagged_sfu is None or given_sfu == lagged_sfu:
@@ -143,39 +143,30 @@ class IonosphereFilter:
         return replace(belief, states=states)
 
     def _estimate(
-        self,
-        held: _Held,
-        epoch: NetworkEpoch,
-        receiver: Ints,
-        seen: Followed,
-        outliers: Ints,
-        vtec_tecu: Floats,
-        prior_tecu: Floats,
+        self, held: _Held, epoch: NetworkEpoch, receiver: Ints, seen: Followed, after: Followed
     ) -> Estimate:
+        """`seen` and `after` differ if this epoch took a step."""
         belief, links = held.belief, seen.links
         bias_tecu, bias_sigma_tecu = belief.biases.of_rays(
-            receiver[epoch.ray_station],
-            epoch.rays.satellite,
-            epoch.rays.pair,
-            held.uncertainty.bias_covariance,
+            receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair
         )
         used, rejected = np.zeros((2, len(epoch.rays)), bool)
-        rejected[links.ray[seen.now[belief.anchors.refused[seen.then]]]] = True
-        rejected[links.ray[outliers]] = True
-        used[links.ray[seen.now]] = True
+        rejected[links.ray[after.now[belief.anchors.refused[after.then]]]] = True
+        rejected[links.ray[seen.now[seen.outlier]]] = True
+        used[links.ray[after.now]] = True
         used &= ~rejected
         innovation_tecu = (
-            links.phase_tecu + links.offset_tecu - bias_tecu[links.ray] - seen.reader @ prior_tecu
+            links.phase_tecu + links.offset_tecu - bias_tecu[links.ray] - seen.reader @ seen.predicted_tecu
         )
         innovation_tecu = innovation_tecu[used[links.ray]]
         return Estimate(
             map=IonosphereMap(
                 epoch.time_ms,
                 IONEX_GRID,
-                _as_grid(vtec_tecu),
-                held.uncertainty.sigma_tecu,
-                _as_grid(seen.frame.background_tecu(belief.states)),
-                held.uncertainty.iri_share,
+                _as_grid(after.vtec_tecu),
+                _as_grid(belief.sigma_tecu),
+                _as_grid(after.frame.background_tecu(belief.states)),
+                _as_grid(belief.iri_share),
             ),
             biases=held.published,
             used=used,
@@ -198,5 +189,16 @@ def _step_is_due(belief: Belief, seen: Followed) -> bool:
     return len(seen.links) > 2 * len(seen.now) and time_ms - belief.time_ms >= _SHORTEST_STEP_MS
 
 
-def _as_grid(vtec_tecu: Floats) -> Floats:
-    return np.maximum(vtec_tecu, 0).reshape(IONEX_GRID.shape)
+def _uncertainty_is_due(before: Belief, after: Belief) -> bool:
+    """On the clock, and whenever the network has changed."""
+    links = len(before.links), len(after.links)
+    return (
+        after.time_ms // _UNCERTAINTY_EVERY_MS > before.time_ms // _UNCERTAINTY_EVERY_MS
+        or not len(before.sigma_tecu)
+        or len(after.biases) != len(before.biases)
+        or min(links) < 0.8 * max(links)
+    )
+
+
+def _as_grid(values: Floats) -> Floats:
+    return np.maximum(values, 0).reshape(IONEX_GRID.shape)

@@ -18,7 +18,6 @@ from streamion.model.plasmasphere import shell_error_tecu
 _LEVEL_TECU = 2.0
 _LEVEL_PER_ROUGHNESS_TECU = 0.6
 _OFFSET = 1.0
-_LEVEL_LASTS_MS = 10 * MINUTE_MS
 _CHANGE_PER_ROUGHNESS_TECU = 0.09
 _CHANGE_OVER_MS = 5 * MINUTE_MS
 _CROWDING = 0.5
@@ -136,11 +135,6 @@ class Noise:
             _CHANGE_PER_ROUGHNESS_TECU * along_ray * (links.slant / 1.5) ** _CHANGE_SLANT,
             1 + _CROWDING * (vertical @ vertical.sum(axis=0)),
         )
-
-
-def level_share(elapsed_ms: int) -> float:
-    """What a level is worth after `elapsed_ms`, since its error lasts."""
-    return min(elapsed_ms / _LEVEL_LASTS_MS, 2.0)
 
 
 def change_growth(elapsed_ms: int) -> float:

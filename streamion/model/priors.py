@@ -87,7 +87,7 @@ def belief_from_maps(field: Field, maps: MapSeries, before_ms: int, f107_sfu: fl
     chosen = earlier[(age_ms <= DAY_MS) & (np.diff(-age_ms // _MAP_EVERY_MS, prepend=-np.inf) > 0)]
     belief = Belief.first(field, int(maps.time_ms[chosen[0]]) - 2 * _MAP_EVERY_MS, f107_sfu)
     for index in chosen.tolist():
-        belief = _with_map(field, belief, maps, index, min(int(maps.time_ms[index]), before_ms - 1))
+        belief = _with_map(field, belief, maps, index, int(maps.time_ms[index]))
     return belief
 
 

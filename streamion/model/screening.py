@@ -11,7 +11,8 @@ from streamion.model.links import Links, find
 
 _OUTLIER_SIGMAS = 5.0
 _JUMP_SIGMAS = 2.0
-_MOST_REFUSALS = 4
+_ENOUGH_RAYS = 3
+_LONGEST_DOUBT_H = 2.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,7 +20,6 @@ class Levels:
     """A row of `biases` for each link's satellite and receiver, and how the link fits."""
 
     biases: BiasStates
-    is_new: Bools
     satellite: Ints
     receiver: Ints
     scatter: Floats
@@ -36,37 +36,37 @@ class Levels:
         return np.asarray(np.abs(self.scatter) > _OUTLIER_SIGMAS * max(usual, 1.0))
 
 
-def jumped(
+def jumps(
     biases: BiasStates,
     links: Links,
     level_tecu: Floats,
     change_tecu: Floats,
     sigma_tecu: Floats,
     time_ms: int,
-) -> Bools:
-    """The biases that no longer hold.
+) -> tuple[Bools, Bools]:
+    """The receiver biases that have jumped, and those with rays enough to be sure of it.
 
-    A receiver's has jumped if its levels all moved since they were last used and its phase did not,
-    which tells it from a storm. `change_tecu` is NaN for a new arc. A satellite's has jumped if all
-    its rays are refused, step after step.
+    A bias has jumped if its levels have all moved since it was last used and its phase has not,
+    which tells it from a storm. `change_tecu` is NaN where the phase cannot say.
     """
     satellite, receiver = biases.rows(links.receiver, links.satellite, links.pair)
     held = (satellite >= 0) & (receiver >= 0)
-    satellite, receiver, size = satellite[held], receiver[held], len(biases)
+    satellite, receiver, change_tecu, size = satellite[held], receiver[held], change_tecu[held], len(biases)
     residual_tecu = level_tecu[held] - biases.tecu[satellite] - biases.tecu[receiver]
-    followed = np.isfinite(change_tecu[held])
-    phase_tecu = np.nan_to_num(group_median(change_tecu[held][followed], receiver[followed], size))
     median_tecu = group_median(residual_tecu, receiver, size)
+    followed = np.isfinite(change_tecu)
+    phase_tecu = np.nan_to_num(group_median(change_tecu[followed], receiver[followed], size))
     moved_tecu = median_tecu - biases.residual_tecu
-    jump_tecu = np.fmin(np.abs(moved_tecu - phase_tecu), np.abs(moved_tecu))
+    jump_tecu = np.minimum(np.abs(moved_tecu - phase_tecu), np.abs(moved_tecu))
 
-    count = np.maximum(np.bincount(receiver, minlength=size), 1)
-    few = 4 / count**2
-    unseen = np.minimum((time_ms - biases.used_ms) / HOUR_MS, 2)
-    limit_tecu = _JUMP_SIGMAS * group_median(sigma_tecu[held], receiver, size) * np.sqrt(1 + 2 * few + unseen)
-    apart_tecu = np.abs(residual_tecu - median_tecu[receiver])
-    limit_tecu += 2 * np.bincount(receiver, apart_tecu, size) / count  # the median of two groups can flip
-    return np.asarray((jump_tecu > limit_tecu) | (biases.refusals >= _MOST_REFUSALS))
+    rays = np.maximum(np.bincount(receiver, minlength=size), 1)
+    unseen_h = np.minimum((time_ms - biases.used_ms) / HOUR_MS, _LONGEST_DOUBT_H)
+    noise_tecu = group_median(sigma_tecu[held], receiver, size) * np.sqrt(
+        1 + (_ENOUGH_RAYS / rays) ** 2 + unseen_h
+    )
+    # Rays may form two groups, as BeiDou's generations do, and then their median flips between them.
+    spread_tecu = np.bincount(receiver, np.abs(residual_tecu - median_tecu[receiver]), size) / rays
+    return jump_tecu > _JUMP_SIGMAS * (noise_tecu + spread_tecu), rays >= _ENOUGH_RAYS
 
 
 def screen(
@@ -81,7 +81,7 @@ def screen(
     given = priors.take(np.isin(priors.key, missing))
     biases = BiasStates.concat([held, given, BiasStates.unknown(np.setdiff1d(missing, given.key), time_ms)])
     order = np.argsort(biases.key)
-    biases, is_new, is_free = biases.take(order), order >= len(held), order >= len(held) + len(given)
+    biases, is_free = biases.take(order), order >= len(held) + len(given)
 
     satellite, receiver = (find(biases.key, keys) for keys in needed)
     known = ~is_free
@@ -95,4 +95,4 @@ def screen(
 
     residual_tecu = level_tecu - biases.tecu[satellite] - biases.tecu[receiver]
     scatter_tecu = residual_tecu - group_median(residual_tecu, receiver, len(biases))[receiver]
-    return Levels(biases, is_new, satellite, receiver, scatter_tecu / sigma_tecu)
+    return Levels(biases, satellite, receiver, scatter_tecu / sigma_tecu)

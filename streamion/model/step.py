@@ -5,147 +5,71 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
-from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
+from streamion.gnss.arrays import Bools, Floats, group_median
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.model import kalman
 from streamion.model.belief import Anchors, Belief
 from streamion.model.bias_states import BiasStates, receiver_of
 from streamion.model.field import Field, Frame
 from streamion.model.follower import Followed, Follower
 from streamion.model.kalman import Information, Sparse
-from streamion.model.links import Noise, change_growth, level_share
-from streamion.model.receivers import Receivers
-from streamion.model.screening import Levels, jumped, screen
+from streamion.model.weighing import Verdict
 
-STEP_MS = 5 * MINUTE_MS
 JOINT_RECEIVER_BIASES = 600
 """Further receivers give the map all but the part of their levels that is common to their rays."""
 
-_BIAS_KEPT_MS = 7 * DAY_MS
 _SATELLITE_WALK_TECU2_PER_H = 0.02**2
 _RECEIVER_WALK_TECU2_PER_H = 0.1**2
-_HEAVY_TAIL_SIGMAS = 8.0
+_ALONE_WALK_TECU2_PER_H = 0.5**2  # outside the matrix, a bias must also keep up as the map improves
 _USUAL_SURPRISE = 1.5
 _ACTIVITY_LASTS_MS = 30 * MINUTE_MS
-_LEAST_ACTIVITY, _MOST_ACTIVITY = 1.0, 6.0
-_LEAST_LEVEL_MISFIT, _LEAST_CHANGE_MISFIT = 1.0, 2.0
-_ADAPT = 1.0
-_LADAPT = 1.0
+_MOST_ACTIVITY = 6.0
 _CHUNK = 8192  # rays, to bound the memory of a design matrix
 
 
 def step(
-    field: Field, belief: Belief, follower: Follower, seen: Followed, receivers: Receivers, priors: BiasStates
+    field: Field, belief: Belief, follower: Follower, seen: Followed, verdict: Verdict
 ) -> tuple[Belief, Frame, Floats]:
     """The belief at the time of `seen`, its frame, and the Cholesky factor of its information."""
-    frame, links = seen.frame, seen.links
-    elapsed_ms = frame.time_ms - belief.time_ms
-    noise = Noise.of(links, frame.roughness)
+    links, time_ms = seen.links, seen.frame.time_ms
+    activity = _activity(belief.activity, seen.surprise, time_ms - belief.time_ms)
+    keep, noise = field.transition(time_ms - belief.time_ms, activity)
+    changes = _changes(follower, seen, verdict.change_weight[seen.now])
+    information = kalman.predict(_drifted(belief, time_ms), keep, noise, changes)
+    information, biases = _with_new_biases(information, belief.biases, verdict)
+    kalman.accumulate(information, _levels(seen, verdict, biases.joint), seen.frame.weights_of_states)
 
-    # Judge the rays against the map that has followed the phase.
-    phase_tecu = links.phase_tecu - seen.reader @ seen.vtec_tecu
-    change_tecu = np.full(len(links), np.nan)
-    change_tecu[seen.now] = phase_tecu[seen.now] - belief.anchors.residual_tecu[seen.then]
-    change_sigmas = change_tecu / (noise.change_tecu * change_growth(elapsed_ms))
-    change_tecu[seen.now[seen.outlier]] = np.nan
-    level_tecu = phase_tecu + links.offset_tecu
-    lost = jumped(belief.biases, links, level_tecu, change_tecu, noise.level_tecu, frame.time_ms)
-    owner = receiver_of(belief.biases.key)
-    receivers.note_jumps(
-        owner[
-            lost
-            & (owner > 0)
-            & (
-                np.bincount(
-                    belief.biases.rows(links.receiver, links.satellite, links.pair)[1] + 1,
-                    minlength=len(owner) + 1,
-                )[1:]
-                >= 3
-            )
-        ],
-        frame.time_ms,
-    )
-    lost |= ~np.isin(owner, [0, *receivers.names()]) | (frame.time_ms - belief.biases.used_ms > _BIAS_KEPT_MS)
-    levels = screen(
-        belief.biases.take(~lost),
-        priors.take(~np.isin(priors.key, belief.biases.key)),
-        links,
-        level_tecu,
-        noise.level_tecu,
-        frame.time_ms,
-    )
-    level_misfit, change_misfit, trusted = receivers.judge(
-        links.receiver, levels.scatter, change_sigmas, elapsed_ms
-    )
-    refused = levels.outlier | ~trusted
-
-    change_misfit = np.maximum(change_misfit / _LEAST_CHANGE_MISFIT, 1) ** _ADAPT
-    anchors = Anchors(phase_tecu, noise.change_tecu * np.sqrt(change_misfit), trusted / noise.crowd, refused)
-    change_weight = (
-        _tempered(change_sigmas / np.sqrt(change_misfit))
-        * anchors.weight
-        / (anchors.sigma_tecu * change_growth(elapsed_ms)) ** 2
-    )
-    share = np.where(np.isnan(change_sigmas), level_share(max(elapsed_ms, STEP_MS)), level_share(elapsed_ms))
-    level_weight = (
-        ~refused
-        * _tempered(levels.scatter)
-        * share
-        / (noise.level_tecu**2 * noise.crowd * np.maximum(level_misfit, _LEAST_LEVEL_MISFIT) ** _LADAPT)
-    )
-
-    # The time update, across which the phase changes reach.
-    activity = _activity(belief.activity, seen.surprise, elapsed_ms)
-    keep, process_noise = field.transition(elapsed_ms, activity)
-    changes = _changes(follower, seen, ~seen.outlier * change_weight[seen.now])
-    information = kalman.predict(_drifted(belief, frame.time_ms), keep, process_noise, changes)
-
-    # Biases leave and enter.
-    if (gone := np.flatnonzero(lost[belief.biases.joint])).size:
-        information = kalman.forget(information, gone)
-    entering = _entering(levels, noise.crowd)
-    biases = levels.biases.with_columns(joint=levels.biases.joint | entering)
-    if entering.any():
-        information = kalman.admit(information, entering[biases.joint], biases.variance_tecu2[entering])
-
-    # The levels.
-    residual_tecu = (
-        links.phase_tecu + links.offset_tecu - seen.reader @ seen.predicted_tecu - levels.bias_tecu
-    )
-    observed = _levels(frame, seen.reader, levels, biases.joint, residual_tecu, level_weight)
-    kalman.accumulate(information, observed, frame.weights_of_states)
     factor = kalman.factorise(information.matrix)
     bias_correction, correction = np.split(kalman.solve(factor, information.vector), [biases.joint.sum()])
     biases.tecu[biases.joint] += bias_correction
+    f107_sfu, frame, states = field.resized(seen.frame, keep * belief.states + correction)
 
-    f107_sfu, frame, states = field.resized(frame, keep * belief.states + correction)
-    phase_tecu = links.phase_tecu - seen.reader @ frame.vtec_tecu(frame.weights(states))
-    biases = _after_use(biases, levels, phase_tecu + links.offset_tecu, level_weight, trusted, frame.time_ms)
-    weather_variance = activity**2 + keep[-1] ** 2 * (belief.weather_variance - activity**2)
-    after = Belief(
-        frame.time_ms,
-        states,
-        biases,
-        information.matrix,
-        links,
-        replace(anchors, residual_tecu=phase_tecu),
-        f107_sfu,
-        activity,
-        float(weather_variance),
+    residual_tecu = links.phase_tecu - seen.reader @ frame.vtec_tecu(frame.weights(states))
+    after = replace(
+        belief,
+        time_ms=time_ms,
+        states=states,
+        biases=_after_use(biases, verdict, residual_tecu + links.offset_tecu, time_ms),
+        information=information.matrix,
+        links=links,
+        anchors=Anchors(
+            residual_tecu,
+            verdict.change_sigma_tecu,
+            verdict.trusted / verdict.crowd,
+            verdict.level_weight == 0,
+        ),
+        f107_sfu=f107_sfu,
+        activity=activity,
+        weather_variance=float(activity**2 + keep[-1] ** 2 * (belief.weather_variance - activity**2)),
     )
     return after, frame, factor
 
 
-def _tempered(sigmas: Floats) -> Floats:
-    """The weight that Student's distribution gives a residual."""
-    return 1 / (1 + (sigmas / _HEAVY_TAIL_SIGMAS) ** 2)
-
-
 def _activity(activity: float, surprise: float, elapsed_ms: int) -> float:
-    """Towards the process noise that would have explained the last correction; with no data, towards the usual."""
+    """Towards the process noise that explains the phase; with no data, towards the usual."""
     wanted = 1.0 if np.isnan(surprise) else activity**2 * surprise / _USUAL_SURPRISE
     variance = wanted + np.exp(-elapsed_ms / _ACTIVITY_LASTS_MS) * (activity**2 - wanted)
-    return float(np.clip(np.sqrt(variance), _LEAST_ACTIVITY, _MOST_ACTIVITY))
+    return float(np.clip(np.sqrt(variance), 1, _MOST_ACTIVITY))
 
 
 def _drifted(belief: Belief, time_ms: int) -> Floats:
@@ -169,62 +93,69 @@ def _changes(follower: Follower, seen: Followed, weight: Floats) -> Information:
         before = old.design(_scaled(follower.reader[seen.then[rows]], -root))
         after = new.design(_scaled(seen.reader[seen.now[rows]], root))
         part = Information.of(np.hstack([before, after]), root * seen.change_tecu[rows])
-        total = Information(total.matrix + part.matrix, total.vector + part.vector)
+        total.matrix[:] += part.matrix
+        total.vector[:] += part.vector
     return total.through(sparse.block_diag([old.weights_of_states, new.weights_of_states], format="csr"))
 
 
-def _entering(levels: Levels, crowd: Floats) -> Bools:
-    """The biases that join the matrix: every satellite's, and while there is room the loneliest receivers'."""
-    biases = levels.biases
+def _with_new_biases(
+    information: Information, before: BiasStates, verdict: Verdict
+) -> tuple[Information, BiasStates]:
+    if (gone := np.flatnonzero(verdict.lost[before.joint])).size:
+        information = kalman.forget(information, gone)
+    entering = _entering(verdict)
+    biases = verdict.levels.biases
+    biases = biases.with_columns(tecu=biases.tecu.copy(), joint=biases.joint | entering)
+    if entering.any():
+        information = kalman.admit(information, entering[biases.joint], biases.variance_tecu2[entering])
+    return information, biases
+
+
+def _entering(verdict: Verdict) -> Bools:
+    """Into the matrix go every satellite's bias and, while there is room, the loneliest receivers'."""
+    biases = verdict.levels.biases
     in_orbit = receiver_of(biases.key) == 0
-    crowding = np.where(biases.joint, np.nan, group_median(crowd, levels.receiver, len(biases)))
+    crowd = group_median(verdict.crowd, verdict.levels.receiver, len(biases))
+    waiting = np.flatnonzero(np.isfinite(crowd) & ~biases.joint)
     room = max(JOINT_RECEIVER_BIASES - int(np.sum(biases.joint & ~in_orbit)), 0)
     entering = in_orbit & ~biases.joint
-    entering[np.argsort(crowding, kind="stable")[: min(room, int(np.isfinite(crowding).sum()))]] = True
+    entering[waiting[np.argsort(crowd[waiting], kind="stable")[:room]]] = True
     return np.asarray(entering)
 
 
-def _levels(
-    frame: Frame, reader: Sparse, levels: Levels, joint: Bools, residual_tecu: Floats, weight: Floats
-) -> Information:
+def _levels(seen: Followed, verdict: Verdict, joint: Bools) -> Information:
     """Over the joint biases, and then the frame's weights."""
-    root = np.sqrt(weight)
-    entries = (
-        np.repeat(root, 2),
-        np.column_stack([levels.satellite, levels.receiver]).ravel(),
-        2 * np.arange(len(root) + 1),
+    links, levels, root = seen.links, verdict.levels, np.sqrt(verdict.level_weight)
+    residual_tecu = (
+        links.phase_tecu + links.offset_tecu - seen.reader @ seen.predicted_tecu - levels.bias_tecu
     )
+    columns = np.column_stack([levels.satellite, levels.receiver]).ravel()
+    entries = np.repeat(root, 2), columns, 2 * np.arange(len(root) + 1)
     biases = sparse.csr_array(entries, shape=(len(root), len(joint)))
-    design = frame.design(_scaled(reader, root))
+    design = seen.frame.design(_scaled(seen.reader, root))
     return kalman.observe(biases[:, joint], design, root * residual_tecu, local=biases[:, ~joint])
 
 
-def _after_use(
-    biases: BiasStates, levels: Levels, level_tecu: Floats, weight: Floats, trusted: Bools, time_ms: int
-) -> BiasStates:
+def _after_use(biases: BiasStates, verdict: Verdict, level_tecu: Floats, time_ms: int) -> BiasStates:
     """Let the biases outside the matrix follow the new map, and note how each bias fared."""
-    size = len(biases)
+    satellite, receiver, size = verdict.levels.satellite, verdict.levels.receiver, len(biases)
+    weight, residual_tecu = verdict.level_weight, level_tecu - biases.tecu[satellite] - biases.tecu[receiver]
 
-    def residual_tecu() -> Floats:
-        return level_tecu - biases.tecu[levels.satellite] - biases.tecu[levels.receiver]
-
-    def touched(chosen: Bools) -> Bools:
-        return np.bincount(np.append(levels.satellite[chosen], levels.receiver[chosen]), minlength=size) > 0
+    def touched(links: Bools) -> Bools:
+        return np.bincount(np.append(satellite[links], receiver[links]), minlength=size) > 0
 
     used = touched(weight > 0)
     alone = used & ~biases.joint
-    walked_tecu2 = biases.variance_tecu2 + _RECEIVER_WALK_TECU2_PER_H * (time_ms - biases.used_ms) / HOUR_MS
-    variance_tecu2 = 1 / (1 / walked_tecu2 + np.bincount(levels.receiver, weight, size))
-    biases.tecu[alone] += (variance_tecu2 * np.bincount(levels.receiver, weight * residual_tecu(), size))[
-        alone
-    ]
+    walked_tecu2 = biases.variance_tecu2 + _ALONE_WALK_TECU2_PER_H * (time_ms - biases.used_ms) / HOUR_MS
+    variance_tecu2 = 1 / (1 / walked_tecu2 + np.bincount(receiver, weight, size))
+    correction_tecu = alone * variance_tecu2 * np.bincount(receiver, weight * residual_tecu, size)
+    median_tecu = np.nan_to_num(group_median(residual_tecu, receiver, size)) - correction_tecu
     return biases.with_columns(
+        tecu=biases.tecu + correction_tecu,
         variance_tecu2=np.where(alone, variance_tecu2, biases.variance_tecu2),
         used_ms=np.where(used, time_ms, biases.used_ms),
-        residual_tecu=np.where(
-            used, np.nan_to_num(group_median(residual_tecu(), levels.receiver, size)), biases.residual_tecu
-        ),
-        refusals=np.where(used, 0, biases.refusals + touched(trusted)),
+        residual_tecu=np.where(used, median_tecu, biases.residual_tecu),
+        refusals=np.where(used, 0, biases.refusals + touched(verdict.trusted)),
     )
 
 

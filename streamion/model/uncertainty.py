@@ -1,12 +1,10 @@
 """What the information matrix says about the map and the biases."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
 from streamion.gnss.arrays import Floats
-from streamion.gnss.maps import IONEX_GRID
 from streamion.model import kalman, synthesis
 from streamion.model.belief import Belief
 from streamion.model.field import WEATHER, Frame
@@ -18,23 +16,18 @@ _UNRESOLVED_PER_ROUGHNESS_TECU = 0.6
 _DISTANT_TERMS = 25  # degrees up to 4, which stations on other continents see too
 
 
-@dataclass(frozen=True, slots=True)
-class Uncertainty:
-    sigma_tecu: Floats
-    iri_share: Floats
-    bias_covariance: Floats
-    """Of the joint biases."""
-
-    @classmethod
-    def of(cls, belief: Belief, frame: Frame, factor: Floats) -> Self:
-        """`factor` is the Cholesky factor of the belief's information."""
-        covariance, biases = kalman.invert(factor), int(belief.biases.joint.sum())
-        mapping = frame.weights_of_states
-        formal_tecu2 = frame.variance_tecu2(mapping @ (mapping @ covariance[biases:, biases:]).T)
-        unresolved_tecu = _UNRESOLVED_PER_ROUGHNESS_TECU * frame.roughness
-        sigma_tecu = np.sqrt(_OPTIMISM**2 * formal_tecu2 + _LEAST_TECU**2 + unresolved_tecu**2)
-        grids = (values.reshape(IONEX_GRID.shape) for values in (sigma_tecu, _iri_share(belief)))
-        return cls(*grids, covariance[:biases, :biases].copy())
+def with_uncertainty(belief: Belief, frame: Frame, factor: Floats) -> Belief:
+    """`factor` is the Cholesky factor of the belief's information."""
+    covariance, biases = kalman.invert(factor), int(belief.biases.joint.sum())
+    mapping = frame.weights_of_states
+    formal_tecu2 = frame.variance_tecu2(mapping @ (mapping @ covariance[biases:, biases:]).T)
+    unresolved_tecu = _UNRESOLVED_PER_ROUGHNESS_TECU * frame.roughness
+    return replace(
+        belief,
+        biases=belief.biases.with_variances(covariance[:biases, :biases]),
+        sigma_tecu=np.sqrt(_OPTIMISM**2 * formal_tecu2 + _LEAST_TECU**2 + unresolved_tecu**2),
+        iri_share=_iri_share(belief),
+    )
 
 
 def _iri_share(belief: Belief) -> Floats:

@@ -1,0 +1,86 @@
+"""How far to believe each ray at a step. Rays are judged against the map that has followed the phase."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats
+from streamion.gnss.time import DAY_MS, MINUTE_MS
+from streamion.model.belief import Belief
+from streamion.model.bias_states import BiasStates, receiver_of
+from streamion.model.follower import Followed
+from streamion.model.links import Noise, change_growth
+from streamion.model.receivers import Receivers
+from streamion.model.screening import Levels, jumps, screen
+
+_BIAS_KEPT_MS = 7 * DAY_MS
+_MOST_REFUSALS = 4
+_HEAVY_TAIL_SIGMAS = 8.0
+_USUAL_CHANGE_MISFIT = 2.0
+_LEVEL_LASTS_MS = 10 * MINUTE_MS  # a level's error does, so levels in quicker succession count for less
+_NEW_ARC_SHARE, _MOST_SHARE = 0.5, 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """Weights are inverse variances. All but `lost` has a row for each link."""
+
+    lost: Bools
+    """The belief's biases that are given up."""
+    levels: Levels
+    trusted: Bools
+    crowd: Floats
+    level_weight: Floats
+    change_weight: Floats
+    change_sigma_tecu: Floats
+    """Before `change_growth`."""
+
+
+def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStates) -> Verdict:
+    links, time_ms = seen.links, seen.frame.time_ms
+    elapsed_ms = time_ms - belief.time_ms
+    noise = Noise.of(links, seen.frame.roughness)
+    phase_tecu = links.phase_tecu - seen.reader @ seen.vtec_tecu
+    level_tecu = phase_tecu + links.offset_tecu
+    change_tecu = np.full(len(links), np.nan)
+    change_tecu[seen.now] = phase_tecu[seen.now] - belief.anchors.residual_tecu[seen.then]
+    change_sigmas = change_tecu / (noise.change_tecu * change_growth(elapsed_ms))
+    change_tecu[seen.now[seen.outlier]] = np.nan
+
+    biases = belief.biases
+    jumped, certain = jumps(biases, links, level_tecu, change_tecu, noise.level_tecu, time_ms)
+    receivers.note_jumps(receiver_of(biases.key[jumped & certain]), time_ms)
+    lost = jumped | _abandoned(biases, receivers, time_ms)
+    untried = priors.take(~np.isin(priors.key, biases.key))
+    levels = screen(biases.take(~lost), untried, links, level_tecu, noise.level_tecu, time_ms)
+
+    level_misfit, change_misfit, trusted = receivers.judge(
+        links.receiver, levels.scatter, change_sigmas, elapsed_ms
+    )
+    level_tecu2 = noise.level_tecu**2 * np.maximum(level_misfit, 1)
+    rougher = np.sqrt(np.maximum(change_misfit / _USUAL_CHANGE_MISFIT, 1))
+    change_tecu2 = (rougher * noise.change_tecu * change_growth(elapsed_ms)) ** 2
+    share = np.where(np.isnan(change_sigmas), _NEW_ARC_SHARE, min(elapsed_ms / _LEVEL_LASTS_MS, _MOST_SHARE))
+    counts = trusted / noise.crowd
+    return Verdict(
+        lost,
+        levels,
+        trusted,
+        noise.crowd,
+        level_weight=np.where(levels.outlier, 0, counts * share * _tempered(levels.scatter) / level_tecu2),
+        change_weight=np.where(
+            np.isnan(change_tecu), 0, counts * _tempered(change_sigmas / rougher) / change_tecu2
+        ),
+        change_sigma_tecu=rougher * noise.change_tecu,
+    )
+
+
+def _abandoned(biases: BiasStates, receivers: Receivers, time_ms: int) -> Bools:
+    """Of a receiver that is gone, long unused, or so wrong that all its rays are refused step after step."""
+    gone = ~np.isin(receiver_of(biases.key), [0, *receivers.names()])
+    return np.asarray(gone | (time_ms - biases.used_ms > _BIAS_KEPT_MS) | (biases.refusals >= _MOST_REFUSALS))
+
+
+def _tempered(sigmas: Floats) -> Floats:
+    """The weight that Student's distribution gives a residual."""
+    return 1 / (1 + (sigmas / _HEAVY_TAIL_SIGMAS) ** 2)
