@@ -93,15 +93,22 @@ class Assembler:
             return 0
         return max((self.network_ms - self.closed_ms) // self._interval_ms, 0)
 
+    @property
+    def outrun_ms(self) -> int:
+        """How far the closed epochs are ahead of the network, as when old data follows a newer checkpoint."""
+        return (
+            max((self.closed_ms or 0) - self.network_ms, 0)
+            if self._recently_heard() and self.network_ms
+            else 0
+        )
+
     def offsets_s(self) -> dict[str, float]:
         """How far each station's newest epoch lies from the network's, for those that are out of step."""
         network_ms = self.network_ms or 0
         return {
             station: (progress.newest_ms - network_ms) / SECOND_MS
-            for station, progress in self._stations.items()
-            if network_ms
-            and self._now_s - progress.heard_s <= self._silence_s
-            and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
+            for station, progress in self._recently_heard().items()
+            if network_ms and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
         }
 
     def _follow_network(self, now_s: float) -> None:
@@ -110,9 +117,7 @@ class Assembler:
             or (len(self._stations) < self.expected and now_s - self._first_offer_s < self._max_wait_s)
         ):
             return
-        newest_ms = sorted(
-            p.newest_ms for p in self._stations.values() if now_s - p.heard_s <= self._silence_s
-        )
+        newest_ms = sorted(progress.newest_ms for progress in self._recently_heard().values())
         if not newest_ms:
             return
         # Of two middle values, the one nearer the present: a pair is not led by the one with a wrong clock.
@@ -121,6 +126,13 @@ class Assembler:
         network_ms = min(middle_ms, key=lambda time_ms: abs(time_ms - present_ms))
         if network_ms != self.network_ms:
             self.network_ms, self._anchor_s = network_ms, now_s
+
+    def _recently_heard(self) -> dict[str, _Progress]:
+        return {
+            name: each
+            for name, each in self._stations.items()
+            if self._now_s - each.heard_s <= self._silence_s
+        }
 
     def _next_ms(self, network_ms: int) -> int:
         if self.closed_ms is not None and network_ms - self.closed_ms <= _LONGEST_FILLED_GAP_MS:

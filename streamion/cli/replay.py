@@ -49,7 +49,14 @@ def replay(
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    with progress_bar() as progress:
+    with progress_bar() as show:
+
+        def progress(stage: str, share: float) -> None:
+            if stop.is_set() and stage == "Reading":  # nothing to save yet
+                say("Stopped.")
+                raise typer.Exit
+            show(stage, share)
+
         outcome = play(paths, settings, progress, stop, final=final)
     if outcome.summary is None:
         say("Stopped. The same command resumes.")

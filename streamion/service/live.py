@@ -36,6 +36,7 @@ _LOG_S = 60.0
 _DRAIN_S = 10.0  # with the outputs' own, well inside the 30 s that Kubernetes allows
 _STUCK_S = 120.0
 _NAMED = 10
+_OUTRUN_MS = HOUR_MS
 
 
 class Service:
@@ -110,11 +111,18 @@ class Service:
         for station_epoch in job():
             self._assembler.offer(station_epoch, now_s)
         epoch = self._assembler.close_next(now_s)
-        while epoch and not self._recorded and self._assembler.backlog > MAX_BACKLOG_EPOCHS:
-            self._skipped += bool(epoch.stations)
+        while (
+            epoch and epoch.stations and not self._recorded and self._assembler.backlog > MAX_BACKLOG_EPOCHS
+        ):
+            self._skipped += 1
             epoch = self._assembler.close_next(now_s)
         if epoch:
             self._clock_problems = _out_of_step(self._assembler.offsets_s(), recorded=self._recorded)
+        elif self._assembler.outrun_ms > _OUTRUN_MS:
+            reached = iso_utc(self._assembler.closed_ms or 0)
+            self._clock_problems = [
+                f"the streams are earlier than this run: {self._config.out} has reached {reached}"
+            ]
         return epoch
 
     async def _solve(self, epoch: NetworkEpoch) -> None:

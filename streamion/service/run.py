@@ -85,7 +85,7 @@ class Run:
         self._prior_maps = priors.maps
         self._hour_ahead = 0
         self.solution: Solution | None = None
-        hashes = sorted({report.sha256 for report in self.inputs if report.status == "used"})
+        hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
         self.identity: State = {"command": command, "settings": config.settings(), "inputs": hashes}
         if final:
             self.identity["final"] = True
@@ -107,7 +107,7 @@ class Run:
     def differences(self, saved: State) -> list[str]:
         """The settings in which a checkpoint's run differs from this one."""
         before, now = saved["identity"]["settings"], self.identity["settings"]
-        return [name for name in now if name in before and not _agrees(before[name], now[name])]
+        return [name for name in now if name in before and not _agrees(name, before[name], now[name])]
 
     def restore(self, saved: State) -> None:
         self.tally = Tally(**saved["tally"])
@@ -211,12 +211,8 @@ def discard_run(out: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _agrees(before: Any, now: Any) -> bool:
+def _agrees(name: str, before: Any, now: Any) -> bool:
     """A key that only a later release has is no difference."""
-    if (
-        isinstance(before, dict)
-        and isinstance(now, dict)
-        and not all(isinstance(each, list) for each in now.values())
-    ):
-        return all(_agrees(value, now.get(key)) for key, value in before.items())
+    if isinstance(before, dict) and name != "positions":
+        return all(value == now.get(key) for key, value in before.items())
     return bool(before == now)

@@ -27,6 +27,8 @@ MAX_QUEUED_EVENTS = 200_000
 MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
 _UNFINISHED_EPOCH_S = 2.0
 _REMEMBERED_EPOCHS = 1000
+_NOTES_TO_COMPLAIN = 60
+_NO_ORBITS = "no ephemerides have come: add an ephemeris stream, or give --orbits"
 
 
 @dataclass(slots=True)
@@ -37,6 +39,21 @@ class _Stream:
     heard_s: float = 0.0
     clock_error_ms: int = 0
     held: bool = False
+    useful: bool = False
+
+    @property
+    def fault(self) -> str:
+        """Why a stream that is up gives nothing."""
+        if self.clock_error_ms:
+            way = "behind" if self.clock_error_ms > 0 else "ahead of"
+            return (
+                f"its time is {abs(self.clock_error_ms) / MINUTE_MS:.0f} min {way} this machine's,"
+                " so it is left out. For a recording, give --date"
+            )
+        if not self.useful and self.decoder.notes.total() >= _NOTES_TO_COMPLAIN:
+            return f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
+        return ""
+
     queued_ms: int = 0
 
 
@@ -79,6 +96,7 @@ class StreamFeed:
         )
         self._streams: dict[str, _Stream] = {}
         self._arrivals: list[_Arrival] = []
+        self._orbit_problem = ""
         self._newest_ms = start_ms or 0
         self._first_heard_s: dict[int, float] = {}
         self._beyond_ms: int | None = None
@@ -101,14 +119,10 @@ class StreamFeed:
         )
 
     def problems(self) -> list[str]:
-        clocks = [
-            f"{name}: its time is {abs(stream.clock_error_ms) / MINUTE_MS:.0f} min"
-            f" {'behind' if stream.clock_error_ms > 0 else 'ahead of'} this machine's, so it is left out."
-            " For a recording, give --date"
-            for name, stream in self._streams.items()
-            if stream.clock_error_ms
+        found = [f"{name}: {fault}" for name, stream in self._streams.items() if (fault := stream.fault)]
+        return found + [
+            problem for problem in (self._orbit_problem, self._recorder and self._recorder.problem) if problem
         ]
-        return clocks + ([self._recorder.problem] if self._recorder and self._recorder.problem else [])
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -237,6 +251,7 @@ class StreamFeed:
         for station, infos in unplaced.items():
             self._describe(station, infos)
         if epochs:
+            self._orbit_problem = "" if self._side.orbits.size else _NO_ORBITS
             self._newest_ms = epochs[len(epochs) // 2].time_ms
             self._forget_old_orbits(epochs[0].time_ms)
         return [replace(epoch, latency_s=latency_s[epoch.station]) for epoch in epochs]

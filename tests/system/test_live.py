@@ -227,6 +227,19 @@ def test_live_streams_that_all_drop_leave_a_map_that_says_so(tmp_path):
         service.stop()
 
 
+def test_missing_ephemerides_and_an_earlier_recording_are_explained(tmp_path):
+    with SteppedCaster(network(120)) as source:
+        source.mounts.remove("EPH")
+        with run(source, tmp_path) as service:
+            feed(service, source, 3)
+            service.says("no ephemerides have come: add an ephemeris stream")
+            service.stop()
+    with SteppedCaster(network()) as source, run(source, tmp_path) as service:
+        source.wait_for_everyone()
+        source.send(3)
+        service.says("the streams are earlier than this run")
+
+
 def test_a_recording_without_its_date_is_explained(tmp_path):
     with (
         SteppedCaster(network()) as source,
