@@ -17,11 +17,11 @@ START, ONSET, END = (pd.Timestamp(f"2003-10-28 {time}", tz="UTC") for time in ("
 
 
 def rise_of_vtec(tec: pd.DataFrame) -> pd.DataFrame:
-    """A column for each station: the change since the onset, as the mean of its arcs that span the flare."""
+    """A column for each station: its arcs' mean change since the onset. It ends where all arcs break."""
     high = tec[tec.time.between(START, END) & (tec.elevation_deg > 25)]
-    arcs = high.pivot(index="time", columns=["station", "arc"], values="vtec_tecu")
-    arcs = arcs.loc[:, arcs.notna().mean() > 0.95].interpolate()
-    return (arcs - arcs.loc[:ONSET].iloc[-1]).T.groupby("station").mean().T
+    steps = high.assign(step_tecu=high.groupby(["station", "arc"]).vtec_tecu.diff())
+    rise = steps.groupby(["time", "station"]).step_tecu.mean().unstack().iloc[1:].cumsum(skipna=False)
+    return rise - rise.loc[:ONSET].iloc[-1]
 
 
 def main(observations: str, orbits: str, output: str) -> None:
@@ -31,9 +31,12 @@ def main(observations: str, orbits: str, output: str) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     for station in rise:
-        axes.plot(rise.index, rise[station], label=station)
         jump_tecu = rise[station].loc[ONSET : ONSET + pd.Timedelta(minutes=6)].iloc[-1]
-        print(f"{station}: {jump_tecu:+.1f} TECU in six minutes")
+        label = f"{station}: " + (
+            "lost track" if pd.isna(jump_tecu) else f"{jump_tecu:+.1f} TECU in 6 minutes"
+        )
+        axes.plot(rise.index, rise[station], label=label)
+        print(label)
     axes.axvspan(ONSET + pd.Timedelta(minutes=2), ONSET + pd.Timedelta(minutes=5), color="0.9")
     axes.xaxis.set_major_formatter(matplotlib.dates.DateFormatter("%H:%M"))
     axes.set(title="The X17 flare of 28 October 2003", xlabel="UTC", xlim=(START, END))

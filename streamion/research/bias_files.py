@@ -5,14 +5,17 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import combine_biases
 from streamion.formats.dcb import read_dcb
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.biases import Biases
+from streamion.gnss.epochs import Rays
 from streamion.gnss.errors import InputError, naming
-from streamion.gnss.signals import SYSTEMS
+from streamion.gnss.signals import SYSTEMS, pair_name, system_of
 from streamion.sources.inputs import InputReport
 
 
@@ -36,6 +39,18 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
                 raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
         reports.append(InputReport(path, kind, sha256=hashlib.sha256(path.read_bytes()).hexdigest()))
     return combine_biases(tables + map_headers), reports
+
+
+def with_published_pairs(rays: Rays, station: str, published: Biases) -> Rays:
+    """Names a signal `X`, which is all that RINEX 2 tells, as the station's published biases name it."""
+    own, pairs = published.take(published.receiver & (published.owner == station)), rays.pair.copy()
+    for system in np.unique(own.system).tolist():
+        known, of_system = own.pair[own.system == system].tolist(), system_of(rays.satellite) == system
+        for pair in set(np.unique(rays.pair[of_system]).tolist()).difference(known):
+            pattern = pair_name(pair).replace("X", "[BCILQS]")  # the data and pilot parts that X joins
+            if len(matches := [each for each in known if re.fullmatch(pattern, pair_name(each))]) == 1:
+                pairs[of_system & (rays.pair == pair)] = matches[0]
+    return rays.with_columns(pair=pairs)
 
 
 def _wanted_of_bias_sinex(data: bytes, stations: list[str], systems: str) -> Biases:

@@ -1,4 +1,4 @@
-"""What no bias file gives, from the same filter as a replay's, fed every few minutes."""
+"""What no bias file gives, from the same filter as a replay's, fed every ten minutes."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from streamion.model.filter import FilterSettings, IonosphereFilter
 from streamion.research.last_biases import LastBiases
 from streamion.research.receivers import Receiver
 
-_STEP_MS = 5 * MINUTE_MS
+_STEP_MS = 10 * MINUTE_MS
 _SMALLEST_SIGMA_TECU = 0.1
 
 
@@ -35,7 +35,7 @@ class Estimation:
             used |= bool(estimate.used.any())
         if not used:
             raise InputError(
-                "the code biases cannot be estimated without arcs of over five minutes from a system "
+                "the code biases cannot be estimated without 20 minutes of arcs from a system "
                 "other than GLONASS: give more data, or `biases` for every satellite and receiver"
             )
         self._maps = MapSeries(IONEX_GRID, np.array(list(maps)), *np.stack(list(maps.values()), axis=1))

@@ -103,9 +103,8 @@ class Results:
             wanted = {station_name(name) for name in ([stations] if isinstance(stations, str) else stations)}
             known = sorted(set(map(tables.station_of, paths)))
             if unknown := sorted(wanted.difference(known)):
-                raise InputError(
-                    f"{self.folder} has no slant TEC of {', '.join(unknown)}; it has {', '.join(known) or 'none'}"
-                )
+                others = ", ".join(known) or "none"
+                raise InputError(f"{self.folder} has no slant TEC of {', '.join(unknown)}; it has {others}")
             paths = [path for path in paths if tables.station_of(path) in wanted]
         return self._marked(tables.slant_tec_table(paths))
 

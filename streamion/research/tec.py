@@ -1,7 +1,7 @@
 """`streamion.calibrated_tec`."""
 
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
 from streamion.outputs.files.slant_tec import COLUMNS, SlantTec
-from streamion.research.bias_files import read_bias_files
+from streamion.research.bias_files import read_bias_files, with_published_pairs
 from streamion.research.debias import Debiaser
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
@@ -40,7 +40,9 @@ def tec_from_files(
         _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
         published, bias_reports = read_bias_files(bias_files, archive.stations, reading.systems)
         found = Receivers(archive, reading.interval_ms)
-        receivers = list(found)
+        receivers = [
+            replace(each, rays=with_published_pairs(each.rays, each.station, published)) for each in found
+        ]
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
     for problem in unused + found.problems:
         warnings.warn(problem, stacklevel=3)
