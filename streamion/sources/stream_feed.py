@@ -209,6 +209,8 @@ class StreamFeed:
             elif len(self._arrivals) >= MAX_QUEUED_EVENTS or self._is_mistimed(event):
                 self.dropped += 1
                 continue
+            else:
+                stream.useful = True
             if isinstance(event, ObservedEpoch):
                 stream.queued_ms = event.time_ms
             self._arrivals.append(_Arrival(name, event, stream.status.latency_s))
