@@ -33,7 +33,7 @@ def main(observations: str, orbits: str, output: str) -> None:
     for station in rise:
         jump_tecu = rise[station].loc[ONSET : ONSET + pd.Timedelta(minutes=6)].iloc[-1]
         label = f"{station}: " + (
-            "lost track" if pd.isna(jump_tecu) else f"{jump_tecu:+.1f} TECU in 6 minutes"
+            "its arcs break" if pd.isna(jump_tecu) else f"{jump_tecu:+.1f} TECU in 6 minutes"
         )
         axes.plot(rise.index, rise[station], label=label)
         print(label)
@@ -41,7 +41,7 @@ def main(observations: str, orbits: str, output: str) -> None:
     axes.xaxis.set_major_formatter(matplotlib.dates.DateFormatter("%H:%M"))
     axes.set(title="The X17 flare of 28 October 2003", xlabel="UTC", xlim=(START, END))
     axes.set_ylabel("Change of vertical TEC since 11:00 (TECU)")
-    axes.legend()
+    axes.legend(loc="upper left", fontsize="small")
     figure.savefig(output, dpi=120)
 
 

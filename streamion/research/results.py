@@ -16,7 +16,7 @@ from streamion.outputs.files.layers import layer_files
 from streamion.outputs.files.slant_tec import FINAL_SPOOL
 from streamion.research import arrays, tables
 
-_Marked = TypeVar("_Marked", xr.Dataset, pd.DataFrame)
+_Marked = TypeVar("_Marked", bound=xr.Dataset | pd.DataFrame)
 _MAPS = "STR0OPS*_GIM.INX"
 _HEADER_BYTES = 4096
 

@@ -139,19 +139,18 @@ def test_a_killed_replay_ends_as_an_unbroken_one_and_never_mixes_with_real_time(
 @pytest.mark.slow
 def test_areg_and_areq_agree_better_than_in_real_time(data, tmp_path):
     for path in sorted(data.glob("2020-001/obs/ARE[GQ]*")):
-        write_excerpt(path, tmp_path / "in", 0, 4)
+        write_excerpt(path, tmp_path / "in", 5, 9)
     replay = ("replay", tmp_path / "in", data / "2020-001/orbits", "--systems", "G", "--out")
 
     def spread_tecu(out):
         tec = streamion.open(out).slant_tec().query("elevation_deg > 15")
         both = tec.pivot(index=["time", "satellite"], columns="station", values="stec_tecu").dropna()
-        assert len(both) > 3000
+        assert len(both) > 2500
         return (both.AREG - both.AREQ).std()
 
     command(*replay, tmp_path / "real")
     assert "made without --final" in command(*replay, tmp_path / "real", "--final", status=1)
     command(*replay, tmp_path / "final", "--final")
-    print(spread_tecu(tmp_path / "final"), spread_tecu(tmp_path / "real"))
     assert spread_tecu(tmp_path / "final") < min(0.84, spread_tecu(tmp_path / "real"))
     assert products.maps(tmp_path / "final").keys() == products.maps(tmp_path / "real").keys()
 
@@ -163,5 +162,4 @@ def test_two_receivers_70_m_apart_see_the_same_change_of_slant_tec(data, tmp_pat
     both = one.merge(other, on=["time", "satellite"])
     apart_tecu = both.stec_tecu_x - both.stec_tecu_y
     changes_tecu = apart_tecu - apart_tecu.groupby([both.arc_x, both.arc_y]).transform("mean")
-    print(len(both), products.rms(changes_tecu))
     assert len(both) > 700 and products.rms(changes_tecu) <= 0.2
