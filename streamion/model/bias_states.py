@@ -47,8 +47,8 @@ class BiasStates(Table):
     variance_tecu2: Floats
     """The prior on entry, and from then on as published."""
     used_ms: Ints
-    residual_tecu: Floats
-    """A receiver's median residual when it was last used."""
+    missed_tecu: Floats
+    """How far a receiver's phase has lately moved beyond the map."""
     refusals: Ints
     """The steps in a row at which all its rays were outliers."""
 
@@ -58,7 +58,7 @@ class BiasStates(Table):
         "joint": "?",
         "variance_tecu2": "<f8",
         "used_ms": "<i8",
-        "residual_tecu": "<f8",
+        "missed_tecu": "<f8",
         "refusals": "<i8",
     }
 

@@ -41,7 +41,7 @@ PATTERN = Part(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0)
 """It turns with the Sun, and so carries what stations saw into the gaps between them."""
 WEATHER = Part(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0)
 """It stays with the Earth."""
-_WITHOUT_IRI = Part(degree=12, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
+_WITHOUT_IRI = Part(degree=PATTERN.degree, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
 
 SHAPES = 1 + len(USUAL_WEIGHT)
 """The solar level comes first."""
@@ -52,7 +52,7 @@ _LEAST_SFU, _MOST_SFU = 60.0, 400.0
 _FLOOR_TECU = 3.0
 _QUIET_TECU = 6.0  # IRI's global mean where the amplitude is one
 _TROPICAL_ROUGHNESS = 0.3
-_POWER = 0.65
+_CONTRAST_POWER = 0.65  # IRI's error grows with IRI, but less than in proportion
 
 
 @dataclass(frozen=True)
@@ -133,11 +133,8 @@ class Field:
         shapes_tecu = self._climate.shapes_tecu(time_ms, iri_tecu)
         per_sfu = USUAL_WEIGHT @ self._climate.shapes_tecu(time_ms, iri_per_sfu)
         mean_tecu = iri_tecu @ AREA + _FLOOR_TECU
-        amplitude = (
-            ((np.maximum(iri_tecu, 0) + _FLOOR_TECU) / mean_tecu) ** _POWER
-            * mean_tecu
-            / (_QUIET_TECU + _FLOOR_TECU)
-        )
+        contrast = (np.maximum(iri_tecu, 0) + _FLOOR_TECU) / mean_tecu
+        amplitude = contrast**_CONTRAST_POWER * mean_tecu / (_QUIET_TECU + _FLOOR_TECU)
         return Frame(
             time_ms,
             base_tecu=USUAL_WEIGHT @ shapes_tecu - f107_sfu * per_sfu,

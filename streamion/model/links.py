@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.gnss.arrays import Floats, Ints, Table
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import slant_factor, unit_vector
 from streamion.gnss.maps import IONEX_GRID
@@ -15,13 +15,12 @@ from streamion.gnss.time import MINUTE_MS
 from streamion.model.kalman import Sparse
 from streamion.model.plasmasphere import shell_error_tecu
 
+# Tuned on real days, by map RMS and by dSTEC at stations left out: see docs/filter.md.
 _LEVEL_TECU = 2.0
 _LEVEL_PER_ROUGHNESS_TECU = 0.6
-_OFFSET = 1.0
-_CHANGE_PER_ROUGHNESS_TECU = 0.09
+_CHANGE_PER_ROUGHNESS_TECU = 0.0735
 _CHANGE_OVER_MS = 5 * MINUTE_MS
-_CROWDING = 0.5
-_CHANGE_SLANT = 0.5
+_CROWDING = 0.5  # the variance that each ray through a grid cell adds
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,6 +36,7 @@ class Links(Table):
     """As a thin shell would give it."""
     offset_tecu: Floats
     offset_variance_tecu2: Floats
+    roti_tecu_min: Floats
     slant: Floats
     lat_rad: Floats
     lon_rad: Floats
@@ -49,6 +49,7 @@ class Links(Table):
         "phase_tecu": "<f8",
         "offset_tecu": "<f8",
         "offset_variance_tecu2": "<f8",
+        "roti_tecu_min": "<f8",
         "slant": "<f8",
         "lat_rad": "<f8",
         "lon_rad": "<f8",
@@ -96,6 +97,7 @@ def usable_links(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> Links:
         phase_tecu=rays.phase_tecu[rows] - error_tecu,
         offset_tecu=rays.offset_tecu[rows],
         offset_variance_tecu2=rays.offset_variance_tecu2[rows].astype(float),
+        roti_tecu_min=np.nan_to_num(rays.roti_tecu_min[rows].astype(float)),
         slant=slant,
         lat_rad=lat_rad,
         lon_rad=lon_rad,
@@ -131,8 +133,8 @@ class Noise:
         along_ray = links.slant * (vertical @ roughness)
         level_tecu2 = _LEVEL_TECU**2 + (_LEVEL_PER_ROUGHNESS_TECU * along_ray) ** 2
         return cls(
-            np.sqrt(level_tecu2 + _OFFSET * links.offset_variance_tecu2),
-            _CHANGE_PER_ROUGHNESS_TECU * along_ray * (links.slant / 1.5) ** _CHANGE_SLANT,
+            np.sqrt(level_tecu2 + links.offset_variance_tecu2),
+            _CHANGE_PER_ROUGHNESS_TECU * along_ray * np.sqrt(links.slant),
             1 + _CROWDING * (vertical @ vertical.sum(axis=0)),
         )
 

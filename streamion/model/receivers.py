@@ -1,7 +1,7 @@
 """The receivers that the filter knows, and how far it trusts each."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -14,26 +14,38 @@ log = logging.getLogger(__name__)
 KEPT_MS = 2 * DAY_MS
 """A silent receiver is forgotten after this long."""
 BIAS_JUMPED = "its code bias jumped, and is being estimated again"
-MISFITS = "its slant TEC fits no ionosphere: check its position and its code"
+MISFITS = "its slant TEC fits no ionosphere, so it counts for less: check its position and its code"
+NONSENSE = "its slant TEC is nonsense and is left out: check its code and phase"
 
-_JUMP_NAMED_MS = 30 * MINUTE_MS
+_NAMED_MS = 30 * MINUTE_MS
 _MISFIT_LASTS_MS = HOUR_MS
 _MOST_MISFIT = 100.0  # so that one wild step is soon forgotten
-_DISTRUST, _TRUST_AGAIN = 12.0, 6.0  # times the network's usual misfit
+_MISFITS, _FITS_AGAIN = 5.0, 2.5  # times the network's usual misfit
+_NONSENSE = 200.0  # only this leaves a station out: a map that has left one does not come back to it
 _PEERS = 4
 
 
 @dataclass
 class Receiver:
-    """A station's receiver until it is swapped. Misfits are running squares of residual over sigma."""
+    """A station's receiver until it is swapped."""
 
     number: int
     generation: int
     seen_ms: int
-    level_misfit: float = 1.0
-    change_misfit: float = 1.0
+    misfits: list[float] = field(default_factory=lambda: [1.0, 1.0, 1.0])
+    """Running squares of residual over sigma: of levels, of changes, and of what no ionosphere excuses."""
     trusted: bool = True
+    misfitting: bool = False
     jumped_ms: int | None = None
+
+    def problem(self, time_ms: int) -> str:
+        if time_ms - self.seen_ms > _NAMED_MS:
+            return ""
+        if not self.trusted:
+            return NONSENSE
+        if self.jumped_ms is not None and time_ms - self.jumped_ms < _NAMED_MS:
+            return BIAS_JUMPED
+        return MISFITS if self.misfitting else ""
 
 
 class Receivers:
@@ -73,32 +85,26 @@ class Receivers:
             if time_ms - receiver.seen_ms <= KEPT_MS
         }
 
-    def judge(
-        self, number: Ints, level: Floats, change: Floats, elapsed_ms: int
-    ) -> tuple[Floats, Floats, Bools]:
-        """Take in each ray's residuals over their sigmas (NaN if it has none).
+    def judge(self, number: Ints, sigmas: Floats, elapsed_ms: int) -> tuple[Floats, Bools]:
+        """Take in residuals over their sigmas: a row for each of `Receiver.misfits`, a column for each ray.
 
-        Returns for each ray its receiver's level misfit and change misfit, and whether it is trusted.
+        NaN is no residual. Returns the misfits of each ray's receiver, likewise, and whether it is trusted.
         """
         numbers, group = np.unique(number, return_inverse=True)
         names = self.names()
         receivers = [self._by_station[names[number]] for number in numbers.tolist()]
-        misfits = np.array([(each.level_misfit, each.change_misfit) for each in receivers]).reshape(-1, 2)
-        latest = np.column_stack([_spread(values, group, len(numbers)) for values in (level, change)])
+        misfits = np.array([receiver.misfits for receiver in receivers]).reshape(-1, len(sigmas)).T
+        latest = np.array([_spread(row, group, len(numbers)) for row in sigmas])
         gain = -np.expm1(-min(elapsed_ms, _MISFIT_LASTS_MS) / _MISFIT_LASTS_MS)
         misfits += gain * np.nan_to_num(np.minimum(latest, _MOST_MISFIT) - misfits)
-        usual = max(float(np.median(misfits[:, 0])), 1.0) if len(numbers) >= _PEERS else 2.0
-        for receiver, (level_misfit, change_misfit) in zip(receivers, misfits.tolist(), strict=True):
-            receiver.level_misfit, receiver.change_misfit = level_misfit, change_misfit
-            trusted = level_misfit < usual * (_DISTRUST if receiver.trusted else _TRUST_AGAIN)
-            if trusted != receiver.trusted:
-                log.warning("%s: %s", names[receiver.number], "fits again" if trusted else MISFITS)
-            receiver.trusted = trusted
-        return (
-            misfits[group, 0],
-            misfits[group, 1],
-            np.array([each.trusted for each in receivers], bool)[group],
-        )
+        usual = max(float(np.median(misfits[-1])), 1.0) if len(numbers) >= _PEERS else 1.0
+        trusted = latest[-1] < _NONSENSE * usual
+        for receiver, own, sane in zip(receivers, misfits.T.tolist(), trusted.tolist(), strict=True):
+            misfitting = own[-1] > usual * (_FITS_AGAIN if receiver.misfitting else _MISFITS)
+            if misfitting != receiver.misfitting:
+                log.warning("%s: %s", names[receiver.number], MISFITS if misfitting else "fits the map again")
+            receiver.misfits, receiver.trusted, receiver.misfitting = own, sane, misfitting
+        return misfits[:, group], trusted[group]
 
     def note_jumps(self, numbers: Ints, time_ms: int) -> None:
         names = self.names()
@@ -107,12 +113,8 @@ class Receivers:
             self._by_station[names[number]].jumped_ms = time_ms
 
     def problems(self, time_ms: int) -> dict[str, str]:
-        return {
-            station: BIAS_JUMPED if receiver.trusted else MISFITS
-            for station, receiver in self._by_station.items()
-            if not receiver.trusted
-            or (receiver.jumped_ms is not None and time_ms - receiver.jumped_ms < _JUMP_NAMED_MS)
-        }
+        problems = {station: receiver.problem(time_ms) for station, receiver in self._by_station.items()}
+        return {station: problem for station, problem in problems.items() if problem}
 
     def snapshot(self) -> State:
         return {

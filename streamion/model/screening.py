@@ -10,9 +10,10 @@ from streamion.model.bias_states import BiasStates, receiver_keys, satellite_key
 from streamion.model.links import Links, find
 
 _OUTLIER_SIGMAS = 5.0
-_JUMP_SIGMAS = 2.0
-_ENOUGH_RAYS = 3
-_LONGEST_DOUBT_H = 2.0
+_JUMP_SIGMAS = 1.5
+_ENOUGH_RAYS = 4
+_LONGEST_DOUBT_H = 6.0
+_MISS_LASTS_MS = HOUR_MS
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,37 +37,36 @@ class Levels:
         return np.asarray(np.abs(self.scatter) > _OUTLIER_SIGMAS * max(usual, 1.0))
 
 
-def jumps(
-    biases: BiasStates,
-    links: Links,
-    level_tecu: Floats,
-    change_tecu: Floats,
-    sigma_tecu: Floats,
-    time_ms: int,
-) -> tuple[Bools, Bools]:
-    """The receiver biases that have jumped, and those with rays enough to be sure of it.
+def with_phase_moves(biases: BiasStates, links: Links, change_tecu: Floats, elapsed_ms: int) -> BiasStates:
+    """Add up what each receiver's phase has lately shown and the map has missed. NaN is no change known."""
+    receiver = biases.rows(links.receiver, links.satellite, links.pair)[1]
+    known = (receiver >= 0) & np.isfinite(change_tecu)
+    moved_tecu = np.nan_to_num(group_median(change_tecu[known], receiver[known], len(biases)))
+    return biases.with_columns(
+        missed_tecu=biases.missed_tecu * np.exp(-elapsed_ms / _MISS_LASTS_MS) + moved_tecu
+    )
 
-    A bias has jumped if its levels have all moved since it was last used and its phase has not,
-    which tells it from a storm. `change_tecu` is NaN where the phase cannot say.
+
+def jumps(
+    biases: BiasStates, links: Links, level_tecu: Floats, sigma_tecu: Floats, time_ms: int
+) -> tuple[Bools, Bools]:
+    """The receiver biases that have jumped, and of those the ones that are sure enough to report.
+
+    A bias has jumped if three in four of its rays are far off to one side, and the phase has not
+    gone there too, as it does in a storm. Levelled arcs take in a jump one by one, over many minutes.
     """
     satellite, receiver = biases.rows(links.receiver, links.satellite, links.pair)
     held = (satellite >= 0) & (receiver >= 0)
-    satellite, receiver, change_tecu, size = satellite[held], receiver[held], change_tecu[held], len(biases)
+    satellite, receiver, size = satellite[held], receiver[held], len(biases)
     residual_tecu = level_tecu[held] - biases.tecu[satellite] - biases.tecu[receiver]
-    median_tecu = group_median(residual_tecu, receiver, size)
-    followed = np.isfinite(change_tecu)
-    phase_tecu = np.nan_to_num(group_median(change_tecu[followed], receiver[followed], size))
-    moved_tecu = median_tecu - biases.residual_tecu
-    jump_tecu = np.minimum(np.abs(moved_tecu - phase_tecu), np.abs(moved_tecu))
 
     rays = np.maximum(np.bincount(receiver, minlength=size), 1)
     unseen_h = np.minimum((time_ms - biases.used_ms) / HOUR_MS, _LONGEST_DOUBT_H)
-    noise_tecu = group_median(sigma_tecu[held], receiver, size) * np.sqrt(
-        1 + (_ENOUGH_RAYS / rays) ** 2 + unseen_h
-    )
-    # Rays may form two groups, as BeiDou's generations do, and then their median flips between them.
-    spread_tecu = np.bincount(receiver, np.abs(residual_tecu - median_tecu[receiver]), size) / rays
-    return jump_tecu > _JUMP_SIGMAS * (noise_tecu + spread_tecu), rays >= _ENOUGH_RAYS
+    doubt = np.sqrt(1 + (_ENOUGH_RAYS / rays) ** 2 + unseen_h)
+    limit_tecu = _JUMP_SIGMAS * sigma_tecu[held] * doubt[receiver] + np.abs(biases.missed_tecu[receiver])
+    sides = np.bincount(receiver, np.sign(residual_tecu) * (np.abs(residual_tecu) > limit_tecu), size)
+    jumped = np.abs(sides) >= 0.75 * rays
+    return jumped, jumped & (rays >= _ENOUGH_RAYS) & (unseen_h < 1)
 
 
 def screen(

@@ -19,7 +19,7 @@ JOINT_RECEIVER_BIASES = 600
 """Further receivers give the map all but the part of their levels that is common to their rays."""
 
 _SATELLITE_WALK_TECU2_PER_H = 0.02**2
-_RECEIVER_WALK_TECU2_PER_H = 0.1**2
+_RECEIVER_WALK_TECU2_PER_H = 0.15**2
 _ALONE_WALK_TECU2_PER_H = 0.5**2  # outside the matrix, a bias must also keep up as the map improves
 _USUAL_SURPRISE = 1.5
 _ACTIVITY_LASTS_MS = 30 * MINUTE_MS
@@ -149,12 +149,10 @@ def _after_use(biases: BiasStates, verdict: Verdict, level_tecu: Floats, time_ms
     walked_tecu2 = biases.variance_tecu2 + _ALONE_WALK_TECU2_PER_H * (time_ms - biases.used_ms) / HOUR_MS
     variance_tecu2 = 1 / (1 / walked_tecu2 + np.bincount(receiver, weight, size))
     correction_tecu = alone * variance_tecu2 * np.bincount(receiver, weight * residual_tecu, size)
-    median_tecu = np.nan_to_num(group_median(residual_tecu, receiver, size)) - correction_tecu
     return biases.with_columns(
         tecu=biases.tecu + correction_tecu,
         variance_tecu2=np.where(alone, variance_tecu2, biases.variance_tecu2),
         used_ms=np.where(used, time_ms, biases.used_ms),
-        residual_tecu=np.where(used, median_tecu, biases.residual_tecu),
         refusals=np.where(used, 0, biases.refusals + touched(verdict.trusted)),
     )
 

@@ -11,12 +11,16 @@ from streamion.model.bias_states import BiasStates, receiver_of
 from streamion.model.follower import Followed
 from streamion.model.links import Noise, change_growth
 from streamion.model.receivers import Receivers
-from streamion.model.screening import Levels, jumps, screen
+from streamion.model.screening import Levels, jumps, screen, with_phase_moves
 
 _BIAS_KEPT_MS = 7 * DAY_MS
 _MOST_REFUSALS = 4
 _HEAVY_TAIL_SIGMAS = 8.0
 _USUAL_CHANGE_MISFIT = 2.0
+_ROUGHEST = 16.0  # beyond it the map would lose the station, and the misfit would feed itself
+_EXCUSED_SHARE = 0.1
+_EXCUSED_ROTI_MIN = 30.0
+_POOR_CODE_TECU = 10.0  # levelling this poor is a misfit in itself, however honestly it is declared
 _LEVEL_LASTS_MS = 10 * MINUTE_MS  # a level's error does, so levels in quicker succession count for less
 _NEW_ARC_SHARE, _MOST_SHARE = 0.5, 2.0
 
@@ -47,18 +51,17 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
     change_sigmas = change_tecu / (noise.change_tecu * change_growth(elapsed_ms))
     change_tecu[seen.now[seen.outlier]] = np.nan
 
-    biases = belief.biases
-    jumped, certain = jumps(biases, links, level_tecu, change_tecu, noise.level_tecu, time_ms)
-    receivers.note_jumps(receiver_of(biases.key[jumped & certain]), time_ms)
+    biases = with_phase_moves(belief.biases, links, change_tecu, elapsed_ms)
+    jumped, certain = jumps(biases, links, level_tecu, noise.level_tecu, time_ms)
+    receivers.note_jumps(receiver_of(biases.key[certain]), time_ms)
     lost = jumped | _abandoned(biases, receivers, time_ms)
     untried = priors.take(~np.isin(priors.key, biases.key))
     levels = screen(biases.take(~lost), untried, links, level_tecu, noise.level_tecu, time_ms)
 
-    level_misfit, change_misfit, trusted = receivers.judge(
-        links.receiver, levels.scatter, change_sigmas, elapsed_ms
-    )
+    sigmas = np.array([levels.scatter, change_sigmas, _inexcusable(seen, levels.scatter, noise.level_tecu)])
+    (level_misfit, change_misfit, _), trusted = receivers.judge(links.receiver, sigmas, elapsed_ms)
     level_tecu2 = noise.level_tecu**2 * np.maximum(level_misfit, 1)
-    rougher = np.sqrt(np.maximum(change_misfit / _USUAL_CHANGE_MISFIT, 1))
+    rougher = np.sqrt(np.clip(change_misfit / _USUAL_CHANGE_MISFIT, 1, _ROUGHEST))
     change_tecu2 = (rougher * noise.change_tecu * change_growth(elapsed_ms)) ** 2
     share = np.where(np.isnan(change_sigmas), _NEW_ARC_SHARE, min(elapsed_ms / _LEVEL_LASTS_MS, _MOST_SHARE))
     counts = trusted / noise.crowd
@@ -73,6 +76,17 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
         ),
         change_sigma_tecu=rougher * noise.change_tecu,
     )
+
+
+def _inexcusable(seen: Followed, scatter: Floats, sigma_tecu: Floats) -> Floats:
+    """Each level's residual over a sigma that allows for a thick or disturbed ionosphere."""
+    links = seen.links
+    thick_tecu, rough_tecu = (
+        _EXCUSED_SHARE * (seen.reader @ seen.vtec_tecu),
+        _EXCUSED_ROTI_MIN * links.roti_tecu_min,
+    )
+    sigmas = np.abs(scatter) * sigma_tecu / np.sqrt(sigma_tecu**2 + thick_tecu**2 + rough_tecu**2)
+    return np.asarray(np.maximum(sigmas, np.sqrt(links.offset_variance_tecu2) / _POOR_CODE_TECU))
 
 
 def _abandoned(biases: BiasStates, receivers: Receivers, time_ms: int) -> Bools:
