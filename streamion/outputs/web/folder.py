@@ -33,11 +33,12 @@ _Stamp = tuple[int, int]
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """A map's layers by name, NaN where unknown."""
+    """A map's layers by name, NaN where unknown. `world` stands in for those that a regional file lacks."""
 
     time_ms: int
     grid: Grid
     values: dict[str, Floats]
+    world: "Frame | None" = None
 
 
 class RunFolder:
@@ -64,15 +65,16 @@ class RunFolder:
         paths = (path for time_ms, path in self.marks().items() if start_ms <= time_ms <= end_ms)
         return [frame for path in paths if (frame := _load(_frame, path))]
 
-    def regional(self, region: str, time_ms: int) -> Frame | None:
-        """The 24:00 map may be only in the file of the day that it ends."""
+    def regional(self, region: str, world: Frame) -> Frame | None:
+        """At the time of `world`. The 24:00 map may be only in the file of the day that it ends."""
+        time_ms = world.time_ms
         for moment_ms in (time_ms - 2 * SECOND_MS, time_ms):
             name = f"{region}_{long_name(to_utc(moment_ms).date())}"
             series = _load(_series, self.path / "regional" / name)
             if series and series.sigma_tecu is not None:
                 for row in np.flatnonzero(series.time_ms == time_ms):
                     values = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": series.sigma_tecu[row]}
-                    return Frame(time_ms, series.grid, values)
+                    return Frame(time_ms, series.grid, values, world)
         return None
 
     def products(self) -> list[Path]:

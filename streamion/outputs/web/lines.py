@@ -18,9 +18,13 @@ _SCAN_BYTES = 512
 
 
 def sample_edges_ms(start_ms: int, end_ms: int) -> list[int]:
-    """The edges of at most MAX_SAMPLES steps, which stay in place as the span moves on."""
+    """The edges of up to MAX_SAMPLES steps and a part of one. The inner ones stay as the span moves on."""
     step_ms = SECOND_MS * next(s for s in _STEPS_S if s * SECOND_MS * MAX_SAMPLES >= end_ms - start_ms)
-    return [*range(-(-start_ms // step_ms) * step_ms, end_ms + 1, step_ms), end_ms + SECOND_MS]
+    return [
+        start_ms,
+        *range(start_ms // step_ms * step_ms + step_ms, end_ms + 1, step_ms),
+        end_ms + SECOND_MS,
+    ]
 
 
 def first_epochs(path: Path, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:

@@ -45,7 +45,7 @@ def whole_map(scene: Scene, query: Query) -> Payload:
         payload["grid"] = {key: float(value) for key, value in asdict(frame.grid).items()}
         payload |= {"region": query.region, "indices": None} if query.region else {}
     for name in _OF_A_REGION if query.region else LAYER_NAMES:
-        payload[name] = payload.get(name) or numbers(frame.values[name], _DECIMALS[name])
+        payload[name] = payload.get(name) or numbers(_layer(frame, name), _DECIMALS[name])
     lat_deg, lon_deg = np.degrees(subsolar_point(frame.time_ms))
     return payload | {
         "only_iri_share": ONLY_IRI_SHARE,
@@ -121,14 +121,13 @@ def _live(solution: Solution, region: str | None) -> Frame:
 
 
 def _stored(scene: Scene, world: Frame, region: str | None) -> Frame | None:
-    """Regional IONEX holds VTEC and sigma. The rest is the global map's."""
-    if not region:
-        return world
-    if not (frame := scene.folder.regional(region, world.time_ms)):
-        return None
-    missing = [name for name in _OF_A_REGION if name not in frame.values]
-    borrowed = world.grid.sample(np.array([world.values[name] for name in missing]), *frame.grid.nodes_rad)
-    return Frame(frame.time_ms, frame.grid, frame.values | dict(zip(missing, borrowed, strict=True)))
+    return scene.folder.regional(region, world) if region else world
+
+
+def _layer(frame: Frame, name: str) -> Floats:
+    if name in frame.values or frame.world is None:
+        return frame.values[name]
+    return frame.world.grid.sample(frame.world.values[name], *frame.grid.nodes_rad)
 
 
 def _head(scene: Scene, frame: Frame) -> Payload:
@@ -159,7 +158,9 @@ def _at_place(frames: list[Frame], query: Query) -> Payload:
 def _sample(frame: Frame, name: str, lat_rad: float, lon_rad: float) -> float:
     grid, values = frame.grid, frame.values.get(name)
     if values is None:
-        return np.nan
+        world = frame.world if name in _OF_A_REGION else None
+        inside = world and np.isfinite(_sample(frame, "vtec_tecu", lat_rad, lon_rad))
+        return _sample(world, name, lat_rad, lon_rad) if world and inside else np.nan
     if name not in _BY_CELL:
         return float(grid.sample(values, lat_rad, lon_rad))
     column = round((np.degrees(lon_rad) - grid.west_deg) % 360 / grid.lon_step_deg)

@@ -3,12 +3,14 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
-from streamion.gnss.time import iso_utc, parse_utc
+from streamion.gnss.time import add_leap_second, iso_utc, parse_utc
+from streamion.outputs.files.layers import layer_files
 from streamion.outputs.payloads import Payload, coefficients_payload, status_payload
 from streamion.outputs.web.folder import RunFolder
 from streamion.solution import Solution, StationStatus
@@ -87,12 +89,14 @@ def read_last_epoch(folder: RunFolder) -> LastEpoch:
     path = folder.path / "summary.json"
     if not path.is_file():
         raise InputError(f"{path} is missing: give the --out folder of a finished replay or run")
-    if not (marks := folder.marks()):
+    if not layer_files(folder.path / "layers"):
         raise InputError(f"{folder.path} holds no map: the run ended before its first quarter of an hour")
     try:
         summary = json.loads(path.read_bytes())
+        for day in summary["settings"]["leap_seconds"]:
+            add_leap_second(date.fromisoformat(day))
         return LastEpoch(
-            max(marks),
+            max(folder.marks()),
             summary["simulated"],
             [region["name"] for region in summary["settings"]["regions"]],
             [_station(name, entry) for name, entry in summary["stations"].items()],

@@ -53,7 +53,8 @@ export function startAlerts(open) {
     const alerts = listed();
     const active = alerts.filter(({ shown }) => shown).length;
     setList(byId("alerts-list"), alerts, ({ id }) => id, create, fill);
-    setText(byId("alerts-count"), `${active} active, ${alerts.length - active} more in 24 h`);
+    const others = alerts.length - active;
+    setText(byId("alerts-count"), `${active} active${others ? `, ${others} more in 24 h` : ""}`);
     byId("alerts-empty").hidden = alerts.length > 0;
   });
 }

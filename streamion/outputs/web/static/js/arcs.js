@@ -7,7 +7,7 @@ import { fixed, hourMinute, isoTime, placeName } from "./format.js";
 import { set, state, watch } from "./store.js";
 import { colourOf } from "./theme.js";
 
-const SYSTEMS = { G: ["GPS", "accent"], E: ["Galileo", "good"], C: ["BeiDou", "warn"], R: ["GLONASS", "bad"], J: ["QZSS", "simulated"] };
+const SYSTEMS = { G: ["GPS", "accent"], E: ["Galileo", "good"], C: ["BeiDou", "amber"], R: ["GLONASS", "bad"], J: ["QZSS", "simulated"] };
 
 let focused = null;
 
@@ -39,15 +39,19 @@ function about(station) {
   ].filter(Boolean).join(" · ");
 }
 
+/** Until the user chooses a station, the first that had satellites stays on show. */
 function drawHead() {
-  const station = state.network?.stations.find(({ name }) => name === state.station);
-  setText(byId("arcs-title"), state.station ? `Slant TEC at ${state.station}` : "Slant TEC");
+  const stations = state.network?.stations ?? [];
+  const shownStation = state.station ?? state.shownStation ?? stations.find(({ satellites }) => satellites)?.name;
+  const station = stations.find(({ name }) => name === shownStation);
+  set({ shownStation });
+  setText(byId("arcs-title"), shownStation ? `Slant TEC at ${shownStation}` : "Slant TEC");
   setText(byId("arcs-about"), station ? about(station) : "");
   byId("arcs-hours").hidden = !station;
 }
 
 function whyEmpty() {
-  if (!state.station) return "Choose a station in the table or on the map to see its arcs.";
+  if (!state.shownStation) return "No station has given slant TEC yet.";
   if (!state.arcs) return "No data has come from this station.";
   return state.arcs.files.length ? "No calibrated slant TEC in this span." : "No slant TEC file for this station and time.";
 }
@@ -74,5 +78,5 @@ export function startArcs() {
   const check = choices(byId("arcs-hours"), spans, (hours) => set({ hours }));
   watch(["hours"], () => check(state.hours));
   watch(["station", "network"], drawHead);
-  watch(["arcs", "station", "dark"], drawArcs);
+  watch(["arcs", "shownStation", "dark"], drawArcs);
 }

@@ -22,8 +22,16 @@ function withGaps(columns) {
   return columns.map((column) => column.flatMap((value, i) => (startsGap[i] ? [value, column === x ? value + 1 : null] : [value])));
 }
 
+/** The legend gives the value under the pointer, or else the last. `text` also gets a getter of the row's others. */
+export function legendValue(text) {
+  return (plot, _, series, row) => {
+    const of = (column) => plot.data[column]?.at(row ?? -1) ?? null;
+    return of(series) === null ? "–" : text(of(series), of);
+  };
+}
+
 export function line(label, colour, more = {}) {
-  return { label, stroke: colour, width: 1.75, points: { show: (plot) => plot.data[0].length < 3 }, value: (_, y) => fixed(y, 2), ...more };
+  return { label, stroke: colour, width: 1.75, points: { show: (plot) => plot.data[0].length < 3 }, value: legendValue((y) => fixed(y, 2)), ...more };
 }
 
 export class Chart {
@@ -52,7 +60,7 @@ export class Chart {
         { ...axis, size: 24, space: 56, incrs: MINUTES.map((each) => 60 * each), values: (_, ticks) => ticks.map(tickText) },
         { ...axis, size: 32, space: 28, label: this.unit, labelSize: 14, labelFont: axis.font },
       ],
-      series: [{ label: "UTC", value: (_, second) => (second === null ? "–" : hourMinute(isoTime(second * 1000))) }, ...series],
+      series: [{ label: "UTC", value: legendValue((second) => hourMinute(isoTime(second * 1000))) }, ...series],
       cursor: { y: false, drag: { x: false }, points: { show: false } },
       bands,
       ...this.options,

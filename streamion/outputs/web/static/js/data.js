@@ -5,7 +5,7 @@ import { state } from "./store.js";
 
 const QUARTER_MS = 15 * 60_000;
 const once = { version: () => "" };
-const unhurried = { restMs: 4000 };
+const unhurried = { restMs: 8000 };
 
 /** For what no longer changes once a past time is chosen. */
 const until = (key) => ({ version: () => state[key] ?? state.epoch });
@@ -21,9 +21,9 @@ function timesVersion() {
 }
 
 function arcsAddress() {
-  const known = state.network?.stations.some(({ name }) => name === state.station);
+  const known = state.network?.stations.some(({ name }) => name === state.shownStation);
   const parameters = { time: state.time, hours: state.hours };
-  return known && withEpoch(`stations/${encodeURIComponent(state.station)}/arcs`, parameters);
+  return known && withEpoch(`stations/${encodeURIComponent(state.shownStation)}/arcs`, parameters);
 }
 
 export function startData() {
@@ -38,9 +38,9 @@ export function startData() {
   follow("network", [], () => withEpoch("stations"), { restMs: 2000 });
   follow("streams", [], () => address("streams"), { version: () => JSON.stringify(state.status.streams), restMs: 2000 });
   follow("equator", [], () => withEpoch("magnetic-equator"), once);
-  follow("files", ["stored"], () => address("files"), { version: () => state.stored?.times.at(-1), ...unhurried });
+  follow("files", [], () => address("files"), { restMs: 10_000 });
   follow("quality", ["end"], () => withEpoch("quality", { time: state.end }), { ...until("end"), ...unhurried });
-  follow("arcs", ["station", "network", "time", "hours"], arcsAddress, { ...until("time"), ...unhurried });
+  follow("arcs", ["shownStation", "network", "time", "hours"], arcsAddress, { ...until("time"), ...unhurried });
   follow(
     "history",
     ["place", "end", "placeRegion"],

@@ -4,8 +4,13 @@ import { set, state } from "./store.js";
 import { FONT } from "./theme.js";
 
 const FINE_COAST_ZOOM = 3;
-const EQUATOR = "#ff9ecb";
-const TERMINATOR = "#ffe9a8";
+const SUN = "#ffe9a8";
+
+/** What lines and text are drawn in, over a dark layer and over a pale one. */
+export const INKS = {
+  dark: { text: "#fff", halo: "#0d111799", coast: "#ffffffc8", graticule: "#ffffff38", equator: "#ff9ecb", night: SUN },
+  pale: { text: "#18212e", halo: "#ffffffb0", coast: "#18212ec0", graticule: "#0d111730", equator: "#a81b68", night: "#4a3b00" },
+};
 
 const inDegrees = d3.geoPath(d3.geoEquirectangular().scale(180 / Math.PI).translate([0, 0]).precision(0.02));
 const pathOf = (geometry) => new Path2D(inDegrees(geometry));
@@ -43,21 +48,21 @@ export function stroke(context, path, colour, width, dashes = []) {
   context.setLineDash([]);
 }
 
-export function label(context, text, x, y, align = "left") {
+export function label(context, ink, text, x, y, align = "left") {
   Object.assign(context, { font: `11px ${FONT}`, textAlign: align, textBaseline: "middle" });
-  Object.assign(context, { strokeStyle: "#0d111799", lineWidth: 2.5, fillStyle: "#fff", lineJoin: "round" });
+  Object.assign(context, { strokeStyle: ink.halo, lineWidth: 2.5, fillStyle: ink.text, lineJoin: "round" });
   context.strokeText(text, x, y);
   context.fillText(text, x, y);
 }
 
-export function drawCoast(context, port, colour) {
+export function drawCoast(context, port, ink) {
   const name = port.zoom >= FINE_COAST_ZOOM ? "50m" : "110m";
   loadCoast(name);
   const coast = state.coasts?.[name] ?? Object.values(state.coasts ?? {})[0];
-  if (coast) stroke(context, port.project(coast), colour, port.width < 600 ? 0.6 : 0.9);
+  if (coast) stroke(context, port.project(coast), ink.coast, port.width < 600 ? 0.6 : 0.9);
 }
 
-export function drawGraticule(context, port, colour) {
+export function drawGraticule(context, port, ink) {
   const step = [1, 2, 5, 10, 15, 30].find((each) => each * port.perLon >= 70) ?? 60;
   const lines = new Path2D();
   const degrees = (value, positive, negative) => `${Math.abs(value)}°${value % 180 ? (value > 0 ? positive : negative) : ""}`;
@@ -74,19 +79,19 @@ export function drawGraticule(context, port, colour) {
     lines.lineTo(port.width, y);
     if (y > 44 && y < port.height - 20) labels.push([degrees(lat, "N", "S"), 5, y]);
   }
-  stroke(context, lines, colour, 0.5);
-  if (port.width >= 600) for (const each of labels) label(context, ...each);
+  stroke(context, lines, ink.graticule, 0.5);
+  if (port.width >= 600) for (const each of labels) label(context, ink, ...each);
 }
 
 /** A short shadow marks the night's side of the line. The rest is not dimmed, so colours match the scale. */
-export function drawNight(context, port, sun) {
+export function drawNight(context, port, ink, sun) {
   const night = d3.geoCircle().center([sun.lon_deg + 180, -sun.lat_deg]).radius(90).precision(2)();
   const line = port.project(pathOf({ type: "LineString", coordinates: night.coordinates[0] }));
   context.save();
   context.clip(port.project(pathOf(night)));
-  for (const width of [6, 12, 18, 24]) stroke(context, line, "#00000018", width);
+  for (const width of [6, 12, 18, 24]) stroke(context, line, "#00000013", width);
   context.restore();
-  stroke(context, line, TERMINATOR, 1);
+  stroke(context, line, ink.night, 1);
   const [x, y, size] = [port.x(sun.lon_deg), port.y(sun.lat_deg), port.width < 600 ? 0.7 : 1];
   const star = new Path2D();
   for (let i = 0; i < 16; i++) {
@@ -95,14 +100,14 @@ export function drawNight(context, port, sun) {
   }
   star.closePath();
   stroke(context, star, "#0d1117b0", 2);
-  context.fillStyle = TERMINATOR;
+  context.fillStyle = SUN;
   context.fill(star);
 }
 
-export function drawEquator(context, port, { lon_deg, lat_deg }) {
+export function drawEquator(context, port, ink, { lon_deg, lat_deg }) {
   const line = new Path2D();
   lon_deg.forEach((lon, i) => line.lineTo(lon, -lat_deg[i]));
   const projected = port.project(line);
-  stroke(context, projected, "#0d111766", 3, [7, 5]);
-  stroke(context, projected, EQUATOR, 1.5, [7, 5]);
+  stroke(context, projected, ink.halo, 2.5, [7, 5]);
+  stroke(context, projected, ink.equator, 1.5, [7, 5]);
 }

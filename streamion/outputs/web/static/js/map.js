@@ -1,15 +1,16 @@
 // The map: which part of the world it shows, and drawing it.
 
+import { shownAlerts } from "./alerts.js";
 import { byId, setText } from "./dom.js";
 import { fullTime } from "./format.js";
-import { drawCoast, drawEquator, drawGraticule, drawNight } from "./geography.js";
+import { drawCoast, drawEquator, drawGraticule, drawNight, INKS } from "./geography.js";
 import { fitRange, LAYERS } from "./layers.js";
 import { drawAlerts, drawCross, drawPiercePoints, drawRegion, drawStations } from "./markers.js";
 import { paint, sample } from "./raster.js";
 import { set, state, watch } from "./store.js";
-import { shownAlerts } from "./alerts.js";
 import { boxOfStations, viewOfBox, Viewport, WORLD } from "./viewport.js";
 
+const SKY_DEG = 5;
 const OUTLINED_AFTER_CLEAR_MS = 30 * 60_000;
 
 const canvas = byId("map");
@@ -17,18 +18,20 @@ const raster = document.createElement("canvas");
 const ground = document.createElement("canvas");
 const ranges = new Map();
 let groundIsOld = true;
+let ink = INKS.dark;
 let drawing = null;
 
 const size = () => [canvas.clientWidth || 2, canvas.clientHeight || 1];
 
 export const viewOf = (box) => (box ? viewOfBox(box, ...size()) : WORLD);
 
-/** A regional network fills the view, and so do the stations of a chosen region. */
+/** A regional network fills the view, and so does a chosen region, less most of the sky around it. */
 function homeView() {
   const stations = state.network?.stations ?? [];
   const whole = viewOf(boxOfStations(stations));
   if (!state.regional) return whole;
-  const region = viewOf(state.regional.grid);
+  const { grid } = state.regional;
+  const region = viewOf({ ...grid, south_deg: grid.south_deg + SKY_DEG, north_deg: grid.north_deg - SKY_DEG });
   return state.regional.region === state.region && region.zoom > whole.zoom ? region : whole;
 }
 
@@ -56,12 +59,13 @@ function drawGround(port) {
     note = state.world[layer.key].some((row) => row.some((value) => value !== null)) ? "" : (layer.missing ?? "");
   }
   setText(byId("map-note"), state.epoch && state.world === undefined ? "Loading" : note);
-  const onPale = layer.pale ? !note || !state.dark : (layer.byCell || !state.world) && !state.dark;
-  drawGraticule(context, port, onPale ? "#0d111730" : "#ffffff38");
-  drawCoast(context, port, onPale ? "#18212ec0" : "#ffffffc8");
-  if (state.world && state.show.includes("night")) drawNight(context, port, state.world.sun);
-  if (state.equator && state.show.includes("equator")) drawEquator(context, port, state.equator);
-  if (state.regional?.[layer.key]) drawRegion(context, port, state.regional.grid);
+  ink = layer.pale ? INKS.pale : INKS.dark;
+  byId("map-card").classList.toggle("pale", Boolean(layer.pale));
+  drawGraticule(context, port, ink);
+  drawCoast(context, port, ink);
+  if (state.world && state.show.includes("night")) drawNight(context, port, ink, state.world.sun);
+  if (state.equator && state.show.includes("equator")) drawEquator(context, port, ink, state.equator);
+  if (state.regional?.[layer.key]) drawRegion(context, port, ink, state.regional.grid);
 }
 
 function outlinedAlerts() {
@@ -78,8 +82,8 @@ function draw() {
   groundIsOld = false;
   const context = sized(canvas, port);
   context.drawImage(ground, 0, 0, port.width, port.height);
-  if (state.pierce) drawPiercePoints(context, port, state.pierce, state.station);
-  if (state.network && state.show.includes("stations")) drawStations(context, port, state.network.stations, state.station);
+  if (state.pierce) drawPiercePoints(context, port, ink, state.pierce, state.station);
+  if (state.network && state.show.includes("stations")) drawStations(context, port, ink, state.network.stations, state.station);
   drawAlerts(context, port, outlinedAlerts(), state.highlighted);
   if (state.place) drawCross(context, port, state.place, "#fff");
   if (state.cursor) drawCross(context, port, state.cursor, "#6cadff");
@@ -97,7 +101,7 @@ export function startMap() {
     if (JSON.stringify(home) !== JSON.stringify(state.home)) set({ home });
   });
   watch(["regionalNetwork"], () => byId("map-frame").classList.toggle("regional", state.regionalNetwork));
-  watch(["world", "regional", "layer", "view", "home", "size", "show", "coasts", "equator", "dragging", "dark"], () => {
+  watch(["world", "regional", "layer", "view", "home", "size", "show", "coasts", "equator", "dragging"], () => {
     groundIsOld = true;
     redraw();
   });

@@ -6,7 +6,7 @@ import { FONT } from "./theme.js";
 
 const INK = "#0d1117";
 const SEVERITIES = { moderate: "#ffb020", severe: "#ff4d4d" };
-const NAMED_UP_TO = 40; // stations in view
+const NAMED_UP_TO = 100; // stations in view
 
 /** Shape as well as colour tells the state. The shapes are those of the table. */
 const STATES = {
@@ -40,7 +40,7 @@ export function stationsInView(port, stations) {
     .filter(({ x, y }) => x >= 0 && x <= port.width && y >= 0 && y <= port.height);
 }
 
-export function drawStations(context, port, stations, chosen) {
+export function drawStations(context, port, ink, stations, chosen) {
   const seen = stationsInView(port, stations);
   const radius = (port.width < 600 ? 0.7 : 1) * (seen.length > 400 ? 2 : 3);
   for (const [name, { fill, edge = INK, corners, size, turn }] of Object.entries(STATES)) {
@@ -51,16 +51,18 @@ export function drawStations(context, port, stations, chosen) {
       stroke(context, path, edge, 1);
     }
   }
+  const hasRoom = ({ name }, x, y) =>
+    !seen.some((other) => other.station.name !== name && Math.abs(other.y - y) < 12 && other.x >= x && other.x < x + 14 + 8 * name.length);
   for (const { station, x, y } of seen) {
     if (station.name === chosen) outline(context, shape(x, y, 9), "#fff", 1.5);
-    const named = station.name === chosen || (port.zoom > 2 && seen.length <= NAMED_UP_TO);
-    if (named) label(context, station.name, x + (station.name === chosen ? 13 : 7), y);
+    const named = station.name === chosen || (port.zoom > 2 && seen.length <= NAMED_UP_TO && hasRoom(station, x, y));
+    if (named) label(context, ink, station.name, x + (station.name === chosen ? 14 : 7), y);
   }
 }
 
 /** The chosen station's are larger. */
-export function drawPiercePoints(context, port, { station, lat_deg, lon_deg }, chosen) {
-  context.fillStyle = "#ffffffc0";
+export function drawPiercePoints(context, port, ink, { station, lat_deg, lon_deg }, chosen) {
+  context.fillStyle = ink.coast;
   station.forEach((name, i) => {
     const [x, y] = [port.x(lon_deg[i]), port.y(lat_deg[i])];
     context.fillRect(x - 1, y - 1, 2, 2);
@@ -73,7 +75,7 @@ function boxPath(port, { south_deg, north_deg, west_deg, east_deg }) {
   const margin = Math.max(10 / port.perLon - span / 2, 0); // an alert at one station has a box of no size
   const box = new Path2D();
   box.rect(west_deg - margin, -north_deg - margin, span + 2 * margin, north_deg - south_deg + 2 * margin);
-  return port.project(box);
+  return port.project(box, span + margin);
 }
 
 export function drawAlerts(context, port, alerts, highlighted) {
@@ -102,8 +104,8 @@ function drawTag(context, port, { kind, state, where }, colour, tags) {
   context.fillText(text, tag.x + 5, tag.y + 8.5);
 }
 
-export function drawRegion(context, port, grid) {
-  stroke(context, boxPath(port, grid), "#ffffff99", 1, [2, 4]);
+export function drawRegion(context, port, ink, grid) {
+  stroke(context, boxPath(port, grid), ink.coast, 1, [2, 4]);
 }
 
 export function drawCross(context, port, { lat, lon }, colour) {

@@ -1,6 +1,6 @@
 // The chosen place: its values at the time on show, and its last 24 hours.
 
-import { Chart, line, seconds } from "./chart.js";
+import { Chart, legendValue, line, seconds } from "./chart.js";
 import { byId, setChildren, setText, showBody, tile } from "./dom.js";
 import { fixed, placeName } from "./format.js";
 import { covers, l1DelayM, valueAt } from "./grid.js";
@@ -31,10 +31,10 @@ function drawHistory() {
   const { time, vtec_tecu, sigma_tecu, background_tecu } = state.history;
   const edge = (sign) => vtec_tecu.map((value, i) => (value === null ? null : Math.max(value + sign * sigma_tecu[i], 0)));
   const accent = colourOf("accent");
-  const withSigma = (plot, value, _, i) => (value === null ? "–" : `${fixed(value, 1)} ± ${fixed(plot.data[3][i] - value, 1)}`);
+  const withSigma = legendValue((value, of) => `${fixed(value, 1)} ± ${fixed(of(3) - value, 1)}`);
   const series = [
-    line("VTEC ± σ", accent, { value: withSigma }),
-    line("IRI", colourOf("muted"), { dash: [4, 4], width: 1.25, value: (_, value) => fixed(value, 1) }),
+    line("VTEC", accent, { value: withSigma }),
+    line("IRI", colourOf("muted"), { dash: [4, 4], width: 1.25, value: legendValue((value) => fixed(value, 1)) }),
     ...[1, 2].map(() => line("σ", accent, { class: "u-band", width: 0, points: { show: false } })),
   ];
   const band = { series: [3, 4], fill: colourOf("accent", 0.2) };

@@ -6,7 +6,7 @@ import { fixed } from "./format.js";
 import { state, watch } from "./store.js";
 import { colourOf } from "./theme.js";
 
-const CORRECTIONS = [["map", "Our map", "accent"], ["klobuchar", "Klobuchar", "warn"], ["none", "No correction", "muted"]];
+const CORRECTIONS = [["map", "Our map", "accent"], ["klobuchar", "Klobuchar", "amber"], ["none", "No correction", "muted"]];
 
 const sppChart = new Chart(byId("spp-chart"), 190, "metres");
 const dstecChart = new Chart(byId("dstec-chart"), 110, "TECU", { legend: { show: false } });

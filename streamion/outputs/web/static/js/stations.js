@@ -57,7 +57,7 @@ function fillRow(node, row) {
   setText(Object.assign(cells.state, { className: `state ${row.state}` }), row.state);
   cells.name.title = row.receiver;
   cells.bias.title = row.biases.map((bias) => `${bias.system} ${bias.signals}: ${fixed(bias.dcb_ns, 2)} ± ${fixed(bias.sigma_ns, 2)} ns`).join("\n");
-  node.ariaCurrent = row.name === state.station;
+  node.ariaCurrent = row.name === state.shownStation;
 }
 
 function draw() {
@@ -87,5 +87,5 @@ export function startStations() {
     limit += PAGE_ROWS;
     draw();
   };
-  watch(["network", "streams", "sort", "filter", "station"], draw);
+  watch(["network", "streams", "sort", "filter", "shownStation"], draw);
 }

@@ -43,7 +43,7 @@ function tiles({ stations, rays, dstec, iri_share, f107_sfu, background }) {
     tile("Stations in the map", fixed(stations?.used, 0), stations ? `of ${total}` : ""),
     tile("Rays used", fixed(rays?.used, 0), rays ? `${rays.rejected} rejected` : ""),
     tile("dSTEC error", fixed(dstec?.rms_tecu, 2), dstec ? "TECU" : "no score yet"),
-    tile("IRI share", iri_share === undefined ? "–" : `${fixed(100 * iri_share, 0)}%`, scaled),
+    tile("IRI share, worldwide", iri_share === undefined ? "–" : `${fixed(100 * iri_share, 0)}%`, scaled),
   ];
 }
 
@@ -58,11 +58,13 @@ function draw() {
   if (!status) return;
   const age = status.age_s < 5 ? "just now" : `${duration(status.age_s)} ago`;
   setText(byId("age"), status.age_s === null || state.lost ? "" : `newest map ${age}`);
-  setText(Object.assign(byId("clock"), { dateTime: status.time ?? "" }), status.time ? fullTime(status.time) : "");
+  const shown = state.time ?? (status.live ? status.time : state.world?.time) ?? "";
+  setText(Object.assign(byId("clock"), { dateTime: shown }), shown && fullTime(shown));
+  setText(Object.assign(byId("tiles-time"), { hidden: !state.time }), status.time ? `At the newest epoch, ${fullTime(status.time)}` : "");
   setText(byId("version"), `streamion ${status.version}`);
   document.title = `${status.active_alerts ? `(${status.active_alerts}) ` : ""}streamion${status.simulated ? ", simulated" : ""}`;
 }
 
 export function startStatus() {
-  watch(["status", "lost", "time"], draw);
+  watch(["status", "lost", "time", "world"], draw);
 }

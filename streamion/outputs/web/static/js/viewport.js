@@ -5,7 +5,7 @@ export const WORLD = { lat: 0, lon: 0, zoom: 1 };
 
 const TRUE_SHAPE_ZOOM = 4;
 const LEAST_STRETCH = 0.35;
-const SKY_DEG = 3; // a margin around a network
+const SKY_DEG = 1.5; // a margin around a network
 
 export const wrap = (lon) => ((((lon + 180) % 360) + 360) % 360) - 180;
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
@@ -44,11 +44,14 @@ export class Viewport {
     return { ...next.view, lon: wrap(place.lon - (x - this.width / 2) / next.perLon) };
   }
 
-  /** A path whose x is longitude and whose y is minus latitude, in pixels, repeated across the date line. */
-  project(path) {
+  /**
+   * A path whose x is longitude and whose y is minus latitude, in pixels, repeated across the date line.
+   * `overhang` is how many degrees it may reach past that line.
+   */
+  project(path, overhang = 0) {
     const projected = new Path2D();
-    const reach = 180 + this.width / 2 / this.perLon;
-    for (const turn of [-360, 0, 360].filter((each) => Math.abs(each - this.lon) < reach)) {
+    const reach = 180 + overhang + this.width / 2 / this.perLon;
+    for (const turn of [-720, -360, 0, 360].filter((each) => Math.abs(each - this.lon) < reach)) {
       const left = this.width / 2 + (turn - this.lon) * this.perLon;
       projected.addPath(path, { a: this.perLon, d: this.perLat, e: left, f: this.y(0) });
     }
@@ -75,7 +78,7 @@ export function boxOfStations(stations) {
   const gap = d3.maxIndex(lons, (lon, i) => (lons[i + 1] ?? lons[0] + 360) - lon);
   const west = lons[gap + 1] ?? lons[0];
   const [south, north] = d3.extent(placed, ({ lat_deg }) => lat_deg);
-  const margin = placed.length < 3 ? 4 * SKY_DEG : SKY_DEG;
+  const margin = placed.length < 3 ? 8 * SKY_DEG : SKY_DEG;
   const east = lons[gap] + (lons[gap] < west ? 360 : 0);
   return { south_deg: south - margin, north_deg: north + margin, west_deg: west - margin, east_deg: east + margin };
 }
