@@ -10,7 +10,7 @@ export const LAYERS = {
   },
   sigma: {
     label: "Sigma", key: "sigma_tecu", unit: "TECU", decimals: 1, colours: COLOURS.magma,
-    help: "the standard deviation of VTEC",
+    fromZero: true, help: "the standard deviation of VTEC",
   },
   departure: {
     label: "Departure", key: "departure_percent", unit: "%", decimals: 0, colours: COLOURS.coolwarm,

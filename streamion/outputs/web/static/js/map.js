@@ -51,7 +51,8 @@ function drawGround(port) {
   let note = state.epoch ? "No map is stored for this time" : "Waiting for the first map";
   if (state.world) {
     const sampled = sample(state, layer, port, state.dragging);
-    const range = layer.range ?? fitRange(sampled.extent, ranges.get(layer), state.playing);
+    const [low, high] = sampled.extent;
+    const range = layer.range ?? fitRange([layer.fromZero ? 0 : low, high], ranges.get(layer), state.playing);
     ranges.set(layer, range);
     set({ range });
     paint(raster, sampled, layer.colours, range);
