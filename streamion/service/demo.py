@@ -9,6 +9,7 @@ from streamion.config.model import Config, Stream
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import gps_calendar
 from streamion.monitor.regions import Region
+from streamion.monitor.spp import SppSettings
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
 from streamion.service.run import CHECKPOINT, Run, discard_run
@@ -17,6 +18,8 @@ from streamion.simulate.serving import Player, simulation_feed
 from streamion.simulate.sites import regional_sites, worldwide_sites
 
 _MONITOR_EVERY = 16
+# Of the size that GPS broadcasts when the Sun is active.
+_KLOBUCHAR = (2.6e-8, 7.5e-9, -1.2e-7, 0.0, 1.35e5, 0.0, -2.6e5, 1.3e5)
 _REGIONS = (Region("europe", 36, 60, -10, 30),)
 
 
@@ -35,6 +38,7 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
         "monitor": tuple(simulation.sites)[_MONITOR_EVERY - 1 :: _MONITOR_EVERY],
         "max_wait_s": 1.0,
         "regions": _REGIONS,
+        "spp": SppSettings(klobuchar=_KLOBUCHAR),
         "files": replace(config.files, keep_days=2),
     }
 

@@ -5,7 +5,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 
@@ -28,6 +28,8 @@ MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
 _UNFINISHED_EPOCH_S = 2.0
 _REMEMBERED_EPOCHS = 1000
 _NOTES_TO_COMPLAIN = 60
+_SLICE_BYTES = 2048
+_STRIDE_EPOCHS = 60
 _NO_ORBITS = "no ephemerides have come: add an ephemeris stream, or give --orbits"
 
 
@@ -55,6 +57,7 @@ class _Stream:
         return ""
 
     queued_ms: int = 0
+    unread: bytearray = field(default_factory=bytearray)
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,6 +99,7 @@ class StreamFeed:
         )
         self._streams: dict[str, _Stream] = {}
         self._arrivals: list[_Arrival] = []
+        self._stride_ms = _STRIDE_EPOCHS * interval_ms
         self._orbit_problem = ""
         self._newest_ms = start_ms or 0
         self._first_heard_s: dict[int, float] = {}
@@ -152,9 +156,10 @@ class StreamFeed:
         return job
 
     def hold(self, beyond_ms: int | None) -> None:
-        self._beyond_ms = beyond_ms
+        """The limit moves in strides, so that all streams bring the same epochs to the station side at once."""
+        self._beyond_ms = beyond_ms and beyond_ms + -beyond_ms % self._stride_ms
         for name, stream in self._streams.items():
-            self._hold_or_release(name, stream)
+            self._advance(name, stream)
 
     def snapshot(self) -> State:
         return {"station_side": self._side.snapshot(), "orbits": self._side.orbits.snapshot()}
@@ -166,15 +171,23 @@ class StreamFeed:
             self._side.orbits.restore(state["orbits"])
             self._channels.update(self._side.orbits.glonass_channels)
 
-    def _hold_or_release(self, name: str, stream: _Stream) -> None:
-        """By the epochs handed on, not those seen: only they can bring the network across a gap."""
-        held = self._beyond_ms is not None and stream.queued_ms > self._beyond_ms
+    def _receive(self, name: str, data: bytes) -> None:
+        stream = self._streams[name]
+        stream.unread += data
+        self._advance(name, stream)
+
+    def _advance(self, name: str, stream: _Stream) -> None:
+        """Held by the epochs handed on, not those seen: only they can bring the network across a gap."""
+        while (
+            not (held := self._beyond_ms is not None and stream.queued_ms > self._beyond_ms) and stream.unread
+        ):
+            self._decode(name, stream, bytes(stream.unread[:_SLICE_BYTES]))
+            del stream.unread[:_SLICE_BYTES]
         if held != stream.held:
             stream.held, stream.heard_s = held, time.monotonic()
             (self._pool.pause if held else self._pool.resume)(name)
 
-    def _receive(self, name: str, data: bytes) -> None:
-        stream = self._streams[name]
+    def _decode(self, name: str, stream: _Stream, data: bytes) -> None:
         decoder, status, before_ms = stream.decoder, stream.status, stream.decoder.time_ms
         events = decoder.feed(data)
         status.frames, status.bad_frames, stream.heard_s = (
@@ -186,7 +199,6 @@ class StreamFeed:
             self._time_arrival(stream, decoder.time_ms)
         if events:
             self._queue(name, stream, events)
-            self._hold_or_release(name, stream)
         if self._recorder:
             time_ms = now_ms() if self._start_ms is None else before_ms or decoder.time_ms or self._newest_ms
             self._recorder.add(name, time_ms, data, stream.info)

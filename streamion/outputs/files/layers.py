@@ -26,6 +26,7 @@ class Layers:
 
     time_ms: int
     values: dict[str, Floats]
+    state: str | None = None
 
     @classmethod
     def of(cls, solution: Solution, time_ms: int) -> Self:
@@ -34,11 +35,13 @@ class Layers:
         values |= {name: getattr(solution.anomalies, name) for name in _OF_THE_ANOMALIES}
         for name in ("vtec_tecu", "background_tecu"):
             values[name] = IONEX_GRID.turned(values[name], time_ms - solution.time_ms)
-        return cls(time_ms, {name: layer.astype(np.float32) for name, layer in values.items()})
+        return cls(
+            time_ms, {name: layer.astype(np.float32) for name, layer in values.items()}, solution.quality
+        )
 
 
 def write_layers(folder: Path, layers: Layers) -> None:
-    arrays = {"format": FORMAT, "gps_time_ms": layers.time_ms} | layers.values
+    arrays = {"format": FORMAT, "gps_time_ms": layers.time_ms, "state": layers.state or ""} | layers.values
     path = folder / f"{to_utc(layers.time_ms):%Y-%m-%d/%H%M}.npz"
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
@@ -58,6 +61,7 @@ def read_layers(path: Path) -> Layers:
         with np.load(path) as stored:
             if stored["format"] > FORMAT:
                 raise InputError("a newer streamion wrote it")
-            return Layers(int(stored["gps_time_ms"]), {name: stored[name] for name in LAYER_NAMES})
+            values = {name: stored[name] for name in LAYER_NAMES}
+            return Layers(int(stored["gps_time_ms"]), values, str(stored["state"]) or None)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path}: {error}") from None

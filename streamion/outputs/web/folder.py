@@ -39,6 +39,7 @@ class Frame:
     grid: Grid
     values: dict[str, Floats]
     world: "Frame | None" = None
+    state: str | None = None
 
 
 class RunFolder:
@@ -74,7 +75,7 @@ class RunFolder:
             if series and series.sigma_tecu is not None:
                 for row in np.flatnonzero(series.time_ms == time_ms):
                     values = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": series.sigma_tecu[row]}
-                    return Frame(time_ms, series.grid, values, world)
+                    return Frame(time_ms, series.grid, values, world, world and world.state)
         return None
 
     def products(self) -> list[Path]:
@@ -113,7 +114,7 @@ def _frame(path: Path, _: _Stamp) -> Frame | None:
     except InputError as error:
         log.warning("%s", error)
         return None
-    return Frame(layers.time_ms, IONEX_GRID, layers.values)
+    return Frame(layers.time_ms, IONEX_GRID, layers.values, state=layers.state)
 
 
 @lru_cache(maxsize=4)

@@ -134,7 +134,7 @@ def _head(scene: Scene, frame: Frame) -> Payload:
     status = scene.newest.status if frame.time_ms == scene.newest.time_ms else {}
     return {
         "time": iso_utc(frame.time_ms),
-        "state": status.get("state"),
+        "state": status.get("state", frame.state),
         "simulated": scene.newest.simulated,
         "valid_until": status.get("valid_until") if isinstance(scene.newest, LiveEpoch) else None,
     }

@@ -85,7 +85,7 @@ def test_a_time_gives_the_newest_map_at_or_before_it(site):
     assert len(site.get("times")["times"]) == 9
     for time in ("2024-03-20T12:30:00Z", "2024-03-20T12:44:59", "2024-03-20T13:31%2B01:00"):
         past = site.get(f"map?time={time}")
-        assert past["time"] == "2024-03-20T12:30:00Z" and past["state"] is None
+        assert past["time"] == "2024-03-20T12:30:00Z" and past["state"] == "good"
     assert past.keys() == site.get("map").keys()
     assert np.allclose(past["vtec_tecu"], quarter(2).map.vtec_tecu, atol=0.006)
     assert past["sun"] == pytest.approx({"lat_deg": 0.15, "lon_deg": -5.7}, abs=0.1)  # the equation of time
