@@ -156,7 +156,7 @@ class StreamFeed:
         return job
 
     def hold(self, beyond_ms: int | None) -> None:
-        """The limit moves in strides, so that all streams bring the same epochs to the station side at once."""
+        """The limit moves in strides, so that all streams bring the station side the same epochs."""
         self._beyond_ms = beyond_ms and beyond_ms + -beyond_ms % self._stride_ms
         for name, stream in self._streams.items():
             self._advance(name, stream)

@@ -24,13 +24,16 @@ function streamsDown({ total, up, down }) {
   return [up < total / 2 ? "bad" : "warn", `${total - up} of ${total} streams down`, lines.join("\n")];
 }
 
-function banners({ status, lost }) {
+function banners({ status, lost, time, world }) {
   const found = [];
   if (lost) found.push(["bad", "Disconnected", "The service does not answer, so this page is out of date. Trying again."]);
   if (!status) return found;
   if (status.stale) found.push(["bad", "Stale", `No new map since ${fullTime(status.time)}. Do not rely on this one.`]);
   if (status.simulated) found.push(["simulated", "Simulated data", "This is not a measurement of the ionosphere."]);
   if (status.state !== "good") found.push([status.state === "degraded" ? "bad" : "warn", status.state, `${sentence(status.reason)}.`]);
+  if (time && world?.state && world.state !== "good" && world.state !== status.state) {
+    found.push(["warn", world.state, `This earlier map was ${world.state} when it was made.`]);
+  }
   if (status.problems.length) found.push(["bad", status.problems.length > 1 ? "Problems" : "Problem", status.problems.join("\n")]);
   if (status.streams.down.length) found.push(streamsDown(status.streams));
   return found;
