@@ -20,6 +20,7 @@ from streamion.roster import Roster
 from streamion.solution import Quality, Solution
 
 _CONVERGED_AFTER_MS = HOUR_MS
+_SCORED_AFTER_MS = 15 * MINUTE_MS  # the map's first leap from IRI would stay in the running score for hours
 _VALID_FOR_MS = 5 * MINUTE_MS  # PPP-Wizard drops an older model
 _USUAL_STATIONS_MEMORY_MS = 6 * HOUR_MS
 
@@ -61,6 +62,7 @@ class Estimator:
         stations = self.roster.statuses(epoch, estimate)
         quality, reason = self._judge(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
         self._record.simulated |= any(SIMULATOR_RECEIVER in station.receiver for station in epoch.stations)
+        scored = monitored & (self._record.measured_ms >= _SCORED_AFTER_MS)
         return Solution(
             time_ms=epoch.time_ms,
             valid_until_ms=epoch.time_ms + max(_VALID_FOR_MS, 2 * self._interval_ms),
@@ -72,7 +74,7 @@ class Estimator:
             coefficients=self._published,
             calibrated=self._calibrator.calibrate(epoch, estimate),
             stations=stations,
-            dstec=self._dstec.update(epoch, monitored, estimate.map),
+            dstec=self._dstec.update(epoch, scored, estimate.map),
             spp=spp,
             anomalies=self.anomalies.update(epoch, estimate, converging=quality == "converging"),
             regional=self._regional.update(epoch, estimate, ~monitored),
