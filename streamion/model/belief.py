@@ -20,7 +20,7 @@ class Anchors(Table):
     sigma_tecu: Floats
     """Of a change, before `change_growth`."""
     weight: Floats
-    """On `sigma_tecu ** -2`: less in a crowd, and zero for a receiver that is not trusted."""
+    """On `sigma_tecu ** -2`: less in a crowd, and for a receiver in doubt."""
     refused: Bools
 
     DTYPES: ClassVar[dict[str, str]] = {

@@ -144,7 +144,7 @@ class Field:
         )
 
     def resized(self, frame: Frame, states: Floats) -> tuple[float, Frame, Floats]:
-        """The solar level that `states` stand for, its frame, and the states for nearly the same map in it."""
+        """The solar level of `states`, its frame, and the states that give nearly the same map in it."""
         means_tecu = frame.shapes_tecu @ AREA
         f107_sfu = float(np.clip(states[:SHAPES] @ means_tecu / means_tecu[0], _LEAST_SFU, _MOST_SFU))
         resized = self.frame(frame.time_ms, f107_sfu)

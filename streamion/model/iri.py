@@ -53,5 +53,5 @@ def inclination_rad(year: int, lat_deg: Floats, lon_deg: Floats) -> Floats:
 
 
 def _model_year(year: int) -> int:
-    """Beyond the last year, an earlier one that is a leap year if this one is. Only the magnetic field differs."""
+    """Beyond the last year, an earlier one with the same calendar. Only the magnetic field differs."""
     return year if year <= _LAST_YEAR else _LAST_YEAR - (_LAST_YEAR - year) % 4

@@ -83,7 +83,7 @@ def observe(biases: Sparse, design: Floats, residual: Floats, local: Sparse | No
 
 
 def accumulate(prior: Information, observed: Information, mapping: Sparse) -> None:
-    """Add `observed` in place. Its last unknowns are `mapping @` the prior's last; the others are the same."""
+    """Add `observed` in place. Its last unknowns are `mapping @` the prior's; the rest are the same."""
     same = len(prior.vector) - mapping.shape[1]
     last = Information(observed.matrix[same:, same:], observed.vector[same:]).through(mapping)
     cross = mapping.T @ observed.matrix[same:, :same]

@@ -85,10 +85,10 @@ class Receivers:
             if time_ms - receiver.seen_ms <= KEPT_MS
         }
 
-    def judge(self, number: Ints, sigmas: Floats, elapsed_ms: int) -> tuple[Floats, Bools]:
+    def judge(self, number: Ints, sigmas: Floats, elapsed_ms: int) -> tuple[Floats, Floats]:
         """Take in residuals over their sigmas: a row for each of `Receiver.misfits`, a column for each ray.
 
-        NaN is no residual. Returns the misfits of each ray's receiver, likewise, and whether it is trusted.
+        NaN is no residual. Returns the misfits of each ray's receiver, likewise, and its trust, from 0 to 1.
         """
         numbers, group = np.unique(number, return_inverse=True)
         names = self.names()
@@ -104,7 +104,8 @@ class Receivers:
             if misfitting != receiver.misfitting:
                 log.warning("%s: %s", names[receiver.number], MISFITS if misfitting else "fits the map again")
             receiver.misfits, receiver.trusted, receiver.misfitting = own, sane, misfitting
-        return misfits[:, group], trusted[group]
+        doubt = np.maximum(np.maximum(latest[-1], misfits[-1]) / (_MISFITS * usual), 1)
+        return misfits[:, group], (trusted / doubt**2)[group]
 
     def note_jumps(self, numbers: Ints, time_ms: int) -> None:
         names = self.names()

@@ -14,6 +14,7 @@ _JUMP_SIGMAS = 1.5
 _ENOUGH_RAYS = 4
 _LONGEST_DOUBT_H = 6.0
 _MISS_LASTS_MS = HOUR_MS
+_DISTURBED_MIN = 10.0  # of ROTI: a flare can move TEC while it breaks the arcs
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +65,7 @@ def jumps(
     unseen_h = np.minimum((time_ms - biases.used_ms) / HOUR_MS, _LONGEST_DOUBT_H)
     doubt = np.sqrt(1 + (_ENOUGH_RAYS / rays) ** 2 + unseen_h)
     limit_tecu = _JUMP_SIGMAS * sigma_tecu[held] * doubt[receiver] + np.abs(biases.missed_tecu[receiver])
+    limit_tecu += _DISTURBED_MIN * links.roti_tecu_min[held]
     sides = np.bincount(receiver, np.sign(residual_tecu) * (np.abs(residual_tecu) > limit_tecu), size)
     jumped = np.abs(sides) >= 0.75 * rays
     return jumped, jumped & (rays >= _ENOUGH_RAYS) & (unseen_h < 1)

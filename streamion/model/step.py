@@ -55,7 +55,7 @@ def step(
         anchors=Anchors(
             residual_tecu,
             verdict.change_sigma_tecu,
-            verdict.trusted / verdict.crowd,
+            verdict.trust / verdict.crowd,
             verdict.level_weight == 0,
         ),
         f107_sfu=f107_sfu,
@@ -153,7 +153,7 @@ def _after_use(biases: BiasStates, verdict: Verdict, level_tecu: Floats, time_ms
         tecu=biases.tecu + correction_tecu,
         variance_tecu2=np.where(alone, variance_tecu2, biases.variance_tecu2),
         used_ms=np.where(used, time_ms, biases.used_ms),
-        refusals=np.where(used, 0, biases.refusals + touched(verdict.trusted)),
+        refusals=np.where(used, 0, biases.refusals + touched(verdict.trust == 1)),
     )
 
 

@@ -10,8 +10,8 @@ from streamion.model.belief import Belief
 from streamion.model.field import WEATHER, Frame
 
 # The model's errors last longer than the filter assumes, and rays say nothing of the finest scales.
-_OPTIMISM = 2.0
-_LEAST_TECU = 0.8
+_OPTIMISM = 1.8
+_LEAST_TECU = 1.15
 _UNRESOLVED_PER_ROUGHNESS_TECU = 0.6
 _DISTANT_TERMS = 25  # degrees up to 4, which stations on other continents see too
 

@@ -18,8 +18,7 @@ _MOST_REFUSALS = 4
 _HEAVY_TAIL_SIGMAS = 8.0
 _USUAL_CHANGE_MISFIT = 2.0
 _ROUGHEST = 16.0  # beyond it the map would lose the station, and the misfit would feed itself
-_EXCUSED_SHARE = 0.1
-_EXCUSED_ROTI_MIN = 30.0
+_LEVEL_EXCUSE, _CHANGE_EXCUSE = (0.12, 40.0), (0.015, 20.0)  # a share of slant TEC, and minutes of ROTI
 _POOR_CODE_TECU = 10.0  # levelling this poor is a misfit in itself, however honestly it is declared
 _LEVEL_LASTS_MS = 10 * MINUTE_MS  # a level's error does, so levels in quicker succession count for less
 _NEW_ARC_SHARE, _MOST_SHARE = 0.5, 2.0
@@ -32,7 +31,7 @@ class Verdict:
     lost: Bools
     """The belief's biases that are given up."""
     levels: Levels
-    trusted: Bools
+    trust: Floats
     crowd: Floats
     level_weight: Floats
     change_weight: Floats
@@ -58,17 +57,19 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
     untried = priors.take(~np.isin(priors.key, biases.key))
     levels = screen(biases.take(~lost), untried, links, level_tecu, noise.level_tecu, time_ms)
 
-    sigmas = np.array([levels.scatter, change_sigmas, _inexcusable(seen, levels.scatter, noise.level_tecu)])
-    (level_misfit, change_misfit, _), trusted = receivers.judge(links.receiver, sigmas, elapsed_ms)
+    sigmas = np.array(
+        [levels.scatter, change_sigmas, _inexcusable(seen, noise, levels.scatter, change_sigmas)]
+    )
+    (level_misfit, change_misfit, _), trust = receivers.judge(links.receiver, sigmas, elapsed_ms)
     level_tecu2 = noise.level_tecu**2 * np.maximum(level_misfit, 1)
     rougher = np.sqrt(np.clip(change_misfit / _USUAL_CHANGE_MISFIT, 1, _ROUGHEST))
     change_tecu2 = (rougher * noise.change_tecu * change_growth(elapsed_ms)) ** 2
     share = np.where(np.isnan(change_sigmas), _NEW_ARC_SHARE, min(elapsed_ms / _LEVEL_LASTS_MS, _MOST_SHARE))
-    counts = trusted / noise.crowd
+    counts = trust / noise.crowd
     return Verdict(
         lost,
         levels,
-        trusted,
+        trust,
         noise.crowd,
         level_weight=np.where(levels.outlier, 0, counts * share * _tempered(levels.scatter) / level_tecu2),
         change_weight=np.where(
@@ -78,15 +79,17 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
     )
 
 
-def _inexcusable(seen: Followed, scatter: Floats, sigma_tecu: Floats) -> Floats:
-    """Each level's residual over a sigma that allows for a thick or disturbed ionosphere."""
-    links = seen.links
-    thick_tecu, rough_tecu = (
-        _EXCUSED_SHARE * (seen.reader @ seen.vtec_tecu),
-        _EXCUSED_ROTI_MIN * links.roti_tecu_min,
-    )
-    sigmas = np.abs(scatter) * sigma_tecu / np.sqrt(sigma_tecu**2 + thick_tecu**2 + rough_tecu**2)
-    return np.asarray(np.maximum(sigmas, np.sqrt(links.offset_variance_tecu2) / _POOR_CODE_TECU))
+def _inexcusable(seen: Followed, noise: Noise, level_sigmas: Floats, change_sigmas: Floats) -> Floats:
+    """Each ray's worst residual, over a sigma that allows for a thick or disturbed ionosphere."""
+    links, slant_tecu = seen.links, seen.reader @ seen.vtec_tecu
+
+    def excused(sigmas: Floats, sigma_tecu: Floats, share: float, roti_min: float) -> Floats:
+        excuse_tecu = np.hypot(share * slant_tecu, roti_min * links.roti_tecu_min)
+        return np.asarray(np.abs(sigmas) * sigma_tecu / np.hypot(sigma_tecu, excuse_tecu))
+
+    level = excused(level_sigmas, noise.level_tecu, *_LEVEL_EXCUSE)
+    change = excused(change_sigmas, noise.change_tecu, *_CHANGE_EXCUSE)
+    return np.fmax(np.maximum(level, np.sqrt(links.offset_variance_tecu2) / _POOR_CODE_TECU), change)
 
 
 def _abandoned(biases: BiasStates, receivers: Receivers, time_ms: int) -> Bools:
