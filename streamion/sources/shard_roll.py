@@ -52,10 +52,6 @@ class ShardRoll:
         return [Shard(index, count) for index in range(count) if Shard(index, count) not in present]
 
     @property
-    def running(self) -> int:
-        return len(self._running())
-
-    @property
     def complete(self) -> bool:
         return bool(self._running()) and not self.missing()
 
