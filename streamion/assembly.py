@@ -17,6 +17,7 @@ MAX_WAITING_EPOCHS = 2000
 
 _LONGEST_FILLED_GAP_MS = HOUR_MS
 _REMEMBERED_EPOCHS = 600
+_HELD_EPOCHS = 100  # the furthest that a held recording runs ahead
 
 
 @dataclass(slots=True)
@@ -24,6 +25,8 @@ class _Progress:
     newest_ms: int
     heard_s: float
     punctual: bool = True
+    early: bool = False
+    """Its epochs come before their time by this machine's clock."""
 
 
 class Assembler:
@@ -49,6 +52,7 @@ class Assembler:
             self._first_offer_s = now_s
         progress = self._stations.setdefault(epoch.station, _Progress(epoch.time_ms, now_s))
         progress.newest_ms, progress.heard_s = epoch.time_ms, now_s
+        progress.early = (epoch.latency_s or 0) < -self._max_wait_s
         if self.closed_ms is not None and epoch.time_ms <= self.closed_ms:
             reached_s = self._reached_s.get(epoch.time_ms)
             progress.punctual = reached_s is not None and now_s - reached_s <= self._max_wait_s
@@ -117,7 +121,10 @@ class Assembler:
             or (len(self._stations) < self.expected and now_s - self._first_offer_s < self._max_wait_s)
         ):
             return
-        newest_ms = sorted(progress.newest_ms for progress in self._recently_heard().values())
+        # Early stations do not lead even when the rest are silent, unless it is our clock that is wrong.
+        we_are_wrong = 2 * sum(each.early for each in self._stations.values()) > len(self._stations)
+        heard = self._recently_heard().values()
+        newest_ms = sorted(each.newest_ms for each in heard if we_are_wrong or not each.early)
         if not newest_ms:
             return
         # Of two middle values, the one nearer the present: a pair is not led by the one with a wrong clock.
@@ -128,10 +135,13 @@ class Assembler:
             self.network_ms, self._anchor_s = network_ms, now_s
 
     def _recently_heard(self) -> dict[str, _Progress]:
+        """A recording's station that is silent only because we hold it back still counts."""
+        held_ms = (self.closed_ms or 0) + _HELD_EPOCHS * self._interval_ms
         return {
             name: each
             for name, each in self._stations.items()
             if self._now_s - each.heard_s <= self._silence_s
+            or (self._waiting[name] and each.newest_ms <= held_ms)
         }
 
     def _next_ms(self, network_ms: int) -> int:

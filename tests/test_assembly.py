@@ -9,7 +9,8 @@ T0 = 1_300_000_200
 class Network:
     """Plays arrivals, `(clock in s, station, epoch in s)`, and notes when each epoch closes and with whom."""
 
-    def __init__(self, stations):
+    def __init__(self, stations, live=False):
+        self.live = live
         self.assembler = Assembler(30_000, 5.0)
         self.assembler.expected = stations
         self.closed = {}
@@ -19,7 +20,10 @@ class Network:
         for tick in range(2 * until_s + 1):
             while waiting and waiting[0][0] <= tick / 2:
                 _, station, epoch_s = waiting.pop(0)
-                self.assembler.offer(StationEpoch(station, (T0 + epoch_s) * 1000, None), tick / 2)
+                latency_s = tick / 2 - epoch_s if self.live else None
+                self.assembler.offer(
+                    StationEpoch(station, (T0 + epoch_s) * 1000, None, latency_s=latency_s), tick / 2
+                )
             while epoch := self.assembler.close_next(tick / 2):
                 self.closed[epoch.time_ms // 1000 - T0] = (
                     tick / 2,
@@ -96,6 +100,24 @@ def test_bursts_of_a_recording_lose_nothing():
     arrivals = [(at_s, name, epoch_s) for at_s, name in enumerate("ABC") for epoch_s in range(0, 3000, 30)]
     closed = Network(3).play(arrivals, 3)
     assert [who for _, who in closed.values()] == ["ABC"] * 100
+
+
+def test_a_recording_goes_on_when_most_of_its_stations_end():
+    arrivals = [
+        (0, name, epoch_s) for name in "ABCDE" for epoch_s in range(0, 3000 if name < "C" else 60, 30)
+    ]
+    assert [who for _, who in Network(5).play(arrivals, 80).values()] == ["ABCDE"] * 2 + ["AB"] * 98
+
+
+def test_a_clock_that_is_ahead_does_not_lead_while_the_rest_are_silent():
+    arrivals = steady("AB", [0, 30, 240, 270]) + steady("C", range(0, 271, 30), clock_error_s=300)
+    closed = Network(3, live=True).play(arrivals, 275)
+    assert max(closed) == 270 and closed[240] == (241, "AB")
+
+
+def test_if_every_station_seems_early_it_is_our_clock_that_is_wrong():
+    closed = Network(2, live=True).play(steady("AB", clock_error_s=90), 160)
+    assert [who for _, who in closed.values()] == ["AB"] * 6
 
 
 def test_a_duplicate_never_counts_twice():
