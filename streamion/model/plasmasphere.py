@@ -13,7 +13,7 @@ DIPOLE_POLE = unit_vector(np.radians(80.6), np.radians(-72.7))  # IGRF-13, 2020
 
 _RADIUS = 1 + 6000.0 / EARTH_RADIUS_KM  # one layer stands for it all; in Earth radii
 _PLASMAPAUSE_L = 3.5
-_CONTENT_TECU = 0.9  # a third of what real rays show: users of the map apply a thin shell too
+_CONTENT_TECU = 1.0  # under half of what real rays show: users of the map apply a thin shell too
 
 
 def shell_error_tecu(station: Floats, pierce: Floats, slant: Floats) -> Floats:
