@@ -173,8 +173,8 @@ def fitted_f107_sfu(first: BatchSolution, background: Background) -> float:
             for f107_sfu in (LOW_SFU, HIGH_SFU)
         )
         slope = (high - low) / (HIGH_SFU - LOW_SFU)
-        agreement += slope @ (_without_biases(real, first.bias_tecu) - real.matrix @ low)
-        size += slope @ real.matrix @ slope
+        agreement += float(slope @ (_without_biases(real, first.bias_tecu) - real.matrix @ low))
+        size += float(slope @ real.matrix @ slope)
     return float(np.clip(LOW_SFU + agreement / size, *_FITTED_RANGE_SFU))
 
 
@@ -210,5 +210,5 @@ def _unit_sigma_tecu(normals: Normals, solved: dict[int, tuple[Floats, Floats]],
     for place, (mean, cofactor) in solved.items():
         squares_tecu2 -= mean @ normals.sets[place].vector + RIDGE_WEIGHT * mean @ mean
         freedom += normals.sets[place].rays - TERMS + RIDGE_WEIGHT * np.trace(cofactor)
-    variance_tecu2 = squares_tecu2 / max(freedom, 1.0) / normals.ray_weight
+    variance_tecu2 = float(squares_tecu2) / max(freedom, 1.0) / normals.ray_weight
     return float(np.sqrt(max(variance_tecu2, _LEAST_UNIT_SIGMA_TECU**2)))

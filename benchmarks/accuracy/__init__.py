@@ -1,0 +1,1 @@
+"""`make accuracy`: the tables of docs/accuracy.md."""

@@ -1,0 +1,191 @@
+"""2020-001 and 002, with seven stations held out."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.accuracy import methods
+from benchmarks.accuracy.scoring import from_coefficients, map_scores, position_scores
+from benchmarks.accuracy.work import Day, Rows, Work, epochs_of_files
+from streamion.formats.files import read_file
+from streamion.formats.ionex import Ionex, read_ionex
+from streamion.formats.rinex_observations import read_observations
+from streamion.formats.sinex import read_positions
+from streamion.formats.sp3 import read_sp3
+from streamion.gnss.geodesy import Position, east_north_up, to_geodetic
+from streamion.gnss.maps import MapSeries
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.time import parse_utc
+from streamion.monitor.dstec import DstecArcs, dstec_arcs
+from tests.support.rtklib import spp_errors_m
+
+HELD_OUT = ("ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM")
+F107_SFU = 72.0
+_SINEX = "stations/igs20P2131_wocov.snx.gz"
+_SCORED_FROM = {"2020-001": "2020-01-01T06:00", "2020-002": "2020-01-02T00:00"}
+_SYSTEM_CHOICES = ("G", "GE", "GC", "GJ")
+
+
+@dataclass(frozen=True)
+class Judge:
+    """All that a map of one day is scored against."""
+
+    work: Work
+    name: str = "2020-001"
+
+    @property
+    def folder(self) -> Path:
+        return self.work.data / self.name
+
+    @property
+    def from_ms(self) -> int:
+        return parse_utc(_SCORED_FROM[self.name])
+
+    def observations(self, *, held_out: bool) -> list[Path]:
+        paths = sorted(self.folder.glob("obs/*.crx.gz"))
+        return [path for path in paths if (path.name[:4] in HELD_OUT) == held_out]
+
+    def published(self, centre: str) -> bytes:
+        [path] = self.folder.glob(f"reference/{centre}g*")
+        return read_file(path)
+
+    def scores(self, text: bytes, *, positions: bool = True) -> dict[str, Any]:
+        ionex = read_ionex(text)
+        refitted, misfit = from_coefficients(ionex.maps, self.from_ms)
+        scores = map_scores(ionex, self._reference, self.from_ms, self._used_m)
+        scores |= {"dstec": self._dstec(ionex.maps), "dstec_fit": self._dstec(refitted), "misfit": misfit}
+        return scores | (self.position_scores(text) if positions else {})
+
+    def position_scores(self, text: bytes | None) -> dict[str, Any]:
+        """By rnx2rtkp; with Klobuchar's model if there is no map."""
+        paths = self.work.kept(f"{self.name}-thinned", self._thinned)
+        with tempfile.TemporaryDirectory() as scratch:
+            (ionex := Path(scratch, "maps")).write_bytes(text or b"")
+            navigation = self.folder / "orbits/brdc0010.20n.gz"
+            xyz_m = spp_errors_m(text and ionex, paths, navigation, self._positions_m, self.from_ms, scratch)
+        errors_m = {}
+        for name, vector_m in xyz_m.items():
+            east, north, up = east_north_up(vector_m, *to_geodetic(self._positions_m[name])[:2])
+            errors_m[name] = np.column_stack([north, east, up])
+        return position_scores(errors_m, self._positions_m)
+
+    @cached_property
+    def _positions_m(self) -> dict[str, Position]:
+        return read_positions(read_file(self.work.data / _SINEX))
+
+    @cached_property
+    def _reference(self) -> Ionex:
+        return read_ionex(self.published("cod"))
+
+    @cached_property
+    def _used_m(self) -> list[Position]:
+        names = {path.name[:4] for path in self.observations(held_out=False)}
+        return [place_m for name, place_m in _day(self.work).positions_m.items() if name in names]
+
+    def _dstec(self, maps: MapSeries) -> float:
+        score = self.work.kept(f"{self.name}-dstec", self._dstec_arcs).score_maps(maps)
+        assert score
+        return score.rms_tecu
+
+    def _dstec_arcs(self) -> DstecArcs:
+        orbits = Orbits()
+        orbits.add_precise(read_sp3(read_file(next(self.folder.glob("orbits/COD*")))))
+        stations = {
+            path.name[:4]: (
+                self._positions_m[path.name[:4]],
+                read_observations(read_file(path), systems="G").observations,
+            )
+            for path in self.observations(held_out=True)
+        }
+        return dstec_arcs(stations, orbits, self.from_ms)
+
+    def _thinned(self) -> list[Path]:
+        """Only the epochs that rnx2rtkp solves, as it spends its time on reading."""
+        paths = []
+        for path in self.observations(held_out=True):
+            header, *epochs = re.split(rb"(?m)^(?=> )", read_file(path))
+            paths.append(self.work.folder / path.name.replace(".crx.gz", ".rnx"))
+            on_five = (each for each in epochs if int(each[16:18]) % 5 == 0 and float(each[18:29]) == 0)
+            paths[-1].write_bytes(b"".join([header, *on_five]))
+        return paths
+
+
+def others(work: Work) -> Rows:
+    first, second = Judge(work), Judge(work, "2020-002")
+    return {
+        "real/klobuchar": first.position_scores(None),
+        "real/iri": first.scores(methods.iri_alone(_day(work).start_ms, F107_SFU)),
+        "real/beihang": first.scores(first.published("bsr")),
+        "real/code": first.scores(first.published("cod")),
+        "next/code": second.scores(second.published("cod"), positions=False),
+    }
+
+
+def schemes(work: Work) -> Rows:
+    judge, solved = Judge(work), methods.schemes(work.arcs(_day(work)), "iri2016", F107_SFU)
+    return {f"real/scheme{number}": judge.scores(text) | facts for number, text, facts in solved}
+
+
+def replay(work: Work) -> Rows:
+    """The filter never looks ahead, so the first day of the two is the reference run."""
+    first, second = Judge(work), Judge(work, "2020-002")
+    paths = [path for day in (first, second) for path in sorted(day.folder.glob("obs/*.crx.gz"))]
+    paths += [first.folder / "orbits", second.folder / "orbits", work.data / _SINEX]
+    with tempfile.TemporaryDirectory() as scratch:
+        (config := Path(scratch, "streamion.toml")).write_text("[files]\nslant_tec = false\n")
+        options = ["--monitor", ",".join(HELD_OUT), "--config", config, "--out", Path(scratch, "out")]
+        command = [sys.executable, "-m", "streamion", "replay", *paths, *options]
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"streamion replay failed:\n{done.stderr}")
+        texts = [path.read_bytes() for path in sorted(Path(scratch).glob("out/maps/*.INX"))]
+    one, two = texts[-2:]
+    return {"real/replay": first.scores(one), "next/replay": second.scores(two, positions=False)}
+
+
+def with_and_without_iri(work: Work) -> Rows:
+    judge, day = Judge(work), _day(work)
+    return {
+        f"real/{key}": judge.scores(methods.filtered(day, background)[0]) | {"stations": len(day.positions_m)}
+        for key, background in [("filter", "pyiri"), ("filter-no-iri", "none")]
+    }
+
+
+def systems(work: Work) -> Rows:
+    day = _day(work)
+    return _filter_rows(work, {letters: day.only(day.positions_m, letters) for letters in _SYSTEM_CHOICES})
+
+
+def c1(work: Work) -> Rows:
+    day = _day(work)
+    with_p1 = methods.stations_with_p1(work.arcs(day))
+    as_c1 = work.day("2020-001-c1", lambda: epochs_of_files(_without_p1(work), "G"))
+    return _filter_rows(work, {"p1-only": day.only(with_p1, "G"), "c1-only": as_c1})
+
+
+def _filter_rows(work: Work, days: dict[str, Day]) -> Rows:
+    judge = Judge(work)
+    return {
+        f"real/{key}": judge.scores(methods.filtered(day)[0]) | {"stations": len(day.positions_m)}
+        for key, day in days.items()
+    }
+
+
+def _day(work: Work) -> Day:
+    """Without the held-out stations."""
+    judge = Judge(work)
+    paths = [*judge.observations(held_out=False), judge.folder / "orbits", work.data / _SINEX]
+    return work.day(judge.name, lambda: epochs_of_files(paths))
+
+
+def _without_p1(work: Work) -> list[Path]:
+    judge = Judge(work)
+    copies = map(work.without_p1, judge.observations(held_out=False))
+    return [*copies, judge.folder / "orbits", work.data / _SINEX]

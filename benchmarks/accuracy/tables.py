@@ -1,0 +1,148 @@
+"""The tables of docs/accuracy.md, each between `<!-- name -->` and `<!-- end -->`."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.accuracy.work import Rows
+
+_MARKED = re.compile(r"^<!-- ([\w-]+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
+
+# A heading and a format by the score's key. A list fills the format's fields in order.
+_COLUMNS = {
+    "stations": ("Stations", "{:.0f}"),
+    "gaps": ("Gaps", "{:.0%}"),
+    "bias": ("Bias", "{:z.2f}"),
+    "rms": ("Map RMS", "{:.2f}"),
+    "std": ("STD", "{:.2f}"),
+    "worst": ("Worst epoch", "{:.2f}"),
+    "near": ("Near", "{:.2f}"),
+    "dstec": ("dSTEC", "{:.2f}"),
+    "dstec_fit": ("dSTEC, coefficients", "{:.2f}"),
+    "misfit": ("Misfit", "{:.1%}"),
+    "dcb": ("DCB, ns", "{:.3f}"),
+    "receiver_dcb": ("Receivers, ns", "{:.2f}"),
+    "spp": ("SPP, m", "{:.2f}"),
+    "sigma": ("Mean sigma: near, far", "{:.2f}, {:.2f}"),
+    "within": ("Within sigma: near, far", "{:.0%}, {:.0%}"),
+    "thirds": ("RMS by thirds of sigma", "{:.2f}, {:.2f}, {:.2f}"),
+    "mean": ("Mean VTEC", "{:.1f}"),
+    "median_station": ("Median station", "{:.1%}"),
+    "worst_station": ("Worst station", "{:.1%}"),
+    "ours": ("Ours, ns", "{:.2f}"),
+    "cas": ("CAS, ns", "{:.2f}"),
+    "off": ("Difference", "{:+.2f}"),
+} | {
+    f"{band}_{side}": (f"{name} {side}", "**{:.2f}** {:.2f}/{:.2f}/{:.2f}")
+    for band, name in [("north", "North"), ("low", "Low"), ("south", "South")]
+    for side in ("west", "east")
+}
+_REGIONS = "north_west north_east low_west low_east south_west south_east"
+
+
+@dataclass(frozen=True)
+class Table:
+    corner: str
+    columns: str
+    rows: dict[str, str]
+    """Labels by key."""
+
+    def text(self, results: Rows) -> str:
+        keys = self.columns.split()
+        lines = [[self.corner, *(_COLUMNS[key][0] for key in keys)], ["---", *["--:"] * len(keys)]]
+        for row, label in self.rows.items():
+            lines.append([label, *(_cell(row, key, results.get(row, {}).get(key)) for key in keys)])
+        return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+
+
+def _cell(row: str, key: str, value: Any) -> str:
+    values = value if isinstance(value, list) else [value]
+    if not values or None in values:
+        return ""
+    return ("{} of {}" if row.endswith("/sites") else _COLUMNS[key][1]).format(*values)
+
+
+def _methods(network: str) -> dict[str, str]:
+    return {
+        f"{network}/iri": "IRI alone",
+        f"{network}/scheme1": "Scheme 1",
+        f"{network}/scheme2": "Scheme 2",
+        f"{network}/scheme3": "Scheme 3",
+        f"{network}/scheme4": "Scheme 4",
+        f"{network}/filter-no-iri": "Filter, no IRI",
+        f"{network}/filter": "Filter",
+    }
+
+
+def _simulated(size: int) -> dict[str, Table]:
+    name, corner = f"sim{size}", f"Simulated, {size} sites"
+    first = {f"{name}/sites": "Sites with P1", f"{name}/none": "No correction"}
+    return {
+        name: Table(corner, "stations gaps bias rms std worst near dcb receiver_dcb spp", _methods(name)),
+        f"{name}-positions": Table(corner, _REGIONS, first | _methods(name)),
+    }
+
+
+_CODE = "CODE final (the reference)"
+TABLES = {
+    "reference": Table(
+        "2020-001, from 06:00",
+        "bias rms near dstec dstec_fit misfit dcb spp",
+        {
+            "real/klobuchar": "Klobuchar",
+            "real/iri": "IRI alone",
+            "real/replay": "**streamion**",
+            "real/beihang": "Beihang",
+            "real/code": _CODE,
+        },
+    ),
+    "next-day": Table(
+        "2020-002, whole day",
+        "bias rms near dstec dstec_fit misfit dcb",
+        {"next/replay": "**streamion**", "next/code": _CODE},
+    ),
+    "sigma": Table("Day", "sigma within thirds", {"real/replay": "2020-001", "next/replay": "2020-002"}),
+    "systems": Table(
+        "Filter",
+        "rms near dstec dcb spp",
+        {
+            "real/G": "GPS",
+            "real/GE": "GPS and Galileo",
+            "real/GC": "GPS and BeiDou",
+            "real/GJ": "GPS and QZSS",
+            "real/filter": "All",
+            "real/replay": "All, through `replay` at 30 s",
+        },
+    ),
+    "c1": Table(
+        "Filter, GPS",
+        "stations rms near dstec dcb spp",
+        {
+            "real/p1-only": "Only the stations with P1",
+            "real/G": "P1 where present, else C1",
+            "real/c1-only": "C1 everywhere",
+        },
+    ),
+    "active": Table(
+        "Day",
+        "stations mean median_station worst_station",
+        {f"active/{day}": day for day in ("2011-282", "2015-076", "2024-035")},
+    ),
+    "biases": Table("2024-010", "ours cas off", {"biases/BELE": "BELE", "biases/DGAR": "DGAR"}),
+    "real": Table(
+        "2020-001", "stations gaps bias rms std worst near dstec dcb receiver_dcb spp", _methods("real")
+    ),
+    "real-positions": Table(
+        "2020-001",
+        "north_west north_east low_west",
+        {"real/klobuchar": "Klobuchar"} | _methods("real") | {"real/code": "CODE final"},
+    ),
+    **_simulated(205),
+    **_simulated(420),
+}
+
+
+def rewritten(page: str, results: Rows) -> str:
+    return _MARKED.sub(
+        lambda found: f"<!-- {found[1]} -->\n{TABLES[found[1]].text(results)}<!-- end -->", page
+    )
