@@ -64,4 +64,4 @@ def _need_research_extra() -> None:
     from importlib.util import find_spec
 
     if missing := [name for name in ("pandas", "xarray", "pyarrow", "netCDF4") if not find_spec(name)]:
-        raise ImportError(f"this needs {', '.join(missing)}: pip install 'streamion[research]'")
+        raise ImportError(f"this needs {', '.join(missing)}: in a clone, pip install '.[research]'")

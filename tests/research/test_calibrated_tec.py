@@ -188,4 +188,4 @@ sys.modules["xarray"] = None
 streamion.open(".")
 """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert "ImportError: this needs xarray: pip install 'streamion[research]'" in said
+    assert "ImportError: this needs xarray: in a clone, pip install '.[research]'" in said
