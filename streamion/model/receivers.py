@@ -97,6 +97,8 @@ class Receivers:
         latest = np.array([_spread(row, group, len(numbers)) for row in sigmas])
         gain = -np.expm1(-min(elapsed_ms, _MISFIT_LASTS_MS) / _MISFIT_LASTS_MS)
         misfits += gain * np.nan_to_num(np.minimum(latest, _MOST_MISFIT) - misfits)
+        mended = (latest[-1] < 1) & (misfits[-1] > _FITS_AGAIN)
+        misfits[-1, mended] *= 1 - gain  # a station that is plainly sound again is forgiven twice as fast
         usual = max(float(np.median(misfits[-1])), 1.0) if len(numbers) >= _PEERS else 1.0
         trusted = latest[-1] < _NONSENSE * usual
         for receiver, own, sane in zip(receivers, misfits.T.tolist(), trusted.tolist(), strict=True):

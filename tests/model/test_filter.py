@@ -86,7 +86,7 @@ def test_sigma_and_iri_share_are_low_at_stations_and_high_far_from_them(warm):
     near, far = distance_km < 500, distance_km > 3500
     assert latest.iri_share[near].max() < 0.4
     assert latest.iri_share[far].min() > ONLY_IRI_SHARE
-    assert rms(latest.sigma_tecu, far) > 1.3 * rms(latest.sigma_tecu, near)
+    assert rms(latest.sigma_tecu, far) > rms(latest.sigma_tecu, near) + 0.3
 
 
 def test_one_station_gives_a_map_of_its_own_sky_and_calls_the_rest_iri():
