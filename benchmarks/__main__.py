@@ -5,7 +5,6 @@
 Results also go to `benchmarks/results.json`. `soak` runs only when named.
 """
 
-import importlib
 import json
 import os
 import platform
@@ -16,6 +15,8 @@ from pathlib import Path
 
 from rich.console import Console
 from rich.table import Table
+
+from benchmarks.commands import measure_module
 
 ROOT = Path(__file__).parent.parent
 USUAL = (
@@ -43,10 +44,6 @@ TARGETS = {
 }
 
 
-def measure(name: str, data: Path) -> dict[str, float]:
-    return dict(importlib.import_module(f"benchmarks.{name}").run(data))
-
-
 def main(names: list[str]) -> int:
     if unknown := set(names) - {*USUAL, "soak"}:
         sys.exit(f"there is no benchmark {unknown.pop()}: choose from {', '.join(USUAL)} and soak")
@@ -56,7 +53,7 @@ def main(names: list[str]) -> int:
     for name in names or USUAL:
         print(f"{name} ...", file=sys.stderr)
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            results[name] = process.submit(measure, name, data).result()
+            results[name] = process.submit(measure_module, name, data).result()
         for figure, value in results[name].items():
             sense, limit = TARGETS.get(f"{name}.{figure}", ("", 0))
             miss = (sense == AT_LEAST and value < limit) or (sense == AT_MOST and value > limit)

@@ -1,9 +1,15 @@
-"""The time and memory of a whole command."""
+"""Running a benchmark, and measuring a whole command."""
 
+import importlib
 import os
 import subprocess
 import sys
 import time
+from pathlib import Path
+
+
+def measure_module(name: str, data: Path) -> dict[str, float]:
+    return dict(importlib.import_module(f"benchmarks.{name}").run(data))
 
 
 def measure_command(*arguments: object, program: tuple[str, ...] = ("-m", "streamion")) -> dict[str, float]:
