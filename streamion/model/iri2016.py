@@ -29,7 +29,7 @@ class Iri2016:
     def __init__(self) -> None:
         spec, compiler = find_spec("iri2016"), shutil.which("gfortran")
         if spec is None or spec.origin is None:
-            raise InputError("the background iri2016 is not installed: pip install 'streamion[iri2016]'")
+            raise InputError("the background iri2016 is not installed: in a clone, pip install '.[iri2016]'")
         if compiler is None:
             raise InputError("the background iri2016 needs gfortran: install it, or use the background pyiri")
         self._package, self._compiler = Path(spec.origin).parent, compiler
