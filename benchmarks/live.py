@@ -44,7 +44,7 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
     urls = [f"ntrip://127.0.0.1:{caster.port}/{name}" for name in load.greetings]
     heard: dict[int, tuple[float, int]] = {}
     listening = asyncio.create_task(_listen(broker, heard))
-    await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - 25)
+    await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - 19)  # under the stall timeout
     options = ("--interval", interval_s, "--mqtt", broker, "--http", "127.0.0.1:0", "--out", out)
     with Running("run", *urls, *options) as service:
         await caster.wait_for_clients(len(urls))
@@ -54,12 +54,12 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
         if now_ms() > load.start_ms:
             raise RuntimeError("the load was not ready in time: run this on an idle machine")
         await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS)
-        cpu_s = _cpu_s(service.process.pid)
+        cpu_s, late_before = _cpu_s(service.process.pid), service.metric("late_station_epochs_total")
         sent_s = await _send(caster, load)
         cores = (_cpu_s(service.process.pid) - cpu_s) / len(load.seconds)
         await asyncio.sleep(2)
         peak_mb = _peak_mb(service.process.pid)
-        late, reconnects = service.metric("late_station_epochs_total"), service.log.count("next try")
+        late = service.metric("late_station_epochs_total") - late_before
         await asyncio.to_thread(service.stop)
     listening.cancel()
     await caster.close(0)
@@ -71,7 +71,6 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
         "epochs": len(due_ms),
         "epochs_lost": len(due_ms) - len(delays_s),
         "station_epochs_late": late,
-        "reconnects": reconnects,
         "cores": cores,
         "peak_mb": peak_mb,
         "median_delay_s": median(delays_s),

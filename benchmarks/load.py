@@ -1,6 +1,7 @@
 """Streams of four-system MSM7 at 1 Hz, encoded beforehand.
 
 The simulator has no GLONASS, so GPS satellites 1 to 24 are sent a second time as GLONASS ones.
+It has two or three signals a satellite, so copies of them stand for the others that IGS streams carry.
 """
 
 import time
@@ -12,12 +13,18 @@ from streamion.formats.rtcm.encode import Msm7Encoder, encode_ephemeris, encode_
 from streamion.gnss.ephemeris import GlonassEphemeris
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.signals import GLONASS, frequency_hz, signal_id
+from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, frequency_hz, signal_id
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, leap_seconds
 from streamion.simulate.simulation import Simulation
 from streamion.sources.stream_feed import now_ms
 
 _PAST_MS = 7 * MINUTE_MS
+_MORE_SIGNALS = {
+    (GPS, 2): ("2L", "5Q"),
+    (GLONASS, 2): ("2C",),
+    (GALILEO, 5): ("6C", "7Q", "8Q"),
+    (BEIDOU, 6): ("7I",),
+}
 _GLONASS_SLOTS = np.arange(1, 25)
 
 
@@ -52,7 +59,7 @@ def _encode(simulation: Simulation, times_ms: list[int]) -> list[dict[str, bytes
     encoders = {name: Msm7Encoder() for name in simulation.sites}
     return [
         {
-            name: encoders[name].encode(_with_glonass(cells))
+            name: encoders[name].encode(_with_more_signals(_with_glonass(cells)))
             for name, cells in simulation.observe(time_ms).items()
         }
         for time_ms in times_ms
@@ -69,6 +76,16 @@ def _with_glonass(cells: Observations) -> Observations:
         satellite=satellite, signal=signal, frequency_hz=frequency_hz(satellite, signal, 0)
     )
     return Observations.concat([cells, twins])
+
+
+def _with_more_signals(cells: Observations) -> Observations:
+    parts = [cells]
+    for (system, source), names in _MORE_SIGNALS.items():
+        own = cells.take((cells.satellite // 100 == system) & (cells.signal // 32 == source))
+        for name in names:
+            signal = np.full(len(own), signal_id(name), np.int16)
+            parts.append(own.with_columns(signal=signal, frequency_hz=frequency_hz(own.satellite, signal, 0)))
+    return Observations.concat(parts)
 
 
 def _ephemerides(simulation: Simulation, start_ms: int) -> bytes:
