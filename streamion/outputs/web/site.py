@@ -12,11 +12,11 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from streamion.gnss.errors import InputError
 from streamion.outputs.payloads import Payload
 from streamion.outputs.web import maps, monitors, network
 from streamion.outputs.web.answers import Answer, Answers
 from streamion.outputs.web.folder import RunFolder
+from streamion.outputs.web.listener import HttpListener
 from streamion.outputs.web.newest import LastEpoch, LiveEpoch, Scene
 from streamion.outputs.web.push import Push
 from streamion.outputs.web.query import Query, Refusal, checked
@@ -60,9 +60,8 @@ _HEADERS = {
 }
 
 
-class Site(ABC):
+class Site(HttpListener, ABC):
     def __init__(self, host: str, port: int, folder: Path) -> None:
-        self.host, self.port = host, port
         self._folder, self._answers, self._push = RunFolder(folder), Answers(), Push(self._shared_status)
         self._app = app = web.Application(middlewares=[_as_json])
         app.on_response_prepare.append(_add_headers)
@@ -78,20 +77,11 @@ class Site(ABC):
             app.router.add_get(
                 f"/static/{path.relative_to(_STATIC).as_posix()}", partial(_serve_static, path)
             )
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-
-    async def start(self) -> None:
-        await self._runner.setup()
-        try:
-            await web.TCPSite(self._runner, self.host, self.port).start()
-        except OSError as error:
-            await self._runner.cleanup()
-            raise InputError(f"cannot serve HTTP on {self.host}:{self.port}: {error.strerror}") from None
-        self.port = self._runner.addresses[0][1]
+        super().__init__(host, port, app)
 
     async def close(self) -> None:
         self._push.close()
-        await self._runner.cleanup()
+        await super().close()
         self._answers.close()
 
     @abstractmethod
