@@ -54,3 +54,8 @@ def main() -> None:
     except InputError as error:
         say(f"Error: {error}", error=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        say(f"Error: {error.filename}: {error.strerror}", error=True)
+        sys.exit(1)

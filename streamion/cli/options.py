@@ -100,12 +100,9 @@ def make_config(
 
 def _date(text: str) -> date:
     try:
-        day = date.fromisoformat(text)
+        return date.fromisoformat(text)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a day like 2020-01-31", param_hint="--date") from None
-    if not 1980 < day.year < 2200:
-        raise typer.BadParameter(f"there is no GNSS data of {day.year}", param_hint="--date")
-    return day
 
 
 def _position(text: str) -> tuple[str, list[float]]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 
@@ -11,11 +12,14 @@ from streamion.formats.text import decode_text
 from streamion.gnss.errors import InputError
 
 
-def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    return Path((info.context or {}).get("folder", ""), path.expanduser())
+def beside_config(path: Path, info: ValidationInfo) -> Path:
+    """A `~` that names no user stays as it is, as in a shell."""
+    with suppress(RuntimeError):
+        path = path.expanduser()
+    return Path((info.context or {}).get("folder", ""), path)
 
 
-ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+ConfigPath = Annotated[Path, AfterValidator(beside_config)]
 """A relative path starts at the config file's folder."""
 
 
@@ -33,7 +37,12 @@ class Listen(NamedTuple):
         found = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip())
         if not found or int(found[3]) > 65535:
             raise InputError("an address to listen on must look like 127.0.0.1:8080")
-        return cls(found[1] or found[2] or "127.0.0.1", int(found[3]))
+        host = found[1] or found[2] or "127.0.0.1"
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise InputError(f"{host} is no host name: give one like 127.0.0.1") from None
+        return cls(host, int(found[3]))
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from streamion.config.logins import ConfigPath, ListenText, Login, Section, read_secret
+from streamion.config.logins import ConfigPath, ListenText, Login, Section, beside_config, read_secret
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
@@ -56,6 +56,12 @@ def _background(name: str) -> str:
     if name.lower() not in BACKGROUNDS:
         raise InputError(f"choose from {', '.join(BACKGROUNDS)}")
     return name.lower()
+
+
+def _gnss_day(day: datetime.date) -> datetime.date:
+    if not 1980 < day.year < 2200:
+        raise InputError(f"there is no GNSS data of {day.year}")
+    return day
 
 
 def _position(position_m: Position) -> Position:
@@ -136,7 +142,7 @@ class Webhook(Section):
 
 class Config(Section):
     out: ConfigPath = Path("out")
-    date: datetime.date | None = None
+    date: Annotated[datetime.date, AfterValidator(_gnss_day)] | None = None
     interval_s: Annotated[int, AfterValidator(_interval)] = 30
     max_wait_s: Annotated[float, Field(gt=0)] = 5.0
     systems: Annotated[str, AfterValidator(_systems)] = SYSTEMS
@@ -187,7 +193,7 @@ class Config(Section):
         try:
             f107_sfu = float(str(value))
         except ValueError:
-            return Path((info.context or {}).get("folder", ""), Path(str(value)).expanduser())
+            return beside_config(Path(str(value)), info)
         if not _F107_RANGE_SFU[0] <= f107_sfu <= _F107_RANGE_SFU[1]:
             raise InputError(
                 "give F10.7 from {} to {} sfu, or a file of daily values".format(*_F107_RANGE_SFU)
@@ -197,8 +203,7 @@ class Config(Section):
     @field_validator("connections")
     @classmethod
     def _ca_beside_config(cls, settings: StreamSettings, info: ValidationInfo) -> StreamSettings:
-        folder = (info.context or {}).get("folder", "")
-        return replace(settings, ca_file=settings.ca_file and Path(folder, settings.ca_file.expanduser()))
+        return replace(settings, ca_file=settings.ca_file and beside_config(settings.ca_file, info))
 
     @model_validator(mode="after")
     def _leap_seconds_start_months(self) -> Self:

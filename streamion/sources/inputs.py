@@ -1,6 +1,7 @@
 """One input file, known by its content, turned into what a replay needs."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -26,6 +27,7 @@ from streamion.gnss.signals import SYSTEMS
 from streamion.sources.navigation import only_systems
 
 _PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
+_URL = re.compile(r"(?:^|/)([A-Za-z]{3,6}):/")
 _ANY_TIME_MS = 1_300_000_000_000
 
 
@@ -74,6 +76,11 @@ def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
     files: dict[Path, Path] = {}
     for path in paths:
         if not path.exists():
+            if url := _URL.search(str(path)):  # it may hold a password, so it is not repeated
+                raise InputError(
+                    f"a file or folder is wanted, not an address like {url[1]}://...:"
+                    " streams go to `streamion run`, or under [[streams]] in the config"
+                )
             raise InputError(f"{path}: no such file or folder")
         for file in _inside(path, leave_out and leave_out.resolve()) if path.is_dir() else [path]:
             files.setdefault(file.resolve(), file)

@@ -66,7 +66,9 @@ def test_however_it_was_saved_it_means_the_same(load, content):
         ('systems = "GX"', "give letters of G"),
         ("[positions]\nA = [50.8, 4.4, 158]", "line 2: positions.A: that is not on the Earth"),
         ("[alerts]\nhigh_tec_severe_tecu = 10", "high_tec_severe_tecu (10.0) is below"),
+        ('[http]\nlisten = "127.0..1:80"', "127.0..1 is no host name"),
         ("f107 = 5", "give F10.7 from 50"),
+        ("date = 1970-01-01", "line 1: date: there is no GNSS data of 1970"),
         ('[http]\nlisten = "everywhere"', "must look like 127.0.0.1:8080"),
     ],
 )

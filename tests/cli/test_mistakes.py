@@ -1,0 +1,28 @@
+import sys
+
+import pytest
+
+from streamion import cli
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["ntrip://me:hunter2@127.0.0.1/EPH"], 1, "not an address like ntrip://"),
+        ([".", "--orbits", "~nobody-at-all/nav"], 1, "~nobody-at-all/nav: no such file"),
+        ([".", "--orbits", "x" * 300], 1, "x" * 300 + ": "),
+        ([".", "--date", "1970-01-01"], 2, "--date: there is no GNSS data of 1970"),
+    ],
+    ids=["a stream for a file", "an unknown home", "a name too long", "a date before GPS"],
+)
+def test_a_mistake_gets_a_message_and_shows_no_password(
+    arguments, status, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["streamion", "replay", *arguments])
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr(cli, "start_logging", lambda: None)
+    with pytest.raises(SystemExit) as ending:
+        cli.main()
+    said = capsys.readouterr().err
+    assert ending.value.code == status and message in said and "hunter2" not in said
