@@ -8,6 +8,8 @@ from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.time import gps_calendar
 
+MAX_WAITING_BYTES = 256 << 20
+
 
 class Recorder:
     """Each file starts with the date and the station's description, so it can be replayed on its own."""
@@ -17,25 +19,41 @@ class Recorder:
         self._readers: dict[str, FrameReader] = defaultdict(FrameReader)
         self._paths: dict[str, Path] = {}
         self._waiting: dict[Path, list[bytes]] = defaultdict(list)
+        self._waiting_bytes = self._overflowed = self._unwritten = 0
         self.problem = ""
 
+    @property
+    def dropped(self) -> int:
+        """Frames."""
+        return self._overflowed + self._unwritten
+
     def add(self, station: str, time_ms: int, data: bytes, info: StationInfo | None) -> None:
+        frames = [frame(payload) for payload in self._readers[station].feed(data)]
+        if self._waiting_bytes > MAX_WAITING_BYTES:
+            self._overflowed += len(frames)
+            return
         path = self._folder / f"{station}.{gps_calendar(time_ms):%Y-%m-%dT%H}.rtcm3"
         if self._paths.get(station) != path:
             self._paths[station] = path
             self._waiting[path].append(encode_date(time_ms) + (encode_station(info) if info else b""))
-        self._waiting[path] += map(frame, self._readers[station].feed(data))
+        self._waiting[path] += frames
+        self._waiting_bytes += len(data)
 
     def take(self) -> dict[Path, list[bytes]]:
-        waiting, self._waiting = self._waiting, defaultdict(list)
+        waiting, self._waiting, self._waiting_bytes = self._waiting, defaultdict(list), 0
         return waiting
 
     def write(self, frames: dict[Path, list[bytes]]) -> None:
-        try:
-            for path, parts in frames.items():
+        """On the worker thread. What is lost may hold a file's date, so the next frames bring it again."""
+        problem = ""
+        for path, parts in frames.items():
+            try:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 with path.open("ab") as file:
                     file.write(b"".join(parts))
-                self.problem = ""
-        except OSError as error:
-            self.problem = f"cannot record to {self._folder}: {error.strerror}"
+            except OSError as error:
+                problem = f"cannot record to {self._folder}: {error.strerror}"
+                self._unwritten += len(parts)
+                self._paths.pop(path.name.partition(".")[0], None)
+        if frames:
+            self.problem = problem

@@ -42,6 +42,8 @@ class _Stream:
     clock_error_ms: int = 0
     held: bool = False
     useful: bool = False
+    queued_ms: int = 0
+    unread: bytearray = field(default_factory=bytearray)
 
     @property
     def fault(self) -> str:
@@ -55,9 +57,6 @@ class _Stream:
         if not self.useful and self.decoder.notes.total() >= _NOTES_TO_COMPLAIN:
             return f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
         return ""
-
-    queued_ms: int = 0
-    unread: bytearray = field(default_factory=bytearray)
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +85,7 @@ class StreamFeed:
     ) -> None:
         self.arrived = asyncio.Event()
         self.statuses: list[StreamStatus] = []
-        self.dropped = 0
+        self._dropped = 0
         self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
         self._channels = dict(side.orbits.glonass_channels)
         self._new_decoder = partial(
@@ -121,6 +120,11 @@ class StreamFeed:
             each.decoder.time_ms is not None or each.info is not None or not each.status.frames
             for each in streams
         )
+
+    @property
+    def dropped(self) -> int:
+        """Messages, whether for the station side or for a recording."""
+        return self._dropped + (self._recorder.dropped if self._recorder else 0)
 
     def problems(self) -> list[str]:
         found = [f"{name}: {fault}" for name, stream in self._streams.items() if (fault := stream.fault)]
@@ -219,7 +223,7 @@ class StreamFeed:
             if isinstance(event, StationInfo):
                 stream.info = event
             elif len(self._arrivals) >= MAX_QUEUED_EVENTS or self._is_mistimed(event):
-                self.dropped += 1
+                self._dropped += 1
                 continue
             else:
                 stream.useful = True
