@@ -11,6 +11,7 @@ from streamion.gnss.time import DAY_MS, SECOND_MS, iso_utc
 from streamion.outputs.files.events import alert_lines
 from streamion.outputs.payloads import alert_payload
 from streamion.service.run import Run
+from streamion.service.state import DamagedError
 from streamion.solution import Solution
 from streamion.sources.feed import Feed
 
@@ -27,6 +28,7 @@ class Keeper:
         self._run, self._feed = run, feed
         self._rested_s = 0.0
         self._saved_ms = 0
+        self._resumed_ms: int | None = None
         self._day: int | None = None
         self._problems: dict[str, str] = {}
         self.failures = 0
@@ -42,7 +44,7 @@ class Keeper:
         if saved:
             self._check(saved)
             run.restore(saved)
-            run.files.ssr.keep_unchecked()
+            self._resumed_ms = run.tally.last_ms
             self._feed.restore(saved)
             closed_ms = self._resume_alerts(run.tally.last_ms)
         run.seed_history()
@@ -64,6 +66,9 @@ class Keeper:
         """When `hurried`, more epochs wait, and the files are flushed with a later one."""
         files = self._run.files
         with self._surviving("files"):
+            if resumed_ms := self._resumed_ms:
+                self._resumed_ms = None
+                files.ssr.keep_unchecked((solution.time_ms - resumed_ms - 1) // self._run.config.interval_ms)
             files.add(solution, ssr_frame)
             if not hurried or solution.anomalies.events:
                 files.flush()
@@ -99,7 +104,11 @@ class Keeper:
                 log.warning("these settings differ from that run's: %s", ", ".join(changed))
 
     def _resume_alerts(self, checkpoint_ms: int | None) -> int | None:
-        journal = self._run.state.load(_JOURNAL)
+        try:
+            journal = self._run.state.load(_JOURNAL)
+        except DamagedError as error:
+            log.warning("%s: an alert that started after the last checkpoint may start again", error.damage)
+            return checkpoint_ms
         if journal is None or journal["time_ms"] <= (checkpoint_ms or 0):
             return checkpoint_ms
         self._run.estimator.anomalies.restore(journal["anomalies"])

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
+from streamion.arcs.station_side import StationSide
 from streamion.assembly import Assembler
 from streamion.config.model import Config
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
@@ -48,6 +49,7 @@ class Service:
         self._recorded = run.config.date is not None
         self._busy_s = 0.0
         self._skipped = 0
+        self._outlet_problems: Callable[[], list[str]] = list  # the page opens before the other outlets
         self._clock_problems: list[str] = []
         self._logged: set[str] = set()
         self._beat_s = self._status_s = time.monotonic()
@@ -66,7 +68,7 @@ class Service:
             async with open_outlets(
                 self._config, self._feed.statuses, self._problems, self._unhealthy
             ) as outlets:
-                self._outlets = outlets
+                self._outlets, self._outlet_problems = outlets, outlets.problems
                 self._watch(outlets)
                 reading = asyncio.create_task(self._feed.run())
                 try:
@@ -182,7 +184,7 @@ class Service:
             self._keeper.problem,
             self._run.state.notice,
             f"the filter is {behind} epochs behind the data" * (behind > 1),
-            *self._outlets.problems(),
+            *self._outlet_problems(),
             *self._feed.problems(),
             *self._clock_problems,
         ]
@@ -235,6 +237,16 @@ def _out_of_step(offsets_s: dict[str, float], *, recorded: bool) -> list[str]:
     ]
 
 
+@contextmanager
+def open_run(config: Config, command: Command = "run") -> Iterator[tuple[Run, StationSide]]:
+    """Holds the folder's lock."""
+    with StateFolder(config.out) as state:
+        side, archive = read_support_files(config)
+        run = Run(command, config, archive.reports, state)
+        run.estimator.spp.klobuchar = archive.klobuchar_at(now_ms())
+        yield run, side
+
+
 async def run_live(
     config: Config,
     stop: asyncio.Event,
@@ -242,10 +254,7 @@ async def run_live(
     prepare: Callable[[Run], None] | None = None,
 ) -> None:
     streams = await name_streams(config)
-    with StateFolder(config.out) as state:
-        side, archive = read_support_files(config)
-        run = Run(command, config, archive.reports, state)
-        run.estimator.spp.klobuchar = archive.klobuchar_at(now_ms())
+    with open_run(config, command) as (run, side):
         if prepare:
             prepare(run)
         await Service(run, stream_feed(config, side, streams)).serve(stop)

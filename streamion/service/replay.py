@@ -19,7 +19,7 @@ from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.topics import ssr_frame
 from streamion.service.final import remove_spool
-from streamion.service.run import Run
+from streamion.service.run import Run, discard_run, products
 from streamion.service.state import StateFolder
 from streamion.solution import Solution
 from streamion.sources.archive import Archive
@@ -85,7 +85,7 @@ def replay(
 
 def _resume(run: Run, side: StationSide) -> State | None:
     saved = run.earlier()
-    if saved is None or not (saved["tally"]["epochs"] or (run.config.out / "spp.csv").exists()):
+    if saved is None or not (saved["tally"]["epochs"] or products(run.config.out)):
         run.seed_history()
         return None
     other = [f"another {name}" for name in run.differences(saved)]
@@ -132,7 +132,7 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     if solution is None:
         raise InputError(f"{run.config.out} holds this replay, but summary.json is gone: give another --out")
     if not run.tally.rays_used:
-        run.discard()
+        discard_run(run.config.out)
         raise InputError("no ray could be used, so there is no map:\n" + _why_unused(solution))
     run.files.finish(solution)
     if run.final:

@@ -94,12 +94,10 @@ class Run:
         """The checkpoint in the folder, if any. Products without one cannot be continued."""
         saved = self.state.load(CHECKPOINT)
         out = self.config.out
-        if saved is None and (
-            found := [*filter(Path.exists, map(out.joinpath, _SINGLE_FILES)), *dated_files(out)]
-        ):
+        if saved is None and (found := products(out)):
             raise InputError(f"{found[0]} exists, with no state to continue from: give another --out")
         was_final = bool(saved and saved["identity"].get("final"))
-        if saved and was_final != bool(self.final) and (saved["tally"]["epochs"] or dated_files(out)):
+        if saved and was_final != bool(self.final) and (saved["tally"]["epochs"] or products(out)):
             kind = "a replay with --final" if was_final else "a real-time run, made without --final"
             raise InputError(f"{out} holds {kind}: give another --out, or remove it")
         return saved
@@ -162,10 +160,6 @@ class Run:
             state["final"] = self.final.snapshot()
         self.state.save(CHECKPOINT, state | more)
 
-    def discard(self) -> None:
-        """Remove all that this run has written."""
-        discard_run(self.config.out)
-
     def write_summary(self, **more: Any) -> dict[str, Any]:
         summary = self._summary() | more
         replace_file(self.config.out / "summary.json", (json.dumps(summary, indent=1) + "\n").encode())
@@ -203,12 +197,16 @@ class Run:
         }
 
 
+def products(out: Path) -> list[Path]:
+    """What runs have computed in a folder. Recordings are not among it, as nothing can make them again."""
+    dated = (path for path in dated_files(out) if path.parent.name != "recordings")
+    return [*filter(Path.exists, map(out.joinpath, _SINGLE_FILES)), *dated]
+
+
 def discard_run(out: Path) -> None:
     """Remove a run's products and checkpoints, and nothing else."""
-    remove_days(dated_files(out))
+    remove_days([*products(out), *(out / "state").glob("*.zip")])
     remove_spool(out)
-    for path in [*(out / name for name in _SINGLE_FILES), *(out / "state").glob("*.zip")]:
-        path.unlink(missing_ok=True)
 
 
 def _agrees(name: str, before: Any, now: Any) -> bool:

@@ -14,10 +14,7 @@ from streamion.gnss.arrays import State
 from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.service.broker_link import BrokerLink, shared_broker
-from streamion.service.live import MAX_BACKLOG_EPOCHS, Service
-from streamion.service.run import Run
-from streamion.service.state import StateFolder
-from streamion.service.streams import read_support_files
+from streamion.service.live import MAX_BACKLOG_EPOCHS, Service, open_run
 from streamion.sources import shards
 from streamion.sources.shard_roll import SILENCE_S, ShardRoll
 from streamion.sources.status import StreamStatus
@@ -176,10 +173,7 @@ class ShardFeed:
 
 async def run_estimator(config: Config, stop: asyncio.Event) -> None:
     feed = ShardFeed(config)
-    with StateFolder(config.out) as state:
-        _, archive = read_support_files(config)
-        run = Run("run", config, archive.reports, state)
-        run.estimator.spp.klobuchar = archive.klobuchar_at(now_ms())
+    with open_run(config) as (run, _):
         service = Service(run, feed)
         feed.solved_ms = lambda: service.closed_ms
         await service.serve(stop)

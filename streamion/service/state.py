@@ -83,13 +83,17 @@ class StateFolder:
                 log.warning("%s", self.notice)
             return state
         if damaged:
-            raise InputError(
-                f"{'; '.join(damaged.values())}. Restore a copy, or give another --out to start cold"
-            )
+            raise DamagedError("; ".join(damaged.values()))
         return None
 
     def _paths(self, name: str) -> tuple[Path, Path]:
         return self.path / f"{name}.zip", self.path / f"{name}.previous.zip"
+
+
+class DamagedError(InputError):
+    def __init__(self, damage: str) -> None:
+        super().__init__(f"{damage}. Restore a copy, or give another --out to start cold")
+        self.damage = damage
 
 
 class NewerFormatError(InputError):

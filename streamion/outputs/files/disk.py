@@ -3,7 +3,7 @@
 import mmap
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -32,6 +32,18 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
 def replace_file(path: Path, content: bytes) -> None:
     with replacing(path) as file:
         file.write(content)
+
+
+def do_all(*jobs: Callable[[], None]) -> None:
+    """A file that cannot be written costs no other: the first OSError is raised at the end."""
+    failure: OSError | None = None
+    for job in jobs:
+        try:
+            job()
+        except OSError as error:
+            failure = failure or error
+    if failure:
+        raise failure
 
 
 class LineFiles:

@@ -82,16 +82,17 @@ class FrameLog:
                 file.write(frames)
             self.size += len(frames)
 
-    def keep_unchecked(self) -> None:
-        """Count in the whole frames after `size`, whose epochs a live run will not see again."""
+    def keep_unchecked(self, count: int) -> None:
+        """Count in up to `count` whole frames after `size`: those of epochs that are not solved again."""
         if self.path.exists():
             with self.path.open("rb") as file:
                 file.seek(self.size)
-                self.size += sum(len(payload) + _FRAMING_BYTES for payload in FrameReader().feed(file.read()))
+                payloads = FrameReader().feed(file.read())
+            self.size += sum(len(payload) + _FRAMING_BYTES for payload in payloads[:count])
 
     def keep_last(self, count: int) -> None:
         """Drop all but about the newest `count` frames."""
-        if not self.size or not self.path.exists():
+        if not self.size or not self.path.exists() or not self.path.stat().st_size:
             return
         with self.path.open("rb") as old, mmap.mmap(old.fileno(), 0, access=mmap.ACCESS_READ) as frames:
             starts = [0]

@@ -1,6 +1,5 @@
 """All of a run's product files, fed one solution at a time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -13,7 +12,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc, gps_calendar
 from streamion.outputs.files.daily_maps import DailyMaps, Header, long_name, next_mark_ms, short_name
-from streamion.outputs.files.disk import cut_before, replace_file
+from streamion.outputs.files.disk import cut_before, do_all, replace_file
 from streamion.outputs.files.events import SPP_HEADER, FrameLog, LineLog, alert_lines, spp_lines
 from streamion.outputs.files.layers import Layers, write_layers
 from streamion.outputs.files.retention import remove_old_days
@@ -68,7 +67,7 @@ class ProductFiles:
             jobs.append(partial(self._slant_tec.add, solution.epoch, solution.calibrated))
         if next_mark_ms(solution.time_ms) < solution.time_ms + self._interval_ms:
             jobs.append(partial(self._add_maps, solution))
-        _do_all(*jobs)
+        do_all(*jobs)
 
     def finish(self, solution: Solution) -> None:
         """Close a replay with the last solution, carried to the next mark unless it has just served one."""
@@ -82,7 +81,7 @@ class ProductFiles:
         logs = (self.alerts.flush, self._spp.flush, self.ssr.flush)
         maps = (each.flush for each in (self._maps, *self._regional.values()))
         try:
-            _do_all(*logs, *maps, self._flush_biases, self._slant_tec.flush)
+            do_all(*logs, *maps, self._flush_biases, self._slant_tec.flush)
         except OSError:
             self._spp.shed(_UNWRITTEN_SPP_EPOCHS)
             self.alerts.shed(_UNWRITTEN_ALERT_EPOCHS)
@@ -150,14 +149,3 @@ def _comments(solution: Solution) -> list[str]:
         *simulated,
         f"Real-time estimates, code biases removed. Background: {solution.estimate.background}.",
     ]
-
-
-def _do_all(*jobs: Callable[[], None]) -> None:
-    failure: OSError | None = None
-    for job in jobs:
-        try:
-            job()
-        except OSError as error:
-            failure = failure or error
-    if failure:
-        raise failure

@@ -1,6 +1,7 @@
 """`stec/<STATION>_<date>.csv`. The date is the GPS day, as a RINEX file's is."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -11,7 +12,7 @@ from streamion.gnss.arrays import Floats, Ints, Table, runs
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.signals import pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
-from streamion.outputs.files.disk import LineFiles, replacing
+from streamion.outputs.files.disk import LineFiles, do_all, replacing
 from streamion.solution import CalibratedRays
 
 _DECIMALS = {
@@ -104,9 +105,12 @@ class SlantTecFiles:
             return
         table = table.take(np.argsort(table.station, kind="stable"))
         lines, names, date = _lines(table), list(self._numbers), gps_calendar(self._day * DAY_MS).date()
-        for number, rows in runs(table.station):
+
+        def append(number: int, rows: slice) -> None:
             path = self._folder / f"{names[number]}_{date}.csv"
             self._files.append(path, int(table.time_ms[rows.start]), cell_text(lines[rows]))
+
+        do_all(*(partial(append, number, rows) for number, rows in runs(table.station)))
 
 
 def write_whole(path: Path, table: SlantTec) -> None:

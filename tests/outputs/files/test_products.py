@@ -104,3 +104,35 @@ def test_slant_tec_rows_hold_the_solutions_values(tmp_path):
     elevation_deg = np.degrees(solution.epoch.rays.elevation_rad)
     assert [float(row["elevation_deg"]) for row in rows] == pytest.approx(elevation_deg, abs=0.006)
     assert {row["time"] for row in rows} == {"2020-01-01T12:01:12Z"}
+
+
+def test_retention_leaves_names_that_only_resemble_ours(tmp_path):
+    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
+    files = write(tmp_path, [first_ms + day * DAY_MS for day in range(3)], keep_days=2, short_names=True)
+    names = (
+        "maps/storm_2019-05-01/notes.txt",
+        "maps/best_STR0OPSRTS_20190010000_01D_15M_GIM.INX",
+        "stec/my plot_2019-05-01.csv",
+        "layers/kept.2019-05-01/1200.npz",
+    )
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("mine")
+    files.remove_old()
+    assert all((tmp_path / name).exists() for name in names)
+    assert not [path for day in ("2020001", "2020-01-01", "strg001") for path in tmp_path.rglob(f"*{day}*")]
+
+
+def test_an_emptied_ssr_file_does_not_stop_retention(tmp_path):
+    files = write(tmp_path, epochs("2020-01-01T12:01", 1))
+    (tmp_path / "vtec.rtcm3").write_bytes(b"")
+    files.remove_old()
+    write(tmp_path, epochs("2020-01-01T12:02", 1), files)
+    assert len(FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes())) == 1
+
+
+def test_one_stations_unwritable_file_costs_no_other(tmp_path):
+    (tmp_path / "stec/S000_2020-01-01.csv").mkdir(parents=True)
+    with pytest.raises(IsADirectoryError):
+        write(tmp_path, epochs("2020-01-01T12:01", 1))
+    assert len(products.slant_tec(tmp_path, "S005")) == 8

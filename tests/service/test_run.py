@@ -1,0 +1,231 @@
+"""Whole runs in this process, on small simulated networks."""
+
+import asyncio
+import logging
+import threading
+from dataclasses import replace
+
+import aiohttp
+import numpy as np
+import pytest
+
+from streamion.config.load import load_config
+from streamion.formats.bias_sinex import read_bias_sinex
+from streamion.formats.rtcm.frames import FrameReader, frame
+from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.errors import InputError
+from streamion.gnss.signals import GPS
+from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
+from streamion.outputs.broker import EmbeddedBroker
+from streamion.service import live
+from streamion.service.keeper import Keeper
+from streamion.service.live import Service, open_run
+from streamion.service.replay import replay
+from streamion.service.run import Run, discard_run
+from streamion.service.streams import stream_feed
+from streamion.simulate.demo import DEMO_START_MS
+from streamion.simulate.receivers import BiasJump
+from streamion.simulate.simulation import Simulation
+from tests.support import products
+from tests.support.mosquitto import free_port
+from tests.support.recordings import write_recordings
+
+STATIONS = 6
+REGION = {"name": "europe", "south_deg": 36, "north_deg": 60, "west_deg": -10, "east_deg": 30}
+
+
+def settings(out, **keys):
+    return load_config(**{"out": out, "background": "none"} | keys)
+
+
+def play(inputs, out, **keys):
+    return replay([inputs], settings(out, **keys), lambda *_: None, threading.Event())
+
+
+@pytest.fixture(scope="module")
+def epochs():
+    return list(Simulation(STATIONS, DEMO_START_MS).network_epochs(15 * MINUTE_MS))
+
+
+def keep(config, epochs):
+    """A live run without its sockets. Each epoch's SSR frame holds only its time."""
+    with open_run(config) as (run, side):
+        keeper = Keeper(run, stream_feed(config, side, {}))
+        keeper.resume()
+        for epoch in epochs:
+            keeper.store(run.solve(epoch), frame(epoch.time_ms.to_bytes(8)), hurried=False)
+        keeper.checkpoint()
+        return run.solution
+
+
+@pytest.mark.parametrize("goes_on_at", [2, 4, 9], ids=["after the checkpoint", "before the kill", "later"])
+def test_after_a_kill_each_epoch_has_one_ssr_frame(tmp_path, epochs, goes_on_at):
+    config = settings(tmp_path, files={"checkpoint_s": 9999})
+    keep(config, epochs[:2])
+    with open_run(config) as (run, _):
+        run.restore(run.earlier())
+        for epoch in epochs[2:6]:
+            run.files.ssr.add(frame(epoch.time_ms.to_bytes(8)))
+        run.files.flush()
+    keep(config, epochs[goes_on_at:10])
+    written = list(map(int.from_bytes, FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes())))
+    assert written == sorted({epoch.time_ms for epoch in epochs[:6] + epochs[goes_on_at:10]})
+
+
+def test_a_damaged_alert_journal_does_not_stop_the_start(tmp_path, epochs, caplog):
+    keep(settings(tmp_path), epochs[:1])
+    (tmp_path / "state/alerts.zip").write_bytes(b"junk")
+    keep(settings(tmp_path), epochs[1:2])
+    assert "alerts.zip is damaged" in caplog.text and products.summary(tmp_path)["epochs"] == 2
+
+
+@pytest.mark.slow
+def test_after_a_long_stop_sigma_has_grown_and_the_biases_are_kept(tmp_path, epochs):
+    before = keep(settings(tmp_path), epochs)
+    after = keep(settings(tmp_path), [NetworkEpoch.of(before.time_ms + 2 * DAY_MS, [])])
+    measured = before.map.iri_share < 0.5
+    assert measured.any() and (after.map.sigma_tecu > before.map.sigma_tecu)[measured].all()
+    assert len(before.estimate.biases) == len(after.estimate.biases) > 0
+    assert after.quality == "degraded"
+
+
+@pytest.mark.slow
+def test_a_live_run_goes_on_warm_with_other_settings(tmp_path, epochs, caplog):
+    keep(settings(tmp_path, regions=[REGION]), epochs[:20])
+    other = {"interval_s": 60, "monitor": ["SIM001"], "regions": [REGION | {"north_deg": 70}], "f107": 90}
+    after = keep(settings(tmp_path, **other), [each for each in epochs[20:] if not each.time_ms % MINUTE_MS])
+    assert "differ from that run's: interval_s, monitor, f107, regions" in caplog.text
+    assert after.estimate.used.any() and products.summary(tmp_path)["epochs"] == 25
+
+
+def test_a_replay_killed_before_its_first_checkpoint_takes_no_other_input(tmp_path, monkeypatch):
+    inputs = write_recordings(tmp_path / "in", Simulation(2, DEMO_START_MS), 3)
+    solve = Run.solve
+
+    def die_after_the_first_map(run, epoch):
+        if (tmp_path / "out/layers").exists():
+            raise KeyboardInterrupt
+        return solve(run, epoch)
+
+    monkeypatch.setattr(Run, "solve", die_after_the_first_map)
+    with pytest.raises(KeyboardInterrupt):
+        play(inputs, tmp_path / "out")
+    monkeypatch.undo()
+    (inputs / "SIM002.rtcm3").unlink()
+    with pytest.raises(InputError, match="other input files"):
+        play(inputs, tmp_path / "out")
+
+
+def test_discarding_a_run_spares_its_recordings(tmp_path, epochs):
+    keep(settings(tmp_path), epochs[:1])
+    recording = tmp_path / "recordings/SIM001.2024-01-01T00.rtcm3"
+    recording.parent.mkdir()
+    recording.write_bytes(frame(b"raw"))
+    discard_run(tmp_path)
+    assert {path for path in tmp_path.rglob("*") if path.is_file()} == {recording, tmp_path / "state/lock"}
+
+
+def receiver_biases_ns(out, station):
+    biases = read_bias_sinex(next(out.glob("biases/*")).read_bytes())
+    return biases.dcb_ns[(biases.owner == station) & (biases.system == GPS)]
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plain")
+    play(write_recordings(folder / "in", Simulation(STATIONS, DEMO_START_MS), 40), folder / "out")
+    return folder / "out"
+
+
+@pytest.mark.slow
+def test_ten_nanoseconds_on_one_receivers_code_move_its_bias_and_not_the_map(plain, tmp_path):
+    network = Simulation(STATIONS, DEMO_START_MS, faults=[BiasJump("SIM001")])
+    play(write_recordings(tmp_path / "in", network, 40), tmp_path / "out")
+    mine, theirs = products.maps(tmp_path / "out"), products.maps(plain)
+    assert max(products.rms(mine[time_ms] - theirs[time_ms]) for time_ms in theirs) <= 0.1
+    moved_ns = receiver_biases_ns(tmp_path / "out", "SIM001") - receiver_biases_ns(plain, "SIM001")
+    assert len(moved_ns) and np.abs(moved_ns + 10).max() < 0.1
+    assert "code biases removed" in next(tmp_path.glob("out/maps/*")).read_text()
+
+
+@pytest.mark.slow
+def test_a_receiver_swapped_in_mid_stream_starts_its_arcs_and_biases_again(plain, tmp_path, caplog):
+    class Swapped(Simulation):
+        def info(self, station):
+            said = super().info(station)
+            return replace(said, receiver="ANOTHER") if station == "SIM001" else said
+
+    swap_ms = DEMO_START_MS + 20 * MINUTE_MS
+    inputs = write_recordings(tmp_path / "in", Simulation(STATIONS, DEMO_START_MS), 20)
+    later = write_recordings(tmp_path / "later", Swapped(STATIONS, swap_ms, faults=[BiasJump("SIM001")]), 20)
+    for path in inputs.iterdir():
+        path.write_bytes(path.read_bytes() + (later / path.name).read_bytes())
+    play(inputs, tmp_path / "out")
+
+    def lasting_arcs(station):
+        rows = products.slant_tec(tmp_path / "out", station)
+        before = {row["arc"] for row in rows if row["time"] < iso_utc(swap_ms)}
+        return before & {row["arc"] for row in rows if row["time"] > iso_utc(swap_ms)}
+
+    assert "SIM001: receiver changed" in caplog.text
+    assert lasting_arcs("SIM002") and not lasting_arcs("SIM001")
+    moved_ns = receiver_biases_ns(tmp_path / "out", "SIM001") - receiver_biases_ns(plain, "SIM001")
+    assert len(moved_ns) and np.abs(moved_ns + 10).max() < 2
+
+
+async def status_of(port, route):
+    async with aiohttp.ClientSession() as session, session.get(f"http://127.0.0.1:{port}{route}") as answer:
+        return answer.status
+
+
+def serve(out, port, visit):
+    """Runs a service without streams for as long as `visit` takes, which gets its feed."""
+    anywhere = {"listen": "127.0.0.1:0"}
+    config = settings(out, http={"listen": str(port)}, mqtt=anywhere, ssr=anywhere)
+
+    async def main():
+        with open_run(config) as (run, side):
+            stop, feed = asyncio.Event(), stream_feed(config, side, {})
+            serving = asyncio.create_task(Service(run, feed).serve(stop))
+            try:
+                await asyncio.wait_for(visit(feed), 60)
+            finally:
+                stop.set()
+                await serving
+
+    asyncio.run(main())
+
+
+@pytest.mark.slow
+def test_the_probe_fails_while_the_worker_is_stuck_and_not_for_lack_of_data(tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "streamion")
+    port, released = free_port(), threading.Event()
+
+    async def health_becomes(status):
+        while "SSR corrections" not in caplog.text or await status_of(port, "/healthz") != status:
+            await asyncio.sleep(0.05)
+
+    async def visit(feed):
+        monkeypatch.setattr(live, "_STUCK_S", 0.6)
+        await health_becomes(200)
+        feed.take = lambda last=False: lambda: released.wait(60) and []
+        try:
+            await health_becomes(503)
+        finally:
+            released.set()
+        await health_becomes(200)
+        assert await status_of(port, "/readyz") == 503
+
+    serve(tmp_path, port, visit)
+
+
+def test_a_page_that_reconnects_before_the_broker_is_up_gets_the_status(tmp_path, monkeypatch):
+    port, answers, start = free_port(), [], EmbeddedBroker.start
+
+    async def ask_first(broker):
+        answers.append(await status_of(port, "/api/v1/status"))
+        await start(broker)
+
+    monkeypatch.setattr(EmbeddedBroker, "start", ask_first)
+    serve(tmp_path, port, lambda feed: asyncio.sleep(0))
+    assert answers == [200]
