@@ -60,6 +60,10 @@ def _read(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_CONFIG_BYTES + 1)
     except OSError as error:
+        if ":/" in str(path):  # an address may hold a password, so it is not repeated
+            raise UsageError(
+                "the config must be a file, not an address: put that under [[streams]]"
+            ) from None
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
     if len(data) > MAX_CONFIG_BYTES:
         raise UsageError(f"{path} is larger than {MAX_CONFIG_BYTES >> 20} MiB, so it is not a config file")

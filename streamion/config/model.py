@@ -183,7 +183,11 @@ class Config(Section):
         )
         chosen = self.model_dump(mode="json", include=set(names.split()))
         chosen["f107"] = "file" if isinstance(self.f107, Path) else self.f107
-        return chosen | {"monitor": sorted(set(self.monitor)), "ssr_message": self.ssr.message}
+        return chosen | {
+            "monitor": sorted(set(self.monitor)),
+            "ssr_message": self.ssr.message,
+            "slant_tec": self.files.slant_tec,
+        }
 
     @field_validator("f107", mode="plain")
     @classmethod

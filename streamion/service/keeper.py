@@ -48,7 +48,6 @@ class Keeper:
             self._feed.restore(saved)
             closed_ms = self._resume_alerts(run.tally.last_ms)
         run.seed_history()
-        self.checkpoint()
         return closed_ms
 
     def journal(self, solution: Solution) -> None:

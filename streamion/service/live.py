@@ -18,7 +18,7 @@ from streamion.service.keeper import Keeper
 from streamion.service.outlets import Outlets, open_outlets
 from streamion.service.run import Command, Run
 from streamion.service.state import StateFolder
-from streamion.service.streams import name_streams, read_support_files, stream_feed
+from streamion.service.streams import add_late_casters, name_streams, read_support_files, stream_feed
 from streamion.solution import Solution
 from streamion.sources.feed import Feed
 from streamion.sources.stream_feed import now_ms
@@ -70,6 +70,7 @@ class Service:
             ) as outlets:
                 self._outlets, self._outlet_problems = outlets, outlets.problems
                 self._watch(outlets)
+                await self._work(self._keeper.checkpoint)  # only a start that works takes the folder over
                 reading = asyncio.create_task(self._feed.run())
                 try:
                     while not stop.is_set():
@@ -243,7 +244,7 @@ def open_run(config: Config, command: Command = "run") -> Iterator[tuple[Run, St
     with StateFolder(config.out) as state:
         side, archive = read_support_files(config)
         run = Run(command, config, archive.reports, state)
-        run.estimator.spp.klobuchar = archive.klobuchar_at(now_ms())
+        run.estimator.spp.klobuchar = archive.klobuchar_at(config.start_ms or now_ms())
         yield run, side
 
 
@@ -253,8 +254,14 @@ async def run_live(
     command: Command = "run",
     prepare: Callable[[Run], None] | None = None,
 ) -> None:
-    streams = await name_streams(config)
+    failures: list[str] = []
+    streams = await name_streams(config, failures)
     with open_run(config, command) as (run, side):
         if prepare:
             prepare(run)
-        await Service(run, stream_feed(config, side, streams)).serve(stop)
+        feed = stream_feed(config, side, streams)
+        asking = asyncio.create_task(add_late_casters(config, feed, failures))
+        try:
+            await Service(run, feed).serve(stop)
+        finally:
+            asking.cancel()

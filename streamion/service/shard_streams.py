@@ -21,7 +21,7 @@ def lists_ephemerides(entry: Mountpoint) -> bool:
 
 
 async def ephemeris_streams(config: Config, streams: dict[str, SelectedStream]) -> set[str]:
-    """Those that the config marks, and of those that it names in full, what the sourcetable shows to be."""
+    """Those that the config marks, and those that the sourcetable shows to be."""
     marked = {stream.address() for stream in config.streams if stream.ephemerides}
     named = {stream.address() for stream in config.streams} & {each.address for each in streams.values()}
     listed = await sourcetable_entries(named - marked, config.connections)
@@ -29,7 +29,9 @@ async def ephemeris_streams(config: Config, streams: dict[str, SelectedStream]) 
     marked |= {
         address for address, entry in listed.items() if _only_ephemerides(entry, address.caster in placed)
     }
-    return {name for name, selected in streams.items() if selected.address in marked}
+    return {
+        name for name, selected in streams.items() if selected.only_ephemerides or selected.address in marked
+    }
 
 
 def _only_ephemerides(entry: Mountpoint, others_are_placed: bool) -> bool:

@@ -1,7 +1,9 @@
 """From the config's streams to a feed."""
 
+import asyncio
 import logging
 from collections import defaultdict
+from contextlib import suppress
 
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
@@ -16,34 +18,70 @@ from streamion.sources.streams import StreamPool
 
 log = logging.getLogger(__name__)
 
+_LONGEST_RETRY = 256  # times the first, as for streams
 
-async def name_streams(config: Config) -> dict[str, SelectedStream]:
-    """Every stream to open, by station. Patterns are looked up in the casters' sourcetables."""
-    if not config.streams:
-        raise UsageError(
-            "no streams: give ntrip://USER:PASSWORD@HOST:PORT/MOUNT, or [[streams]] in a --config file"
-        )
-    groups: dict[StreamFilter, list[StreamAddress]] = defaultdict(list)
-    chosen_names = {}
-    for stream in config.streams:
-        address = stream.address()
-        if stream.name and address.is_pattern:
-            raise UsageError(f"{address} stands for many streams, so it cannot have the name {stream.name}")
-        groups[stream.select].append(address)
-        chosen_names[address] = stream.name
+
+async def name_streams(config: Config, failures: list[str] | None = None) -> dict[str, SelectedStream]:
+    """Every stream to open, by station. Patterns are looked up in the casters' sourcetables.
+
+    Given `failures`, a caster whose patterns give nothing is noted there, and is an error only if all are.
+    """
+    groups, chosen_names = _by_caster(config)
+    lookups = (
+        resolve_streams(addresses, select, config.connections) for (select, _), addresses in groups.items()
+    )
     streams: dict[str, SelectedStream] = {}
-    for select, addresses in groups.items():
-        for selected in await resolve_streams(addresses, select, config.connections):
+    for found in await asyncio.gather(*lookups, return_exceptions=True):
+        if isinstance(found, InputError) and failures is not None:
+            failures.append(str(found))
+            continue
+        if isinstance(found, BaseException):
+            raise found
+        for selected in found:
             name = chosen_names.get(selected.address) or selected.name
-            if name in streams and streams[name].address != selected.address:
+            if streams.setdefault(name, selected).address != selected.address:
                 log.warning(
                     "%s is left out, as %s is station %s already: give one a name in the config",
                     selected.address, streams[name].address, name,
                 )  # fmt: skip
-            streams.setdefault(name, selected)
-    for name in sorted({*config.monitor, *config.positions} - set(streams)):
+    if failures and not streams:
+        raise InputError("\n".join(failures))
+    for name in [] if failures else sorted({*config.monitor, *config.positions} - set(streams)):
         log.warning("station %s is named in the settings, but no stream has that name", name)
     return streams
+
+
+async def add_late_casters(config: Config, feed: StreamFeed, failures: list[str]) -> None:
+    """Ask again, ever more slowly, until every pattern has given its streams."""
+    wait_s = config.connections.retry_s
+    while failures:
+        feed.caster_problems, failures = failures, []
+        wait_s = min(2 * wait_s, _LONGEST_RETRY * config.connections.retry_s)
+        await asyncio.sleep(wait_s)
+        with suppress(InputError):
+            known = {status.name for status in feed.statuses}
+            streams = await name_streams(config, failures)
+            _add(config, feed, {name: selected for name, selected in streams.items() if name not in known})
+    feed.caster_problems = []
+
+
+def _by_caster(
+    config: Config,
+) -> tuple[dict[tuple[StreamFilter, str], list[StreamAddress]], dict[StreamAddress, str | None]]:
+    if not config.streams:
+        raise UsageError(
+            "no streams: give ntrip://USER:PASSWORD@HOST:PORT/MOUNT, or [[streams]] in a --config file"
+        )
+    groups, chosen_names = defaultdict(list), {}
+    for stream in config.streams:
+        address = stream.address()
+        if stream.name and address.is_pattern:
+            raise UsageError(f"{address} stands for many streams, so it cannot have the name {stream.name}")
+        if address.scheme == "ntrip" and not address.mount:
+            raise UsageError(f"{address} names no mountpoint: add one, or * for all its stations")
+        groups[stream.select, address.caster].append(address)
+        chosen_names[address] = stream.name
+    return groups, chosen_names
 
 
 def read_support_files(config: Config) -> tuple[StationSide, Archive]:
@@ -68,6 +106,10 @@ def stream_feed(config: Config, side: StationSide, streams: dict[str, SelectedSt
         start_ms=config.start_ms,
         recorder=Recorder(config.out / "recordings") if config.files.record else None,
     )
+    _add(config, feed, streams)
+    return feed
+
+
+def _add(config: Config, feed: StreamFeed, streams: dict[str, SelectedStream]) -> None:
     for name, selected in streams.items():
         feed.add(name, selected, config.positions.get(name) if selected.needs_gga else None)
-    return feed

@@ -61,6 +61,7 @@ class SelectedStream:
     position_m: Position | None = None
     """The sourcetable's, good to about a kilometre."""
     needs_gga: bool = False
+    only_ephemerides: bool = False
 
     @property
     def name(self) -> str:
@@ -123,7 +124,10 @@ async def _resolve_caster(
         entries += [entry for entry in selection.chosen if station_name(entry.name) not in named]
         if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
             entries += _ephemeris_stream(table, filter)
-    return [SelectedStream(first.with_mount(each.name), each.position_m, each.needs_gga) for each in entries]
+    return [
+        SelectedStream(first.with_mount(each.name), each.position_m, each.needs_gga, each.is_ephemeris_stream)
+        for each in entries
+    ]
 
 
 def _ephemeris_stream(table: Sequence[Mountpoint], filter: StreamFilter) -> list[Mountpoint]:

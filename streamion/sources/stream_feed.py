@@ -85,6 +85,7 @@ class StreamFeed:
     ) -> None:
         self.arrived = asyncio.Event()
         self.statuses: list[StreamStatus] = []
+        self.caster_problems: list[str] = []
         self._dropped = 0
         self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
         self._channels = dict(side.orbits.glonass_channels)
@@ -127,7 +128,9 @@ class StreamFeed:
         return self._dropped + (self._recorder.dropped if self._recorder else 0)
 
     def problems(self) -> list[str]:
-        found = [f"{name}: {fault}" for name, stream in self._streams.items() if (fault := stream.fault)]
+        found = self.caster_problems + [
+            f"{name}: {fault}" for name, stream in self._streams.items() if (fault := stream.fault)
+        ]
         return found + [
             problem for problem in (self._orbit_problem, self._recorder and self._recorder.problem) if problem
         ]
@@ -281,5 +284,5 @@ class StreamFeed:
     def _forget_old_orbits(self, oldest_ms: int) -> None:
         """In a recording only the slowest stream's time is safe, as another may have a wrong clock."""
         if self._start_ms is not None:
-            oldest_ms = min(stream.decoder.time_ms or oldest_ms for stream in self._streams.values())
+            oldest_ms = min(stream.decoder.time_ms or oldest_ms for stream in list(self._streams.values()))
         self._side.orbits.forget_before(oldest_ms - HOUR_MS)

@@ -110,6 +110,12 @@ def test_a_malformed_url_does_not_leak_its_password(load):
     assert "line 2" in str(refusal.value) and "hunter2" not in str(refusal.value)
 
 
+def test_an_address_in_place_of_the_config_is_not_repeated():
+    with pytest.raises(UsageError, match="must be a file") as refusal:
+        load_config(Path("ntrip://a:hunter2@127.0.0.1/M"))
+    assert "hunter2" not in str(refusal.value)
+
+
 def test_a_missing_secret_or_file_is_named(load):
     with pytest.raises(InputError, match="NOT_SET_ANYWHERE, named by url_env, is not set"):
         load('[webhook]\nurl_env = "NOT_SET_ANYWHERE"').webhook.read_url()

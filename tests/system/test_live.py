@@ -240,6 +240,22 @@ def test_missing_ephemerides_and_an_earlier_recording_are_explained(tmp_path):
         service.says("the streams are earlier than this run")
 
 
+def test_a_caster_that_is_down_at_the_start_joins_later(tmp_path):
+    port = free_port()
+    with (
+        SteppedCaster(network()) as first,
+        run(first, tmp_path, f"ntrip://127.0.0.1:{port}/LATE*") as service,
+    ):
+        feed(service, first, 3)
+        assert f"127.0.0.1:{port}" in service.json("/api/v1/status")["problems"][0]
+        second = SteppedCaster(Simulation({"LATE1": network().sites["SIM001"]}, DEMO_START_MS))
+        second.port = port
+        with second:
+            service.until(lambda: service.metric('stream_up{stream="LATE1"}') == 1)
+            service.until(lambda: not service.json("/api/v1/status")["problems"])
+            service.stop()
+
+
 def test_a_recording_without_its_date_is_explained(tmp_path):
     with (
         SteppedCaster(network()) as source,
