@@ -72,7 +72,7 @@ def jumped(
     first_step = followed & (samples == 0)
     state["rate_tecu_s"] += np.where(first_step | (followed & ~jump), rate_gain * residual_tecu / gap_s, 0)
     samples += followed
-    return jump
+    return np.asarray(jump)
 
 
 def remember(state: NDArray[np.void], links: Links, new_arc: Bools, new_pass: Bools) -> None:

@@ -75,4 +75,5 @@ class Belief:
     @classmethod
     def restored(cls, state: State) -> Self:
         tables: dict[str, type[Table]] = {"biases": BiasStates, "links": Links, "anchors": Anchors}
-        return cls(**state | {name: table.from_records(state[name]) for name, table in tables.items()})
+        restored: State = {name: table.from_records(state[name]) for name, table in tables.items()}
+        return cls(**state | restored)

@@ -52,7 +52,7 @@ class Climate:
             return np.repeat(_FLAT_TECU[:, None], len(_NODES), axis=1)
         across_rows, across_columns = _blurs()
         blurred = across_rows @ self._background.levels_tecu(time_ms) @ across_columns
-        return blurred.reshape(2, -1) * _LEVEL_FACTOR[:, None]
+        return np.asarray(blurred.reshape(2, -1) * _LEVEL_FACTOR[:, None])
 
     def shapes_tecu(self, time_ms: int, iri_tecu: Floats) -> Floats:
         """A row for each of `USUAL_WEIGHT`. They are linear in `iri_tecu`."""

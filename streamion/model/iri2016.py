@@ -57,7 +57,7 @@ class Iri2016:
             or not (density_m3.reshape(len(lat_deg), -1).max(axis=1) > 0).all()
         ):
             raise InputError(f"IRI-2016 gave no density for {moment:%Y-%m-%d}. Use the background pyiri")
-        return np.maximum(density_m3.reshape(len(lat_deg), -1).T, 0)
+        return np.asarray(np.maximum(density_m3.reshape(len(lat_deg), -1).T, 0))
 
     @cached_property
     def _built(self) -> tempfile.TemporaryDirectory[str]:

@@ -23,7 +23,7 @@ def shell_error_tecu(station: Floats, pierce: Floats, slant: Floats) -> Floats:
     sin_elevation = np.sum(ray * station, axis=1)
     reach = np.sqrt(_RADIUS**2 - 1 + sin_elevation**2)
     crossing = (station + (reach - sin_elevation)[:, None] * ray) / _RADIUS
-    return _CONTENT_TECU * (_filled(crossing) * _RADIUS / reach - _filled(pierce) * slant)
+    return np.asarray(_CONTENT_TECU * (_filled(crossing) * _RADIUS / reach - _filled(pierce) * slant))
 
 
 def _filled(place: Floats) -> Floats:

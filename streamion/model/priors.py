@@ -111,5 +111,5 @@ def _with_map(field: Field, belief: Belief, maps: MapSeries, index: int, time_ms
     observed = Information.of(frame.design(vertical) * root[:, None], residual_tecu * root)
     kalman.accumulate(information, observed, frame.weights_of_states)
     states = states + kalman.solve(kalman.factorise(information.matrix), information.vector)
-    f107_sfu, _, states = field.resized(frame, states)
-    return replace(belief, time_ms=time_ms, states=states, information=information.matrix, f107_sfu=f107_sfu)
+    f107_sfu, _, resized = field.resized(frame, states)
+    return replace(belief, time_ms=time_ms, states=resized, information=information.matrix, f107_sfu=f107_sfu)

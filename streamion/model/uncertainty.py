@@ -39,4 +39,4 @@ def _iri_share(belief: Belief) -> Floats:
     covariance = kalman.invert(kalman.factorise(belief.information[last, last]))
     covariance[:_DISTANT_TERMS] = covariance[:, :_DISTANT_TERMS] = 0
     unseen = belief.weather_variance * WEATHER.variance()[_DISTANT_TERMS:].sum()
-    return np.clip(synthesis.variance(covariance) / unseen, 0, 1)
+    return np.asarray(np.clip(synthesis.variance(covariance) / unseen, 0, 1))

@@ -100,4 +100,4 @@ def _abandoned(biases: BiasStates, receivers: Receivers, time_ms: int) -> Bools:
 
 def _tempered(sigmas: Floats) -> Floats:
     """The weight that Student's distribution gives a residual."""
-    return 1 / (1 + (sigmas / _HEAVY_TAIL_SIGMAS) ** 2)
+    return np.asarray(1 / (1 + (sigmas / _HEAVY_TAIL_SIGMAS) ** 2))
