@@ -90,7 +90,10 @@ def read_last_epoch(folder: RunFolder) -> LastEpoch:
     if not path.is_file():
         raise InputError(f"{path} is missing: give the --out folder of a finished replay or run")
     if not layer_files(folder.path / "layers"):
-        raise InputError(f"{folder.path} holds no map: the run ended before its first quarter of an hour")
+        raise InputError(
+            f"{folder.path} holds no map for the page: the run ended before its first quarter of an hour,"
+            " or it is from `solve`, whose last map is in map.png"
+        )
     try:
         summary = json.loads(path.read_bytes())
         for day in summary["settings"]["leap_seconds"]:
