@@ -21,6 +21,7 @@ LONGEST_CHANGE_MS = 30 * MINUTE_MS
 _UNIT_MS = 5 * MINUTE_MS
 _SHORTEST_MS = MINUTE_MS  # below it, the phase's own noise outweighs the model's
 _OUTLIER_SIGMAS = 8.0
+_SOFT_EDGE = 0.15
 _MOST_COMMON_SIGMAS = 30.0
 
 
@@ -38,10 +39,15 @@ class Followed:
     """The map before the phase is heard."""
     change_tecu: Floats
     """For each of `now`, the phase's change beyond that prediction."""
-    outlier: Bools
+    credit: Floats
+    """For each of `now`, 1 for an ordinary change, falling to 0 for an outlier."""
     vtec_tecu: Floats
     surprise: float
     """The variance of the correction over what the process noise leads one to expect. NaN with no data."""
+
+    @property
+    def outlier(self) -> Bools:
+        return np.asarray(self.credit == 0)
 
 
 class Follower:
@@ -67,22 +73,26 @@ class Follower:
         now, then = links.continuing(belief.links if elapsed_ms <= LONGEST_CHANGE_MS else Links.empty())
         change_tecu = (links.phase_tecu - reader @ predicted_tecu)[now] - belief.anchors.residual_tecu[then]
         sigma_tecu = belief.anchors.sigma_tecu[then] * change_growth(max(elapsed_ms, _SHORTEST_MS))
-        outlier = _stands_out(change_tecu / sigma_tecu, links.receiver[now])
+        credit = _credit(change_tecu / sigma_tecu, links.receiver[now])
 
         pull = np.zeros(len(belief.links))
-        pull[then] = np.where(outlier, 0, change_tecu * self._weight[then])
+        pull[then] = credit * change_tecu * self._weight[then]
         correction = self._covariance @ synthesis.analyse(self.frame.amplitude * (pull @ self.reader))
         vtec_tecu = predicted_tecu + frame.amplitude * synthesis.synthesise(correction)
 
         expected = self._freedom * len(now) / max(len(belief.links), 1) * elapsed_ms / _UNIT_MS
         surprise = float(np.sum(correction**2 / self._noise)) / expected if expected > 0.5 else np.nan
         return Followed(
-            frame, links, reader, now, then, predicted_tecu, change_tecu, outlier, vtec_tecu, surprise
+            frame, links, reader, now, then, predicted_tecu, change_tecu, credit, vtec_tecu, surprise
         )
 
 
-def _stands_out(sigmas: Floats, receiver: Ints) -> Bools:
-    """Beyond the noise, and beyond the receiver's other rays: a storm moves them all."""
+def _credit(sigmas: Floats, receiver: Ints) -> Floats:
+    """An outlier is beyond the noise, and beyond the receiver's other rays: a storm moves them all.
+
+    The edge is soft, as a ray pulls hardest there: a millimetre must not decide whether it counts.
+    """
     numbers, group = np.unique(receiver, return_inverse=True)
     common = group_median(np.abs(sigmas), group, len(numbers))[group]
-    return np.asarray(np.abs(sigmas) > _OUTLIER_SIGMAS + 4 * np.minimum(common, _MOST_COMMON_SIGMAS))
+    limit = _OUTLIER_SIGMAS + 4 * np.minimum(common, _MOST_COMMON_SIGMAS)
+    return np.asarray(np.interp(np.abs(sigmas) / limit, [1 - _SOFT_EDGE, 1 + _SOFT_EDGE], [1.0, 0.0]))

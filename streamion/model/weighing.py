@@ -49,6 +49,8 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
     change_tecu[seen.now] = phase_tecu[seen.now] - belief.anchors.residual_tecu[seen.then]
     change_sigmas = change_tecu / (noise.change_tecu * change_growth(elapsed_ms))
     change_tecu[seen.now[seen.outlier]] = np.nan
+    credit = np.zeros(len(links))
+    credit[seen.now] = seen.credit
 
     biases = with_phase_moves(belief.biases, links, change_tecu, elapsed_ms)
     jumped, certain = jumps(biases, links, level_tecu, noise.level_tecu, time_ms)
@@ -73,7 +75,7 @@ def weigh(belief: Belief, seen: Followed, receivers: Receivers, priors: BiasStat
         noise.crowd,
         level_weight=np.where(levels.outlier, 0, counts * share * _tempered(levels.scatter) / level_tecu2),
         change_weight=np.where(
-            np.isnan(change_tecu), 0, counts * _tempered(change_sigmas / rougher) / change_tecu2
+            np.isnan(change_tecu), 0, credit * counts * _tempered(change_sigmas / rougher) / change_tecu2
         ),
         change_sigma_tecu=rougher * noise.change_tecu,
     )

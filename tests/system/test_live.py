@@ -134,7 +134,7 @@ def test_faulty_stations_are_named_and_the_rest_carry_on(tmp_path):
         run(source, tmp_path) as service,
     ):
         feed(service, source, 60)
-        feed(service, source, 30, spoil=garbage)
+        feed(service, source, 60, spoil=garbage)
         stations = {each["name"]: each for each in service.json("/api/v1/stations")["stations"]}
         assert "do not fit its position" in stations["SIM001"]["reason"] and "SIM002: its" in status(service)
         assert service.metric('station_state{cause="position",state="faulty",station="SIM001"}') == 1
@@ -143,7 +143,7 @@ def test_faulty_stations_are_named_and_the_rest_carry_on(tmp_path):
         assert all(stations[f"SIM{number:03d}"]["state"] == "used" for number in range(6, STATIONS + 1))
         service.stop()
         assert all(f"WARNING SIM00{number}" in service.log for number in (1, 2, 3, 4)), service.log
-    assert products.summary(tmp_path / "out")["epochs"] == 90 and not products.alerts(tmp_path / "out")
+    assert products.summary(tmp_path / "out")["epochs"] == 120 and not products.alerts(tmp_path / "out")
 
 
 def test_outputs_that_are_down_stop_nothing_and_catch_up(program, tmp_path):
