@@ -15,9 +15,11 @@ from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, frequency_hz, signal_id
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, leap_seconds
+from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from streamion.sources.stream_feed import now_ms
 
+_NO_OUTAGES = Imperfections(outage_every_ms=None)  # each would cost one epoch the wait of max_wait_s
 _PAST_MS = 7 * MINUTE_MS
 _MORE_SIGNALS = {
     (GPS, 2): ("2L", "5Q"),
@@ -47,7 +49,7 @@ def encode_load(stations: int, duration_s: int) -> Load:
     )
     needed_ms = round((time.monotonic() - started_s) / 6 * duration_s * SECOND_MS) + 30 * SECOND_MS
     start_ms = (now_ms() + needed_ms) // 30_000 * 30_000 + 30_000
-    simulation = Simulation(stations, start_ms - _PAST_MS, interval_ms=SECOND_MS)
+    simulation = Simulation(stations, start_ms - _PAST_MS, interval_ms=SECOND_MS, imperfections=_NO_OUTAGES)
     past_ms = list(range(start_ms - _PAST_MS, start_ms - 1, 30_000))
     epochs = _encode(simulation, past_ms + [start_ms + SECOND_MS * second for second in range(duration_s)])
     greetings = {name: encode_station(simulation.info(name)) for name in simulation.sites}
