@@ -56,7 +56,7 @@ spec:
             timeoutSeconds: 5
           # For 500 streams: see docs/deployment.md.
           resources:
-            requests: {cpu: 500m, memory: 1536Mi}
+            requests: {cpu: 250m, memory: 768Mi}
             limits: {memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false

@@ -11,5 +11,5 @@
 - op: replace
   path: /spec/template/spec/containers/0/resources
   value:
-    requests: {cpu: "1", memory: 2Gi}
+    requests: {cpu: 500m, memory: 1536Mi}
     limits: {memory: 4Gi}

@@ -60,7 +60,7 @@ spec:
             timeoutSeconds: 5
           # For 500 streams each: see docs/deployment.md.
           resources:
-            requests: {cpu: 500m, memory: 256Mi}
+            requests: {cpu: 250m, memory: 512Mi}
             limits: {memory: 1Gi}
           securityContext:
             allowPrivilegeEscalation: false
