@@ -44,7 +44,9 @@ def run(data: Path) -> dict[str, float]:
 
 
 def peer_tec(files: list[Path], systems: str) -> object:
-    return gnss_tec.calc_tec_from_rinex(*files, gnss_tec.TECConfig(constellations=systems)).collect()
+    """Its arcs need the rows in order of time, which Polars' streaming engine does not always keep."""
+    query = gnss_tec.calc_tec_from_rinex(*files, gnss_tec.TECConfig(constellations=systems))
+    return query.collect(engine="in-memory")
 
 
 def difference_tecu(ours: pd.DataFrame, peer: object) -> pd.Series:
