@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from streamion.model import kalman
 from streamion.model.background import open_background
+from streamion.model.design import Design
 from streamion.model.field import Field
 from streamion.model.links import reader
 
@@ -25,7 +26,7 @@ def run(data: Path) -> dict[str, float]:
     chance, field = np.random.default_rng(0), Field(open_background("none"))
     frame, count = field.frame(0, 120.0), STATES - len(field.variance)
     places_rad = np.arcsin(chance.uniform(-1, 1, RAYS)), chance.uniform(-np.pi, np.pi, RAYS)
-    design = frame.design(reader(*places_rad, chance.uniform(1, 2.4, RAYS)))
+    design = Design(frame, reader(*places_rad, chance.uniform(1, 2.4, RAYS)))
     owners = chance.integers([0, SATELLITES], [SATELLITES, count], (RAYS, 2))
     biases = sparse.csr_array((np.ones(2 * RAYS), owners.ravel(), 2 * np.arange(RAYS + 1)), (RAYS, count))
     variance, residual = np.append(np.full(count, 100.0), field.variance), chance.normal(size=RAYS)
@@ -35,7 +36,9 @@ def run(data: Path) -> dict[str, float]:
         kalman.accumulate(information, kalman.observe(biases, design, residual), frame.weights_of_states)
         return kalman.solve(kalman.factorise(information.matrix), information.vector)
 
-    whole_design = np.hstack([biases.toarray(), design @ frame.weights_of_states])
+    whole_design = np.hstack(
+        [biases.toarray(), design.whole @ frame.weights_of_states]
+    )
     with threadpool_limits(1):
         started_s = time.process_time()
         theirs, _ = update(np.zeros(STATES), np.diag(variance), residual, np.eye(RAYS), whole_design)

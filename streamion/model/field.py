@@ -100,13 +100,9 @@ class Frame:
         harmonics = self.amplitude**2 * synthesis.variance(covariance[SHAPES:, SHAPES:])
         return np.asarray(np.sum(with_shapes * self.shapes_tecu, axis=0) + harmonics)
 
-    def design(self, reader: Sparse) -> Floats:
-        """How the weights enter `reader @ vtec_tecu`."""
-        return np.hstack([reader @ self.shapes_tecu.T, self.harmonic_design(reader)])
-
-    def harmonic_design(self, reader: Sparse) -> Floats:
-        entries = reader.data * self.amplitude[reader.indices], reader.indices, reader.indptr
-        return np.asarray(sparse.csr_array(entries, shape=reader.shape) @ synthesis.at_nodes())
+    def analyse(self, values: Floats) -> Floats:
+        """From the nodes to the weights: the transpose of what `vtec_tecu` does with them."""
+        return np.append(self.shapes_tecu @ values, synthesis.analyse(self.amplitude * values))
 
 
 class Field:

@@ -13,7 +13,8 @@ from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 from streamion.gnss.time import MINUTE_MS
 from streamion.model import kalman, synthesis
 from streamion.model.belief import Belief
-from streamion.model.field import Field, Frame
+from streamion.model.design import Design
+from streamion.model.field import SHAPES, Field, Frame
 from streamion.model.kalman import Sparse
 from streamion.model.links import Links, change_growth
 
@@ -57,9 +58,9 @@ class Follower:
         self.reader = belief.links.reader()
         self._weight = belief.anchors.weight / (belief.anchors.sigma_tecu * change_growth(_UNIT_MS)) ** 2
         self._noise = field.transition(_UNIT_MS, belief.activity)[1][-synthesis.TERMS :]
-        design = frame.harmonic_design(self.reader)
-        design *= np.sqrt(self._weight)[:, None]
-        self._covariance = kalman.invert(kalman.factorise(design.T @ design + np.diag(1 / self._noise)))
+        design = Design.of(frame, self.reader, np.sqrt(self._weight))
+        normal = design.crossed(design)[SHAPES:, SHAPES:]
+        self._covariance = kalman.invert(kalman.factorise(normal + np.diag(1 / self._noise)))
         self._freedom = float(np.sum(1 - self._covariance.diagonal() / self._noise))
 
     def follow(self, time_ms: int, links: Links) -> Followed:

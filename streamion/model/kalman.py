@@ -5,7 +5,7 @@ the correction to that state.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
@@ -37,6 +37,15 @@ class Information:
         return type(self)(transposed @ (transposed @ self.matrix).T, transposed @ self.vector)
 
 
+class Dense(Protocol):
+    """The dense columns of a design matrix, which need not be formed."""
+
+    def normal(self, residual: Floats) -> Information: ...
+
+    def combined(self, rows: Sparse) -> Floats:
+        """`rows @` the columns."""
+
+
 def predict(matrix: Floats, keep: Floats, noise: Floats, changes: Information) -> Information:
     """The time update, with observations that span it.
 
@@ -58,16 +67,16 @@ def predict(matrix: Floats, keep: Floats, noise: Floats, changes: Information) -
     return Information(result, vector)
 
 
-def observe(biases: Sparse, design: Floats, residual: Floats, local: Sparse | None = None) -> Information:
+def observe(biases: Sparse, design: Dense, residual: Floats, local: Sparse | None = None) -> Information:
     """The normal equations of observations that have been divided by their sigma.
 
     `biases` and `design` are their sparse and dense columns. `local` has further biases, at most
     one to a row, which are eliminated: nothing is known of them before or kept after.
     """
-    count, dense = biases.shape[1], Information.of(design, residual)
+    count, dense = biases.shape[1], design.normal(residual)
     matrix = np.empty((count + len(dense.vector),) * 2)
     matrix[:count, :count] = (biases.T @ biases).toarray()
-    matrix[:count, count:] = biases.T @ design
+    matrix[:count, count:] = design.combined(biases.T)
     matrix[count:, :count] = matrix[:count, count:].T
     matrix[count:, count:] = dense.matrix
     vector = np.concatenate([biases.T @ residual, dense.vector])
@@ -75,7 +84,8 @@ def observe(biases: Sparse, design: Floats, residual: Floats, local: Sparse | No
         means = local.T.tocsr().multiply(np.maximum(local.power(2).sum(axis=0), 1e-300)[:, None] ** -0.5)
         shared = means @ biases
         touched = np.unique(shared.indices)
-        taken = Information.of(np.hstack([shared[:, touched].toarray(), means @ design]), means @ residual)
+        columns = np.hstack([shared[:, touched].toarray(), design.combined(means)])
+        taken = Information.of(columns, means @ residual)
         where = np.concatenate([touched, np.arange(count, len(vector))])
         matrix[np.ix_(where, where)] -= taken.matrix
         vector[where] -= taken.vector

@@ -14,6 +14,7 @@ from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, to_utc
 from streamion.model import kalman
 from streamion.model.belief import Belief
 from streamion.model.bias_states import BiasStates, receiver_keys, satellite_keys
+from streamion.model.design import Design
 from streamion.model.field import Field
 from streamion.model.kalman import Information
 from streamion.model.links import reader
@@ -108,7 +109,7 @@ def _with_map(field: Field, belief: Belief, maps: MapSeries, index: int, time_ms
     residual_tecu = vtec_tecu - vertical @ frame.vtec_tecu(frame.weights(states))
 
     information = kalman.predict(belief.information, keep, noise, Information.zeros(2 * len(keep)))
-    observed = Information.of(frame.design(vertical) * root[:, None], residual_tecu * root)
+    observed = Design.of(frame, vertical, root).normal(residual_tecu * root)
     kalman.accumulate(information, observed, frame.weights_of_states)
     states = states + kalman.solve(kalman.factorise(information.matrix), information.vector)
     f107_sfu, _, resized = field.resized(frame, states)

@@ -10,9 +10,10 @@ from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.model import kalman
 from streamion.model.belief import Anchors, Belief
 from streamion.model.bias_states import BiasStates, receiver_of
+from streamion.model.design import Design
 from streamion.model.field import Field, Frame
 from streamion.model.follower import Followed, Follower
-from streamion.model.kalman import Information, Sparse
+from streamion.model.kalman import Information
 from streamion.model.weighing import Verdict
 
 JOINT_RECEIVER_BIASES = 600
@@ -24,7 +25,6 @@ _ALONE_WALK_TECU2_PER_H = 0.5**2  # outside the matrix, a bias must also keep up
 _USUAL_SURPRISE = 1.5
 _ACTIVITY_LASTS_MS = 30 * MINUTE_MS
 _MOST_ACTIVITY = 6.0
-_CHUNK = 8192  # rays, to bound the memory of a design matrix
 
 
 def step(
@@ -84,18 +84,19 @@ def _drifted(belief: Belief, time_ms: int) -> Floats:
 
 def _changes(follower: Follower, seen: Followed, weight: Floats) -> Information:
     """Over the field's states at the last step, and then those now."""
-    old, new = follower.frame, seen.frame
-    size = old.weights_of_states.shape[0]
-    total = Information.zeros(2 * size)
-    for start in range(0, len(weight), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        root = np.sqrt(weight[rows])
-        before = old.design(_scaled(follower.reader[seen.then[rows]], -root))
-        after = new.design(_scaled(seen.reader[seen.now[rows]], root))
-        part = Information.of(np.hstack([before, after]), root * seen.change_tecu[rows])
-        total.matrix[:] += part.matrix
-        total.vector[:] += part.vector
-    return total.through(sparse.block_diag([old.weights_of_states, new.weights_of_states], format="csr"))
+    root = np.sqrt(weight)
+    old = Design.of(follower.frame, follower.reader[seen.then], -root)
+    new = Design.of(seen.frame, seen.reader[seen.now], root)
+    before, after, tie = (
+        old.normal(root * seen.change_tecu),
+        new.normal(root * seen.change_tecu),
+        old.crossed(new),
+    )
+    both = Information(
+        np.block([[before.matrix, tie], [tie.T, after.matrix]]), np.append(before.vector, after.vector)
+    )
+    mappings = [old.frame.weights_of_states, new.frame.weights_of_states]
+    return both.through(sparse.block_diag(mappings, format="csr"))
 
 
 def _with_new_biases(
@@ -132,7 +133,7 @@ def _levels(seen: Followed, verdict: Verdict, joint: Bools) -> Information:
     columns = np.column_stack([levels.satellite, levels.receiver]).ravel()
     entries = np.repeat(root, 2), columns, 2 * np.arange(len(root) + 1)
     biases = sparse.csr_array(entries, shape=(len(root), len(joint)))
-    design = seen.frame.design(_scaled(seen.reader, root))
+    design = Design.of(seen.frame, seen.reader, root)
     return kalman.observe(biases[:, joint], design, root * residual_tecu, local=biases[:, ~joint])
 
 
@@ -155,7 +156,3 @@ def _after_use(biases: BiasStates, verdict: Verdict, level_tecu: Floats, time_ms
         used_ms=np.where(used, time_ms, biases.used_ms),
         refusals=np.where(used, 0, biases.refusals + touched(verdict.trust == 1)),
     )
-
-
-def _scaled(reader: Sparse, factor: Floats) -> Sparse:
-    return sparse.diags_array(factor) @ reader

@@ -11,7 +11,7 @@ from streamion.gnss.maps import IONEX_GRID
 from streamion.model.kalman import Sparse
 
 TERMS = (MAX_DEGREE + 1) ** 2
-_ROWS = IONEX_GRID.shape[0]
+_ROWS, _COLUMNS = IONEX_GRID.shape
 
 
 def synthesise(coefficients: Floats) -> Floats:
@@ -24,6 +24,24 @@ def analyse(values: Floats) -> Floats:
     """The transpose of `synthesise`."""
     legendre, waves = _factors()
     return np.asarray((values.reshape(_ROWS, -1) @ waves.T).ravel() @ legendre)
+
+
+def analyse_pairs(between: Sparse, left: Floats, right: Floats) -> Floats:
+    """`analyse` on both sides of a sparse matrix between nodes, weighted by `left` and `right` at them."""
+    (rows, by_order), waves, entries = _rows_and_orders(), _factors()[1], between.tocoo()
+    (row, column), (other_row, other_column) = (np.divmod(node, _COLUMNS) for node in entries.coords)
+    pairs, pair = np.unique(row * _ROWS + other_row, return_inverse=True)
+    values = entries.data * left[entries.row] * right[entries.col]
+    blocks = sparse.coo_array(
+        (values, (column * len(pairs) + pair, other_column)), shape=(_COLUMNS * len(pairs), _COLUMNS)
+    )
+    between_orders = waves @ (blocks.tocsr() @ waves.T).reshape(_COLUMNS, -1)
+    first, second = rows.T[:, pairs // _ROWS].copy(), rows.T[:, pairs % _ROWS].copy()
+    order = by_order.argmax(axis=1)
+    result = np.empty((TERMS, TERMS))
+    for wave, block in enumerate(between_orders.reshape(len(waves), len(pairs), len(waves))):
+        result[order == wave] = first[order == wave] @ (block.T.copy()[order] * second).T
+    return result
 
 
 def variance(covariance: Floats) -> Floats:

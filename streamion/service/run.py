@@ -1,5 +1,6 @@
 """What a replay and a live run share: the estimator, the product files, the summary and the checkpoint."""
 
+import gc
 import json
 import logging
 import threading
@@ -133,7 +134,10 @@ class Run:
             threading.Thread(target=prepare, name="background").start()
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
-        self.solution = solution = self.estimator.solve(epoch)
+        solution = self.estimator.solve(epoch)
+        if self.solution is None:
+            gc.freeze()  # or each full collection walks the libraries' objects, and holds up its epoch
+        self.solution = solution
         if self.final:
             self.final.add(solution)
         tally = self.tally

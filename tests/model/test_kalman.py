@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from filterpy.kalman import predict, update
@@ -6,10 +8,17 @@ from scipy import sparse
 from streamion.gnss.harmonics import basis
 from streamion.gnss.maps import IONEX_GRID
 from streamion.model import kalman, synthesis
+from streamion.model.design import FEW_RAYS, Design
+from streamion.model.field import SHAPES, Frame
 from streamion.model.kalman import Information
 from streamion.model.links import reader
 
 BIASES, FIELD, WEIGHTS, RAYS = 5, 7, 4, 12
+
+
+class Plain:
+    def __init__(self, design):
+        self.normal, self.combined = partial(Information.of, design), lambda rows: rows @ design
 
 
 @pytest.fixture
@@ -45,7 +54,7 @@ def test_steps_of_levels_and_changes_equal_filterpy(chance):
         spanned = Information.of(spanning, changes - spanning @ np.append(mean[BIASES:], predicted[BIASES:]))
         information = kalman.predict(matrix, keep, noise, spanned)
         level_design = np.hstack([biases, design @ mapping])
-        observed = kalman.observe(sparse.csr_array(biases), design, levels - level_design @ predicted)
+        observed = kalman.observe(sparse.csr_array(biases), Plain(design), levels - level_design @ predicted)
         kalman.accumulate(information, observed, sparse.csr_array(mapping))
         correction, ours = solved(information)
         mean, matrix = predicted + correction, information.matrix
@@ -86,7 +95,7 @@ def test_local_biases_are_eliminated_as_if_they_had_been_states(chance):
     expected = kalman.forget(Information.of(np.hstack([local, shared, design]), residual), np.arange(3))
     unused = np.zeros((RAYS, 1))
     ours = kalman.observe(
-        sparse.csr_array(shared), design, residual, sparse.csr_array(np.hstack([local, unused]))
+        sparse.csr_array(shared), Plain(design), residual, sparse.csr_array(np.hstack([local, unused]))
     )
     np.testing.assert_allclose(ours.matrix, expected.matrix, atol=1e-10)
     np.testing.assert_allclose(ours.vector, expected.vector, atol=1e-10)
@@ -99,6 +108,24 @@ def test_separated_sums_equal_the_plain_harmonics(chance):
     np.testing.assert_allclose(synthesis.synthesise(coefficients), coefficients @ plain, atol=1e-9)
     np.testing.assert_allclose(synthesis.analyse(values), plain @ values, atol=1e-8)
     np.testing.assert_allclose(synthesis.variance(spread), np.sum(plain * (spread @ plain), axis=0))
+
+
+@pytest.mark.parametrize("rays", [0, FEW_RAYS, FEW_RAYS + 1])
+def test_sums_between_nodes_equal_the_products_of_whole_designs(chance, rays):
+    harmonics = basis(*IONEX_GRID.nodes_rad)
+    nodes, designs, wholes = harmonics.shape[1], [], []
+    for _ in range(2):
+        shapes, amplitude = chance.normal(size=(SHAPES, nodes)), chance.uniform(0.5, 2, nodes)
+        rows = reader(chance.uniform(-1.57, 1.57, rays), chance.uniform(-3.2, 3.2, rays), np.ones(rays))
+        factor = chance.normal(size=rays)
+        designs.append(Design.of(Frame(0, np.zeros(nodes), shapes, amplitude, amplitude), rows, factor))
+        wholes.append(factor[:, None] * (rows @ np.vstack([shapes, amplitude * harmonics]).T))
+    residual, mixing = chance.normal(size=rays), chance.normal(size=(3, rays))
+    normal = designs[0].normal(residual)
+    np.testing.assert_allclose(normal.matrix, wholes[0].T @ wholes[0], atol=1e-9)
+    np.testing.assert_allclose(normal.vector, residual @ wholes[0], atol=1e-9)
+    np.testing.assert_allclose(designs[0].crossed(designs[1]), wholes[0].T @ wholes[1], atol=1e-9)
+    np.testing.assert_allclose(designs[0].combined(sparse.csr_array(mixing)), mixing @ wholes[0], atol=1e-9)
 
 
 def test_rays_read_the_map_as_its_users_do_at_the_poles_and_the_date_line_too(chance):
