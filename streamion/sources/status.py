@@ -1,6 +1,6 @@
 """How a live stream is doing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
@@ -19,3 +19,5 @@ class StreamStatus:
     reconnects: int = 0
     """Tries after the first, whether they worked or not."""
     latency_s: float | None = None
+    discarded: dict[str, int] = field(default_factory=dict)
+    """How much of what valid frames carried could not be used, by the reason. Replaced, never changed."""

@@ -142,6 +142,7 @@ class StreamFeed:
             for tick in count():
                 await asyncio.sleep(_UNFINISHED_EPOCH_S / 2)
                 self._finish_epochs()
+                self._show_discards()
                 up = sum(status.up for status in self.statuses)
                 if up != logged_up and (up == len(self.statuses) or tick % 10 == 9):
                     log.info("%d of %d streams are up", up, len(self.statuses))
@@ -248,6 +249,13 @@ class StreamFeed:
             silent = time.monotonic() - stream.heard_s > _UNFINISHED_EPOCH_S and not stream.held
             if silent and (self._start_ms is None or not stream.status.up):
                 self._queue(name, stream, stream.decoder.flush())
+
+    def _show_discards(self) -> None:
+        for stream in self._streams.values():
+            status, notes = stream.status, stream.decoder.notes
+            for reason in sorted(notes.keys() - status.discarded.keys()):
+                log.info("%s: discarded: %s", status.name, reason)
+            status.discarded = dict(notes)
 
     def _station_epochs(self, arrivals: list[_Arrival]) -> list[StationEpoch]:
         """A station's description takes effect just before its next epoch."""
