@@ -10,7 +10,7 @@ import numpy as np
 from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID
-from streamion.gnss.time import to_utc
+from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.outputs.files.disk import replacing
 from streamion.solution import Solution
 
@@ -56,12 +56,17 @@ def layer_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("*/[0-9]*.npz"))
 
 
+def _on_its_mark(time_ms: int) -> int:
+    """The run that wrote it may have known of other leap seconds than this process does."""
+    return from_utc(to_utc(time_ms + MINUTE_MS // 2).replace(second=0, microsecond=0))
+
+
 def read_layers(path: Path) -> Layers:
     try:
         with np.load(path) as stored:
             if stored["format"] > FORMAT:
                 raise InputError("a newer streamion wrote it")
             values = {name: stored[name] for name in LAYER_NAMES}
-            return Layers(int(stored["gps_time_ms"]), values, str(stored["state"]) or None)
+            return Layers(_on_its_mark(int(stored["gps_time_ms"])), values, str(stored["state"]) or None)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path}: {error}") from None
