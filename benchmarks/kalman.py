@@ -36,9 +36,7 @@ def run(data: Path) -> dict[str, float]:
         kalman.accumulate(information, kalman.observe(biases, design, residual), frame.weights_of_states)
         return kalman.solve(kalman.factorise(information.matrix), information.vector)
 
-    whole_design = np.hstack(
-        [biases.toarray(), design.whole @ frame.weights_of_states]
-    )
+    whole_design = np.hstack([biases.toarray(), design.whole @ frame.weights_of_states])
     with threadpool_limits(1):
         started_s = time.process_time()
         theirs, _ = update(np.zeros(STATES), np.diag(variance), residual, np.eye(RAYS), whole_design)

@@ -16,7 +16,7 @@ from streamion.gnss.time import SECOND_MS, parse_utc
 from streamion.outputs.caster import Caster
 from streamion.outputs.mqtt import BrokerAddress
 from streamion.outputs.topics import COEFFICIENTS
-from streamion.sources.stream_feed import now_ms
+from streamion.sources.intake import now_ms
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running
 

@@ -57,6 +57,7 @@ def caster(
     ] = None,
 ) -> None:
     """Serve recordings, RINEX files or a simulation over NTRIP."""
+    from streamion.config.logins import Listen
     from streamion.outputs.caster import Caster
     from streamion.simulate.files import FileFeed
     from streamion.simulate.serving import simulation_feed
@@ -70,7 +71,10 @@ def caster(
         raise typer.BadParameter("--speed takes a number from 0 up")
     if date and not 1981 <= date.year < 2038:
         raise typer.BadParameter("--date takes a day from 1981 to 2037")
-    host, port = _host_and_port(listen)
+    try:
+        host, port = Listen.parse(listen)
+    except InputError as error:
+        raise typer.BadParameter(str(error), param_hint="--listen") from None
     server = Caster(host, port, _credentials(required=not is_loopback(host)))
     day_ms, interval_ms = gps_ms(date) if date else None, interval * SECOND_MS if interval else None
     if simulate:
@@ -87,13 +91,6 @@ def caster(
         _serve(server, files.feed(), speed, _date_option(files.first_ms))
     if any(report.status == "unreadable" for report in files.reports):
         raise typer.Exit(3)
-
-
-def _host_and_port(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdecimal() and len(port) <= 5 and int(port) < 65536):
-        raise typer.BadParameter(f"--listen takes HOST:PORT, such as 127.0.0.1:2101, not {text!r}")
-    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def _credentials(*, required: bool) -> tuple[str, str] | None:
@@ -177,10 +174,10 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
 
 
 def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
+    from streamion.config.logins import Listen
     from streamion.simulate.serving import EPHEMERIS_MOUNT
 
-    host = f"[{server.host}]" if ":" in server.host else server.host
-    url, mounts = f"ntrip://{host}:{server.port}", [mount.name for mount in feed.mounts]
+    url, mounts = f"ntrip://{Listen(server.host, server.port)}", [mount.name for mount in feed.mounts]
     listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]
     ephemerides = f" {url}/{EPHEMERIS_MOUNT}" if EPHEMERIS_MOUNT in mounts else ""  # a pattern picks stations
     typer.echo(f"Serving on {url}: {' '.join(listed)}")

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import logging
 import random
 import re
@@ -20,7 +21,9 @@ from urllib.parse import unquote
 import aiomqtt
 
 from streamion.gnss.errors import InputError
-from streamion.outputs.topics import ALERTS, COEFFICIENTS, Message, offline_message
+from streamion.outputs.payloads import Payload
+from streamion.outputs.sender import Sender
+from streamion.outputs.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
 
 log = logging.getLogger(__name__)
 
@@ -101,24 +104,20 @@ def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
         raise InputError(f"cannot read {ca_file} as CA certificates in PEM form: {error}") from None
 
 
-class MqttPublisher:
+class MqttPublisher(Sender):
     """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
 
     While the broker is away, every topic but the alerts keeps only its newest message.
-    To stop, `drain` and then cancel `run`, which leaves an offline status behind.
+    Cancelling `run` leaves an offline status behind.
     """
 
     def __init__(self, address: BrokerAddress) -> None:
+        super().__init__()
         self.address = address
         self.connected = False
-        self.problem = ""
-        """Why nothing can be published, in plain words; empty if all is well."""
-        self.dropped = 0
         self._identifier = f"streamion-{secrets.token_hex(6)}"
         self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
         self._retained: dict[str, Message] = {}
-        self._offered, self._idle = asyncio.Event(), asyncio.Event()
-        self._idle.set()
 
     def offer(self, messages: Iterable[Message]) -> None:
         """Never waits. Call it on the event loop."""
@@ -127,15 +126,13 @@ class MqttPublisher:
                 self._retained[message.topic] = message
             self._queues.setdefault(message.topic, deque()).append(message)
             self._trim(message.topic)
-            self._idle.clear()
-            self._offered.set()
+            self._wake()
 
-    async def drain(self, timeout_s: float) -> bool:
-        """Whether all that was offered got out in time."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await self._idle.wait()
-        return self._idle.is_set()
+    def offer_alerts(self, payloads: Iterable[Payload]) -> None:
+        self.offer(map(alert_message, payloads))
+
+    def unsent_alerts(self) -> list[Payload]:
+        return [json.loads(message.payload) for message in self._queues[ALERTS]]
 
     async def run(self) -> None:
         """Connect and reconnect until cancelled."""

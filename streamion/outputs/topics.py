@@ -43,7 +43,7 @@ def messages(
     return [
         Message(COEFFICIENTS, to_json(payloads.coefficients_payload(solution)), qos=1, retain=True),
         *(
-            Message(ALERTS, to_json(payloads.alert_payload(alert, simulated=simulated)), qos=1)
+            alert_message(payloads.alert_payload(alert, simulated=simulated))
             for alert in solution.anomalies.events
         ),
         Message(ALERTS + "/active", to_json(payloads.active_alerts_payload(solution)), qos=1, retain=True),
@@ -60,6 +60,10 @@ def messages(
             for fixes in solution.spp
         ),
     ]
+
+
+def alert_message(payload: payloads.Payload) -> Message:
+    return Message(ALERTS, to_json(payload), qos=1)
 
 
 def status_message(

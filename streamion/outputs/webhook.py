@@ -18,6 +18,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.time import from_unix
 from streamion.monitor.results import Alert, Place
 from streamion.outputs.payloads import Payload, alert_payload
+from streamion.outputs.sender import Sender
 
 log = logging.getLogger(__name__)
 
@@ -42,42 +43,37 @@ class _Failure:
         return self.status not in _WORTH_RETRYING or error_answers >= MAX_ERROR_ANSWERS
 
 
-class Webhook:
+class Webhook(Sender):
     """A receiver that is away is retried for as long as the alert stays in the queue."""
 
     def __init__(self, url: str, *, first_retry_s: float = 1.0) -> None:
+        super().__init__()
         self._url = _checked(url)
         self._first_retry_s = first_retry_s
-        self.problem = ""
-        """Why the last attempt failed, in plain words; empty if all is well."""
-        self.dropped = 0
         self._queue: deque[Payload] = deque()
-        self._offered, self._idle = asyncio.Event(), asyncio.Event()
-        self._idle.set()
+        self._in_flight: Payload | None = None
 
     def offer(self, alerts: Iterable[Alert], *, simulated: bool = False) -> None:
-        """Never waits. Call it on the event loop. A full queue loses its oldest."""
-        for alert in alerts:
-            self._queue.append(alert_payload(alert, simulated=simulated))
+        self.offer_alerts(alert_payload(alert, simulated=simulated) for alert in alerts)
+
+    def offer_alerts(self, payloads: Iterable[Payload]) -> None:
+        for payload in payloads:
+            self._queue.append(payload)
             if len(self._queue) > MAX_QUEUED:
                 self._queue.popleft()
                 self.dropped += 1
-            self._idle.clear()
-            self._offered.set()
+            self._wake()
 
-    async def drain(self, timeout_s: float) -> bool:
-        """Whether the queue emptied in time."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await self._idle.wait()
-        return self._idle.is_set()
+    def unsent_alerts(self) -> list[Payload]:
+        return [*filter(None, [self._in_flight]), *self._queue]
 
     async def run(self) -> None:
-        """Deliver until cancelled."""
         while True:
             await self._offered.wait()
             while self._queue:
-                await self._deliver(self._queue.popleft())
+                self._in_flight = self._queue.popleft()
+                await self._deliver(self._in_flight)
+                self._in_flight = None
             self._offered.clear()
             self._idle.set()
 

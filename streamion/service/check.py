@@ -27,7 +27,7 @@ from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
-from streamion.sources.stream_feed import now_ms
+from streamion.sources.intake import now_ms
 
 _WAIT_S = 10.0
 _ECHO_S = 3.0

@@ -9,11 +9,10 @@ from streamion.config.model import Config, Stream
 from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.errors import InputError
 from streamion.service.findings import Finding, some
-from streamion.service.shard_streams import lists_ephemerides, sourcetable_entries
 from streamion.service.streams import name_streams
 from streamion.sources.address import StreamAddress
 from streamion.sources.probe import probe
-from streamion.sources.selection import SelectedStream
+from streamion.sources.selection import SelectedStream, lists_ephemerides
 
 _TRIED = 3
 _ADD_EPHEMERIDES = "add a stream of them, such as BCEP00BKG0, or give current files as orbits"
@@ -57,14 +56,12 @@ async def _survey(config: Config, caster: StreamAddress, group: list[Stream]) ->
         )
     except InputError as error:
         return _Survey([Finding("PROBLEM", subject, str(error))])
-    listed = await sourcetable_entries([each.address for each in streams.values()], config.connections)
     survey = _Survey(streams=streams)
-    survey.entries = {name: listed[each.address] for name, each in streams.items() if each.address in listed}
-    marked = {stream.address() for stream in group if stream.ephemerides}
+    survey.entries = {name: each.entry for name, each in streams.items() if each.entry}
     survey.with_ephemerides = [
         name
         for name, each in streams.items()
-        if each.address in marked or (each.address in listed and lists_ephemerides(listed[each.address]))
+        if each.for_ephemerides or (each.entry and lists_ephemerides(each.entry))
     ]
     survey.findings = await _try_some(config, subject, survey, {stream.address() for stream in group})
     if (cap := config.connections.connection_cap(caster)) < len(streams):

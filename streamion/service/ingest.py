@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
+from functools import cache
 from itertools import count
 
 import aiomqtt
@@ -21,8 +22,7 @@ from streamion.service.broker_link import BrokerLink, shared_broker
 from streamion.service.live import MAX_BACKLOG_EPOCHS
 from streamion.service.outlets import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
-from streamion.service.shard_streams import ephemeris_streams
-from streamion.service.streams import name_streams, read_support_files, stream_feed
+from streamion.service.streams import add_late_casters, name_streams, read_support_files, share, stream_feed
 from streamion.sources import shards
 from streamion.sources.feed import Feed
 from streamion.sources.shard_outbox import Outbox, Parcel
@@ -38,10 +38,11 @@ _REPORTED_PROBLEMS = 100
 
 
 class Ingest:
-    """Only the epochs of `stations` go out: a stream of ephemerides may be another shard's station."""
+    """Only its own stations go out: a stream of ephemerides may be another shard's station."""
 
-    def __init__(self, config: Config, shard: Shard, feed: Feed, stations: frozenset[str]) -> None:
-        self._config, self._shard, self._feed, self._stations = config, shard, feed, stations
+    def __init__(self, config: Config, shard: Shard, feed: Feed) -> None:
+        self._config, self._shard, self._feed = config, shard, feed
+        self._owns = cache(shard.owns)
         self._sender, self._sequence = secrets.randbits(53), count()
         self._farewell = shards.Farewell(sender=self._sender).encode()
         will = aiomqtt.Will(shards.FAREWELLS, self._farewell, qos=1)
@@ -97,7 +98,7 @@ class Ingest:
         self._news.set()
 
     def _parcels(self, job: Callable[[], list[StationEpoch]]) -> list[Parcel]:
-        epochs = [epoch for epoch in job() if epoch.station in self._stations]
+        epochs = [epoch for epoch in job() if self._owns(epoch.station)]
         parts = (epochs[at : at + MAX_STATION_EPOCHS] for at in range(0, len(epochs), MAX_STATION_EPOCHS))
         return [
             Parcel(part[-1].time_ms, encode_batch(Batch(self._sender, next(self._sequence), part)))
@@ -153,7 +154,9 @@ class Ingest:
         return shards.Report(
             sender=self._sender,
             shard=self._shard,
-            stations=min(self._feed.expected_stations, len(self._stations)),
+            stations=min(
+                self._feed.expected_stations, sum(self._owns(each.name) for each in self._feed.statuses)
+            ),
             streams=list(self._feed.statuses),
             problems=[*filter(None, [self._refusal]), *self._feed.problems()][:_REPORTED_PROBLEMS],
         )
@@ -183,15 +186,19 @@ async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
     if config.files.record:
         log.warning("a shard writes no file, so it does not record its streams")
         config = config.model_copy(update={"files": replace(config.files, record=False)})
-    streams = await name_streams(config)
-    shared = await ephemeris_streams(config, streams)
-    if not shared and not config.orbits and shard.count > 1:
+    failures: list[str] = []
+    streams = await name_streams(config, failures)
+    has_ephemerides = config.orbits or any(each.for_ephemerides for each in streams.values())
+    if not has_ephemerides and not failures and shard.count > 1:
         log.warning(
             "no stream is known to carry ephemerides, so this shard has only those of its own stations:"
             " give such a stream `ephemerides = true` in the config"
         )
-    stations = frozenset(filter(shard.owns, streams))
-    opened = {name: selected for name, selected in streams.items() if name in stations | shared}
+    opened = share(streams, shard.owns)
     log.info("shard %s opens %d of the %d streams", shard, len(opened), len(streams))
-    side, _ = read_support_files(config)
-    await Ingest(config, shard, stream_feed(config, side, opened), stations).serve(stop)
+    feed = stream_feed(config, read_support_files(config)[0], opened)
+    asking = asyncio.create_task(add_late_casters(config, feed, failures, shard.owns))
+    try:
+        await Ingest(config, shard, feed).serve(stop)
+    finally:
+        asking.cancel()

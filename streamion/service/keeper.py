@@ -1,5 +1,6 @@
 """A live run's disk: what it takes over at the start, and files and checkpoints that may fail."""
 
+import errno
 import logging
 import time
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from streamion.sources.feed import Feed
 
 log = logging.getLogger(__name__)
 
-_JOURNAL = "alerts"
+_JOURNAL, _UNSENT = "alerts", "unsent"
 _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 
 
@@ -71,7 +72,8 @@ class Keeper:
             files.add(solution, ssr_frame)
             if not hurried or solution.anomalies.events:
                 files.flush()
-            if solution.time_ms // DAY_MS != self._day:
+        if solution.time_ms // DAY_MS != self._day:
+            with self._surviving("retention"):
                 self._day = solution.time_ms // DAY_MS
                 files.remove_old()
         due = solution.time_ms - self._saved_ms >= self._run.config.files.checkpoint_s * SECOND_MS
@@ -80,12 +82,32 @@ class Keeper:
 
     def checkpoint(self) -> None:
         started_s = time.monotonic()
+        with self._surviving("flush"):
+            self._run.files.flush()
         with self._surviving("checkpoint"):
-            self._run.checkpoint(**self._feed.snapshot())
+            self._run.save(**self._feed.snapshot())
             if self._run.solution:
                 self._run.write_summary()
         self._saved_ms = self._run.tally.last_ms or 0
         self._rested_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
+
+    def keep_unsent(self, alerts: State) -> None:
+        """At a stop: the alerts that the broker or the webhook has not taken, by output."""
+        if alerts:
+            with self._surviving("unsent"):
+                self._run.state.save(_UNSENT, alerts)
+                log.info("the next start will send the alerts that are left")
+
+    def take_unsent(self) -> State:
+        """They are handed out once, so that no kill can make an alert start twice."""
+        alerts = None
+        try:
+            alerts = self._run.state.load(_UNSENT)
+        except DamagedError as error:
+            log.warning("%s: the alerts that the last run left unsent are only in alerts.jsonl", error.damage)
+        with self._surviving("unsent"):
+            self._run.state.remove(_UNSENT)
+        return alerts or {}
 
     def _check(self, saved: State) -> None:
         run, last_ms = self._run, saved["tally"]["last_ms"]
@@ -119,12 +141,15 @@ class Keeper:
         try:
             yield
         except OSError as error:
-            problem = f"cannot write to {self._run.config.out}: {error.strerror}"
-            if problem != self.problem:
+            whole_disk = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+            where = self._run.config.out if whole_disk else error.filename or self._run.config.out
+            problem = f"cannot write to {where}: {error.strerror}"
+            if problem not in self._problems.values():
                 log.error("%s; the maps go on, and so do the files when that is mended", problem)
             self._problems[job] = problem
             self.failures += 1
         else:
             self._problems.pop(job, None)
             if job == "checkpoint":
-                self._problems.pop("alerts", None)
+                for rare in ("alerts", "retention", "unsent"):
+                    self._problems.pop(rare, None)

@@ -12,16 +12,17 @@ from streamion.arcs.station_side import StationSide
 from streamion.assembly import Assembler
 from streamion.config.model import Config
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.errors import InputError
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs import topics
 from streamion.service.keeper import Keeper
 from streamion.service.outlets import Outlets, open_outlets
-from streamion.service.run import Command, Run
-from streamion.service.state import StateFolder
+from streamion.service.run import CHECKPOINT, Command, Run
+from streamion.service.state import StateFolder, has_checkpoint
 from streamion.service.streams import add_late_casters, name_streams, read_support_files, stream_feed
 from streamion.solution import Solution
 from streamion.sources.feed import Feed
-from streamion.sources.stream_feed import now_ms
+from streamion.sources.intake import now_ms
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,7 @@ class Service:
                 self._outlets, self._outlet_problems = outlets, outlets.problems
                 self._watch(outlets)
                 await self._work(self._keeper.checkpoint)  # only a start that works takes the folder over
+                outlets.send_again(await self._work(self._keeper.take_unsent))
                 reading = asyncio.create_task(self._feed.run())
                 try:
                     while not stop.is_set():
@@ -81,6 +83,7 @@ class Service:
                     reading.cancel()
                     await asyncio.wait([reading])
                 await self._drain()
+            await self._work(lambda: self._keeper.keep_unsent(outlets.unsent_alerts()))
 
     async def _turn(self) -> None:
         now_s = self._clock_s()
@@ -256,6 +259,8 @@ async def run_live(
 ) -> None:
     failures: list[str] = []
     streams = await name_streams(config, failures)
+    if not streams and not has_checkpoint(config.out, CHECKPOINT):  # a restart must outlast a caster's outage
+        raise InputError("\n".join(failures))
     with open_run(config, command) as (run, side):
         if prepare:
             prepare(run)

@@ -15,6 +15,8 @@ from streamion.outputs.broker import EmbeddedBroker
 from streamion.outputs.caster import Caster
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
+from streamion.outputs.payloads import Payload
+from streamion.outputs.sender import Sender
 from streamion.outputs.web.server import WebServer
 from streamion.outputs.webhook import Webhook
 from streamion.solution import Solution
@@ -71,7 +73,18 @@ class Outlets:
             self.webhook.offer(solution.anomalies.events, simulated=solution.simulated)
 
     def problems(self) -> list[str]:
-        return [each.problem for each in (self.publisher, self.webhook) if each and each.problem]
+        return [each.problem for each in self.senders.values() if each.problem]
+
+    @property
+    def senders(self) -> dict[str, Sender]:
+        return {"mqtt": self.publisher, **({"webhook": self.webhook} if self.webhook else {})}
+
+    def unsent_alerts(self) -> dict[str, list[Payload]]:
+        return {name: alerts for name, each in self.senders.items() if (alerts := each.unsent_alerts())}
+
+    def send_again(self, unsent: dict[str, list[Payload]]) -> None:
+        for name, sender in self.senders.items():
+            sender.offer_alerts(unsent.get(name, ()))
 
 
 @asynccontextmanager
@@ -99,14 +112,14 @@ async def open_outlets(
         )
         caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
         metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
-        for name, sender in {"mqtt": publisher, "webhook": webhook}.items():
-            if sender:
-                _watch(metrics, name, sender)
-                await stack.enter_async_context(_sending(sender))
+        outlets = Outlets(metrics, web, publisher, caster, config.ssr.mount, webhook)
+        for name, sender in outlets.senders.items():
+            _watch(metrics, name, sender)
+            await stack.enter_async_context(_sending(sender))
         log.info("page and metrics: http://%s/", Listen(web.host, web.port))
         log.info("MQTT: %s, topics under %s", publisher.address, topics.PREFIX)
         log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
-        yield Outlets(metrics, web, publisher, caster, config.ssr.mount, webhook)
+        yield outlets
 
 
 async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:
@@ -118,13 +131,13 @@ async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics)
     return broker.address
 
 
-def _watch(metrics: Metrics, name: str, sender: MqttPublisher | Webhook) -> None:
+def _watch(metrics: Metrics, name: str, sender: Sender) -> None:
     metrics.watch_dropped(name, lambda: sender.dropped)
     metrics.watch_output(name, lambda: sender.problem)
 
 
 @asynccontextmanager
-async def _sending(sender: MqttPublisher | Webhook) -> AsyncIterator[None]:
+async def _sending(sender: Sender) -> AsyncIterator[None]:
     task = asyncio.create_task(sender.run())
     try:
         yield

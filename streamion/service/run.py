@@ -152,6 +152,9 @@ class Run:
     def checkpoint(self, **more: Any) -> None:
         """Flush the files first, so that a restart finds all that came before the checkpoint."""
         self.files.flush()
+        self.save(**more)
+
+    def save(self, **more: Any) -> None:
         state = {
             "version": __version__,
             "identity": self.identity,

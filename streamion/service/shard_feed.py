@@ -16,9 +16,9 @@ from streamion.gnss.errors import InputError
 from streamion.service.broker_link import BrokerLink, shared_broker
 from streamion.service.live import MAX_BACKLOG_EPOCHS, Service, open_run
 from streamion.sources import shards
+from streamion.sources.intake import now_ms
 from streamion.sources.shard_roll import SILENCE_S, ShardRoll
 from streamion.sources.status import StreamStatus
-from streamion.sources.stream_feed import now_ms
 
 MAX_QUEUED_BYTES = 512 << 20
 FIRST_EPOCH_WAIT_S = 30.0

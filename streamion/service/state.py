@@ -86,8 +86,16 @@ class StateFolder:
             raise DamagedError("; ".join(damaged.values()))
         return None
 
+    def remove(self, name: str) -> None:
+        for path in self._paths(name):
+            path.unlink(missing_ok=True)
+
     def _paths(self, name: str) -> tuple[Path, Path]:
         return self.path / f"{name}.zip", self.path / f"{name}.previous.zip"
+
+
+def has_checkpoint(out: Path, name: str) -> bool:
+    return any((out / "state").glob(f"{name}*.zip"))
 
 
 class DamagedError(InputError):

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
@@ -24,12 +26,13 @@ _LONGEST_RETRY = 256  # times the first, as for streams
 async def name_streams(config: Config, failures: list[str] | None = None) -> dict[str, SelectedStream]:
     """Every stream to open, by station. Patterns are looked up in the casters' sourcetables.
 
-    Given `failures`, a caster whose patterns give nothing is noted there, and is an error only if all are.
+    Given `failures`, a caster whose patterns give nothing is noted there and is no error.
     """
     groups, chosen_names = _by_caster(config)
     lookups = (
         resolve_streams(addresses, select, config.connections) for (select, _), addresses in groups.items()
     )
+    marked = {stream.address() for stream in config.streams if stream.ephemerides}
     streams: dict[str, SelectedStream] = {}
     for found in await asyncio.gather(*lookups, return_exceptions=True):
         if isinstance(found, InputError) and failures is not None:
@@ -38,31 +41,39 @@ async def name_streams(config: Config, failures: list[str] | None = None) -> dic
         if isinstance(found, BaseException):
             raise found
         for selected in found:
+            if selected.address in marked:
+                selected = replace(selected, for_ephemerides=True)
             name = chosen_names.get(selected.address) or selected.name
             if streams.setdefault(name, selected).address != selected.address:
                 log.warning(
                     "%s is left out, as %s is station %s already: give one a name in the config",
                     selected.address, streams[name].address, name,
                 )  # fmt: skip
-    if failures and not streams:
-        raise InputError("\n".join(failures))
     for name in [] if failures else sorted({*config.monitor, *config.positions} - set(streams)):
         log.warning("station %s is named in the settings, but no stream has that name", name)
     return streams
 
 
-async def add_late_casters(config: Config, feed: StreamFeed, failures: list[str]) -> None:
-    """Ask again, ever more slowly, until every pattern has given its streams."""
+async def add_late_casters(
+    config: Config, feed: StreamFeed, failures: list[str], owns: Callable[[str], bool] = lambda _: True
+) -> None:
+    """Ask again, ever more slowly, until every pattern has given its streams. A shard `owns` only some."""
     wait_s = config.connections.retry_s
     while failures:
+        for failure in set(failures) - set(feed.caster_problems):
+            log.warning("%s; asking again", failure)
         feed.caster_problems, failures = failures, []
         wait_s = min(2 * wait_s, _LONGEST_RETRY * config.connections.retry_s)
         await asyncio.sleep(wait_s)
         with suppress(InputError):
             known = {status.name for status in feed.statuses}
-            streams = await name_streams(config, failures)
+            streams = share(await name_streams(config, failures), owns)
             _add(config, feed, {name: selected for name, selected in streams.items() if name not in known})
     feed.caster_problems = []
+
+
+def share(streams: dict[str, SelectedStream], owns: Callable[[str], bool]) -> dict[str, SelectedStream]:
+    return {name: each for name, each in streams.items() if owns(name) or each.for_ephemerides}
 
 
 def _by_caster(

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from streamion.sources.settings import StreamSettings
 log = logging.getLogger(__name__)
 
 _OPTIONAL_TABLE_WAIT_S = 5.0
+_EPHEMERIS_MESSAGE = re.compile(r"(?<![\d(])10(19|20|42|44|45|46)(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,19 @@ NO_FILTER = StreamFilter()
 @dataclass(frozen=True, slots=True)
 class SelectedStream:
     address: StreamAddress
-    position_m: Position | None = None
-    """The sourcetable's, good to about a kilometre."""
-    needs_gga: bool = False
-    only_ephemerides: bool = False
+    entry: Mountpoint | None = None
+    """None if no sourcetable lists it."""
+    for_ephemerides: bool = False
+    """Every shard needs it."""
+
+    @property
+    def position_m(self) -> Position | None:
+        """The sourcetable's, good to about a kilometre."""
+        return self.entry.position_m if self.entry else None
+
+    @property
+    def needs_gga(self) -> bool:
+        return self.entry is not None and self.entry.needs_gga
 
     @property
     def name(self) -> str:
@@ -124,10 +135,27 @@ async def _resolve_caster(
         entries += [entry for entry in selection.chosen if station_name(entry.name) not in named]
         if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
             entries += _ephemeris_stream(table, filter)
+    placed = any(each.lat_lon_deg for each in entries)
+    named_mounts = {each.mount for each in addresses} & listed.keys()
     return [
-        SelectedStream(first.with_mount(each.name), each.position_m, each.needs_gga, each.is_ephemeris_stream)
+        SelectedStream(
+            first.with_mount(each.name),
+            listed.get(each.name),
+            each.is_ephemeris_stream or (each.name in named_mounts and _only_ephemerides(each, placed)),
+        )
         for each in entries
     ]
+
+
+def lists_ephemerides(entry: Mountpoint) -> bool:
+    return bool(_EPHEMERIS_MESSAGE.search(entry.messages))
+
+
+def _only_ephemerides(entry: Mountpoint, others_are_placed: bool) -> bool:
+    """Where no messages are listed, as for a recording, the lack of a position tells."""
+    if entry.messages:
+        return lists_ephemerides(entry) and not entry.has_observations
+    return others_are_placed and entry.lat_lon_deg is None
 
 
 def _ephemeris_stream(table: Sequence[Mountpoint], filter: StreamFilter) -> list[Mountpoint]:

@@ -1,35 +1,15 @@
 import asyncio
 import json
 import logging
-from contextlib import asynccontextmanager
 
 import pytest
-from aiohttp import web
 
 from streamion.gnss.errors import InputError
 from streamion.outputs.webhook import MAX_ERROR_ANSWERS, MAX_QUEUED, Webhook
 from tests.support.mosquitto import free_port
 from tests.support.schemas import check_message
 from tests.support.solutions import make_alert
-from tests.support.subscriber import running, until
-
-
-@asynccontextmanager
-async def receiver(port, statuses=()):
-    """Answers with `statuses` in turn, then with 204. Yields the bodies that it got."""
-    bodies, answers = [], iter(statuses)
-
-    async def handle(request):
-        bodies.append(await request.json())
-        return web.Response(status=next(answers, 204), headers={"Location": "/elsewhere"})
-
-    runner = web.ServerRunner(web.Server(handle, access_log=None))
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", port).start()
-    try:
-        yield bodies
-    finally:
-        await runner.cleanup()
+from tests.support.subscriber import receiver, running, until
 
 
 def hook(port):

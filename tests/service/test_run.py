@@ -72,6 +72,16 @@ def test_after_a_kill_each_epoch_has_one_ssr_frame(tmp_path, epochs, goes_on_at)
     assert written == sorted({epoch.time_ms for epoch in epochs[:6] + epochs[goes_on_at:10]})
 
 
+def test_a_file_that_cannot_be_written_is_named_and_blocks_no_checkpoint(tmp_path, epochs, caplog):
+    keep(settings(tmp_path), epochs[:1])
+    (tmp_path / "spp.csv").unlink()
+    (tmp_path / "spp.csv").mkdir()
+    keep(settings(tmp_path), epochs[1:3])
+    assert caplog.text.count("spp.csv: Is a directory") == 1
+    with open_run(settings(tmp_path)) as (run, _):
+        assert run.earlier()["tally"]["epochs"] == products.summary(tmp_path)["epochs"] == 3
+
+
 def test_a_damaged_alert_journal_does_not_stop_the_start(tmp_path, epochs, caplog):
     keep(settings(tmp_path), epochs[:1])
     (tmp_path / "state/alerts.zip").write_bytes(b"junk")

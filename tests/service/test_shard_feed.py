@@ -12,7 +12,6 @@ from streamion.outputs.caster import Caster
 from streamion.service import shard_feed
 from streamion.service.ingest import run_ingest
 from streamion.service.shard_feed import ShardFeed
-from streamion.service.shard_streams import ephemeris_streams
 from streamion.service.streams import name_streams
 from streamion.sources import shards
 from tests.support.mosquitto import Mosquitto
@@ -89,7 +88,7 @@ def test_streams_of_ephemerides_are_known_by_the_sourcetable_or_the_config():
             for name in ("BCEP", "SAVED", "SSR", "BOTH", "MARKED", "UNLISTED")
         ]
         config = Config.model_validate({"streams": streams})
-        found = await ephemeris_streams(config, await name_streams(config))
+        found = {name for name, each in (await name_streams(config)).items() if each.for_ephemerides}
         await caster.close()
         return found
 

@@ -1,8 +1,10 @@
-"""MQTT subscribers and background tasks for asyncio tests."""
+"""MQTT subscribers, a webhook and background tasks for asyncio tests."""
 
 import asyncio
 import json
 from contextlib import asynccontextmanager
+
+from aiohttp import web
 
 
 async def until(condition, timeout_s=60):
@@ -47,3 +49,21 @@ async def subscribed(address, topic="#", **options):
         finally:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
+
+
+@asynccontextmanager
+async def receiver(port, statuses=()):
+    """A webhook. Answers with `statuses` in turn, then with 204. Yields the bodies that it got."""
+    bodies, answers = [], iter(statuses)
+
+    async def handle(request):
+        bodies.append(await request.json())
+        return web.Response(status=next(answers, 204), headers={"Location": "/elsewhere"})
+
+    runner = web.ServerRunner(web.Server(handle, access_log=None))
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", port).start()
+    try:
+        yield bodies
+    finally:
+        await runner.cleanup()

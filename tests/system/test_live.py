@@ -17,7 +17,7 @@ from tests.support import products
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.processes import COMMAND, Running, caster, streamion
 from tests.support.recordings import SteppedCaster, write_recordings
-from tests.support.subscriber import subscribed, until
+from tests.support.subscriber import receiver, subscribed, until
 
 pytestmark = pytest.mark.slow
 
@@ -177,6 +177,31 @@ def test_outputs_that_are_down_stop_nothing_and_catch_up(program, tmp_path):
     assert "hunter2" not in seen and b"hunter2" not in stored
 
 
+def test_alerts_that_a_stop_leaves_unsent_go_out_once_after_it(program, tmp_path):
+    port = free_port()
+    config = f"[webhook]\nurl = 'http://127.0.0.1:{port}/'"
+
+    async def restart(broker, source):
+        async with subscribed(BrokerAddress.parse(broker.url)) as heard, receiver(port) as posted:
+            with run(source, tmp_path, "--mqtt", broker.url, config=config) as service:
+                await until(lambda: heard.on("status"), 300)
+                await asyncio.to_thread(service.stop)
+            await until(lambda: heard.on("status")[-1]["state"] == "offline")
+        return heard.on("alerts"), posted
+
+    with Mosquitto(program("mosquitto"), tmp_path) as broker, SteppedCaster(network(25)) as source:
+        broker.stop()
+        with run(source, tmp_path, "--mqtt", broker.url, config=config) as service:
+            feed(service, source, 40)
+            service.stop()
+        raised = products.alerts(tmp_path / "out")
+        assert raised
+        for expected in (raised, []):
+            broker.start()
+            assert asyncio.run(restart(broker, source)) == (expected, expected)
+            broker.stop()
+
+
 def test_a_full_disk_costs_files_only_until_there_is_room(program, tmp_path):
     """The run gets a small file system of its own, which the test reaches through /proc."""
     out = tmp_path / "out"
@@ -253,6 +278,26 @@ def test_a_caster_that_is_down_at_the_start_joins_later(tmp_path):
         with second:
             service.until(lambda: service.metric('stream_up{stream="LATE1"}') == 1)
             service.until(lambda: not service.json("/api/v1/status")["problems"])
+            service.stop()
+
+
+def test_with_its_only_caster_down_a_first_start_fails_and_a_restart_waits(tmp_path):
+    with SteppedCaster(network()) as source:
+        source.mounts = ["*"]
+        source.stop()
+        with run(source, tmp_path) as service:
+            service.says("Error: no sourcetable from")
+            assert service.process.wait() == 1
+        source.start()
+        with run(source, tmp_path) as service:
+            service.says("streams are up")
+            service.stop()
+        source.stop()
+        with run(source, tmp_path) as service:
+            service.until(lambda: "no sourcetable from" in service.get("/api/v1/status")[1])
+            assert service.get("/healthz")[0] == 200
+            source.start()
+            service.until(lambda: service.metric('stream_up{stream="SIM001"}') == 1)
             service.stop()
 
 

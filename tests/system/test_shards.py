@@ -1,5 +1,6 @@
 """Shards, an estimator and Mosquitto as real processes, against one process, on a simulated network."""
 
+import re
 import signal
 from collections import Counter, defaultdict
 from contextlib import ExitStack
@@ -14,8 +15,8 @@ from streamion.simulate.serving import simulation_feed
 from streamion.simulate.simulation import Simulation
 from streamion.sources.shards import Shard
 from tests.support import products
-from tests.support.mosquitto import Mosquitto
-from tests.support.processes import caster, streamion, wait_for
+from tests.support.mosquitto import Mosquitto, free_port
+from tests.support.processes import Running, caster, streamion, wait_for
 from tests.support.shards import AnyRole, SteppedCaster
 
 pytestmark = pytest.mark.slow
@@ -192,6 +193,23 @@ def test_each_part_may_die_and_return(program, single_map, tmp_path):
         assert count in (EPOCHS + 3, EPOCHS + 4) if station in its_own else count == EPOCHS + 7
         rows = Counter((row["time"], row["satellite"]) for row in products.slant_tec(up.out, station))
         assert max(rows.values()) == 1
+
+
+def test_a_shard_starts_while_its_caster_is_down_and_then_opens_its_share(program, recordings, tmp_path):
+    port = free_port()
+    config = write_config(tmp_path, f"ntrip://127.0.0.1:{port}")
+    config.write_text(
+        config.read_text().replace("date = 2025-03-20", "").replace("stall_timeout_s = 600", "retry_s = 0.05")
+    )
+    with Cluster(program, tmp_path, config) as up:
+        shard = up.shard(0)
+        shard.says("no sourcetable from")
+        shard.until(lambda: shard.get("/readyz")[0] == 200)
+        with Running("caster", recordings, "--listen", f"127.0.0.1:{port}"):
+            own = {path.stem for path in recordings.iterdir() if Shard(0, 3).owns(path.stem)} | {"EPH"}
+            shard.until(lambda: set(re.findall(r'stream_up{stream="(\w+)"', shard.get("/metrics")[1])) == own)
+        assert 2 < len(own) < STATIONS
+        shard.stop()
 
 
 @pytest.mark.parametrize(
