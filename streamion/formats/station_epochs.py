@@ -19,7 +19,7 @@ from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import PositionSource, Ranges, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
-from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS
+from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz
 from streamion.gnss.time import DAY_MS
 
 VERSION = 1
@@ -82,7 +82,11 @@ def decode_batch(data: bytes) -> Batch:
         raise InputError("a batch's length does not fit its counts of rays and ranges")
     rays = Rays.from_records(np.frombuffer(records[:ray_bytes], Rays.record_dtype()))
     ranges = Ranges.from_records(np.frombuffer(records[ray_bytes:], Ranges.record_dtype()))
-    rays = rays.with_columns(young=rays.young.view(np.uint8) != 0)
+    rays = rays.with_columns(
+        young=rays.young.view(np.uint8) != 0,
+        rate_tecu_min=_with_quiet_nans(rays.rate_tecu_min),
+        roti_tecu_min=_with_quiet_nans(rays.roti_tecu_min),
+    )
     if not (
         _sound_rays(rays, ray_counts) and _sound_ranges(ranges, range_counts) and all(map(_placed, rows))
     ):
@@ -133,6 +137,11 @@ def _slices(counts: list[int]) -> list[slice]:
     return [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts).tolist(), strict=True)]
 
 
+def _with_quiet_nans(values: Floats) -> Floats:
+    """A signalling one would make NumPy warn wherever it goes."""
+    return np.where(np.isnan(values), np.nan, values)
+
+
 def _placed(row: _Row) -> bool:
     return is_on_earth(row.position_m) if row.position_m else not row.rays
 
@@ -151,7 +160,14 @@ def _sound_rays(rays: Rays, counts: list[int]) -> bool:
             & ~(np.abs(rays.rate_tecu_min) > _LARGEST)
             & ~(np.abs(rays.roti_tecu_min) > _LARGEST)
         )
-    return bool(sound.all()) and _sound_satellites(rays.satellite, counts)
+    return bool(sound.all()) and _sound_satellites(rays.satellite, counts) and _sound_pairs(rays)
+
+
+def _sound_pairs(rays: Rays) -> bool:
+    """Each is of two signals that have names, on two bands that its system has."""
+    signals = np.array(np.divmod(rays.pair, SIGNAL_SLOTS))
+    first_hz, second_hz = frequency_hz(rays.satellite, signals, 0)
+    return bool(np.all(signals % 32 < 26) and np.all(np.abs(first_hz - second_hz) > 0))
 
 
 def _sound_ranges(ranges: Ranges, counts: list[int]) -> bool:

@@ -15,6 +15,7 @@ from streamion.formats.station_epochs import Batch, decode_batch, encode_batch
 from streamion.gnss.epochs import Ranges, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
+from streamion.gnss.signals import pair_id
 from streamion.gnss.time import gps_ms
 from streamion.simulate.simulation import Simulation
 
@@ -102,13 +103,25 @@ def test_nonsense_under_a_good_checksum_is_refused_or_is_sound(changes):
 
 @pytest.mark.parametrize(
     ("column", "value"),
-    [("satellite", 500), ("satellite", 5), ("pair", -1), ("phase_tecu", np.nan), ("elevation_rad", 2.0)],
+    [
+        *[("satellite", 500), ("satellite", 5), ("pair", -1), ("phase_tecu", np.nan), ("elevation_rad", 2.0)],
+        *[("pair", pair_id(name)) for name in ("C1C-C1W", "C1C-C9X", "C1C-C5[")],
+    ],
 )
 def test_rays_that_cannot_be_are_refused(column, value):
     epoch = sample()[0]
     rays = epoch.rays.with_columns(**{column: np.full(len(epoch.rays), value)})
     with pytest.raises(InputError, match="cannot be"):
         decode_batch(encode_batch(Batch(1, 1, [replace(epoch, rays=rays)])))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_signalling_nan_arrives_as_an_ordinary_one():
+    epoch = sample()[0]
+    signalling = np.full(len(epoch.rays), 0x7F80_0001, np.uint32).view(np.float32)
+    sent = replace(epoch, rays=epoch.rays.with_columns(rate_tecu_min=signalling, roti_tecu_min=signalling))
+    rays = decode_batch(encode_batch(Batch(1, 1, [sent]))).epochs[0].rays
+    assert np.isnan(rays.rate_tecu_min + rays.roti_tecu_min).all()
 
 
 @pytest.mark.parametrize(
