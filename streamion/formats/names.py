@@ -1,6 +1,8 @@
 """Station names that are safe in a path, a topic, a metric label and a spreadsheet cell."""
 
 import re
+import unicodedata
+import zlib
 
 MAX_NAME_LENGTH = 48
 
@@ -8,9 +10,22 @@ _IGS_NAME = re.compile(r"([A-Z0-9]{4})\d\d[A-Z]{3}(\d?|_[RSU]_\d{11}_.*)")
 _RINEX_2_FILE = re.compile(r"([A-Z0-9]{4})\d{3}[0A-X](\d\d)?\.\d\d[OD](\..*)?")
 
 
+def site_code(text: str) -> str | None:
+    """That of an IGS long name, or of a RINEX file that is named by the convention."""
+    known = _IGS_NAME.fullmatch(text.upper()) or _RINEX_2_FILE.fullmatch(text.upper())
+    return known[1] if known else None
+
+
 def station_name(text: str) -> str:
-    """Upper case, of letters, digits, `_` and `-`. IGS names and RINEX file names give the site: `ALGO`."""
+    """Upper case, of letters, digits, `_` and `-`. IGS names and RINEX file names give the site: `ALGO`.
+
+    Accents are dropped. Letters of other scripts become a checksum, so that such names stay apart.
+    """
+    text = "".join(part for part in unicodedata.normalize("NFKD", text) if not unicodedata.combining(part))
     text = text.strip().upper()
-    if known := _IGS_NAME.fullmatch(text) or _RINEX_2_FILE.fullmatch(text):
-        return known[1]
-    return re.sub(r"[^A-Z0-9_-]+", "_", text).strip("_-")[:MAX_NAME_LENGTH] or "UNNAMED"
+    if site := site_code(text):
+        return site
+    foreign = "".join(letter for letter in text if letter.isalpha() and not letter.isascii())
+    checksum = f"_{zlib.crc32(foreign.encode()) >> 8:06X}" if foreign else ""
+    name = re.sub(r"[^A-Z0-9_-]+", "_", text).lstrip("_-")[: MAX_NAME_LENGTH - len(checksum)].rstrip("_-")
+    return (name or "UNNAMED") + checksum
