@@ -13,10 +13,12 @@ from pydantic_core import ErrorDetails
 
 from streamion.config.model import Config
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import UsageError
+from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.time import add_leap_second
 
 MAX_CONFIG_BYTES = 4 << 20
+_LISTED_MISTAKES = 10
+_PASTED = re.compile("[\xa0\u2018\u2019\u201c\u201d]")
 
 _FLAGS = {
     "interval_s": "--interval", "positions": "--position", "priors": "--prior", "streams": "a stream's URL",
@@ -31,13 +33,13 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
     A flag replaces the file's value, except that streams and the keys of tables are added to the file's.
     """
     text = _read(path) if path else ""
+    table = _table(path, text)
     try:
-        table = _lower_keys(tomllib.loads(text))
         from_file = Config.model_validate(table, context={"folder": path.parent if path else ""})
-    except tomllib.TOMLDecodeError as error:
-        raise UsageError(f"{path} is not valid TOML: {error}{_toml_hint(str(error))}") from None
     except ValidationError as error:
-        raise UsageError("\n".join(f"{path}{_explain(each, text)}" for each in error.errors())) from None
+        mistakes = [f"{path}{_explain(each, text)}" for each in error.errors()[:_LISTED_MISTAKES]]
+        more = error.error_count() - len(mistakes)
+        raise UsageError("\n".join(mistakes) + f"\nand {more} more" * (more > 0)) from None
     try:
         from_flags = Config.model_validate({key: value for key, value in flags.items() if value is not None})
     except ValidationError as error:
@@ -50,8 +52,11 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
             for key in from_flags.model_fields_set
         }
     )
-    for day in config.leap_seconds:
-        add_leap_second(day)
+    try:
+        for day in config.leap_seconds:
+            add_leap_second(day)
+    except InputError as error:
+        raise UsageError(f"{path}, line {_line_of(('leap_seconds',), text)}: leap_seconds: {error}") from None
     return config
 
 
@@ -70,7 +75,21 @@ def _read(path: Path) -> str:
     return decode_text(data)
 
 
-def _toml_hint(message: str) -> str:
+def _table(path: Path | None, text: str) -> Any:
+    try:
+        return _lower_keys(tomllib.loads(text))
+    except UsageError:
+        raise
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}{_toml_hint(str(error), text)}") from None
+    except (ValueError, RecursionError):
+        raise UsageError(f"{path} is not a config: it nests too deeply, or a number is too long") from None
+
+
+def _toml_hint(message: str, text: str) -> str:
+    line = re.search(r"at line (\d+)", message)
+    if line and _PASTED.search(text.split("\n")[int(line[1]) - 1]):
+        return ". That line has a non-breaking space or a curly quote, as pasted text does: type it again"
     if "Invalid value" in message or "Expected newline" in message:
         return ". Text needs quotes, decimals a point, and true and false lower case"
     return (
@@ -143,7 +162,7 @@ def _all_keys(kind: Any) -> list[tuple[str, ...]]:
 
 def _line_of(location: tuple[int | str, ...], text: str) -> int | None:
     """Each key is sought from the line of the one before it; `[[tables]]` are counted."""
-    lines, found = text.splitlines(), None
+    lines, found = text.split("\n"), None
     for place, key in enumerate(location):
         if isinstance(key, str):
             pattern = re.compile(rf"""^[^#]*(?<![\w-])["']?{re.escape(key)}["']?\s*[=.\]]""", re.IGNORECASE)

@@ -35,13 +35,17 @@ _leap_days_ms = [
         (1994, 7), (1996, 1), (1997, 7), (1999, 1), (2006, 1), (2009, 1), (2012, 7), (2015, 7), (2017, 1),
     ]
 ]  # fmt: skip
+_KNOWN_UNTIL = date(2017, 1, 1)
 
 
 def add_leap_second(first_day_after: date) -> None:
     """Extend the table with a leap second at the end of the day before `first_day_after`."""
     day_ms = gps_ms(datetime.combine(first_day_after, datetime.min.time()))
-    if day_ms not in _leap_days_ms:
-        insort(_leap_days_ms, day_ms)
+    if day_ms in _leap_days_ms:
+        return
+    if first_day_after < _KNOWN_UNTIL:
+        raise InputError(f"no leap second came just before {first_day_after}")
+    insort(_leap_days_ms, day_ms)
 
 
 def leap_seconds(time_ms: int) -> int:

@@ -1,7 +1,10 @@
+import contextlib
 import re
 from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from streamion.cli.options import make_config
 from streamion.config.load import _all_keys, load_config
@@ -67,6 +70,11 @@ def test_however_it_was_saved_it_means_the_same(load, content):
         ("[positions]\nA = [50.8, 4.4, 158]", "line 2: positions.A: that is not on the Earth"),
         ("[alerts]\nhigh_tec_severe_tecu = 10", "high_tec_severe_tecu (10.0) is below"),
         ('[http]\nlisten = "127.0..1:80"', "127.0..1 is no host name"),
+        ("\nout =\xa0'here'", "(at line 2, column 6). That line has a non-breaking space or a curly quote"),
+        ("\nleap_seconds = [2016-01-01]", "line 2: leap_seconds: no leap second came just before 2016-01-01"),
+        pytest.param("a = " + "[" * 5000, "nests too deeply", id="nested"),
+        pytest.param("interval_s = " + "9" * 5000, "a number is too long", id="long"),
+        pytest.param("".join(f"k{at} = 1\n" for at in range(2000)), "\nand 1990 more", id="many"),
         ("f107 = 5", "give F10.7 from 50"),
         ("date = 1970-01-01", "line 1: date: there is no GNSS data of 1970"),
         ('[http]\nlisten = "everywhere"', "must look like 127.0.0.1:8080"),
@@ -75,6 +83,26 @@ def test_however_it_was_saved_it_means_the_same(load, content):
 def test_a_mistake_gets_its_line_and_its_cause(load, text, message):
     with pytest.raises(UsageError, match=re.escape(message)):
         load(text)
+
+
+NUMBERS = ["0", "-1", "30", "1e300", "nan", "inf"]
+VALUES = st.sampled_from([*NUMBERS, "true", '""', '"x"', '"ntrip://"', "2020-01-01", "12:00:00", "{}"])
+
+
+@pytest.mark.slow
+@settings(max_examples=300)
+@given(
+    st.sampled_from(_all_keys(Config)), VALUES | st.lists(VALUES).map(lambda items: f"[{','.join(items)}]")
+)
+def test_any_value_of_any_key_is_taken_or_refused_in_words(tmp_path_factory, keys, value):
+    *tables, key = keys
+    text = f"{key} = {value}"
+    for table in reversed(tables):
+        text = f"{table} = [{{{text}}}]" if table in ("streams", "regions") else f"{table} = {{{text}}}"
+    path = tmp_path_factory.getbasetemp() / "any.toml"
+    path.write_text(text)
+    with contextlib.suppress(UsageError):
+        assert isinstance(load_config(path), Config)
 
 
 def test_flags_override_the_file_and_paths_start_beside_it(load, tmp_path):
