@@ -4,16 +4,19 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SIGNAL_SLOTS, frequency_hz
 
 ABSOLUTE = SIGNAL_SLOTS - 1
 """Stands for the second signal of a bias that belongs to one signal alone. No real signal has this number."""
 MAX_BIAS_NS = 1e5
+MAX_PAIRS = 500_000  # they grow with the square of an owner's signals
 
 
 class BiasRow(NamedTuple):
@@ -58,7 +61,10 @@ def with_derived_pairs(rows: Iterable[BiasRow]) -> Biases:
     for row in rows:
         owners[row.owner, row.receiver, row.system].setdefault(row.pair, row)
     every = (row for key, given in owners.items() for row in (*given.values(), *_derived(*key, given)))
-    return bias_table(row for row in every if row.pair % SIGNAL_SLOTS != ABSOLUTE)
+    pairs = list(islice((row for row in every if row.pair % SIGNAL_SLOTS != ABSOLUTE), MAX_PAIRS + 1))
+    if len(pairs) > MAX_PAIRS:
+        raise InputError(f"the biases give more than the limit of {MAX_PAIRS:,} pairs: keep fewer stations")
+    return bias_table(pairs)
 
 
 def _derived(owner: str, receiver: bool, system: int, given: dict[int, BiasRow]) -> Iterator[BiasRow]:

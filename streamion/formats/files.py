@@ -3,18 +3,20 @@
 import logging
 import re
 from collections import Counter
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 
 from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
 from streamion.formats.rtcm.frames import looks_like_rtcm
 from streamion.formats.station_list import looks_like_station_list
-from streamion.formats.text import column_bytes, decode_text
+from streamion.formats.text import column_bytes
 from streamion.gnss.errors import InputError
 
 _log = logging.getLogger(__name__)
 
 CUT_SHORT = "compressed file cut short or damaged, read up to there"
+OUT_OF_MEMORY = "it does not fit in the memory that is free: split it by hours"
 _HEAD_BYTES = 16_384
 
 
@@ -42,14 +44,20 @@ _SIGNATURES = {
 }
 
 
-def read_file(path: Path | str, notes: Counter[str] | None = None) -> bytes:
-    """The content, decompressed. Of a file that is cut short, what is whole: `notes` or the log says so."""
-    data, whole = decompress(_read_bytes(Path(path)))
-    if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
-        data, all_epochs = _from_compact_rinex(data)
-        whole = whole and all_epochs
-    elif not whole and detect(data) is not FileKind.RTCM:
-        data = _whole_lines(column_bytes(data))
+def read_file(
+    path: Path | str, notes: Counter[str] | None = None, on_stored: Callable[[bytes], object] | None = None
+) -> bytes:
+    """The content, decompressed. Of a file that is cut short, what is whole: `notes` or the log says so.
+
+    `on_stored` is shown the bytes as they are stored, because a pipe cannot be read again to hash them.
+    """
+    try:
+        data = _read_bytes(Path(path))
+        if on_stored:
+            on_stored(data)
+        data, whole = _unpacked(data)
+    except MemoryError:
+        raise InputError(OUT_OF_MEMORY) from None
     if not data:
         raise InputError("it is empty" if whole else "it is cut short before any content: fetch it again")
     if not whole:
@@ -92,6 +100,16 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
+def _unpacked(stored: bytes) -> tuple[bytes, bool]:
+    data, whole = decompress(stored)
+    if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
+        data, all_epochs = _from_compact_rinex(data)
+        return data, whole and all_epochs
+    if not whole and detect(data) is not FileKind.RTCM:
+        data = _whole_lines(column_bytes(data))
+    return data, whole
+
+
 def _from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
     """A last line without its end may be cut in a number. Empty last lines may be data or an editor's."""
     compact = _whole_lines(column_bytes(data).lstrip(b"\n").replace(b"\0", b" "))
@@ -102,7 +120,7 @@ def _from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
 
 
 def _head(data: bytes) -> str:
-    return decode_text(data[:_HEAD_BYTES]).upper()
+    return column_bytes(data[:_HEAD_BYTES]).upper().decode("latin-1")
 
 
 def _whole_lines(data: bytes) -> bytes:

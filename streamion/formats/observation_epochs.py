@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
@@ -38,7 +38,7 @@ _HEADER_LINE = re.compile(r".{60}(# |[A-Za-z]{2})|\s*$")
 class Epoch:
     """`rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each.
 
-    The stamp is `time_ms` plus `late_ms`, a part of a millisecond.
+    The stamp is `time_ms` plus `late_ms`, a part of a millisecond. `info` is the station as it then was.
     """
 
     time_ms: int
@@ -47,10 +47,11 @@ class Epoch:
     layout: Layout
     rows: Ints
     names: str
+    info: StationInfo
 
 
 class EpochScan:
-    """One pass through a file. `infos` has the station as it was at the first epoch and after each change."""
+    """One pass through a file."""
 
     def __init__(self, lines: Lines, notes: Counter[str]) -> None:
         self._lines = lines
@@ -59,9 +60,7 @@ class EpochScan:
         self._next_row = read_header(lines, self.header)
         self.marker = self.header.marker
         self.epochs: list[Epoch] = []
-        self.infos: list[StationInfo] = []
         self.first_damaged_line: int | None = None
-        self._info: StationInfo | None = None
         starts = self._epoch_rows()
         for row, stop in zip(starts, [*starts[1:], len(lines)], strict=False):
             if row >= self._next_row:
@@ -102,7 +101,9 @@ class EpochScan:
             parts = (self._lines.text(at, 68)[32:].ljust(36) for at in [row, *rows[:name_lines]])
             names = "".join(parts)[: 3 * int(count)]
         late_ms = (second_ms := float(calendar[5]) * SECOND_MS) - round(second_ms)
-        self._add(Epoch(time_ms, late_ms, int(flag), layout, rows[name_lines:], names))
+        self.epochs.append(
+            Epoch(time_ms, late_ms, int(flag), layout, rows[name_lines:], names, self.header.info)
+        )
         return self._follow_joined_file(int(rows[-1]) + 1 if len(rows) else row + 1, stop)
 
     def _body(self, start: int, stop: int, expected: int) -> Ints | None:
@@ -149,13 +150,6 @@ class EpochScan:
         if flag == MOVING:
             self._notes["events that say the antenna is moving; it is taken as fixed"] += 1
 
-    def _add(self, epoch: Epoch) -> None:
-        self.epochs.append(epoch)
-        if self.header.info is not self._info:
-            if self.header.info != self._info:
-                self.infos.append(replace(self.header.info, time_ms=epoch.time_ms))
-            self._info = self.header.info
-
     def _damaged(self, row: int, stop: int) -> None:
         self._notes[CUT_EPOCH if stop == len(self._lines) else DAMAGED_EPOCHS] += 1
         self.first_damaged_line = self.first_damaged_line or row + 1
@@ -172,7 +166,7 @@ def _time_ms(calendar: list[str], time_system: str) -> int | None:
         moment = datetime(year, month, day, hour, minute)
     except ValueError:
         return None
-    if not (1980 <= year < 2200 and second < 61):
+    if not (1980 < year < 2200 and second < 61):
         return None
     minute_ms = from_utc(moment) if time_system in ("GLO", "UTC") else gps_ms(moment)
     return minute_ms + round(second * SECOND_MS) + (BEIDOU_OFFSET_MS if time_system.startswith("BD") else 0)

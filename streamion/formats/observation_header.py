@@ -137,9 +137,9 @@ class Header:
             case "APPROX POSITION XYZ":
                 self.info = replace(self.info, position_m=_position_m(text))
             case "REC # / TYPE / VERS":
-                self.info = replace(self.info, receiver=text[20:40].strip() or None)
+                self.info = replace(self.info, receiver=_model(text))
             case "ANT # / TYPE":
-                self.info = replace(self.info, antenna=text[20:40].strip() or None)
+                self.info = replace(self.info, antenna=_model(text))
 
     def _set_version(self, version: float) -> None:
         if self.layout.version and (self.layout.version < 3) != (version < 3):
@@ -154,7 +154,8 @@ class Header:
     def _set_scale(self, systems: str, factor: str, kinds: list[str]) -> None:
         if int(factor) not in (1, 10, 100, 1000):
             raise InputError(f"the factor {int(factor)} is not 1, 10, 100 or 1000")
-        scales = {(system, kind): int(factor) for system in systems for kind in kinds or [""]}
+        ours = [kind for kind in kinds or [""] if not kind or re.fullmatch(r"[CLP][1-9][A-Z]?", kind)]
+        scales = {(system, kind): int(factor) for system in systems if system in SYSTEMS for kind in ours}
         self.layout = replace(self.layout, scales=self.layout.scales | scales)
 
 
@@ -202,6 +203,11 @@ def _version(words: list[str]) -> float:
 def _glonass_channels(text: str) -> dict[int, int]:
     found = re.findall(r"(R[ 0][1-9]|R[1-9]\d) *([-+]?\d+)", text)
     return {satellite_id(name): int(channel) for name, channel in found if -7 <= int(channel) <= 13}
+
+
+def _model(text: str) -> str | None:
+    """In upper case, or a file in another case would read as a change of equipment."""
+    return text[20:40].strip().upper() or None
 
 
 def _position_m(text: str) -> Position | None:

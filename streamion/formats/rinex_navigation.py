@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from streamion.formats.text import decode_text
+from streamion.formats.text import text_lines
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, Klobuchar
 from streamion.gnss.errors import InputError
@@ -60,12 +60,12 @@ class _Record:
 
 def read_navigation(data: bytes) -> Navigation:
     """Damaged records are dropped and noted. Other systems, and CNAV and its kin, are passed over."""
-    numbered = enumerate(decode_text(data).upper().split("\n"), 1)
+    numbered = enumerate(text_lines(data.upper()), 1)
     lines = ((number, line.rstrip()) for number, line in numbered if line.strip())
     version, system = _version_and_system(next(lines, (0, ""))[1])
     klobuchar = _read_header(lines)
     ephemerides: list[Ephemeris] = []
-    damage = []
+    damaged, first_damage = 0, ""
     for record in _records(lines, version, system):
         try:
             if record.message[:1] == ["ION"]:
@@ -73,12 +73,12 @@ def read_navigation(data: bytes) -> Navigation:
             elif _is_wanted(record):
                 ephemerides.append(_ephemeris(record))
         except (ValueError, OverflowError) as error:
-            damage.append(f"line {record.number}: {error}")
-    if not ephemerides and (damage or not klobuchar):
-        cause = f" ({damage[0]}): get it again" if damage else " of GPS, GLONASS, Galileo, BeiDou or QZSS"
+            damaged, first_damage = damaged + 1, first_damage or f"line {record.number}: {error}"
+    if not ephemerides and (damaged or not klobuchar):
+        cause = f" ({first_damage}): get it again" if damaged else " of GPS, GLONASS, Galileo, BeiDou or QZSS"
         raise InputError(f"the navigation file has no usable ephemeris{cause}")
-    notes = Counter({f"damaged navigation records, the first at {damage[0]}": len(damage)} if damage else {})
-    return Navigation(ephemerides, klobuchar, notes)
+    notes = Counter({f"damaged navigation records, the first at {first_damage}": damaged})
+    return Navigation(ephemerides, klobuchar, +notes)
 
 
 def _version_and_system(line: str) -> tuple[int, str]:
@@ -118,8 +118,8 @@ def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
     )
 
 
-def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> list[_Record]:
-    records: list[_Record] = []
+def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> Iterator[_Record]:
+    record: _Record | None = None
     for number, line in lines:
         if line.startswith(("RINEX VERSION", "COMMENT"), 60):
             if not line.endswith("COMMENT"):  # the header of another file, joined to this one
@@ -127,13 +127,15 @@ def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> lis
             continue
         if version == 2:
             line = (system if line[:2].strip() else " ") + line
-        if version == 4 and line.startswith(">"):
-            records.append(_Record(number, line[1:].split(), []))
-        elif not records or (version < 4 and line[:3].strip()):
-            records.append(_Record(number, [], [line]))
-        else:
-            records[-1].lines.append(line)
-    return records
+        announces = version == 4 and line.startswith(">")
+        if record and not (announces or (version < 4 and line[:3].strip())):
+            record.lines.append(line)
+            continue
+        if record:
+            yield record
+        record = _Record(number, line[1:].split(), []) if announces else _Record(number, [], [line])
+    if record:
+        yield record
 
 
 def _is_wanted(record: _Record) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS, Observations, StationInfo
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS
-from streamion.gnss.time import SECOND_MS, gps_calendar
+from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar
 
 _USUAL_STEP_S = 30.0
+_STRAY_MS = 30 * MINUTE_MS  # far longer than any gap that an arc survives
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,16 +48,17 @@ def read_observations(
     scan = EpochScan(lines, notes)
     if not scan.epochs:
         raise InputError(_why_no_epochs(scan))
-    stamp_ms = np.array([epoch.time_ms for epoch in scan.epochs])
+    epochs = _without_strays(scan.epochs, notes)
+    stamp_ms = np.array([epoch.time_ms for epoch in epochs])
     time_ms = _snapped_ms(stamp_ms, interval_ms)
-    kept = _kept(scan.epochs, stamp_ms, time_ms, interval_ms, notes)
-    slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in scan.epochs]])
+    kept = _kept(epochs, stamp_ms, time_ms, interval_ms, notes)
+    slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in epochs]])
     reader = RecordReader(lines, systems, glonass_channels or {}, slips, notes)
-    cells = reader.read(scan.epochs, time_ms, kept)
-    moved_ms = time_ms - stamp_ms - [epoch.late_ms for epoch in scan.epochs]
+    cells = reader.read(epochs, time_ms, kept)
+    moved_ms = time_ms - stamp_ms - [epoch.late_ms for epoch in epochs]
     cells = _restamped(cells, time_ms[kept], moved_ms[kept])
     lock_s = slips.seconds_since(cells) + _step_s(stamp_ms, scan.header.step_s) / 2
-    infos = _infos(scan.infos, int(time_ms.min()), interval_ms)
+    infos = _infos(epochs, time_ms)
     return ObservationFile(scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes)
 
 
@@ -69,6 +72,19 @@ def _why_no_epochs(scan: EpochScan) -> str:
     if scan.first_damaged_line is None:
         return "it has a header but no epochs"
     return f"no epoch is whole: the one in line {scan.first_damaged_line} lacks its time or its records"
+
+
+def _without_strays(epochs: list[Epoch], notes: Counter[str]) -> list[Epoch]:
+    """An epoch far from both of its neighbours has a damaged stamp, which would take a replay to that day."""
+    steps_ms = np.abs(np.diff([epoch.time_ms for epoch in epochs]))
+    if len(steps_ms) < 2:
+        return epochs
+    far = steps_ms > _STRAY_MS
+    stray = np.append(True, far) & np.append(far, True)
+    if stray.all():
+        return epochs
+    notes["epochs with a wild time stamp left out"] += int(stray.sum())
+    return list(compress(epochs, ~stray))
 
 
 def _snapped_ms(stamp_ms: Ints, interval_ms: int | None) -> Ints:
@@ -114,6 +130,7 @@ def _step_s(stamp_ms: Ints, announced_s: float | None) -> float:
     return int(np.sort(steps_ms)[(len(steps_ms) - 1) // 2]) / SECOND_MS
 
 
-def _infos(infos: list[StationInfo], start_ms: int, interval_ms: int | None) -> list[StationInfo]:
-    times_ms = _snapped_ms(np.array([start_ms, *(info.time_ms for info in infos[1:])]), interval_ms)
-    return [replace(info, time_ms=int(time_ms)) for info, time_ms in zip(infos, times_ms, strict=True)]
+def _infos(epochs: list[Epoch], time_ms: Ints) -> list[StationInfo]:
+    """The station as it was at the start, and after each change."""
+    changes = [next(run) for _, run in groupby(range(len(epochs)), lambda index: epochs[index].info)]
+    return [replace(epochs[at].info, time_ms=int(time_ms[at] if at else time_ms.min())) for at in changes]

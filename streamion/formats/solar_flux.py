@@ -29,6 +29,7 @@ _DATE = re.compile(
     r"(\d{8}|\d{1,4}[-./ ]+(\d\d?|[A-Za-z]{3,9})[-./ ]+\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})"
     r"([T ]+\d\d?:.*)?"
 )
+_MOST_BARE_CELLS = 6  # year, month, day, time, AM or PM, flux
 _FORM = "write a date and a value on each line, like 2024-01-10,186.0"
 
 
@@ -70,6 +71,11 @@ def _records(rows: list[Row]) -> Iterator[tuple[Row, dict[str, str]]]:
             yield row, {"date": "-".join(cells.get(name, "") for name in ("year", "month", "day"))} | cells
         else:
             filled = [cell for cell in row.cells if cell]
+            if len(filled) > _MOST_BARE_CELLS:
+                raise row.error(
+                    f"{len(filled)} columns, and no headings that name the date and F10.7: {_FORM}, "
+                    "or of CelesTrak's files take the CSV one"
+                )
             *day, flux = filled if len(filled) > 1 else [*filled, ""]
             yield row, {"date": " ".join(day), "flux": flux}
 

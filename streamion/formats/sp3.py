@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from streamion.formats.text import decode_text
+from streamion.formats.text import text_lines
 from streamion.gnss.ephemeris import PreciseOrbits
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, satellite_id
@@ -25,10 +25,11 @@ _MANOEUVRE = slice(78, 79)
 
 def read_sp3(data: bytes) -> PreciseOrbits:
     """The positions of the systems that we use. Missing ones, and those in a manoeuvre, have no row."""
-    text = decode_text(data).upper()
-    if not _FIRST_LINE.match(text.lstrip()):
+    lines = text_lines(data.upper())
+    while lines and not lines[-1].strip():
+        lines.pop()
+    if not _FIRST_LINE.match(next(filter(None, map(str.lstrip, lines)), "")):
         raise InputError("not an SP3 file: its first line should start like '#cP2020'")
-    lines = text.rstrip().split("\n")
     scale = _time_scale(lines)
     rows, time_ms = [], None
     for number, line in enumerate(lines, 1):

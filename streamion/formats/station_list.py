@@ -50,16 +50,21 @@ def read_station_list(data: bytes) -> dict[str, Position]:
 
 
 def looks_like_station_list(data: bytes) -> bool:
-    """It has the headings. Without them, its first rows must all be names and positions."""
+    """It has the headings. Without them, most of its first rows are names and positions."""
     head = data[:_HEAD_BYTES]
     try:
         rows = read_rows(head)
         if _header(rows):
             return True
         records = [cells for _, cells in _records(rows if len(head) == len(data) else rows[:-1])]
-        return bool(records) and all(
-            re.search("[A-Za-z]", cells["name"]) and _position_m(cells) for cells in records
-        )
+    except ValueError:
+        return False
+    return 2 * sum(map(_is_station, records)) > len(records)
+
+
+def _is_station(cells: dict[str, str]) -> bool:
+    try:
+        return any(map(str.isalpha, cells["name"])) and _position_m(cells) is not None
     except ValueError:
         return False
 

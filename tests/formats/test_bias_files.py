@@ -10,6 +10,7 @@ from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table, combin
 from streamion.formats.dcb import read_dcb
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
+from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import BEIDOU, GALILEO, GPS, SYSTEMS, pair_id, pair_name
 from streamion.gnss.time import DAY_MS
@@ -80,6 +81,15 @@ def test_written_biases_are_read_back_with_their_long_names(saved):
     assert sorted(bias_rows(read_bias_sinex(SAVED_AS[saved](WRITTEN)))) == sorted(bias_rows(BIASES))
 
 
+@given(st.text(max_size=60), st.floats(-9e4, 9e4), st.text(max_size=200))
+def test_any_station_bias_and_comment_are_read_back(name, dcb_ns, comment):
+    row = BiasRow(station_name(name), True, GPS, pair_id("C1C-C2W"), dcb_ns, 0.5)
+    text = write_bias_sinex(bias_table([row]), START_MS, START_MS + DAY_MS, comments=[comment])
+    assert values(read_bias_sinex(text.encode())) == {
+        f"{row.owner} G C1C-C2W": pytest.approx(dcb_ns, abs=1e-4)
+    }
+
+
 @pytest.mark.slow
 def test_gnssanalysis_reads_what_is_written():
     frame = pytest.importorskip("gnssanalysis.gn_io.bia").read_bia(WRITTEN.encode())
@@ -114,6 +124,14 @@ def test_codes_two_files_together_give_the_civil_pair(saved):
     tables = [read_dcb(SAVED_AS[saved](text)) for text in (p1_p2, dcb("P1-C1", ("G05", 1.5)))]
     assert values(tables[0]) == {"G05 G C1W-C2W": 4.0, "R02 R C1P-C2P": 2.0, "ALGO G C1W-C2W": -7.0}
     assert values(combine_biases(tables))["G05 G C1C-C2W"] == 2.5
+
+
+def test_more_pairs_than_the_limit_are_refused(monkeypatch):
+    monkeypatch.setattr("streamion.formats.bias_tables.MAX_PAIRS", 3)
+    rows = [("OSB", "G05", "", code, 1, 1.0) for code in ("C1C", "C1W", "C2W", "C5Q")]
+    assert len(read_bias_sinex(solution(*rows[:3]))) == 3
+    with pytest.raises(InputError, match="limit of 3 pairs"):
+        read_bias_sinex(solution(*rows))
 
 
 def test_the_first_table_wins():

@@ -160,6 +160,11 @@ def test_a_kind_is_known_however_the_text_was_saved(saved):
     assert detect(SAVED_AS[saved]("name,lat,lon\nALGO,45.9,-78.1\n")) is FileKind.STATION_LIST
 
 
+def test_text_pasted_with_non_breaking_blanks_is_known():
+    assert detect(simple_3().replace(" ", "\xa0").encode()) is FileKind.OBSERVATIONS
+    assert column_bytes("a\xa0b\n".encode() + b"c\xa0d") == b"a b\nc d"
+
+
 @pytest.mark.parametrize(
     "content",
     [b"", b"<!DOCTYPE html>\n<p>Log in</p>", random.Random(1).randbytes(50_000), b"2024-01-10,186,12\n"],

@@ -186,6 +186,12 @@ def test_scale_factors_apply_to_the_listed_types_or_to_all(listed, code_m):
     assert (found.code_m[0], found.phase_m[0]) == pytest.approx((code_m, 1e8 * L1_M))
 
 
+def test_scale_factors_of_types_that_are_not_read_are_no_change_of_types():
+    events = (event(4, labelled(f"G   10   1 X{at}", "SYS / SCALE FACTOR")) for at in range(1001))
+    text = GPS_3 + "".join(each + epoch_3(at, G05=[2e7]) for at, each in enumerate(events))
+    assert cells(text).code_m.tolist() == [2e7] * 1001
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_events_change_the_station_and_the_types(version):
     epoch = epoch_2 if version == 2 else epoch_3
@@ -227,6 +233,21 @@ def test_overlapping_files_joined_end_to_end_give_each_epoch_once(simple):
     assert same(file.observations, cells(simple(3)))
     assert file.notes == {"repeated epochs left out": 2}
     assert len(file.infos) == 1
+
+
+@pytest.mark.parametrize(("at_s", "day"), [(0, "2004 03 01"), (60, "2024 03 02"), (120, "2094 03 01")])
+def test_an_epoch_with_a_wild_stamp_is_left_out_and_counted(at_s, day):
+    line = epoch_3(at_s)[:29]
+    file = read(simple_3(5).replace(line, line.replace("2024 03 01", day)))
+    kept_s = [each for each in range(0, 150, 30) if each != at_s]
+    assert sorted(set(seconds(file.observations))) == kept_s
+    assert file.infos[0].time_ms == START_MS + 1000 * kept_s[0]
+    assert file.notes == {"epochs with a wild time stamp left out": 1}
+
+
+@pytest.mark.parametrize("times_s", [[0, 30, 86_400, 86_430], [0, 3600, 7200]])
+def test_long_gaps_and_slow_rates_make_no_stamp_wild(times_s):
+    assert seconds(cells(GPS_3 + "".join(epoch_3(at_s, G05=[1.0]) for at_s in times_s))) == times_s
 
 
 def test_epochs_out_of_order_are_sorted():
@@ -274,12 +295,29 @@ def test_accents_do_not_move_the_labels(encoding):
     assert read_observations(text.encode(encoding)).marker == "Tromsø å"
 
 
+def test_lines_that_a_program_padded_by_bytes_keep_their_labels():
+    def by_bytes(text, label):
+        return text.encode().ljust(60) + label.encode() + b"\n"
+
+    start = (
+        simple_3(1).encode().replace(labelled("TEST", "MARKER NAME").encode(), by_bytes("São", "MARKER NAME"))
+    )
+    change = event(4).encode() + by_bytes("Замена приёмника", "COMMENT") + receiver_line("NEW").encode()
+    file = read_observations(start + change + epoch_3(30, G05=[1.0]).encode())
+    assert (file.marker, file.infos[-1].receiver) == ("São", "NEW")
+
+
+def test_another_letter_case_is_no_change_of_receiver():
+    assert [info.receiver for info in read(simple_3() + simple_3().lower()).infos] == ["FIRST RECEIVER"]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("<html>", "not RINEX"),
         (GPS_3[:-81], "END OF HEADER"),
         (GPS_3, "no epochs"),
+        (simple_3().replace("> 2024 03", "> 1980 01"), "no epoch is whole"),
         (header() + epoch_3(0, G05=[1.0]), "no observation types"),
         (simple_3().replace("G    2", "G    3"), "line 5.*announces 3"),
         (simple_3().replace("3.04", "2.11"), "no observation types for RINEX 2.11"),

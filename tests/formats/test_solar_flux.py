@@ -72,6 +72,11 @@ def test_what_is_wrong_or_ambiguous_names_its_line(rows, cause):
         read_solar_flux(f"date,f107\n{rows}".encode())
 
 
+def test_many_columns_under_unknown_headings_say_what_to_give():
+    with pytest.raises(InputError, match=r"line 2: 8 columns, and no headings .* take the CSV one"):
+        read_solar_flux(b"# yy mm dd ND Kp F10.7 Q F10.7\n2024 01 10 19 43 180.0 0 186.0\n")
+
+
 @given(
     st.sampled_from(list(TABLES.values())),
     st.lists(

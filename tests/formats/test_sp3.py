@@ -88,6 +88,17 @@ def test_an_unusable_file_is_refused_with_the_cause(data, cause):
         read_sp3(data)
 
 
+def test_non_breaking_blanks_are_blanks():
+    data = sp3(position())
+    pasted = data.replace(b" ", "\xa0".encode())
+    assert read_sp3(pasted).to_records() == read_sp3(data).to_records()
+
+
+def test_endless_lines_are_refused():
+    with pytest.raises(InputError, match="limit of 2,000,000 lines"):
+        read_sp3(sp3(position()) + b"\n" * 2_000_000)
+
+
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=300)
 @given(damaged(SAMPLE))
