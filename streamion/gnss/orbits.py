@@ -78,7 +78,7 @@ class Orbits:
         self._all_gps_states = lru_cache(_CACHED_TIMES)(self._compute_gps_states)
 
     def add(self, ephemeris: Ephemeris) -> None:
-        if not _is_plausible(ephemeris):
+        if not is_plausible(ephemeris):
             self.implausible_sets += 1
             return
         history = self._histories[ephemeris.satellite]
@@ -184,7 +184,7 @@ class Orbits:
         return states
 
 
-def _is_plausible(ephemeris: Ephemeris) -> bool:
+def is_plausible(ephemeris: Ephemeris) -> bool:
     if isinstance(ephemeris, KeplerEphemeris):
         return kepler.is_plausible(ephemeris)
     return (

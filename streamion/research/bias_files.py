@@ -26,8 +26,9 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
     """
     tables, map_headers, reports = [], [], []
     for path in paths:
+        digest = hashlib.sha256()
         with naming(path):
-            data = read_file(path)
+            data = read_file(path, on_stored=digest.update)
             kind = detect(data)
             if kind == FileKind.BIAS_SINEX:
                 tables.append(_wanted_of_bias_sinex(data, stations, systems))
@@ -37,7 +38,7 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
                 map_headers.append(read_ionex(data).biases)
             else:
                 raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
-        reports.append(InputReport(path, kind, sha256=hashlib.sha256(path.read_bytes()).hexdigest()))
+        reports.append(InputReport(path, kind, sha256=digest.hexdigest()))
     return combine_biases(tables + map_headers), reports
 
 

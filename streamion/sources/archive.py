@@ -3,6 +3,7 @@
 Each file is read once and spooled to a temporary folder, so memory does not grow with the days.
 """
 
+import math
 import pickle
 import tempfile
 from bisect import bisect_left
@@ -10,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import product, starmap
 from pathlib import Path
 from typing import Self
 
@@ -18,7 +20,7 @@ import numpy as np
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
 from streamion.gnss.arrays import Ints, runs
-from streamion.gnss.ephemeris import GlonassEphemeris, Klobuchar
+from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
@@ -33,6 +35,7 @@ _READERS = 2
 _NEVER_MS = 2**62
 _LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
 _ORBIT_MARGIN_MS = DAY_MS // 2
+_ELSEWHERE_M = 1000.0  # the headers of one station differ by less
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +107,7 @@ class Archive:
                 self._reading = replace(self._reading, start_ms=min(self._recording_starts_ms))
             dated, channels = self._reading.start_ms is not None, self._reading.glonass_channels.keys()
             again = [path for path, lacks in wanted.items() if (dated if lacks is None else lacks & channels)]
-            deque(self._read_all(pool, again), maxlen=0)
+            deque(self._read_all(pool, list(filter(Path.is_file, again))), maxlen=0)  # a pipe is spent
 
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
         sets = self._klobuchar
@@ -163,6 +166,13 @@ class Archive:
         self.undated = [other for other in self.undated if other.path != report.path]
         if report.status != "used":
             return
+        if report.station and (other := self._namesake(found)):
+            report.status = "unreadable"
+            report.reason = (
+                f"its station is called {report.station} like that of {other}, but stands elsewhere at the"
+                " same time: give each its own MARKER NAME, or a recording its own file name"
+            )
+            return
         if report.station:
             infos = [_first_said(found.infos, int(found.links.time_ms[0])), *found.infos]
             self._infos[report.path] = [(report.station, info) for info in infos]
@@ -179,13 +189,26 @@ class Archive:
         if found.ephemerides or len(found.precise):
             self._keep_orbits(found)
 
+    def _namesake(self, found: Input) -> Path | None:
+        """An earlier file that gives the same name to another station, as receivers' default markers do."""
+        first_ms, last_ms = found.links.time_ms[[0, -1]].tolist()
+        here_m = [info.position_m for info in found.infos if info.position_m]
+        for path, spool in self._links.items():
+            if (
+                spool.station == found.report.station
+                and spool.first_ms < last_ms
+                and first_ms < spool.last_ms
+            ):
+                there_m = [info.position_m for _, info in self._infos[path] if info.position_m]
+                if min(starmap(math.dist, product(set(here_m), set(there_m))), default=0) > _ELSEWHERE_M:
+                    return path
+        return None
+
     def _keep_orbits(self, found: Input) -> None:
         times_ms = np.array([record.toe_ms for record in found.ephemerides] or found.precise.time_ms)
         self._orbits[found.report.path] = spool = self._new_spool(times_ms)
         self._write(spool, pickle.dumps((found.ephemerides, found.precise)))
-        for record in found.ephemerides:
-            if isinstance(record, GlonassEphemeris):
-                self._reading.glonass_channels[record.satellite] = record.channel
+        self._reading.glonass_channels.update(found.glonass_channels)
         if found.klobuchar:
             self._klobuchar[int(np.median(times_ms)) // DAY_MS * DAY_MS] = found.klobuchar
 

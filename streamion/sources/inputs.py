@@ -1,6 +1,7 @@
 """One input file, known by its content, turned into what a replay needs."""
 
 import hashlib
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,18 +12,19 @@ from typing import Literal
 import numpy as np
 
 from streamion.arcs.links import NO_CHANNEL, Links, select_links
-from streamion.formats.files import FileKind, detect, read_file
-from streamion.formats.names import station_name
+from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file
+from streamion.formats.names import site_code, station_name
 from streamion.formats.rinex_navigation import read_navigation
 from streamion.formats.rinex_observations import read_observations
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms
 from streamion.formats.sinex import read_positions
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
+from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, Klobuchar, PreciseOrbits
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
+from streamion.gnss.orbits import is_plausible
 from streamion.gnss.signals import SYSTEMS
 from streamion.sources.navigation import only_systems
 
@@ -70,6 +72,13 @@ class Input:
     def lacks_channels(self) -> set[int]:
         return set(np.unique(self.links.satellite[self.links.pair == NO_CHANNEL]).tolist())
 
+    @property
+    def glonass_channels(self) -> dict[int, int]:
+        """For each satellite the one that most of its sound sets name: merged files hold garbled ones."""
+        sets = (each for each in self.ephemerides if isinstance(each, GlonassEphemeris))
+        votes = Counter((each.satellite, each.channel) for each in sets if is_plausible(each))
+        return dict(sorted(votes, key=votes.__getitem__))
+
 
 def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
     """Each file once. Folders are opened to any depth, but not hidden ones, nor `leave_out` inside one."""
@@ -82,29 +91,45 @@ def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
                     " streams go to `streamion run`, or under [[streams]] in the config"
                 )
             raise InputError(f"{path}: no such file or folder")
-        for file in _inside(path, leave_out and leave_out.resolve()) if path.is_dir() else [path]:
-            files.setdefault(file.resolve(), file)
+        shut = {*_real(path).parents, *([_real(leave_out)] if leave_out else [])}
+        for file in _inside(path, shut) if path.is_dir() else [path]:
+            files.setdefault(_real(file), file)
     return list(files.values())
 
 
-def _inside(folder: Path, leave_out: Path | None) -> Iterator[Path]:
-    for path in sorted(folder.glob("[!.]*")):
-        if not path.is_dir():
+def _inside(folder: Path, shut: set[Path]) -> Iterator[Path]:
+    """Each folder is opened once, wherever links lead. One that cannot be counts as a file, to be named."""
+    shut.add(_real(folder))
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        folders = set(filter(Path.is_dir, paths))
+    except OSError:
+        yield folder
+        return
+    for path in paths:
+        if path in folders:
+            if _real(path) not in shut:
+                yield from _inside(path, shut)
+        elif not path.is_fifo():  # to open one is to wait for its writer
             yield path
-        elif path.resolve() not in (leave_out, folder.resolve(), *folder.resolve().parents):
-            yield from _inside(path, leave_out)
+
+
+def _real(path: Path) -> Path:
+    """Unlike `Path.resolve`, it takes a link that leads to itself."""
+    return Path(os.path.realpath(path))
 
 
 def read_input(path: Path, reading: Reading) -> Input:
     """Never raises for a bad file: the report says why it was not used."""
-    found, notes = Input(InputReport(path)), Counter[str]()
+    found, notes, digest = Input(InputReport(path)), Counter[str](), hashlib.sha256()
     try:
-        data = read_file(path, notes)
+        data = read_file(path, notes, digest.update)
         found.report.kind = kind = detect(data)
-        with path.open("rb") as file:
-            found.report.sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+        found.report.sha256 = digest.hexdigest()
         _parse(found, kind, data, reading, notes)
         found.report.notes = dict(notes + Counter(found.report.notes))
+    except MemoryError:
+        found.report.status, found.report.reason = "unreadable", OUT_OF_MEMORY
     except (InputError, OSError) as error:
         reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
         found.report.status, found.report.reason = "unreadable", reason.removeprefix(f"{path}: ")
@@ -123,8 +148,7 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
     elif kind == FileKind.SP3:
         found.precise = read_sp3(data)
     elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
-        positions_m = read_positions(data) if kind == FileKind.SINEX else read_station_list(data)
-        found.positions_m = {station_name(name): position_m for name, position_m in positions_m.items()}
+        found.positions_m = read_positions(data) if kind == FileKind.SINEX else read_station_list(data)
     elif kind in _PRIORS:
         found.report.status, found.report.reason = "skipped", f"{_PRIORS[kind]} counts only through --prior"
     else:
@@ -176,10 +200,10 @@ def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Co
 
 def rinex_station(marker: str, path: Path) -> str:
     """The marker's first word where that is a site code, else the file's site code, else the whole marker."""
-    for text in (*marker.split()[:1], path.name):
-        if len(name := station_name(text)) == 4:
-            return name
-    return station_name(marker) if marker.strip() else file_station(path)
+    words = marker.split()
+    if words and len(first := station_name(words[0])) == 4:
+        return first
+    return site_code(path.name) or (station_name(marker) if words else file_station(path))
 
 
 def file_station(path: Path) -> str:
