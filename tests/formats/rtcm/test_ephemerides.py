@@ -3,6 +3,8 @@ from dataclasses import replace
 from datetime import date
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
 from streamion.formats.rinex_navigation import read_navigation
@@ -14,6 +16,7 @@ from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import DAY_MS, HOUR_MS, WEEK_MS, from_utc
+from tests.support.orbits import KEPLER
 from tests.support.rtcm_streams import convbin, payloads_of, recorded
 
 
@@ -30,6 +33,15 @@ def test_real_sets_survive_encoding(sets):
     assert {one.satellite // 100 for one in sets} == set(range(5))
     for one in (*sets, *(replace(one, healthy=not one.healthy) for one in sets)):
         assert decode_ephemeris(RTCMReader.parse(encode_ephemeris(one)).payload, one.toe_ms + DAY_MS) == one
+
+
+@given(st.integers(1, 32), st.integers(-2000, 2000), st.floats(-20, 20), st.floats(0, 0.4), st.booleans())
+def test_any_gps_set_survives_encoding_to_the_fields_steps(satellite, days, m0, e, healthy):
+    toe_ms = KEPLER.toe_ms + days * DAY_MS
+    sent = replace(KEPLER, satellite=satellite, toe_ms=toe_ms, toc_ms=toe_ms, m0=m0, e=e, healthy=healthy)
+    back = decode_ephemeris(encode_ephemeris(sent)[3:-3], toe_ms + 3 * DAY_MS)
+    assert (back.satellite, back.toe_ms, back.toc_ms, back.healthy) == (satellite, toe_ms, toe_ms, healthy)
+    assert abs(math.remainder(back.m0 - m0, math.tau)) <= math.pi * 2**-31 and abs(back.e - e) <= 2**-33
 
 
 def test_convbin_reads_our_sets(sets, program, tmp_path):
