@@ -20,6 +20,7 @@ _SAMPLES_PER_INDEPENDENT = 4.0
 _OUTLIER_SIGMAS = 5.0
 _SIGMAS_PER_MEDIAN = 1.48  # of a normal distribution's absolute values
 _ASTRAY_LIMIT_S = 420.0  # code that the receiver smooths lags a flare for minutes
+_LEAST_ASTRAY_SAMPLES = 4
 
 
 def code_has_left(state: NDArray[np.void]) -> Bools:
@@ -28,11 +29,16 @@ def code_has_left(state: NDArray[np.void]) -> Bools:
 
 
 def level(
-    state: NDArray[np.void], difference_tecu: Floats, elevation_rad: Floats, step_s: Floats, new_arc: Bools
+    state: NDArray[np.void],
+    difference_tecu: Floats,
+    elevation_rad: Floats,
+    step_s: Floats,
+    new_arc: Bools,
+    interval_s: float,
 ) -> tuple[Floats, Floats]:
     """Take in one sample of code minus phase. Returns the offset and its variance.
 
-    The difference is zero at the start of an arc.
+    The difference is zero at the start of an arc. `step_s` is more than `interval_s` after a gap.
     """
     for name, _ in FIELDS:
         state[name][new_arc] = 0
@@ -41,7 +47,8 @@ def level(
     error_tecu = difference_tecu - state["offset_tecu"]
     limit_tecu = _OUTLIER_SIGMAS * np.sqrt(_noise_tecu2(state)) / sine
     astray = (np.abs(error_tecu) > limit_tecu) & (state["samples"] >= _USUAL_NOISE_SAMPLES)
-    state["astray_s"] = np.where(astray, state["astray_s"] + np.minimum(step_s, _SAMPLE_S), 0)
+    longest_s = min(max(interval_s, _SAMPLE_S), _ASTRAY_LIMIT_S / _LEAST_ASTRAY_SAMPLES)
+    state["astray_s"] = np.where(astray, state["astray_s"] + np.minimum(step_s, longest_s), 0)
 
     weight = np.where(astray, 0, share * sine**2)
     state["weight"] += weight

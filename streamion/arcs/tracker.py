@@ -91,7 +91,9 @@ class ArcTracker:
         state["anchor_tecu"][new_arc] = (links.code_tecu - links.phase_tecu)[new_arc]
         phase_tecu = links.phase_tecu + state["anchor_tecu"]
         difference_tecu = links.code_tecu - phase_tecu
-        offset_tecu, variance_tecu2 = levelling.level(state, difference_tecu, elevation_rad, gap_s, new_arc)
+        offset_tecu, variance_tecu2 = levelling.level(
+            state, difference_tecu, elevation_rad, gap_s, new_arc, self._interval_s
+        )
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
         _as_bytes(self._records)[slot] = _as_bytes(state)
         return Tracked(

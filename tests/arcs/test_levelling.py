@@ -34,10 +34,14 @@ def test_one_wild_code_is_ignored():
     assert after.arc == before.arc and after.levelled_tecu == pytest.approx(20, abs=0.01)
 
 
-def test_code_that_stays_away_starts_a_new_arc_at_its_new_level():
-    station = Station()
-    before = station.settle()
-    after = [station.observe(at_s, code_m=np.array([0, 3.0])) for at_s in range(30, 510, 30)][-1]
+@pytest.mark.parametrize(("interval_s", "epochs"), [(30, 14), (60, 7), (120, 4)])
+def test_code_that_stays_away_starts_a_new_arc_at_its_new_level(interval_s, epochs):
+    station = Station(interval_s)
+    before = station.settle(20 * interval_s, interval_s)
+    *_, waiting, after = (
+        station.observe(interval_s * step, code_m=np.array([0, 3.0])) for step in range(1, epochs + 2)
+    )
+    assert waiting.arc == before.arc
     assert after.arc != before.arc and after.levelled_tecu == pytest.approx(20 + 3 * 9.52, abs=0.1)
 
 
