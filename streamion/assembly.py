@@ -57,14 +57,16 @@ class Assembler:
             reached_s = self._reached_s.get(epoch.time_ms)
             progress.punctual = reached_s is not None and now_s - reached_s <= self._max_wait_s
             self.dropped["late"] += 1
-        elif epoch.station in self._pending.get(epoch.time_ms, ()):
+        elif held := self._pending.get(epoch.time_ms, {}).get(epoch.station):
             self.dropped["duplicate"] += 1
-        elif self._waiting[epoch.station] >= MAX_WAITING_EPOCHS:
-            self.dropped["ahead"] += 1
+            if not len(held.rays):  # as when it came from a clock that was ahead, and has been set right
+                self._pending[epoch.time_ms][epoch.station] = epoch
         else:
             progress.punctual = True
             self._pending.setdefault(epoch.time_ms, {})[epoch.station] = epoch
             self._waiting[epoch.station] += 1
+            if self._waiting[epoch.station] > MAX_WAITING_EPOCHS:
+                self._drop_furthest(epoch.station)
 
     def close_next(self, now_s: float) -> NetworkEpoch | None:
         """The next epoch, if it is ready."""
@@ -114,6 +116,15 @@ class Assembler:
             for station, progress in self._recently_heard().items()
             if network_ms and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
         }
+
+    def _drop_furthest(self, station: str) -> None:
+        """Not simply the newest to come, or a clock that has been set right would find no room."""
+        time_ms = max(time_ms for time_ms, stations in self._pending.items() if station in stations)
+        del self._pending[time_ms][station]
+        if not self._pending[time_ms]:
+            del self._pending[time_ms]
+        self._waiting[station] -= 1
+        self.dropped["ahead"] += 1
 
     def _follow_network(self, now_s: float) -> None:
         if self.network_ms is None and (

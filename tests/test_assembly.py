@@ -2,6 +2,7 @@ import pytest
 
 from streamion.assembly import MAX_WAITING_EPOCHS, Assembler
 from streamion.gnss.epochs import StationEpoch
+from tests.support.solutions import make_solution
 
 T0 = 1_300_000_200
 
@@ -130,6 +131,23 @@ def test_what_waits_is_bounded():
     network = Network(3)
     network.play([(0, "C", 30 * (100 + i)) for i in range(MAX_WAITING_EPOCHS + 7)] + steady("AB", [0]), 2)
     assert network.assembler.dropped["ahead"] == 7
+
+
+def test_a_station_whose_clock_was_far_ahead_for_long_returns_once_it_is_right():
+    wrong = [(0, "C", 30 * (10_000 + i)) for i in range(MAX_WAITING_EPOCHS)]
+    closed = Network(3).play(wrong + steady("AB") + steady("C", [60, 90], delay_s=0.5), 100)
+    assert [who for _, who in closed.values()] == ["AB", "AB", "ABC", "ABC"]
+
+
+def test_an_epoch_with_rays_takes_the_place_of_one_that_a_wrong_clock_left_without():
+    assembler, right = Assembler(30_000, 5.0), make_solution().epoch.stations[0]
+    for epoch in (
+        StationEpoch(right.station, right.time_ms, None),
+        right,
+        StationEpoch(right.station, right.time_ms, None),
+    ):
+        assembler.offer(epoch, 0)
+    assert assembler.close_next(0).stations == (right,)
 
 
 def test_after_a_long_stop_it_goes_on_at_the_present():
