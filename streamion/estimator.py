@@ -1,5 +1,6 @@
 """Network epochs in, solutions out: the filter, and then everything that watches it."""
 
+import logging
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -19,10 +20,13 @@ from streamion.monitor.spp import SppMonitor
 from streamion.roster import Roster
 from streamion.solution import Quality, Solution
 
+log = logging.getLogger(__name__)
+
 _CONVERGED_AFTER_MS = HOUR_MS
 _SCORED_AFTER_MS = 15 * MINUTE_MS  # the map's first leap from IRI would stay in the running score for hours
 _VALID_FOR_MS = 5 * MINUTE_MS  # PPP-Wizard drops an older model
 _USUAL_STATIONS_MEMORY_MS = 6 * HOUR_MS
+_LOG_AT_MOST_EVERY_MS = 30 * MINUTE_MS
 
 
 @dataclass(slots=True)
@@ -52,6 +56,7 @@ class Estimator:
         self._monitor, self._interval_ms = frozenset(monitor), interval_ms
         self._record = _Record()
         self._published: Coefficients | None = None
+        self._warned_ms = 0
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
         epoch = self.roster.admit(epoch)
@@ -61,6 +66,9 @@ class Estimator:
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
         quality, reason = self._judge(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
+        if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
+            log.warning("the map of %s is degraded: %s", iso_utc(epoch.time_ms), reason)
+            self._warned_ms = epoch.time_ms
         self._record.simulated |= any(SIMULATOR_RECEIVER in station.receiver for station in epoch.stations)
         scored = monitored & (self._record.measured_ms >= _SCORED_AFTER_MS)
         return Solution(
@@ -78,6 +86,7 @@ class Estimator:
             spp=spp,
             anomalies=self.anomalies.update(epoch, estimate, converging=quality == "converging"),
             regional=self._regional.update(epoch, estimate, ~monitored),
+            satellites_left_out=self.roster.satellites_left_out(epoch),
         )
 
     def snapshot(self) -> State:

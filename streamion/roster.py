@@ -1,15 +1,17 @@
-"""Every station seen lately: which receiver it is, how it is doing, and why."""
+"""Every station seen lately: which receiver it is, how it is doing, and why. And the satellites left out."""
 
 import logging
 import re
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.geodesy import Position
+from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 from streamion.model.estimate import Estimate
 from streamion.solution import StationState, StationStatus
@@ -40,6 +42,7 @@ class Roster:
         self._monitor = frozenset(monitor)
         self._entries: dict[str, _Entry] = {}
         self._left_out: dict[str, set[str]] = {}
+        self._unhealthy: set[str] = set()
 
     def admit(self, epoch: NetworkEpoch) -> NetworkEpoch:
         """Give each station a generation that outlives the station side.
@@ -65,6 +68,21 @@ class Roster:
             if epoch.time_ms - entry.last_time_ms < _FORGOTTEN_AFTER_MS
         }
         return tuple(present.get(name) or _silent(name, entry) for name, entry in self._entries.items())
+
+    def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, str]:
+        """Why each satellite that is tracked gives no ray at any station."""
+        reasons: dict[str, str] = {}
+        for problem in sorted({problem for station in epoch.stations for problem in station.problems}):
+            names, reason = _about_satellites(problem)
+            if names:
+                self._left_out.setdefault(reason, set()).update(names)
+            for name in names:
+                if not _is_unhealthy(reasons.get(name, "")):
+                    reasons[name] = reason
+        with_rays = set(map(satellite_name, np.flatnonzero(np.bincount(epoch.rays.satellite)).tolist()))
+        left_out = {name: reasons[name] for name in sorted(reasons.keys() - with_rays)}
+        self._log_health(epoch.time_ms, left_out, with_rays)
+        return left_out
 
     def totals(self) -> dict[str, dict[str, int]]:
         """Counts since the run began, by station."""
@@ -103,13 +121,15 @@ class Roster:
             else replace(station, generation=entry.generation)
         )
 
-    def _note_satellites(self, problem: str) -> None:
-        if found := _SATELLITE_PROBLEM.fullmatch(problem):
-            known = self._left_out.setdefault(found[2], set())
-            new = [name for name in found[1].split(", ") if name not in known]
-            known.update(new)
-            if new and "unhealthy" in found[2]:
-                log.info("%s: %s, so left out", ", ".join(new), found[2])
+    def _log_health(self, time_ms: int, left_out: dict[str, str], with_rays: set[str]) -> None:
+        flagged = {name for name, reason in left_out.items() if _is_unhealthy(reason)}
+        for names, news in [
+            (flagged - self._unhealthy, "flagged unhealthy, so left out"),
+            (self._unhealthy & with_rays, "healthy again"),
+        ]:
+            if names:
+                log.info("%s at %s: %s", ", ".join(sorted(names)), iso_utc(time_ms), news)
+        self._unhealthy = (self._unhealthy | flagged) - with_rays
 
     def _status(
         self, station: StationEpoch, distrust: str, used: int, rejected: int, young: int
@@ -119,8 +139,6 @@ class Roster:
         entry.rays += rays
         entry.rays_used += used
         entry.slips += station.slips
-        for problem in station.problems:
-            self._note_satellites(problem)
         state, reason = _judge(station, name in self._monitor, distrust, used, rejected, young)
         if state == "faulty" and station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)
@@ -129,6 +147,17 @@ class Roster:
             name, state, reason, entry.position_m, entry.receiver, station.time_ms, station.latency_s,
             rays, used, entry.slips,
         )  # fmt: skip
+
+
+@lru_cache(maxsize=4096)
+def _about_satellites(problem: str) -> tuple[tuple[str, ...], str]:
+    """The names and the reason in a line like `G04, G18: no ephemeris`. No names in any other."""
+    found = _SATELLITE_PROBLEM.fullmatch(problem)
+    return (tuple(found[1].split(", ")), found[2]) if found else ((), "")
+
+
+def _is_unhealthy(reason: str) -> bool:
+    return "unhealthy" in reason
 
 
 def _judge(

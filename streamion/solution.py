@@ -1,6 +1,6 @@
 """Everything that one epoch gives to the outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from streamion.gnss.arrays import Floats
@@ -60,6 +60,8 @@ class Solution:
     anomalies: Anomalies
     regional: dict[str, IonosphereMap]
     """A finer map for each configured region."""
+    satellites_left_out: dict[str, str] = field(default_factory=dict)
+    """Those that are tracked and give no ray at any station, by name, each with its reason."""
 
     @property
     def map(self) -> IonosphereMap:

@@ -91,3 +91,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.queue }} queue keeps overflowing"
+      - alert: StreamionLeapSecond
+        expr: increase(streamion_discarded_total{cause="leap_second"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "GLONASS is out of step: add the leap second to leap_seconds, or mend the receiver that the page names"

@@ -216,3 +216,20 @@ tests:
           - exp_labels: {queue: mqtt, severity: warning}
             exp_annotations:
               summary: "The mqtt queue keeps overflowing"
+
+  - name: a leap second that one process knows and another does not
+    interval: 15s
+    input_series:
+      - series: streamion_discarded_total{cause="leap_second", instance="unaware"}
+        values: 0+15x60
+      - series: streamion_discarded_total{cause="leap_second", instance="aware"}
+        values: 0 1x59
+      - series: streamion_discarded_total{cause="repeated", instance="aware"}
+        values: 0+15x60
+    alert_rule_test:
+      - eval_time: 12m
+        alertname: StreamionLeapSecond
+        exp_alerts:
+          - exp_labels: {cause: leap_second, instance: unaware, severity: warning}
+            exp_annotations:
+              summary: "GLONASS is out of step: add the leap second to leap_seconds, or mend the receiver that the page names"

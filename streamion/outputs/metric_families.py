@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from streamion.gnss.time import to_utc
 from streamion.monitor.results import AlertKind, Severity
-from streamion.outputs.payloads import global_mean
+from streamion.outputs.payloads import MAX_LISTED, global_mean
 from streamion.solution import Quality, Solution, StationState
 from streamion.sources.status import StreamStatus
 
@@ -38,7 +38,8 @@ CAUSES = {
     "no_data": r"no data",
     "held_out": r"held out",
     "virtual": r"virtual",
-    "clock": r"clock",
+    "misfit": r"fits no ionosphere",
+    "nonsense": r"nonsense",
     "position": r"position",
     "bias": r"bias",
     "outliers": r"outlier|disagree",
@@ -48,13 +49,38 @@ CAUSES = {
     "young_arcs": r"arcs are under",
     "signals": r"frequenc|code|phase|only glonass",
 }
+PROBLEM_CAUSES = {
+    "disk": r"cannot (write|record) to",
+    "broker": r"cannot publish|no link between",
+    "webhook": r"^the webhook",
+    "checkpoint": r"is damaged",
+    "backlog": r"epochs behind|no epoch has been",
+    "late": r"too late",
+    "clock": r"its (time|clock) is|earlier than this run",
+    "unusable_stream": r"nothing that it sends",
+    "orbits": r"no ephemerides",
+    "caster": r"sourcetable|no usable stream",
+    "shards": r"^shard|^estimator",
+}
+DISCARD_CAUSES = {
+    "leap_second": r"leap second",
+    "cut_short": r"cut short",
+    "unknown_signal": r"unknown signal",
+    "glonass_channel": r"channel",
+    "repeated": r"also carried",
+    "message_type": r"lacks full ranges",
+    "time": r"time stamp|clock|after their epoch",
+}
+_STATION_FIRST = re.compile(r"([A-Z0-9_-]+): ")
 
 
 @lru_cache(maxsize=4096)
 def cause_of(reason: str) -> str:
-    if not reason:
-        return "none"
-    return next((cause for cause, words in CAUSES.items() if re.search(words, reason.lower())), "other")
+    return _first_match(CAUSES, reason) if reason else "none"
+
+
+def _first_match(causes: dict[str, str], reason: str) -> str:
+    return next((cause for cause, words in causes.items() if re.search(words, reason.lower())), "other")
 
 
 def family(name: str, text: str, labels: Sequence[str], rows: Iterable[Row]) -> Metric:
@@ -85,10 +111,27 @@ def stream_families(streams: Sequence[StreamStatus]) -> Iterator[Metric]:
         yield _by("stream", f"stream_{name}", text, ((s.name, getattr(s, attribute)) for s in named))
     down = [((stream.name, cause_of(stream.reason)), 1) for stream in named if not stream.up]
     yield family("stream_down", "1 for a stream that is down, with the cause.", ["stream", "cause"], down)
+    by_reason: Counter[str] = Counter()
+    for stream in streams:
+        by_reason.update(stream.discarded)
+    by_cause = dict.fromkeys([*DISCARD_CAUSES, "other"], 0)
+    for reason, count in by_reason.items():
+        by_cause[_first_match(DISCARD_CAUSES, reason)] += count
+    yield _by("cause", "discarded_total", "Messages and cells that could not be used.", by_cause.items())
+
+
+def problem_family(problems: Sequence[str]) -> Metric:
+    """A problem of one station begins with its name."""
+    labels = {
+        (_first_match(PROBLEM_CAUSES, problem), found[1] if (found := _STATION_FIRST.match(problem)) else "")
+        for problem in problems[:MAX_LISTED]
+    }
+    text = "1 for each problem that the status lists."
+    return family("problem", text, ["cause", "station"], ((each, 1) for each in sorted(labels)))
 
 
 def solution_families(solution: Solution) -> Iterator[Metric]:
-    for families in (_filter, _stations, _dstec, _spp, _alerts, _regions):
+    for families in (_filter, _stations, _satellites, _dstec, _spp, _alerts, _regions):
         yield from families(solution)
 
 
@@ -136,6 +179,12 @@ def _stations(solution: Solution) -> Iterator[Metric]:
         yield _by("station", f"station_{name}", text, samples)
     text = "ROTI at the station, in TECU a minute."
     yield _by("station", "station_roti_tecu_min", text, ((s.name, roti.get(s.name)) for s in named))
+
+
+def _satellites(solution: Solution) -> Iterator[Metric]:
+    rows = (((name, cause_of(reason)), 1) for name, reason in solution.satellites_left_out.items())
+    text = "1 for a satellite that is tracked and gives no ray at any station."
+    yield family("satellite_left_out", text, ["satellite", "cause"], rows)
 
 
 def _dstec(solution: Solution) -> Iterator[Metric]:

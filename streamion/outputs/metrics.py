@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import product
 from typing import get_args
 
@@ -13,7 +13,14 @@ from prometheus_client.registry import Collector
 from streamion import __version__
 from streamion.gnss.time import SECOND_MS, from_unix
 from streamion.monitor.results import AlertKind, Severity
-from streamion.outputs.metric_families import Row, family, single, solution_families, stream_families
+from streamion.outputs.metric_families import (
+    Row,
+    family,
+    problem_family,
+    single,
+    solution_families,
+    stream_families,
+)
 from streamion.solution import Solution
 from streamion.sources.status import StreamStatus
 
@@ -40,6 +47,7 @@ class Metrics(Collector):
         self._updates = dict.fromkeys(_UPDATE_BUCKETS_S, 0)
         self._busy_s = 0.0
         self._streams: Collection[StreamStatus] = ()
+        self._problems: Sequence[str] = ()
         self._watched: dict[str, tuple[str, list[tuple[dict[str, str], Callable[[], float]]]]] = {}
         self.registry = prometheus_client.CollectorRegistry()
         self.registry.register(self)
@@ -56,6 +64,10 @@ class Metrics(Collector):
                 self._updates[bound_s] += update_s <= bound_s
             for alert in solution.anomalies.events:
                 self._started[alert.kind, alert.severity] += alert.state == "start"
+
+    def show_problems(self, problems: Sequence[str]) -> None:
+        """Those of the status, as they stand now."""
+        self._problems = problems
 
     def watch_streams(self, statuses: Collection[StreamStatus]) -> None:
         """The collection is read at each scrape, so it may grow."""
@@ -90,6 +102,7 @@ class Metrics(Collector):
         yield family("build_info", "Always 1.", ("version",), [((__version__,), 1)])
         if self._makes_maps:
             yield from totals
+            yield problem_family(self._problems)
         for name, (text, readers) in watched:
             rows: list[Row] = [(tuple(labels.values()), read()) for labels, read in readers]
             yield family(name, text, tuple(readers[0][0]), rows)

@@ -205,6 +205,9 @@ def _health(solution: Solution) -> Payload:
             {"name": station.name, "state": station.state, "reason": station.reason}
             for station in troubled[:MAX_LISTED]
         ],
+        "satellites_left_out": [
+            {"name": name, "reason": reason} for name, reason in solution.satellites_left_out.items()
+        ],
         "dstec": solution.dstec and _dstec(solution.dstec),
         "active_alerts": len(solution.anomalies.active),
     }

@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamion.arcs import station_side
 from streamion.gnss.time import from_unix
+from streamion.model import receivers
 from streamion.outputs.metric_families import MAX_NAMED, cause_of
 from streamion.outputs.metrics import Metrics
 from streamion.sources import failures
@@ -134,12 +135,32 @@ def test_series_stop_growing_at_2000_stations_and_those_in_trouble_are_kept():
         (station_side.NO_POSITION, "position"),
         (station_side.MISPLACED, "position"),
         (station_side.VIRTUAL, "virtual"),
+        (receivers.BIAS_JUMPED, "bias"),
+        (receivers.MISFITS, "misfit"),
+        (receivers.NONSENSE, "nonsense"),
         ("", "none"),
         ("something new at 12:00:30", "other"),
     ],
 )
 def test_a_reason_becomes_one_of_a_few_causes(reason, cause):
     assert cause_of(reason) == cause
+
+
+@pytest.mark.parametrize(
+    ("problem", "cause", "station"),
+    [
+        ("cannot write to /srv/webhook: No space left on device", "disk", ""),
+        ("the filter is 4 epochs behind the data", "backlog", ""),
+        ("ALGO: its clock is 90 s ahead of the network's", "clock", "ALGO"),
+        ("ALGO: its data comes too late for the map (a slow link, or its clock is behind)", "late", "ALGO"),
+        ("shard 1/3: it is not running, or cannot reach the broker", "shards", ""),
+        ("something new", "other", ""),
+    ],
+)
+def test_a_problem_has_a_cause_and_may_have_a_station(problem, cause, station):
+    metrics = Metrics()
+    metrics.show_problems([problem, problem])
+    assert [key[1:] for key in samples(metrics) if key[0] == "problem"] == [(cause, station)]
 
 
 def test_the_manual_lists_every_metric_and_nothing_names_one_that_does_not_exist():

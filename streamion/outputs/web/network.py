@@ -51,6 +51,7 @@ def streams(statuses: Sequence[StreamStatus]) -> Payload:
     rows = [
         {"name": each.name, "up": each.up, "reason": each.reason, "latency_s": number(each.latency_s, 2)}
         | {name: getattr(each, name) for name in ("bytes_received", "frames", "bad_frames", "reconnects")}
+        | {"discarded": each.discarded}
         for each in statuses
     ]
     return {"streams": rows}

@@ -75,9 +75,11 @@ class WebServer(Site):
     def _streams(self) -> list[StreamStatus]:
         return list(self._statuses)
 
+    def _all_problems(self) -> list[str]:
+        return [problem for problem in (self._unhealthy(), *self._problems()) if problem]
+
     def _status(self) -> Callable[[], Payload]:
-        streams, stuck = self._streams(), self._unhealthy()
-        problems = [stuck] * bool(stuck) + self._problems()
+        streams, stuck, problems = self._streams(), self._unhealthy(), self._all_problems()
 
         def make() -> Payload:
             epoch, age_s = self._epoch, time.monotonic() - self._observed_s
@@ -93,6 +95,7 @@ class WebServer(Site):
         return make
 
     async def _serve_metrics(self, _: web.Request) -> web.Response:
+        self._metrics.show_problems(self._all_problems())
         return web.Response(
             body=await asyncio.to_thread(self._metrics.render), headers={"Content-Type": CONTENT_TYPE}
         )

@@ -269,6 +269,15 @@ def test_stations_sort_filter_and_say_why(tab, live):
     expect(page.locator("#arcs-chart canvas")).to_be_visible()
 
 
+def test_it_names_the_satellites_left_out_and_what_streams_discard(tab, live):
+    page = tab.open(live)
+    expect(page.locator("#stations-losses")).to_be_hidden()
+    live.streams += [StreamStatus(name, True, "", discarded={HOSTILE: 2}) for name in ("S000", "S001")]
+    live.server.observe(quarter(9, satellites_left_out=dict.fromkeys(["E18", "G04"], "flagged unhealthy")))
+    for line in ("Left out: E18, G04: flagged unhealthy", f"Discarded from S000, S001: {HOSTILE} (4)"):
+        expect(page.locator("#stations-losses")).to_contain_text(line)
+
+
 def test_quality_and_downloads(tab, live):
     page = tab.open(live)
     expect(page.locator("#spp-tiles")).to_contain_text("1.50 m 50% better than Klobuchar")

@@ -36,7 +36,7 @@ export function startData() {
   follow("pastAlerts", ["time"], () => state.time && withEpoch("alerts", { time: state.time }), once);
   follow("stored", [], () => withEpoch("times"), { version: timesVersion });
   follow("network", [], () => withEpoch("stations"), { restMs: 2000 });
-  follow("streams", [], () => address("streams"), { version: () => JSON.stringify(state.status.streams), restMs: 2000 });
+  follow("streams", [], () => address("streams"), { version: () => JSON.stringify([state.epoch, state.status.streams]), restMs: 2000 });
   follow("equator", [], () => withEpoch("magnetic-equator"), once);
   follow("files", [], () => address("files"), { restMs: 10_000 });
   follow("quality", ["end"], () => withEpoch("quality", { time: state.end }), { ...until("end"), ...unhurried });

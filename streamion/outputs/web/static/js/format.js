@@ -25,4 +25,7 @@ export function placeName({ lat, lon }) {
   return `${Math.abs(lat).toFixed(1)}°${lat < 0 ? "S" : "N"} ${Math.abs(lon).toFixed(1)}°${lon < 0 ? "W" : "E"}`;
 }
 
+/** The first few of many names. */
+export const some = (names, most = 3) => `${names.slice(0, most).join(", ")}${names.length > most ? " and others" : ""}`;
+
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);

@@ -1,7 +1,7 @@
 // The table of stations.
 
 import { byId, element, setChildren, setList, setText } from "./dom.js";
-import { fixed } from "./format.js";
+import { fixed, some } from "./format.js";
 import { set, state, watch } from "./store.js";
 
 const STATES = ["faulty", "silent", "waiting", "monitor", "used"];
@@ -77,6 +77,18 @@ function draw() {
   if (byId("filter").value !== state.filter) byId("filter").value = state.filter;
 }
 
+/** What is lost although the stations work, a line for each reason. */
+function drawLosses() {
+  const satellites = d3.groups(state.status?.satellites_left_out ?? [], ({ reason }) => reason);
+  const discards = (state.streams?.streams ?? []).flatMap(({ name, discarded }) => Object.entries(discarded).map(([reason, count]) => ({ name, reason, count })));
+  const names = (rows) => rows.map(({ name }) => name);
+  const lines = [
+    ...satellites.map(([reason, rows]) => `Left out: ${names(rows).join(", ")}: ${reason}`),
+    ...d3.groups(discards, ({ reason }) => reason).map(([reason, rows]) => `Discarded from ${some(names(rows))}: ${reason} (${d3.sum(rows, ({ count }) => count)})`),
+  ];
+  setText(Object.assign(byId("stations-losses"), { hidden: !lines.length }), lines.join("\n"));
+}
+
 export function startStations() {
   for (const [name, { label, className = "" }] of Object.entries(COLUMNS)) {
     const onclick = () => set({ sort: state.sort === name ? `-${name}` : name });
@@ -88,4 +100,5 @@ export function startStations() {
     draw();
   };
   watch(["network", "streams", "sort", "filter", "shownStation"], draw);
+  watch(["status", "streams"], drawLosses);
 }

@@ -1,10 +1,8 @@
 // The header, the banners and the figures at a glance.
 
 import { byId, element, setChildren, setText, tile } from "./dom.js";
-import { duration, fixed, fullTime, sentence } from "./format.js";
+import { duration, fixed, fullTime, sentence, some } from "./format.js";
 import { state, watch } from "./store.js";
-
-const NAMED_STREAMS = 3;
 
 function mode({ status, lost, time }) {
   if (lost) return ["Disconnected", "bad"];
@@ -17,10 +15,7 @@ function mode({ status, lost, time }) {
 
 /** One line for each cause. */
 function streamsDown({ total, up, down }) {
-  const lines = d3.groups(down, ({ reason }) => reason).map(([reason, streams]) => {
-    const names = streams.slice(0, NAMED_STREAMS).map(({ name }) => name).join(", ");
-    return `${names}${streams.length > NAMED_STREAMS ? " and others" : ""}: ${reason}`;
-  });
+  const lines = d3.groups(down, ({ reason }) => reason).map(([reason, streams]) => `${some(streams.map(({ name }) => name))}: ${reason}`);
   return [up < total / 2 ? "bad" : "warn", `${total - up} of ${total} streams down`, lines.join("\n")];
 }
 
