@@ -45,7 +45,7 @@ class BiasStates(Table):
     tecu: Floats
     joint: Bools
     variance_tecu2: Floats
-    """The prior on entry, and from then on as published."""
+    """The prior on entry, and from then on the formal one, with the datum imposed."""
     used_ms: Ints
     missed_tecu: Floats
     """How far a receiver's phase has lately moved beyond the map."""
@@ -82,11 +82,9 @@ class BiasStates(Table):
             self.key, receiver_keys(receiver, satellite, pair)
         )
 
-    def of_rays(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Floats, Floats]:
-        """Satellite plus receiver bias, and its sigma. NaN where either is not held."""
-        above, below = self.rows(receiver, satellite, pair)
+    def of_rays(self, above: Ints, below: Ints) -> tuple[Floats, Floats]:
+        """Satellite plus receiver bias, and its sigma, from their `rows`. NaN where either is not held."""
         tecu, variance_tecu2 = np.append(self.tecu, np.nan), np.append(self.variance_tecu2, np.nan)
-        below[receiver == 0] = -1
         return tecu[above] + tecu[below], np.sqrt(variance_tecu2[above] + variance_tecu2[below])
 
     def with_variances(self, covariance: Floats) -> Self:

@@ -20,6 +20,8 @@ class Estimate:
     bias_tecu: Floats
     """Satellite plus receiver bias of each ray; NaN where the filter holds none."""
     bias_sigma_tecu: Floats
+    formal_bias_sigma_tecu: Floats
+    """Without the error that neighbouring stations share: for weighing rays against each other."""
     innovation_rms_tecu: float
     """NaN with no rays."""
     f107_sfu: float

@@ -21,7 +21,7 @@ from streamion.model.links import usable_links
 from streamion.model.priors import PriorBiases, SolarFlux, belief_from_maps
 from streamion.model.receivers import Receivers
 from streamion.model.step import step
-from streamion.model.uncertainty import with_uncertainty
+from streamion.model.uncertainty import honest, with_uncertainty
 from streamion.model.weighing import weigh
 
 STEP_MS = 5 * MINUTE_MS
@@ -127,7 +127,7 @@ class IonosphereFilter:
         belief = self._with_flux(belief, time_ms - before.time_ms)
         if verdict.lost.any() or _uncertainty_is_due(before, belief):
             belief = with_uncertainty(belief, frame, factor)
-        published = belief.biases.published(self._receivers.names())
+        published = honest(belief.biases, frame).published(self._receivers.names())
         return _Held(belief, Follower(self._field, belief, frame), published)
 
     def _with_flux(self, belief: Belief, elapsed_ms: int) -> Belief:
@@ -147,9 +147,8 @@ class IonosphereFilter:
     ) -> Estimate:
         """`seen` and `after` differ if this epoch took a step."""
         belief, links = held.belief, seen.links
-        bias_tecu, bias_sigma_tecu = belief.biases.of_rays(
-            receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair
-        )
+        rows = belief.biases.rows(receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair)
+        bias_tecu, formal_sigma_tecu = belief.biases.of_rays(*rows)
         used, rejected = np.zeros((2, len(epoch.rays)), bool)
         rejected[links.ray[after.now[belief.anchors.refused[after.then]]]] = True
         rejected[links.ray[seen.now[seen.outlier]]] = True
@@ -172,7 +171,8 @@ class IonosphereFilter:
             used=used,
             rejected=rejected,
             bias_tecu=bias_tecu,
-            bias_sigma_tecu=bias_sigma_tecu,
+            bias_sigma_tecu=honest(belief.biases, held.follower.frame).of_rays(*rows)[1],
+            formal_bias_sigma_tecu=formal_sigma_tecu,
             innovation_rms_tecu=float(np.sqrt(np.mean(innovation_tecu**2))) if used.any() else np.nan,
             f107_sfu=belief.f107_sfu,
             activity=belief.activity,

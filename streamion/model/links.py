@@ -10,7 +10,7 @@ from streamion.gnss.arrays import Floats, Ints, Table
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import slant_factor, unit_vector
 from streamion.gnss.maps import IONEX_GRID
-from streamion.gnss.signals import GLONASS, SATELLITE_SLOTS, system_of
+from streamion.gnss.signals import BEIDOU, GLONASS, SATELLITE_SLOTS, system_of
 from streamion.gnss.time import MINUTE_MS
 from streamion.model.kalman import Sparse
 from streamion.model.plasmasphere import shell_error_tecu
@@ -18,6 +18,9 @@ from streamion.model.plasmasphere import shell_error_tecu
 # Tuned on real days, by map RMS and by dSTEC at stations left out: see docs/filter.md.
 _LEVEL_TECU = 2.0
 _LEVEL_PER_ROUGHNESS_TECU = 0.6
+_BEIDOU_LEVEL_TECU = (
+    4.0  # its satellites' biases differ by type of receiver, most of all BeiDou-2's from -3's
+)
 _CHANGE_PER_ROUGHNESS_TECU = 0.0735
 _CHANGE_OVER_MS = 5 * MINUTE_MS
 _CROWDING = 0.5  # the variance that each ray through a grid cell adds
@@ -132,6 +135,7 @@ class Noise:
         vertical = reader(links.lat_rad, links.lon_rad, np.ones(len(links)))
         along_ray = links.slant * (vertical @ roughness)
         level_tecu2 = _LEVEL_TECU**2 + (_LEVEL_PER_ROUGHNESS_TECU * along_ray) ** 2
+        level_tecu2 += _BEIDOU_LEVEL_TECU**2 * (system_of(links.satellite) == BEIDOU)
         return cls(
             np.sqrt(level_tecu2 + links.offset_variance_tecu2),
             _CHANGE_PER_ROUGHNESS_TECU * along_ray * np.sqrt(links.slant),

@@ -103,8 +103,8 @@ class Receivers:
         trusted = latest[-1] < _NONSENSE * usual
         for receiver, own, sane in zip(receivers, misfits.T.tolist(), trusted.tolist(), strict=True):
             misfitting = own[-1] > usual * (_FITS_AGAIN if receiver.misfitting else _MISFITS)
-            if misfitting != receiver.misfitting:
-                log.warning("%s: %s", names[receiver.number], MISFITS if misfitting else "fits the map again")
+            if receiver.misfitting and not misfitting:
+                log.info("%s: fits the map again", names[receiver.number])
             receiver.misfits, receiver.trusted, receiver.misfitting = own, sane, misfitting
         doubt = np.maximum(np.maximum(latest[-1], misfits[-1]) / (_MISFITS * usual), 1)
         return misfits[:, group], (trusted / doubt**2)[group]
@@ -112,7 +112,6 @@ class Receivers:
     def note_jumps(self, numbers: Ints, time_ms: int) -> None:
         names = self.names()
         for number in np.unique(numbers).tolist():
-            log.warning("%s: %s", names[number], BIAS_JUMPED)
             self._by_station[names[number]].jumped_ms = time_ms
 
     def problems(self, time_ms: int) -> dict[str, str]:

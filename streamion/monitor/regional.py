@@ -100,8 +100,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _R
     lat_rad, lon_rad = rays.pierce_lat_rad.astype(float), rays.pierce_lon_rad.astype(float)
     slant = slant_factor(rays.elevation_rad.astype(float))
     map_tecu = estimate.map.vtec_at(epoch.time_ms, lat_rad, lon_rad)
-    bias_sigma_tecu = estimate.bias_sigma_tecu[rows] / slant
-    variance_tecu2 = rays.offset_variance_tecu2 / slant**2 + bias_sigma_tecu**2
+    variance_tecu2 = (rays.offset_variance_tecu2 + estimate.formal_bias_sigma_tecu[rows] ** 2) / slant**2
     return _Residuals(
         np.full(len(rows), epoch.time_ms),
         station_keys(epoch)[epoch.ray_station[rows]],
@@ -109,7 +108,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _R
         lon_rad,
         (rays.levelled_tecu - estimate.bias_tecu[rows]) / slant - map_tecu,
         variance_tecu2 + _LEAST_NOISE_TECU**2 + (_SHELL_ERROR * map_tecu * (slant - 1)) ** 2,
-        bias_sigma_tecu,
+        estimate.bias_sigma_tecu[rows] / slant,
     )
 
 

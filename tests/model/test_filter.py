@@ -40,7 +40,9 @@ def test_biases_are_found_and_satellites_have_zero_mean(warm):
     assert satellites_tecu.mean() == pytest.approx(0, abs=1e-9)
     assert np.std(satellites_tecu - warm.network.satellite_tecu) < 0.7
     assert np.median(np.abs(receivers_tecu - warm.network.receiver_tecu)) < 1.5
-    assert np.all((biases.sigma_ns > 0) & (biases.sigma_ns < 1))
+    assert np.all((biases.sigma_ns > 0) & (biases.sigma_ns < np.where(biases.receiver, 1.5, 0.2)))
+    sigmas = (receivers_tecu - warm.network.receiver_tecu) / (TECU_PER_NS * biases.sigma_ns[biases.receiver])
+    assert np.abs(sigmas).max() < 3
 
 
 def test_a_rays_bias_is_its_satellites_plus_its_receivers(warm):

@@ -86,7 +86,8 @@ def test_it_meets_the_global_map_at_its_edges_and_never_sees_held_out_stations(r
     for epoch, estimate, assimilate in run[-5:]:
         fine = mapper.update(epoch, estimate, assimilate)["home"]
         spoilt = replace(estimate, bias_tecu=np.where(assimilate[epoch.ray_station], estimate.bias_tecu, 50))
-        spoilt = replace(spoilt, bias_sigma_tecu=np.nan_to_num(estimate.bias_sigma_tecu, nan=1))
+        sigmas = ("bias_sigma_tecu", "formal_bias_sigma_tecu")
+        spoilt = replace(spoilt, **{name: np.nan_to_num(getattr(estimate, name), nan=1) for name in sigmas})
         np.testing.assert_allclose(
             blind.update(epoch, spoilt, assimilate)["home"].vtec_tecu, fine.vtec_tecu, atol=0.05
         )

@@ -53,7 +53,9 @@ def estimate_of(epoch, vtec_tecu=20.0, sigma_tecu=1.0, iri_share=0.1, background
     used, zeros = np.ones(len(epoch.rays), bool), np.zeros(len(epoch.rays))
     ionosphere = IonosphereMap(epoch.time_ms, IONEX_GRID, *layers)
     problems = dict.fromkeys(problems, "its code is nonsense")
-    return Estimate(ionosphere, Biases.empty(), used, ~used, zeros, zeros, 0.0, 100.0, 1.0, "none", problems)
+    return Estimate(
+        ionosphere, Biases.empty(), used, ~used, zeros, zeros, zeros, 0.0, 100.0, 1.0, "none", problems
+    )
 
 
 def blob(lat_deg, lon_deg, radius_km=1000):

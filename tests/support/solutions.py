@@ -57,7 +57,18 @@ def make_solution(time_ms=START_MS, *, stations=6, alerts=(), **changes):
         simulated=True,
         epoch=epoch,
         estimate=Estimate(
-            world, _biases(epoch), used, nothing, bias_tecu, bias_tecu / 10, 1.4, 150.0, 1.0, "pyiri", {}
+            world,
+            _biases(epoch),
+            used,
+            nothing,
+            bias_tecu,
+            bias_tecu / 10,
+            bias_tecu / 20,
+            1.4,
+            150.0,
+            1.0,
+            "pyiri",
+            {},
         ),
         coefficients=fit_coefficients(IONEX_GRID, world.vtec_tecu, time_ms),
         calibrated=CalibratedRays(

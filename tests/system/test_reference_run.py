@@ -6,7 +6,9 @@ import json
 import numpy as np
 import pytest
 
+from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.files import read_file
+from streamion.formats.ionex import read_ionex
 from streamion.formats.sinex import read_positions
 from streamion.gnss.time import parse_utc
 from streamion.outputs.mqtt import BrokerAddress
@@ -33,7 +35,8 @@ def observations(data, names=None):
 def out(data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("reference")
     inputs = [*observations(data), data / "2020-001/orbits", data / SINEX]
-    streamion("replay", *inputs, "--monitor", ",".join(HELD_OUT), "--out", folder)
+    log = streamion("replay", *inputs, "--monitor", ",".join(HELD_OUT), "--out", folder)
+    (folder / "log.txt").write_text(log)
     return folder
 
 
@@ -64,6 +67,24 @@ def test_sigma_is_honest(scores):
     assert 0.55 <= near["within_sigma"] <= 0.85 and 0.55 <= far["within_sigma"] <= 0.85
     assert near["sigma_tecu"] < far["sigma_tecu"]
     assert thirds[0]["rms_tecu"] < thirds[1]["rms_tecu"] < thirds[2]["rms_tecu"]
+
+
+@pytest.mark.parametrize("receivers", [False, True], ids=["satellites", "receivers"])
+def test_the_biases_sigma_is_of_the_size_of_their_difference_from_codes(data, out, receivers):
+    def by_owner(biases):
+        mine = biases.take(biases.receiver == receivers)
+        keys = zip(mine.owner, mine.system, mine.pair, strict=True)
+        return dict(zip(keys, zip(mine.dcb_ns, mine.sigma_ns, strict=True), strict=True))
+
+    ours = by_owner(read_bias_sinex(next(out.glob("biases/*")).read_bytes()))
+    code = by_owner(read_ionex(read_file(data / "2020-001/reference/codg0010.20i.Z")).biases)
+    sigmas = [(ours[name][0] - code[name][0]) / ours[name][1] for name in ours.keys() & code.keys()]
+    assert len(sigmas) >= 10 and 0.5 < products.rms(sigmas) < 2
+
+
+def test_a_receiver_that_sees_beidou_2_and_3_far_apart_is_not_blamed(out):
+    log = (out / "log.txt").read_text()
+    assert "25 used" in log and "BRST" not in log
 
 
 def test_rtklib_positions_with_our_map(data, ionex, program, tmp_path):
