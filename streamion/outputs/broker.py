@@ -7,7 +7,6 @@ its `Broker`, which is why its version is pinned.
 import asyncio
 import contextlib
 import hmac
-import ipaddress
 import logging
 import os
 import secrets
@@ -21,6 +20,7 @@ from amqtt.session import Session
 
 from streamion.gnss.errors import InputError
 from streamion.outputs.mqtt import BrokerAddress
+from streamion.sources.address import is_loopback
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class EmbeddedBroker:
     def __init__(
         self, host: str = "127.0.0.1", port: int = 1883, credentials: tuple[str, str] | None = None
     ) -> None:
-        if not _is_loopback(host) and not (credentials and all(credentials)):
+        if not is_loopback(host) and not (credentials and all(credentials)):
             raise InputError(
                 f"the embedded MQTT broker needs a user name and a password to listen on {host}: "
                 "set them, or listen on 127.0.0.1"
@@ -112,13 +112,6 @@ class EmbeddedBroker:
             if connection.cut_because:
                 self.dropped += 1
                 log.warning("dropped an MQTT subscriber: %s", connection.cut_because)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 class _Connection(StreamReaderAdapter, StreamWriterAdapter):

@@ -2,8 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ from streamion.formats.sinex import read_positions
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.station_list import read_station_list
 from streamion.gnss.ephemeris import Ephemeris
-from streamion.gnss.errors import InputError
+from streamion.gnss.errors import InputError, naming
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.observations import Observations, StationInfo
@@ -72,7 +71,7 @@ def validate(
 
 
 def read_map_file(path: Path) -> Ionex:
-    with _naming(path):
+    with naming(path):
         data = read_file(path)
         if (kind := detect(data)) != FileKind.IONEX:
             raise InputError(f"not an IONEX file{'' if kind == FileKind.UNKNOWN else f', but {kind}'}")
@@ -81,7 +80,7 @@ def read_map_file(path: Path) -> Ionex:
 
 def read_stations(path: Path) -> dict[str, Position]:
     """From a station list, a SINEX file, or the `summary.json` of a run: the stations that it used."""
-    with _naming(path):
+    with naming(path):
         data = read_file(path)
         if data.lstrip().startswith(b"{"):
             return _used_stations(data)
@@ -99,14 +98,6 @@ def _used_stations(summary: bytes) -> dict[str, Position]:
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("not the summary of a streamion run: give the stations with --stations") from None
     return used
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def _from_ms(start: str | None, maps: MapSeries) -> int:
@@ -151,7 +142,7 @@ class _Evidence:
 
     def read(self, path: Path) -> None:
         try:
-            with _naming(path):
+            with naming(path):
                 self._read(read_file(path), path)
         except InputError as error:
             self.unreadable.append(str(error))
