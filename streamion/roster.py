@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _SATELLITE_PROBLEM = re.compile(r"([A-Z]\d\d(?:, [A-Z]\d\d)*): (.*)")
 _FORGOTTEN_AFTER_MS = 30 * DAY_MS
 _LOG_AT_MOST_EVERY_MS = 30 * MINUTE_MS
+_SILENCE_TO_LOG_MS = 5 * MINUTE_MS
 
 
 @dataclass(slots=True)
@@ -67,7 +68,9 @@ class Roster:
             for name, entry in sorted(self._entries.items())
             if epoch.time_ms - entry.last_time_ms < _FORGOTTEN_AFTER_MS
         }
-        return tuple(present.get(name) or _silent(name, entry) for name, entry in self._entries.items())
+        return tuple(
+            present.get(name) or _silent(name, entry, epoch.time_ms) for name, entry in self._entries.items()
+        )
 
     def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, str]:
         """Why each satellite that is tracked gives no ray at any station."""
@@ -179,8 +182,12 @@ def _judge(
     return "waiting", problems or "no ray that the filter takes: only GLONASS or low satellites"
 
 
-def _silent(name: str, entry: _Entry) -> StationStatus:
+def _silent(name: str, entry: _Entry, time_ms: int) -> StationStatus:
+    """Logged once, as its stream may well be up and say nothing of it."""
     reason = f"no data in time since {iso_utc(entry.last_time_ms)}"
+    if entry.logged_ms <= entry.last_time_ms <= time_ms - _SILENCE_TO_LOG_MS:
+        log.warning("%s: %s", name, reason)
+        entry.logged_ms = time_ms
     return StationStatus(
         name, "silent", reason, entry.position_m, entry.receiver, entry.last_time_ms, None, 0, 0, entry.slips
     )

@@ -131,6 +131,7 @@ def test_without_any_data_the_map_relaxes_to_iri_and_says_so(tmp_path):
         )
     said = streamion("replay", tmp_path, "--interval", 300, "--out", tmp_path / "out")
     assert "is degraded: no data since 2025-03-20T17:54:42Z: the map is relaxing to IRI" in said
+    assert said.count("WARNING SIM001: no data in time since 2025-03-20T17:54:42Z") == 1
     hours = [np.load(tmp_path / f"out/layers/2025-03-20/{hour}.npz") for hour in (1745, 1845, 1945, 2045)]
     assert [str(each["state"]) for each in hours] == ["converging"] + 3 * ["degraded"]
     away_tecu = [products.rms(each["vtec_tecu"] - each["background_tecu"]) for each in hours]

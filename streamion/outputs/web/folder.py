@@ -75,7 +75,7 @@ class RunFolder:
             if series and series.sigma_tecu is not None:
                 for row in np.flatnonzero(series.time_ms == time_ms):
                     values = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": series.sigma_tecu[row]}
-                    return Frame(time_ms, series.grid, values, world, world.state if world else None)
+                    return Frame(time_ms, series.grid, values, world, world.state)
         return None
 
     def products(self) -> list[Path]:
