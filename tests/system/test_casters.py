@@ -26,7 +26,7 @@ TABLE = (
     b"STR;WETZELL;Wettzell;RTCM 3.3;1077;2;GPS;IGS;DEU;49.14;12.88;0;0;X;none;B;N;2400;\r\n"
     b"ENDSOURCETABLE\r\n"
 )
-FRAME = frame(b"\xff\xf0" + bytes(40))  # a proprietary message
+FRAME = frame(b"\xff\xf0" + bytes(10))  # proprietary; forty fall short of what a stray D3 03 FF claims
 USER, PASSWORD = "a@b.org", "p:w@/#"
 SOUND = ("VERSION1", "VERSION2", "LOGIN")
 INTERVAL_S, TRIES = 5, 8

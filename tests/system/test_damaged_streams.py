@@ -155,7 +155,7 @@ def test_another_receiver_starts_its_arcs_and_biases_again_and_is_logged(sight):
     [mine], [clean] = (sight.stations[name]["biases"] for name in ("SWAPPED", "CLEAN"))
     assert mine["dcb_ns"] - clean["dcb_ns"] == pytest.approx(-10, abs=0.1)
     assert sight.logged("WARNING SWAPPED: receiver changed", "to 'OTHER'")
-    assert sight.logged("WARNING SWAPPED: position moved by 0.5 km")
+    assert sight.logged("WARNING SWAPPED: position moved by 0.5 km") and not sight.logged("bias jumped")
 
 
 @pytest.mark.parametrize("station", ["SPARSE", "SHORT", "UNKNOWN"])

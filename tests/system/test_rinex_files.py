@@ -60,12 +60,14 @@ def test_a_millisecond_added_to_every_code_leaves_slant_tec_alone_with_or_withou
 
 
 def test_a_comment_that_begins_like_a_label_is_only_a_comment(data, tmp_path):
+    """It is repeated after the true record, where no later line would mend a misreading."""
     text = gzip.decompress((data / "2003-301/obs/brus3010.03o.gz").read_bytes())
-    (tmp_path / "first_hour").write_bytes(text[: text.index(b" 03 10 28  1  0")])
-    lines = text.partition(b"END OF HEADER")[0].decode("latin-1").splitlines()
-    assert any(line.startswith("APPROX POSITION") and "COMMENT" in line[60:] for line in lines)
-    [position] = (line[:60].split() for line in lines if line[60:].startswith("APPROX POSITION"))
+    lines = text[: text.index(b" 03 10 28  1  0")].splitlines(keepends=True)
+    [comment] = (line for line in lines if line.startswith(b"APPROX POSITION"))
+    [record] = (line for line in lines if line[60:].startswith(b"APPROX POSITION"))
+    lines.insert(lines.index(record) + 1, comment)
+    (tmp_path / "first_hour").write_bytes(b"".join(lines))
     inputs = tmp_path / "first_hour", data / "2003-301/orbits/brdc3010.03n.gz"
     streamion("replay", *inputs, "--interval", 300, "--background", "none", "--out", tmp_path / "out")
     station = products.summary(tmp_path / "out")["stations"]["BRUS"]
-    assert station["position_m"] == list(map(float, position)) and station["rays_used"]
+    assert station["position_m"] == list(map(float, record[:60].split())) and station["rays_used"]
