@@ -15,7 +15,7 @@ from streamion.formats.station_epochs import Batch, decode_batch, encode_batch
 from streamion.gnss.epochs import Ranges, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.signals import pair_id
+from streamion.gnss.signals import pair_id, signal_id
 from streamion.gnss.time import gps_ms
 from streamion.simulate.simulation import Simulation
 
@@ -113,6 +113,20 @@ def test_rays_that_cannot_be_are_refused(column, value):
     rays = epoch.rays.with_columns(**{column: np.full(len(epoch.rays), value)})
     with pytest.raises(InputError, match="cannot be"):
         decode_batch(encode_batch(Batch(1, 1, [replace(epoch, rays=rays)])))
+
+
+def test_one_stations_wild_code_does_not_spoil_its_batch():
+    start_ms = sample()[0].time_ms
+    simulation, side = Simulation(1, start_ms), StationSide(Orbits())
+    for ephemeris in simulation.ephemerides(start_ms):
+        side.orbits.add(ephemeris)
+    (station,) = simulation.sites
+    side.describe(station, simulation.info(station))
+    side.observe(start_ms, simulation.observe(start_ms))
+    cells = simulation.observe(start_ms + 30_000)[station]
+    wild = cells.with_columns(code_m=cells.code_m + 3e7 * (cells.signal == signal_id("2W")))
+    sent = [*sample(), *side.observe(start_ms + 30_000, {station: wild})]
+    assert_same(sent, decode_batch(encode_batch(Batch(1, 1, sent))).epochs)
 
 
 @pytest.mark.filterwarnings("error")
