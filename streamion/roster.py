@@ -44,6 +44,7 @@ class Roster:
         self._entries: dict[str, _Entry] = {}
         self._left_out: dict[str, set[str]] = {}
         self._unhealthy: set[str] = set()
+        self._previous_ms = 0
 
     def admit(self, epoch: NetworkEpoch) -> NetworkEpoch:
         """Give each station a generation that outlives the station side.
@@ -68,8 +69,10 @@ class Roster:
             for name, entry in sorted(self._entries.items())
             if epoch.time_ms - entry.last_time_ms < _FORGOTTEN_AFTER_MS
         }
+        previous_ms, self._previous_ms = self._previous_ms, epoch.time_ms
         return tuple(
-            present.get(name) or _silent(name, entry, epoch.time_ms) for name, entry in self._entries.items()
+            present.get(name) or _silent(name, entry, previous_ms, epoch.time_ms)
+            for name, entry in self._entries.items()
         )
 
     def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, str]:
@@ -182,12 +185,11 @@ def _judge(
     return "waiting", problems or "no ray that the filter takes: only GLONASS or low satellites"
 
 
-def _silent(name: str, entry: _Entry, time_ms: int) -> StationStatus:
+def _silent(name: str, entry: _Entry, previous_ms: int, time_ms: int) -> StationStatus:
     """Logged once, as its stream may well be up and say nothing of it."""
     reason = f"no data in time since {iso_utc(entry.last_time_ms)}"
-    if entry.logged_ms <= entry.last_time_ms <= time_ms - _SILENCE_TO_LOG_MS:
+    if previous_ms < entry.last_time_ms + _SILENCE_TO_LOG_MS <= time_ms:
         log.warning("%s: %s", name, reason)
-        entry.logged_ms = time_ms
     return StationStatus(
         name, "silent", reason, entry.position_m, entry.receiver, entry.last_time_ms, None, 0, 0, entry.slips
     )
