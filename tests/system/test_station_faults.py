@@ -24,9 +24,9 @@ ALWAYS_ON = Imperfections(outage_every_ms=None)
 
 # The fault, words of its reason, and the metric's cause.
 FAULTS = {
-    "position": (WrongPosition(BROKEN), "do not fit its position", "position"),
+    "position": (WrongPosition(BROKEN, north_km=-1500), "do not fit its position", "position"),
     "clock": (WrongClock(BROKEN, FAULT_MS, 5 * MINUTE_MS), "do not fit its position and time", "position"),
-    "bias": (BiasJump(BROKEN, FAULT_MS), "its code bias jumped", "bias"),
+    "bias": (BiasJump(BROKEN, FAULT_MS, delay_ns=200), "its code bias jumped", "bias"),
     "code": (NonsenseCode(BROKEN, FAULT_MS), "nonsense", "nonsense"),
 }
 
