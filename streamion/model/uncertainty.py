@@ -39,7 +39,7 @@ def honest(biases: BiasStates, frame: Frame) -> BiasStates:
 
 
 def _unmodelled_tecu(frame: Frame) -> Floats:
-    return np.hypot(_LEAST_TECU, _UNRESOLVED_PER_ROUGHNESS_TECU * frame.roughness)
+    return np.asarray(np.hypot(_LEAST_TECU, _UNRESOLVED_PER_ROUGHNESS_TECU * frame.roughness))
 
 
 def _iri_share(belief: Belief) -> Floats:

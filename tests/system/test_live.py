@@ -222,6 +222,7 @@ def test_a_full_disk_costs_files_only_until_there_is_room(program, tmp_path):
                 filler.write(bytes(4096))
         feed(service, source, 20)
         service.until(lambda: "No space left on device" in status(service))
+        service.says("No space left on device; the maps go on")
         assert service.metric('output_up{output="files"}') == 0 and service.get("/healthz")[0] == 200
         os.truncate(inside / "filler", 0)
 
