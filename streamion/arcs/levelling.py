@@ -21,6 +21,8 @@ _OUTLIER_SIGMAS = 5.0
 _SIGMAS_PER_MEDIAN = 1.48  # of a normal distribution's absolute values
 _ASTRAY_LIMIT_S = 420.0  # code that the receiver smooths lags a flare for minutes
 _LEAST_ASTRAY_SAMPLES = 4
+_COMMON_LIMIT_TECU = 8.0  # 3 ns of GPS L1/L2
+_LINKS_FOR_COMMON = 5
 
 
 def code_has_left(state: NDArray[np.void]) -> Bools:
@@ -35,10 +37,12 @@ def level(
     step_s: Floats,
     new_arc: Bools,
     interval_s: float,
+    group: Ints,
 ) -> tuple[Floats, Floats]:
     """Take in one sample of code minus phase. Returns the offset and its variance.
 
     The difference is zero at the start of an arc. `step_s` is more than `interval_s` after a gap.
+    The links of a `group` share a receiver's bias.
     """
     for name, _ in FIELDS:
         state[name][new_arc] = 0
@@ -46,9 +50,11 @@ def level(
     share, sine = np.minimum(step_s / _SAMPLE_S, 1), np.sin(elevation_rad)
     error_tecu = difference_tecu - state["offset_tecu"]
     limit_tecu = _OUTLIER_SIGMAS * np.sqrt(_noise_tecu2(state)) / sine
-    astray = (np.abs(error_tecu) > limit_tecu) & (state["samples"] >= _USUAL_NOISE_SAMPLES)
+    settled = state["samples"] >= _USUAL_NOISE_SAMPLES
+    astray = settled & (np.abs(error_tecu) > limit_tecu)
+    away = astray | (settled & _moved_together(error_tecu, group, settled))
     longest_s = min(max(interval_s, _SAMPLE_S), _ASTRAY_LIMIT_S / _LEAST_ASTRAY_SAMPLES)
-    state["astray_s"] = np.where(astray, state["astray_s"] + np.minimum(step_s, longest_s), 0)
+    state["astray_s"] = np.where(away, state["astray_s"] + np.minimum(step_s, longest_s), 0)
 
     weight = np.where(astray, 0, share * sine**2)
     state["weight"] += weight
@@ -79,6 +85,13 @@ def level_whole(
     state["scatter_tecu2"] = np.bincount(arc, weight * (difference_tecu - offset_tecu) ** 2)
     variance_tecu2 = _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
     return offset_tecu, variance_tecu2[arc]
+
+
+def _moved_together(error_tecu: Floats, group: Ints, settled: Bools) -> Bools:
+    """Whether most of its group's code is off to one side: a jump that low links would take for noise."""
+    links = np.bincount(group, settled)
+    sides = (np.bincount(group, settled & (side * error_tecu > _COMMON_LIMIT_TECU)) for side in (1, -1))
+    return np.asarray(((links >= _LINKS_FOR_COMMON) & (2 * np.maximum(*sides) > links))[group])
 
 
 def _noise_tecu2(state: NDArray[np.void]) -> Floats:

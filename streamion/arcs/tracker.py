@@ -8,7 +8,7 @@ from streamion.arcs import levelling, rates, slips
 from streamion.arcs.links import Links
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.geodesy import slant_factor
-from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, system_of
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
 YOUNG_MS = 5 * MINUTE_MS
@@ -91,8 +91,9 @@ class ArcTracker:
         state["anchor_tecu"][new_arc] = (links.code_tecu - links.phase_tecu)[new_arc]
         phase_tecu = links.phase_tecu + state["anchor_tecu"]
         difference_tecu = links.code_tecu - phase_tecu
+        group = station * len(SYSTEMS) + system_of(links.satellite)
         offset_tecu, variance_tecu2 = levelling.level(
-            state, difference_tecu, elevation_rad, gap_s, new_arc, self._interval_s
+            state, difference_tecu, elevation_rad, gap_s, new_arc, self._interval_s, group
         )
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
         _as_bytes(self._records)[slot] = _as_bytes(state)

@@ -45,6 +45,17 @@ def test_code_that_stays_away_starts_a_new_arc_at_its_new_level(interval_s, epoc
     assert after.arc != before.arc and after.levelled_tecu == pytest.approx(20 + 3 * 9.52, abs=0.1)
 
 
+@pytest.mark.parametrize(("moved", "cut"), [(len(SKY), len(SKY)), (2, 0)], ids=["all links", "two links"])
+def test_a_jump_too_small_for_one_link_ends_the_arcs_if_they_share_it(moved, cut):
+    station, arcs = Station(), []
+    for at_s in range(0, 3600, 30):
+        jump_m, noise_m = 1.4 * (at_s >= 3000), 0.3 * (-1) ** (at_s // 30)
+        codes_m = [np.array([0, noise_m + jump_m * (place < moved)]) for place in range(len(SKY))]
+        links = ({"satellite": name, "code_m": code_m} for name, code_m in zip(SKY, codes_m, strict=True))
+        arcs.append(station.epoch(at_s, *links).rays.arc)
+    assert (arcs[-1] != arcs[0]).sum() == cut
+
+
 def test_a_faster_rate_claims_no_more_precision():
     slow, fast = Station(30).settle(600, 30), Station(1).settle(600, 1)
     assert fast.offset_variance_tecu2 == pytest.approx(slow.offset_variance_tecu2, rel=0.15)
