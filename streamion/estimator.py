@@ -121,7 +121,7 @@ class Estimator:
             record.measured_ms += self._interval_ms
             record.last_measured_ms = time_ms
         if record.last_measured_ms is None:
-            return "converging", "no ray has been used yet: the map is IRI alone"
+            return "converging", "the map is IRI alone: no ray has been used yet, as arcs need five minutes"
         if not stations_used:
             return "degraded", f"no data since {iso_utc(record.last_measured_ms)}: the map is relaxing to IRI"
         if record.measured_ms < _CONVERGED_AFTER_MS:

@@ -84,6 +84,7 @@ class Service:
                     await asyncio.wait([reading])
                 await self._drain()
             await self._work(lambda: self._keeper.keep_unsent(outlets.unsent_alerts()))
+        log.info("stopped")
 
     async def _turn(self) -> None:
         now_s = self._clock_s()
