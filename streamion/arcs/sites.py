@@ -39,7 +39,7 @@ class Site:
                 ("receiver", self.receiver, info.receiver),
                 ("antenna", self.antenna, info.antenna),
             ]
-            if old and new and old != new
+            if old and new and old.upper() != new.upper()
         ]
         if info.position_m is not None and is_on_earth(info.position_m):
             moved_m = math.dist(info.position_m, self.positions_m.get("stream", info.position_m))

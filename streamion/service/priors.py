@@ -33,7 +33,7 @@ def read_priors(config: Config) -> Priors:
     bias_files, map_headers = [], []
     for path in find_files(list(config.priors)):
         with naming(path):
-            data = read_file(path)
+            data, sha256 = _read(path)
             kind = detect(data)
             if kind == FileKind.IONEX:
                 ionex = read_ionex(data)
@@ -44,16 +44,19 @@ def read_priors(config: Config) -> Priors:
                 bias_files.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data))
             else:
                 raise InputError("a prior must be an IONEX, Bias-SINEX or CODE DCB file")
-        priors.reports.append(_report(path, f"prior: {kind}"))
+        priors.reports.append(InputReport(path, f"prior: {kind}", sha256=sha256))
     if any(map(len, bias_files + map_headers)):
         priors.biases = combine_biases(bias_files + map_headers)
     if isinstance(config.f107, Path):
         with naming(config.f107):
-            priors.f107 = read_solar_flux(read_file(config.f107))
-        priors.reports.append(_report(config.f107, "daily F10.7"))
+            data, sha256 = _read(config.f107)
+            priors.f107 = read_solar_flux(data)
+        priors.reports.append(InputReport(config.f107, "daily F10.7", sha256=sha256))
     else:
         priors.f107 = config.f107
-    priors.reports += [_report(path, "alert history") for path in find_files(list(config.history))]
+    for path in find_files(list(config.history)):
+        with naming(path):
+            priors.reports.append(InputReport(path, "alert history", sha256=_read(path)[1]))
     return priors
 
 
@@ -64,6 +67,7 @@ def history_maps(config: Config) -> Iterator[MapSeries]:
         yield maps
 
 
-def _report(path: Path, kind: str) -> InputReport:
-    with path.open("rb") as file:
-        return InputReport(path, kind, sha256=hashlib.file_digest(file, "sha256").hexdigest())
+def _read(path: Path) -> tuple[bytes, str]:
+    """The content, and the hash of the file as stored, in one pass: it may be a pipe."""
+    digest = hashlib.sha256()
+    return read_file(path, on_stored=digest.update), digest.hexdigest()

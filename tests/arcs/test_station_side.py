@@ -92,6 +92,13 @@ def test_a_receiver_swap_restarts_arcs_and_is_logged(caplog):
     assert "receiver changed from 'OLD' to 'NEW'" in caplog.text
 
 
+def test_another_letter_case_is_no_other_receiver():
+    station = Station()
+    for name in ("SEPT POLARX5", "Sept PolaRx5"):
+        station.side.describe("TEST", StationInfo(START_MS, receiver=name))
+    assert station.epoch(0, {}).generation == 0
+
+
 def test_a_virtual_station_gives_no_rays():
     station = Station()
     station.side.describe("TEST", StationInfo(0, virtual=True))
