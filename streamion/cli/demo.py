@@ -19,7 +19,10 @@ def demo(
     speed: Annotated[float, Option(metavar="N", min=1, help="Simulated seconds to each real one.")] = 60,
 ) -> None:
     """Run the service on a simulated worldwide network, with a flare, bubbles and a storm."""
-    say(f"SIMULATED data, at {speed:g} times real time, with stations that drop out. Stop with Ctrl-C.", error=True)
+    say(
+        f"SIMULATED data, at {speed:g} times real time, with stations that drop out. Stop with Ctrl-C.",
+        error=True,
+    )
     from streamion.service.demo import run_demo
 
     with tempfile.TemporaryDirectory(prefix="streamion-demo-") as scratch:
