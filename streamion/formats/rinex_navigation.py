@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from datetime import datetime, timedelta
 
 from streamion.formats.text import text_lines
@@ -60,7 +61,8 @@ class _Record:
 
 def read_navigation(data: bytes) -> Navigation:
     """Damaged records are dropped and noted. Other systems, and CNAV and its kin, are passed over."""
-    numbered = enumerate(text_lines(data.upper()), 1)
+    text = text_lines(data.upper())
+    numbered = compress(enumerate(text, 1), text)  # most are empty where other systems were blanked
     lines = ((number, line.rstrip()) for number, line in numbered if line.strip())
     version, system = _version_and_system(next(lines, (0, ""))[1])
     klobuchar = _read_header(lines)

@@ -67,10 +67,17 @@ def runs(keys: Ints) -> Iterator[tuple[int, slice]]:
             yield int(keys[start]), slice(start, stop)
 
 
+def sorted_in_groups(values: Floats, group: Ints, groups: int) -> Floats:
+    """By group, and within each by value. Narrow integers sort in linear time, unlike `np.lexsort`'s."""
+    order = np.argsort(values)
+    narrow = group[order].astype(np.min_scalar_type(groups))
+    return values[order[np.argsort(narrow, kind="stable")]]
+
+
 def group_median(values: Floats, group: Ints, groups: int) -> Floats:
     """The median of each group's values; NaN for a group with none."""
     counts = np.bincount(group, minlength=groups)
-    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    ordered = np.append(sorted_in_groups(values, group, groups), np.nan)
     starts = np.cumsum(counts) - counts
     middle = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
     return np.where(counts > 0, middle, np.nan)

@@ -22,6 +22,7 @@ JOINT_RECEIVER_BIASES = 600
 _SATELLITE_WALK_TECU2_PER_H = 0.02**2
 _RECEIVER_WALK_TECU2_PER_H = 0.15**2
 _ALONE_WALK_TECU2_PER_H = 0.5**2  # outside the matrix, a bias must also keep up as the map improves
+_DRIFT_AT_MS = 5 * MINUTE_MS  # past the hour, whose own step has the sigma and a map to make
 _USUAL_SURPRISE = 1.5
 _ACTIVITY_LASTS_MS = 30 * MINUTE_MS
 _MOST_ACTIVITY = 6.0
@@ -73,8 +74,8 @@ def _activity(activity: float, surprise: float, elapsed_ms: int) -> float:
 
 
 def _drifted(belief: Belief, time_ms: int) -> Floats:
-    """The information after the biases' random walk, which is applied on each whole hour."""
-    hours = time_ms // HOUR_MS - belief.time_ms // HOUR_MS
+    """The information after the biases' random walk, which is applied once an hour."""
+    hours = (time_ms - _DRIFT_AT_MS) // HOUR_MS - (belief.time_ms - _DRIFT_AT_MS) // HOUR_MS
     owner = receiver_of(belief.biases.key[belief.biases.joint])
     if not hours or not len(owner):
         return belief.information

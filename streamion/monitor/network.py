@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.gnss.arrays import Bools, Floats, Ints, State, sorted_in_groups
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, slant_factor, subsolar_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID
@@ -124,8 +124,7 @@ def find(ordered: Ints, keys: Ints) -> tuple[Ints, Bools]:
 
 def quantiles(values: Floats, group: Ints, groups: int, share: float, at_least: int = 1) -> Floats:
     """Each group's quantile, linear between ranks. NaN for a group with too few values."""
-    order = np.argsort(values)
-    ordered = values[order[np.argsort(group[order].astype(np.uint16), kind="stable")]]
+    ordered = sorted_in_groups(values, group, groups)
     counts = np.bincount(group, minlength=groups)
     enough = np.flatnonzero(counts >= at_least)
     rank = (counts[enough] - 1) * share
