@@ -21,7 +21,7 @@ from benchmarks.commands import measure_module
 ROOT = Path(__file__).parent.parent
 USUAL = (
     "start", "decoding", "kalman", "calibrated_tec", "epoch", "thousands", "reference", "days",
-    "live_every_second", "live",
+    "live_every_second", "live_sharded", "live",
 )  # fmt: skip
 AT_LEAST, AT_MOST = ">=", "<="
 TARGETS = {
@@ -29,7 +29,11 @@ TARGETS = {
     "decoding.single_times_pyrtcm": (AT_LEAST, 40),
     "decoding.batch_times_pyrtcm": (AT_LEAST, 100),
     "kalman.times_filterpy": (AT_LEAST, 150),
+    "calibrated_tec.gps_times_pygnss_tec": (AT_LEAST, 1),
+    "calibrated_tec.gps_beidou_times_pygnss_tec": (AT_LEAST, 1),
+    "calibrated_tec.gps_rms_tecu": (AT_MOST, 2),
     "epoch.500_worst_s": (AT_MOST, 0.5),
+    "epoch.560_worst_s": (AT_MOST, 0.5),
     "thousands.2000_worst_s": (AT_MOST, 3),
     "thousands.5000_worst_s": (AT_MOST, 12),
     "thousands.5000_peak_mb": (AT_MOST, 4000),
@@ -41,6 +45,7 @@ TARGETS = {
     "live.peak_mb": (AT_MOST, 1500),
     "live.worst_delay_s": (AT_MOST, 1),
     "live_every_second.epochs_lost": (AT_MOST, 0),
+    "live_sharded.epochs_lost": (AT_MOST, 0),
 }
 
 

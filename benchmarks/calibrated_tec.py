@@ -23,7 +23,7 @@ FILES = (
     "2024-010/reference/CAS0OPSRAP_20240100000_01D_01D_DCB.BIA.gz",
 )
 SYSTEMS = {"gps": "G", "gps_beidou": "GC"}  # all that pygnss-tec reads
-ROUNDS = 3
+ROUNDS = 9
 
 
 def run(data: Path) -> dict[str, float]:

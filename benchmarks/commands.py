@@ -1,6 +1,7 @@
 """Running a benchmark, and measuring a whole command."""
 
 import importlib
+import logging
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 
 def measure_module(name: str, data: Path) -> dict[str, float]:
+    logging.disable(logging.WARNING)  # simulated stations come and go
     return dict(importlib.import_module(f"benchmarks.{name}").run(data))
 
 

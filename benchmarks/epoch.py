@@ -1,6 +1,7 @@
 """One whole epoch of a simulated network: arcs, filter, monitors, MQTT payloads and files.
 
-The worst epoch is one in which the filter takes a full step and a map is written.
+The worst epoch is one in which the filter takes a full step and a map is written, or the biases
+drift. The simulator has no GLONASS, so it takes 560 stations to give 15,000 rays.
 """
 
 import resource
@@ -55,4 +56,5 @@ def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> d
 
 
 def run(data: Path) -> dict[str, float]:
-    return measure_epochs(50, 20, with_station_side=True) | measure_epochs(500, 20, with_station_side=True)
+    runs = (measure_epochs(stations, 60, with_station_side=True) for stations in (50, 500, 560))
+    return {name: value for figures in runs for name, value in figures.items()}

@@ -7,6 +7,7 @@ import re
 import shutil
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
@@ -27,16 +28,19 @@ def run(data: Path) -> dict[str, float]:
     return measure_live(stations=500, duration_s=600, interval_s=30)
 
 
-def measure_live(stations: int, duration_s: int, interval_s: int) -> dict[str, float]:
+def measure_live(
+    stations: int, duration_s: int, interval_s: int, *, sharded: bool = False
+) -> dict[str, float]:
+    """When `sharded`, `cores` and `peak_mb` are the estimator's."""
     load = encode_load(stations, duration_s)
     program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
     if not program:
         raise RuntimeError("the live benchmarks need mosquitto")
     with tempfile.TemporaryDirectory() as scratch, Mosquitto(program, scratch) as broker:
-        return asyncio.run(_measure(load, interval_s, broker.url, Path(scratch, "out")))
+        return asyncio.run(_measure(load, interval_s, broker.url, Path(scratch, "out"), sharded))
 
 
-async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[str, float]:
+async def _measure(load: Load, interval_s: int, broker: str, out: Path, sharded: bool) -> dict[str, float]:
     caster = Caster("127.0.0.1", 0)
     for name, greeting in load.greetings.items():
         caster.add_mount(name, greeting=greeting)
@@ -46,7 +50,12 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
     listening = asyncio.create_task(_listen(broker, heard))
     await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - 19)  # under the stall timeout
     options = ("--interval", interval_s, "--mqtt", broker, "--http", "127.0.0.1:0", "--out", out)
-    with Running("run", *urls, *options) as service:
+    with ExitStack() as stack:
+        roles = (
+            {"": ["--role", "estimator"], "shard_": ["--role", "ingest", *urls]} if sharded else {"": urls}
+        )
+        parts = {name: stack.enter_context(Running("run", *role, *options)) for name, role in roles.items()}
+        service, pids = parts[""], {name: part.process.pid for name, part in parts.items()}
         await caster.wait_for_clients(len(urls))
         for epoch in load.past:
             for name, data in epoch.items():
@@ -54,11 +63,12 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
         if now_ms() > load.start_ms:
             raise RuntimeError("the load was not ready in time: run this on an idle machine")
         await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS)
-        cpu_s, late_before = _cpu_s(service.process.pid), service.metric("late_station_epochs_total")
+        late_before = service.metric("late_station_epochs_total")
+        cpu_s = {name: _cpu_s(pid) for name, pid in pids.items()}
         sent_s = await _send(caster, load)
-        cores = (_cpu_s(service.process.pid) - cpu_s) / len(load.seconds)
+        used = {f"{name}cores": (_cpu_s(pid) - cpu_s[name]) / len(load.seconds) for name, pid in pids.items()}
         await asyncio.sleep(2)
-        peak_mb = _peak_mb(service.process.pid)
+        used |= {f"{name}peak_mb": _peak_mb(pid) for name, pid in pids.items()}
         late = service.metric("late_station_epochs_total") - late_before
         await asyncio.to_thread(service.stop)
     listening.cancel()
@@ -71,8 +81,7 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path) -> dict[
         "epochs": len(due_ms),
         "epochs_lost": len(due_ms) - len(delays_s),
         "station_epochs_late": late,
-        "cores": cores,
-        "peak_mb": peak_mb,
+        **used,
         "median_delay_s": median(delays_s),
         "worst_delay_s": max(delays_s),
     }
