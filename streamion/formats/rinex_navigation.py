@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import compress
 from datetime import datetime, timedelta
+from itertools import compress
 
 from streamion.formats.text import text_lines
 from streamion.gnss.delays import checked_klobuchar
