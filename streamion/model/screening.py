@@ -12,7 +12,8 @@ from streamion.model.links import Links, find
 _OUTLIER_SIGMAS = 5.0
 _JUMP_SIGMAS = 1.5
 _ENOUGH_RAYS = 4
-_PLAIN_JUMP_TECU = 40.0  # so large a jump cuts nearly all arcs at once, and few rays are left to show it
+_PLAIN_JUMP_TECU = 40.0  # summed over the rays: a jump cuts most arcs at once, and few are left to show it
+_KNOWN_SIGMAS = 3.0  # a bias that moves by less of its own sigma is only converging
 _LONGEST_DOUBT_H = 6.0
 _MISS_LASTS_MS = HOUR_MS
 _DISTURBED_MIN = 10.0  # of ROTI: a flare can move TEC while it breaks the arcs
@@ -69,8 +70,10 @@ def jumps(
     limit_tecu += _DISTURBED_MIN * links.roti_tecu_min[held]
     sides = np.bincount(receiver, np.sign(residual_tecu) * (np.abs(residual_tecu) > limit_tecu), size)
     jumped = np.abs(sides) >= 0.75 * rays
-    plain = np.abs(np.bincount(receiver, residual_tecu, size)) > _PLAIN_JUMP_TECU * rays
-    return jumped, jumped & ((rays >= _ENOUGH_RAYS) | plain) & (unseen_h < 1)
+    sum_tecu = np.abs(np.bincount(receiver, residual_tecu, size))
+    witnessed = (rays >= _ENOUGH_RAYS) | (sum_tecu > _PLAIN_JUMP_TECU)
+    was_known = (sum_tecu / rays > _KNOWN_SIGMAS * np.sqrt(biases.variance_tecu2)) & (unseen_h < 1)
+    return jumped, jumped & witnessed & was_known
 
 
 def screen(

@@ -7,11 +7,12 @@ import pytest
 
 from streamion.gnss.geodesy import lat_lon_rad, pierce_point
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
+from streamion.model.background import open_background
 from streamion.model.receivers import BIAS_JUMPED, MISFITS, NONSENSE
 from streamion.simulate.events import Flare, Storm
 from streamion.simulate.receivers import BiasJump, NonsenseCode
 from streamion.simulate.simulation import Simulation
-from tests.support.networks import START_MS, Network, dcb_ns, edited, rms, run, with_rays
+from tests.support.networks import START_MS, Network, dcb_ns, edited, new_filter, rms, run, with_rays
 
 pytestmark = pytest.mark.slow
 BROKEN = "SIM001"
@@ -70,6 +71,23 @@ def test_a_bias_jump_is_named_and_estimated_again(warm):
         -10, abs=0.3
     )
     assert worst_move_tecu(warm, estimates, beyond_km=0) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("rays", "problems"), [(1, {}), (2, {BROKEN: BIAS_JUMPED}), (3, {BROKEN: BIAS_JUMPED})]
+)
+def test_a_bias_jump_is_named_if_two_rays_are_left_to_show_it(warm, rays, problems):
+    def jumped(station):
+        highest = station.rays.take(np.sort(np.argsort(-station.rays.elevation_rad)[:rays]))
+        return with_rays(replace(station, rays=highest), offset_tecu=highest.offset_tecu + 28.5)
+
+    (estimate,) = warm.go_on([edited(warm.next_epochs[0], jumped, [BROKEN])])
+    assert estimate.station_problems == problems
+
+
+def test_a_bias_that_is_still_converging_has_not_jumped():
+    estimates = run(Network(peak_tecu=120.0).epochs(1), new_filter(open_background("none")))
+    assert not any(BIAS_JUMPED in each.station_problems.values() for each in estimates)
 
 
 def test_a_satellite_whose_bias_jumps_is_refused_and_then_taken_back(warm):
