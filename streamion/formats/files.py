@@ -1,5 +1,6 @@
 """Reading a file whatever its compression, and knowing it by its content whatever its name."""
 
+import hashlib
 import logging
 import re
 from collections import Counter
@@ -66,6 +67,12 @@ def read_file(
         else:
             notes[CUT_SHORT] += 1
     return data
+
+
+def read_hashed(path: Path) -> tuple[bytes, str]:
+    """What `read_file` gives, and the SHA-256 of the file as stored."""
+    digest = hashlib.sha256()
+    return read_file(path, on_stored=digest.update), digest.hexdigest()
 
 
 def detect(data: bytes) -> FileKind:

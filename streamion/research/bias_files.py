@@ -1,6 +1,5 @@
 """Published code biases."""
 
-import hashlib
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import combine_biases
 from streamion.formats.dcb import read_dcb
-from streamion.formats.files import FileKind, detect, read_file
+from streamion.formats.files import FileKind, detect, read_hashed
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
@@ -26,9 +25,8 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
     """
     tables, map_headers, reports = [], [], []
     for path in paths:
-        digest = hashlib.sha256()
         with naming(path):
-            data = read_file(path, on_stored=digest.update)
+            data, sha256 = read_hashed(path)
             kind = detect(data)
             if kind == FileKind.BIAS_SINEX:
                 tables.append(_wanted_of_bias_sinex(data, stations, systems))
@@ -38,7 +36,7 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
                 map_headers.append(read_ionex(data).biases)
             else:
                 raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
-        reports.append(InputReport(path, kind, sha256=digest.hexdigest()))
+        reports.append(InputReport(path, kind, sha256=sha256))
     return combine_biases(tables + map_headers), reports
 
 

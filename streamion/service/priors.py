@@ -1,6 +1,5 @@
 """The files that a config names besides observations and orbits: priors, solar flux, and map history."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
@@ -10,7 +9,7 @@ from streamion.config.model import Config
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import combine_biases
 from streamion.formats.dcb import read_dcb
-from streamion.formats.files import FileKind, detect, read_file
+from streamion.formats.files import FileKind, detect, read_file, read_hashed
 from streamion.formats.ionex import read_ionex
 from streamion.formats.solar_flux import read_solar_flux
 from streamion.gnss.biases import Biases
@@ -33,7 +32,7 @@ def read_priors(config: Config) -> Priors:
     bias_files, map_headers = [], []
     for path in find_files(list(config.priors)):
         with naming(path):
-            data, sha256 = _read(path)
+            data, sha256 = read_hashed(path)
             kind = detect(data)
             if kind == FileKind.IONEX:
                 ionex = read_ionex(data)
@@ -49,14 +48,14 @@ def read_priors(config: Config) -> Priors:
         priors.biases = combine_biases(bias_files + map_headers)
     if isinstance(config.f107, Path):
         with naming(config.f107):
-            data, sha256 = _read(config.f107)
+            data, sha256 = read_hashed(config.f107)
             priors.f107 = read_solar_flux(data)
         priors.reports.append(InputReport(config.f107, "daily F10.7", sha256=sha256))
     else:
         priors.f107 = config.f107
     for path in find_files(list(config.history)):
         with naming(path):
-            priors.reports.append(InputReport(path, "alert history", sha256=_read(path)[1]))
+            priors.reports.append(InputReport(path, "alert history", sha256=read_hashed(path)[1]))
     return priors
 
 
@@ -65,9 +64,3 @@ def history_maps(config: Config) -> Iterator[MapSeries]:
         with naming(path):
             maps = read_ionex(read_file(path)).maps
         yield maps
-
-
-def _read(path: Path) -> tuple[bytes, str]:
-    """The content, and the hash of the file as stored, in one pass: it may be a pipe."""
-    digest = hashlib.sha256()
-    return read_file(path, on_stored=digest.update), digest.hexdigest()

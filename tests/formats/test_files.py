@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
 import random
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 from streamion.formats import compression
-from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file
+from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file, read_hashed
 from streamion.formats.rinex_observations import read_observations
 from streamion.formats.text import column_bytes, decode_text
 from streamion.gnss.errors import InputError
@@ -179,3 +180,9 @@ def test_text_is_decoded_with_one_kind_of_line_end(encoding):
     data = "Tromsø\r\n1\r2\n".encode(encoding)
     assert decode_text(data) == "Tromsø\n1\n2\n"
     assert column_bytes(data) == b"Troms\xf8\n1\n2\n"
+
+
+def test_the_hash_is_of_the_file_as_stored(tmp_path):
+    content, path = simple_3().encode(), tmp_path / "packed"
+    path.write_bytes(gzip.compress(content))
+    assert read_hashed(path) == (content, hashlib.sha256(path.read_bytes()).hexdigest())
