@@ -15,11 +15,11 @@ from streamion.config.model import Config
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
-from streamion.outputs.topics import messages, ssr_frame
+from streamion.outputs.mqtt.topics import messages, ssr_frame
 from streamion.service.run import Run
-from streamion.service.state import StateFolder
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.simulation import Simulation
+from streamion.store.state import StateFolder
 
 _WARM_UP_MS = 10 * MINUTE_MS
 

@@ -12,11 +12,11 @@ from filterpy.kalman import update
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from streamion.model import kalman
-from streamion.model.background import open_background
-from streamion.model.design import Design
-from streamion.model.field import Field
-from streamion.model.links import reader
+from streamion.filter import kalman
+from streamion.filter.design import Design
+from streamion.filter.field import Field
+from streamion.filter.links import reader
+from streamion.iri.background import open_background
 
 STATES, RAYS, SATELLITES = 800, 4000, 100
 ROUNDS = 7

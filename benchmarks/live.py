@@ -15,9 +15,9 @@ from benchmarks.load import Load, encode_load
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.time import SECOND_MS, parse_utc
 from streamion.outputs.caster import Caster
-from streamion.outputs.mqtt import BrokerAddress
-from streamion.outputs.topics import COEFFICIENTS
-from streamion.sources.intake import now_ms
+from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.outputs.mqtt.topics import COEFFICIENTS
+from streamion.streams.intake import now_ms
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running
 

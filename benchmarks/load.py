@@ -17,7 +17,7 @@ from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, frequency_hz, 
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, leap_seconds
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
-from streamion.sources.intake import now_ms
+from streamion.streams.intake import now_ms
 
 _NO_OUTAGES = Imperfections(outage_every_ms=None)  # each would cost one epoch the wait of max_wait_s
 _PAST_MS = 7 * MINUTE_MS

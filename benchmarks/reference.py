@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.commands import measure_command
 from streamion.gnss.time import HOUR_MS, parse_utc
-from streamion.model.background import open_background
+from streamion.iri.background import open_background
 
 
 def run(data: Path) -> dict[str, float]:

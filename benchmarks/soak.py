@@ -12,14 +12,14 @@ import numpy as np
 from streamion.config.model import Config
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import DAY_MS, HOUR_MS
-from streamion.outputs.files.products import FileSettings
-from streamion.outputs.topics import ssr_frame
+from streamion.outputs.mqtt.topics import ssr_frame
 from streamion.service.run import Run
-from streamion.service.state import StateFolder
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.receivers import Outage
 from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import worldwide_sites
+from streamion.store.products import FileSettings
+from streamion.store.state import StateFolder
 
 DAYS = 30
 _ROTATION_DAYS = 12

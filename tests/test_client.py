@@ -18,8 +18,9 @@ from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.time import from_unix, iso_utc
-from streamion.outputs import payloads, topics
-from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
+from streamion.outputs import payloads
+from streamion.outputs.mqtt import topics
+from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.solutions import START_MS, make_solution, true_vtec_tecu
 from tests.support.subscriber import running

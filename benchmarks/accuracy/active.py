@@ -11,7 +11,7 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.signals import GPS, pair_id
 from streamion.gnss.time import HOUR_MS
-from streamion.outputs.validation import read_map_file
+from streamion.service.validation import read_map_file
 
 IGS_MAPS = {
     "2011-282": "igsg2820.11i.gz",

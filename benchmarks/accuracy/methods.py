@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.accuracy.work import FEED_MS, Day
+from streamion.batch import solver as batch
+from streamion.batch.arcs import DayArcs
+from streamion.batch.normals import normal_equations
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc, gps_calendar
-from streamion.model import batch
-from streamion.model.background import open_background
-from streamion.model.batch_arcs import DayArcs
-from streamion.model.batch_normals import normal_equations
-from streamion.model.filter import FilterSettings, IonosphereFilter
+from streamion.iri.background import open_background
 from streamion.service.solve import ionex_text
 
 

@@ -16,14 +16,14 @@ from benchmarks.accuracy.scoring import from_coefficients, map_scores, position_
 from benchmarks.accuracy.work import Day, Rows, Work, epochs_of_files
 from streamion.formats.files import read_file
 from streamion.formats.ionex import Ionex, read_ionex
-from streamion.formats.rinex_observations import read_observations
+from streamion.formats.rinex.observations import read_observations
 from streamion.formats.sinex import read_positions
 from streamion.formats.sp3 import read_sp3
 from streamion.gnss.geodesy import Position, east_north_up, to_geodetic
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import parse_utc
-from streamion.monitor.dstec import DstecArcs, dstec_arcs
+from streamion.scores.dstec import DstecArcs, dstec_arcs
 from tests.support.rtklib import spp_errors_m
 
 HELD_OUT = ("ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM")

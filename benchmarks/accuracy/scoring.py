@@ -12,7 +12,7 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import MapSeries
-from streamion.monitor.scores import dcb_scores, map_differences, near_nodes
+from streamion.scores.maps import dcb_scores, map_differences, near_nodes
 
 REGIONS = ("north_west", "north_east", "low_west", "low_east", "south_west", "south_east")
 

@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks.accuracy import methods
 from benchmarks.accuracy.scoring import REGIONS, by_region, map_scores, position_scores, region_of
 from benchmarks.accuracy.work import Day, Rows, Work
+from streamion.batch.arcs import PAPER_SHELL
 from streamion.formats.ionex import Ionex, read_ionex
 from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
@@ -17,8 +18,7 @@ from streamion.gnss.geodesy import CODE_SHELL, Position, Shell, slant_factor
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import DAY_MS, HOUR_MS
-from streamion.model.batch_arcs import PAPER_SHELL
-from streamion.outputs.validation import read_map_file, read_stations
+from streamion.service.validation import read_map_file, read_stations
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 

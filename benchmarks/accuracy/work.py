@@ -10,13 +10,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from streamion.batch.arcs import ArcCollector, DayArcs
 from streamion.config.model import Config
 from streamion.formats.files import read_file
 from streamion.gnss.epochs import NetworkEpoch, Ranges, Rays
 from streamion.gnss.geodesy import Position
 from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import DAY_MS, MINUTE_MS
-from streamion.model.batch_arcs import ArcCollector, DayArcs
 from streamion.service.replay import open_archive, read_inputs, station_side
 
 T = TypeVar("T")

@@ -13,11 +13,11 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_ms
 
 if TYPE_CHECKING:
+    from streamion.archive.inputs import InputReport
     from streamion.gnss.geodesy import Position
     from streamion.outputs.caster import Caster
     from streamion.simulate.serving import Feed
     from streamion.simulate.simulation import Simulation
-    from streamion.sources.inputs import InputReport
 
 _USER = "STREAMION_CASTER_USER"
 _PASSWORD = "STREAMION_CASTER_PASSWORD"
@@ -61,7 +61,7 @@ def caster(
     from streamion.outputs.caster import Caster
     from streamion.simulate.files import FileFeed
     from streamion.simulate.serving import simulation_feed
-    from streamion.sources.address import is_loopback
+    from streamion.streams.address import is_loopback
 
     if bool(paths) == simulate:
         raise typer.BadParameter("give either files to serve or --simulate")
@@ -114,7 +114,7 @@ def _simulation(
 ) -> "Simulation":
     from dataclasses import replace
 
-    from streamion.outputs.validation import read_map_file
+    from streamion.service.validation import read_map_file
     from streamion.simulate.demo import DEMO_START_MS, DEMO_STATIONS, demo_simulation
     from streamion.simulate.simulation import Simulation
 
@@ -129,7 +129,7 @@ def _simulation(
 
 
 def _sites(text: str) -> "int | dict[str, Position]":
-    from streamion.outputs.validation import read_stations
+    from streamion.service.validation import read_stations
 
     try:
         return int(text)

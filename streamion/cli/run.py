@@ -58,7 +58,7 @@ def run(
     from streamion.service.ingest import run_ingest
     from streamion.service.live import run_live
     from streamion.service.shard_feed import run_estimator
-    from streamion.sources.shards import Shard
+    from streamion.shards.protocol import Shard
 
     settings = options.make_config(
         config, urls=urls, mqtt=mqtt, http=http, out=out, date=date, position=position, monitor=monitor,

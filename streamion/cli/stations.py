@@ -33,9 +33,9 @@ def stations(
     import asyncio
     from urllib.parse import quote
 
-    from streamion.sources.address import StreamAddress
-    from streamion.sources.selection import StreamFilter, select
-    from streamion.sources.streams import StreamSettings, fetch_sourcetable
+    from streamion.streams.address import StreamAddress
+    from streamion.streams.selection import StreamFilter, select
+    from streamion.streams.streams import StreamSettings, fetch_sourcetable
 
     address = StreamAddress.parse(caster)
     filter = StreamFilter(_split(name), _split(exclude), _split(country), _place_deg(near), within, best)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import asyncio
 
-    from streamion.sources.inputs import InputReport
+    from streamion.archive.inputs import InputReport
 
 UNREADABLE_INPUT = 3
 

@@ -22,8 +22,8 @@ def view(
 ) -> None:
     """Show a finished run's maps, alerts and stations in the browser."""
     from streamion.config.logins import Listen
-    from streamion.outputs.web.viewer import Viewer
     from streamion.service.outlets import HTTP_PORT, listen
+    from streamion.web.viewer import Viewer
 
     try:
         Listen.parse(http or "0")

@@ -16,22 +16,22 @@ from pydantic import (
     model_validator,
 )
 
+from streamion.alerts.thresholds import AlertSettings
 from streamion.config.logins import ConfigPath, ListenText, Login, Section, beside_config, read_secret
+from streamion.filter.filter import FilterSettings
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import from_utc
-from streamion.model.background import BACKGROUNDS
-from streamion.model.filter import FilterSettings
-from streamion.monitor.regions import Region, check_regions
-from streamion.monitor.spp import SppSettings
-from streamion.monitor.thresholds import AlertSettings
-from streamion.outputs.files.products import FileSettings
-from streamion.outputs.mqtt import BrokerAddress
-from streamion.sources.address import StreamAddress
-from streamion.sources.selection import StreamFilter
-from streamion.sources.settings import StreamSettings
+from streamion.iri.background import BACKGROUNDS
+from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.spp.monitor import SppSettings
+from streamion.store.products import FileSettings
+from streamion.streams.address import StreamAddress
+from streamion.streams.selection import StreamFilter
+from streamion.streams.settings import StreamSettings
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
 _F107_RANGE_SFU = (50, 400)

@@ -81,3 +81,23 @@ def group_median(values: Floats, group: Ints, groups: int) -> Floats:
     starts = np.cumsum(counts) - counts
     middle = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
     return np.where(counts > 0, middle, np.nan)
+
+
+def find(ordered: Ints, keys: Ints) -> tuple[Ints, Bools]:
+    """Where each key is in `ordered`, and whether it is there at all."""
+    if not len(ordered):
+        return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
+    rows = np.minimum(np.searchsorted(ordered, keys), len(ordered) - 1)
+    return rows, ordered[rows] == keys
+
+
+def quantiles(values: Floats, group: Ints, groups: int, share: float, at_least: int = 1) -> Floats:
+    """Each group's quantile, linear between ranks. NaN for a group with too few values."""
+    ordered = sorted_in_groups(values, group, groups)
+    counts = np.bincount(group, minlength=groups)
+    enough = np.flatnonzero(counts >= at_least)
+    rank = (counts[enough] - 1) * share
+    below = (np.cumsum(counts) - counts)[enough] + rank.astype(np.intp)
+    result = np.full(groups, np.nan)
+    result[enough] = ordered[below] + (rank % 1) * (ordered[below + (rank % 1 > 0)] - ordered[below])
+    return result

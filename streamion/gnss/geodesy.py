@@ -132,3 +132,8 @@ def subsolar_point(time_ms: int) -> tuple[float, float]:
     sidereal_rad = np.radians(280.46061837 + 360.98564736629 * days)
     declination_rad = np.arcsin(np.sin(obliquity_rad) * np.sin(ecliptic_rad))
     return float(declination_rad), float(wrap_rad(ascension_rad - sidereal_rad))
+
+
+def chord(distance_km: float) -> float:
+    """The straight distance between unit vectors that lie so far apart on the ground."""
+    return float(2 * np.sin(min(distance_km / EARTH_RADIUS_KM, np.pi) / 2))

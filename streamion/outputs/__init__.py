@@ -1,1 +1,1 @@
-"""Where solutions go: MQTT, files, metrics, NTRIP and the web page. Internal."""
+"""Where solutions go: MQTT, notifications, the SSR caster, metrics and figures. Internal."""

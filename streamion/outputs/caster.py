@@ -15,7 +15,7 @@ from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
-from streamion.sources.address import is_loopback
+from streamion.streams.address import is_loopback
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,7 @@ from streamion.gnss.arrays import Bools, Floats
 @cache
 def coastlines_deg() -> list[Floats]:
     """Lines of (longitude, latitude) points. A step of nearly 360 degrees crosses the date line."""
-    topology = json.loads(
-        files("streamion.outputs").joinpath("web/static/vendor/land-110m.json").read_bytes()
-    )
+    topology = json.loads(files("streamion").joinpath("web/static/vendor/land-110m.json").read_bytes())
     scale, translate = topology["transform"]["scale"], topology["transform"]["translate"]
     return [np.cumsum(steps, axis=0) * scale + translate for steps in topology["arcs"]]
 

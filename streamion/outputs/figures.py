@@ -11,8 +11,8 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.maps import ONLY_IRI_SHARE, Grid, IonosphereMap
 from streamion.gnss.time import iso_utc
-from streamion.monitor.scores import MapDifferences
 from streamion.outputs.coastlines import coastlines_deg
+from streamion.scores.maps import MapDifferences
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,11 +11,11 @@ from typing import TypeAlias, get_args
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from streamion.alerts.results import AlertKind, Severity
+from streamion.estimator.solution import Quality, Solution, StationState
 from streamion.gnss.time import to_utc
-from streamion.monitor.results import AlertKind, Severity
 from streamion.outputs.payloads import MAX_LISTED, global_mean
-from streamion.solution import Quality, Solution, StationState
-from streamion.sources.status import StreamStatus
+from streamion.streams.status import StreamStatus
 
 Row: TypeAlias = tuple[tuple[str, ...], float | None]
 """Label values, and the sample. A sample that is None or NaN is left out."""

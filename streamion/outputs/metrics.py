@@ -11,8 +11,9 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from streamion import __version__
+from streamion.alerts.results import AlertKind, Severity
+from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS, from_unix
-from streamion.monitor.results import AlertKind, Severity
 from streamion.outputs.metric_families import (
     Row,
     family,
@@ -21,8 +22,7 @@ from streamion.outputs.metric_families import (
     solution_families,
     stream_families,
 )
-from streamion.solution import Solution
-from streamion.sources.status import StreamStatus
+from streamion.streams.status import StreamStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

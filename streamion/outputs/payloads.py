@@ -12,13 +12,15 @@ from typing import Any, TypeAlias, get_args
 import numpy as np
 
 from streamion import __version__
+from streamion.alerts.results import Alert
+from streamion.estimator.solution import Solution, StationState
 from streamion.gnss.arrays import Floats
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
-from streamion.monitor.results import Alert, DstecScore, Fix, StationFixes
-from streamion.solution import Solution, StationState
-from streamion.sources.status import StreamStatus
+from streamion.scores.dstec import DstecScore
+from streamion.spp.results import Fix, StationFixes
+from streamion.streams.status import StreamStatus
 
 Payload: TypeAlias = dict[str, Any]
 

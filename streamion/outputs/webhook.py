@@ -14,9 +14,9 @@ import aiohttp
 from yarl import URL
 
 from streamion import __version__
+from streamion.alerts.results import Alert, Place
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import from_unix
-from streamion.monitor.results import Alert, Place
 from streamion.outputs.payloads import Payload, alert_payload
 from streamion.outputs.sender import Sender
 

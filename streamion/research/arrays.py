@@ -14,9 +14,9 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.signals import SYSTEMS, pair_name
-from streamion.outputs.files.layers import read_layers
 from streamion.research.folder import read_each
 from streamion.research.labels import labelled, utc_times
+from streamion.store.layers import read_layers
 
 _TECU = "TECU"  # 1e16 electrons per square metre
 _MEANINGS = {

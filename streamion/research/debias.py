@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streamion.estimator.solution import CalibratedRays
 from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
@@ -13,7 +14,6 @@ from streamion.gnss.signals import GLONASS, SYSTEMS, pair_name, system_of
 from streamion.research.estimation import Estimation, group_mean
 from streamion.research.last_biases import ray_biases
 from streamion.research.receivers import Receiver
-from streamion.solution import CalibratedRays
 
 _SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
 _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all

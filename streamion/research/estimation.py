@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.arrays import Bools, Floats, Ints, runs
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
@@ -9,8 +10,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import MINUTE_MS
-from streamion.model.background import open_background
-from streamion.model.filter import FilterSettings, IonosphereFilter
+from streamion.iri.background import open_background
 from streamion.research.last_biases import LastBiases
 from streamion.research.receivers import Receiver
 

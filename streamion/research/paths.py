@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
+from streamion.archive.inputs import find_files
 from streamion.gnss.errors import InputError
-from streamion.sources.inputs import find_files
 
 Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 

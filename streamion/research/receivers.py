@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamion.archive.playback import Archive
 from streamion.arcs.links import NO_CHANNEL, NO_PAIR, Links
 from streamion.arcs.sites import Site
 from streamion.arcs.station_side import LOWEST_RAD, MISPLACED, VIRTUAL, StationSide
@@ -18,7 +19,6 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import iso_utc
 from streamion.research.tracks import track_positions_m
 from streamion.research.whole_arcs import whole_arcs
-from streamion.sources.archive import Archive
 
 _JUDGED_AT = (0.1, 0.5, 0.9)  # shares of a receiver's data
 

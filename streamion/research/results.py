@@ -12,9 +12,9 @@ import xarray as xr
 
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
-from streamion.outputs.files.layers import layer_files
-from streamion.outputs.files.slant_tec import FINAL_SPOOL
 from streamion.research import arrays, tables
+from streamion.store.layers import layer_files
+from streamion.store.slant_tec import FINAL_SPOOL
 
 _Marked = TypeVar("_Marked", bound=xr.Dataset | pd.DataFrame)
 _MAPS = "STR0OPS*_GIM.INX"

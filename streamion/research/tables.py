@@ -12,9 +12,9 @@ import xarray as xr
 
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID
-from streamion.outputs.files.events import SPP_HEADER
-from streamion.outputs.files.slant_tec import COLUMNS
 from streamion.research.folder import read_each, whole_lines
+from streamion.store.events import SPP_HEADER
+from streamion.store.slant_tec import COLUMNS
 
 _TIME = "datetime64[ns, UTC]"
 _BOX = ("lat_deg", "lon_deg", "south_deg", "north_deg", "west_deg", "east_deg")

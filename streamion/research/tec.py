@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from streamion import __version__
+from streamion.archive.inputs import InputReport, Reading
+from streamion.archive.playback import Archive
 from streamion.formats.files import FileKind
 from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
-from streamion.outputs.files.slant_tec import COLUMNS, SlantTec
 from streamion.research.bias_files import read_bias_files, with_published_pairs
 from streamion.research.debias import Debiaser
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
 from streamion.research.receivers import Receiver, Receivers
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import InputReport, Reading
+from streamion.store.slant_tec import COLUMNS, SlantTec
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
 _LISTED_PROBLEMS = 10

@@ -10,7 +10,7 @@ import aiomqtt
 
 from streamion.config.model import Config
 from streamion.gnss.errors import UsageError
-from streamion.outputs.mqtt import BrokerAddress, explain
+from streamion.outputs.mqtt.publisher import BrokerAddress, explain
 
 log = logging.getLogger(__name__)
 

@@ -18,16 +18,16 @@ from streamion.config.model import Config
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc
-from streamion.model.background import open_background
-from streamion.outputs.broker import EmbeddedBroker
+from streamion.iri.background import open_background
 from streamion.outputs.caster import Caster
-from streamion.outputs.mqtt import BrokerAddress, explain
+from streamion.outputs.mqtt.broker import EmbeddedBroker
+from streamion.outputs.mqtt.publisher import BrokerAddress, explain
 from streamion.outputs.webhook import Webhook
 from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
-from streamion.sources.intake import now_ms
+from streamion.streams.intake import now_ms
 
 _WAIT_S = 10.0
 _ECHO_S = 3.0

@@ -10,9 +10,9 @@ from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.errors import InputError
 from streamion.service.findings import Finding, some
 from streamion.service.streams import name_streams
-from streamion.sources.address import StreamAddress
-from streamion.sources.probe import probe
-from streamion.sources.selection import SelectedStream, lists_ephemerides
+from streamion.streams.address import StreamAddress
+from streamion.streams.probe import probe
+from streamion.streams.selection import SelectedStream, lists_ephemerides
 
 _TRIED = 3
 _ADD_EPHEMERIDES = "add a stream of them, such as BCEP00BKG0, or give current files as orbits"

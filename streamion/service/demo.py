@@ -7,15 +7,15 @@ from pydantic import SecretStr
 
 from streamion.config.model import Config, Stream
 from streamion.gnss.errors import InputError
+from streamion.gnss.regions import Region
 from streamion.gnss.time import gps_calendar
-from streamion.monitor.regions import Region
-from streamion.monitor.spp import SppSettings
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
 from streamion.service.run import CHECKPOINT, Run, discard_run
 from streamion.simulate.demo import DEMO_STATIONS, demo_simulation, quiet_history
 from streamion.simulate.serving import Player, simulation_feed
 from streamion.simulate.sites import regional_sites, worldwide_sites
+from streamion.spp.monitor import SppSettings
 
 _MONITOR_EVERY = 16
 # Of the size that GPS broadcasts when the Sun is active.

@@ -15,14 +15,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.gnss.arrays import Floats, Ints, State, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.time import DAY_MS, gps_calendar
-from streamion.outputs.files.slant_tec import FINAL_SPOOL, SlantTec, write_whole
 from streamion.research.last_biases import LastBiases
-from streamion.solution import CalibratedRays, Solution
+from streamion.store.slant_tec import FINAL_SPOOL, SlantTec, write_whole
 
 _ROWS_PER_WRITE = 100_000
 

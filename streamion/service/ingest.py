@@ -14,7 +14,6 @@ import aiomqtt
 
 from streamion.config.logins import Listen
 from streamion.config.model import Config
-from streamion.formats.station_epochs import MAX_STATION_EPOCHS, Batch, encode_batch
 from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.outputs.metrics import Metrics
@@ -23,10 +22,11 @@ from streamion.service.live import MAX_BACKLOG_EPOCHS
 from streamion.service.outlets import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
 from streamion.service.streams import add_late_casters, name_streams, read_support_files, share, stream_feed
-from streamion.sources import shards
-from streamion.sources.feed import Feed
-from streamion.sources.shard_outbox import Outbox, Parcel
-from streamion.sources.shards import Shard
+from streamion.shards import protocol as shards
+from streamion.shards.outbox import Outbox, Parcel
+from streamion.shards.protocol import Shard
+from streamion.shards.wire import MAX_STATION_EPOCHS, Batch, encode_batch
+from streamion.streams.feed import Feed
 
 log = logging.getLogger(__name__)
 

@@ -6,15 +6,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import DAY_MS, SECOND_MS, iso_utc
-from streamion.outputs.files.events import alert_lines
 from streamion.outputs.payloads import alert_payload
 from streamion.service.run import Run
-from streamion.service.state import DamagedError
-from streamion.solution import Solution
-from streamion.sources.feed import Feed
+from streamion.store.events import alert_lines
+from streamion.store.state import DamagedError
+from streamion.streams.feed import Feed
 
 log = logging.getLogger(__name__)
 

@@ -9,20 +9,20 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from streamion.arcs.station_side import StationSide
-from streamion.assembly import Assembler
 from streamion.config.model import Config
+from streamion.estimator.assembly import Assembler
+from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import HOUR_MS, iso_utc
-from streamion.outputs import topics
+from streamion.outputs.mqtt import topics
 from streamion.service.keeper import Keeper
 from streamion.service.outlets import Outlets, open_outlets
 from streamion.service.run import CHECKPOINT, Command, Run
-from streamion.service.state import StateFolder, has_checkpoint
 from streamion.service.streams import add_late_casters, name_streams, read_support_files, stream_feed
-from streamion.solution import Solution
-from streamion.sources.feed import Feed
-from streamion.sources.intake import now_ms
+from streamion.store.state import StateFolder, has_checkpoint
+from streamion.streams.feed import Feed
+from streamion.streams.intake import now_ms
 
 log = logging.getLogger(__name__)
 

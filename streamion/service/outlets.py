@@ -9,18 +9,18 @@ from typing import Protocol, TypeVar
 
 from streamion.config.logins import Listen
 from streamion.config.model import Config
+from streamion.estimator.solution import Solution
 from streamion.gnss.errors import InputError
-from streamion.outputs import topics
-from streamion.outputs.broker import EmbeddedBroker
 from streamion.outputs.caster import Caster
 from streamion.outputs.metrics import Metrics
-from streamion.outputs.mqtt import BrokerAddress, MqttPublisher
+from streamion.outputs.mqtt import topics
+from streamion.outputs.mqtt.broker import EmbeddedBroker
+from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
 from streamion.outputs.payloads import Payload
 from streamion.outputs.sender import Sender
-from streamion.outputs.web.server import WebServer
 from streamion.outputs.webhook import Webhook
-from streamion.solution import Solution
-from streamion.sources.status import StreamStatus
+from streamion.streams.status import StreamStatus
+from streamion.web.server import WebServer
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from functools import partial
 from aiohttp import web
 
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
-from streamion.outputs.web.listener import HttpListener
+from streamion.web.listener import HttpListener
 
 
 class ProbeServer(HttpListener):

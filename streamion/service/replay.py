@@ -10,20 +10,20 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from streamion.archive.inputs import InputReport, Reading
+from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
+from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
-from streamion.outputs.topics import ssr_frame
+from streamion.outputs.mqtt.topics import ssr_frame
 from streamion.service.final import remove_spool
 from streamion.service.run import Run, discard_run, products
-from streamion.service.state import StateFolder
-from streamion.solution import Solution
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import InputReport, Reading
+from streamion.store.state import StateFolder
 
 log = logging.getLogger(__name__)
 

@@ -11,27 +11,27 @@ from pathlib import Path
 from typing import Any, Literal
 
 from streamion import __version__
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.archive.inputs import InputReport
 from streamion.config.model import Config
-from streamion.estimator import Estimator
+from streamion.estimator.estimator import Estimator
+from streamion.estimator.solution import Solution
+from streamion.filter.filter import IonosphereFilter
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import HOUR_MS, iso_utc
-from streamion.model.background import open_background
-from streamion.model.filter import IonosphereFilter
-from streamion.monitor.anomalies import AnomalyMonitor
-from streamion.monitor.regional import RegionalMapper
-from streamion.monitor.spp import SppMonitor
-from streamion.outputs.files.disk import replace_file
-from streamion.outputs.files.products import ProductFiles
-from streamion.outputs.files.retention import dated_files, remove_days
+from streamion.iri.background import open_background
 from streamion.outputs.payloads import number
-from streamion.outputs.web.newest import epoch_summary, station_summary
+from streamion.regional.mapper import RegionalMapper
 from streamion.service.final import FinalSlantTec, remove_spool
 from streamion.service.priors import history_maps, read_priors
-from streamion.service.state import StateFolder
-from streamion.solution import Solution
-from streamion.sources.inputs import InputReport
+from streamion.spp.monitor import SppMonitor
+from streamion.store.disk import replace_file
+from streamion.store.products import ProductFiles
+from streamion.store.retention import dated_files, remove_days
+from streamion.store.state import StateFolder
+from streamion.web.newest import epoch_summary, station_summary
 
 log = logging.getLogger(__name__)
 

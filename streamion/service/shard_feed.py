@@ -9,16 +9,16 @@ from contextlib import suppress
 import aiomqtt
 
 from streamion.config.model import Config
-from streamion.formats.station_epochs import Batch, decode_batch
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.service.broker_link import BrokerLink, shared_broker
 from streamion.service.live import MAX_BACKLOG_EPOCHS, Service, open_run
-from streamion.sources import shards
-from streamion.sources.intake import now_ms
-from streamion.sources.shard_roll import SILENCE_S, ShardRoll
-from streamion.sources.status import StreamStatus
+from streamion.shards import protocol as shards
+from streamion.shards.roll import SILENCE_S, ShardRoll
+from streamion.shards.wire import Batch, decode_batch
+from streamion.streams.intake import now_ms
+from streamion.streams.status import StreamStatus
 
 MAX_QUEUED_BYTES = 512 << 20
 FIRST_EPOCH_WAIT_S = 30.0

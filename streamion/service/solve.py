@@ -13,6 +13,12 @@ from typing import Any
 import numpy as np
 
 from streamion import __version__
+from streamion.archive.inputs import InputReport
+from streamion.archive.playback import Archive
+from streamion.batch import solver as batch
+from streamion.batch.arcs import MASK_DEG, PAPER_SHELL, SET_MS, ArcCollector, DayArcs
+from streamion.batch.normals import SAMPLE_MS, normal_equations
+from streamion.batch.solver import SCHEMES, BatchSolution
 from streamion.config.model import Config
 from streamion.formats.bias_sinex import write_bias_sinex
 from streamion.formats.ionex_writer import write_ionex
@@ -20,19 +26,13 @@ from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_calendar, iso_utc
-from streamion.model import batch
-from streamion.model.background import open_background
-from streamion.model.batch import SCHEMES, BatchSolution
-from streamion.model.batch_arcs import MASK_DEG, PAPER_SHELL, SET_MS, ArcCollector, DayArcs
-from streamion.model.batch_normals import SAMPLE_MS, normal_equations
+from streamion.iri.background import open_background
 from streamion.outputs.figures import draw_map
-from streamion.outputs.files.daily_maps import short_name
-from streamion.outputs.files.disk import replace_file
 from streamion.service.priors import read_priors
 from streamion.service.replay import Progress, open_archive, read_inputs, station_side
-from streamion.service.state import StateFolder
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import InputReport
+from streamion.store.daily_maps import short_name
+from streamion.store.disk import replace_file
+from streamion.store.state import StateFolder
 
 log = logging.getLogger(__name__)
 

@@ -7,16 +7,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.gnss.errors import InputError, UsageError
 from streamion.service.replay import open_archive, station_side
-from streamion.sources.address import StreamAddress
-from streamion.sources.archive import Archive
-from streamion.sources.recorder import Recorder
-from streamion.sources.selection import SelectedStream, StreamFilter, resolve_streams
-from streamion.sources.stream_feed import StreamFeed
-from streamion.sources.streams import StreamPool
+from streamion.streams.address import StreamAddress
+from streamion.streams.recorder import Recorder
+from streamion.streams.selection import SelectedStream, StreamFilter, resolve_streams
+from streamion.streams.stream_feed import StreamFeed
+from streamion.streams.streams import StreamPool
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,10 @@ from typing import Self
 
 import numpy as np
 
+from streamion.archive.inputs import InputReport, file_station, find_files, rinex_station
 from streamion.formats.files import FileKind, detect, read_file
-from streamion.formats.rinex_navigation import read_navigation
-from streamion.formats.rinex_observations import read_observations
+from streamion.formats.rinex.navigation import read_navigation
+from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import recording_start_ms, stream_bytes
 from streamion.gnss.arrays import Ints
 from streamion.gnss.ephemeris import Ephemeris
@@ -33,7 +34,6 @@ from streamion.simulate.pieces import (
     station_greeting,
 )
 from streamion.simulate.serving import Feed, Mount, Piece, station_messages
-from streamion.sources.inputs import InputReport, file_station, find_files, rinex_station
 
 _ANY_DAY_MS = 2000 * WEEK_MS
 

@@ -3,11 +3,11 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from streamion.archive.inputs import Reading
+from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import iso_utc, parse_utc
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import Reading
 from tests.support.stations import SKY, Station
 
 

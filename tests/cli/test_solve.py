@@ -13,8 +13,8 @@ from streamion.formats.ionex import read_ionex
 from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.time import parse_utc
-from streamion.outputs.validation import read_map_file, read_stations
 from streamion.service.solve import solve
+from streamion.service.validation import read_map_file, read_stations
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from tests.support.processes import streamion

@@ -11,7 +11,7 @@ from streamion.formats.ionex import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import HOUR_MS
-from streamion.outputs.validation import read_stations
+from streamion.service.validation import read_stations
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT

@@ -7,13 +7,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamion.arcs import station_side
+from streamion.filter import receivers
 from streamion.gnss.time import from_unix
-from streamion.model import receivers
 from streamion.outputs.metric_families import MAX_NAMED, cause_of
 from streamion.outputs.metrics import Metrics
-from streamion.sources import failures
-from streamion.sources.address import StreamAddress
-from streamion.sources.status import StreamStatus
+from streamion.streams import failures
+from streamion.streams.address import StreamAddress
+from streamion.streams.status import StreamStatus
 from tests.support.monitoring import ROOT, full_metrics, metric_names, panel_queries
 from tests.support.solutions import make_alert, make_solution
 

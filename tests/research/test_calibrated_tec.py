@@ -9,7 +9,7 @@ import pytest
 
 import streamion
 from streamion.gnss.errors import InputError
-from streamion.outputs.files.slant_tec import COLUMNS
+from streamion.store.slant_tec import COLUMNS
 from tests.support.excerpts import excerpt, write_excerpt
 from tests.support.observation_text import event, position_line, receiver_line
 from tests.support.products import rms

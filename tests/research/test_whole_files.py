@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 
+from streamion.archive.inputs import Reading
+from streamion.archive.navigation import only_systems
+from streamion.archive.playback import Archive
 from streamion.arcs.levelling import level_whole
 from streamion.arcs.station_side import StationSide
 from streamion.formats.files import read_file
-from streamion.formats.rinex_navigation import read_navigation
+from streamion.formats.rinex.navigation import read_navigation
 from streamion.gnss.epochs import Rays
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SYSTEMS
 from streamion.research.receivers import Receivers
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import Reading
-from streamion.sources.navigation import only_systems
 from tests.support.excerpts import write_excerpt
 
 MIXED_ORBITS = "2024-010/orbits/BRDC00IGS_R_20240100000_01D_MN.rnx.gz"

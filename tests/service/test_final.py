@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import streamion
+from streamion.filter.receivers import BIAS_JUMPED
 from streamion.formats.bias_tables import BiasRow, bias_table
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import bias_tecu_per_ns, pair_id
 from streamion.gnss.time import gps_ms
-from streamion.model.receivers import BIAS_JUMPED
 from streamion.service.final import FinalSlantTec
-from streamion.service.state import read_state, write_state
 from streamion.simulate.simulation import Simulation
+from streamion.store.state import read_state, write_state
 from tests.support import products
 from tests.support.excerpts import write_excerpt
 from tests.support.processes import Running

@@ -16,7 +16,7 @@ from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import GPS
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
-from streamion.outputs.broker import EmbeddedBroker
+from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.service import live
 from streamion.service.keeper import Keeper
 from streamion.service.live import Service, open_run

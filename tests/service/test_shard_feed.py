@@ -6,14 +6,14 @@ import socket
 import pytest
 
 from streamion.config.model import Config
-from streamion.formats.station_epochs import Batch, encode_batch
 from streamion.gnss.epochs import StationEpoch
 from streamion.outputs.caster import Caster
 from streamion.service import shard_feed
 from streamion.service.ingest import run_ingest
 from streamion.service.shard_feed import ShardFeed
 from streamion.service.streams import name_streams
-from streamion.sources import shards
+from streamion.shards import protocol as shards
+from streamion.shards.wire import Batch, encode_batch
 from tests.support.mosquitto import Mosquitto
 from tests.support.subscriber import running, until
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from streamion.formats.files import read_file
-from streamion.formats.rinex_navigation import read_navigation
-from streamion.formats.rinex_observations import read_observations
+from streamion.formats.rinex.navigation import read_navigation
+from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.encode import encode_msm7
 from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder

@@ -4,8 +4,8 @@ import pytest
 from streamion.formats.names import station_name
 from streamion.gnss.geodesy import is_on_earth, to_geodetic
 from streamion.gnss.maps import IONEX_GRID
-from streamion.monitor.scores import near_nodes, region_nodes
 from streamion.outputs.coastlines import is_on_land
+from streamion.scores.maps import near_nodes, region_nodes
 from streamion.simulate.sites import regional_sites, worldwide_sites
 
 

@@ -5,19 +5,19 @@ from datetime import datetime
 
 import numpy as np
 
+from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.archive.inputs import Reading
+from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
+from streamion.filter.estimate import Estimate
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.geodesy import distance_km, pierce_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import MINUTE_MS, gps_ms
-from streamion.model.background import open_background
-from streamion.model.estimate import Estimate
-from streamion.model.filter import FilterSettings, IonosphereFilter
-from streamion.monitor.anomalies import AlertSettings, AnomalyMonitor
-from streamion.sources.archive import Archive
-from streamion.sources.inputs import Reading
+from streamion.iri.background import open_background
 
 NOON_MS = gps_ms(datetime(2024, 3, 20, 12))
 LINKS = 8

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from streamion.outputs.metrics import Metrics
-from streamion.sources.status import StreamStatus
+from streamion.streams.status import StreamStatus
 from tests.support.solutions import make_alert, make_solution
 
 ROOT = Path(__file__).parents[2]

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.geodesy import (
     distance_km,
@@ -17,8 +18,7 @@ from streamion.gnss.geodesy import (
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.signals import pair_id
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_ms
-from streamion.model.background import Background
-from streamion.model.filter import FilterSettings, IonosphereFilter
+from streamion.iri.background import Background
 from streamion.simulate.ionosphere import SyntheticIonosphere, Truth, magnetic_lat_deg
 from streamion.simulate.sites import worldwide_sites
 

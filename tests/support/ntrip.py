@@ -7,7 +7,7 @@ import socket
 
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.outputs.caster import Caster
-from streamion.sources.address import StreamAddress
+from streamion.streams.address import StreamAddress
 
 ICY = b"ICY 200 OK\r\n"
 FRAME = frame(b"\xff\xf0" + bytes(40))  # a proprietary message

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from streamion.formats.files import read_file
-from streamion.formats.rinex_navigation import read_navigation
+from streamion.formats.rinex.navigation import read_navigation
 from streamion.gnss.ephemeris import GlonassEphemeris, KeplerEphemeris
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import gps_ms

@@ -5,6 +5,9 @@ from datetime import datetime
 
 import numpy as np
 
+from streamion.alerts.results import Alert, Anomalies, Place, RegionIndices
+from streamion.estimator.solution import CalibratedRays, Solution, StationStatus
+from streamion.filter.estimate import Estimate
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.geodesy import distance_km, from_geodetic, pierce_point, slant_factor
@@ -12,9 +15,8 @@ from streamion.gnss.harmonics import fit_coefficients, sun_fixed_lon_rad
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap
 from streamion.gnss.signals import GPS, pair_id, satellite_name
 from streamion.gnss.time import gps_ms
-from streamion.model.estimate import Estimate
-from streamion.monitor.results import Alert, Anomalies, DstecScore, Fix, Place, RegionIndices, StationFixes
-from streamion.solution import CalibratedRays, Solution, StationStatus
+from streamion.scores.dstec import DstecScore
+from streamion.spp.results import Fix, StationFixes
 
 START_MS = gps_ms(datetime(2024, 3, 20, 12))
 EUROPE = Grid(60.0, 40.0, 1.0, -10.0, 20.0, 1.0)

@@ -8,11 +8,11 @@ import urllib.request
 from dataclasses import replace
 
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
-from streamion.outputs.files.products import FileSettings, ProductFiles
 from streamion.outputs.metrics import Metrics
-from streamion.outputs.web.newest import epoch_summary, station_summary
-from streamion.outputs.web.server import WebServer
-from streamion.outputs.web.viewer import Viewer
+from streamion.store.products import FileSettings, ProductFiles
+from streamion.web.newest import epoch_summary, station_summary
+from streamion.web.server import WebServer
+from streamion.web.viewer import Viewer
 from tests.support.schemas import strict_json
 from tests.support.solutions import START_MS, make_alert, make_solution
 

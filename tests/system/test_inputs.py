@@ -13,10 +13,10 @@ import hatanaka
 import numpy as np
 import pytest
 
+from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input, rinex_station
 from streamion.formats.rtcm.encode import encode_date, encode_ephemeris
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, satellite_name, signal_id
 from streamion.simulate.simulation import Simulation
-from streamion.sources.inputs import Input, InputReport, Reading, find_files, read_input, rinex_station
 from tests.support import products
 from tests.support.observation_text import (
     POSITION_M,

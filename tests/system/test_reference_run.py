@@ -11,7 +11,7 @@ from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.formats.sinex import read_positions
 from streamion.gnss.time import parse_utc
-from streamion.outputs.mqtt import BrokerAddress
+from streamion.outputs.mqtt.publisher import BrokerAddress
 from tests.support import products
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, caster, streamion

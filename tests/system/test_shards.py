@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from streamion.gnss.time import gps_ms, iso_utc
+from streamion.shards.protocol import Shard
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.serving import simulation_feed
 from streamion.simulate.simulation import Simulation
-from streamion.sources.shards import Shard
 from tests.support import products
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.processes import Running, caster, streamion, wait_for

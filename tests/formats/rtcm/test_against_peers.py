@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pyrtcm import RTCMMessage
 
-from streamion.formats.rinex_navigation import read_navigation
+from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rtcm.frames import message_number
 from streamion.formats.rtcm.recording import read_recording
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
 from streamion.formats.files import read_file
-from streamion.formats.rinex_observations import read_observations
+from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.encode import Msm7Encoder, encode_date, encode_msm7, encode_station
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.msm import SIGNALS

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
-from streamion.formats.rinex_navigation import read_navigation
+from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rtcm import ephemerides
 from streamion.formats.rtcm.encode import encode_ephemeris
 from streamion.formats.rtcm.ephemerides import decode_ephemeris

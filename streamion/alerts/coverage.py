@@ -1,0 +1,46 @@
+"""Which cells of the map are measured well enough to alert on, and to remember."""
+
+import numpy as np
+
+from streamion.alerts.network import MAX_GAP_MS, Network
+from streamion.alerts.rules import CELLS
+from streamion.gnss.arrays import Bools, Ints, State
+from streamion.gnss.geodesy import EARTH_RADIUS_KM
+from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
+from streamion.gnss.time import MINUTE_MS
+
+SETTLE_MS = 30 * MINUTE_MS  # a new station's biases and the map around it are not yet told apart
+_SIGHT_COSINE = np.cos(1500 / EARTH_RADIUS_KM)  # where a ray at 10 degrees of elevation pierces the shell
+_CELLS = np.ascontiguousarray(CELLS.T, np.float32)
+
+
+class Coverage:
+    """A cell earns trust for the time that it is measured, and loses it as fast while it is not."""
+
+    def __init__(self) -> None:
+        self._credit_ms: Ints = np.zeros(IONEX_GRID.shape, np.int32)
+        self._time_ms: int | None = None
+
+    def settled(self, network: Network, ionosphere: IonosphereMap, used: Bools) -> Bools:
+        """`used` says for each station whether the filter took a ray from it."""
+        gap_ms = 0 if self._time_ms is None else min(abs(network.time_ms - self._time_ms), 2 * SETTLE_MS)
+        self._time_ms = network.time_ms
+        measured = (ionosphere.iri_share < ONLY_IRI_SHARE) & _in_sight(network, used)
+        earned_ms = np.where(measured & (gap_ms <= MAX_GAP_MS), gap_ms, -gap_ms)
+        self._credit_ms = np.clip(self._credit_ms + earned_ms, 0, 3 * SETTLE_MS).astype(np.int32)
+        return np.asarray(measured & (self._credit_ms >= SETTLE_MS))
+
+    def snapshot(self) -> State:
+        return {"time_ms": self._time_ms, "credit_ms": self._credit_ms}
+
+    def restore(self, state: State) -> None:
+        self._time_ms, self._credit_ms = state["time_ms"], state["credit_ms"]
+
+
+def _in_sight(network: Network, used: Bools) -> Bools:
+    """Cells near a station that the filter uses and trusts. Elsewhere the map is inference, or stale."""
+    up = network.up[used & ~network.distrusted & np.isfinite(network.up[:, 0])]
+    cubes = np.round(up * 64) @ [1, 256, 256**2]  # one station in about 100 km is enough
+    sites = up[np.unique(cubes, return_index=True)[1]].astype(np.float32)
+    nearest = (sites @ _CELLS).max(axis=0, initial=-1)
+    return np.asarray(nearest.reshape(IONEX_GRID.shape) > _SIGHT_COSINE)

@@ -1,0 +1,216 @@
+"""From one rule's readings to alerts that start, update and clear. All times are the data's."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from streamion.alerts.network import MAX_GAP_MS, Network
+from streamion.alerts.places import in_words, place_of, stations_under
+from streamion.alerts.results import Alert, Place, Severity
+from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
+from streamion.gnss.arrays import Floats, Ints, State
+from streamion.gnss.geodesy import chord, distance_km
+from streamion.gnss.regions import Region
+from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
+
+_LOST_MS = HOUR_MS  # after a longer gap nobody can say that an event is still the same one
+_WORSE_MS, _BETTER_MS = 10 * MINUTE_MS, 30 * MINUTE_MS  # before an update other than one of severity
+_MOVED_KM = 1500.0
+_SAME_POINT_KM = 10.0
+_SUN_KM_MS = 40_000 / DAY_MS
+
+
+@dataclass
+class _Event:
+    """Something that a rule sees. `alert` is the last word on it, None until it has lasted."""
+
+    points: Floats
+    seen_ms: int
+    changing_ms: int | None = None
+    """Since when it has deserved to start, or another severity."""
+    gone_ms: int | None = None
+    value: float = 0.0
+    peak: float = 0.0
+    alert: Alert | None = None
+
+
+class LifeCycle:
+    def __init__(self, rule: Rule, regions: Sequence[Region]) -> None:
+        self._rule, self._regions = rule, regions
+        self._events: list[_Event] = []
+        self._time_ms: int | None = None
+
+    @property
+    def active(self) -> list[Alert]:
+        return [event.alert for event in self._events if event.alert]
+
+    def step(self, network: Network, readings: Readings) -> list[Alert]:
+        now_ms = network.time_ms
+        news = self._bridge_gap(now_ms)
+        groups = list(self._groups(now_ms, readings))
+        self._events = []
+        for events, rows in groups:
+            event = min(events, key=_seniority) if events else _Event(readings.points[rows], now_ms)
+            if len(rows):
+                news += self._follow(event, network, readings, rows)
+            else:
+                news += self._fade(event, now_ms, readings)
+            if event.alert:
+                reason = f"it has merged into {event.alert.id}"
+                news += [alert for e in events if e is not event for alert in self._clear(e, now_ms, reason)]
+            if event.alert or event.changing_ms is not None:
+                self._events.append(event)
+        return news
+
+    def clear_all(self, now_ms: int, reason: str) -> list[Alert]:
+        events, self._events = self._events, []
+        return [alert for event in events for alert in self._clear(event, now_ms, reason)]
+
+    def _bridge_gap(self, now_ms: int) -> list[Alert]:
+        """Time without data proves nothing: it counts neither towards a start nor towards a clear."""
+        gap_ms = 0 if self._time_ms is None else now_ms - self._time_ms
+        self._time_ms = now_ms
+        if not 0 <= gap_ms <= _LOST_MS:
+            return self.clear_all(now_ms, "the data stopped, so its end was not seen")
+        if gap_ms > MAX_GAP_MS:
+            for event in self._events:
+                event.changing_ms = event.gone_ms = None
+        return []
+
+    def _groups(self, now_ms: int, readings: Readings) -> Iterator[tuple[list[_Event], Ints]]:
+        """Known events and raised readings that hang together. The pieces of an event stay one."""
+        events, rows = self._events, np.flatnonzero(readings.level > QUIET)
+        if not len(rows):
+            yield from (([event], rows) for event in events)
+            return
+        points = readings.points[rows]
+        edges = [KDTree(points).query_pairs(chord(self._rule.reach_km), output_type="ndarray")]
+        for node, event in enumerate(events, len(rows)):
+            reach = chord(self._rule.reach_km + (now_ms - event.seen_ms) * _SUN_KM_MS)
+            near = np.flatnonzero(KDTree(event.points).query(points)[0] <= reach)
+            edges.append(np.column_stack([near, np.full(len(near), node)]))
+        pairs, nodes = np.concatenate(edges), len(rows) + len(events)
+        graph = coo_array((np.ones(len(pairs), bool), pairs.T), shape=(nodes, nodes))
+        count, label = connected_components(graph, directed=False)
+        for group in range(count):
+            members = np.flatnonzero(label[len(rows) :] == group)
+            yield [events[member] for member in members], rows[label[: len(rows)] == group]
+
+    def _follow(self, event: _Event, network: Network, readings: Readings, rows: Ints) -> list[Alert]:
+        now_ms, last = network.time_ms, event.alert
+        rows = rows[np.lexsort((-np.abs(readings.value[rows]), -readings.level[rows]))]
+        level = int(readings.level[rows[0]])
+        event.points, event.seen_ms, event.gone_ms = readings.points[rows], now_ms, None
+        event.value = round(float(readings.value[rows[0]]), 2)
+        event.peak = max(event.peak, event.value, key=abs)
+        severity = self._severity(event, level, now_ms)
+        if severity is None:
+            return []
+        pause_ms = _WORSE_MS if last and abs(event.value) >= abs(last.value) else _BETTER_MS
+        if last and severity == last.severity and now_ms - last.time_ms < pause_ms:
+            return []
+        where = self._place(network, readings, rows)
+        if last and severity == last.severity and not self._differs(last, event.value, where):
+            return []
+        rule = self._rule
+        event.alert = Alert(
+            last.id if last else _identity(rule, now_ms, where),
+            rule.kind,
+            "update" if last else "start",
+            now_ms,
+            last.started_ms if last else now_ms,
+            severity,
+            event.value,
+            rule.unit,
+            where,
+            f"{rule.wording.format(event.value)} {_at(where, readings)}.",
+        )
+        return [event.alert]
+
+    def _severity(self, event: _Event, level: int, now_ms: int) -> Severity | None:
+        """What the event has by now. None while it is no alert."""
+        has = event.alert.severity if event.alert else None
+        deserves: Severity | None = "moderate" if has or level >= MODERATE else None
+        if level >= (NEARLY_SEVERE if has == "severe" else SEVERE):
+            deserves = "severe"
+        if deserves == has:
+            event.changing_ms = None
+            return has
+        if event.changing_ms is None:
+            event.changing_ms = now_ms
+        if now_ms - event.changing_ms < (self._rule.clear_ms if has == "severe" else self._rule.start_ms):
+            return has
+        event.changing_ms = None
+        return deserves
+
+    def _place(self, network: Network, readings: Readings, rows: Ints) -> Place:
+        points = readings.points[rows]
+        if readings.stations is None:
+            stations = stations_under(points, network)
+        else:
+            stations = [readings.stations[row] for row in rows]
+        return place_of(points, stations, self._rule.margin_deg, self._regions)
+
+    def _differs(self, last: Alert, value: float, where: Place) -> bool:
+        before = last.where
+        moved_km = distance_km(*np.radians([before.lat_deg, before.lon_deg, where.lat_deg, where.lon_deg]))
+        return bool(
+            abs(value - last.value) >= self._rule.update_share * max(abs(value), abs(last.value))
+            or moved_km >= _MOVED_KM
+            or set(where.regions) - set(before.regions)
+        )
+
+    def _fade(self, event: _Event, now_ms: int, readings: Readings) -> list[Alert]:
+        event.changing_ms = None
+        if event.gone_ms is None:
+            event.gone_ms = now_ms
+        if not event.alert or now_ms - event.gone_ms < self._rule.clear_ms:
+            return []
+        watched = KDTree(readings.points).query(event.points)[0] <= chord(_SAME_POINT_KM)
+        if watched.mean() >= 0.5:
+            return self._clear(event, now_ms, "it is back below the threshold")
+        return self._clear(event, now_ms, "there is no data there any more, so its end was not seen")
+
+    def _clear(self, event: _Event, now_ms: int, reason: str) -> list[Alert]:
+        last, event.alert = event.alert, None
+        if last is None:
+            return []
+        message = f"Cleared: {reason}. At its worst: {self._rule.wording.format(event.peak)}."
+        return [replace(last, state="clear", time_ms=now_ms, value=event.value, message=message)]
+
+    def snapshot(self) -> State:
+        return {"time_ms": self._time_ms, "events": [asdict(event) for event in self._events]}
+
+    def restore(self, state: State) -> None:
+        self._time_ms = state["time_ms"]
+        self._events = [
+            _Event(**event | {"alert": event["alert"] and _alert(event["alert"])})
+            for event in state["events"]
+        ]
+
+
+def _seniority(event: _Event) -> tuple[bool, int]:
+    """Of events that merge, the oldest alert goes on."""
+    return (False, event.alert.started_ms) if event.alert else (True, event.changing_ms or event.seen_ms)
+
+
+def _identity(rule: Rule, time_ms: int, where: Place) -> str:
+    """Like `roti-20240110T001442Z-1S48W`: made of the data alone, so that a rerun gives the same."""
+    spot = in_words(where).replace("°", "").replace(" ", "")
+    return f"{rule.kind}-{to_utc(time_ms):%Y%m%dT%H%M%SZ}-{spot}"
+
+
+def _at(where: Place, readings: Readings) -> str:
+    if readings.stations is None:
+        return f"at {in_words(where)}"
+    return f"at {where.stations[0]} ({in_words(where)})" + (" and others" if len(where.stations) > 1 else "")
+
+
+def _alert(state: State) -> Alert:
+    where = state["where"]
+    place = Place(**where | {"regions": tuple(where["regions"]), "stations": tuple(where["stations"])})
+    return replace(Alert(**state), where=place)

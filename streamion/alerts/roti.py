@@ -1,0 +1,137 @@
+"""`roti`: irregularities, seen as a restless TEC rate, and told apart from a restless receiver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from streamion.alerts.network import Memory, Network, Samples
+from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
+from streamion.alerts.thresholds import AlertSettings
+from streamion.gnss.arrays import Bools, Floats, Ints, State, quantiles
+from streamion.gnss.geodesy import chord
+from streamion.gnss.time import MINUTE_MS
+
+ROTI = Rule(
+    "roti",
+    "TECU/min",
+    "Irregularities: ROTI of {:.2f} TECU/min",
+    start_ms=6 * MINUTE_MS,  # longer than one bad sample stays in ROTI's window
+    clear_ms=20 * MINUTE_MS,
+    reach_km=1500,
+    margin_deg=5,
+    update_share=0.5,
+)
+_NEARLY = 0.6
+_MIN_ELEVATION_RAD = np.radians(30)
+_MIN_LINKS = 3
+_TREND_MIN = 5.0
+_EVIDENCE_MIN = 20.0
+_MAX_COMMON_SHARE = 0.7  # links that vary on their own give one over their number; a receiver's jitter, 1
+_MIN_CORRELATION = -0.25  # from one rate to the next; white phase noise gives -0.5
+_SAME_SKY_KM = 150.0
+_SECOND_KM = 1500.0
+_POLAR_SINE = np.sin(np.radians(50))
+
+
+@dataclass(frozen=True, slots=True)
+class Roti:
+    links: Samples
+    """Without those of receivers that are themselves the cause."""
+    by_station: dict[str, float]
+    readings: Readings
+
+
+class RotiRule:
+    def __init__(self, settings: AlertSettings) -> None:
+        self._settings = settings
+        self._links, self._stations = Memory(3), Memory(4)
+
+    def read(self, network: Network, flare: bool) -> Roti:
+        """A `flare` raises ROTI on the whole day side, and has its own alert."""
+        rays, settings = network.rays, self._settings
+        high = rays.elevation_rad >= _MIN_ELEVATION_RAD
+        usable = high & np.isfinite(rays.roti_tecu_min)
+        roti = rays.roti_tecu_min.astype(float)
+        value = _by_station(roti[usable], network.ray_station[usable], len(network.names))
+        level = grade(value, settings.roti_moderate_tecu_min, settings.roti_severe_tecu_min, _NEARLY)
+        dazzled = network.sunlit & flare
+        level[dazzled] = QUIET
+        noisy = self._noisy(network, high & ~dazzled[network.ray_station])
+        broken = (level > QUIET) & (noisy | _contradicted(network, value, level > QUIET))
+        level[broken] = QUIET
+        unproven = _unproven(network, level > QUIET)
+        level[unproven] = np.minimum(level[unproven], NEARLY_MODERATE)
+        shown = usable & ~broken[network.ray_station]
+        return Roti(
+            Samples(
+                np.degrees(rays.pierce_lat_rad[shown]), np.degrees(rays.pierce_lon_rad[shown]), roti[shown]
+            ),
+            {name: x for name, x in zip(network.names, value.tolist(), strict=True) if x == x},
+            Readings.of_stations(network, np.isfinite(value), value, level),
+        )
+
+    def _noisy(self, network: Network, high: Bools) -> Bools:
+        """Stations whose links all jump together, or jump back at the next sample. The sky does neither."""
+        now_ms, count = network.time_ms, len(network.names)
+        rows = np.flatnonzero(high & np.isfinite(network.rays.rate_tecu_min))
+        rate, keys = network.rays.rate_tecu_min[rows].astype(float), network.arc_key[rows]
+        age_min, (trend, before, span_min) = self._links.recall(now_ms, keys)
+        new, swing = np.isnan(age_min), rate - trend
+        span_min = np.where(new, 0, span_min + age_min)
+        trend = np.where(new, rate, trend + swing * age_min / (np.minimum(span_min, _TREND_MIN) + age_min))
+        self._links.store(now_ms, keys, trend, swing, span_min)
+
+        paired = np.isfinite(before)
+        station, swing, before = network.ray_station[rows[paired]], swing[paired], before[paired]
+        links, total, power, lagged, old_power = (
+            np.bincount(station, weights, count)
+            for weights in (None, swing, swing**2, swing * before, before**2)
+        )
+        common = np.where(links >= _MIN_LINKS, total**2 / np.maximum(links, 1), 0)
+        fresh = np.array([power, common, lagged, (power + old_power) / 2])
+        age_min, sums = self._stations.recall(now_ms, network.station_key)
+        sums = fresh + np.where(np.isnan(age_min), 0, sums * np.exp(-age_min / _EVIDENCE_MIN))
+        self._stations.store(now_ms, network.station_key, *sums)
+        power, common, lagged, paired_power = sums
+        return np.asarray((common > _MAX_COMMON_SHARE * power) | (lagged < _MIN_CORRELATION * paired_power))
+
+    def snapshot(self) -> State:
+        return {"links": self._links.snapshot(), "stations": self._stations.snapshot()}
+
+    def restore(self, state: State) -> None:
+        self._links.restore(state["links"])
+        self._stations.restore(state["stations"])
+
+
+def _by_station(roti: Floats, station: Ints, count: int) -> Floats:
+    """The median over the links. Of two, the lower: one link alone must not decide."""
+    value = quantiles(roti, station, count, 0.5, at_least=2)
+    of_two = np.bincount(station, minlength=count)[station] == 2
+    np.minimum.at(value, station[of_two], roti[of_two])
+    return value
+
+
+def _contradicted(network: Network, value: Floats, raised: Bools) -> Bools:
+    """Raised stations that have neighbours under the same sky, none of which sees a third as much."""
+    result = np.zeros(len(value), bool)
+    if raised.any():
+        rows = np.flatnonzero(np.isfinite(value))
+        pairs = rows[KDTree(network.up[rows]).query_pairs(chord(_SAME_SKY_KM), output_type="ndarray")]
+        nearby = np.full(len(value), np.nan)
+        np.fmax.at(nearby, pairs.ravel(), value[pairs[:, ::-1].ravel()])
+        result = nearby < value / 3
+    return result
+
+
+def _unproven(network: Network, raised: Bools) -> Bools:
+    """Raised stations that need a second one and have none.
+
+    One is enough at night and near the poles, where irregularities belong, if the filter trusts it.
+    """
+    result = raised & (network.distrusted | (network.sunlit & (np.abs(network.up[:, 2]) < _POLAR_SINE)))
+    if result.any():
+        result[result] = KDTree(network.up[raised]).query(network.up[result], [2])[0][:, 0] > chord(
+            _SECOND_KM
+        )
+    return np.asarray(result)

@@ -1,0 +1,210 @@
+"""One input file, known by its content, turned into what a replay needs."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from streamion.archive.navigation import only_systems
+from streamion.arcs.links import NO_CHANNEL, Links, select_links
+from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file
+from streamion.formats.names import site_code, station_name
+from streamion.formats.rinex.navigation import read_navigation
+from streamion.formats.rinex.observations import read_observations
+from streamion.formats.rtcm.recording import read_recording, recording_start_ms
+from streamion.formats.sinex import read_positions
+from streamion.formats.sp3 import read_sp3
+from streamion.formats.station_list import read_station_list
+from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, Klobuchar, PreciseOrbits
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position
+from streamion.gnss.observations import Observations, StationInfo
+from streamion.gnss.orbits import is_plausible
+from streamion.gnss.signals import SYSTEMS
+
+_PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
+_URL = re.compile(r"(?:^|/)([A-Za-z]{3,6}):/")
+_ANY_TIME_MS = 1_300_000_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """How to read: what to keep, and what other files have told so far."""
+
+    systems: str = SYSTEMS
+    interval_ms: int = 30_000
+    start_ms: int | None = None
+    glonass_channels: dict[int, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class InputReport:
+    """What became of a file. `unreadable` ones set the exit status; `skipped` ones do not."""
+
+    path: Path
+    kind: str = FileKind.UNKNOWN
+    status: Literal["used", "skipped", "unreadable"] = "used"
+    reason: str = ""
+    station: str | None = None
+    sha256: str = ""
+    notes: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Input:
+    report: InputReport
+    links: Links = field(default_factory=Links.empty)
+    infos: list[StationInfo] = field(default_factory=list)
+    ephemerides: list[Ephemeris] = field(default_factory=list)
+    precise: PreciseOrbits = field(default_factory=PreciseOrbits.empty)
+    klobuchar: Klobuchar | None = None
+    positions_m: dict[str, Position] = field(default_factory=dict)
+    recording_start_ms: int | None = None
+    undated: bool = False
+
+    @property
+    def lacks_channels(self) -> set[int]:
+        return set(np.unique(self.links.satellite[self.links.pair == NO_CHANNEL]).tolist())
+
+    @property
+    def glonass_channels(self) -> dict[int, int]:
+        """For each satellite the one that most of its sound sets name: merged files hold garbled ones."""
+        sets = (each for each in self.ephemerides if isinstance(each, GlonassEphemeris))
+        votes = Counter((each.satellite, each.channel) for each in sets if is_plausible(each))
+        return dict(sorted(votes, key=votes.__getitem__))
+
+
+def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
+    """Each file once. Folders are opened to any depth, but not hidden ones, nor `leave_out` inside one."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            if url := _URL.search(str(path)):  # it may hold a password, so it is not repeated
+                raise InputError(
+                    f"a file or folder is wanted, not an address like {url[1]}://...:"
+                    " streams go to `streamion run`, or under [[streams]] in the config"
+                )
+            raise InputError(f"{path}: no such file or folder")
+        shut = {*_real(path).parents, *([_real(leave_out)] if leave_out else [])}
+        for file in _inside(path, shut) if path.is_dir() else [path]:
+            files.setdefault(_real(file), file)
+    return list(files.values())
+
+
+def _inside(folder: Path, shut: set[Path]) -> Iterator[Path]:
+    """Each folder is opened once, wherever links lead. One that cannot be counts as a file, to be named."""
+    shut.add(_real(folder))
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        folders = set(filter(Path.is_dir, paths))
+    except OSError:
+        yield folder
+        return
+    for path in paths:
+        if path in folders:
+            if _real(path) not in shut:
+                yield from _inside(path, shut)
+        elif not path.is_fifo():  # to open one is to wait for its writer
+            yield path
+
+
+def _real(path: Path) -> Path:
+    """Unlike `Path.resolve`, it takes a link that leads to itself."""
+    return Path(os.path.realpath(path))
+
+
+def read_input(path: Path, reading: Reading) -> Input:
+    """Never raises for a bad file: the report says why it was not used."""
+    found, notes, digest = Input(InputReport(path)), Counter[str](), hashlib.sha256()
+    try:
+        data = read_file(path, notes, digest.update)
+        found.report.kind = kind = detect(data)
+        found.report.sha256 = digest.hexdigest()
+        _parse(found, kind, data, reading, notes)
+        found.report.notes = dict(notes + Counter(found.report.notes))
+    except MemoryError:
+        found.report.status, found.report.reason = "unreadable", OUT_OF_MEMORY
+    except (InputError, OSError) as error:
+        reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+        found.report.status, found.report.reason = "unreadable", reason.removeprefix(f"{path}: ")
+    return found
+
+
+def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: Counter[str]) -> None:
+    if kind == FileKind.OBSERVATIONS:
+        _parse_rinex(found, data, reading)
+    elif kind == FileKind.RTCM:
+        _parse_recording(found, data, reading)
+    elif kind == FileKind.NAVIGATION:
+        navigation = read_navigation(only_systems(data, reading.systems))
+        found.ephemerides, found.klobuchar = navigation.ephemerides, navigation.klobuchar
+        notes += navigation.notes
+    elif kind == FileKind.SP3:
+        found.precise = read_sp3(data)
+    elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
+        found.positions_m = read_positions(data) if kind == FileKind.SINEX else read_station_list(data)
+    elif kind in _PRIORS:
+        found.report.status, found.report.reason = "skipped", f"{_PRIORS[kind]} counts only through --prior"
+    else:
+        raise InputError("not RINEX, RTCM 3, SP3, SINEX or a station list")
+
+
+def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
+    file = read_observations(
+        data,
+        systems=reading.systems,
+        interval_ms=reading.interval_ms,
+        glonass_channels=reading.glonass_channels,
+    )
+    found.report.station = rinex_station(file.marker, found.report.path)
+    _keep(found, file.observations, file.infos, file.notes)
+    if not len(found.links):
+        found.report.status = "skipped"
+        found.report.reason = (
+            f"no {reading.systems} observations on whole {reading.interval_ms / 1000:g} s epochs"
+        )
+
+
+def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
+    found.recording_start_ms = recording_start_ms(data) or reading.start_ms
+    recording = read_recording(
+        data,
+        start_ms=found.recording_start_ms or _ANY_TIME_MS,
+        interval_ms=reading.interval_ms,
+        systems=reading.systems,
+        glonass_channels=dict(reading.glonass_channels),
+    )
+    notes = recording.notes + Counter({"bad frames": recording.bad_frames})
+    _keep(found, recording.observations, recording.infos, notes)
+    found.ephemerides = recording.ephemerides
+    found.undated = found.recording_start_ms is None
+    if len(found.links):
+        found.report.station = file_station(found.report.path)
+    elif not found.ephemerides:
+        found.report.status = "skipped"
+        found.report.reason = (
+            f"no ephemerides, and no observations on whole {reading.interval_ms / 1000:g} s epochs"
+        )
+
+
+def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Counter[str]) -> None:
+    found.links, _ = select_links(cells, cells.time_ms)
+    found.infos, found.report.notes = infos, dict(notes)
+
+
+def rinex_station(marker: str, path: Path) -> str:
+    """The marker's first word where that is a site code, else the file's site code, else the whole marker."""
+    words = marker.split()
+    if words and len(first := station_name(words[0])) == 4:
+        return first
+    return site_code(path.name) or (station_name(marker) if words else file_station(path))
+
+
+def file_station(path: Path) -> str:
+    return station_name(path.name.partition(".")[0])

@@ -1,0 +1,274 @@
+"""A set of files, replayed in order of time.
+
+Each file is read once and spooled to a temporary folder, so memory does not grow with the days.
+"""
+
+import math
+import pickle
+import tempfile
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import product, starmap
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input
+from streamion.arcs.links import Links
+from streamion.arcs.station_side import StationSide
+from streamion.gnss.arrays import Ints, runs
+from streamion.gnss.ephemeris import Klobuchar
+from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.observations import StationInfo
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.time import DAY_MS, HOUR_MS
+
+_CHUNK_EPOCHS = 60
+_READERS = 2
+_NEVER_MS = 2**62
+_LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
+_ORBIT_MARGIN_MS = DAY_MS // 2
+_ELSEWHERE_M = 1000.0  # the headers of one station differ by less
+
+
+@dataclass(frozen=True, slots=True)
+class _Spool:
+    path: Path
+    first_ms: int
+    last_ms: int
+    station: str = ""
+
+
+class Archive:
+    def __init__(self, reading: Reading) -> None:
+        self._reading = replace(reading, glonass_channels=dict(reading.glonass_channels))
+        self._folder = tempfile.TemporaryDirectory(prefix="streamion-")
+        self._links: dict[Path, _Spool] = {}
+        self._orbits: dict[Path, _Spool] = {}
+        self._infos: dict[Path, list[tuple[str, StationInfo]]] = {}
+        self._reports: dict[Path, InputReport] = {}
+        self._recording_starts_ms: list[int] = []
+        self._spooled = 0
+        self._klobuchar: dict[int, Klobuchar] = {}  # by the time from which each set holds
+        self.positions_m: dict[str, Position] = {}
+        self.undated: list[InputReport] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._folder.cleanup()
+
+    @property
+    def reports(self) -> list[InputReport]:
+        return list(self._reports.values())
+
+    @property
+    def stations(self) -> list[str]:
+        return sorted({spool.station for spool in self._links.values()})
+
+    @property
+    def has_orbits(self) -> bool:
+        return bool(self._orbits)
+
+    @property
+    def self_located(self) -> set[str]:
+        """Stations whose own stream or header gives a position."""
+        infos = (pair for pairs in self._infos.values() for pair in pairs)
+        return {station for station, info in infos if info.position_m and is_on_earth(info.position_m)}
+
+    @property
+    def span_ms(self) -> tuple[int, int]:
+        spools = self._links.values()
+        return min(spool.first_ms for spool in spools), max(spool.last_ms for spool in spools)
+
+    def read(
+        self,
+        paths: list[Path],
+        on_file: Callable[[int, int], None] = lambda done, total: None,
+        *,
+        leave_out: Path | None = None,
+    ) -> None:
+        """Read everything; then again what needed a date or GLONASS channels that came later."""
+        files = find_files(paths, leave_out)
+        wanted: dict[Path, set[int] | None] = {}
+        with ThreadPoolExecutor(_READERS) as pool:
+            for done, found in enumerate(self._read_all(pool, files), 1):
+                wanted[found.report.path] = None if found.undated else found.lacks_channels
+                on_file(done, len(files))
+            if self._reading.start_ms is None and self._recording_starts_ms:
+                self._reading = replace(self._reading, start_ms=min(self._recording_starts_ms))
+            dated, channels = self._reading.start_ms is not None, self._reading.glonass_channels.keys()
+            again = [path for path, lacks in wanted.items() if (dated if lacks is None else lacks & channels)]
+            deque(self._read_all(pool, list(filter(Path.is_file, again))), maxlen=0)  # a pipe is spent
+
+    def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
+        sets = self._klobuchar
+        return sets[max((since for since in sets if since <= time_ms), default=min(sets))] if sets else None
+
+    def load_orbits(self, orbits: Orbits) -> None:
+        """All at once, for a live run."""
+        for spool in self._orbits.values():
+            _add_orbits(orbits, spool)
+
+    def whole(self, station: str) -> tuple[Links, list[StationInfo]]:
+        """All of one station at once, in order of time. Where files overlap, the first counts."""
+        spools = {path: spool for path, spool in self._links.items() if spool.station == station}
+        links = Links.concat([_slice(spool, 0, _NEVER_MS)[0] for spool in spools.values()])
+        order = np.unique(links.time_ms * SATELLITE_SLOTS + links.satellite, return_index=True)[1]
+        infos = (info for path in spools for _, info in self._infos[path])
+        return links.take(order), sorted(infos, key=lambda info: info.time_ms)
+
+    def epochs(self, side: StationSide, after_ms: int | None = None) -> Iterator[NetworkEpoch]:
+        """Every epoch later than `after_ms`. A gap of up to six hours gives empty epochs."""
+        for station, position_m in self.positions_m.items():
+            side.locate(station, position_m, "sinex")
+        stations = self.stations
+        orbits = deque(sorted(self._orbits.values(), key=lambda spool: spool.first_ms))
+        pairs = (pair for pairs in self._infos.values() for pair in pairs)
+        news = [pair for pair in pairs if after_ms is None or pair[1].time_ms > after_ms]
+        infos = deque(sorted(news, key=lambda pair: pair[1].time_ms))
+        interval_ms, previous_ms = self._reading.interval_ms, after_ms
+        for time_ms, links, station_index in self._link_epochs(after_ms):
+            if previous_ms is not None and time_ms - previous_ms <= _LONGEST_FILLED_GAP_MS:
+                for empty_ms in range(previous_ms + interval_ms, time_ms, interval_ms):
+                    yield NetworkEpoch.of(empty_ms, [])
+            while orbits and orbits[0].first_ms <= time_ms + _ORBIT_MARGIN_MS:
+                _add_orbits(side.orbits, orbits.popleft())
+                side.orbits.forget_before(time_ms - _ORBIT_MARGIN_MS)
+            while infos and infos[0][1].time_ms <= time_ms:
+                side.describe(*infos.popleft())
+            present, owner = np.unique(station_index, return_inverse=True)
+            yield NetworkEpoch.of(
+                time_ms, side.process(time_ms, [stations[i] for i in present], links, owner)
+            )
+            previous_ms = time_ms
+
+    def _read_all(self, pool: ThreadPoolExecutor, files: list[Path]) -> Iterator[Input]:
+        """In order, with few files in memory. Every file sees the same channels, however the threads run."""
+        reading = replace(self._reading, glonass_channels=dict(self._reading.glonass_channels))
+        waiting = deque(pool.submit(read_input, path, reading) for path in files[:_READERS])
+        for place in range(len(files)):
+            found = waiting.popleft().result()
+            waiting.extend(pool.submit(read_input, path, reading) for path in files[place + _READERS :][:1])
+            self._keep(found)
+            yield found
+
+    def _keep(self, found: Input) -> None:
+        report = self._reports[found.report.path] = found.report
+        self.undated = [other for other in self.undated if other.path != report.path]
+        if report.status != "used":
+            return
+        if report.station and (other := self._namesake(found)):
+            report.status = "unreadable"
+            report.reason = (
+                f"its station is called {report.station} like that of {other}, but stands elsewhere at the"
+                " same time: give each its own MARKER NAME, or a recording its own file name"
+            )
+            return
+        if report.station:
+            infos = [_first_said(found.infos, int(found.links.time_ms[0])), *found.infos]
+            self._infos[report.path] = [(report.station, info) for info in infos]
+        if found.undated:
+            report.status, report.reason = "unreadable", "it holds no date: give --date YYYY-MM-DD"
+            self.undated.append(report)
+            return
+        if found.recording_start_ms is not None:
+            self._recording_starts_ms.append(found.recording_start_ms)
+        self.positions_m |= found.positions_m
+        if report.station:
+            self._links[report.path] = spool = self._new_spool(found.links.time_ms, report.station)
+            self._write(spool, found.links.to_records().tobytes())
+        if found.ephemerides or len(found.precise):
+            self._keep_orbits(found)
+
+    def _namesake(self, found: Input) -> Path | None:
+        """An earlier file that gives the same name to another station, as receivers' default markers do."""
+        first_ms, last_ms = found.links.time_ms[[0, -1]].tolist()
+        here_m = [info.position_m for info in found.infos if info.position_m]
+        for path, spool in self._links.items():
+            if (
+                spool.station == found.report.station
+                and spool.first_ms < last_ms
+                and first_ms < spool.last_ms
+            ):
+                there_m = [info.position_m for _, info in self._infos[path] if info.position_m]
+                if min(starmap(math.dist, product(set(here_m), set(there_m))), default=0) > _ELSEWHERE_M:
+                    return path
+        return None
+
+    def _keep_orbits(self, found: Input) -> None:
+        times_ms = np.array([record.toe_ms for record in found.ephemerides] or found.precise.time_ms)
+        self._orbits[found.report.path] = spool = self._new_spool(times_ms)
+        self._write(spool, pickle.dumps((found.ephemerides, found.precise)))
+        self._reading.glonass_channels.update(found.glonass_channels)
+        if found.klobuchar:
+            self._klobuchar[int(np.median(times_ms)) // DAY_MS * DAY_MS] = found.klobuchar
+
+    def _new_spool(self, times_ms: Ints, station: str = "") -> _Spool:
+        self._spooled += 1
+        return _Spool(
+            Path(self._folder.name, str(self._spooled)), int(times_ms.min()), int(times_ms.max()), station
+        )
+
+    def _write(self, spool: _Spool, content: bytes) -> None:
+        try:
+            spool.path.write_bytes(content)
+        except OSError as error:
+            raise InputError(f"cannot write to {self._folder.name}: {error.strerror}. Set TMPDIR") from None
+
+    def _link_epochs(self, after_ms: int | None) -> Iterator[tuple[int, Links, Ints]]:
+        """Each epoch's links and their stations' places. Where files overlap, the first counts."""
+        places = {station: place for place, station in enumerate(self.stations)}
+        spools = list(self._links.values())
+        start_ms = self.span_ms[0] if after_ms is None else after_ms + 1
+        while spools := [spool for spool in spools if spool.last_ms >= start_ms]:
+            start_ms = max(start_ms, min(spool.first_ms for spool in spools))
+            stop_ms = start_ms + _CHUNK_EPOCHS * self._reading.interval_ms
+            current = [spool for spool in spools if spool.first_ms < stop_ms]
+            parts, following_ms = zip(*(_slice(spool, start_ms, stop_ms) for spool in current), strict=True)
+            links = Links.concat(parts)
+            station = np.repeat([places[spool.station] for spool in current], [len(part) for part in parts])
+            keys = ((links.time_ms - start_ms) * len(places) + station) * SATELLITE_SLOTS + links.satellite
+            order = np.unique(keys, return_index=True)[1]
+            links, station = links.take(order), station[order]
+            for time_ms, rows in runs(links.time_ms):
+                yield time_ms, links.take(rows), station[rows]
+            start_ms = min(
+                *following_ms, *(spool.first_ms for spool in spools if spool.first_ms >= stop_ms), _NEVER_MS
+            )
+
+
+def _first_said(infos: list[StationInfo], time_ms: int) -> StationInfo:
+    """What a recording first says of each thing holds from its start."""
+    names = ("position_m", "receiver", "antenna", "virtual")
+    said = {
+        name: value
+        for info in reversed(infos)
+        for name in names
+        if (value := getattr(info, name)) is not None
+    }
+    return StationInfo(time_ms, **said)
+
+
+def _slice(spool: _Spool, start_ms: int, stop_ms: int) -> tuple[Links, int]:
+    """The links in a span, and the time of the next one after it."""
+    records = np.memmap(spool.path, Links.record_dtype(), "r")
+    times_ms = records["time_ms"]
+    start, stop = bisect_left(times_ms, start_ms), bisect_left(times_ms, stop_ms)
+    return Links.from_records(records[start:stop]), int(times_ms[stop]) if stop < len(records) else _NEVER_MS
+
+
+def _add_orbits(orbits: Orbits, spool: _Spool) -> None:
+    ephemerides, precise = pickle.loads(spool.path.read_bytes())  # written by this process, in its own folder
+    for record in ephemerides:
+        orbits.add(record)
+    if len(precise):
+        orbits.add_precise(precise)

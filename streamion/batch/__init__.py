@@ -1,0 +1,1 @@
+"""The published method: least squares over a day. Internal."""

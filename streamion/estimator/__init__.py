@@ -1,0 +1,1 @@
+"""Station epochs to network epochs, and those to solutions. Internal."""

@@ -1,0 +1,134 @@
+"""Network epochs in, solutions out: the filter, and then everything that watches it."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.estimator.calibration import Calibrator
+from streamion.estimator.roster import Roster
+from streamion.estimator.solution import Quality, Solution
+from streamion.filter.filter import IonosphereFilter
+from streamion.gnss.arrays import State
+from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
+from streamion.gnss.harmonics import Coefficients, fit_coefficients
+from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
+from streamion.regional.mapper import RegionalMapper
+from streamion.scores.dstec import RunningDstec
+from streamion.spp.monitor import SppMonitor
+
+log = logging.getLogger(__name__)
+
+_CONVERGED_AFTER_MS = HOUR_MS
+_SCORED_AFTER_MS = 15 * MINUTE_MS  # the map's first leap from IRI would stay in the running score for hours
+_VALID_FOR_MS = 5 * MINUTE_MS  # PPP-Wizard drops an older model
+_USUAL_STATIONS_MEMORY_MS = 6 * HOUR_MS
+_LOG_AT_MOST_EVERY_MS = 30 * MINUTE_MS
+
+
+@dataclass(slots=True)
+class _Record:
+    """How much data the map has had."""
+
+    measured_ms: int = 0
+    last_measured_ms: int | None = None
+    usual_stations: float = 0.0
+    simulated: bool = False
+
+
+class Estimator:
+    def __init__(
+        self,
+        ionosphere: IonosphereFilter,
+        anomalies: AnomalyMonitor,
+        spp: SppMonitor,
+        regional: RegionalMapper,
+        *,
+        monitor: Collection[str],
+        interval_ms: int,
+    ) -> None:
+        self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor)
+        self._filter, self._regional = ionosphere, regional
+        self._dstec, self._calibrator = RunningDstec(), Calibrator()
+        self._monitor, self._interval_ms = frozenset(monitor), interval_ms
+        self._record = _Record()
+        self._published: Coefficients | None = None
+        self._warned_ms = 0
+
+    def solve(self, epoch: NetworkEpoch) -> Solution:
+        epoch = self.roster.admit(epoch)
+        monitored = np.array([station.station in self._monitor for station in epoch.stations], bool)
+        estimate = self._filter.update(epoch, ~monitored)
+        spp = self.spp.update(epoch, monitored, self._published)
+        self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
+        stations = self.roster.statuses(epoch, estimate)
+        quality, reason = self._judge(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
+        if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
+            log.warning("the map of %s is degraded: %s", iso_utc(epoch.time_ms), reason)
+            self._warned_ms = epoch.time_ms
+        self._record.simulated |= any(SIMULATOR_RECEIVER in station.receiver for station in epoch.stations)
+        scored = monitored & (self._record.measured_ms >= _SCORED_AFTER_MS)
+        return Solution(
+            time_ms=epoch.time_ms,
+            valid_until_ms=epoch.time_ms + max(_VALID_FOR_MS, 2 * self._interval_ms),
+            quality=quality,
+            quality_reason=reason,
+            simulated=self._record.simulated,
+            epoch=epoch,
+            estimate=estimate,
+            coefficients=self._published,
+            calibrated=self._calibrator.calibrate(epoch, estimate),
+            stations=stations,
+            dstec=self._dstec.update(epoch, scored, estimate.map),
+            spp=spp,
+            anomalies=self.anomalies.update(epoch, estimate, converging=quality == "converging"),
+            regional=self._regional.update(epoch, estimate, ~monitored),
+            satellites_left_out=self.roster.satellites_left_out(epoch),
+        )
+
+    def snapshot(self) -> State:
+        published = self._published
+        return {name: part.snapshot() for name, part in self._parts().items()} | {
+            "record": asdict(self._record),
+            "published": published and [published.time_ms, published.c_tecu, published.s_tecu],
+        }
+
+    def restore(self, state: State) -> None:
+        for name, part in self._parts().items():
+            part.restore(state[name])
+        self._record = _Record(**state["record"])
+        self._published = state["published"] and Coefficients(*state["published"])
+
+    def _parts(self) -> dict[str, Any]:
+        return {
+            "filter": self._filter,
+            "anomalies": self.anomalies,
+            "spp": self.spp,
+            "regional": self._regional,
+            "dstec": self._dstec,
+            "calibrator": self._calibrator,
+            "roster": self.roster,
+        }
+
+    def _judge(self, time_ms: int, stations_used: int) -> tuple[Quality, str]:
+        record = self._record
+        faded = record.usual_stations * (1 - self._interval_ms / _USUAL_STATIONS_MEMORY_MS)
+        record.usual_stations = max(stations_used, faded)
+        if stations_used:
+            record.measured_ms += self._interval_ms
+            record.last_measured_ms = time_ms
+        if record.last_measured_ms is None:
+            return "converging", "the map is IRI alone: no ray has been used yet, as arcs need five minutes"
+        if not stations_used:
+            return "degraded", f"no data since {iso_utc(record.last_measured_ms)}: the map is relaxing to IRI"
+        if record.measured_ms < _CONVERGED_AFTER_MS:
+            return "converging", "under an hour of data: code biases are still settling"
+        if stations_used < record.usual_stations / 2:
+            return (
+                "degraded",
+                f"only {stations_used} of the usual {record.usual_stations:.0f} stations contribute",
+            )
+        return "good", ""

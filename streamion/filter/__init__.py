@@ -1,0 +1,1 @@
+"""The Kalman filter of VTEC and code biases. Internal."""

@@ -1,0 +1,131 @@
+"""Which code biases the filter holds, and how they are published."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from streamion.filter.links import find
+from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.gnss.biases import Biases
+from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
+
+_PAIR_SLOTS = SIGNAL_SLOTS**2
+_UNKNOWN_TECU = 30.0  # about a first value taken from the rays themselves
+
+
+def satellite_keys(satellite: Ints, pair: Ints) -> Ints:
+    return satellite.astype(np.int64) * _PAIR_SLOTS + pair
+
+
+def receiver_keys(receiver: Ints | int, satellite: Ints, pair: Ints) -> Ints:
+    """Receivers are numbered from 1, so these keys sort after every satellite's."""
+    return satellite_keys(receiver * SATELLITE_SLOTS + system_of(satellite).astype(np.int64) * 100, pair)
+
+
+def receiver_of(key: Ints) -> Ints:
+    """Zero for a satellite's key."""
+    return key // (_PAIR_SLOTS * SATELLITE_SLOTS)
+
+
+def satellite_and_pair(key: Ints) -> tuple[Ints, Ints]:
+    """A receiver's key gives its system's satellite number zero."""
+    return key // _PAIR_SLOTS % SATELLITE_SLOTS, key % _PAIR_SLOTS
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class BiasStates(Table):
+    """A row for each satellite or receiver and signal pair, in order of `key`.
+
+    The `joint` rows are, in order, the first states of the information matrix. The others belong
+    to receivers for which the matrix has no room, and follow the map one by one.
+    """
+
+    key: Ints
+    tecu: Floats
+    joint: Bools
+    variance_tecu2: Floats
+    """The prior on entry, and from then on the formal one, with the datum imposed."""
+    used_ms: Ints
+    missed_tecu: Floats
+    """How far a receiver's phase has lately moved beyond the map."""
+    refusals: Ints
+    """The steps in a row at which all its rays were outliers."""
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "key": "<i8",
+        "tecu": "<f8",
+        "joint": "?",
+        "variance_tecu2": "<f8",
+        "used_ms": "<i8",
+        "missed_tecu": "<f8",
+        "refusals": "<i8",
+    }
+
+    @classmethod
+    def unknown(cls, key: Ints, time_ms: int) -> Self:
+        size = len(key)
+        variance_tecu2, used_ms = np.full(size, _UNKNOWN_TECU**2), np.full(size, time_ms)
+        return cls(
+            key,
+            np.zeros(size),
+            np.zeros(size, bool),
+            variance_tecu2,
+            used_ms,
+            np.zeros(size),
+            np.zeros(size, np.int64),
+        )
+
+    def rows(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Ints, Ints]:
+        """Of each ray's satellite and of its receiver, or -1."""
+        return find(self.key, satellite_keys(satellite, pair)), find(
+            self.key, receiver_keys(receiver, satellite, pair)
+        )
+
+    def of_rays(self, above: Ints, below: Ints) -> tuple[Floats, Floats]:
+        """Satellite plus receiver bias, and its sigma, from their `rows`. NaN where either is not held."""
+        tecu, variance_tecu2 = np.append(self.tecu, np.nan), np.append(self.variance_tecu2, np.nan)
+        return tecu[above] + tecu[below], np.sqrt(variance_tecu2[above] + variance_tecu2[below])
+
+    def with_variances(self, covariance: Floats) -> Self:
+        """From the covariance of the joint rows, with the datum imposed."""
+        group, means, sign = self._datum()
+        group, means, sign = group[self.joint], means[:, self.joint], sign[self.joint]
+        with_means = means @ covariance
+        of_means = np.sum(with_means * means, axis=1)
+        variance_tecu2 = self.variance_tecu2.copy()
+        crossed = 2 * sign * with_means[group, np.arange(len(group))]
+        variance_tecu2[self.joint] = np.maximum(covariance.diagonal() + crossed + of_means[group], 0)
+        return self.with_columns(variance_tecu2=variance_tecu2)
+
+    def published(self, names: dict[int, str]) -> Biases:
+        """With the datum imposed. `names` has each receiver's station."""
+        group, means, sign = self._datum()
+        satellite, pair = satellite_and_pair(self.key)
+        system, receiver = system_of(satellite), receiver_of(self.key)
+        _, first = np.unique(group, return_index=True)
+        tecu_per_ns = np.array([bias_tecu_per_ns(int(system[row]), int(pair[row])) for row in first])[group]
+        owners = [
+            names[number] if number else satellite_name(vehicle)
+            for number, vehicle in zip(receiver.tolist(), satellite.tolist(), strict=True)
+        ]
+        return Biases(
+            owner=np.array(owners, Biases.DTYPES["owner"]),
+            receiver=receiver > 0,
+            system=system.astype(Biases.DTYPES["system"]),
+            pair=pair.astype(Biases.DTYPES["pair"]),
+            dcb_ns=(self.tecu + sign * (means @ self.tecu)[group]) / tecu_per_ns,
+            sigma_ns=np.sqrt(self.variance_tecu2) / np.abs(tecu_per_ns),
+        )
+
+    def _datum(self) -> tuple[Ints, Floats, Floats]:
+        """Each row's group (system and pair), the matrix that averages each group's satellites, and a sign.
+
+        A group's mean is taken from its satellites and added to its receivers.
+        """
+        satellite, pair = satellite_and_pair(self.key)
+        kinds, group = np.unique(system_of(satellite) * _PAIR_SLOTS + pair, return_inverse=True)
+        in_orbit = receiver_of(self.key) == 0
+        members = (group == np.arange(len(kinds))[:, None]) & in_orbit
+        means = members / np.maximum(members.sum(axis=1, keepdims=True), 1)
+        return group, means, np.where(in_orbit, -1.0, 1.0)

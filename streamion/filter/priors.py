@@ -1,0 +1,116 @@
+"""What a user may know beforehand: the solar flux, code biases and an earlier map."""
+
+import logging
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from streamion.filter import kalman
+from streamion.filter.belief import Belief
+from streamion.filter.bias_states import BiasStates, receiver_keys, satellite_keys
+from streamion.filter.design import Design
+from streamion.filter.field import Field
+from streamion.filter.kalman import Information
+from streamion.filter.links import reader
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import IONEX_GRID, MapSeries
+from streamion.gnss.signals import GLONASS, bias_tecu_per_ns, satellite_id
+from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, to_utc
+
+log = logging.getLogger(__name__)
+
+_FLUX_RANGE_SFU = (50.0, 500.0)
+_FLUX_HOLDS_DAYS = 27  # one turn of the Sun
+_LEAST_SATELLITE_SIGMA_NS = 0.1  # what a month, or another centre, changes
+_LEAST_RECEIVER_SIGMA_NS = 0.5
+_MAP_EVERY_MS = 2 * HOUR_MS
+_MAP_SIGMA_PER_ROUGHNESS_TECU = 3.0  # neighbouring nodes share their errors
+
+
+class SolarFlux:
+    def __init__(self, f107: float | dict[date, float] | None) -> None:
+        self._given = f107
+        low, high = _FLUX_RANGE_SFU
+        if isinstance(f107, float | int) and not low <= f107 <= high:
+            raise InputError(f"an F10.7 of {f107:g} is not credible: give {low:g} to {high:g} sfu, or none")
+
+    def sfu(self, time_ms: int) -> float | None:
+        """That day's value, else the latest before it. A radio burst's is capped."""
+        if not isinstance(self._given, dict):
+            return self._given
+        today = to_utc(time_ms).date()
+        for age in range(_FLUX_HOLDS_DAYS + 1):
+            if np.isfinite(value := self._given.get(today - timedelta(age), np.nan)):
+                return float(np.clip(value, *_FLUX_RANGE_SFU))
+        return None
+
+
+class PriorBiases:
+    def __init__(self, biases: Biases | None) -> None:
+        biases = biases or Biases.empty()
+        kinds = list(zip(biases.system.tolist(), biases.pair.tolist(), strict=True))
+        with np.errstate(divide="ignore"):  # two codes on one frequency measure no TEC
+            tecu_per_ns = {kind: bias_tecu_per_ns(*kind) for kind in set(kinds)}
+        scale = np.array([tecu_per_ns[kind] for kind in kinds], float)
+        usable = np.isfinite(biases.dcb_ns * scale) & (biases.system != GLONASS)
+        self._biases, self._tecu_per_ns = biases.take(usable), scale[usable]
+
+    def states(self, numbers: dict[str, int], time_ms: int) -> BiasStates:
+        """Those of every satellite, and of the stations whose receivers have these `numbers`."""
+        chosen = ~self._biases.receiver | np.isin(self._biases.owner, list(numbers))
+        biases, tecu_per_ns = self._biases.take(chosen), self._tecu_per_ns[chosen]
+        owners = zip(biases.owner.tolist(), biases.receiver.tolist(), strict=True)
+        number = np.array(
+            [numbers[name] if ground else satellite_id(name) for name, ground in owners], np.int64
+        )
+        key = np.where(
+            biases.receiver,
+            receiver_keys(number, biases.system * 100, biases.pair),
+            satellite_keys(number, biases.pair),
+        )
+        least_ns = np.where(biases.receiver, _LEAST_RECEIVER_SIGMA_NS, _LEAST_SATELLITE_SIGMA_NS)
+        states = BiasStates.unknown(key, time_ms).with_columns(
+            tecu=biases.dcb_ns * tecu_per_ns,
+            variance_tecu2=(np.fmax(biases.sigma_ns, least_ns) * tecu_per_ns) ** 2,
+        )
+        return states.take(np.unique(key, return_index=True)[1])
+
+
+def belief_from_maps(field: Field, maps: MapSeries, before_ms: int, f107_sfu: float) -> Belief | None:
+    """The filter run over the last day of `maps` before `before_ms`, with their nodes as observations."""
+    earlier = np.flatnonzero(maps.time_ms <= before_ms)
+    if not earlier.size:
+        log.warning("The prior map is not used: it has nothing from before %s", iso_utc(before_ms))
+        return None
+    age_ms = maps.time_ms[earlier[-1]] - maps.time_ms[earlier]
+    chosen = earlier[(age_ms <= DAY_MS) & (np.diff(-age_ms // _MAP_EVERY_MS, prepend=-np.inf) > 0)]
+    belief = Belief.first(field, int(maps.time_ms[chosen[0]]) - 2 * _MAP_EVERY_MS, f107_sfu)
+    for index in chosen.tolist():
+        belief = _with_map(field, belief, maps, index, int(maps.time_ms[index]))
+    return belief
+
+
+def _with_map(field: Field, belief: Belief, maps: MapSeries, index: int, time_ms: int) -> Belief:
+    lat_rad, lon_rad = (angle[1::2, :-1:2].ravel() for angle in IONEX_GRID.nodes_rad)
+    vtec_tecu = maps.grid.sample(maps.vtec_tecu[index], lat_rad, lon_rad)
+    known = np.isfinite(vtec_tecu)
+    lat_rad, lon_rad, vtec_tecu = lat_rad[known], lon_rad[known], vtec_tecu[known]
+    frame = field.frame(time_ms, belief.f107_sfu)
+    keep, noise = field.transition(time_ms - belief.time_ms, 1.0)
+    states = keep * belief.states
+
+    vertical = reader(lat_rad, lon_rad, np.ones(len(lat_rad)))
+    sigma_tecu = vertical @ frame.roughness
+    if maps.sigma_tecu is not None:
+        sigma_tecu = np.fmax(sigma_tecu, maps.grid.sample(maps.sigma_tecu[index], lat_rad, lon_rad))
+    root = np.sqrt(np.cos(lat_rad)) / (_MAP_SIGMA_PER_ROUGHNESS_TECU * sigma_tecu)
+    residual_tecu = vtec_tecu - vertical @ frame.vtec_tecu(frame.weights(states))
+
+    information = kalman.predict(belief.information, keep, noise, Information.zeros(2 * len(keep)))
+    observed = Design.of(frame, vertical, root).normal(residual_tecu * root)
+    kalman.accumulate(information, observed, frame.weights_of_states)
+    states = states + kalman.solve(kalman.factorise(information.matrix), information.vector)
+    f107_sfu, _, resized = field.resized(frame, states)
+    return replace(belief, time_ms=time_ms, states=resized, information=information.matrix, f107_sfu=f107_sfu)

@@ -1,0 +1,136 @@
+"""RINEX 2, 3 and 4 observation files."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import compress, groupby
+
+import numpy as np
+
+from streamion.formats.columns import Lines
+from streamion.formats.rinex.observation_epochs import POWER_FAILURE, SLIP_RECORDS, Epoch, EpochScan
+from streamion.formats.rinex.observation_records import RecordReader, Slips
+from streamion.formats.text import column_bytes
+from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.gnss.errors import InputError
+from streamion.gnss.observations import EPOCH_TOLERANCE_MS, Observations, StationInfo
+from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS
+from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar
+
+_USUAL_STEP_S = 30.0
+_STRAY_MS = 30 * MINUTE_MS  # far longer than any gap that an arc survives
+
+
+@dataclass(frozen=True, slots=True)
+class ObservationFile:
+    """`marker` is as the header spells it, and may be empty. `notes` counts what was left out, and why."""
+
+    marker: str
+    infos: list[StationInfo]
+    observations: Observations
+    notes: Counter[str]
+
+
+def read_observations(
+    data: bytes,
+    *,
+    systems: str = SYSTEMS,
+    interval_ms: int | None = None,
+    glonass_channels: Mapping[int, int] | None = None,
+) -> ObservationFile:
+    """Code and phase of `systems`, in order of time, satellite and signal.
+
+    With `interval_ms`, only the epochs at its multiples in GPS time, stamped as whole; a loss of lock
+    in between still shows in `lock_s`. `glonass_channels` serves where the header has no channel.
+    """
+    notes: Counter[str] = Counter()
+    lines = Lines(_single_spaced(column_bytes(data)))
+    scan = EpochScan(lines, notes)
+    if not scan.epochs:
+        raise InputError(_why_no_epochs(scan))
+    epochs = _without_strays(scan.epochs, notes)
+    stamp_ms = np.array([epoch.time_ms for epoch in epochs])
+    time_ms = _snapped_ms(stamp_ms, interval_ms)
+    kept = _kept(epochs, stamp_ms, time_ms, interval_ms, notes)
+    slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in epochs]])
+    reader = RecordReader(lines, systems, glonass_channels or {}, slips, notes)
+    cells = reader.read(epochs, time_ms, kept)
+    moved_ms = time_ms - stamp_ms - [epoch.late_ms for epoch in epochs]
+    cells = _restamped(cells, time_ms[kept], moved_ms[kept])
+    lock_s = slips.seconds_since(cells) + _step_s(stamp_ms, scan.header.step_s) / 2
+    infos = _infos(epochs, time_ms)
+    return ObservationFile(scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes)
+
+
+def _single_spaced(text: bytes) -> bytes:
+    """Line ends converted twice leave an empty line after each line, which RINEX 2 would take for data."""
+    head = text[:1000].split(b"\n")[:-1]
+    return text.replace(b"\n\n", b"\n") if len(head) > 4 and not any(head[1::2]) else text
+
+
+def _why_no_epochs(scan: EpochScan) -> str:
+    if scan.first_damaged_line is None:
+        return "it has a header but no epochs"
+    return f"no epoch is whole: the one in line {scan.first_damaged_line} lacks its time or its records"
+
+
+def _without_strays(epochs: list[Epoch], notes: Counter[str]) -> list[Epoch]:
+    """An epoch far from both of its neighbours has a damaged stamp, which would take a replay to that day."""
+    steps_ms = np.abs(np.diff([epoch.time_ms for epoch in epochs]))
+    if len(steps_ms) < 2:
+        return epochs
+    far = steps_ms > _STRAY_MS
+    stray = np.append(True, far) & np.append(far, True)
+    if stray.all():
+        return epochs
+    notes["epochs with a wild time stamp left out"] += int(stray.sum())
+    return list(compress(epochs, ~stray))
+
+
+def _snapped_ms(stamp_ms: Ints, interval_ms: int | None) -> Ints:
+    if interval_ms is None:
+        return stamp_ms
+    whole_ms = (stamp_ms + interval_ms // 2) // interval_ms * interval_ms
+    return np.where(np.abs(stamp_ms - whole_ms) <= EPOCH_TOLERANCE_MS, whole_ms, stamp_ms)
+
+
+def _kept(
+    epochs: list[Epoch], stamp_ms: Ints, time_ms: Ints, interval_ms: int | None, notes: Counter[str]
+) -> Bools:
+    """For each wanted time, the first of the epochs that are stamped nearest to it."""
+    wanted = np.flatnonzero([epoch.flag != SLIP_RECORDS for epoch in epochs])
+    notes["repeated epochs left out"] += len(wanted) - len(np.unique(stamp_ms[wanted]))
+    if interval_ms is not None:
+        wanted = wanted[time_ms[wanted] % interval_ms == 0]
+        if not len(wanted):
+            raise InputError(
+                f"none of its epochs falls on a multiple of {interval_ms / SECOND_MS:g} s in GPS time "
+                f"(the first is at {gps_calendar(stamp_ms[0]).time()}): choose an interval that fits them"
+            )
+    wanted = wanted[np.argsort(np.abs(stamp_ms - time_ms)[wanted], kind="stable")]
+    kept = np.zeros(len(epochs), bool)
+    kept[wanted[np.unique(time_ms[wanted], return_index=True)[1]]] = True
+    return kept
+
+
+def _restamped(cells: Observations, time_ms: Ints, moved_ms: Floats) -> Observations:
+    """Moving a stamp is resetting the receiver's clock, which changes every range by as much."""
+    if not moved_ms.any():
+        return cells
+    order = np.argsort(time_ms)
+    shift_m = moved_ms[order][np.searchsorted(time_ms[order], cells.time_ms)] * SPEED_OF_LIGHT_M_S / SECOND_MS
+    return cells.with_columns(code_m=cells.code_m + shift_m, phase_m=cells.phase_m + shift_m)
+
+
+def _step_s(stamp_ms: Ints, announced_s: float | None) -> float:
+    """The data's own step: headers keep the old one after decimation."""
+    steps_ms = np.diff(np.unique(stamp_ms))
+    if not len(steps_ms):
+        return announced_s or _USUAL_STEP_S
+    return int(np.sort(steps_ms)[(len(steps_ms) - 1) // 2]) / SECOND_MS
+
+
+def _infos(epochs: list[Epoch], time_ms: Ints) -> list[StationInfo]:
+    """The station as it was at the start, and after each change."""
+    changes = [next(run) for _, run in groupby(range(len(epochs)), lambda index: epochs[index].info)]
+    return [replace(epochs[at].info, time_ms=int(time_ms[at] if at else time_ms.min())) for at in changes]

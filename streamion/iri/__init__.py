@@ -1,0 +1,1 @@
+"""The background models and their cache. Internal."""

@@ -1,1 +1,0 @@
-"""The IRI background, the Kalman filter and the batch solver. Internal."""

@@ -1,1 +1,0 @@
-"""Scores, positioning and alerts. Internal."""

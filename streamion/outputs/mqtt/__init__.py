@@ -1,0 +1,1 @@
+"""MQTT: topics, the publisher and the embedded broker. Internal."""

@@ -1,0 +1,253 @@
+"""Publishing to an MQTT broker that may be slow, or gone."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import random
+import re
+import secrets
+import socket
+import ssl
+from collections import deque
+from collections.abc import Coroutine, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import unquote
+
+import aiomqtt
+
+from streamion.gnss.errors import InputError
+from streamion.outputs.mqtt.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
+from streamion.outputs.payloads import Payload
+from streamion.outputs.sender import Sender
+
+log = logging.getLogger(__name__)
+
+MAX_QUEUED_ALERTS = 10_000
+MAX_QUEUED_COEFFICIENTS = 1000
+MAX_QUEUED_OTHERS = 8
+"""Any other topic that falls further behind skips to its newest message."""
+
+_PER_ROUND = 64
+_KEEPALIVE_S = 20
+_TIMEOUT_S = 20.0
+_FAREWELL_S = 2.0
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 10.0
+_HOST_AND_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::(\d{1,5}))?/?")
+
+# The library warns of every tenth message in flight. Its failures reach us as exceptions.
+_library_log = logging.getLogger(__name__ + ".library")
+_library_log.setLevel(logging.CRITICAL)
+
+
+@dataclass(frozen=True)
+class BrokerAddress:
+    """Where a broker is. Neither `str` nor `repr` shows the credentials."""
+
+    host: str
+    port: int = 1883
+    tls: bool = False
+    ca_file: Path | None = None
+    username: str | None = field(default=None, repr=False)
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, url: str, *, ca_file: Path | None = None) -> Self:
+        """From `mqtt://[USER:PASSWORD@]HOST[:PORT]` or `mqtts://`. `ca_file` replaces the system's CAs."""
+        scheme, _, rest = url.strip().partition("://")
+        login, _, place = rest.rpartition("@")
+        tls, match = scheme.lower() == "mqtts", _HOST_AND_PORT.fullmatch(place)
+        if scheme.lower() not in ("mqtt", "mqtts") or not match or not 0 < int(match[3] or 1) < 65536:
+            raise InputError("the broker's URL must look like mqtt://HOST:1883, or mqtts://HOST:8883 for TLS")
+        if ca_file and not tls:
+            raise InputError("a CA file is given for the broker, but its URL does not start with mqtts://")
+        if ca_file:
+            _verifying_context(ca_file)
+        username, colon, password = login.partition(":")
+        address = cls(match[1] or match[2], int(match[3] or (8883 if tls else 1883)), tls, ca_file)
+        return address.with_credentials(unquote(username) or None, unquote(password) if colon else None)
+
+    def with_credentials(self, username: str | None, password: str | None) -> Self:
+        """None keeps what the address has."""
+        return replace(self, username=username or self.username, password=password or self.password)
+
+    def client(self, **options: Any) -> aiomqtt.Client:
+        """A client to enter with `async with`. `options` go to `aiomqtt.Client`."""
+        defaults: dict[str, Any] = {
+            "username": self.username,
+            "password": self.password,
+            "tls_context": self._tls_context,
+            "keepalive": _KEEPALIVE_S,
+            "timeout": _TIMEOUT_S,
+            "logger": _library_log,
+            "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        }
+        return aiomqtt.Client(self.host, self.port, **(defaults | options))
+
+    @cached_property
+    def _tls_context(self) -> ssl.SSLContext | None:
+        return _verifying_context(self.ca_file) if self.tls else None
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise InputError(f"cannot read {ca_file} as CA certificates in PEM form: {error}") from None
+
+
+class MqttPublisher(Sender):
+    """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
+
+    While the broker is away, every topic but the alerts keeps only its newest message.
+    Cancelling `run` leaves an offline status behind.
+    """
+
+    def __init__(self, address: BrokerAddress) -> None:
+        super().__init__()
+        self.address = address
+        self.connected = False
+        self._identifier = f"streamion-{secrets.token_hex(6)}"
+        self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
+        self._retained: dict[str, Message] = {}
+
+    def offer(self, messages: Iterable[Message]) -> None:
+        """Never waits. Call it on the event loop."""
+        for message in messages:
+            if message.retain:
+                self._retained[message.topic] = message
+            self._queues.setdefault(message.topic, deque()).append(message)
+            self._trim(message.topic)
+            self._wake()
+
+    def offer_alerts(self, payloads: Iterable[Payload]) -> None:
+        self.offer(map(alert_message, payloads))
+
+    def unsent_alerts(self) -> list[Payload]:
+        return [json.loads(message.payload) for message in self._queues[ALERTS]]
+
+    async def run(self) -> None:
+        """Connect and reconnect until cancelled."""
+        retry_s = _FIRST_RETRY_S
+        while True:
+            started_s = asyncio.get_running_loop().time()
+            try:
+                await self._connect()
+            except aiomqtt.MqttError as error:
+                _raise_if_cancelled()
+                self._fail(error)
+            if asyncio.get_running_loop().time() - started_s > _LAST_RETRY_S:
+                retry_s = _FIRST_RETRY_S
+            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+            retry_s = min(2 * retry_s, _LAST_RETRY_S)
+
+    async def _connect(self) -> None:
+        lost = offline_message("the connection to the broker was lost")
+        will = aiomqtt.Will(lost.topic, lost.payload, lost.qos, lost.retain)
+        async with self.address.client(identifier=self._identifier, will=will) as client:
+            _raise_if_cancelled()
+            log.info("publishing to %s", self.address)
+            self.connected, self.problem = True, ""
+            # A broker that has restarted may have lost what it retained.
+            self.offer([kept for topic, kept in self._retained.items() if not self._queues.get(topic)])
+            try:
+                await _together([self._send(client), _until_disconnected(client)])
+            except asyncio.CancelledError:
+                with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                    async with asyncio.timeout(_FAREWELL_S):
+                        await _publish(client, offline_message("stopped"))
+                raise
+            finally:
+                self.connected = False
+                client.timeout = _FAREWELL_S
+
+    async def _send(self, client: aiomqtt.Client) -> None:
+        """In rounds, so that bulky topics hold up the coefficients and alerts by one message each at most."""
+        while True:
+            self._offered.clear()
+            batch = [
+                message
+                for topic, queue in self._queues.items()
+                for message in islice(queue, _PER_ROUND if topic in (COEFFICIENTS, ALERTS) else 1)
+            ]
+            if not batch:
+                self._idle.set()
+                await self._offered.wait()
+            for start in range(0, len(batch), _PER_ROUND):
+                part = batch[start : start + _PER_ROUND]
+                await _together(_publish(client, message) for message in part)
+                self._forget(part)
+
+    def _forget(self, sent: list[Message]) -> None:
+        for message in sent:
+            queue = self._queues[message.topic]
+            if queue and queue[0] is message:
+                queue.popleft()
+
+    def _trim(self, topic: str) -> None:
+        queue = self._queues[topic]
+        if topic == ALERTS:
+            keep = MAX_QUEUED_ALERTS
+        elif self.problem:
+            keep = 1
+        elif topic == COEFFICIENTS:
+            keep = MAX_QUEUED_COEFFICIENTS
+        else:
+            keep = 1 if len(queue) > MAX_QUEUED_OTHERS else MAX_QUEUED_OTHERS
+        while len(queue) > keep:
+            queue.popleft()
+            self.dropped += 1
+
+    def _fail(self, error: aiomqtt.MqttError) -> None:
+        problem = f"cannot publish to {self.address}: {explain(error)}"
+        if problem != self.problem:
+            log.warning("%s; retrying", problem)
+        self.problem = problem
+        for topic in self._queues:
+            self._trim(topic)
+
+
+def explain(error: aiomqtt.MqttError) -> str:
+    """A client's failure in plain words."""
+    text = re.sub(r"^\[[^]]*\] ", "", str(error))
+    if "Not authorized" in text or "Bad user name" in text:
+        return "the broker refused the user name or password"
+    if "certificate verify failed" in text:
+        return f"{text.partition(' (_ssl')[0]}; for a private CA, give its file"
+    if "Disconnected" in text or "Could not publish" in text:
+        return "the broker closed the connection"
+    return "the broker does not answer" if "timed out" in text else text
+
+
+async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run them at once. The first failure cancels the rest and is raised as it is."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+async def _publish(client: aiomqtt.Client, message: Message) -> None:
+    await client.publish(message.topic, message.payload, message.qos, message.retain)
+
+
+async def _until_disconnected(client: aiomqtt.Client) -> None:
+    async for _ in client.messages:
+        pass
+
+
+def _raise_if_cancelled() -> None:
+    """aiomqtt can swallow a cancellation as it connects, or replace it with an error as it disconnects."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError

@@ -1,0 +1,1 @@
+"""Finer maps for regions, by kriging. Internal."""

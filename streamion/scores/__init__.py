@@ -1,0 +1,1 @@
+"""dSTEC, and maps and biases against a reference. Internal."""

@@ -1,0 +1,290 @@
+"""dSTEC: the change of slant TEC along an arc, which the carrier measures almost exactly, against a map's.
+
+Each sample is taken relative to its arc's highest one, so no bias, levelling or reference map is
+needed. Arcs are cut here by fixed rules, so that our own slip detection cannot flatter the score.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats, Ints, State, runs
+from streamion.gnss.epochs import NetworkEpoch, Rays
+from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles, pierce_point, slant_factor
+from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.maps import IonosphereMap, MapSeries, sun_turn_rad
+from streamion.gnss.observations import Observations
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.signals import GPS, frequency_hz, signal_id, system_of, tecu_per_metre
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
+
+SAMPLE_MS = 30 * SECOND_MS
+_MASK_RAD = np.radians(15.0)
+_MAX_GAP_MS = 90 * SECOND_MS
+_MAX_STEP_TECU = 1.0
+_MIN_SAMPLES = 120
+_GPS_SLOTS = 100
+_L1, _L2 = signal_id("1C"), signal_id("2W")
+_TECU_PER_M = float(tecu_per_metre(frequency_hz(1, _L1), frequency_hz(1, _L2)))
+
+
+@dataclass(frozen=True, slots=True)
+class DstecScore:
+    """The running dSTEC at the monitor stations. `signal_rms_tecu` is what an empty map would score."""
+
+    rms_tecu: float
+    signal_rms_tecu: float
+    samples: int
+    by_station_tecu: dict[str, float]
+
+
+@dataclass(frozen=True, slots=True)
+class DstecArcs:
+    """A row for each sample, prepared once to score any number of maps. `highest` is its arc's top row."""
+
+    stations: tuple[str, ...]
+    station: Ints
+    time_ms: Ints
+    pierce_lat_rad: Floats
+    pierce_lon_rad: Floats
+    slant_factor: Floats
+    phase_tecu: Floats
+    highest: Ints
+
+    def score(self, vtec_tecu: Floats) -> DstecScore | None:
+        """Given the VTEC at each row's time and pierce point, NaN where unknown. None if none is known."""
+        residual_tecu = self.phase_tecu - self.slant_factor * vtec_tecu
+        error_tecu = residual_tecu - residual_tecu[self.highest]
+        signal_tecu = self.phase_tecu - self.phase_tecu[self.highest]
+        known = np.isfinite(error_tecu)
+        squares = error_tecu[known] ** 2, signal_tecu[known] ** 2
+        return _pooled(self.stations, self.station[known], np.ones(known.sum()), *squares)
+
+    def score_maps(self, maps: MapSeries) -> DstecScore | None:
+        return self.score(maps.vtec_at(self.time_ms, self.pierce_lat_rad, self.pierce_lon_rad))
+
+    def score_coefficients(self, series: Sequence[Coefficients]) -> DstecScore | None:
+        """As a subscriber has them: the newest set at or before each sample, turned with the Sun."""
+        vtec_tecu = np.full(len(self.time_ms), np.nan)
+        order = np.argsort(self.time_ms)
+        newest = np.searchsorted([each.time_ms for each in series], self.time_ms[order], side="right") - 1
+        for index, span in runs(newest):
+            if index >= 0:
+                rows, coefficients = order[span], series[index]
+                turn_rad = sun_turn_rad(self.time_ms[rows] - coefficients.time_ms)
+                vtec_tecu[rows] = coefficients.vtec_at(
+                    coefficients.time_ms, self.pierce_lat_rad[rows], self.pierce_lon_rad[rows] + turn_rad
+                )
+        return self.score(vtec_tecu)
+
+
+def dstec_arcs(
+    stations: Mapping[str, tuple[Position, Observations]],
+    orbits: Orbits,
+    from_ms: int | None = None,
+    to_ms: int | None = None,
+) -> DstecArcs:
+    """From each station's position and observations, between the two times, both included."""
+    parts = [_gps_phases(observations, from_ms, to_ms) for _, observations in stations.values()]
+    station = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+    satellite, time_ms, phase_tecu, lock_s = (np.concatenate(column) for column in zip(*parts, strict=True))
+
+    station_m = np.array([position_m for position_m, _ in stations.values()])[station]
+    epochs_ms, epoch = np.unique(time_ms, return_inverse=True)
+    sky_m = np.array([orbits.positions_m(np.arange(_GPS_SLOTS), each) for each in epochs_ms.tolist()])
+    elevation_rad, azimuth_rad = look_angles(station_m, sky_m.reshape(-1, _GPS_SLOTS, 3)[epoch, satellite])
+
+    rows = np.flatnonzero(elevation_rad >= _MASK_RAD)
+    arc = _arc_numbers(
+        (station * _GPS_SLOTS + satellite)[rows], time_ms[rows], phase_tecu[rows], lock_s[rows]
+    )
+    long_enough = np.bincount(arc)[arc] >= _MIN_SAMPLES
+    rows, arc = rows[long_enough], arc[long_enough]
+    elevation_rad = elevation_rad[rows]
+    highest = np.zeros(len(rows), np.intp)
+    for _, span in runs(arc):
+        highest[span] = span.start + np.argmax(elevation_rad[span])
+    pierce_rad = pierce_point(*lat_lon_rad(station_m[rows]), elevation_rad, azimuth_rad[rows])
+    return DstecArcs(
+        tuple(stations), station[rows], time_ms[rows], *pierce_rad,
+        slant_factor(elevation_rad), phase_tecu[rows], highest,
+    )  # fmt: skip
+
+
+def _gps_phases(
+    cells: Observations, from_ms: int | None, to_ms: int | None
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Satellite, time, phase TEC and lock time wherever L1C and L2W both are, by satellite and time."""
+    usable = (
+        (system_of(cells.satellite) == GPS) & np.isfinite(cells.phase_m) & (cells.time_ms % SAMPLE_MS == 0)
+    )
+    usable &= (cells.time_ms >= (from_ms or 0)) & (cells.time_ms <= (to_ms or np.inf))
+    first, second = (cells.take(usable & (cells.signal == signal)) for signal in (_L1, _L2))
+    keys = [each.satellite.astype(np.int64) << 48 | each.time_ms for each in (first, second)]
+    _, in_first, in_second = np.intersect1d(keys[0], keys[1], return_indices=True)
+    first, second = first.take(in_first), second.take(in_second)
+    phase_tecu = _TECU_PER_M * (first.phase_m - second.phase_m)
+    return first.satellite, first.time_ms, phase_tecu, np.minimum(first.lock_s, second.lock_s)
+
+
+def _arc_numbers(link: Ints, time_ms: Ints, phase_tecu: Floats, lock_s: Floats) -> Ints:
+    gap_ms = np.diff(time_ms)
+    starts = np.ones(len(link), bool)
+    starts[1:] = (
+        (np.diff(link) != 0) | (lock_s[1:] * SECOND_MS < gap_ms) | _is_cut(gap_ms, np.diff(phase_tecu))
+    )
+    return np.cumsum(starts)
+
+
+def _is_cut(gap_ms: Ints, step_tecu: Floats, scale: float = 1.0) -> Bools:
+    return np.asarray((gap_ms > scale * _MAX_GAP_MS) | (np.abs(step_tecu) > scale * _MAX_STEP_TECU))
+
+
+def _pooled(
+    names: Sequence[str], station: Ints, count: Floats, error2: Floats, signal2: Floats
+) -> DstecScore | None:
+    """From rows that each hold a number of samples and their sums of squares."""
+    if not len(station):
+        return None
+    counts, errors2 = (np.bincount(station, column, len(names)).tolist() for column in (count, error2))
+    return DstecScore(
+        rms_tecu=float(np.sqrt(error2.sum() / count.sum())),
+        signal_rms_tecu=float(np.sqrt(signal2.sum() / count.sum())),
+        samples=int(count.sum()),
+        by_station_tecu={
+            name: (e / n) ** 0.5 for name, e, n in zip(names, errors2, counts, strict=True) if n
+        },
+    )
+
+
+_BUCKET_MS = 30 * MINUTE_MS
+_BUCKETS = 8
+# Of each arc's samples in each half hour: their number, the highest elevation, and for the
+# residual and the phase their sums, sums of squares and values at that elevation.
+_ARC = np.dtype([
+    ("station", "<i8"), ("satellite", "<i8"), ("arc", "<i8"), ("last_ms", "<i8"), ("last_tecu", "<f8"),
+    ("first_tecu", "<f8"), ("count", "<f8", _BUCKETS), ("top_rad", "<f8", _BUCKETS),
+    ("sum", "<f8", (_BUCKETS, 2)), ("sum2", "<f8", (_BUCKETS, 2)), ("top", "<f8", (_BUCKETS, 2)),
+])  # fmt: skip
+
+
+class RunningDstec:
+    """The score of the last four hours, each sample against the map of its own epoch.
+
+    The window moves in half hours. An arc counts once it has an hour of samples in it.
+    """
+
+    def __init__(self) -> None:
+        self._arcs = np.zeros(0, _ARC)
+        self._stations: list[str] = []
+        self._time_ms = 0
+        self._step_ms = DAY_MS
+
+    def update(self, epoch: NetworkEpoch, monitored: Bools, map: IonosphereMap) -> DstecScore | None:
+        """`monitored` says for each of the epoch's stations whether it is scored."""
+        if (elapsed_ms := epoch.time_ms - self._time_ms) >= SAMPLE_MS:
+            self._step_ms = min(self._step_ms, elapsed_ms)
+            self._slide_to(epoch.time_ms)
+            if monitored.any():
+                self._sample(epoch, monitored, map)
+        return self._score() if len(self._arcs) else None
+
+    def snapshot(self) -> State:
+        arcs = {name: self._arcs[name].copy() for name in _ARC.names or ()}
+        return {
+            "arcs": arcs,
+            "stations": list(self._stations),
+            "time_ms": self._time_ms,
+            "step_ms": self._step_ms,
+        }
+
+    def restore(self, state: State) -> None:
+        self._arcs = np.zeros(len(state["arcs"]["arc"]), _ARC)
+        for name, column in state["arcs"].items():
+            self._arcs[name] = column
+        self._stations, self._time_ms, self._step_ms = (
+            list(state["stations"]),
+            state["time_ms"],
+            state["step_ms"],
+        )
+
+    def _slide_to(self, time_ms: int) -> None:
+        """Empty the half hours that leave the window, and drop ended arcs that can no longer count."""
+        bucket = time_ms // _BUCKET_MS
+        for entering in range(max(self._time_ms // _BUCKET_MS, bucket - _BUCKETS) + 1, bucket + 1):
+            for name in ("count", "top_rad", "sum", "sum2"):
+                self._arcs[name][:, entering % _BUCKETS] = 0
+        self._time_ms = time_ms
+        kept = self._long_enough() | (time_ms - self._arcs["last_ms"] <= self._scale * _MAX_GAP_MS)
+        if not kept.all():
+            self._arcs = self._arcs[kept]
+
+    @property
+    def _scale(self) -> float:
+        """The rules are for samples 30 s apart, and stretch with a longer interval."""
+        return self._step_ms / SAMPLE_MS
+
+    def _long_enough(self) -> Bools:
+        count = self._arcs["count"].sum(axis=1)
+        return np.asarray((count > 1) & (count * self._scale >= _MIN_SAMPLES))
+
+    def _sample(self, epoch: NetworkEpoch, monitored: Bools, map: IonosphereMap) -> None:
+        offered = monitored[epoch.ray_station] & (system_of(epoch.rays.satellite) == GPS)
+        rows = np.flatnonzero(offered & (epoch.rays.elevation_rad >= _MASK_RAD))
+        vtec_tecu = map.vtec_at(
+            epoch.time_ms, epoch.rays.pierce_lat_rad[rows], epoch.rays.pierce_lon_rad[rows]
+        )
+        usable = np.isfinite(vtec_tecu)
+        rays, places = epoch.rays.take(rows[usable]), epoch.ray_station[rows[usable]].tolist()
+        number = {
+            place: self._station_number(epoch.stations[place].station) for place in dict.fromkeys(places)
+        }
+        arc = self._arcs_of(np.array([number[place] for place in places], int), rays)
+
+        arcs, bucket = self._arcs, epoch.time_ms // _BUCKET_MS % _BUCKETS
+        phase_tecu = rays.phase_tecu - arcs["first_tecu"][arc]
+        values = np.column_stack(
+            [phase_tecu - slant_factor(rays.elevation_rad) * vtec_tecu[usable], phase_tecu]
+        )
+        arcs["last_ms"][arc], arcs["last_tecu"][arc] = epoch.time_ms, rays.phase_tecu
+        arcs["count"][arc, bucket] += 1
+        arcs["sum"][arc, bucket] += values
+        arcs["sum2"][arc, bucket] += values**2
+        higher = rays.elevation_rad > arcs["top_rad"][arc, bucket]
+        arcs["top_rad"][arc[higher], bucket] = rays.elevation_rad[higher]
+        arcs["top"][arc[higher], bucket] = values[higher]
+
+    def _station_number(self, station: str) -> int:
+        if station not in self._stations:
+            self._stations.append(station)
+        return self._stations.index(station)
+
+    def _arcs_of(self, station: Ints, rays: Rays) -> Ints:
+        """Each ray's row among the arcs: its link's newest, or a new one after a cut."""
+        arcs = self._arcs
+        newest = {
+            link: row for row, link in enumerate((arcs["station"] * _GPS_SLOTS + arcs["satellite"]).tolist())
+        }
+        rows = np.array(
+            [newest.get(link, -1) for link in (station * _GPS_SLOTS + rays.satellite).tolist()], int
+        )
+        fresh, known = rows < 0, rows >= 0
+        gap_ms = self._time_ms - arcs["last_ms"][rows[known]]
+        step_tecu = rays.phase_tecu[known] - arcs["last_tecu"][rows[known]]
+        fresh[known] = (arcs["arc"][rows[known]] != rays.arc[known]) | _is_cut(gap_ms, step_tecu, self._scale)
+        if fresh.any():
+            added = np.zeros(fresh.sum(), _ARC)
+            added["station"], added["satellite"] = station[fresh], rays.satellite[fresh]
+            added["arc"], added["first_tecu"] = rays.arc[fresh], rays.phase_tecu[fresh]
+            rows[fresh] = len(arcs) + np.arange(len(added))
+            self._arcs = np.concatenate([arcs, added], dtype=_ARC)
+        return rows
+
+    def _score(self) -> DstecScore | None:
+        arcs, rows = self._arcs, np.flatnonzero(self._long_enough())
+        count, top = arcs["count"][rows].sum(axis=1), arcs["top"][rows, arcs["top_rad"][rows].argmax(axis=1)]
+        squares = arcs["sum2"][rows].sum(axis=1) - top * (
+            2 * arcs["sum"][rows].sum(axis=1) - count[:, None] * top
+        )
+        return _pooled(self._stations, arcs["station"][rows], count, *np.maximum(squares, 0).T)

@@ -1,0 +1,1 @@
+"""Ingest shards and their estimator: the wire form and the protocol. Internal."""

@@ -1,0 +1,93 @@
+"""What the estimator knows of its shards, from their reports. The caller brings the clock."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from streamion.shards.protocol import MAX_SHARDS, REPEAT_S, Report, Shard
+from streamion.streams.status import StreamStatus
+
+SILENCE_S = 10 * REPEAT_S
+_MAX_MEMBERS = 2 * MAX_SHARDS
+
+
+@dataclass(slots=True)
+class _Member:
+    report: Report
+    heard_s: float
+    running: bool = True
+
+
+class ShardRoll:
+    """The number of shards is what the running shard that came last says."""
+
+    def __init__(self) -> None:
+        self._members: dict[int, _Member] = {}
+
+    def hear(self, report: Report, now_s: float) -> None:
+        self._members[report.sender] = _Member(report, now_s)
+        if len(self._members) > _MAX_MEMBERS:
+            del self._members[min(self._members, key=lambda sender: self._members[sender].heard_s)]
+
+    def leave(self, sender: int) -> None:
+        if sender in self._members:
+            self._members[sender].running = False
+
+    def expire(self, now_s: float) -> None:
+        """A shard that has gone is remembered, for its streams' sake, while its place stays empty."""
+        for member in self._members.values():
+            member.running &= now_s - member.heard_s <= SILENCE_S
+        missing = self.missing()
+        last = {member.report.shard: sender for sender, member in self._members.items()}
+        self._members = {
+            sender: member
+            for sender, member in self._members.items()
+            if member.running or (member.report.shard in missing and last[member.report.shard] == sender)
+        }
+
+    def missing(self) -> list[Shard]:
+        running = self._running()
+        known = running or [member.report for member in self._members.values()]
+        count, present = known[-1].shard.count if known else 0, {report.shard for report in running}
+        return [Shard(index, count) for index in range(count) if Shard(index, count) not in present]
+
+    @property
+    def complete(self) -> bool:
+        return bool(self._running()) and not self.missing()
+
+    @property
+    def stations(self) -> int:
+        return sum(report.stations for report in self._running())
+
+    def all_among(self, senders: Collection[int]) -> bool:
+        """Whether every shard runs, and is one of these or has no station."""
+        return self.complete and all(each.sender in senders or not each.stations for each in self._running())
+
+    def statuses(self) -> list[StreamStatus]:
+        """A stream that several running shards open is down if it is down at one."""
+        found: dict[str, StreamStatus] = {}
+        for report in self._running():
+            for stream in report.streams:
+                if stream.name not in found or not stream.up:
+                    found[stream.name] = stream
+        for member in self._members.values():
+            reason = f"its shard, {member.report.shard}, is not running"
+            for stream in member.report.streams:
+                if stream.name not in found:
+                    found[stream.name] = replace(stream, up=False, reason=reason, latency_s=None)
+        return [found[name] for name in sorted(found)]
+
+    def problems(self) -> list[str]:
+        running = self._running()
+        if not self._members:
+            return ["shards: none has reported. Start `streamion run --role ingest` with the same broker"]
+        found = [f"shard {shard}: it is not running, or cannot reach the broker" for shard in self.missing()]
+        for shard, copies in Counter(report.shard for report in running).items():
+            if copies > 1:
+                found.append(f"shard {shard}: it runs {copies} times. Give each process its own --shard")
+        if len(counts := sorted({report.shard.count for report in running})) > 1:
+            found.append(f"shards: some are of {counts[0]} and some of {counts[-1]}. Give all the same N")
+        return found + [problem for report in running for problem in report.problems]
+
+    def _running(self) -> list[Report]:
+        return [member.report for member in self._members.values() if member.running]

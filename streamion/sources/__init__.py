@@ -1,1 +1,0 @@
-"""Where observations come from: NTRIP, TCP and files. Internal."""

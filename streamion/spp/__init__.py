@@ -1,0 +1,1 @@
+"""Single-frequency positioning with and without the map. Internal."""

@@ -1,0 +1,1 @@
+"""The `--out` folder: file names, writers, readers, checkpoints and retention. Internal."""

@@ -1,0 +1,103 @@
+"""IONEX files, one a UT day, with a map every 15 minutes."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from streamion.formats.ionex import read_ionex
+from streamion.formats.ionex_writer import write_ionex
+from streamion.gnss.arrays import Floats
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import Grid, IonosphereMap, MapSeries
+from streamion.gnss.time import from_utc, to_utc
+from streamion.store.disk import replace_file
+
+log = logging.getLogger(__name__)
+
+MARK_MINUTES = 15
+
+
+def next_mark_ms(time_ms: int) -> int:
+    """The first quarter of a UT hour at or after `time_ms`."""
+    moment = to_utc(time_ms)
+    mark = moment.replace(minute=moment.minute // MARK_MINUTES * MARK_MINUTES, second=0, microsecond=0)
+    return from_utc(mark if mark == moment else mark + timedelta(minutes=MARK_MINUTES))
+
+
+def long_name(day: date) -> str:
+    return f"STR0OPSRTS_{day:%Y%j}0000_01D_{MARK_MINUTES}M_GIM.INX"
+
+
+def short_name(day: date) -> str:
+    """The only kind of name that RTKLIB opens."""
+    return f"strg{day:%j}0.{day:%y}i"
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    biases: Biases
+    comments: Sequence[str]
+    stations: int
+    elevation_mask_deg: float
+
+
+class DailyMaps:
+    """`paths` gives a day's file, and then any copies of it."""
+
+    def __init__(self, paths: Callable[[date], list[Path]], grid: Grid) -> None:
+        self._paths, self._grid = paths, grid
+        self._day: date | None = None
+        self._maps: dict[int, tuple[Floats, Floats]] = {}
+        self._unwritten: Header | None = None
+
+    def add(self, mark_ms: int, ionosphere: IonosphereMap, header: Header, *, last: bool = False) -> None:
+        """The 24:00 map goes in both days' files, but starts no file for one map unless more will follow."""
+        vtec_tecu = ionosphere.vtec_at(mark_ms, *self._grid.nodes_rad)
+        day, earlier_day = to_utc(mark_ms).date(), to_utc(mark_ms - 2000).date()
+        ends_a_day = earlier_day != day and (self._day == earlier_day or self._paths(earlier_day)[0].exists())
+        for each in [earlier_day] * ends_a_day + [day] * (not (last and ends_a_day)):
+            self._open(each)
+            self._maps = {time_ms: maps for time_ms, maps in self._maps.items() if time_ms < mark_ms}
+            self._maps[mark_ms], self._unwritten = (vtec_tecu, ionosphere.sigma_tecu), header
+
+    def flush(self) -> None:
+        header = self._unwritten
+        if header is None or self._day is None:
+            return
+        vtec_tecu, sigma_tecu = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
+        series = MapSeries(self._grid, np.array(list(self._maps)), vtec_tecu, sigma_tecu)
+        text = write_ionex(
+            series,
+            header.biases,
+            comments=header.comments,
+            stations=header.stations,
+            elevation_mask_deg=header.elevation_mask_deg,
+        )
+        for path in self._paths(self._day):
+            replace_file(path, text.encode())
+        self._unwritten = None
+
+    def _open(self, day: date) -> None:
+        if day != self._day:
+            self.flush()
+            self._day, self._maps = day, self._read(self._paths(day)[0])
+
+    def _read(self, path: Path) -> dict[int, tuple[Floats, Floats]]:
+        """What an earlier process wrote of this day. A file that cannot be continued is set aside."""
+        if not path.exists():
+            return {}
+        try:
+            series = read_ionex(path.read_bytes()).maps
+            if series.grid != self._grid or series.sigma_tecu is None:
+                raise InputError("its grid is another, or it has no RMS maps")
+        except InputError as error:
+            aside = path.replace(path.with_name(path.name + ".old"))
+            log.warning("cannot continue %s (%s): it is now %s", path, error, aside.name)
+            return {}
+        maps = zip(series.vtec_tecu, series.sigma_tecu, strict=True)
+        return dict(zip(series.time_ms.tolist(), maps, strict=True))

@@ -1,0 +1,72 @@
+"""`layers/<date>/<HHMM>.npz`: all of the map's layers at each IONEX mark, of which IONEX holds only two."""
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from streamion.estimator.solution import Solution
+from streamion.gnss.arrays import Floats
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
+from streamion.store.disk import replacing
+
+FORMAT = 1
+_OF_THE_MAP = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
+_OF_THE_ANOMALIES = ("departure_percent", "roti_tecu_min", "gradient_mm_km")
+LAYER_NAMES = _OF_THE_MAP + _OF_THE_ANOMALIES
+
+
+@dataclass(frozen=True, slots=True)
+class Layers:
+    """`values` has each of LAYER_NAMES on the IONEX grid, NaN where unknown."""
+
+    time_ms: int
+    values: dict[str, Floats]
+    state: str | None = None
+
+    @classmethod
+    def of(cls, solution: Solution, time_ms: int) -> Self:
+        """The solution's layers, with VTEC carried to `time_ms`."""
+        values = {name: getattr(solution.map, name) for name in _OF_THE_MAP}
+        values |= {name: getattr(solution.anomalies, name) for name in _OF_THE_ANOMALIES}
+        for name in ("vtec_tecu", "background_tecu"):
+            values[name] = IONEX_GRID.turned(values[name], time_ms - solution.time_ms)
+        return cls(
+            time_ms, {name: layer.astype(np.float32) for name, layer in values.items()}, solution.quality
+        )
+
+
+def write_layers(folder: Path, layers: Layers) -> None:
+    arrays = {"format": FORMAT, "gps_time_ms": layers.time_ms, "state": layers.state or ""} | layers.values
+    path = folder / f"{to_utc(layers.time_ms):%Y-%m-%d/%H%M}.npz"
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(
+                zipfile.ZipInfo(f"{name}.npy"), "w"
+            ) as member:  # no date: reruns give equal bytes
+                np.save(member, np.asarray(array))
+
+
+def layer_files(folder: Path) -> list[Path]:
+    """In order of time."""
+    return sorted(folder.glob("*/[0-9]*.npz"))
+
+
+def _on_its_mark(time_ms: int) -> int:
+    """The run that wrote it may have known of other leap seconds than this process does."""
+    return from_utc(to_utc(time_ms + MINUTE_MS // 2).replace(second=0, microsecond=0))
+
+
+def read_layers(path: Path) -> Layers:
+    try:
+        with np.load(path) as stored:
+            if stored["format"] > FORMAT:
+                raise InputError("a newer streamion wrote it")
+            values = {name: stored[name] for name in LAYER_NAMES}
+            return Layers(_on_its_mark(int(stored["gps_time_ms"])), values, str(stored["state"]) or None)
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot read {path}: {error}") from None

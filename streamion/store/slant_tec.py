@@ -1,0 +1,132 @@
+"""`stec/<STATION>_<date>.csv`. The date is the GPS day, as a RINEX file's is."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from streamion.estimator.solution import CalibratedRays
+from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
+from streamion.gnss.arrays import Floats, Ints, Table, runs
+from streamion.gnss.epochs import NetworkEpoch, Rays
+from streamion.gnss.signals import pair_name, satellite_name
+from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
+from streamion.store.disk import LineFiles, do_all, replacing
+
+_DECIMALS = {
+    "elevation_deg": 2,
+    "azimuth_deg": 2,
+    "pierce_lat_deg": 2,
+    "pierce_lon_deg": 2,
+    "stec_tecu": 3,
+    "sigma_tecu": 2,
+    "bias_tecu": 3,
+    "vtec_tecu": 3,
+    "roti_tecu_min": 3,
+    "phase_tecu": 3,
+}
+COLUMNS = ("time", "satellite", "signals", "arc", *_DECIMALS)
+_HEADER = ",".join(COLUMNS) + "\n"
+_ROWS_PER_WRITE = 100_000
+FINAL_SPOOL = "state/final"
+"""Where, under its folder, `replay --final` keeps the rays until its end."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SlantTec(Table):
+    """The files' rows. `station` is a number that the caller gives each station."""
+
+    station: Ints
+    time_ms: Ints
+    satellite: Ints
+    pair: Ints
+    arc: Ints
+    elevation_deg: Floats
+    azimuth_deg: Floats
+    pierce_lat_deg: Floats
+    pierce_lon_deg: Floats
+    stec_tecu: Floats
+    sigma_tecu: Floats
+    bias_tecu: Floats
+    vtec_tecu: Floats
+    roti_tecu_min: Floats
+    phase_tecu: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "station": "<i4",
+        "time_ms": "<i8",
+        "satellite": "<i2",
+        "pair": "<i4",
+        "arc": "<i8",
+    } | dict.fromkeys(_DECIMALS, "<f8")
+
+    @classmethod
+    def of(cls, epoch: NetworkEpoch, calibrated: CalibratedRays, station_numbers: list[int]) -> Self:
+        station = np.array(station_numbers, np.int32)[epoch.ray_station]
+        return cls.of_rays(station, np.full(len(station), epoch.time_ms), epoch.rays, calibrated)
+
+    @classmethod
+    def of_rays(cls, station: Ints, time_ms: Ints, rays: Rays, calibrated: CalibratedRays) -> Self:
+        angles_rad = (rays.elevation_rad, rays.azimuth_rad, rays.pierce_lat_rad, rays.pierce_lon_rad)
+        elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg = map(np.degrees, angles_rad)
+        return cls(
+            station, time_ms,
+            rays.satellite, rays.pair, rays.arc, elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg,
+            calibrated.stec_tecu, calibrated.sigma_tecu, calibrated.bias_tecu, calibrated.vtec_tecu,
+            rays.roti_tecu_min, rays.phase_tecu,
+        )  # fmt: skip
+
+
+class SlantTecFiles:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._files = LineFiles(_HEADER)
+        self._numbers: dict[str, int] = {}
+        self._tables: list[SlantTec] = []
+        self._rows = 0
+        self._day = 0
+
+    def add(self, epoch: NetworkEpoch, calibrated: CalibratedRays) -> None:
+        if epoch.time_ms // DAY_MS != self._day:
+            self.flush()
+            self._files.forget()
+            self._day = epoch.time_ms // DAY_MS
+        numbers = [self._numbers.setdefault(each.station, len(self._numbers)) for each in epoch.stations]
+        self._tables.append(SlantTec.of(epoch, calibrated, numbers))
+        self._rows += len(epoch.rays)
+        if self._rows >= _ROWS_PER_WRITE:
+            self.flush()
+
+    def flush(self) -> None:
+        table, self._tables, self._rows = SlantTec.concat(self._tables), [], 0
+        if not len(table):
+            return
+        table = table.take(np.argsort(table.station, kind="stable"))
+        lines, names, date = _lines(table), list(self._numbers), gps_calendar(self._day * DAY_MS).date()
+
+        def append(number: int, rows: slice) -> None:
+            path = self._folder / f"{names[number]}_{date}.csv"
+            self._files.append(path, int(table.time_ms[rows.start]), cell_text(lines[rows]))
+
+        do_all(*(partial(append, number, rows) for number, rows in runs(table.station)))
+
+
+def write_whole(path: Path, table: SlantTec) -> None:
+    """One station's day at once, in place of any earlier file."""
+    with replacing(path) as file:
+        file.write(_HEADER.encode())
+        for start in range(0, len(table), _ROWS_PER_WRITE):
+            file.write(cell_text(_lines(table.take(slice(start, start + _ROWS_PER_WRITE)))))
+
+
+def _lines(table: SlantTec) -> Cells:
+    labels = [
+        (table.time_ms, iso_utc),
+        (table.satellite, satellite_name),
+        (table.pair, pair_name),
+        (table.arc, str),
+    ]
+    numbers = [number_cells(getattr(table, name), decimals) for name, decimals in _DECIMALS.items()]
+    return join_cells([*(label_cells(keys, label) for keys, label in labels), *numbers])  # type: ignore[arg-type]

@@ -1,0 +1,144 @@
+"""The `state/` folder: a lock, and checkpoints that a kill at any moment leaves whole.
+
+A checkpoint is a zip file of `state.json` and NumPy arrays, which the JSON refers to by name.
+It holds no pickle, and the zip's checksums reveal damage.
+"""
+
+import fcntl
+import json
+import logging
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from streamion.gnss.arrays import State
+from streamion.gnss.errors import InputError
+from streamion.store.disk import replacing
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_ARRAY = "$array"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    ValueError,
+    NotImplementedError,
+    RuntimeError,
+    OSError,
+)
+
+
+class StateFolder:
+    """Only one process at a time may hold it. The lock goes with the process, however that ends."""
+
+    def __init__(self, out: Path) -> None:
+        self.path = out / "state"
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / "lock").open("a")
+        except OSError as error:
+            raise InputError(f"cannot write to {out}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._lock.close()
+            raise InputError(f"another streamion is using {out}: stop it, or give another --out") from None
+        self.notice = ""
+        """Set when a damaged checkpoint was passed over."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.close()
+
+    def save(self, name: str, state: State) -> None:
+        newest, previous = self._paths(name)
+        with replacing(newest, durable=True) as file:
+            write_state(file, state)
+            file.flush()
+            if newest.exists():
+                newest.replace(previous)
+
+    def load(self, name: str) -> State | None:
+        """The newest sound checkpoint, or None if there never was one. A damaged one is set aside."""
+        damaged: dict[Path, str] = {}
+        for path in filter(Path.exists, self._paths(name)):
+            try:
+                state = read_state(path)
+            except NewerFormatError:
+                raise
+            except _DAMAGE as error:
+                damaged[path] = f"{path} is damaged ({error})"
+                continue
+            for bad, reason in damaged.items():
+                bad.replace(bad.with_suffix(".damaged"))
+                self.notice = f"{reason}: going on from the checkpoint before it"
+                log.warning("%s", self.notice)
+            return state
+        if damaged:
+            raise DamagedError("; ".join(damaged.values()))
+        return None
+
+    def remove(self, name: str) -> None:
+        for path in self._paths(name):
+            path.unlink(missing_ok=True)
+
+    def _paths(self, name: str) -> tuple[Path, Path]:
+        return self.path / f"{name}.zip", self.path / f"{name}.previous.zip"
+
+
+def has_checkpoint(out: Path, name: str) -> bool:
+    return any((out / "state").glob(f"{name}*.zip"))
+
+
+class DamagedError(InputError):
+    def __init__(self, damage: str) -> None:
+        super().__init__(f"{damage}. Restore a copy, or give another --out to start cold")
+        self.damage = damage
+
+
+class NewerFormatError(InputError):
+    pass
+
+
+def write_state(file: Any, state: State) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+
+        def store(value: object) -> object:
+            if isinstance(value, np.generic):
+                return value.item()
+            if not isinstance(value, np.ndarray):
+                raise TypeError(f"a checkpoint cannot hold {type(value).__name__}")
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.save(member, value, allow_pickle=False)
+            return {_ARRAY: name}
+
+        text = json.dumps({"format": FORMAT, "state": state}, default=store)
+        archive.writestr(zipfile.ZipInfo("state.json"), text)
+
+
+def read_state(path: Path) -> State:
+    with zipfile.ZipFile(path) as archive:
+
+        def fetch(table: dict[str, Any]) -> Any:
+            if _ARRAY not in table:
+                return table
+            with archive.open(table[_ARRAY]) as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # the checksum is tested at the end
+            return array
+
+        stored = json.loads(archive.read("state.json"), object_hook=fetch)
+    if stored["format"] > FORMAT:
+        raise NewerFormatError(
+            f"{path} has format {stored['format']}, from a newer streamion: upgrade to open it"
+        )
+    return dict(stored["state"])

@@ -1,0 +1,1 @@
+"""Live input: addresses, selection, connections and decoding. Internal."""

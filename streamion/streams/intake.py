@@ -1,0 +1,104 @@
+"""One live stream's bytes, decoded as they come, and what its timing says about it."""
+
+import logging
+import time
+
+from streamion.formats.rtcm.stream import Event, StreamDecoder
+from streamion.gnss.observations import ObservedEpoch, StationInfo
+from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
+from streamion.streams.status import StreamStatus
+
+log = logging.getLogger(__name__)
+
+MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
+_REMEMBERED_EPOCHS = 1000
+_NOTES_TO_COMPLAIN = 60
+
+
+def now_ms() -> int:
+    return from_unix(time.time())
+
+
+class Intake:
+    """A recording's time is not the clock's, so its latency counts from each epoch's first stream.
+
+    Its streams share `first_heard_s` for that. Live streams have None.
+    """
+
+    def __init__(
+        self, decoder: StreamDecoder, status: StreamStatus, first_heard_s: dict[int, float] | None
+    ) -> None:
+        self.decoder, self.status = decoder, status
+        self.info: StationInfo | None = None
+        self.heard_s = 0.0
+        self.mistimed = 0
+        """Epochs left out for their distance from this machine's clock."""
+        self.handed_ms = 0
+        """The newest epoch handed on."""
+        self.unread = bytearray()
+        self.held = False
+        self._first_heard_s = first_heard_s
+        self._clock_error_ms = 0
+        self._useful = False
+
+    @property
+    def is_station(self) -> bool:
+        """A stream that has sent frames, but no observations, is taken for one of ephemerides."""
+        return self.decoder.time_ms is not None or self.info is not None or not self.status.frames
+
+    @property
+    def fault(self) -> str:
+        """Why a stream that is up gives nothing."""
+        if self._clock_error_ms:
+            way = "behind" if self._clock_error_ms > 0 else "ahead of"
+            return (
+                f"its time is {abs(self._clock_error_ms) / MINUTE_MS:.0f} min {way} this machine's,"
+                " so it is left out. For a recording, give --date"
+            )
+        if not self._useful and self.decoder.notes.total() >= _NOTES_TO_COMPLAIN:
+            return f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
+        return ""
+
+    def decode(self, data: bytes) -> list[Event]:
+        decoder, before_ms = self.decoder, self.decoder.time_ms
+        events = decoder.feed(data)
+        self.status.frames, self.status.bad_frames = decoder.frames, decoder.bad_frames
+        self.heard_s = time.monotonic()
+        if decoder.time_ms and decoder.time_ms != before_ms:
+            self._time_arrival(decoder.time_ms)
+        return self._admitted(events)
+
+    def flush(self) -> list[Event]:
+        return self._admitted(self.decoder.flush())
+
+    def show_discards(self) -> None:
+        status, notes = self.status, self.decoder.notes
+        for reason in sorted(notes.keys() - status.discarded.keys()):
+            log.info("%s: discarded: %s", status.name, reason)
+        status.discarded = dict(notes)
+
+    def _time_arrival(self, time_ms: int) -> None:
+        first_heard_s = self._first_heard_s
+        if first_heard_s is None:
+            age_ms = now_ms() - time_ms
+            self.status.latency_s = age_ms / SECOND_MS
+            self._clock_error_ms = age_ms if abs(age_ms) > MAX_CLOCK_ERROR_MS else 0
+            return
+        self.status.latency_s = self.heard_s - first_heard_s.setdefault(time_ms, self.heard_s)
+        if len(first_heard_s) > _REMEMBERED_EPOCHS:
+            del first_heard_s[next(iter(first_heard_s))]
+
+    def _admitted(self, events: list[Event]) -> list[Event]:
+        admitted = []
+        for event in events:
+            if isinstance(event, ObservedEpoch):
+                if self._first_heard_s is None and abs(now_ms() - event.time_ms) > MAX_CLOCK_ERROR_MS:
+                    self.mistimed += 1
+                    continue
+                self.handed_ms = event.time_ms
+            if isinstance(event, StationInfo):
+                self.info = event
+            else:
+                self._useful = True
+            admitted.append(event)
+        return admitted

@@ -1,0 +1,174 @@
+"""The API's answers about maps and places."""
+
+from dataclasses import asdict
+from functools import lru_cache
+
+import numpy as np
+
+from streamion.estimator.solution import Solution
+from streamion.gnss.arrays import Floats
+from streamion.gnss.geodesy import CODE_SHELL, from_geodetic, lat_lon_rad, subsolar_point
+from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE
+from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
+from streamion.gnss.time import iso_utc, to_utc
+from streamion.iri.background import open_background
+from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload
+from streamion.store.layers import LAYER_NAMES
+from streamion.web.folder import Frame
+from streamion.web.newest import LiveEpoch, Scene
+from streamion.web.query import Query, Refusal, quoted
+
+_L1_M_PER_TECU = DELAY_M_HZ2_PER_TECU / L1_HZ**2
+_DECIMALS = dict.fromkeys(LAYER_NAMES, 2) | {"departure_percent": 1, "roti_tecu_min": 3}
+_OF_A_REGION = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
+_BY_CELL = ("roti_tecu_min", "gradient_mm_km")  # measured in scattered cells, so never interpolated
+_DIP_EQUATOR_WITHIN_DEG = 30
+
+
+def coefficients(scene: Scene, _: Query) -> Payload:
+    return scene.newest.coefficients
+
+
+def times(scene: Scene, _: Query) -> Payload:
+    newest_ms = scene.newest.time_ms
+    return {
+        "times": [*(iso_utc(each) for each in scene.folder.marks() if each < newest_ms), iso_utc(newest_ms)]
+    }
+
+
+def whole_map(scene: Scene, query: Query) -> Payload:
+    frame, solution = _frame(scene, query), live_solution(scene, query)
+    if solution:
+        payload = regional_payload(solution, query.region) if query.region else map_payload(solution)
+    else:
+        payload = _head(scene, frame) | {"height_km": CODE_SHELL.height_km}
+        payload["grid"] = {key: float(value) for key, value in asdict(frame.grid).items()}
+        payload |= {"region": query.region, "indices": None} if query.region else {}
+    for name in _OF_A_REGION if query.region else LAYER_NAMES:
+        payload[name] = payload.get(name) or numbers(_layer(frame, name), _DECIMALS[name])
+    lat_deg, lon_deg = np.degrees(subsolar_point(frame.time_ms))
+    return payload | {
+        "only_iri_share": ONLY_IRI_SHARE,
+        "sun": {"lat_deg": number(lat_deg, 2), "lon_deg": number(lon_deg, 2)},
+    }
+
+
+def place(scene: Scene, query: Query) -> Payload:
+    frame = _frame(scene, query)
+    columns = _at_place([frame], query)
+    return _head(scene, frame) | _where(query) | {name: column[0] for name, column in columns.items()}
+
+
+def place_history(scene: Scene, query: Query) -> Payload:
+    _check_region(scene, query)
+    start_ms, end_ms = window_ms(scene, query)
+    newest = scene.newest
+    live = isinstance(newest, LiveEpoch) and start_ms <= newest.time_ms <= end_ms
+    worlds = scene.folder.frames(start_ms, min(end_ms, newest.time_ms - live))
+    frames = [frame for world in worlds if (frame := _stored(scene, world, query.region))]
+    if live and isinstance(newest, LiveEpoch):
+        frames.append(_live(newest.solution, query.region))
+    head = {
+        "simulated": newest.simulated,
+        **_where(query),
+        "time": [iso_utc(each.time_ms) for each in frames],
+    }
+    return head | _at_place(frames, query)
+
+
+def magnetic_equator(scene: Scene, _: Query) -> Payload:
+    year = to_utc(scene.newest.time_ms).year
+    return {"year": year, "lon_deg": numbers(IONEX_GRID.lon_deg, 1), "lat_deg": _dip_equator_deg(year)}
+
+
+def window_ms(scene: Scene, query: Query) -> tuple[int, int]:
+    end_ms = query.time_ms or scene.newest.time_ms
+    return end_ms - query.span_ms, end_ms
+
+
+def live_solution(scene: Scene, query: Query) -> Solution | None:
+    """The newest solution, if that is what the query is about."""
+    if isinstance(scene.newest, LiveEpoch):
+        solution = scene.newest.solution
+        if query.time_ms is None or solution.time_ms <= query.time_ms <= solution.valid_until_ms:
+            return solution
+    return None
+
+
+def _frame(scene: Scene, query: Query) -> Frame:
+    _check_region(scene, query)
+    if solution := live_solution(scene, query):
+        return _live(solution, query.region)
+    time_ms = query.time_ms or scene.newest.time_ms
+    world = scene.folder.frame_at(time_ms)
+    if frame := world and _stored(scene, world, query.region):
+        return frame
+    raise Refusal(404, f"no map is stored for the time {iso_utc(time_ms)}: see /api/v1/times", "time")
+
+
+def _check_region(scene: Scene, query: Query) -> None:
+    if query.region is not None and query.region not in scene.newest.regions:
+        known = ", ".join(scene.newest.regions) or "none"
+        raise Refusal(400, f"region is {quoted(query.region)}: this run has {known}", "region")
+
+
+def _live(solution: Solution, region: str | None) -> Frame:
+    ionosphere = solution.regional[region] if region else solution.map
+    values = {name: getattr(ionosphere, name) for name in _OF_A_REGION}
+    if not region:
+        values |= {name: getattr(solution.anomalies, name) for name in LAYER_NAMES if name not in values}
+    return Frame(solution.time_ms, ionosphere.grid, values)
+
+
+def _stored(scene: Scene, world: Frame, region: str | None) -> Frame | None:
+    return scene.folder.regional(region, world) if region else world
+
+
+def _layer(frame: Frame, name: str) -> Floats:
+    if name in frame.values or frame.world is None:
+        return frame.values[name]
+    return frame.world.grid.sample(frame.world.values[name], *frame.grid.nodes_rad)
+
+
+def _head(scene: Scene, frame: Frame) -> Payload:
+    status = scene.newest.status if frame.time_ms == scene.newest.time_ms else {}
+    return {
+        "time": iso_utc(frame.time_ms),
+        "state": status.get("state", frame.state),
+        "simulated": scene.newest.simulated,
+        "valid_until": status.get("valid_until") if isinstance(scene.newest, LiveEpoch) else None,
+    }
+
+
+def _where(query: Query) -> Payload:
+    return {"lat_deg": query.lat_deg, "lon_deg": query.lon_deg, "region": query.region}
+
+
+def _at_place(frames: list[Frame], query: Query) -> Payload:
+    lat_rad = float(lat_lon_rad(from_geodetic(np.radians(query.lat_deg), 0.0))[0])
+    lon_rad = float(np.radians(query.lon_deg))
+    rows = np.array([[_sample(frame, name, lat_rad, lon_rad) for name in LAYER_NAMES] for frame in frames])
+    columns: dict[str, Floats] = dict(zip(LAYER_NAMES, rows.reshape(-1, len(LAYER_NAMES)).T, strict=True))
+    return {name: numbers(column, _DECIMALS[name]) for name, column in columns.items()} | {
+        "l1_delay_m": numbers(columns["vtec_tecu"] * _L1_M_PER_TECU, 3),
+        "l1_delay_sigma_m": numbers(columns["sigma_tecu"] * _L1_M_PER_TECU, 3),
+    }
+
+
+def _sample(frame: Frame, name: str, lat_rad: float, lon_rad: float) -> float:
+    grid, values = frame.grid, frame.values.get(name)
+    if values is None:
+        world = frame.world if name in _OF_A_REGION else None
+        inside = world and np.isfinite(_sample(frame, "vtec_tecu", lat_rad, lon_rad))
+        return _sample(world, name, lat_rad, lon_rad) if world and inside else np.nan
+    if name not in _BY_CELL:
+        return float(grid.sample(values, lat_rad, lon_rad))
+    column = round((np.degrees(lon_rad) - grid.west_deg) % 360 / grid.lon_step_deg)
+    return float(values[np.argmin(np.abs(grid.lat_deg - np.degrees(lat_rad))), column])
+
+
+@lru_cache(maxsize=4)
+def _dip_equator_deg(year: int) -> list[float]:
+    rows = np.flatnonzero(np.abs(IONEX_GRID.lat_deg) <= _DIP_EQUATOR_WITHIN_DEG)[::-1]
+    dip_rad = open_background("none").inclination_rad(year)[rows]
+    return [round(float(np.interp(0, column, IONEX_GRID.lat_deg[rows])), 2) for column in dip_rad.T]

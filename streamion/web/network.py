@@ -1,0 +1,147 @@
+"""The API's answers about stations and their rays."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from streamion.gnss.biases import Biases
+from streamion.gnss.geodesy import to_geodetic
+from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, gps_calendar, iso_utc, parse_utc
+from streamion.outputs.payloads import Payload, number, numbers
+from streamion.streams.status import StreamStatus
+from streamion.web.lines import first_epochs, sample_edges_ms
+from streamion.web.maps import live_solution, window_ms
+from streamion.web.newest import Scene
+from streamion.web.query import Query, Refusal, quoted
+
+_OF_AN_ARC = ("stec_tecu", "sigma_tecu", "vtec_tecu", "elevation_deg", "roti_tecu_min")
+_OF_A_POINT = {"lat_deg": "pierce_lat_deg", "lon_deg": "pierce_lon_deg", "vtec_tecu": "vtec_tecu"}
+_NEEDED = {"time", "satellite", "signals", "arc", *_OF_AN_ARC, *_OF_A_POINT.values()}
+_LOOK_BACK_MS = (30 * SECOND_MS, 15 * MINUTE_MS)  # an epoch at the usual rate; failing that, any since a mark
+
+
+def stations(scene: Scene, _: Query) -> Payload:
+    newest = scene.newest
+    positions_m = np.array([each.position_m or (np.nan,) * 3 for each in newest.stations]).reshape(-1, 3)
+    lat_deg, lon_deg = (numbers(np.degrees(angle_rad), 4) for angle_rad in to_geodetic(positions_m)[:2])
+    biases = _receiver_biases(newest.biases)
+    rows = [
+        {
+            "name": each.name,
+            "state": each.state,
+            "reason": each.reason,
+            "lat_deg": lat,
+            "lon_deg": lon,
+            "receiver": each.receiver,
+            "last_time": iso_utc(each.last_time_ms),
+            "latency_s": number(each.latency_s, 2),
+            "satellites": int(each.satellites),
+            "rays_used": int(each.rays_used),
+            "slips": int(each.slips),
+            "biases": biases.get(each.name, []),
+        }
+        for each, lat, lon in zip(newest.stations, lat_deg, lon_deg, strict=True)
+    ]
+    return {"time": newest.status["time"], "simulated": newest.simulated, "stations": rows}
+
+
+def streams(statuses: Sequence[StreamStatus]) -> Payload:
+    rows = [
+        {"name": each.name, "up": each.up, "reason": each.reason, "latency_s": number(each.latency_s, 2)}
+        | {name: getattr(each, name) for name in ("bytes_received", "frames", "bad_frames", "reconnects")}
+        | {"discarded": each.discarded}
+        for each in statuses
+    ]
+    return {"streams": rows}
+
+
+def arcs(scene: Scene, query: Query) -> Payload:
+    if all(each.name != query.station for each in scene.newest.stations):
+        raise Refusal(404, f"there is no station {quoted(query.station)}: see /api/v1/stations", "station")
+    edges_ms = sample_edges_ms(*window_ms(scene, query))
+    times: dict[str, int] = {}
+    found: dict[tuple[str, str], Payload] = {}
+    for row in _rows(scene, query.station, edges_ms):
+        key = row["satellite"], row["arc"]
+        if key not in found:
+            head = {"arc": int(row["arc"]), "satellite": row["satellite"], "signals": row["signals"]}
+            found[key] = head | {name: [] for name in ("index", *_OF_AN_ARC)}
+        found[key]["index"].append(times.setdefault(row["time"], len(times)))
+        for name in _OF_AN_ARC:
+            found[key][name].append(_cell(row[name]))
+    names = (_file_name(query.station, day) for day in _days(edges_ms))
+    return {
+        "station": query.station,
+        "simulated": scene.newest.simulated,
+        "time": list(times),
+        "arcs": list(found.values()),
+        "files": [name for name in names if scene.folder.download(name)],
+    }
+
+
+def pierce_points(scene: Scene, query: Query) -> Payload:
+    head = {"simulated": scene.newest.simulated}
+    if solution := live_solution(scene, query):
+        epoch, rays = solution.epoch, solution.epoch.rays
+        return head | {
+            "time": iso_utc(solution.time_ms),
+            "station": [epoch.stations[index].station for index in epoch.ray_station.tolist()],
+            "satellite": list(map(satellite_name, rays.satellite.tolist())),
+            "lat_deg": numbers(np.degrees(rays.pierce_lat_rad), 2),
+            "lon_deg": numbers(np.degrees(rays.pierce_lon_rad), 2),
+            "vtec_tecu": numbers(solution.calibrated.vtec_tecu, 3),
+        }
+    rows = _stored_epoch(scene, window_ms(scene, query)[1])
+    return head | {
+        "time": max((row["time"] for row in rows), default=None),
+        **{name: [row[name] for row in rows] for name in ("station", "satellite")},
+        **{name: [_cell(row[column]) for row in rows] for name, column in _OF_A_POINT.items()},
+    }
+
+
+def _stored_epoch(scene: Scene, time_ms: int) -> list[dict[str, str]]:
+    """A replay's last map is carried past its last epoch."""
+    time_ms = min(time_ms, parse_utc(scene.newest.status["time"]))
+    for back_ms in _LOOK_BACK_MS:
+        edges_ms = [time_ms - back_ms + SECOND_MS, time_ms + SECOND_MS]
+        names = (each.name for each in scene.newest.stations)
+        if rows := [row | {"station": name} for name in names for row in _rows(scene, name, edges_ms)]:
+            return rows
+    return []
+
+
+def _rows(scene: Scene, station: str, edges_ms: list[int]) -> Iterator[dict[str, str]]:
+    for day in _days(edges_ms):
+        if path := scene.folder.download(_file_name(station, day)):
+            rows = first_epochs(path, edges_ms)
+            yield from (row for row in rows if row.keys() >= _NEEDED and row["arc"].isdecimal())
+
+
+def _days(edges_ms: list[int]) -> range:
+    return range(edges_ms[0] // DAY_MS, (edges_ms[-1] - 1) // DAY_MS + 1)
+
+
+def _file_name(station: str, day: int) -> str:
+    return f"stec/{station}_{gps_calendar(day * DAY_MS).date()}.csv"
+
+
+def _cell(text: str) -> float | None:
+    try:
+        return value if math.isfinite(value := float(text)) else None
+    except ValueError:
+        return None
+
+
+def _receiver_biases(biases: Biases) -> dict[str, list[Payload]]:
+    mine = biases.take(np.flatnonzero(biases.receiver))
+    mine = mine.take(np.lexsort((mine.sigma_ns, mine.system)))
+    columns = mine.owner.tolist(), mine.system.tolist(), mine.pair.tolist()
+    found: dict[str, list[Payload]] = {}
+    for owner, system, pair, dcb_ns, sigma_ns in zip(
+        *columns, numbers(mine.dcb_ns, 3), numbers(mine.sigma_ns, 3), strict=True
+    ):
+        row = {"system": SYSTEMS[system], "signals": pair_name(pair), "dcb_ns": dcb_ns, "sigma_ns": sigma_ns}
+        found.setdefault(owner, []).append(row)
+    return found

@@ -1,0 +1,176 @@
+"""The page and its API over HTTP, for a live run and a finished one alike. See docs/api.md."""
+
+import asyncio
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from streamion.outputs.payloads import Payload
+from streamion.streams.status import StreamStatus
+from streamion.web import maps, monitors, network
+from streamion.web.answers import Answer, Answers
+from streamion.web.folder import RunFolder
+from streamion.web.listener import HttpListener
+from streamion.web.newest import LastEpoch, LiveEpoch, Scene
+from streamion.web.push import Push
+from streamion.web.query import Query, Refusal, checked
+
+API = "/api/v1/"
+Make = Callable[[Scene, Query], Payload]
+
+ROUTES: dict[str, tuple[Make, tuple[str, ...]]] = {
+    "coefficients": (maps.coefficients, ()),
+    "times": (maps.times, ()),
+    "map": (maps.whole_map, ("time", "region")),
+    "vtec": (maps.place, ("lat", "lon", "time", "region")),
+    "vtec/history": (maps.place_history, ("lat", "lon", "time", "hours", "region")),
+    "magnetic-equator": (maps.magnetic_equator, ()),
+    "stations": (network.stations, ()),
+    "stations/{station}/arcs": (network.arcs, ("time", "hours")),
+    "pierce-points": (network.pierce_points, ("time",)),
+    "alerts": (monitors.alerts, ("time", "hours")),
+    "quality": (monitors.quality, ("time", "hours")),
+}
+"""Those that need an epoch, and the parameters that each takes."""
+
+_STATIC = Path(__file__).parent / "static"
+_TYPES = {  # not from the system's table, which on some machines calls JavaScript plain text
+    ".html": "text/html; charset=utf-8",
+    ".css": "text/css; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".json": "application/json",
+    ".svg": "image/svg+xml",
+}
+_PRODUCT = re.compile(r"(?:(.+)_)?STR0OPS\w{3}_(\d{7})0000_")
+_TEXT = "text/plain; charset=utf-8"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+
+class Site(HttpListener, ABC):
+    def __init__(self, host: str, port: int, folder: Path) -> None:
+        self._folder, self._answers, self._push = RunFolder(folder), Answers(), Push(self._shared_status)
+        self._app = app = web.Application(middlewares=[_as_json])
+        app.on_response_prepare.append(_add_headers)
+        for name, (make, parameters) in ROUTES.items():
+            app.router.add_get(API + name, partial(self._serve_route, make, parameters))
+        app.router.add_get(API + "status", self._serve_status)
+        app.router.add_get(API + "events", self._serve_events, allow_head=False)
+        app.router.add_get(API + "streams", self._serve_streams)
+        app.router.add_get(API + "files", self._serve_files)
+        app.router.add_get(API + "files/{name:.+}", self._serve_file)
+        app.router.add_get("/", partial(_serve_static, _STATIC / "index.html"))
+        for path in filter(Path.is_file, _STATIC.rglob("*")):
+            app.router.add_get(
+                f"/static/{path.relative_to(_STATIC).as_posix()}", partial(_serve_static, path)
+            )
+        super().__init__(host, port, app)
+
+    async def close(self) -> None:
+        self._push.close()
+        await super().close()
+        self._answers.close()
+
+    @abstractmethod
+    def _newest(self) -> LiveEpoch | LastEpoch | None: ...
+
+    @abstractmethod
+    def _version(self) -> Hashable:
+        """It changes whenever an answer may."""
+
+    @abstractmethod
+    def _status(self) -> Callable[[], Payload]:
+        """Takes what only the event loop may read, and leaves the rest of the work to a thread."""
+
+    def _streams(self) -> Sequence[StreamStatus]:
+        return ()
+
+    async def _shared(self, key: Hashable, make: Callable[[], Payload]) -> Answer:
+        return await self._answers.get((self._version(), key), make)
+
+    async def _shared_status(self) -> Answer:
+        return await self._shared("status", self._status())
+
+    async def _serve_route(self, make: Make, parameters: Sequence[str], request: web.Request) -> web.Response:
+        query = Query.parse(request.query.items(), parameters, request.match_info.get("station", ""))
+        version, newest = self._version(), self._newest()
+        if newest is None:
+            raise Refusal(503, "no map yet: see /api/v1/status")
+        answer = await self._answers.get(
+            (version, make, query), partial(make, Scene(self._folder, newest), query)
+        )
+        return answer.response(request)
+
+    async def _serve_status(self, request: web.Request) -> web.Response:
+        checked(request.query.items(), ())
+        return (await self._shared_status()).response(request)
+
+    async def _serve_events(self, request: web.Request) -> web.StreamResponse:
+        checked(request.query.items(), ())
+        return await self._push.serve(request)
+
+    async def _serve_streams(self, request: web.Request) -> web.Response:
+        checked(request.query.items(), ())
+        return (await self._shared("streams", partial(network.streams, self._streams()))).response(request)
+
+    async def _serve_files(self, request: web.Request) -> web.Response:
+        checked(request.query.items(), ())
+        return (await self._shared("files", partial(_files, self._folder))).response(request)
+
+    async def _serve_file(self, request: web.Request) -> web.FileResponse:
+        checked(request.query.items(), ())
+        path = await asyncio.to_thread(self._folder.download, request.match_info["name"])
+        if path is None:
+            raise Refusal(404, "there is no such file: see /api/v1/files")
+        disposition = f'attachment; filename="{path.name}"'
+        return web.FileResponse(path, headers={"Content-Type": _TEXT, "Content-Disposition": disposition})
+
+
+def _files(folder: RunFolder) -> Payload:
+    rows = []
+    for path in folder.products():
+        name = f"{path.parent.name}/{path.name}"
+        with suppress(OSError, ValueError):
+            if (found := _PRODUCT.match(path.name)) and folder.download(name):
+                day = str(datetime.strptime(found[2], "%Y%j").date())
+                rows.append({"name": name, "date": day, "region": found[1], "bytes": path.stat().st_size})
+    return {"files": rows}
+
+
+async def _serve_static(path: Path, _: web.Request) -> web.FileResponse:
+    return web.FileResponse(path, headers={"Content-Type": _TYPES.get(path.suffix, _TEXT)})
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+@web.middleware
+async def _as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Refusal as refusal:
+        return _error(refusal.status, str(refusal), refusal.parameter)
+    except web.HTTPNotFound:
+        if not request.path.startswith("/api/"):
+            raise
+        names = ", ".join(["status", "events", *ROUTES, "streams", "files"])
+        return _error(404, f"there is no such route. Under {API} are: {names}", None)
+
+
+def _error(status: int, message: str, parameter: str | None) -> web.Response:
+    headers = {"Retry-After": "5"} if status == 503 else None
+    return web.json_response({"error": message, "parameter": parameter}, status=status, headers=headers)

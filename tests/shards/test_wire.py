@@ -1,0 +1,160 @@
+import struct
+import zlib
+from dataclasses import fields, replace
+from datetime import datetime
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamion.arcs.station_side import StationSide
+from streamion.gnss.epochs import Ranges, Rays, StationEpoch
+from streamion.gnss.errors import InputError
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.signals import pair_id, signal_id
+from streamion.gnss.time import gps_ms
+from streamion.shards import wire as station_epochs
+from streamion.shards.wire import Batch, decode_batch, encode_batch
+from streamion.simulate.simulation import Simulation
+
+
+@cache
+def sample():
+    start_ms = gps_ms(datetime(2025, 3, 20))
+    simulation, side = Simulation(3, start_ms), StationSide(Orbits())
+    for ephemeris in simulation.ephemerides(start_ms):
+        side.orbits.add(ephemeris)
+    for station in simulation.sites:
+        side.describe(station, simulation.info(station))
+    times_ms = (start_ms, start_ms + 30_000)
+    epochs = [each for time_ms in times_ms for each in side.observe(time_ms, simulation.observe(time_ms))]
+    return [*epochs, StationEpoch("EMPTY", start_ms, None, problems=("no position",))]
+
+
+def sealed(body):
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def assert_same(sent, received):
+    for one, other in zip(sent, received, strict=True):
+        for name in (field.name for field in fields(StationEpoch)):
+            if name in ("rays", "ranges"):
+                for column in getattr(one, name).DTYPES:
+                    np.testing.assert_array_equal(*(getattr(getattr(e, name), column) for e in (one, other)))
+            else:
+                assert getattr(one, name) == getattr(other, name)
+
+
+def test_a_batch_returns_to_the_bit_in_under_90_bytes_a_ray():
+    data = encode_batch(Batch(7, 2**40, sample()))
+    batch, rays = decode_batch(data), sum(len(epoch.rays) for epoch in sample())
+    assert (batch.sender, batch.sequence) == (7, 2**40)
+    assert_same(sample(), batch.epochs)
+    assert rays > 100 and len(data) / rays < 90
+    assert decode_batch(encode_batch(Batch(0, 0, []))).epochs == []
+
+
+def test_other_columns_need_another_version():
+    layout = str((Rays.DTYPES, Ranges.DTYPES, [field.name for field in fields(StationEpoch)]))
+    assert (station_epochs.VERSION, zlib.crc32(layout.encode())) == (1, 4068886697)
+
+
+@given(
+    name=st.from_regex(r"[A-Z0-9_-]{1,48}", fullmatch=True),
+    receiver=st.text(),
+    problems=st.lists(st.text()).map(tuple),
+    latency_s=st.none() | st.floats(allow_nan=False, allow_infinity=False),
+    x_m=st.floats(6.35e6, 6.38e6),
+)
+def test_any_description_returns(name, receiver, problems, latency_s, x_m):
+    changes = {
+        "receiver": receiver,
+        "problems": problems,
+        "latency_s": latency_s,
+        "position_m": (x_m, 0.1, -0.2),
+    }
+    epochs = [replace(sample()[0], station=name, **changes)]
+    assert_same(epochs, decode_batch(encode_batch(Batch(1, 1, epochs))).epochs)
+
+
+@given(st.data())
+def test_any_change_or_cut_is_noticed(data):
+    good = encode_batch(Batch(1, 1, sample()))
+    at, bit = data.draw(st.integers(0, len(good) - 1)), data.draw(st.integers(0, 7))
+    for bad in (good[:at], good[:at] + bytes([good[at] ^ 1 << bit]) + good[at + 1 :], good + good[: at + 1]):
+        with pytest.raises(InputError):
+            decode_batch(bad)
+
+
+@given(st.lists(st.tuples(st.integers(0, 2500), st.binary(min_size=1, max_size=8)), min_size=1, max_size=3))
+def test_nonsense_under_a_good_checksum_is_refused_or_is_sound(changes):
+    body = bytearray(encode_batch(Batch(1, 1, sample()[:1]))[:-4])
+    for at, new in changes:
+        body[at % len(body) : at % len(body) + len(new)] = new
+    try:
+        epochs = decode_batch(sealed(bytes(body))).epochs
+    except InputError:
+        return
+    assert all(np.isfinite(epoch.rays.levelled_tecu).all() for epoch in epochs)
+    assert_same(epochs, decode_batch(encode_batch(Batch(1, 1, epochs))).epochs)
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [
+        *[("satellite", 500), ("satellite", 5), ("pair", -1), ("phase_tecu", np.nan), ("elevation_rad", 2.0)],
+        *[("pair", pair_id(name)) for name in ("C1C-C1W", "C1C-C9X", "C1C-C5[")],
+    ],
+)
+def test_rays_that_cannot_be_are_refused(column, value):
+    epoch = sample()[0]
+    rays = epoch.rays.with_columns(**{column: np.full(len(epoch.rays), value)})
+    with pytest.raises(InputError, match="cannot be"):
+        decode_batch(encode_batch(Batch(1, 1, [replace(epoch, rays=rays)])))
+
+
+def test_one_stations_wild_code_does_not_spoil_its_batch():
+    start_ms = sample()[0].time_ms
+    simulation, side = Simulation(1, start_ms), StationSide(Orbits())
+    for ephemeris in simulation.ephemerides(start_ms):
+        side.orbits.add(ephemeris)
+    (station,) = simulation.sites
+    side.describe(station, simulation.info(station))
+    side.observe(start_ms, simulation.observe(start_ms))
+    cells = simulation.observe(start_ms + 30_000)[station]
+    wild = cells.with_columns(code_m=cells.code_m + 3e7 * (cells.signal == signal_id("2W")))
+    sent = [*sample(), *side.observe(start_ms + 30_000, {station: wild})]
+    assert_same(sent, decode_batch(encode_batch(Batch(1, 1, sent))).epochs)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_signalling_nan_arrives_as_an_ordinary_one():
+    epoch = sample()[0]
+    signalling = np.full(len(epoch.rays), 0x7F80_0001, np.uint32).view(np.float32)
+    sent = replace(epoch, rays=epoch.rays.with_columns(rate_tecu_min=signalling, roti_tecu_min=signalling))
+    rays = decode_batch(encode_batch(Batch(1, 1, [sent]))).epochs[0].rays
+    assert np.isnan(rays.rate_tecu_min + rays.roti_tecu_min).all()
+
+
+@pytest.mark.parametrize(
+    "changes", [{"station": "../X"}, {"time_ms": -1}, {"position_m": None}, {"position_m": (0.0, 0.0, 0.0)}]
+)
+def test_stations_that_cannot_be_are_refused(changes):
+    with pytest.raises(InputError):
+        decode_batch(encode_batch(Batch(1, 1, [replace(sample()[0], **changes)])))
+
+
+def test_another_version_and_sizes_past_the_limits_are_named(monkeypatch):
+    good = encode_batch(Batch(1, 1, sample()))
+    with pytest.raises(InputError, match="version 2, not 1: run the same streamion"):
+        decode_batch(good[:4] + struct.pack("<H", 2) + good[6:])
+    with pytest.raises(InputError, match="larger than 16 MiB"):
+        decode_batch(good.ljust(station_epochs.MAX_BATCH_BYTES + 1))
+    too_many = Batch(1, 1, sample()[-1:] * 257)
+    with pytest.raises(InputError, match="at most 256"):
+        encode_batch(too_many)
+    monkeypatch.setattr(station_epochs, "MAX_STATION_EPOCHS", 257)
+    with pytest.raises(InputError, match="at most 256"):
+        decode_batch(encode_batch(too_many))

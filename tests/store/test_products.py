@@ -1,0 +1,138 @@
+from datetime import date
+
+import numpy as np
+import pytest
+
+from streamion.formats.ionex import read_ionex
+from streamion.formats.rtcm.frames import FrameReader, frame
+from streamion.gnss.time import DAY_MS, from_utc, iso_utc, parse_utc
+from streamion.store.disk import LineFiles
+from streamion.store.layers import layer_files, read_layers
+from streamion.store.products import FileSettings, ProductFiles
+from tests.support import products
+from tests.support.solutions import make_alert, make_solution
+
+
+def write(folder, times_ms, files=None, **settings):
+    files = files or ProductFiles(folder, FileSettings(**settings), 30_000)
+    for time_ms in times_ms:
+        files.add(make_solution(time_ms, alerts=[make_alert(time_ms)]), frame(time_ms.to_bytes(8)))
+    files.flush()
+    return files
+
+
+def epochs(first, count):
+    first_ms = -(-parse_utc(first) // 30_000) * 30_000
+    return range(first_ms, first_ms + 30_000 * count, 30_000)
+
+
+def marks(folder):
+    found = {
+        path.name[11:18]: read_ionex(path.read_bytes()).maps for path in sorted(folder.glob("maps/*.INX"))
+    }
+    return {day: [iso_utc(time_ms)[11:19] for time_ms in maps.time_ms] for day, maps in found.items()}
+
+
+@pytest.mark.parametrize(
+    ("first", "days"),
+    [("2020-12-31T23:44", ("2020366", "2021001")), ("2016-12-31T23:44", ("2016366", "2017001"))],
+    ids=["year end", "year end, week end and leap second"],
+)
+def test_the_midnight_map_goes_in_both_days(tmp_path, first, days):
+    write(tmp_path, epochs(first, 66))
+    assert marks(tmp_path) == {days[0]: ["23:45:00", "00:00:00"], days[1]: ["00:00:00", "00:15:00"]}
+    assert [len(list(tmp_path.glob(pattern))) for pattern in ("biases/*", "stec/*")] == [2, 12]
+    times = [row["time"] for row in products.alerts(tmp_path)]
+    assert times == sorted(set(times)) and len(times) == 66
+
+
+def test_a_map_is_the_last_solution_before_its_mark_carried_to_it(tmp_path):
+    times_ms, mark_ms = epochs("2020-01-01T11:59", 4), parse_utc("2020-01-01T12:00")
+    write(tmp_path, times_ms, short_names=True)
+    source = make_solution(max(time_ms for time_ms in times_ms if time_ms <= mark_ms)).map
+    carried = source.vtec_at(mark_ms, *source.grid.nodes_rad)
+    assert products.maps(tmp_path)[mark_ms] == pytest.approx(carried, abs=0.051)
+    [layers] = map(read_layers, layer_files(tmp_path / "layers"))
+    assert layers.time_ms == mark_ms and layers.values["vtec_tecu"] == pytest.approx(carried, abs=1e-4)
+    assert (tmp_path / "maps/strg0010.20i").read_bytes() == next(tmp_path.glob("maps/*.INX")).read_bytes()
+
+
+def test_a_restart_from_an_earlier_checkpoint_leaves_the_files_of_one_run(tmp_path):
+    times_ms = epochs("2020-01-01T11:58", 40)
+    write(tmp_path / "whole", times_ms)
+    broken = write(tmp_path / "broken", times_ms[:10])
+    saved = broken.snapshot()
+    write(tmp_path / "broken", times_ms[10:38], broken)
+    for path in [*tmp_path.glob("broken/stec/*"), *tmp_path.glob("broken/*.*")]:
+        path.write_bytes(path.read_bytes()[:-7])
+    resumed = ProductFiles(tmp_path / "broken", FileSettings(), 30_000)
+    resumed.restore(saved)
+    write(tmp_path / "broken", times_ms[10:], resumed)
+    assert products.product_bytes(tmp_path / "broken") == products.product_bytes(tmp_path / "whole")
+
+
+def test_a_torn_header_is_written_again(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"tim")
+    LineFiles("time,x\n").append(tmp_path / "a.csv", 10**12, b"2011-09-14T01:46:25Z,1\n")
+    assert (tmp_path / "a.csv").read_text() == "time,x\n2011-09-14T01:46:25Z,1\n"
+
+
+def test_retention_keeps_the_newest_days_and_touches_no_stranger(tmp_path):
+    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
+    files = write(tmp_path, [first_ms + day * DAY_MS for day in (0, 1, 50, 400)], keep_days=2)
+    (tmp_path / "maps/mine.INX").write_text("mine")
+    files.remove_old()
+    assert [path.name for path in sorted((tmp_path / "layers").iterdir())] == ["2020-02-20", "2021-02-04"]
+    assert len(list(tmp_path.glob("maps/*"))) == 3 and len(list(tmp_path.glob("stec/*"))) == 12
+    assert [parse_utc(each["time"]) > from_utc(date(2020, 2, 20)) for each in products.alerts(tmp_path)] == [
+        True
+    ] * 2
+    assert (tmp_path / "spp.csv").read_text().splitlines()[1].startswith("2020-02-20")
+    files.ssr.keep_last(1)
+    assert FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes()) == [
+        (first_ms + 400 * DAY_MS).to_bytes(8)
+    ]
+
+
+def test_slant_tec_rows_hold_the_solutions_values(tmp_path):
+    [time_ms] = epochs("2020-01-01T12:01", 1)
+    write(tmp_path, [time_ms])
+    solution, rows = make_solution(time_ms), products.slant_tec(tmp_path)
+    assert [float(row["stec_tecu"]) for row in rows] == pytest.approx(
+        solution.calibrated.stec_tecu, abs=0.001
+    )
+    elevation_deg = np.degrees(solution.epoch.rays.elevation_rad)
+    assert [float(row["elevation_deg"]) for row in rows] == pytest.approx(elevation_deg, abs=0.006)
+    assert {row["time"] for row in rows} == {"2020-01-01T12:01:12Z"}
+
+
+def test_retention_leaves_names_that_only_resemble_ours(tmp_path):
+    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
+    files = write(tmp_path, [first_ms + day * DAY_MS for day in range(3)], keep_days=2, short_names=True)
+    names = (
+        "maps/storm_2019-05-01/notes.txt",
+        "maps/best_STR0OPSRTS_20190010000_01D_15M_GIM.INX",
+        "stec/my plot_2019-05-01.csv",
+        "layers/kept.2019-05-01/1200.npz",
+    )
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("mine")
+    files.remove_old()
+    assert all((tmp_path / name).exists() for name in names)
+    assert not [path for day in ("2020001", "2020-01-01", "strg001") for path in tmp_path.rglob(f"*{day}*")]
+
+
+def test_an_emptied_ssr_file_does_not_stop_retention(tmp_path):
+    files = write(tmp_path, epochs("2020-01-01T12:01", 1))
+    (tmp_path / "vtec.rtcm3").write_bytes(b"")
+    files.remove_old()
+    write(tmp_path, epochs("2020-01-01T12:02", 1), files)
+    assert len(FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes())) == 1
+
+
+def test_one_stations_unwritable_file_costs_no_other(tmp_path):
+    (tmp_path / "stec/S000_2020-01-01.csv").mkdir(parents=True)
+    with pytest.raises(IsADirectoryError):
+        write(tmp_path, epochs("2020-01-01T12:01", 1))
+    assert len(products.slant_tec(tmp_path, "S005")) == 8

@@ -1,0 +1,254 @@
+"""The JSON API. A test that takes `site` holds for a live run and for a finished one."""
+
+import gzip
+import json
+import re
+import shutil
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streamion.client import Model
+from streamion.formats.ionex import read_ionex
+from streamion.gnss.geodesy import from_geodetic, lat_lon_rad
+from streamion.outputs import payloads
+from streamion.streams.status import StreamStatus
+from streamion.web.site import ROUTES
+from tests.support.schemas import check_message
+from tests.support.solutions import make_alert, true_vtec_tecu
+from tests.support.web import NOON_MS, STEP_MS, Served, quarter, write_run
+
+MANUAL = Path(__file__).parents[2] / "docs" / "api.md"
+PLAIN_ROUTES = ["status", "streams", "files"] + [
+    name.replace("{station}", "S001") + "?lat=47&lon=8" * ("lat" in takes)
+    for name, (_, takes) in ROUTES.items()
+]
+
+
+def true_at(step, lat_deg, lon_deg):
+    geocentric = lat_lon_rad(from_geodetic(np.radians(lat_deg), np.radians(lon_deg)))
+    return true_vtec_tecu(NOON_MS + step * STEP_MS, *geocentric)
+
+
+def keys_of(payload):
+    if isinstance(payload, list):
+        return {key for item in payload for key in keys_of(item)}
+    return {*payload, *keys_of(list(payload.values()))} if isinstance(payload, dict) else set()
+
+
+def test_the_manual_names_every_route_parameter_and_key(live, finished):
+    live.streams.append(StreamStatus("S001"))
+    manual = MANUAL.read_text()
+    schemas = "".join(path.read_text() for path in (MANUAL.parent / "schemas").glob("*.json"))
+    known = {*re.findall(r"`(\w+)`", manual), *re.findall(r'"(\w+)"', schemas), "S000"}
+    for name, (_, takes) in ROUTES.items():
+        [row] = [line for line in manual.splitlines() if line.startswith(f"| [`{name}`]")]
+        assert re.findall(r"`(\w+)`", row.split("|")[2]) == list(takes)
+    for route in PLAIN_ROUTES:
+        assert keys_of(live.get(route)) - known == set(), route
+        assert live.get(route).keys() == finished.get(route).keys(), route
+
+
+def test_coefficients_are_the_mqtt_message_and_agree_with_a_place(site, solutions):
+    payload = site.get("coefficients")
+    assert payload == payloads.coefficients_payload(solutions[-1])
+    from_model = Model.from_json(json.dumps(payload)).vtec_tecu(datetime(2024, 3, 20, 14), 47, 8).value
+    assert site.get("vtec?lat=47&lon=8")["vtec_tecu"] == pytest.approx(from_model, abs=0.05)
+
+
+def test_the_live_maps_and_status_hold_the_mqtt_messages(live, solutions):
+    last = solutions[-1]
+    assert live.get("map").items() >= payloads.map_payload(last).items()
+    assert live.get("map?region=europe").items() >= payloads.regional_payload(last, "europe").items()
+    assert live.get("status").items() >= payloads.status_payload(last).items()
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon"), [(47, 8), (-33.9, 151.2), (10, 180), (10, -180), (0, 359), (60, -179)]
+)
+def test_a_place_has_the_true_vtec_and_its_delay(site, lat, lon):
+    place = site.get(f"vtec?lat={lat}&lon={lon}")
+    assert place["vtec_tecu"] == pytest.approx(true_at(8, lat, lon), abs=0.06)
+    assert place["l1_delay_m"] == pytest.approx(0.1624 * place["vtec_tecu"], rel=2e-3)
+    assert place["time"] == "2024-03-20T14:00:00Z" and place["state"] == "good" and place["simulated"]
+
+
+def test_the_poles_have_values(live):
+    for lat in (90, -90):
+        assert live.get(f"vtec?lat={lat}&lon=360")["vtec_tecu"] > 0
+
+
+def test_a_time_gives_the_newest_map_at_or_before_it(site):
+    assert len(site.get("times")["times"]) == 9
+    for time in ("2024-03-20T12:30:00Z", "2024-03-20T12:44:59", "2024-03-20T13:31%2B01:00"):
+        past = site.get(f"map?time={time}")
+        assert past["time"] == "2024-03-20T12:30:00Z" and past["state"] == "good"
+    assert past.keys() == site.get("map").keys()
+    assert np.allclose(past["vtec_tecu"], quarter(2).map.vtec_tecu, atol=0.006)
+    assert past["sun"] == pytest.approx({"lat_deg": 0.15, "lon_deg": -5.7}, abs=0.1)  # the equation of time
+    for time in ("2024-03-20T11:59:59Z", "2024-03-20T14:15:01Z"):
+        assert site.get(f"map?time={time}", 404)["parameter"] == "time"
+
+
+def test_a_regional_map_is_played_back_from_its_ionex_file(site):
+    past = site.get("map?region=europe&time=2024-03-20T12:30:00Z")
+    assert past.keys() == site.get("map?region=europe").keys() and past["grid"]["lat_step_deg"] == 1
+    assert np.allclose(past["vtec_tecu"], quarter(2).regional["europe"].vtec_tecu, atol=0.06)
+    assert site.get("vtec?lat=0&lon=0&region=europe")["vtec_tecu"] is None
+    assert site.get("vtec?lat=0&lon=0&region=europe&time=2024-03-20T12:30:00Z")["iri_share"] is None
+
+
+@pytest.mark.parametrize("region", ["", "&region=europe"])
+def test_a_places_history_follows_the_truth(site, region):
+    history = site.get(f"vtec/history?lat=47&lon=8{region}")
+    assert history["time"] == site.get("times")["times"]
+    assert history["vtec_tecu"] == pytest.approx([true_at(step, 47, 8) for step in range(9)], abs=0.1)
+    assert all(history["sigma_tecu"]) and all(history["background_tecu"])
+    part = site.get(f"vtec/history?lat=47&lon=8&time=2024-03-20T13:00:00Z&hours=0.5{region}")
+    assert part["vtec_tecu"] == history["vtec_tecu"][2:5]
+    assert site.get(f"vtec/history?lat=47&lon=8&time=2020-01-01{region}")["vtec_tecu"] == []
+
+
+@pytest.mark.slow
+def test_the_magnetic_equator_passes_the_observatories_that_were_built_on_it(live):
+    line = live.get("magnetic-equator")
+    huancayo, tirunelveli = np.interp([-75.3, 77.8], line["lon_deg"], line["lat_deg"])
+    assert huancayo == pytest.approx(-12.0, abs=2) and tirunelveli == pytest.approx(8.7, abs=2)
+
+
+def test_stations_have_their_place_state_and_bias(site):
+    first, second, *_ = site.get("stations")["stations"]
+    assert (first["name"], first["state"], first["rays_used"]) == ("S000", "monitor", 0)
+    assert (first["lat_deg"], first["lon_deg"]) == pytest.approx((53.1301, 0), abs=1e-4)
+    assert (second["satellites"], second["slips"], second["receiver"]) == (8, 2, "SEPT POLARX5")
+    assert second["biases"] == [{"system": "G", "signals": "C1W-C2W", "dcb_ns": -2.5, "sigma_ns": 0.1}]
+
+
+def test_a_station_without_a_position_and_a_network_without_stations_are_served(folder):
+    solution = quarter(9)
+    lost = replace(solution.stations[0], position_m=None)
+    with Served(folder, replace(solution, stations=(lost,))) as served:
+        assert served.get("stations")["stations"][0]["lat_deg"] is None
+        served.server.observe(quarter(10, stations=0))
+        assert served.get("stations")["stations"] == [] and served.get("pierce-points")["station"] == []
+
+
+def test_arcs_are_the_calibrated_slant_tec(site, solutions):
+    answer = site.get("stations/S001/arcs")
+    assert len(answer["time"]) == 9 and answer["files"] == ["stec/S001_2024-03-20.csv"]
+    assert [arc["satellite"] for arc in answer["arcs"]] == [f"G0{n}" for n in range(1, 9)]
+    expected = [solution.calibrated.stec_tecu[8] for solution in solutions]
+    assert answer["arcs"][0]["stec_tecu"] == pytest.approx(expected, abs=1e-3)
+    assert site.get("stations/S001/arcs?hours=0.5&time=2024-03-20T13:00Z")["time"] == answer["time"][2:5]
+    assert site.get("stations/NONE/arcs", 404)["parameter"] == "station"
+
+
+def test_pierce_points_are_the_same_from_memory_and_from_the_files(live, finished):
+    now, stored = live.get("pierce-points"), finished.get("pierce-points")
+    assert len(now["station"]) == 48 and now == stored
+    assert live.get("pierce-points?time=2024-03-20T12:40:00Z")["time"] == "2024-03-20T12:30:00Z"
+
+
+def test_alerts_are_as_they_stood_at_the_time(site):
+    def ids(query):
+        answer = site.get("alerts" + query)
+        for step in answer["active"] + answer["recent"]:
+            check_message("alerts", json.dumps(step))
+        return [[(step["id"], step["state"]) for step in answer[key]] for key in ("active", "recent")]
+
+    assert ids("") == [[("high_tec", "update")], [("flare", "clear")]]
+    assert ids("?hours=0.1") == [[("high_tec", "update")], []]
+    assert ids("?time=2024-03-20T12:45:00Z") == [[("flare", "start")], []]
+    assert ids("?time=2024-03-20T12:15:00Z") == [[], []]
+
+
+def test_alerts_are_listed_when_the_disk_has_none(tmp_path, solutions):
+    with Served(tmp_path, *solutions) as served:
+        assert [step["id"] for step in served.get("alerts")["recent"]] == ["flare"]
+        assert served.get("times")["times"] == ["2024-03-20T14:00:00Z"]
+        assert served.get("stations/S001/arcs")["arcs"] == [] and served.get("files") == {"files": []}
+        many = [make_alert(NOON_MS, id=str(i), state="clear") for i in range(500)]
+        served.server.observe(quarter(9, alerts=many))
+        assert len(served.get("alerts")["recent"]) == 200
+
+
+def test_quality_compares_the_corrections_at_held_out_stations(site):
+    quality = site.get("quality")
+    assert quality["dstec"]["rms_tecu"] == 1.9
+    spp = quality["spp"]
+    assert spp["held_out"] and spp["rms_m"] == {"none": 6.0, "klobuchar": 3.0, "map": 1.5}
+    assert spp["error_m"]["map"] == [1.5] * 9 and len(spp["stations"]) == 6
+
+
+def test_a_rough_position_enters_no_score(tmp_path):
+    solution = quarter(0)
+    rough = replace(solution.spp[0], rough_position=True)
+    with Served(write_run(tmp_path, [replace(solution, spp=(rough, solution.spp[1]))]), live=False) as served:
+        spp = served.get("quality")["spp"]
+        assert not spp["held_out"] and [each["name"] for each in spp["stations"]] == ["S001"]
+
+
+def test_products_can_be_downloaded_and_nothing_else(site):
+    files = site.get("files")["files"]
+    kinds = [(each["name"].partition("/")[0], each["region"], each["date"]) for each in files]
+    assert kinds == [
+        ("maps", None, "2024-03-20"),
+        ("regional", "europe", "2024-03-20"),
+        ("biases", None, "2024-03-20"),
+    ]
+    with site.open("api/v1/files/" + files[0]["name"]) as answer:
+        assert len(read_ionex(answer.read()).maps.time_ms) == 9
+        assert answer.headers["Content-Disposition"].startswith("attachment")
+    for name in ("summary.json", "maps/..%2Fsummary.json", "maps/none.INX", "maps/" + "x" * 300 + ".INX"):
+        site.get("files/" + name, 404)
+
+
+@pytest.mark.parametrize(
+    ("route", "parameter"),
+    [
+        ("vtec?lon=8", "lat"),
+        ("vtec?lat=47", "lon"),
+        *((f"vtec?lon=8&lat={text}", "lat") for text in ("", "91", "nan", "inf", "north", "47,5", "%00")),
+        ("vtec?lat=47&lon=-181", "lon"),
+        ("vtec?lat=47&lat=48&lon=8", "lat"),
+        ("vtec?lat=47&lng=8", "lng"),
+        *(
+            (f"map?time={text}", "time")
+            for text in ("", "noon", "0001-01-01", "9999-12-31T23:59:59", "2024-02-30")
+        ),
+        ("map?region=asia", "region"),
+        ("vtec/history?lat=1&lon=1&region=", "region"),
+        *((f"alerts?hours={text}", "hours") for text in ("0", "-1", "73", "1e999")),
+        *((f"{route}?x=1", "x") for route in ("status", "events", "streams", "files", "coefficients")),
+    ],
+)
+def test_a_bad_parameter_gets_a_400_that_names_it(live, route, parameter):
+    answer = live.get(route, 400)
+    assert answer["parameter"] == parameter and parameter in answer["error"]
+
+
+def test_an_unknown_route_lists_the_known_ones(live):
+    assert "vtec/history" in live.get("nothing", 404)["error"]
+
+
+def test_json_is_compressed_on_request(live):
+    with live.open("api/v1/map", **{"Accept-Encoding": "gzip"}) as answer:
+        assert json.loads(gzip.decompress(answer.read())) == live.get("map")
+
+
+def test_damaged_files_cost_only_their_own_content(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "run")
+    for path in [copy / "layers/2024-03-20/1230.npz", *copy.glob("regional/*"), *copy.glob("biases/*")]:
+        path.write_bytes(b"junk")
+    (copy / "layers/2024-03-20/9999.npz").touch()
+    for path in (copy / "alerts.jsonl", copy / "spp.csv", *copy.glob("stec/*")):
+        path.write_bytes(path.read_bytes().replace(b"12:30:00Z", b"12:30:00Z\xff\n", 1))
+    with Served(copy, live=False) as served:
+        for route in PLAIN_ROUTES:
+            served.get(route)
+        served.get("map?time=2024-03-20T12:30:00Z", 404)
+        served.get("map?region=europe", 404)
+        assert len(served.get("vtec/history?lat=0&lon=0")["time"]) == 8
