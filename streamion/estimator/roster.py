@@ -60,7 +60,7 @@ class Roster:
         counts = zip(count(estimate.used), count(estimate.rejected), count(epoch.rays.young), strict=True)
         present = {
             station.station: self._status(
-                station, estimate.station_problems.get(station.station, ""), *numbers
+                station, str(estimate.station_problems.get(station.station, "")), *numbers
             )
             for station, numbers in zip(epoch.stations, counts, strict=True)
         }
