@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import random
 import time
 from collections import deque
 from collections.abc import Iterable
@@ -19,6 +18,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.time import from_unix
 from streamion.outputs.payloads import Payload, alert_payload
 from streamion.outputs.sender import Sender
+from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ MAX_ERROR_ANSWERS = 10
 """How often a receiver may answer one alert with an error before the next alert gets its turn."""
 
 _TIMEOUT_S = 10.0
-_LAST_RETRY_S = 60.0
+_LONGEST_RETRY_S = 48.0  # a minute at most, with its jitter
 _WORTH_RETRYING = (408, 425, 429, 500)
 _UNAVAILABLE = (502, 503, 504)
 
@@ -86,7 +86,7 @@ class Webhook(Sender):
             raise InputError(f"the webhook {failure.cause}: check its URL and the receiver")
 
     async def _deliver(self, payload: Payload) -> None:
-        retry_s, error_answers = self._first_retry_s, 0
+        backoff, error_answers = Backoff(self._first_retry_s, _LONGEST_RETRY_S), 0
         while failure := await self._post(payload):
             problem = f"the webhook {failure.cause}"
             if problem != self.problem:
@@ -97,8 +97,7 @@ class Webhook(Sender):
                 log.warning("gave up posting alert %s", payload["id"])
                 self.dropped += 1
                 return
-            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
-            retry_s = min(2 * retry_s, _LAST_RETRY_S)
+            await backoff.wait()
         self.problem = ""
 
     async def _post(self, payload: Payload) -> _Failure | None:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import random
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
@@ -11,10 +10,11 @@ import aiomqtt
 from streamion.config.model import Config
 from streamion.gnss.errors import UsageError
 from streamion.outputs.mqtt.publisher import BrokerAddress, explain
+from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 2.0
+_RETRY_S = 1.5
 _GOODBYE_S = 2.0
 
 
@@ -44,6 +44,7 @@ class BrokerLink:
         """On each connection, subscribe to `topics` and `talk`. It ends when `talk` does."""
         task = asyncio.current_task()
         assert task
+        backoff = Backoff(_RETRY_S, _RETRY_S)
         while not task.cancelling():  # aiomqtt can swallow a cancellation, or turn it into an error
             try:
                 async with self._address.client(will=self._will) as client:
@@ -53,7 +54,7 @@ class BrokerLink:
             except aiomqtt.MqttError as error:
                 self._fail(error)
             if not task.cancelling():
-                await asyncio.sleep(_RETRY_S * random.uniform(0.5, 1))
+                await backoff.wait()
 
     async def _converse(
         self,

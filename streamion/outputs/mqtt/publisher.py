@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import logging
-import random
 import re
 import secrets
 import socket
@@ -24,6 +23,7 @@ from streamion.gnss.errors import InputError
 from streamion.outputs.mqtt.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
 from streamion.outputs.payloads import Payload
 from streamion.outputs.sender import Sender
+from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ _PER_ROUND = 64
 _KEEPALIVE_S = 20
 _TIMEOUT_S = 20.0
 _FAREWELL_S = 2.0
-_FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 10.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 8.0
 _HOST_AND_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::(\d{1,5}))?/?")
 
 # The library warns of every tenth message in flight. Its failures reach us as exceptions.
@@ -136,7 +136,7 @@ class MqttPublisher(Sender):
 
     async def run(self) -> None:
         """Connect and reconnect until cancelled."""
-        retry_s = _FIRST_RETRY_S
+        backoff = Backoff(_FIRST_RETRY_S, _LONGEST_RETRY_S)
         while True:
             started_s = asyncio.get_running_loop().time()
             try:
@@ -144,10 +144,9 @@ class MqttPublisher(Sender):
             except aiomqtt.MqttError as error:
                 _raise_if_cancelled()
                 self._fail(error)
-            if asyncio.get_running_loop().time() - started_s > _LAST_RETRY_S:
-                retry_s = _FIRST_RETRY_S
-            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
-            retry_s = min(2 * retry_s, _LAST_RETRY_S)
+            if asyncio.get_running_loop().time() - started_s > _LONGEST_RETRY_S:
+                backoff.reset()
+            await backoff.wait()
 
     async def _connect(self) -> None:
         lost = offline_message("the connection to the broker was lost")

@@ -1,0 +1,27 @@
+"""How long to wait before the next attempt to reach a caster, a broker or a webhook."""
+
+import asyncio
+import random
+
+_JITTER = 0.25  # under a third, so that each wait is longer than the one before
+
+
+class Backoff:
+    """Waits that double from `first_s` to `longest_s`, with jitter so that clients do not retry in step."""
+
+    def __init__(self, first_s: float, longest_s: float) -> None:
+        self._first_s, self._longest_s = first_s, longest_s
+        self._next_s = first_s
+
+    def reset(self) -> None:
+        """Start again from `first_s`, after a connection that held."""
+        self._next_s = self._first_s
+
+    def next_wait_s(self, at_least_s: float = 0.0) -> float:
+        """`at_least_s` skips the short waits, after a failure that a quick retry would not mend."""
+        wait_s = min(max(self._next_s, at_least_s), self._longest_s)
+        self._next_s = 2 * wait_s
+        return wait_s * random.uniform(1 - _JITTER, 1 + _JITTER)
+
+    async def wait(self) -> None:
+        await asyncio.sleep(self.next_wait_s())
