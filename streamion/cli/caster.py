@@ -94,11 +94,13 @@ def caster(
 
 
 def _credentials(*, required: bool) -> tuple[str, str] | None:
+    from streamion.formats.text import decode_text
+
     user, password = os.environ.get(_USER), os.environ.get(_PASSWORD)
     if password is None and (path := os.environ.get(f"{_PASSWORD}_FILE")):
         try:
-            password = Path(path).read_text(encoding="utf-8-sig").strip()
-        except (OSError, UnicodeError):
+            password = decode_text(Path(path).read_bytes()).strip()
+        except OSError:
             raise InputError(f"cannot read {path}, which {_PASSWORD}_FILE names") from None
     if user and password:
         return user, password

@@ -1,7 +1,6 @@
 """Addresses to listen on, and passwords that stay out of the config file and of all output."""
 
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
@@ -10,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, SecretStr, Validatio
 
 from streamion.formats.text import decode_text
 from streamion.gnss.errors import InputError
+from streamion.streams.address import host_and_port, join_host_port
 
 
 def beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -34,18 +34,14 @@ class Listen(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         """`HOST:PORT`, `[IPV6]:PORT`, or a port alone for loopback. Port 0 takes a free one."""
-        found = re.fullmatch(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):)?(\d{1,5})", text.strip())
-        if not found or int(found[3]) > 65535:
-            raise InputError("an address to listen on must look like 127.0.0.1:8080")
-        host = found[1] or found[2] or "127.0.0.1"
+        host, _, port = text.strip().rpartition(":")
         try:
-            host.encode("idna")
-        except UnicodeError:
-            raise InputError(f"{host} is no host name: give one like 127.0.0.1") from None
-        return cls(host, int(found[3]))
+            return cls(*host_and_port(f"{host or '127.0.0.1'}:{port}", lowest_port=0))
+        except ValueError:
+            raise InputError("an address to listen on must look like 127.0.0.1:8080") from None
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return join_host_port(*self)
 
 
 ListenText = Annotated[str, AfterValidator(lambda text: str(Listen.parse(text)))]

@@ -11,14 +11,13 @@ from pathlib import Path
 from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
 from streamion.formats.rtcm.frames import looks_like_rtcm
 from streamion.formats.station_list import looks_like_station_list
-from streamion.formats.text import column_bytes
+from streamion.formats.text import column_bytes, head_of
 from streamion.gnss.errors import InputError
 
 _log = logging.getLogger(__name__)
 
 CUT_SHORT = "compressed file cut short or damaged, read up to there"
 OUT_OF_MEMORY = "it does not fit in the memory that is free: split it by hours"
-_HEAD_BYTES = 16_384
 
 
 class FileKind(StrEnum):
@@ -127,7 +126,7 @@ def _from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
 
 
 def _head(data: bytes) -> str:
-    return column_bytes(data[:_HEAD_BYTES]).upper().decode("latin-1")
+    return column_bytes(head_of(data)).upper().decode("latin-1")
 
 
 def _whole_lines(data: bytes) -> bytes:

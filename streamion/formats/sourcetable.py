@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import radians
 
+from streamion.formats.text import decode_text
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, from_geodetic
 
@@ -83,20 +84,13 @@ def read_sourcetable(data: bytes) -> list[Mountpoint]:
     if len(data) > MAX_SOURCETABLE_BYTES:
         raise InputError(f"the sourcetable is larger than {MAX_SOURCETABLE_BYTES // 1_000_000} MB")
     found: dict[str, Mountpoint] = {}
-    for count, line in enumerate(re.finditer(rb"(?im)(?:^|\r)(?:\xef\xbb\xbf)?[ \t]*STR;([^\r\n]*)", data)):
+    for count, line in enumerate(re.finditer(r"(?im)^[ \t]*STR;(.*)", decode_text(data))):
         if count >= MAX_STREAMS:
             raise InputError(f"the sourcetable lists more than {MAX_STREAMS} streams")
-        mountpoint = _read_stream([_printable(part) for part in _text(line[1][:MAX_LINE_BYTES]).split(";")])
+        mountpoint = _read_stream([_printable(part) for part in line[1][:MAX_LINE_BYTES].split(";")])
         if mountpoint.name:
             found.setdefault(mountpoint.name, mountpoint)
     return list(found.values())
-
-
-def _text(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("latin-1")
 
 
 def _printable(text: str) -> str:

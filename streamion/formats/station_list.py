@@ -6,6 +6,7 @@ import re
 
 from streamion.formats.names import station_name
 from streamion.formats.tables import Row, check_width, numbers, read_rows
+from streamion.formats.text import head_of
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
 
@@ -22,7 +23,6 @@ _HEADINGS = {
 _FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
 _IGS_NAME = re.compile(r"[A-Za-z0-9]{4}\d\d[A-Za-z]{3}")
 _SAME_PLACE_M = 1.0
-_HEAD_BYTES = 16_384
 
 
 def read_station_list(data: bytes) -> dict[str, Position]:
@@ -51,7 +51,7 @@ def read_station_list(data: bytes) -> dict[str, Position]:
 
 def looks_like_station_list(data: bytes) -> bool:
     """It has the headings. Without them, most of its first rows are names and positions."""
-    head = data[:_HEAD_BYTES]
+    head = head_of(data)
     try:
         rows = read_rows(head)
         if _header(rows):

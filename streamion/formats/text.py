@@ -1,26 +1,28 @@
 """Text as editors, Windows and spreadsheets save it."""
 
-import codecs
+import math
 import re
-from contextlib import suppress
+
+from charset_normalizer import from_bytes
 
 from streamion.gnss.errors import InputError
 
 MAX_TEXT_BYTES = 128 << 20  # a day of IONEX maps every 5 minutes is 20 MiB
 MAX_TEXT_LINES = 2_000_000
-_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-_FROM_ACCENT = re.compile(rb"[\x80-\xff].*")
-_ACCENTED_LINES = 10_000  # only header lines have accents
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]  # any bytes are Latin-1, so one always fits
+_HEAD_BYTES = 16_384
+_LONE_NUL = re.compile("\0(?<!\0\0)(?!\0)")  # beside each letter of UTF-16 that has no byte order mark
+_ACCENTED_LINE = re.compile(r"^.*[^\0-\x7f].*", re.MULTILINE)
 _LABEL_COLUMN = 60
 
 
 def decode_text(data: bytes) -> str:
-    """UTF-8, UTF-16 or Latin-1, without a byte order mark, and with LF at the end of each line."""
-    data = _narrow(data)
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+    """The text without a byte order mark, and with LF at the end of each line."""
+    text = str(
+        from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    )
+    text = _LONE_NUL.sub("", text).removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def text_lines(data: bytes) -> list[str]:
@@ -33,44 +35,30 @@ def text_lines(data: bytes) -> list[str]:
     return text.replace("\xa0", " ").split("\n")
 
 
+def head_of(data: bytes) -> bytes:
+    """The first lines of a file, enough to tell its kind. No character is cut in two."""
+    line_end = data.rfind(b"\n", 0, _HEAD_BYTES) + 1 if len(data) > _HEAD_BYTES else 0
+    return data[: line_end // 2 * 2 or _HEAD_BYTES]
+
+
 def plain_line(text: str) -> str:
     """Printable ASCII, for a line of a file that we write."""
     return "".join(character if " " <= character <= "~" else "?" for character in " ".join(text.split()))
 
 
 def column_bytes(data: bytes) -> bytes:
-    """The same text in Latin-1, so that a byte is a column. Plain ASCII is not copied."""
-    data = _narrow(data)
-    return data if data.isascii() else _FROM_ACCENT.sub(_as_latin_1, data, _ACCENTED_LINES)
+    """The text of a fixed-column file in Latin-1, so that a byte is a column."""
+    if data.isascii() and b"\r" not in data and b"\0" not in data[:2] and not data.endswith(b"\x1a"):
+        return data  # as nearly all are: a file of a gigabyte is not copied
+    text = decode_text(data).replace("\xa0", " ")
+    if not text.isascii():
+        text = _ACCENTED_LINE.sub(_align_label, text)
+    return text.encode("latin-1", "replace")
 
 
-def _as_latin_1(rest_of_line: re.Match[bytes]) -> bytes:
-    """A label keeps its column, whether the line was padded by characters (editors) or bytes (programs)."""
-    start, rest = rest_of_line.start(), rest_of_line[0]
-    room = _LABEL_COLUMN - (start - rest_of_line.string.rfind(b"\n", 0, start) - 1)
-    with suppress(UnicodeDecodeError):
-        narrow = rest.decode().encode("latin-1", "replace")
-        if room > 0 and re.match(rb" [A-Za-z#]", rest[room - 1 :]):
-            narrow = rest[:room].decode().encode("latin-1", "replace").ljust(room) + rest[room:]
-        rest = narrow
-    return rest.replace(b"\xa0", b" ")
-
-
-def _narrow(data: bytes) -> bytes:
-    if encoding := _wide_encoding(data):
-        data = data.decode(encoding, "replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS ends a file with Ctrl-Z
-    if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    if data.startswith(_WIDE_MARKS):
-        return "utf-16"
-    even, odd = data[0:16:2], data[1:16:2]
-    if odd and all(even) and not any(odd):
-        return "utf-16-le"
-    if odd and all(odd) and not any(even):
-        return "utf-16-be"
-    return None
+def _align_label(line: re.Match[str]) -> str:
+    """Editors pad a header line by characters, but programs by UTF-8 bytes, which moves its label left."""
+    stored = line[0].encode()
+    if not re.match(rb" [A-Za-z#]", stored[_LABEL_COLUMN - 1 :]):
+        return line[0]
+    return stored[:_LABEL_COLUMN].decode().ljust(_LABEL_COLUMN) + stored[_LABEL_COLUMN:].decode()

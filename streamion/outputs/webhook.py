@@ -1,6 +1,5 @@
 """Alerts by HTTP POST, in order, with retries. The URL may hold a secret, so it is never shown."""
 
-import asyncio
 import contextlib
 import logging
 import os

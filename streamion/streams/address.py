@@ -1,10 +1,12 @@
-"""Where a stream comes from. The password is in no repr, str or error."""
+"""The addresses of streams, and the parts that any address has. No repr, str or error shows a password."""
 
 import ipaddress
 import re
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 from urllib.parse import unquote
+
+from yarl import URL
 
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
@@ -13,9 +15,7 @@ NTRIP_PORT = 2101  # IANA rtcm-sc104
 TLS_PORT = 443
 
 _FORMS = "ntrip://USER:PASSWORD@HOST:PORT/MOUNT, ntrips://... for TLS, or tcp://HOST:PORT/NAME"
-_PLACE = re.compile(
-    r"(?:\[(?P<ip6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+))(?::(?P<port>[^/]*))?(?:/(?P<mount>.*))?"
-)
+_HOST_NAME = re.compile(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?")
 _HOLDS_A_HOST = re.compile(r"(^|@)[\w.-]+(:\d+)?/")
 
 
@@ -32,31 +32,24 @@ class StreamAddress:
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """The login ends at the last `@` and the user at the first `:`, so few characters need escaping.
-
-        Errors quote no part of the URL: in a malformed one, any part may be the password.
-        """
-        scheme, separator, rest = url.strip().partition("://")
-        scheme = scheme.lower()
-        if not separator or scheme not in ("ntrip", "ntrips", "tcp"):
+        """Errors quote no part of the URL: in a malformed one, any part may be the password."""
+        scheme, login, place, path = UrlParts.of(url)
+        if scheme not in ("ntrip", "ntrips", "tcp"):
             raise _malformed("does not start with ntrip://, ntrips:// or tcp://")
-        login, _, place = rest.rpartition("@")
-        parts = _PLACE.fullmatch(place)
-        if not parts:
-            raise _malformed("has no valid host")
-        if parts["mount"] is None and _HOLDS_A_HOST.search(login):
+        try:
+            host, port = host_and_port(place, {"ntrip": NTRIP_PORT, "ntrips": TLS_PORT}.get(scheme))
+        except ValueError as error:
+            raise _malformed(str(error)) from None
+        if not path and _HOLDS_A_HOST.search(login):
             raise _malformed("is ambiguous: write @ as %40 in a mountpoint, and / as %2F in a password")
-        host, port, mount = (
-            _host(parts["ip6"], parts["host"]),
-            _port(scheme, parts["port"]),
-            _mount(parts["mount"]),
-        )
+        mount = unquote(path).strip("/")
+        if not mount.isprintable():
+            raise _malformed("has a control character in its mountpoint")
         if scheme == "tcp":
             if login:
                 raise _malformed("has a login, which plain TCP cannot send")
             return cls("tcp", host, port, mount)
-        user, _, password = (unquote(part, errors="surrogateescape") for part in login.partition(":"))
-        return cls("ntrip", host, port, mount, scheme == "ntrips" or port == TLS_PORT, user, password)
+        return cls("ntrip", host, port, mount, scheme == "ntrips" or port == TLS_PORT, *split_login(login))
 
     def with_credentials(self, user: str, password: str) -> Self:
         """Taken as they are, not percent-decoded."""
@@ -68,7 +61,7 @@ class StreamAddress:
     @property
     def caster(self) -> str:
         """`host:port`."""
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return join_host_port(self.host, self.port)
 
     @property
     def name(self) -> str:
@@ -83,6 +76,49 @@ class StreamAddress:
         return f"{self.scheme}{'s' if self.tls else ''}://{self.caster}/{self.mount}"
 
 
+class UrlParts(NamedTuple):
+    """A URL as users type it, where neither a password nor a mountpoint's pattern needs escaping."""
+
+    scheme: str
+    login: str
+    place: str
+    path: str
+
+    @classmethod
+    def of(cls, url: str) -> Self:
+        """The login ends at the last `@`."""
+        scheme, _, rest = url.strip().partition("://")
+        login, _, rest = rest.rpartition("@")
+        place, slash, path = rest.partition("/")
+        return cls(scheme.lower(), login, place, slash + path)
+
+
+def split_login(login: str) -> tuple[str, str]:
+    """The user, who ends at the first `:`, and the password, both percent-decoded."""
+    user, _, password = (unquote(part, errors="surrogateescape") for part in login.partition(":"))
+    return user, password
+
+
+def host_and_port(place: str, default_port: int | None = None, lowest_port: int = 1) -> tuple[str, int]:
+    """Of `HOST[:PORT]` or `[IPV6][:PORT]`. The ValueError says what is wrong without quoting it."""
+    try:
+        url = URL.build(authority=place)
+        host = url.raw_host or ""
+        host = str(ipaddress.IPv6Address(host)) if ":" in host else host
+    except ValueError:
+        raise ValueError(f"has no valid host, or no port from {lowest_port} to 65535") from None
+    if "@" in place or not (":" in host or _HOST_NAME.fullmatch(host)):
+        raise ValueError("has no valid host")
+    port = default_port if url.explicit_port is None else url.explicit_port
+    if port is None or port < lowest_port:
+        raise ValueError(f"needs a port from {lowest_port} to 65535 after its host")
+    return host, port
+
+
+def join_host_port(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -92,25 +128,3 @@ def is_loopback(host: str) -> bool:
 
 def _malformed(fault: str) -> InputError:
     return InputError(f"a stream address {fault}. The forms are {_FORMS}")
-
-
-def _host(ip6: str | None, name: str) -> str:
-    try:
-        return str(ipaddress.IPv6Address(ip6)) if ip6 else name.encode("idna").decode().lower()
-    except ValueError:
-        raise _malformed("has no valid host") from None
-
-
-def _port(scheme: str, text: str | None) -> int:
-    if text is None and scheme != "tcp":
-        return TLS_PORT if scheme == "ntrips" else NTRIP_PORT
-    if not text or not re.fullmatch(r"[0-9]{1,5}", text) or not 0 < int(text) < 65_536:
-        raise _malformed("needs a port from 1 to 65535 after its host")
-    return int(text)
-
-
-def _mount(text: str | None) -> str:
-    mount = unquote(text or "").strip("/")
-    if not mount.isprintable():
-        raise _malformed("has a control character in its mountpoint")
-    return mount

@@ -163,7 +163,14 @@ def test_a_kind_is_known_however_the_text_was_saved(saved):
 
 def test_text_pasted_with_non_breaking_blanks_is_known():
     assert detect(simple_3().replace(" ", "\xa0").encode()) is FileKind.OBSERVATIONS
-    assert column_bytes("a\xa0b\n".encode() + b"c\xa0d") == b"a b\nc d"
+    assert column_bytes("a\xa0b".encode()) == column_bytes(b"a\xa0b") == b"a b"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("shift", range(3))
+def test_a_long_file_is_known_wherever_its_head_is_cut(encoding, shift):
+    text = "\n" * shift + simple_3() + (" " * 79 + "\n") * 300
+    assert detect(text.replace(" ", "\xa0").encode(encoding)) is FileKind.OBSERVATIONS
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import unquote
 
 import aiomqtt
 
@@ -23,6 +22,7 @@ from streamion.gnss.errors import InputError
 from streamion.outputs.mqtt.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
 from streamion.outputs.payloads import Payload
 from streamion.outputs.sender import Sender
+from streamion.streams.address import UrlParts, host_and_port, join_host_port, split_login
 from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,6 @@ _KEEPALIVE_S = 20
 _TIMEOUT_S = 20.0
 _FAREWELL_S = 2.0
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 8.0
-_HOST_AND_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::(\d{1,5}))?/?")
 
 # The library warns of every tenth message in flight. Its failures reach us as exceptions.
 _library_log = logging.getLogger(__name__ + ".library")
@@ -58,18 +57,22 @@ class BrokerAddress:
     @classmethod
     def parse(cls, url: str, *, ca_file: Path | None = None) -> Self:
         """From `mqtt://[USER:PASSWORD@]HOST[:PORT]` or `mqtts://`. `ca_file` replaces the system's CAs."""
-        scheme, _, rest = url.strip().partition("://")
-        login, _, place = rest.rpartition("@")
-        tls, match = scheme.lower() == "mqtts", _HOST_AND_PORT.fullmatch(place)
-        if scheme.lower() not in ("mqtt", "mqtts") or not match or not 0 < int(match[3] or 1) < 65536:
-            raise InputError("the broker's URL must look like mqtt://HOST:1883, or mqtts://HOST:8883 for TLS")
+        scheme, login, place, path = UrlParts.of(url)
+        tls = scheme == "mqtts"
+        malformed = InputError(
+            "the broker's URL must look like mqtt://HOST:1883, or mqtts://HOST:8883 for TLS"
+        )
+        if scheme not in ("mqtt", "mqtts") or path.strip("/"):
+            raise malformed
+        try:
+            host, port = host_and_port(place, 8883 if tls else 1883)
+        except ValueError:
+            raise malformed from None
         if ca_file and not tls:
             raise InputError("a CA file is given for the broker, but its URL does not start with mqtts://")
         if ca_file:
             _verifying_context(ca_file)
-        username, colon, password = login.partition(":")
-        address = cls(match[1] or match[2], int(match[3] or (8883 if tls else 1883)), tls, ca_file)
-        return address.with_credentials(unquote(username) or None, unquote(password) if colon else None)
+        return cls(host, port, tls, ca_file).with_credentials(*split_login(login))
 
     def with_credentials(self, username: str | None, password: str | None) -> Self:
         """None keeps what the address has."""
@@ -93,8 +96,7 @@ class BrokerAddress:
         return _verifying_context(self.ca_file) if self.tls else None
 
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{join_host_port(self.host, self.port)}"
 
 
 def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
