@@ -1,5 +1,7 @@
 """The options that `run`, `replay` and `solve` share, and the config that they make."""
 
+import inspect
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -65,6 +67,25 @@ Http = Annotated[
         show_default="127.0.0.1:8080",
     ),
 ]
+
+_SHARED_FLAGS = {
+    "out": Out, "config": ConfigFile, "date": Date, "position": Positions, "monitor": Monitor,
+    "orbits": OrbitPaths, "prior": Priors, "systems": Systems, "interval": Interval,
+    "background": Background, "f107": F107,
+}  # fmt: skip
+
+
+def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the shared flags in place of the command's `**flags`, which it hands to `make_config`."""
+    signature = inspect.signature(command)
+    *own, _ = signature.parameters.values()
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _SHARED_FLAGS.items()
+    ]
+    vars(command)["__signature__"] = signature.replace(parameters=[*own, *shared])
+    command.__annotations__ |= _SHARED_FLAGS
+    return command
 
 
 def make_config(

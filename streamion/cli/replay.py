@@ -14,6 +14,7 @@ _LISTED_STATIONS = 12
 _LISTED_PROBLEMS = 8
 
 
+@options.with_shared_flags
 def replay(
     paths: Annotated[
         list[Path],
@@ -27,25 +28,12 @@ def replay(
             "--final", help="Write slant TEC with whole-arc levelling and the last biases: not real-time."
         ),
     ] = False,
-    out: options.Out = None,
-    config: options.ConfigFile = None,
-    date: options.Date = None,
-    position: options.Positions = None,
-    monitor: options.Monitor = None,
-    orbits: options.OrbitPaths = None,
-    prior: options.Priors = None,
-    systems: options.Systems = None,
-    interval: options.Interval = None,
-    background: options.Background = None,
-    f107: options.F107 = None,
+    **flags: Any,
 ) -> None:
     """Make maps, slant TEC and alerts from files, as a live run would have."""
     from streamion.service.replay import replay as play
 
-    settings = options.make_config(
-        config, out=out, date=date, position=position, monitor=monitor, orbits=orbits, prior=prior,
-        systems=systems, interval=interval, background=background, f107=f107,
-    )  # fmt: skip
+    settings = options.make_config(**flags)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())

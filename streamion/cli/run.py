@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +15,7 @@ class Role(StrEnum):
     ESTIMATOR = "estimator"
 
 
+@options.with_shared_flags
 def run(
     urls: Annotated[
         list[str] | None,
@@ -37,17 +38,7 @@ def run(
             show_default="0/1",
         ),
     ] = None,
-    out: options.Out = None,
-    config: options.ConfigFile = None,
-    date: options.Date = None,
-    position: options.Positions = None,
-    monitor: options.Monitor = None,
-    orbits: options.OrbitPaths = None,
-    prior: options.Priors = None,
-    systems: options.Systems = None,
-    interval: options.Interval = None,
-    background: options.Background = None,
-    f107: options.F107 = None,
+    **flags: Any,
 ) -> None:
     """Monitor live streams until stopped."""
     if shard is not None and role != Role.INGEST:
@@ -60,10 +51,7 @@ def run(
     from streamion.service.shard_feed import run_estimator
     from streamion.shards.protocol import Shard
 
-    settings = options.make_config(
-        config, urls=urls, mqtt=mqtt, http=http, out=out, date=date, position=position, monitor=monitor,
-        orbits=orbits, prior=prior, systems=systems, interval=interval, background=background, f107=f107,
-    )  # fmt: skip
+    settings = options.make_config(urls=urls, mqtt=mqtt, http=http, **flags)
     if role == Role.INGEST:
         until_stopped(partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard)))
     else:

@@ -14,6 +14,7 @@ _SPARSE_SHARE = 0.5
 _SCHEMES = "1: P1 and P2 only. 2: as 1, with IRI in the gaps. 3: C1 where P1 is missing. 4: as 3, with IRI."
 
 
+@options.with_shared_flags
 def solve(
     paths: Annotated[
         list[Path],
@@ -22,17 +23,7 @@ def solve(
         ),
     ],
     scheme: Annotated[int, typer.Option("--scheme", metavar="1|2|3|4", min=1, max=4, help=_SCHEMES)],
-    out: options.Out = None,
-    config: options.ConfigFile = None,
-    date: options.Date = None,
-    position: options.Positions = None,
-    monitor: options.Monitor = None,
-    orbits: options.OrbitPaths = None,
-    prior: options.Priors = None,
-    systems: options.Systems = None,
-    interval: options.Interval = None,
-    background: options.Background = None,
-    f107: options.F107 = None,
+    **flags: Any,
 ) -> None:
     """Make each day's maps and biases by the batch method of Yang, Zhou, Su and Li (2021).
 
@@ -40,10 +31,7 @@ def solve(
     """
     from streamion.service.solve import solve as solve_days
 
-    settings = options.make_config(
-        config, out=out, date=date, position=position, monitor=monitor, orbits=orbits, prior=prior,
-        systems=systems, interval=interval, background=background, f107=f107,
-    )  # fmt: skip
+    settings = options.make_config(**flags)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it removes what it had begun
     with progress_bar() as progress:
         inputs, summary = solve_days(paths, settings, scheme, progress)

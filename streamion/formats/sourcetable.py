@@ -11,7 +11,7 @@ from streamion.gnss.geodesy import Position, from_geodetic
 
 MAX_SOURCETABLE_BYTES = 8_000_000  # some 40,000 streams
 MAX_STREAMS = 50_000
-MAX_LINE_BYTES = 4096
+MAX_LINE_LENGTH = 4096
 END = b"ENDSOURCETABLE"
 
 _FORMAT = re.compile(r"RTCM[ _-]?v?\d|RTCM$|CMR|RAW$|BINEX|SBF$|UBX$", re.IGNORECASE)
@@ -87,7 +87,7 @@ def read_sourcetable(data: bytes) -> list[Mountpoint]:
     for count, line in enumerate(re.finditer(r"(?im)^[ \t]*STR;(.*)", decode_text(data))):
         if count >= MAX_STREAMS:
             raise InputError(f"the sourcetable lists more than {MAX_STREAMS} streams")
-        mountpoint = _read_stream([_printable(part) for part in line[1][:MAX_LINE_BYTES].split(";")])
+        mountpoint = _read_stream([_printable(part) for part in line[1][:MAX_LINE_LENGTH].split(";")])
         if mountpoint.name:
             found.setdefault(mountpoint.name, mountpoint)
     return list(found.values())

@@ -69,7 +69,7 @@ def test_however_it_was_saved_it_means_the_same(load, content):
         ('systems = "GX"', "give letters of G"),
         ("[positions]\nA = [50.8, 4.4, 158]", "line 2: positions.A: that is not on the Earth"),
         ("[alerts]\nhigh_tec_severe_tecu = 10", "high_tec_severe_tecu (10.0) is below"),
-        ('[http]\nlisten = "127.0..1:80"', "127.0..1 is no host name"),
+        ('[http]\nlisten = "127.0..1:80"', "line 2: http.listen: an address to listen on must look like"),
         ("\nout =\xa0'here'", "(at line 2, column 6). That line has a non-breaking space or a curly quote"),
         ("\nleap_seconds = [2016-01-01]", "line 2: leap_seconds: no leap second came just before 2016-01-01"),
         pytest.param("a = " + "[" * 5000, "nests too deeply", id="nested"),

@@ -113,9 +113,10 @@ class MqttPublisher(Sender):
     Cancelling `run` leaves an offline status behind.
     """
 
-    def __init__(self, address: BrokerAddress) -> None:
+    def __init__(self, address: BrokerAddress, *, timeout_s: float = _TIMEOUT_S) -> None:
         super().__init__()
         self.address = address
+        self._timeout_s = timeout_s
         self.connected = False
         self._identifier = f"streamion-{secrets.token_hex(6)}"
         self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
@@ -153,7 +154,9 @@ class MqttPublisher(Sender):
     async def _connect(self) -> None:
         lost = offline_message("the connection to the broker was lost")
         will = aiomqtt.Will(lost.topic, lost.payload, lost.qos, lost.retain)
-        async with self.address.client(identifier=self._identifier, will=will) as client:
+        async with self.address.client(
+            identifier=self._identifier, will=will, timeout=self._timeout_s
+        ) as client:
             _raise_if_cancelled()
             log.info("publishing to %s", self.address)
             self.connected, self.problem = True, ""
@@ -168,7 +171,7 @@ class MqttPublisher(Sender):
                 raise
             finally:
                 self.connected = False
-                client.timeout = _FAREWELL_S
+                client.timeout = min(self._timeout_s, _FAREWELL_S)
 
     async def _send(self, client: aiomqtt.Client) -> None:
         """In rounds, so that bulky topics hold up the coefficients and alerts by one message each at most."""

@@ -118,14 +118,11 @@ def test_after_an_outage_the_newest_coefficients_come_first_and_no_alert_is_lost
 
 
 @pytest.mark.slow
-def test_alerts_sent_to_a_broker_that_hangs_are_sent_again(mosquitto, monkeypatch):
-    monkeypatch.setattr(mqtt, "_TIMEOUT_S", 1.0)
-    monkeypatch.setattr(mqtt, "_FAREWELL_S", 0.1)
-
+def test_alerts_sent_to_a_broker_that_hangs_are_sent_again(mosquitto):
     async def scenario():
         async with (
             subscribed(mosquitto.address, "alerts", timeout=60) as heard,
-            running(MqttPublisher(mosquitto.address)) as publisher,
+            running(MqttPublisher(mosquitto.address, timeout_s=1.0)) as publisher,
         ):
             await until(lambda: publisher.connected)
             mosquitto.process.send_signal(signal.SIGSTOP)
