@@ -28,6 +28,7 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import SECOND_MS, WEEK_MS
 
 __all__ = ["Client", "Model", "Result", "StaleModelError"]
@@ -90,16 +91,13 @@ class Model:
         azimuth_deg: ArrayLike,
     ) -> Result:
         """Slant TEC from a place on the ground. Azimuth runs from north through east."""
-        time_ms, shell = self._gps_ms(time), self._coefficients.shell
+        time_ms, model = self._gps_ms(time), self._coefficients
         lat_rad, lon_rad = _radians("lat_deg", lat_deg, -90, 90), _radians("lon_deg", lon_deg)
         elevation_rad = _radians("elevation_deg", elevation_deg, 0, 90)
         azimuth_rad = _radians("azimuth_deg", azimuth_deg)
         geocentric_rad, _ = geodesy.lat_lon_rad(geodesy.from_geodetic(lat_rad, 0.0))
-        pierce = geodesy.pierce_point(geocentric_rad, lon_rad, elevation_rad, azimuth_rad, shell)
-        vtec_tecu = self._coefficients.vtec_at(time_ms, *pierce)
-        map_sigma_tecu = self._sigma_grid.sample(self._sigma_tecu, *pierce)
-        sigma_tecu = np.hypot(map_sigma_tecu, self._coefficients.fit_rms_tecu)
-        return _scaled(Result(vtec_tecu, sigma_tecu), geodesy.slant_factor(elevation_rad, shell))
+        rays = Sightlines(time_ms, geocentric_rad, lon_rad, elevation_rad, azimuth_rad)
+        return _result(model.slant_tec(rays), rays.through(self._vertical_sigma_tecu, model.shell))
 
     def delay_m(
         self,
@@ -115,7 +113,11 @@ class Model:
         if not np.all(carrier_hz >= 3e7):
             raise ValueError("frequency_hz must be in hertz, and 30 MHz or more: L1 is 1575.42e6")
         stec = self.stec_tecu(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
-        return _scaled(stec, DELAY_M_HZ2_PER_TECU / carrier_hz**2)
+        return _result(*(tecu * (DELAY_M_HZ2_PER_TECU / carrier_hz**2) for tecu in stec))
+
+    def _vertical_sigma_tecu(self, lat_rad: Floats, lon_rad: Floats) -> Floats:
+        map_sigma_tecu = self._sigma_grid.sample(self._sigma_tecu, lat_rad, lon_rad)
+        return np.hypot(map_sigma_tecu, self._coefficients.fit_rms_tecu)
 
     def _gps_ms(self, time: datetime) -> int:
         elapsed = _aware(time) - self.time
@@ -140,7 +142,7 @@ class Client:
         self._problem = "the broker has not answered"
         self._arrived = threading.Condition()
         self._loop = asyncio.new_event_loop()
-        self._task = self._loop.create_task(self._follow())
+        self._task = self._loop.create_task(self._keep_listening())
         self._thread = threading.Thread(target=self._run, name="streamion-client", daemon=True)
         self._thread.start()
 
@@ -174,7 +176,7 @@ class Client:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(asyncio.wait([self._task]))
 
-    async def _follow(self) -> None:
+    async def _keep_listening(self) -> None:
         while True:
             try:
                 await self._listen()
@@ -257,6 +259,5 @@ def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360
     return np.asarray(np.radians(values))
 
 
-def _scaled(result: Result, factor: Floats) -> Result:
-    parts = (np.asarray(part * factor) for part in result)
-    return Result(*(part if part.ndim else float(part) for part in parts))
+def _result(*parts: ArrayLike) -> Result:
+    return Result(*(part if part.ndim else float(part) for part in map(np.asarray, parts)))

@@ -1,7 +1,7 @@
 """Runs every alert rule, and gathers the alerts, indices and layers of an epoch."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -120,17 +120,32 @@ class AnomalyMonitor:
         }
 
     def snapshot(self) -> State:
-        last = asdict(replace(self._last, active=()))
-        # Arrays, as JSON has no NaN.
-        last["regions"] = {
-            name: np.array(list(indices.values())) for name, indices in last["regions"].items()
+        last = self._last
+        layers = {
+            "departure_percent": last.departure_percent,
+            "roti_tecu_min": last.roti_tecu_min,
+            "gradient_mm_km": last.gradient_mm_km,
+            "station_roti_tecu_min": last.station_roti_tecu_min,
+            "regions": {
+                name: np.array(astuple(each)) for name, each in last.regions.items()
+            },  # JSON has no NaN
+            "history_days": last.history_days,
         }
         parts = {name: part.snapshot() for name, part in self._parts().items()}
-        return {"time_ms": self._time_ms, "last": last, **parts}
+        return {"time_ms": self._time_ms, "last": {"events": (), "active": (), **layers}, **parts}
 
     def restore(self, state: State) -> None:
         self._time_ms = state["time_ms"]
         for name, part in self._parts().items():
             part.restore(state[name])
-        regions = {name: RegionIndices(*row.tolist()) for name, row in state["last"]["regions"].items()}
-        self._last = Anomalies(**state["last"] | {"events": (), "active": self._active(), "regions": regions})
+        last = state["last"]
+        self._last = Anomalies(
+            (),
+            self._active(),
+            last["departure_percent"],
+            last["roti_tecu_min"],
+            last["gradient_mm_km"],
+            last["station_roti_tecu_min"],
+            {name: RegionIndices(*row.tolist()) for name, row in last["regions"].items()},
+            last["history_days"],
+        )

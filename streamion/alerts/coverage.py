@@ -15,10 +15,10 @@ _CELLS = np.ascontiguousarray(CELLS.T, np.float32)
 
 
 class Coverage:
-    """A cell earns trust for the time that it is measured, and loses it as fast while it is not."""
+    """Counts the time for which each cell has been measured, and counts it down while it is not."""
 
     def __init__(self) -> None:
-        self._credit_ms: Ints = np.zeros(IONEX_GRID.shape, np.int32)
+        self._measured_ms: Ints = np.zeros(IONEX_GRID.shape, np.int32)
         self._time_ms: int | None = None
 
     def settled(self, network: Network, ionosphere: IonosphereMap, used: Bools) -> Bools:
@@ -26,15 +26,15 @@ class Coverage:
         gap_ms = 0 if self._time_ms is None else min(abs(network.time_ms - self._time_ms), 2 * SETTLE_MS)
         self._time_ms = network.time_ms
         measured = (ionosphere.iri_share < ONLY_IRI_SHARE) & _in_sight(network, used)
-        earned_ms = np.where(measured & (gap_ms <= MAX_GAP_MS), gap_ms, -gap_ms)
-        self._credit_ms = np.clip(self._credit_ms + earned_ms, 0, 3 * SETTLE_MS).astype(np.int32)
-        return np.asarray(measured & (self._credit_ms >= SETTLE_MS))
+        step_ms = np.where(measured & (gap_ms <= MAX_GAP_MS), gap_ms, -gap_ms)
+        self._measured_ms = np.clip(self._measured_ms + step_ms, 0, 3 * SETTLE_MS).astype(np.int32)
+        return np.asarray(measured & (self._measured_ms >= SETTLE_MS))
 
     def snapshot(self) -> State:
-        return {"time_ms": self._time_ms, "credit_ms": self._credit_ms}
+        return {"time_ms": self._time_ms, "credit_ms": self._measured_ms}
 
     def restore(self, state: State) -> None:
-        self._time_ms, self._credit_ms = state["time_ms"], state["credit_ms"]
+        self._time_ms, self._measured_ms = state["time_ms"], state["credit_ms"]
 
 
 def _in_sight(network: Network, used: Bools) -> Bools:

@@ -13,7 +13,7 @@ FLARE = Rule(
     "flare",
     "TECU/min",
     "Solar flare: VTEC rising by {:.1f} TECU/min",
-    start_ms=0,  # the rise may last one minute; that stations agree is the proof
+    start_ms=0,  # the rise may last one minute; agreement between stations confirms it
     clear_ms=10 * MINUTE_MS,
     reach_km=20_100,
     margin_deg=5,
@@ -25,7 +25,7 @@ _MIN_LINKS = 3
 _MIN_ELEVATION_RAD = np.radians(20)
 _MIN_SPAN_KM = 5000.0
 _TREND_MIN = 2.0
-_MAX_PULL_TECU_MIN = 1.0  # the most by which one sample differs from the trend, as the trend sees it
+_MAX_INNOVATION_TECU_MIN = 1.0  # a sample's difference from the trend is clipped to this
 
 
 class FlareRule:
@@ -56,8 +56,10 @@ class FlareRule:
         age_min, (old_tecu, old_slant, trend) = self._links.recall(network.time_ms, network.arc_key)
         rate = (phase_tecu - old_tecu - network.map_tecu * (slant - old_slant)) / (slant * age_min)
         rise = rate - trend
-        pull = -np.expm1(-age_min / _TREND_MIN) * np.clip(rise, -_MAX_PULL_TECU_MIN, _MAX_PULL_TECU_MIN)
-        trend = np.where(np.isnan(trend), rate, trend + pull)
+        correction = -np.expm1(-age_min / _TREND_MIN) * np.clip(
+            rise, -_MAX_INNOVATION_TECU_MIN, _MAX_INNOVATION_TECU_MIN
+        )
+        trend = np.where(np.isnan(trend), rate, trend + correction)
         self._links.store(network.time_ms, network.arc_key, phase_tecu, slant, trend)
         return rate, rise
 

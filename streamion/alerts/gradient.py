@@ -84,26 +84,26 @@ class GradientRule:
         age_min, (mean_tecu, span_min) = self._arcs.recall(network.time_ms, keys)
         new = np.isnan(age_min)
         span_min = np.where(new, 0, span_min + age_min)
-        pull = age_min / np.minimum(span_min + age_min, _MEAN_MIN)
-        mean_tecu = np.where(new, difference_tecu, mean_tecu + pull * (difference_tecu - mean_tecu))
+        gain = age_min / np.minimum(span_min + age_min, _MEAN_MIN)
+        mean_tecu = np.where(new, difference_tecu, mean_tecu + gain * (difference_tecu - mean_tecu))
         self._arcs.store(network.time_ms, keys, mean_tecu, span_min)
         steps_tecu = (difference_tecu - mean_tecu) / slant[one] + map_tecu[other] - map_tecu[one]
         return np.where(span_min >= _MIN_ARC_MIN, steps_tecu, np.nan)
 
     def read(self, network: Network, gradient: Gradient, converging: bool) -> Readings:
         """Each station reads the worst index of the areas that it is in."""
-        value, proven = np.full((2, len(network.names)), np.nan)
+        value, confirmed = np.full((2, len(network.names)), np.nan)
         for area in [] if converging else self._areas(network, gradient):
             mm_km, corners = gradient.within(area), gradient.corners[:, area[gradient.corners[0]]]
             if np.isfinite(whole := index(mm_km)):
-                # No one receiver may be the cause: the index must hold without the likeliest.
+                # The index must hold without the station that contributes most to it.
                 suspect = np.argmax(np.bincount(corners[:, mm_km >= whole].ravel()))
                 without = index(mm_km[(corners != suspect).all(axis=0)])
                 value[area] = np.fmax(value[area], whole)
-                proven[area] = np.fmax(proven[area], np.minimum(whole, without))
+                confirmed[area] = np.fmax(confirmed[area], np.minimum(whole, without))
         settings = self._settings
-        level = grade(proven, settings.gradient_moderate_mm_km, settings.gradient_severe_mm_km, _NEARLY)
-        return Readings.of_stations(network, np.isfinite(proven), value, level)
+        level = grade(confirmed, settings.gradient_moderate_mm_km, settings.gradient_severe_mm_km, _NEARLY)
+        return Readings.of_stations(network, np.isfinite(confirmed), value, level)
 
     def _areas(self, network: Network, gradient: Gradient) -> list[Bools]:
         """The stations of each configured region, and of each connected network outside them all."""

@@ -1,7 +1,7 @@
 """From one rule's readings to alerts that start, update and clear. All times are the data's."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -15,6 +15,7 @@ from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readi
 from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.geodesy import chord, distance_km
 from streamion.gnss.regions import Region
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
 
 _LOST_MS = HOUR_MS  # after a longer gap nobody can say that an event is still the same one
@@ -26,16 +27,21 @@ _SUN_KM_MS = 40_000 / DAY_MS
 
 @dataclass
 class _Event:
-    """Something that a rule sees. `alert` is the last word on it, None until it has lasted."""
+    """Something that a rule sees. `alert` is its latest step, None until it has lasted long enough."""
 
     points: Floats
     seen_ms: int
     changing_ms: int | None = None
-    """Since when it has deserved to start, or another severity."""
+    """Since when its level has called for a start, or for another severity."""
     gone_ms: int | None = None
     value: float = 0.0
     peak: float = 0.0
     alert: Alert | None = None
+
+
+_EVENT = Stored(_Event, "points seen_ms changing_ms gone_ms value peak alert")
+_ALERT = Stored(Alert, "id kind state time_ms started_ms severity value unit where message")
+_PLACE = Stored(Place, "lat_deg lon_deg south_deg north_deg west_deg east_deg regions stations")
 
 
 class LifeCycle:
@@ -50,28 +56,28 @@ class LifeCycle:
 
     def step(self, network: Network, readings: Readings) -> list[Alert]:
         now_ms = network.time_ms
-        news = self._bridge_gap(now_ms)
+        steps = self._bridge_gap(now_ms)
         groups = list(self._groups(now_ms, readings))
         self._events = []
         for events, rows in groups:
             event = min(events, key=_seniority) if events else _Event(readings.points[rows], now_ms)
             if len(rows):
-                news += self._follow(event, network, readings, rows)
+                steps += self._raise(event, network, readings, rows)
             else:
-                news += self._fade(event, now_ms, readings)
+                steps += self._fade(event, now_ms, readings)
             if event.alert:
                 reason = f"it has merged into {event.alert.id}"
-                news += [alert for e in events if e is not event for alert in self._clear(e, now_ms, reason)]
+                steps += [alert for e in events if e is not event for alert in self._clear(e, now_ms, reason)]
             if event.alert or event.changing_ms is not None:
                 self._events.append(event)
-        return news
+        return steps
 
     def clear_all(self, now_ms: int, reason: str) -> list[Alert]:
         events, self._events = self._events, []
         return [alert for event in events for alert in self._clear(event, now_ms, reason)]
 
     def _bridge_gap(self, now_ms: int) -> list[Alert]:
-        """Time without data proves nothing: it counts neither towards a start nor towards a clear."""
+        """Time without data counts neither towards a start nor towards a clear."""
         gap_ms = 0 if self._time_ms is None else now_ms - self._time_ms
         self._time_ms = now_ms
         if not 0 <= gap_ms <= _LOST_MS:
@@ -82,7 +88,7 @@ class LifeCycle:
         return []
 
     def _groups(self, now_ms: int, readings: Readings) -> Iterator[tuple[list[_Event], Ints]]:
-        """Known events and raised readings that hang together. The pieces of an event stay one."""
+        """Connected groups of known events and raised readings. The pieces of an event stay one."""
         events, rows = self._events, np.flatnonzero(readings.level > QUIET)
         if not len(rows):
             yield from (([event], rows) for event in events)
@@ -100,7 +106,7 @@ class LifeCycle:
             members = np.flatnonzero(label[len(rows) :] == group)
             yield [events[member] for member in members], rows[label[: len(rows)] == group]
 
-    def _follow(self, event: _Event, network: Network, readings: Readings, rows: Ints) -> list[Alert]:
+    def _raise(self, event: _Event, network: Network, readings: Readings, rows: Ints) -> list[Alert]:
         now_ms, last = network.time_ms, event.alert
         rows = rows[np.lexsort((-np.abs(readings.value[rows]), -readings.level[rows]))]
         level = int(readings.level[rows[0]])
@@ -132,12 +138,12 @@ class LifeCycle:
         return [event.alert]
 
     def _severity(self, event: _Event, level: int, now_ms: int) -> Severity | None:
-        """What the event has by now. None while it is no alert."""
+        """The event's severity now. None until it is an alert."""
         has = event.alert.severity if event.alert else None
-        deserves: Severity | None = "moderate" if has or level >= MODERATE else None
+        target: Severity | None = "moderate" if has or level >= MODERATE else None
         if level >= (NEARLY_SEVERE if has == "severe" else SEVERE):
-            deserves = "severe"
-        if deserves == has:
+            target = "severe"
+        if target == has:
             event.changing_ms = None
             return has
         if event.changing_ms is None:
@@ -145,7 +151,7 @@ class LifeCycle:
         if now_ms - event.changing_ms < (self._rule.clear_ms if has == "severe" else self._rule.start_ms):
             return has
         event.changing_ms = None
-        return deserves
+        return target
 
     def _place(self, network: Network, readings: Readings, rows: Ints) -> Place:
         points = readings.points[rows]
@@ -183,14 +189,11 @@ class LifeCycle:
         return [replace(last, state="clear", time_ms=now_ms, value=event.value, message=message)]
 
     def snapshot(self) -> State:
-        return {"time_ms": self._time_ms, "events": [asdict(event) for event in self._events]}
+        return {"time_ms": self._time_ms, "events": [_pack(event) for event in self._events]}
 
     def restore(self, state: State) -> None:
         self._time_ms = state["time_ms"]
-        self._events = [
-            _Event(**event | {"alert": event["alert"] and _alert(event["alert"])})
-            for event in state["events"]
-        ]
+        self._events = [_unpack(event) for event in state["events"]]
 
 
 def _seniority(event: _Event) -> tuple[bool, int]:
@@ -210,7 +213,15 @@ def _at(where: Place, readings: Readings) -> str:
     return f"at {where.stations[0]} ({in_words(where)})" + (" and others" if len(where.stations) > 1 else "")
 
 
-def _alert(state: State) -> Alert:
-    where = state["where"]
-    place = Place(**where | {"regions": tuple(where["regions"]), "stations": tuple(where["stations"])})
-    return replace(Alert(**state), where=place)
+def _pack(event: _Event) -> State:
+    return _EVENT.pack(
+        event, alert=event.alert and _ALERT.pack(event.alert, where=_PLACE.pack(event.alert.where))
+    )
+
+
+def _unpack(state: State) -> _Event:
+    if alert := state["alert"]:
+        where = alert["where"]
+        place = _PLACE.unpack(where, regions=tuple(where["regions"]), stations=tuple(where["stations"]))
+        alert = _ALERT.unpack(alert, where=place)
+    return _EVENT.unpack(state, alert=alert)

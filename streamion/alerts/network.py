@@ -8,9 +8,10 @@ import numpy as np
 from streamion.filter.estimate import Estimate
 from streamion.gnss.arrays import Bools, Floats, Ints, State, find, quantiles
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import slant_factor, subsolar_point, unit_vector
+from streamion.gnss.geodesy import subsolar_point, unit_vector
 from streamion.gnss.keys import Keys, mix, station_keys
 from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.slant import obliquity, station_positions_m
 from streamion.gnss.time import MINUTE_MS
 
 MAX_GAP_MS = 10 * MINUTE_MS
@@ -18,7 +19,6 @@ MAX_GAP_MS = 10 * MINUTE_MS
 
 _MIN_ELEVATION_RAD = np.radians(10)
 _SUNLIT_COSINE = np.cos(np.radians(80))
-_NOWHERE = (np.nan, np.nan, np.nan)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +42,7 @@ class Network:
     def of(cls, epoch: NetworkEpoch, estimate: Estimate) -> Self:
         names = tuple(station.station for station in epoch.stations)
         station_key = station_keys(epoch)
-        position_m = np.array([station.position_m or _NOWHERE for station in epoch.stations]).reshape(-1, 3)
+        position_m = station_positions_m(epoch)
         up = position_m / np.linalg.norm(position_m, axis=1, keepdims=True)
         usable = (epoch.rays.elevation_rad >= _MIN_ELEVATION_RAD) & np.isfinite(up[epoch.ray_station, 0])
         rays, ray_station = epoch.rays.take(usable), epoch.ray_station[usable]
@@ -56,7 +56,7 @@ class Network:
             rays,
             ray_station,
             mix(mix(station_key[ray_station], rays.arc), rays.satellite),
-            slant_factor(rays.elevation_rad.astype(float)),
+            obliquity(rays),
             estimate.map.vtec_at(epoch.time_ms, rays.pierce_lat_rad, rays.pierce_lon_rad),
         )
 

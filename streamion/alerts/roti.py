@@ -1,4 +1,4 @@
-"""`roti`: irregularities, seen as a restless TEC rate, and told apart from a restless receiver."""
+"""`roti`: irregularities, seen in the scatter of the TEC rate, and told apart from receiver noise."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ _NEARLY = 0.6
 _MIN_ELEVATION_RAD = np.radians(30)
 _MIN_LINKS = 3
 _TREND_MIN = 5.0
-_EVIDENCE_MIN = 20.0
+_MEMORY_MIN = 20.0
 _MAX_COMMON_SHARE = 0.7  # links that vary on their own give one over their number; a receiver's jitter, 1
 _MIN_CORRELATION = -0.25  # from one rate to the next; white phase noise gives -0.5
 _SAME_SKY_KM = 150.0
@@ -55,13 +55,13 @@ class RotiRule:
         roti = rays.roti_tecu_min.astype(float)
         value = _by_station(roti[usable], network.ray_station[usable], len(network.names))
         level = grade(value, settings.roti_moderate_tecu_min, settings.roti_severe_tecu_min, _NEARLY)
-        dazzled = network.sunlit & flare
-        level[dazzled] = QUIET
-        noisy = self._noisy(network, high & ~dazzled[network.ray_station])
+        flaring = network.sunlit & flare
+        level[flaring] = QUIET
+        noisy = self._noisy(network, high & ~flaring[network.ray_station])
         broken = (level > QUIET) & (noisy | _contradicted(network, value, level > QUIET))
         level[broken] = QUIET
-        unproven = _unproven(network, level > QUIET)
-        level[unproven] = np.minimum(level[unproven], NEARLY_MODERATE)
+        unconfirmed = _unconfirmed(network, level > QUIET)
+        level[unconfirmed] = np.minimum(level[unconfirmed], NEARLY_MODERATE)
         shown = usable & ~broken[network.ray_station]
         return Roti(
             Samples(
@@ -72,26 +72,28 @@ class RotiRule:
         )
 
     def _noisy(self, network: Network, high: Bools) -> Bools:
-        """Stations whose links all jump together, or jump back at the next sample. The sky does neither."""
+        """Stations whose rates are common to all links, or anticorrelated in time, as receiver noise is."""
         now_ms, count = network.time_ms, len(network.names)
         rows = np.flatnonzero(high & np.isfinite(network.rays.rate_tecu_min))
         rate, keys = network.rays.rate_tecu_min[rows].astype(float), network.arc_key[rows]
         age_min, (trend, before, span_min) = self._links.recall(now_ms, keys)
-        new, swing = np.isnan(age_min), rate - trend
+        new, detrended = np.isnan(age_min), rate - trend
         span_min = np.where(new, 0, span_min + age_min)
-        trend = np.where(new, rate, trend + swing * age_min / (np.minimum(span_min, _TREND_MIN) + age_min))
-        self._links.store(now_ms, keys, trend, swing, span_min)
+        trend = np.where(
+            new, rate, trend + detrended * age_min / (np.minimum(span_min, _TREND_MIN) + age_min)
+        )
+        self._links.store(now_ms, keys, trend, detrended, span_min)
 
         paired = np.isfinite(before)
-        station, swing, before = network.ray_station[rows[paired]], swing[paired], before[paired]
+        station, detrended, before = network.ray_station[rows[paired]], detrended[paired], before[paired]
         links, total, power, lagged, old_power = (
             np.bincount(station, weights, count)
-            for weights in (None, swing, swing**2, swing * before, before**2)
+            for weights in (None, detrended, detrended**2, detrended * before, before**2)
         )
         common = np.where(links >= _MIN_LINKS, total**2 / np.maximum(links, 1), 0)
         fresh = np.array([power, common, lagged, (power + old_power) / 2])
         age_min, sums = self._stations.recall(now_ms, network.station_key)
-        sums = fresh + np.where(np.isnan(age_min), 0, sums * np.exp(-age_min / _EVIDENCE_MIN))
+        sums = fresh + np.where(np.isnan(age_min), 0, sums * np.exp(-age_min / _MEMORY_MIN))
         self._stations.store(now_ms, network.station_key, *sums)
         power, common, lagged, paired_power = sums
         return np.asarray((common > _MAX_COMMON_SHARE * power) | (lagged < _MIN_CORRELATION * paired_power))
@@ -124,7 +126,7 @@ def _contradicted(network: Network, value: Floats, raised: Bools) -> Bools:
     return result
 
 
-def _unproven(network: Network, raised: Bools) -> Bools:
+def _unconfirmed(network: Network, raised: Bools) -> Bools:
     """Raised stations that need a second one and have none.
 
     One is enough at night and near the poles, where irregularities belong, if the filter trusts it.

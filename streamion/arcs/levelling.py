@@ -5,12 +5,12 @@ from numpy.typing import NDArray
 
 from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 
-FIELDS = [
+FIELDS = [  # their names are part of the checkpoint's format
     ("offset_tecu", "<f8"),
     ("weight", "<f8"),
     ("scatter_tecu2", "<f8"),
     ("samples", "<f8"),
-    ("astray_s", "<f8"),
+    ("astray_s", "<f8"),  # how long the code has diverged from the levelled phase
 ]
 
 _SAMPLE_S = 30.0  # multipath lasts longer than this, so faster samples add no weight
@@ -19,15 +19,15 @@ _USUAL_NOISE_SAMPLES = 5.0
 _SAMPLES_PER_INDEPENDENT = 4.0
 _OUTLIER_SIGMAS = 5.0
 _SIGMAS_PER_MEDIAN = 1.48  # of a normal distribution's absolute values
-_ASTRAY_LIMIT_S = 420.0  # code that the receiver smooths lags a flare for minutes
-_LEAST_ASTRAY_SAMPLES = 4
+_DIVERGENCE_LIMIT_S = 420.0  # code that the receiver smooths lags a flare for minutes
+_LEAST_DIVERGENT_SAMPLES = 4
 _COMMON_LIMIT_TECU = 8.0  # 3 ns of GPS L1/L2
 _LINKS_FOR_COMMON = 5
 
 
-def code_has_left(state: NDArray[np.void]) -> Bools:
+def code_diverged(state: NDArray[np.void]) -> Bools:
     """Code has stayed far from the levelled phase for minutes: a bias jumped, or a slip was missed."""
-    return np.asarray(state["astray_s"] >= _ASTRAY_LIMIT_S)
+    return np.asarray(state["astray_s"] >= _DIVERGENCE_LIMIT_S)
 
 
 def level(
@@ -51,17 +51,17 @@ def level(
     error_tecu = difference_tecu - state["offset_tecu"]
     limit_tecu = _OUTLIER_SIGMAS * np.sqrt(_noise_tecu2(state)) / sine
     settled = state["samples"] >= _USUAL_NOISE_SAMPLES
-    astray = settled & (np.abs(error_tecu) > limit_tecu)
-    away = astray | (settled & _moved_together(error_tecu, group, settled))
-    longest_s = min(max(interval_s, _SAMPLE_S), _ASTRAY_LIMIT_S / _LEAST_ASTRAY_SAMPLES)
-    state["astray_s"] = np.where(away, state["astray_s"] + np.minimum(step_s, longest_s), 0)
+    outlier = settled & (np.abs(error_tecu) > limit_tecu)
+    diverging = outlier | (settled & _common_jump(error_tecu, group, settled))
+    longest_s = min(max(interval_s, _SAMPLE_S), _DIVERGENCE_LIMIT_S / _LEAST_DIVERGENT_SAMPLES)
+    state["astray_s"] = np.where(diverging, state["astray_s"] + np.minimum(step_s, longest_s), 0)
 
-    weight = np.where(astray, 0, share * sine**2)
+    weight = np.where(outlier, 0, share * sine**2)
     state["weight"] += weight
     gain = weight / state["weight"]
     state["offset_tecu"] += gain * error_tecu
     state["scatter_tecu2"] += weight * (1 - gain) * error_tecu**2
-    state["samples"] += np.where(astray, 0, share)
+    state["samples"] += np.where(outlier, 0, share)
     return state["offset_tecu"].copy(), _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
 
 
@@ -87,8 +87,8 @@ def level_whole(
     return offset_tecu, variance_tecu2[arc]
 
 
-def _moved_together(error_tecu: Floats, group: Ints, settled: Bools) -> Bools:
-    """Whether most of its group's code is off to one side: a jump that low links would take for noise."""
+def _common_jump(error_tecu: Floats, group: Ints, settled: Bools) -> Bools:
+    """Whether most of its group's code residuals are large and share a sign, as after a bias jump."""
     links = np.bincount(group, settled)
     sides = (np.bincount(group, settled & (side * error_tecu > _COMMON_LIMIT_TECU)) for side in (1, -1))
     return np.asarray(((links >= _LINKS_FOR_COMMON) & (2 * np.maximum(*sides) > links))[group])

@@ -10,7 +10,7 @@ _SAMPLE_MS = 30_000
 _WINDOW_SAMPLES = 10
 _SAMPLES_FOR_ROTI = 5
 
-FIELDS = [
+FIELDS = [  # their names are part of the checkpoint's format
     ("sampled_ms", "<i8"),
     ("sampled_tecu", "<f8"),
     ("rate_tecu_min", "<f4"),

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import get_args
 
 from streamion.gnss.arrays import State
@@ -55,9 +55,15 @@ class Site:
 
     def snapshot(self) -> State:
         """Only what the stream said: other positions come with the next start's settings."""
-        state = asdict(self)
-        state["stream_position_m"] = state.pop("positions_m").get("stream")
-        return state
+        return {
+            "name": self.name,
+            "index": self.index,
+            "receiver": self.receiver,
+            "antenna": self.antenna,
+            "virtual": self.virtual,
+            "generation": self.generation,
+            "stream_position_m": self.positions_m.get("stream"),
+        }
 
     def restore(self, state: State) -> None:
         self.index, self.generation, self.virtual = state["index"], state["generation"], state["virtual"]

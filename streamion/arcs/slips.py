@@ -1,8 +1,8 @@
 """Cycle slips, from lock time, Melbourne-Wubbena and the geometry-free phase.
 
 The phase test follows each link's own rate and roughness, and allows for what all of a station's
-links do together, so bubbles and flares pass it. A Melbourne-Wubbena jump withdraws the
-allowance for roughness. It cuts nothing alone: if the geometry-free phase is smooth, TEC is unharmed.
+links do together, so bubbles and flares pass it. After a Melbourne-Wubbena jump the threshold
+is not widened for roughness. That jump alone cuts no arc: if the geometry-free phase is smooth, TEC is right.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from streamion.arcs.links import Links
 from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S
 
-FIELDS = [
+FIELDS = [  # their names are part of the checkpoint's format
     ("lock_s", "<f4"),
     ("phase_tecu", "<f8"),
     ("rate_tecu_s", "<f8"),
@@ -24,7 +24,9 @@ FIELDS = [
 ]
 
 _FLOOR_TECU = 0.35  # one cycle on both GPS carriers, the smallest harmful slip, is 0.51 TECU
-_ONE_CYCLE_TECU = 1.8  # of GPS L1: after a gap that could hide this much, the phase vouches for nothing
+_ONE_CYCLE_TECU = (
+    1.8  # of GPS L1: after a gap that could hide this much, a smooth phase does not rule out a slip
+)
 _PHASE_SIGMAS = {0.2: 5.0, 1.0: 8.0}  # by roughness in TECU: a disturbed ionosphere has heavy tails
 _WIDE_LANE_SIGMAS = 3.5
 _WIDE_LANE_FLOOR_CYCLES = 0.6
@@ -46,32 +48,32 @@ def lost_lock(state: NDArray[np.void], links: Links, gap_s: Floats) -> Bools:
 
 
 def jumped(
-    state: NDArray[np.void], links: Links, gap_s: Floats, slant: Floats, station: Ints, followed: Bools
+    state: NDArray[np.void], links: Links, gap_s: Floats, slant: Floats, station: Ints, continuing: Bools
 ) -> Bools:
-    """Test the `followed` links against their past, and learn their rate and roughness."""
+    """Test the `continuing` links against their past, and learn their rate and roughness."""
     scale = np.maximum(gap_s / 30, np.sqrt(gap_s / 30))
     residual_tecu = links.phase_tecu - state["phase_tecu"] - state["rate_tecu_s"] * gap_s
     floor_tecu = _FLOOR_TECU * np.maximum(scale, 1)
     rough_tecu = np.sqrt(state["roughness_tecu2"])
     sigmas = np.interp(rough_tecu, list(_PHASE_SIGMAS), list(_PHASE_SIGMAS.values()))
     limit_tecu = np.maximum(floor_tecu, sigmas * rough_tecu * scale)
-    common_tecu = slant * _common_motion(residual_tecu / slant, station, followed)
+    common_tecu = slant * _common_motion(residual_tecu / slant, station, continuing)
     beyond_common_tecu = np.abs(residual_tecu - common_tecu) - _COMMON_SPREAD * np.abs(common_tecu)
     unexplained_tecu = np.minimum(np.abs(residual_tecu), beyond_common_tecu)
-    suspect = _wide_lane_jumped(state, links, followed) & (state["phase_samples"] > 0)
+    suspect = _wide_lane_jumped(state, links, continuing) & (state["phase_samples"] > 0)
     smooth = (unexplained_tecu <= _FLOOR_TECU) & (floor_tecu < _ONE_CYCLE_TECU)
-    jump = followed & ((unexplained_tecu > limit_tecu) | (suspect & ~smooth))
+    jump = continuing & ((unexplained_tecu > limit_tecu) | (suspect & ~smooth))
 
     # A jump counts only up to the limit: one slip barely widens the test, a run of them soon does.
     seen_tecu2 = (np.where(jump, np.minimum(np.abs(residual_tecu), limit_tecu), residual_tecu) / scale) ** 2
     samples = state["phase_samples"]
     gain = np.maximum(1 / np.maximum(samples, 1), 1 - np.exp(-gap_s / _ROUGHNESS_MEMORY_S))
     roughness = state["roughness_tecu2"]
-    roughness += np.where(followed & (samples > 0), np.minimum(gain, 0.7) * (seen_tecu2 - roughness), 0)
+    roughness += np.where(continuing & (samples > 0), np.minimum(gain, 0.7) * (seen_tecu2 - roughness), 0)
     rate_gain = np.maximum(1 / (samples + 1), 1 - np.exp(-gap_s / _RATE_MEMORY_S))
-    first_step = followed & (samples == 0)
-    state["rate_tecu_s"] += np.where(first_step | (followed & ~jump), rate_gain * residual_tecu / gap_s, 0)
-    samples += followed
+    first_step = continuing & (samples == 0)
+    state["rate_tecu_s"] += np.where(first_step | (continuing & ~jump), rate_gain * residual_tecu / gap_s, 0)
+    samples += continuing
     return np.asarray(jump)
 
 
@@ -85,14 +87,14 @@ def remember(state: NDArray[np.void], links: Links, new_arc: Bools, new_pass: Bo
     state["rate_tecu_s"][new_pass] = state["phase_samples"][new_pass] = 0
 
 
-def _common_motion(vertical_tecu: Floats, station: Ints, followed: Bools) -> Floats:
+def _common_motion(vertical_tecu: Floats, station: Ints, continuing: Bools) -> Floats:
     stations = int(station.max(initial=0)) + 1
-    median_tecu = group_median(vertical_tecu[followed], station[followed], stations)
-    enough = np.bincount(station[followed], minlength=stations) >= _LINKS_FOR_COMMON_MOTION
+    median_tecu = group_median(vertical_tecu[continuing], station[continuing], stations)
+    enough = np.bincount(station[continuing], minlength=stations) >= _LINKS_FOR_COMMON_MOTION
     return np.where(enough & (np.abs(median_tecu) <= _LARGEST_COMMON_TECU), median_tecu, 0.0)[station]
 
 
-def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) -> Bools:
+def _wide_lane_jumped(state: NDArray[np.void], links: Links, continuing: Bools) -> Bools:
     step_m = links.wide_lane_m - state["wide_lane_m"]
     step_m -= np.round(step_m / _MILLISECOND_M) * _MILLISECOND_M  # a clock jump in the code alone
     step = step_m / links.wide_lane_cycle_m
@@ -100,8 +102,8 @@ def _wide_lane_jumped(state: NDArray[np.void], links: Links, followed: Bools) ->
     spread = np.sqrt(variance * (1 + 1 / np.maximum(samples, 1)))
     limit = np.maximum(_WIDE_LANE_FLOOR_CYCLES, _WIDE_LANE_SIGMAS * spread)
     samples[:] = np.minimum(samples + 1, _WIDE_LANE_SAMPLES)
-    clipped = np.where(followed, np.clip(step, -limit, limit), 0)
+    clipped = np.where(continuing, np.clip(step, -limit, limit), 0)
     state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
     memory = np.minimum(state["phase_samples"] + _FIRST_WIDE_LANE_SAMPLES, _WIDE_LANE_SAMPLES)
-    variance += np.where(followed, (clipped**2 - variance) / memory, 0)
+    variance += np.where(continuing, (clipped**2 - variance) / memory, 0)
     return np.asarray(np.abs(step) > limit)

@@ -30,7 +30,7 @@ _RECORD = np.dtype(
 
 @dataclass(frozen=True, slots=True)
 class Tracked:
-    """For each link that was followed, what its arc now says."""
+    """The state of each tracked link's arc, after this epoch."""
 
     arc: Ints
     young: Bools
@@ -63,7 +63,7 @@ class ArcTracker:
         An arc whose signals are missing waits for them rather than switch to a worse pair.
         A half-cycle flag ends the arc.
         """
-        slot = self._find(station, links.satellite)
+        slot = self._slots_of(station, links.satellite)
         gap_ms = time_ms - self._records["last_ms"][slot]
         is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
         waiting = is_open & ((links.tracking > self._records["tracking"][slot]) | (gap_ms == 0))
@@ -71,7 +71,7 @@ class ArcTracker:
         return np.asarray(~waiting & ~links.half_cycle)
 
     def follow(self, time_ms: int, station: Ints, links: Links, elevation_rad: Floats) -> Tracked:
-        slot = self._find(station, links.satellite)
+        slot = self._slots_of(station, links.satellite)
         state = self._records.take(slot)
         gap_ms = time_ms - state["last_ms"]
         new_pass = (gap_ms <= 0) | (gap_ms > self._longest_gaps_ms(station, gap_ms))
@@ -82,7 +82,7 @@ class ArcTracker:
         slipped |= slips.jumped(
             state, links, gap_s, slant_factor(elevation_rad), station, continued & ~slipped
         )
-        new_arc = ~continued | slipped | levelling.code_has_left(state)
+        new_arc = ~continued | slipped | levelling.code_diverged(state)
         slips.remember(state, links, new_arc, new_pass)
         state["start_ms"][new_arc] = time_ms
         state["last_ms"], state["tracking"] = time_ms, links.tracking
@@ -132,7 +132,7 @@ class ArcTracker:
         np.minimum.at(silence_ms, station, gap_ms)
         return np.where(gap_ms == silence_ms[station], _LONGEST_SILENCE_MS, self._longest_gap_ms)
 
-    def _find(self, station: Ints, satellite: Ints) -> Ints:
+    def _slots_of(self, station: Ints, satellite: Ints) -> Ints:
         missing_rows = int(station.max(initial=-1)) + 1 - len(self._slots)
         if missing_rows > 0:
             self._slots = np.pad(self._slots, ((0, missing_rows), (0, 0)))

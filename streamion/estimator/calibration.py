@@ -10,12 +10,22 @@ from streamion.estimator.solution import CalibratedRays
 from streamion.filter.estimate import Estimate
 from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import slant_factor
-from streamion.gnss.maps import IonosphereMap
+from streamion.gnss.maps import IonosphereMap, MapSeries
 from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.slant import Sightlines, to_vertical
 
 _SMALLEST_SIGMA_TECU = 0.1
 _ARC, _WEIGHT, _OFFSET, _SIGMA = range(4)  # the last two are sums, weighted
+
+
+def tie_to_map(maps: IonosphereMap | MapSeries, rays: Sightlines) -> tuple[Floats, Floats, Floats]:
+    """The map's slant TEC along each ray, its sigma, and the ray's weight in its arc's mean of both.
+
+    The map's errors last as long as an arc, so averaging along it does not shrink the sigma.
+    """
+    sigma_tecu = maps.slant_sigma(rays)
+    weight = (np.sin(rays.elevation_rad) / np.maximum(sigma_tecu, _SMALLEST_SIGMA_TECU)) ** 2
+    return maps.slant_tec(rays), sigma_tecu, weight
 
 
 class Calibrator:
@@ -27,11 +37,12 @@ class Calibrator:
         rays = epoch.rays
         stec_tecu = rays.levelled_tecu - estimate.bias_tecu
         sigma_tecu = np.sqrt(rays.offset_variance_tecu2 + estimate.bias_sigma_tecu**2)
-        loose = np.flatnonzero(np.isnan(stec_tecu))
-        station = self._rows(epoch)[epoch.ray_station[loose]]
-        stec_tecu[loose], sigma_tecu[loose] = self._tie(station, rays.take(loose), estimate.map)
-        vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
-        return CalibratedRays(stec_tecu, sigma_tecu, rays.levelled_tecu - stec_tecu, vtec_tecu)
+        tied = np.flatnonzero(np.isnan(stec_tecu))
+        station = self._rows(epoch)[epoch.ray_station[tied]]
+        tie = tie_to_map(estimate.map, Sightlines.of_epoch(epoch, tied))
+        stec_tecu[tied], sigma_tecu[tied] = self._along_arcs(station, rays.take(tied), *tie)
+        bias_tecu = rays.levelled_tecu - stec_tecu
+        return CalibratedRays(stec_tecu, sigma_tecu, bias_tecu, to_vertical(stec_tecu, rays))
 
     def snapshot(self) -> State:
         where = np.flatnonzero(self._ties[..., _ARC])
@@ -48,12 +59,10 @@ class Calibrator:
             self._ties = np.pad(self._ties, ((0, len(self._stations) - len(self._ties)), (0, 0), (0, 0)))
         return np.array(rows, np.intp)
 
-    def _tie(self, station: Ints, rays: Rays, ionosphere: IonosphereMap) -> tuple[Floats, Floats]:
-        """The map's errors last as long as an arc, so averaging along it does not shrink the sigma."""
-        layers = np.stack([ionosphere.vtec_tecu, ionosphere.sigma_tecu])
-        vertical = ionosphere.grid.sample(layers, rays.pierce_lat_rad, rays.pierce_lon_rad)
-        mapped_tecu, sigma_tecu = vertical * slant_factor(rays.elevation_rad)
-        weight = (np.sin(rays.elevation_rad) / np.maximum(sigma_tecu, _SMALLEST_SIGMA_TECU)) ** 2
+    def _along_arcs(
+        self, station: Ints, rays: Rays, mapped_tecu: Floats, sigma_tecu: Floats, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """Slant TEC and its sigma, from each arc's running mean of the map less the phase."""
         ties = self._ties[station, rays.satellite]
         ties[ties[:, _ARC] != rays.arc] = 0
         ties[:, _ARC] = rays.arc

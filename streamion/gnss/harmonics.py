@@ -1,13 +1,14 @@
 """Real spherical harmonics, and the Sun-fixed coefficients that SSR receivers evaluate."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.geodesy import CODE_SHELL, Angles, Shell
 from streamion.gnss.maps import Grid
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, HOUR_MS
 
 MAX_DEGREE = 15
@@ -73,15 +74,18 @@ class Coefficients:
     def degree(self) -> int:
         return len(self.c_tecu) - 1
 
-    def series_at(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+    def series_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """The sum itself, which may dip below zero."""
         n, m = terms(self.degree)
         vector = np.where(m < 0, self.s_tecu[n, np.abs(m)], self.c_tecu[n, np.abs(m)])
         values = vector @ basis(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms), self.degree)
         return np.reshape(values, np.broadcast(lat_rad, lon_rad).shape)
 
-    def vtec_at(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+    def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return np.asarray(np.maximum(self.series_at(time_ms, lat_rad, lon_rad), 0))
+
+    def slant_tec(self, rays: Sightlines) -> Floats:
+        return rays.through(partial(self.vtec_at, rays.time_ms), self.shell)
 
 
 @cache

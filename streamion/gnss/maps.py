@@ -1,12 +1,13 @@
 """Values on a latitude and longitude grid, and reading them between nodes and between times."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.geodesy import Angles
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS
 
 
@@ -103,6 +104,13 @@ class MapSeries:
     def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return self.sample(self.vtec_tecu, time_ms, lat_rad, lon_rad)
 
+    def slant_tec(self, rays: Sightlines) -> Floats:
+        return rays.through(partial(self.sample, self.vtec_tecu, rays.time_ms))
+
+    def slant_sigma(self, rays: Sightlines) -> Floats:
+        assert self.sigma_tecu is not None
+        return rays.through(partial(self.sample, self.sigma_tecu, rays.time_ms))
+
     def sample(self, maps: Floats, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """Linear between the two nearest maps, global ones each turned with the Sun. NaN outside the span."""
         times_ms, lat, lon = np.broadcast_arrays(time_ms, lat_rad, lon_rad)
@@ -132,10 +140,19 @@ class IonosphereMap:
     background_tecu: Floats
     iri_share: Floats
 
-    def vtec_at(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
-        """VTEC at a time near the map's own. A global map is turned with the Sun."""
+    def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+        return self.sample(self.vtec_tecu, time_ms, lat_rad, lon_rad)
+
+    def slant_tec(self, rays: Sightlines) -> Floats:
+        return rays.through(partial(self.sample, self.vtec_tecu, rays.time_ms))
+
+    def slant_sigma(self, rays: Sightlines) -> Floats:
+        return rays.through(partial(self.sample, self.sigma_tecu, rays.time_ms))
+
+    def sample(self, layer: Floats, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
+        """A layer's values at a time near the map's own. A global map is turned with the Sun."""
         turn_rad = sun_turn_rad(time_ms - self.time_ms) if self.grid.is_global else 0.0
-        return self.grid.sample(self.vtec_tecu, lat_rad, lon_rad + turn_rad)
+        return self.grid.sample(layer, lat_rad, lon_rad + turn_rad)
 
 
 ONLY_IRI_SHARE = 0.8

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,8 +13,10 @@ from streamion.gnss import kepler
 from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, PreciseOrbits
 from streamion.gnss.precise import PreciseTracks
+from streamion.gnss.problems import Problem
 from streamion.gnss.propagation import propagate_m
 from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, QZSS, SATELLITE_SLOTS
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 
 MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
@@ -25,6 +27,14 @@ MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
     QZSS: 2 * HOUR_MS,
 }
 _CACHED_TIMES = 32  # live stations are some epochs apart
+_KEPLER = Stored(
+    KeplerEphemeris,
+    "satellite toe_ms toc_ms iode healthy sqrt_a e i0 omega0 omega m0 delta_n omega_dot i_dot "
+    "cuc cus crc crs cic cis af0 af1 af2 tgd_s",
+)
+_GLONASS = Stored(
+    GlonassEphemeris, "satellite toe_ms channel healthy position_m velocity_m_s acceleration_m_s2 tau_s gamma"
+)
 
 
 class _Set(NamedTuple):
@@ -102,15 +112,20 @@ class Orbits:
         """
         return self._all_gps_states(time_ms).take(satellite, axis=0)
 
-    def why_missing(self, satellite: int, time_ms: int) -> str:
-        """Why a satellite has no position, in words that fit any satellite. Empty if it has one."""
+    def problem(self, satellite: int, time_ms: int) -> Problem | None:
+        """Why a satellite has no position, in words that fit any satellite. None if it has one."""
         if not np.isnan(self._all_positions_m(time_ms)[satellite, 0]):
-            return ""
+            return None
         if satellite in self._histories:
             if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):
-                return "flagged unhealthy"
-            return "no ephemeris for this time"
-        return "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
+                return Problem("unhealthy_satellite", "flagged unhealthy")
+            return Problem("orbits", "no ephemeris for this time")
+        return Problem(
+            "orbits", "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
+        )
+
+    def why_missing(self, satellite: int, time_ms: int) -> str:
+        return str(self.problem(satellite, time_ms) or "")
 
     def forget_before(self, time_ms: int) -> None:
         """Drop what only earlier times need. It acts once an hour, so call it as often as you like."""
@@ -129,13 +144,13 @@ class Orbits:
     def snapshot(self) -> State:
         """The broadcast sets, which a stream takes minutes to repeat. Precise orbits are read anew."""
         held = [held.ephemeris for history in self._histories.values() for held in history.sets]
-        return {"sets": [asdict(ephemeris) for ephemeris in held]}
+        sets = [_GLONASS.pack(e) if isinstance(e, GlonassEphemeris) else _KEPLER.pack(e) for e in held]
+        return {"sets": sets}
 
     def restore(self, state: State) -> None:
-        for fields in state["sets"]:
-            kind = GlonassEphemeris if "channel" in fields else KeplerEphemeris
-            vectors = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-            self.add(kind(**(fields | vectors)))
+        for saved in state["sets"]:
+            vectors = {name: tuple(value) for name, value in saved.items() if isinstance(value, list)}
+            self.add(_GLONASS.unpack(saved, **vectors) if "channel" in saved else _KEPLER.unpack(saved))
 
     def _clear_caches(self) -> None:
         self._all_positions_m.cache_clear()

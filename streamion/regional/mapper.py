@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,10 +11,12 @@ from scipy.spatial import KDTree
 from streamion.filter.estimate import Estimate
 from streamion.gnss.arrays import Bools, Floats, Ints, State, Table
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.geodesy import chord, slant_factor, unit_vector
+from streamion.gnss.geodesy import chord, unit_vector
 from streamion.gnss.keys import station_keys
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.regions import Region, check_regions
+from streamion.gnss.slant import obliquity
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 from streamion.regional.kriging import Kriging, Scatter
 
@@ -30,7 +32,7 @@ _MAX_SIGMAS = 6.0
 _LEARNING_MS = 20 * MINUTE_MS
 _CLOSE_KM = 100.0  # pairs farther apart may lie on a wave's crest and trough
 _MAX_COMPARED = 2000
-_MIN_PAIRS = 10.0  # fewer close pairs at a time prove nothing
+_MIN_PAIRS = 10.0  # with fewer close pairs at a time, the variance is taken as zero
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,6 +58,10 @@ class _Residuals(Table):
     }
 
 
+_RESIDUALS = Stored(_Residuals, "time_ms station lat_rad lon_rad value_tecu variance_tecu2 bias_sigma_tecu")
+_GRID = Stored(Grid, "north_deg south_deg lat_step_deg west_deg east_deg lon_step_deg")
+
+
 class RegionalMapper:
     def __init__(self, regions: Sequence[Region]) -> None:
         self._layers = {region.name: _Layer(region) for region in check_regions(regions)}
@@ -76,11 +82,11 @@ class RegionalMapper:
 
     def snapshot(self) -> State:
         layers = {name: layer.snapshot() for name, layer in self._layers.items()}
-        return {"time_ms": self._time_ms, "recent": asdict(self._recent), "layers": layers}
+        return {"time_ms": self._time_ms, "recent": _RESIDUALS.pack(self._recent), "layers": layers}
 
     def restore(self, state: State) -> None:
         """A region that is new, or has other bounds, starts afresh."""
-        self._time_ms, self._recent = state["time_ms"], _Residuals(**state["recent"])
+        self._time_ms, self._recent = state["time_ms"], _RESIDUALS.unpack(state["recent"])
         for name in self._layers.keys() & state["layers"].keys():
             self._layers[name].restore(state["layers"][name])
 
@@ -98,7 +104,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _R
     )
     rays = epoch.rays.take(rows)
     lat_rad, lon_rad = rays.pierce_lat_rad.astype(float), rays.pierce_lon_rad.astype(float)
-    slant = slant_factor(rays.elevation_rad.astype(float))
+    slant = obliquity(rays)
     map_tecu = estimate.map.vtec_at(epoch.time_ms, lat_rad, lon_rad)
     variance_tecu2 = (rays.offset_variance_tecu2 + estimate.formal_bias_sigma_tecu[rows] ** 2) / slant**2
     return _Residuals(
@@ -126,7 +132,7 @@ def region_grid(region: Region) -> Grid:
 
 
 class _Layer:
-    """One region's correction. Its size is learnt from how well neighbouring residuals agree."""
+    """One region's correction. Its variance is estimated from the covariance of neighbouring residuals."""
 
     def __init__(self, region: Region) -> None:
         self._grid = grid = region_grid(region)
@@ -135,27 +141,27 @@ class _Layer:
             unit_vector(*g.nodes_rad).reshape(-1, 3) for g in (grid, self._coarse)
         )
         self._fade = _fade(grid)
-        self._agreement: Floats = np.zeros(2)
+        self._products: Floats = np.zeros(2)
         self._correction_tecu: Floats = np.zeros(grid.shape)
         self._explained: Floats = np.zeros(grid.shape)
         self._level_sigma_tecu = 0.0
 
     @property
     def _variance_tecu2(self) -> float:
-        """Zero without evidence: kriging a sparse network only spreads each station's own errors."""
-        products, pairs = self._agreement.tolist()
+        """Zero with too few close pairs: kriging a sparse network only spreads each station's own errors."""
+        products, pairs = self._products.tolist()
         return float(max(products, 0) * (pairs - _MIN_PAIRS) / pairs**2) if pairs > _MIN_PAIRS else 0.0
 
     def krige(self, residuals: _Residuals, elapsed_ms: int) -> None:
         grid = self._grid
         mine = residuals.take(np.isfinite(grid.sample(self._fade, residuals.lat_rad, residuals.lon_rad)))
         gain = -math.expm1(-elapsed_ms / _LEARNING_MS)
-        self._agreement = (1 - gain) * self._agreement
+        self._products = (1 - gain) * self._products
         self._correction_tecu = self._explained = np.zeros(grid.shape)
         if not len(mine):
             return
         scatter = _scatter(mine)
-        self._agreement += gain * _agreement(scatter, mine.station)
+        self._products += gain * _neighbour_products(scatter, mine.station)
         if not self._variance_tecu2:
             return
         kriging = Kriging(scatter.binned(), self._variance_tecu2)
@@ -181,16 +187,16 @@ class _Layer:
 
     def snapshot(self) -> State:
         return {
-            "grid": asdict(self._grid),
-            "agreement": self._agreement.copy(),
+            "grid": _GRID.pack(self._grid),
+            "agreement": self._products.copy(),
             "correction_tecu": self._correction_tecu,
             "explained": self._explained,
             "level_sigma_tecu": self._level_sigma_tecu,
         }
 
     def restore(self, state: State) -> None:
-        if state["grid"] == asdict(self._grid):
-            self._agreement, self._level_sigma_tecu = state["agreement"], state["level_sigma_tecu"]
+        if _GRID.unpack(state["grid"]) == self._grid:
+            self._products, self._level_sigma_tecu = state["agreement"], state["level_sigma_tecu"]
             self._correction_tecu, self._explained = state["correction_tecu"], state["explained"]
 
 
@@ -219,14 +225,14 @@ def _fade(grid: Grid) -> Floats:
 
 
 def _scatter(residuals: _Residuals) -> Scatter:
-    """With wild values cut back to what the region's spread allows."""
+    """With outliers clipped at six sigmas of the region's residuals."""
     value_tecu, variance_tecu2 = residuals.value_tecu, residuals.variance_tecu2
     limit_tecu = _MAX_SIGMAS * np.sqrt(np.quantile(value_tecu**2, 0.8) + variance_tecu2)
     points = unit_vector(residuals.lat_rad, residuals.lon_rad)
     return Scatter(points, np.clip(value_tecu, -limit_tecu, limit_tecu), variance_tecu2)
 
 
-def _agreement(scatter: Scatter, station: Ints) -> Floats:
+def _neighbour_products(scatter: Scatter, station: Ints) -> Floats:
     """The sum of the products of close residuals, and their number: together, the field's variance.
 
     They must be two stations', since one station's share its bias and the errors of the shell.

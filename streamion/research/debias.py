@@ -9,8 +9,8 @@ from streamion.estimator.solution import CalibratedRays
 from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
-from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.signals import GLONASS, SYSTEMS, pair_name, system_of
+from streamion.gnss.slant import to_vertical
 from streamion.research.estimation import Estimation, group_mean
 from streamion.research.last_biases import ray_biases
 from streamion.research.receivers import Receiver
@@ -43,21 +43,20 @@ class Debiaser:
             bias_tecu[missing], variance_tecu2[missing] = estimated_tecu[missing], estimated_tecu2[missing]
             source[missing] = 1 + np.isnan(parts_tecu[0, missing])
         variance_tecu2 += rays.offset_variance_tecu2
-        if (loose := np.isnan(bias_tecu)).any():
-            bias_tecu[loose], variance_tecu2[loose] = self._estimation.tie(receiver, loose)
-            source[loose] = _SOURCES.index("tied to the map")
+        if (tied := np.isnan(bias_tecu)).any():
+            bias_tecu[tied], variance_tecu2[tied] = self._estimation.tie(receiver, tied)
+            source[tied] = _SOURCES.index("tied to the map")
 
         self._count(receiver, source)
         stec_tecu = rays.levelled_tecu - bias_tecu
-        vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
-        return CalibratedRays(stec_tecu, np.sqrt(variance_tecu2), bias_tecu, vtec_tecu)
+        return CalibratedRays(stec_tecu, np.sqrt(variance_tecu2), bias_tecu, to_vertical(stec_tecu, rays))
 
     @cached_property
     def _estimation(self) -> Estimation:
         return Estimation(self._receivers, self._published, self._interval_ms)
 
     def _estimated(self, receiver: Receiver, satellite_tecu: Floats) -> tuple[Floats, Floats]:
-        """A published satellite bias stands. Of the filter's only the sums count: it has its own datum."""
+        """Published satellite biases are kept. The filter has its own datum, so only its sums are used."""
         rays, biases = receiver.rays, self._estimation.biases
         bias_tecu, variance_tecu2, era = biases.of_rays(
             receiver.station, receiver.generation, _end_ms(receiver), rays

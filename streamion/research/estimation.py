@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from streamion.estimator.calibration import tie_to_map
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.arrays import Bools, Floats, Ints, runs
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
-from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.maps import IONEX_GRID, MapSeries
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import MINUTE_MS
 from streamion.iri.background import open_background
 from streamion.research.last_biases import LastBiases
 from streamion.research.receivers import Receiver
 
 _STEP_MS = 10 * MINUTE_MS
-_SMALLEST_SIGMA_TECU = 0.1
 
 
 class Estimation:
@@ -41,23 +41,13 @@ class Estimation:
         self._maps = MapSeries(IONEX_GRID, np.array(list(maps)), *np.stack(list(maps.values()), axis=1))
 
     def tie(self, receiver: Receiver, rows: Bools) -> tuple[Floats, Floats]:
-        """The bias that lays each of those rays' arcs on the maps, and the variance of the slant TEC then.
-
-        The maps' errors last as long as an arc, so averaging along it does not shrink the variance.
-        """
+        """The bias that ties each of those rays' arcs to the maps, and the variance of the slant TEC then."""
         maps, rays = self._maps, receiver.rays.take(rows)
-        assert maps.sigma_tecu is not None
         time_ms = np.clip(receiver.time_ms[rows], maps.time_ms[0], maps.time_ms[-1])
-        mapped_tecu, sigma_tecu = (
-            maps.sample(layer, time_ms, rays.pierce_lat_rad, rays.pierce_lon_rad)
-            * slant_factor(rays.elevation_rad)
-            for layer in (maps.vtec_tecu, maps.sigma_tecu)
-        )
-        weight = (np.sin(rays.elevation_rad) / np.maximum(sigma_tecu, _SMALLEST_SIGMA_TECU)) ** 2
+        mapped_tecu, sigma_tecu, weight = tie_to_map(maps, Sightlines.of(time_ms, receiver.position_m, rays))
         arc = np.unique(rays.arc, return_inverse=True)[1]
-        return group_mean(rays.levelled_tecu - mapped_tecu, weight, arc), group_mean(
-            sigma_tecu, weight, arc
-        ) ** 2
+        bias_tecu = group_mean(rays.levelled_tecu - mapped_tecu, weight, arc)
+        return bias_tecu, group_mean(sigma_tecu, weight, arc) ** 2
 
 
 def group_mean(values: Floats, weight: Floats, group: Ints) -> Floats:

@@ -20,7 +20,7 @@ from streamion.gnss.time import iso_utc
 from streamion.research.tracks import track_positions_m
 from streamion.research.whole_arcs import whole_arcs
 
-_JUDGED_AT = (0.1, 0.5, 0.9)  # shares of a receiver's data
+_CHECKED_AT = (0.1, 0.5, 0.9)  # shares of a receiver's data
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +35,7 @@ class Receiver:
     rays: Rays
 
 
-class Receivers:
+class ReceiverReader:
     """`problems` says what was lost as a whole; `left_out` counts single observations, by reason."""
 
     def __init__(self, archive: Archive, interval_ms: int) -> None:
@@ -59,7 +59,7 @@ class Receivers:
             problem = "no position in its header: add a SINEX file or a station list to `obs`"
         else:
             position_m = site.positions_m[site.position_source]
-            problem = VIRTUAL if site.virtual else MISPLACED * self._is_misplaced(position_m, links)
+            problem = str(VIRTUAL) if site.virtual else str(MISPLACED) * self._is_misplaced(position_m, links)
         if problem:
             self.problems.append(f"{site.name}: {problem}")
             return None
@@ -78,14 +78,14 @@ class Receivers:
         )
 
     def _is_misplaced(self, position_m: Position, links: Links) -> bool:
-        """The streaming station side's verdict on most of a few epochs."""
+        """Whether the station side refuses the position at most of a few epochs."""
         side, against = StationSide(self._orbits, self._interval_ms), 0
         side.locate("", position_m)
-        for share in _JUDGED_AT:
+        for share in _CHECKED_AT:
             time_ms = int(links.time_ms[int(share * len(links))])
             now = links.take(links.time_ms == time_ms)
             against += MISPLACED in side.process(time_ms, [""], now, np.zeros(len(now), np.intp))[0].problems
-        return against > len(_JUDGED_AT) / 2
+        return against > len(_CHECKED_AT) / 2
 
     def _note_losses(self, station: str, links: Links, placed: Ints) -> None:
         self.left_out += {
@@ -98,6 +98,9 @@ class Receivers:
             self.problems.append(f"{station}: `orbits` lacks {len(blind_ms)} of its epochs, from {span}")
         if not (links.pair >= 0).any():
             self.problems.append(f"{station}: no satellite with code and phase on two frequencies")
+
+
+Receivers = ReceiverReader
 
 
 def _between_changes(site: Site, infos: list[StationInfo], links: Links) -> Iterator[tuple[Site, Links]]:

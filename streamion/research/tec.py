@@ -18,7 +18,7 @@ from streamion.research.bias_files import read_bias_files, with_published_pairs
 from streamion.research.debias import Debiaser
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
-from streamion.research.receivers import Receiver, Receivers
+from streamion.research.receivers import Receiver, ReceiverReader
 from streamion.store.slant_tec import COLUMNS, SlantTec
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
@@ -39,7 +39,7 @@ def tec_from_files(
         _require(bool(archive.stations), "`obs` holds no observations", unused)
         _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
         published, bias_reports = read_bias_files(bias_files, archive.stations, reading.systems)
-        found = Receivers(archive, reading.interval_ms)
+        found = ReceiverReader(archive, reading.interval_ms)
         receivers = [
             replace(each, rays=with_published_pairs(each.rays, each.station, published)) for each in found
         ]

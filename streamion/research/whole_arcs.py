@@ -2,7 +2,7 @@
 
 The tracker costs the same for one station as for many. So the time is cut into blocks, and all
 blocks step through it together, each as a station of its own. A block starts early enough for the
-tracker to have learnt its links by the time that it counts.
+tracker to have learnt each link's rate and noise by the block's own first epoch.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _LEADS_PER_BLOCK = 2
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Followed(Table):
+class _TrackedRows(Table):
     row: Ints
     new_arc: Bools
     rate_tecu_min: Floats
@@ -42,13 +42,13 @@ def whole_arcs(
     links: Links, position_m: Position, elevation_rad: Floats, azimuth_rad: Floats, interval_ms: int
 ) -> tuple[Ints, Rays]:
     """Times and rays, in the order of `links`, which is that of time. `young` marks all of a short arc."""
-    followed = _follow(links, elevation_rad, interval_ms)
+    tracked = _track(links, elevation_rad, interval_ms)
     links, elevation_rad, azimuth_rad = (
-        links.take(followed.row),
-        elevation_rad[followed.row],
-        azimuth_rad[followed.row],
+        links.take(tracked.row),
+        elevation_rad[tracked.row],
+        azimuth_rad[tracked.row],
     )
-    arc, first, last = _number_arcs(links, followed.new_arc)
+    arc, first, last = _number_arcs(links, tracked.new_arc)
     phase_tecu = links.phase_tecu + (links.code_tecu - links.phase_tecu)[first]
     offset_tecu, variance_tecu2 = level_whole(
         links.code_tecu - phase_tecu, elevation_rad, interval_ms / SECOND_MS, arc
@@ -62,8 +62,8 @@ def whole_arcs(
         offset_tecu=offset_tecu,
         offset_variance_tecu2=variance_tecu2,
         young=links.time_ms[last] - links.time_ms[first] < YOUNG_MS,
-        rate_tecu_min=followed.rate_tecu_min,
-        roti_tecu_min=followed.roti_tecu_min,
+        rate_tecu_min=tracked.rate_tecu_min,
+        roti_tecu_min=tracked.roti_tecu_min,
         elevation_rad=elevation_rad,
         azimuth_rad=azimuth_rad,
         pierce_lat_rad=pierce_lat_rad,
@@ -71,7 +71,7 @@ def whole_arcs(
     )
 
 
-def _follow(links: Links, elevation_rad: Floats, interval_ms: int) -> _Followed:
+def _track(links: Links, elevation_rad: Floats, interval_ms: int) -> _TrackedRows:
     lead_ms = max(_LEAD_MS, _LEAD_EPOCHS * interval_ms)
     block_ms = _LEADS_PER_BLOCK * lead_ms
     block, within_ms = np.divmod(links.time_ms, block_ms)
@@ -89,9 +89,9 @@ def _follow(links: Links, elevation_rad: Floats, interval_ms: int) -> _Followed:
         arcs = tracker.follow(now_ms, station[now], admitted, elevation_rad[row[now]])
         if now_ms >= start_ms:
             new_arc = arcs.arc == arc_id(now_ms, admitted.satellite)
-            parts.append(_Followed(row[now], new_arc, arcs.rate_tecu_min, arcs.roti_tecu_min))
-    followed = _Followed.concat(parts)
-    return followed.take(np.argsort(followed.row))
+            parts.append(_TrackedRows(row[now], new_arc, arcs.rate_tecu_min, arcs.roti_tecu_min))
+    tracked = _TrackedRows.concat(parts)
+    return tracked.take(np.argsort(tracked.row))
 
 
 def _number_arcs(links: Links, new_arc: Bools) -> tuple[Ints, Ints, Ints]:

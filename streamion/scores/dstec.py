@@ -11,12 +11,12 @@ import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints, State, runs
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles, pierce_point, slant_factor
+from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles
 from streamion.gnss.harmonics import Coefficients
-from streamion.gnss.maps import IonosphereMap, MapSeries, sun_turn_rad
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import GPS, frequency_hz, signal_id, system_of, tecu_per_metre
+from streamion.gnss.slant import Sightlines, SlantModel
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
 
 SAMPLE_MS = 30 * SECOND_MS
@@ -45,38 +45,35 @@ class DstecArcs:
 
     stations: tuple[str, ...]
     station: Ints
-    time_ms: Ints
-    pierce_lat_rad: Floats
-    pierce_lon_rad: Floats
-    slant_factor: Floats
+    rays: Sightlines
     phase_tecu: Floats
     highest: Ints
 
-    def score(self, vtec_tecu: Floats) -> DstecScore | None:
-        """Given the VTEC at each row's time and pierce point, NaN where unknown. None if none is known."""
-        residual_tecu = self.phase_tecu - self.slant_factor * vtec_tecu
+    @property
+    def time_ms(self) -> Ints:
+        return np.asarray(self.rays.time_ms)
+
+    def score(self, stec_tecu: Floats) -> DstecScore | None:
+        """Given a model's slant TEC for each row, NaN where unknown. None if none is known."""
+        residual_tecu = self.phase_tecu - stec_tecu
         error_tecu = residual_tecu - residual_tecu[self.highest]
         signal_tecu = self.phase_tecu - self.phase_tecu[self.highest]
         known = np.isfinite(error_tecu)
         squares = error_tecu[known] ** 2, signal_tecu[known] ** 2
         return _pooled(self.stations, self.station[known], np.ones(known.sum()), *squares)
 
-    def score_maps(self, maps: MapSeries) -> DstecScore | None:
-        return self.score(maps.vtec_at(self.time_ms, self.pierce_lat_rad, self.pierce_lon_rad))
+    def score_maps(self, maps: SlantModel) -> DstecScore | None:
+        return self.score(maps.slant_tec(self.rays))
 
     def score_coefficients(self, series: Sequence[Coefficients]) -> DstecScore | None:
         """As a subscriber has them: the newest set at or before each sample, turned with the Sun."""
-        vtec_tecu = np.full(len(self.time_ms), np.nan)
+        stec_tecu = np.full(len(self.time_ms), np.nan)
         order = np.argsort(self.time_ms)
         newest = np.searchsorted([each.time_ms for each in series], self.time_ms[order], side="right") - 1
         for index, span in runs(newest):
             if index >= 0:
-                rows, coefficients = order[span], series[index]
-                turn_rad = sun_turn_rad(self.time_ms[rows] - coefficients.time_ms)
-                vtec_tecu[rows] = coefficients.vtec_at(
-                    coefficients.time_ms, self.pierce_lat_rad[rows], self.pierce_lon_rad[rows] + turn_rad
-                )
-        return self.score(vtec_tecu)
+                stec_tecu[order[span]] = series[index].slant_tec(self.rays.take(order[span]))
+        return self.score(stec_tecu)
 
 
 def dstec_arcs(
@@ -105,11 +102,8 @@ def dstec_arcs(
     highest = np.zeros(len(rows), np.intp)
     for _, span in runs(arc):
         highest[span] = span.start + np.argmax(elevation_rad[span])
-    pierce_rad = pierce_point(*lat_lon_rad(station_m[rows]), elevation_rad, azimuth_rad[rows])
-    return DstecArcs(
-        tuple(stations), station[rows], time_ms[rows], *pierce_rad,
-        slant_factor(elevation_rad), phase_tecu[rows], highest,
-    )  # fmt: skip
+    rays = Sightlines(time_ms[rows], *lat_lon_rad(station_m[rows]), elevation_rad, azimuth_rad[rows])
+    return DstecArcs(tuple(stations), station[rows], rays, phase_tecu[rows], highest)
 
 
 def _gps_phases(
@@ -181,13 +175,13 @@ class RunningDstec:
         self._time_ms = 0
         self._step_ms = DAY_MS
 
-    def update(self, epoch: NetworkEpoch, monitored: Bools, map: IonosphereMap) -> DstecScore | None:
+    def update(self, epoch: NetworkEpoch, monitored: Bools, model: SlantModel) -> DstecScore | None:
         """`monitored` says for each of the epoch's stations whether it is scored."""
         if (elapsed_ms := epoch.time_ms - self._time_ms) >= SAMPLE_MS:
             self._step_ms = min(self._step_ms, elapsed_ms)
             self._slide_to(epoch.time_ms)
             if monitored.any():
-                self._sample(epoch, monitored, map)
+                self._sample(epoch, monitored, model)
         return self._score() if len(self._arcs) else None
 
     def snapshot(self) -> State:
@@ -229,13 +223,11 @@ class RunningDstec:
         count = self._arcs["count"].sum(axis=1)
         return np.asarray((count > 1) & (count * self._scale >= _MIN_SAMPLES))
 
-    def _sample(self, epoch: NetworkEpoch, monitored: Bools, map: IonosphereMap) -> None:
+    def _sample(self, epoch: NetworkEpoch, monitored: Bools, model: SlantModel) -> None:
         offered = monitored[epoch.ray_station] & (system_of(epoch.rays.satellite) == GPS)
         rows = np.flatnonzero(offered & (epoch.rays.elevation_rad >= _MASK_RAD))
-        vtec_tecu = map.vtec_at(
-            epoch.time_ms, epoch.rays.pierce_lat_rad[rows], epoch.rays.pierce_lon_rad[rows]
-        )
-        usable = np.isfinite(vtec_tecu)
+        stec_tecu = model.slant_tec(Sightlines.of_epoch(epoch, rows))
+        usable = np.isfinite(stec_tecu)
         rays, places = epoch.rays.take(rows[usable]), epoch.ray_station[rows[usable]].tolist()
         number = {
             place: self._station_number(epoch.stations[place].station) for place in dict.fromkeys(places)
@@ -244,9 +236,7 @@ class RunningDstec:
 
         arcs, bucket = self._arcs, epoch.time_ms // _BUCKET_MS % _BUCKETS
         phase_tecu = rays.phase_tecu - arcs["first_tecu"][arc]
-        values = np.column_stack(
-            [phase_tecu - slant_factor(rays.elevation_rad) * vtec_tecu[usable], phase_tecu]
-        )
+        values = np.column_stack([phase_tecu - stec_tecu[usable], phase_tecu])
         arcs["last_ms"][arc], arcs["last_tecu"][arc] = epoch.time_ms, rays.phase_tecu
         arcs["count"][arc, bucket] += 1
         arcs["sum"][arc, bucket] += values

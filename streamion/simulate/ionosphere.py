@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, subsolar_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries, sun_turn_rad
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.simulate.chance import keys, normal, uniform
 
@@ -108,6 +110,10 @@ class Truth:
         quiet_tecu = self.quiet.vtec_tecu(time_ms, lat_rad, lon_rad)
         added_tecu = sum(event.added_tecu(time_ms, lat_rad, lon_rad, quiet_tecu) for event in self.events)
         return np.asarray(np.maximum(quiet_tecu + added_tecu, _LEAST_TECU))
+
+    def slant_tec(self, rays: Sightlines) -> Floats:
+        """The rays are of one epoch."""
+        return rays.through(partial(self.vtec_tecu, int(rays.time_ms)))
 
 
 def as_maps(

@@ -81,7 +81,7 @@ class Outage:
 Fault: TypeAlias = WrongPosition | WrongClock | BiasJump | NonsenseCode | Outage
 
 
-class Receivers:
+class ReceiverErrors:
     """Arrays have a row for each station, or for each link where the argument is `link`, its key."""
 
     def __init__(

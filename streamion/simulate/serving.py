@@ -111,10 +111,21 @@ class Player:
 
     `speed` is data time over clock time; at 0 the feed goes as fast as the slowest client reads.
     A `live` feed starts at once, and each epoch goes out when the system clock reaches it.
+    `settle_s` is the wait for one more client. A greeting is repeated after `keep_alive_s` of silence.
     """
 
-    def __init__(self, caster: Caster, feed: Feed, speed: float = 1.0, *, live: bool = False) -> None:
+    def __init__(
+        self,
+        caster: Caster,
+        feed: Feed,
+        speed: float = 1.0,
+        *,
+        live: bool = False,
+        settle_s: float = _SETTLE_S,
+        keep_alive_s: float = _KEEP_ALIVE_S,
+    ) -> None:
         self._caster, self._feed, self._speed, self._live = caster, feed, speed, live
+        self._settle_s, self._keep_alive_s = settle_s, keep_alive_s
         self._greetings = {mount.name: mount.greeting for mount in feed.mounts}
         self._silent = set(self._greetings)
         for mount in feed.mounts:
@@ -129,14 +140,14 @@ class Player:
 
     async def play(self) -> None:
         """Returns when the feed has ended and the streams are closed. Cancel it to stop earlier."""
-        keeper = asyncio.create_task(self._keep_alive())
+        keep_alive = asyncio.create_task(self._keep_alive())
         try:
             if not self._live:
                 await self._wait_for_audience()
             await self._play_epochs()
             await self._caster.drain()
         finally:
-            keeper.cancel()
+            keep_alive.cancel()
         await self._caster.close(_LAST_READ_S)
 
     async def _wait_for_audience(self) -> None:
@@ -144,7 +155,9 @@ class Player:
         await self._caster.wait_for_clients()
         with contextlib.suppress(TimeoutError):
             while not all(map(self._caster.clients, self._greetings)):
-                await asyncio.wait_for(self._caster.wait_for_clients(self._caster.clients() + 1), _SETTLE_S)
+                await asyncio.wait_for(
+                    self._caster.wait_for_clients(self._caster.clients() + 1), self._settle_s
+                )
 
     async def _play_epochs(self) -> None:
         due_s, previous_ms = time.monotonic(), None
@@ -176,7 +189,7 @@ class Player:
     async def _keep_alive(self) -> None:
         """Repeat the greeting on silent mountpoints, as epochs 30 s apart would look like a stall."""
         while True:
-            await asyncio.sleep(_KEEP_ALIVE_S)
+            await asyncio.sleep(self._keep_alive_s)
             for mount in self._silent:
                 if self._greetings[mount]:
                     self._caster.publish(mount, self._greetings[mount])

@@ -16,8 +16,6 @@ from streamion.gnss.geodesy import (
     Position,
     from_geodetic,
     lat_lon_rad,
-    pierce_point,
-    slant_factor,
     to_geodetic,
 )
 from streamion.gnss.maps import MapSeries
@@ -32,6 +30,7 @@ from streamion.gnss.signals import (
     satellite_name,
     system_of,
 )
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import SECOND_MS
 from streamion.simulate.chance import keys
 from streamion.simulate.constellation import (
@@ -43,9 +42,9 @@ from streamion.simulate.constellation import (
     Constellation,
 )
 from streamion.simulate.ionosphere import Event, Ionosphere, MappedIonosphere, SyntheticIonosphere, Truth
-from streamion.simulate.receivers import Fault, Imperfections, Receivers, WrongPosition
+from streamion.simulate.receivers import Fault, Imperfections, ReceiverErrors, WrongPosition
 from streamion.simulate.sites import worldwide_sites
-from streamion.simulate.sky import Links, Sky
+from streamion.simulate.sky import LinkGeometry, Sky
 
 
 class Simulation:
@@ -79,7 +78,7 @@ class Simulation:
 
         self._names = list(self.sites)
         self._faults = faults
-        self._receivers = Receivers(self._names, imperfections or Imperfections(), faults, seed)
+        self._receivers = ReceiverErrors(self._names, imperfections or Imperfections(), faults, seed)
         self._constellations = [Constellation(SYSTEMS.index(letter), seed) for letter in self.systems]
         stations_m = np.array(list(self.sites.values()))
         self._lat_rad, self._lon_rad = lat_lon_rad(stations_m)
@@ -189,11 +188,9 @@ class Simulation:
                 tracked = np.concatenate([np.ones(len(satellites), bool), self._receivers.has_c1w])
                 yield biases if first == FIRST else biases.take(tracked)
 
-    def _stec_tecu(self, time_ms: int, links: Links) -> Floats:
-        pierce_rad = pierce_point(
-            self._lat_rad[links.station], self._lon_rad[links.station], links.elevation_rad, links.azimuth_rad
-        )
-        return self.truth.vtec_tecu(time_ms, *pierce_rad) * slant_factor(links.elevation_rad)
+    def _stec_tecu(self, time_ms: int, links: LinkGeometry) -> Floats:
+        station_rad = self._lat_rad[links.station], self._lon_rad[links.station]
+        return self.truth.slant_tec(Sightlines(time_ms, *station_rad, links.elevation_rad, links.azimuth_rad))
 
 
 def _check(sites: Mapping[str, Position], systems: str, interval_ms: int, faults: Sequence[Fault]) -> None:

@@ -18,7 +18,7 @@ _LONGEST_PASS_MS = 14 * HOUR_MS
 
 
 @dataclass(frozen=True, slots=True)
-class Links:
+class LinkGeometry:
     """A row for each station and satellite above the mask, as places in their lists."""
 
     station: Ints
@@ -40,9 +40,9 @@ class Sky:
         self._zenith_delay_m = 2.3 * np.exp(-height_m / 8400) + 0.12 * np.exp(-height_m / 2000)
         satellites = sum(len(constellation.satellite) for constellation in constellations)
         self._last_below_ms = np.zeros((len(stations_m), satellites), np.int64)
-        self._followed_ms = 0
+        self._checked_ms = 0
 
-    def links(self, time_ms: int, receiver_clock_s: Floats) -> Links:
+    def links(self, time_ms: int, receiver_clock_s: Floats) -> LinkGeometry:
         """As measured when each receiver's own clock shows `time_ms`."""
         sent_m, clock_s = self._state(time_ms, _TYPICAL_FLIGHT_S)
         velocity_m_s = (sent_m - self._state(time_ms, _TYPICAL_FLIGHT_S + 0.01)[0]) / 0.01
@@ -69,7 +69,7 @@ class Sky:
             + self._zenith_delay_m[station] * mapping
         )
         risen_ms = self._risen_ms(time_ms)[station, satellite]
-        return Links(station, satellite, elevation_rad, azimuth_rad, range_m, risen_ms)
+        return LinkGeometry(station, satellite, elevation_rad, azimuth_rad, range_m, risen_ms)
 
     def _state(self, time_ms: int, earlier_s: float = 0.0) -> tuple[Floats, Floats]:
         positions_m, clocks_s = zip(*(c.state(time_ms, earlier_s) for c in self._constellations), strict=True)
@@ -85,13 +85,11 @@ class Sky:
     def _risen_ms(self, time_ms: int) -> Ints:
         """The last whole step at which each satellite was below each station's horizon."""
         mark_ms = time_ms - time_ms % _RISE_STEP_MS
-        if not mark_ms - _LONGEST_PASS_MS <= self._followed_ms <= mark_ms:
-            self._followed_ms = mark_ms - _LONGEST_PASS_MS
-        while self._followed_ms < mark_ms:
-            self._followed_ms += _RISE_STEP_MS
-            self._last_below_ms[self._sin_elevation(self._state(self._followed_ms)[0]) < 0] = (
-                self._followed_ms
-            )
+        if not mark_ms - _LONGEST_PASS_MS <= self._checked_ms <= mark_ms:
+            self._checked_ms = mark_ms - _LONGEST_PASS_MS
+        while self._checked_ms < mark_ms:
+            self._checked_ms += _RISE_STEP_MS
+            self._last_below_ms[self._sin_elevation(self._state(self._checked_ms)[0]) < 0] = self._checked_ms
         return self._last_below_ms
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, to_geodetic
 from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS
 from streamion.spp.positioning import Models, Positions, solve
 from streamion.spp.results import Correction, Fix, StationFixes
@@ -63,6 +64,12 @@ class _Station:
     def region(self) -> str:
         lat_rad, lon_rad, _ = to_geodetic(self.position_m)
         return region_name(float(lat_rad), float(lon_rad))
+
+
+_STATION = Stored(_Station, "position_m time_ms assimilated check errors")
+_CHECK = Stored(PositionCheck, "rough offset_m leftover_m span_ms")
+_ERRORS = Stored(ErrorStatistics, "squares_m2 counts")
+_SPREAD = Stored(Spread, "size seen_ms network_size")
 
 
 class SppMonitor:
@@ -117,22 +124,24 @@ class SppMonitor:
 
     def snapshot(self) -> State:
         return {
-            "spread": asdict(self._spread),
-            "stations": {name: asdict(station) for name, station in self._stations.items()},
+            "spread": _SPREAD.pack(self._spread),
+            "stations": {
+                name: _STATION.pack(each, check=_CHECK.pack(each.check), errors=_ERRORS.pack(each.errors))
+                for name, each in self._stations.items()
+            },
             "dropped_stations": self._dropped_stations,
         }
 
     def restore(self, state: State) -> None:
         if state["spread"]["size"] == self._spread.size:
-            self._spread = Spread(**state["spread"])
+            self._spread = _SPREAD.unpack(state["spread"])
         self._dropped_stations = state["dropped_stations"]
         self._stations = {
-            name: _Station(
-                tuple(saved["position_m"]),
-                saved["time_ms"],
-                saved["assimilated"],
-                PositionCheck(**saved["check"]),
-                ErrorStatistics.pooled([ErrorStatistics(**saved["errors"])]),
+            name: _STATION.unpack(
+                saved,
+                position_m=tuple(saved["position_m"]),
+                check=_CHECK.unpack(saved["check"]),
+                errors=ErrorStatistics.pooled([_ERRORS.unpack(saved["errors"])]),
             )
             for name, saved in state["stations"].items()
         }
@@ -151,7 +160,7 @@ class SppMonitor:
         ]
 
     def _checked(self, each: StationEpoch, error_m: list[float], leftover_m: float) -> _Station:
-        """The station's record, judged by its best fix. One found rough loses the statistics that it had."""
+        """The station's record, its position checked by its best fix. A rough one loses its statistics."""
         station = self._record(each)
         was_rough = station.check.rough
         station.check.update(each.time_ms - station.time_ms, error_m, leftover_m, each.position_source)

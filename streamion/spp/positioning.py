@@ -18,12 +18,10 @@ from streamion.gnss.geodesy import (
     east_north_up,
     lat_lon_rad,
     look_angles,
-    pierce_point,
-    slant_factor,
     to_geodetic,
 )
-from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, delay_m_per_tecu
+from streamion.gnss.slant import Sightlines, SlantModel
 from streamion.spp.results import Correction
 
 MIN_SATELLITES = 5  # with four, a wrong range leaves no trace
@@ -33,9 +31,9 @@ _ORBIT_SIGMA_M = 0.8  # broadcast orbit and clock, and the C/A code's bias
 _ZENITH_SIGMA_M = 0.3  # noise, multipath and atmosphere: they grow as 1 / sin(elevation)
 _LINEAR_M = 100.0  # this near its starting point, one step of least squares is exact to a decimetre
 _MAX_STEPS = 5
-_WILD_M = 300.0
+_BLUNDER_M = 300.0
 _OUTLIER_SIGMAS = 5.0  # against the expected noise, and against the other ranges' scatter
-_DOUBT_SIGMAS = 2.0
+_TIE_SIGMAS = 2.0
 _GROSS_SIGMAS = 25.0  # more than any ionosphere leaves
 
 
@@ -45,14 +43,14 @@ class Models:
 
     time_ms: int
     klobuchar: Klobuchar | None
-    coefficients: Coefficients | None
+    map: SlantModel | None
 
     @property
     def names(self) -> list[Correction]:
         offered: dict[Correction, object] = {
             "none": True,
             "klobuchar": self.klobuchar,
-            "map": self.coefficients,
+            "map": self.map,
         }
         return [name for name, model in offered.items() if model is not None]
 
@@ -125,8 +123,9 @@ def _step(
     if models.klobuchar is not None:
         angles = (lat_rad, lon_rad, elevation_rad, np.arctan2(east, north))
         delays_m.append(klobuchar_delay_m(models.klobuchar, models.time_ms, *angles))
-    if models.coefficients is not None:
-        delays_m.append(_map_delay_m(models.coefficients, models.time_ms, station_m, satellite_m))
+    if models.map is not None:
+        rays = Sightlines(models.time_ms, *lat_lon_rad(station_m), *look_angles(station_m, satellite_m))
+        delays_m.append(models.map.slant_tec(rays) * delay_m_per_tecu())
     delay_m = np.stack(delays_m, axis=1)
 
     swept_m2 = satellite_m[..., 0] * station_m[..., 1] - satellite_m[..., 1] * station_m[..., 0]
@@ -141,15 +140,8 @@ def _step(
     return Positions(solved, shift_m, satellite, used, residual_m, mean_delay_m)
 
 
-def _map_delay_m(coefficients: Coefficients, time_ms: int, station_m: Floats, satellite_m: Floats) -> Floats:
-    elevation_rad, azimuth_rad = look_angles(station_m, satellite_m)
-    pierce_rad = pierce_point(*lat_lon_rad(station_m), elevation_rad, azimuth_rad, coefficients.shell)
-    vtec_tecu = coefficients.vtec_at(time_ms, *pierce_rad)
-    return vtec_tecu * slant_factor(elevation_rad, coefficients.shell) * delay_m_per_tecu()
-
-
 def _without_clock(excess_m: Floats, visible: Bools) -> tuple[Floats, Bools]:
-    """Each station's ranges less their median, and those that are not wildly far from it.
+    """Each station's ranges less their median, and those that are no blunders.
 
     The limit grows with their scatter, which is large while the starting point is far off.
     """
@@ -157,7 +149,7 @@ def _without_clock(excess_m: Floats, visible: Bools) -> tuple[Floats, Bools]:
     ordered_m = np.sort(np.where(visible, excess_m, excess_m.max()), axis=1)
     excess_m = excess_m - ordered_m[stations, middle, None]
     apart_m = np.sort(np.where(visible, np.abs(excess_m), np.inf), axis=1)
-    limit_m = np.maximum(_WILD_M + 10 * apart_m[stations, middle], apart_m[:, MIN_SATELLITES - 1])
+    limit_m = np.maximum(_BLUNDER_M + 10 * apart_m[stations, middle], apart_m[:, MIN_SATELLITES - 1])
     return excess_m, visible & (np.abs(excess_m) <= limit_m[:, None])
 
 
@@ -189,7 +181,7 @@ def _fit_without_outliers(
         strike = outlier & (count > MIN_SATELLITES)
         if not strike.any():
             break
-        used[strike] &= drop[strike] < worst[strike, None] * (1 - 1e-6) - _DOUBT_SIGMAS**2
+        used[strike] &= drop[strike] < worst[strike, None] * (1 - 1e-6) - _TIE_SIGMAS**2
     variance_m2 = np.abs(np.trace(covariance, axis1=1, axis2=2))
     determined = (count >= MIN_SATELLITES) & (variance_m2 < _MAX_SIGMA_M**2)
     return determined & ~gross, shift_m[..., :3] * determined[:, None, None], residual_m

@@ -50,7 +50,7 @@ def test_an_arc_waits_for_its_signal_and_never_switches_pair():
 def test_glonass_needs_its_channel_and_says_so():
     station = Station()
     without = station.epoch(0, {"satellite": "R01", "signals": "1C 2P"})
-    assert not len(without.rays) and "R01: GLONASS channel unknown" in without.problems[0]
+    assert not len(without.rays) and "R01: GLONASS channel unknown" in str(without.problems[0])
     assert station.observe(30, satellite="R01", signals="1C 2P", channel=-4).levelled_tecu == pytest.approx(
         20
     )

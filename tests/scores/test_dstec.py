@@ -108,7 +108,7 @@ def test_an_arc_needs_120_samples_within_the_span(stations, orbits):
 
 def test_the_running_score_is_the_same_score(stations, orbits, epochs):
     arcs = dstec_arcs(stations, orbits)
-    expected = arcs.score(np.full(len(arcs.time_ms), 9.0))
+    expected = arcs.score_maps(flat_map(9.0))
     scores = run(RunningDstec(), epochs, flat_map(9.0))
     assert scores[118] is None and scores[119] is not None
     assert scores[-1].samples == expected.samples

@@ -17,7 +17,6 @@ from streamion.gnss.observations import ObservedEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, from_unix, gps_ms
 from streamion.outputs.caster import Caster
-from streamion.simulate import serving
 from streamion.simulate.files import FileFeed
 from streamion.simulate.pieces import recording_epochs
 from streamion.simulate.serving import Feed, Mount, Piece, Player, simulation_feed
@@ -36,6 +35,10 @@ async def connect(port, mount):
 async def download(port, mount, wait_s=0.0):
     reader, writer = await connect(port, mount)
     await asyncio.sleep(wait_s)
+    return await read_all(reader, writer)
+
+
+async def read_all(reader, writer):
     data = await reader.read()
     writer.close()
     return data.removeprefix(b"\r\n")
@@ -75,9 +78,9 @@ def test_a_simulation_says_what_it_is_and_its_last_client_misses_nothing():
 
     async def audience(port):
         table = await download(port, "")
-        early = asyncio.gather(download(port, "SIM001"), download(port, "EPH"))
-        await asyncio.sleep(0.2)
-        return table, await download(port, "SIM002"), (await early)[1]
+        early = [await connect(port, mount) for mount in ("SIM001", "EPH")]
+        last, _, orbits = await asyncio.gather(download(port, "SIM002"), *(read_all(*each) for each in early))
+        return table, last, orbits
 
     table, stream, orbits = play(simulation_feed(simulation, 10 * MINUTE_MS), audience)
     assert table.count(b";STREAMION SIMULATOR;") == 3
@@ -99,23 +102,22 @@ def test_at_speed_0_a_client_that_pauses_loses_nothing():
     assert data == b"".join(bytes([n]) * 200_000 for n in range(100))
 
 
-def test_a_mountpoint_that_nobody_wants_does_not_hold_up_the_rest(monkeypatch):
-    monkeypatch.setattr(serving, "_SETTLE_S", 0.05)
+def test_a_mountpoint_that_nobody_wants_does_not_hold_up_the_rest():
     feed = Feed([Mount("A", ""), Mount("B", "")], iter([[Piece(1, "A", b"data")]]))
-    assert play(feed, lambda port: download(port, "A")) == b"data"
+    assert play(feed, lambda port: download(port, "A"), settle_s=0.05) == b"data"
 
 
 def test_epochs_are_paced_by_their_times_and_a_long_gap_is_cut_short(monkeypatch):
     waits_s, sleep = [], asyncio.sleep
 
     async def noting(delay_s):
-        if delay_s != serving._KEEP_ALIVE_S and delay_s > 1:
+        if delay_s != 77 and delay_s > 1:
             waits_s.append(delay_s + time.monotonic())
-        await sleep(delay_s if delay_s == serving._KEEP_ALIVE_S else 0)
+        await sleep(delay_s if delay_s == 77 else 0)
 
     monkeypatch.setattr(asyncio, "sleep", noting)
     epochs = ([Piece(START_MS + ms, "A", b"x")] for ms in (0, 200_000, 400_000, DAY_MS))
-    play(Feed([Mount("A", "")], epochs), lambda port: download(port, "A"), speed=2)
+    play(Feed([Mount("A", "")], epochs), lambda port: download(port, "A"), speed=2, keep_alive_s=77)
     assert np.diff(waits_s) == pytest.approx([100, 300], abs=20)
 
 
@@ -126,8 +128,7 @@ def test_a_live_feed_sends_no_epoch_before_its_time():
     assert from_unix(time.time()) >= due_ms - 2
 
 
-def test_a_silent_mountpoint_repeats_its_greeting(monkeypatch):
-    monkeypatch.setattr(serving, "_KEEP_ALIVE_S", 0.01)
+def test_a_silent_mountpoint_repeats_its_greeting():
     feed = Feed([Mount("A", "", b"hello"), Mount("B", "")], iter([[Piece(1, "A", b"x")]]))
 
     async def audience(port):
@@ -137,7 +138,7 @@ def test_a_silent_mountpoint_repeats_its_greeting(monkeypatch):
         writer.close()
         return heard
 
-    assert play(feed, audience).strip() == b"hello" * 3
+    assert play(feed, audience, keep_alive_s=0.01).strip() == b"hello" * 3
 
 
 @pytest.mark.slow

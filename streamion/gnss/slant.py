@@ -1,0 +1,76 @@
+"""Between vertical and slant TEC.
+
+Every model of the ionosphere answers `slant_tec(rays)`, so no caller needs to know its shells.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.gnss.epochs import NetworkEpoch, Rays
+from streamion.gnss.geodesy import CODE_SHELL, Position, Shell, lat_lon_rad, pierce_point, slant_factor
+
+_NOWHERE = (np.nan, np.nan, np.nan)
+
+
+@dataclass(frozen=True, slots=True)
+class Sightlines:
+    """The geometry of rays: when, from which geocentric latitude and longitude, and in which direction."""
+
+    time_ms: Ints | int
+    lat_rad: Floats
+    lon_rad: Floats
+    elevation_rad: Floats
+    azimuth_rad: Floats
+    known_pierce_rad: tuple[Floats, Floats] | None = None
+    """On `CODE_SHELL`, if the station side has worked it out."""
+
+    @classmethod
+    def of(cls, time_ms: Ints | int, station_m: Floats | Position, rays: Rays) -> Self:
+        """`station_m` is one position, or one for each ray."""
+        pierce_rad = rays.pierce_lat_rad, rays.pierce_lon_rad
+        return cls(time_ms, *lat_lon_rad(station_m), rays.elevation_rad, rays.azimuth_rad, pierce_rad)
+
+    @classmethod
+    def of_epoch(cls, epoch: NetworkEpoch, rows: Ints | Bools | slice = slice(None)) -> Self:
+        return cls.of(
+            epoch.time_ms, station_positions_m(epoch)[epoch.ray_station[rows]], epoch.rays.take(rows)
+        )
+
+    def take(self, rows: Ints) -> Self:
+        columns = self.time_ms, self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad
+        time_ms, lat, lon, elevation, azimuth = (column[rows] for column in np.broadcast_arrays(*columns))
+        return type(self)(time_ms, lat, lon, elevation, azimuth)
+
+    def pierce_rad(self, shell: Shell = CODE_SHELL) -> tuple[Floats, Floats]:
+        """Latitude and longitude where each ray crosses the shell."""
+        if self.known_pierce_rad and shell == CODE_SHELL:
+            return self.known_pierce_rad
+        return pierce_point(self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad, shell)
+
+    def through(self, vertical_at: Callable[[Floats, Floats], Floats], shell: Shell = CODE_SHELL) -> Floats:
+        """One shell's slant TEC, given its VTEC as a function of latitude and longitude."""
+        return vertical_at(*self.pierce_rad(shell)) * slant_factor(self.elevation_rad, shell)
+
+
+class SlantModel(Protocol):
+    def slant_tec(self, rays: Sightlines) -> Floats:
+        """In TECU, along each ray. NaN where the model has no value."""
+
+
+def obliquity(rays: Rays) -> Floats:
+    """Divide a measured slant value by it for the equivalent vertical one, at the ray's pierce point."""
+    return slant_factor(rays.elevation_rad.astype(float))
+
+
+def to_vertical(stec_tecu: Floats, rays: Rays) -> Floats:
+    """The `vtec_tecu` of a slant TEC table: what one shell would hold at each ray's pierce point."""
+    return stec_tecu / slant_factor(rays.elevation_rad)
+
+
+def station_positions_m(epoch: NetworkEpoch) -> Floats:
+    """A row for each station, NaN without a position."""
+    return np.array([station.position_m or _NOWHERE for station in epoch.stations], float).reshape(-1, 3)
