@@ -1,0 +1,45 @@
+"""A program written against a release keeps working: names may be added, but none changed or removed.
+
+At a release, `python -m tests.system.test_released_surface` adds the new names to `tests/stored`.
+"""
+
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.surface import checkpoint_names, observe
+
+pytestmark = pytest.mark.slow
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def stored(name):
+    return set((STORED / name).read_text().splitlines())
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("surface")
+    return folder / "out", observe(folder)
+
+
+@pytest.mark.parametrize("kind", ["flag", "config", "route", "topic", "metric", "file", "python"])
+def test_every_released_name_is_still_there(run, kind):
+    released = {line for line in stored("surface.txt") if line.startswith(f"{kind} ")}
+    assert released and sorted(released - run[1]) == []
+
+
+def test_a_checkpoint_has_every_name_of_its_format(run):
+    version, names = checkpoint_names(run[0])
+    assert sorted(stored(f"checkpoint-{version}.txt") - names) == []
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        surface = observe(Path(scratch))
+        version, names = checkpoint_names(Path(scratch, "out"))
+    for name, lines in {"surface.txt": surface, f"checkpoint-{version}.txt": names}.items():
+        (STORED / name).touch()
+        (STORED / name).write_text("".join(f"{line}\n" for line in sorted(lines | stored(name))))
