@@ -35,7 +35,7 @@ _ANY_TIME_MS = 1_300_000_000_000
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """How to read: what to keep, and what other files have told so far."""
+    """The systems and epochs to keep, and the date and GLONASS channels known from other files."""
 
     systems: str = SYSTEMS
     interval_ms: int = 30_000
@@ -74,7 +74,7 @@ class Input:
 
     @property
     def glonass_channels(self) -> dict[int, int]:
-        """For each satellite the one that most of its sound sets name: merged files hold garbled ones."""
+        """Each satellite's channel by a majority of its plausible ephemerides: merged files hold errors."""
         sets = (each for each in self.ephemerides if isinstance(each, GlonassEphemeris))
         votes = Counter((each.satellite, each.channel) for each in sets if is_plausible(each))
         return dict(sorted(votes, key=votes.__getitem__))

@@ -174,7 +174,7 @@ class Archive:
             )
             return
         if report.station:
-            infos = [_first_said(found.infos, int(found.links.time_ms[0])), *found.infos]
+            infos = [_initial_info(found.infos, int(found.links.time_ms[0])), *found.infos]
             self._infos[report.path] = [(report.station, info) for info in infos]
         if found.undated:
             report.status, report.reason = "unreadable", "it holds no date: give --date YYYY-MM-DD"
@@ -246,8 +246,8 @@ class Archive:
             )
 
 
-def _first_said(infos: list[StationInfo], time_ms: int) -> StationInfo:
-    """What a recording first says of each thing holds from its start."""
+def _initial_info(infos: list[StationInfo], time_ms: int) -> StationInfo:
+    """A recording's first position, receiver and antenna, which hold from its first epoch."""
     names = ("position_m", "receiver", "antenna", "virtual")
     said = {
         name: value

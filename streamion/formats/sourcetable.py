@@ -98,7 +98,7 @@ def _printable(text: str) -> str:
 
 
 def _read_stream(fields: list[str]) -> Mountpoint:
-    """A stray semicolon shifts what follows it, so the format and the position are found by their look."""
+    """A stray semicolon shifts what follows it, so the format and the position are found by their form."""
     fields = fields + [""] * 24
     form = next((at for at in (2, 3, 4) if _FORMAT.match(fields[at])), 2)
     lat = next((at for at in range(form + 6, form + 10) if _is_position(fields, at)), form + 6)

@@ -50,7 +50,7 @@ def read_station_list(data: bytes) -> dict[str, Position]:
 
 
 def looks_like_station_list(data: bytes) -> bool:
-    """It has the headings. Without them, most of its first rows are names and positions."""
+    """Whether it has a station list's headings, or else most of its first rows are names and positions."""
     head = head_of(data)
     try:
         rows = read_rows(head)

@@ -36,7 +36,7 @@ class Row:
         return InputError(f"line {self.line_number}: {cause}")
 
     def columns(self, names: Mapping[str, str]) -> dict[str, int]:
-        """As a header: where each of `names` first is. Their patterns see lower-case letters and digits."""
+        """The first column whose heading matches each pattern, in lower case and without punctuation."""
         keys = [re.sub(r"\(.*?\)|\[.*?\]|[^a-z0-9]", "", cell.lower()) for cell in self.cells]
         return {
             name: found[0]

@@ -114,7 +114,7 @@ def _kept(
 
 
 def _restamped(cells: Observations, time_ms: Ints, moved_ms: Floats) -> Observations:
-    """Moving a stamp is resetting the receiver's clock, which changes every range by as much."""
+    """Moving a time tag acts as a receiver clock reset: every range changes by the same light time."""
     if not moved_ms.any():
         return cells
     order = np.argsort(time_ms)

@@ -87,7 +87,7 @@ class CellDecoder:
 
 
 def _moved_to_whole_epochs(cells: Observations, epochs: Sequence[RawEpoch]) -> Observations:
-    """Changing a stamp is resetting the receiver's clock, which changes every range by as much."""
+    """Moving a time tag acts as a receiver clock reset: every range changes by the same light time."""
     place = np.searchsorted([epoch.time_ms for epoch in epochs], cells.time_ms)
     shift_m = np.array([epoch.early_ms for epoch in epochs])[place] * MILLISECOND_M
     return cells.with_columns(code_m=cells.code_m + shift_m, phase_m=cells.phase_m + shift_m)

@@ -1,4 +1,4 @@
-"""A station's stream, written: MSM7 here, and the other messages from their own modules."""
+"""Encoding observations as MSM7. The other messages' encoders are imported from their own modules."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -111,7 +111,7 @@ class Msm7Encoder:
         return np.concatenate(values).astype(np.int64)
 
     def _range_m(self, cells: Observations, plan: _Plan) -> Floats:
-        """For each satellite a code, if possible one that its carrier bears out; else that carrier."""
+        """For each satellite a pseudorange, if possible one that agrees with its phase; else the phase."""
         range_m = _first_known(cells.code_m, plan.first)
         scattered = np.abs(cells.code_m - range_m[plan.satellite_of]) > _ROUGH_STEP_M
         if not (scattered.any() or np.isnan(range_m).any()):

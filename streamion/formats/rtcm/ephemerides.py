@@ -85,7 +85,7 @@ _FIRST_DAY_MS = gps_ms(datetime(1996, 1, 1))
 
 
 def decode_ephemeris(payload: bytes, reference_ms: int) -> Ephemeris:
-    """The set as it is meant near `reference_ms`."""
+    """The ephemeris, dated in the week nearest `reference_ms`."""
     number = message_number(payload)
     if number == 1020:
         payload = _without_frame_time(payload)

@@ -1,4 +1,4 @@
-"""One station's bytes, as they come, to epochs, station descriptions and orbits."""
+"""Decoding one station's live stream into epochs, station descriptions and ephemerides."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class MessageReader:
                     events += self._describe(number, payload)
                 elif EPHEMERIS_SYSTEMS.get(number) in self._systems:
                     ephemeris = decode_ephemeris(payload, self._calendar.now_ms())
-                    self._calendar.hear_orbit(ephemeris.toe_ms)
+                    self._calendar.note_ephemeris(ephemeris.toe_ms)
                     events.append(ephemeris)
                 elif number == DATE_MESSAGE:
                     self._calendar.hear_date(decode_date(payload))

@@ -112,7 +112,7 @@ class Calendar:
         return self._anchor_ms
 
     def now_ms(self) -> int:
-        """The best guess at the stream's present time."""
+        """The best estimate of the stream's present time."""
         return self._base_ms() if self.clock is not None or self._latest_ms is None else self._latest_ms
 
     def advance(self, time_ms: int, *, jumped: bool) -> None:
@@ -127,7 +127,7 @@ class Calendar:
         if self._anchor_ms is None:
             self._anchor_ms = time_ms
 
-    def hear_orbit(self, toe_ms: int) -> None:
-        """A stream of orbits alone has no other time. Small steps follow their median, not the stale ones."""
+    def note_ephemeris(self, toe_ms: int) -> None:
+        """Date a stream of ephemerides alone. Small steps follow their median, not the stale sets."""
         if self._latest_ms is None and self._anchor_ms is not None:
             self._anchor_ms += max(-_NEAR_MS, min(_NEAR_MS, toe_ms - self._anchor_ms))
