@@ -2,21 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from streamion.formats.bias_sinex import read_bias_sinex
-from streamion.formats.ionex import read_ionex
 from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
-from streamion.gnss.maps import IONEX_GRID, Grid
+from streamion.gnss.biases import Biases
+from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries
 from streamion.gnss.signals import SYSTEMS, pair_name
-from streamion.research.folder import read_each
 from streamion.research.labels import labelled, utc_times
-from streamion.store.layers import read_layers
+from streamion.store.biases import read_biases
+from streamion.store.folder import RunFolder
+from streamion.store.layers import Layers
 
 _TECU = "TECU"  # 1e16 electrons per square metre
 _MEANINGS = {
@@ -37,14 +35,14 @@ _MEANINGS = {
 _Maps = dict[int, Mapping[str, Floats]]
 
 
-def maps_from_layers(paths: Iterable[Path]) -> xr.Dataset:
-    return _maps(IONEX_GRID, {each.time_ms: each.values for each in read_each(paths, read_layers)})
+def maps_from_layers(layers: Iterable[Layers]) -> xr.Dataset:
+    return _maps(IONEX_GRID, {each.time_ms: each.values for each in layers})
 
 
-def maps_from_ionex(paths: Iterable[Path]) -> xr.Dataset:
+def maps_from_ionex(days: Iterable[MapSeries]) -> xr.Dataset:
     """The map at midnight is the later day's. If the grid was changed, only the maps since then."""
     grid, maps = IONEX_GRID, _Maps()
-    for series in read_each(paths, lambda path: read_ionex(path.read_bytes()).maps):
+    for series in days:
         if series.grid != grid:
             grid, maps = series.grid, {}
         sigma_tecu = (
@@ -67,9 +65,13 @@ def _maps(grid: Grid, maps: _Maps) -> xr.Dataset:
     return _with_units(xr.Dataset(variables, coordinates).isel(lat=slice(None, None, -1)))
 
 
-def biases_from_sinex(paths: Iterable[Path]) -> xr.Dataset:
+def biases_by_day(folder: RunFolder) -> xr.Dataset:
     """`signals` is like `G C1C-C2W`, because a receiver's bias for a pair differs between systems."""
-    if not (days := list(read_each(paths, _day_of_biases))):
+    files = folder.bias_files()
+    days = [
+        _day_of_biases(day, each) for day, _, path in files for each in folder.read_each([path], read_biases)
+    ]
+    if not days:
         return xr.Dataset()
     rows, parts = pd.concat(days), []
     for kind, dimension in [("satellite", "satellite"), ("receiver", "station")]:
@@ -79,13 +81,7 @@ def biases_from_sinex(paths: Iterable[Path]) -> xr.Dataset:
     return _with_units(xr.merge(parts, join="outer"))
 
 
-def _day_of_biases(path: Path) -> pd.DataFrame:
-    data = path.read_bytes()
-    biases = read_bias_sinex(data)
-    try:
-        day = datetime.strptime(data.split()[5][:8].decode(), "%Y:%j")
-    except (ValueError, IndexError):
-        raise InputError("its first line gives no date") from None
+def _day_of_biases(day: datetime, biases: Biases) -> pd.DataFrame:
     system = labelled(biases.system, lambda number: f"{SYSTEMS[number]} ")
     columns = {name: getattr(biases, name) for name in ("owner", "receiver", "dcb_ns", "sigma_ns")}
     return pd.DataFrame(

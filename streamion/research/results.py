@@ -1,7 +1,6 @@
 """`streamion.open`."""
 
-import json
-from collections import defaultdict
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -13,12 +12,10 @@ import xarray as xr
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
 from streamion.research import arrays, tables
-from streamion.store.layers import layer_files
-from streamion.store.slant_tec import FINAL_SPOOL
+from streamion.store.folder import RunFolder
+from streamion.store.names import SLANT_TEC
 
 _Marked = TypeVar("_Marked", bound=xr.Dataset | pd.DataFrame)
-_MAPS = "STR0OPS*_GIM.INX"
-_HEADER_BYTES = 4096
 
 
 class Results:
@@ -32,8 +29,9 @@ class Results:
         if not self.folder.is_dir():
             what = "it is a file, not a run's folder" if self.folder.exists() else "no such folder"
             raise InputError(f"{self.folder}: {what}. Give the --out folder of a streamion command")
-        if not (self.summary or self._files(f"maps/{_MAPS}") or self._files("state/checkpoint*.zip")):
-            inside = "".join(f"; is it {path.parents[1]}?" for path in self._files("*/state/lock")[:1])
+        self._run = RunFolder(self.folder, lambda text: warnings.warn(text, stacklevel=2))
+        if not self._run.holds_run():
+            inside = "".join(f"; is it {path}?" for path in self._run.inner_runs()[:1])
             raise InputError(
                 f"{self.folder} holds no run: give the --out folder of a streamion command{inside}"
             )
@@ -51,62 +49,44 @@ class Results:
     @property
     def summary(self) -> dict[str, Any]:
         """`summary.json`: version, settings, inputs with their hashes, counts. Empty until it is written."""
-        path = self.folder / "summary.json"
-        try:
-            summary = json.loads(path.read_bytes())
-        except FileNotFoundError:
-            return {}
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot read {path}: {error}") from None
-        ours = (
-            isinstance(summary, dict) and {"version", "command", "first_time", "last_time"} <= summary.keys()
-        )
-        return summary if ours else {}
+        return self._run.summary()
 
     @property
     def simulated(self) -> bool:
         """Whether the data came from the simulator, and is no measurement."""
-        if summary := self.summary:
-            return bool(summary["simulated"])
-        for path in self._files(f"maps/{_MAPS}")[-1:]:
-            with path.open("rb") as file:
-                return b"SIMULATED DATA" in file.read(_HEADER_BYTES)
-        return False
+        return self._run.simulated()
 
     @property
     def real_time(self) -> bool:
         """False after `replay --final`, whose slant TEC draws on later data, and after `solve`."""
-        unfinished = self._files(FINAL_SPOOL) or self._files("maps/STR0OPSFIN*")
-        return bool(self.summary.get("real_time", not unfinished))
+        return self._run.real_time()
 
     def maps(self) -> xr.Dataset:
         """The global layers every 15 minutes, by `time`, `lat` and `lon`. From `solve`, VTEC and sigma."""
-        if layers := layer_files(self.folder / "layers"):
-            return self._marked(arrays.maps_from_layers(layers))
-        return self._marked(arrays.maps_from_ionex(self._files(f"maps/{_MAPS}")))
+        if self._run.marks():
+            return self._marked(arrays.maps_from_layers(self._run.layers()))
+        return self._marked(arrays.maps_from_ionex(self._run.maps()))
 
     def regional_maps(self) -> dict[str, xr.Dataset]:
         """VTEC and sigma on each configured region's finer grid."""
-        paths = defaultdict(list)
-        for path in self._files(f"regional/*_{_MAPS}"):
-            paths[path.name.rpartition("_STR0OPS")[0]].append(path)
-        return {region: self._marked(arrays.maps_from_ionex(files)) for region, files in paths.items()}
+        run = self._run
+        return {region: self._marked(arrays.maps_from_ionex(run.maps(region))) for region in run.regions()}
 
     def biases(self) -> xr.Dataset:
         """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`."""
-        return self._marked(arrays.biases_from_sinex(self._files("biases/STR0OPS*.BIA")))
+        return self._marked(arrays.biases_by_day(self._run))
 
     def slant_tec(self, stations: str | Iterable[str] | None = None) -> pd.DataFrame:
         """`station` and the columns of `stec/*.csv`, for those stations or for all."""
-        paths = self._slant_tec_files()
+        files = SLANT_TEC.find(self.folder)
         if stations is not None:
             wanted = {station_name(name) for name in ([stations] if isinstance(stations, str) else stations)}
-            known = sorted(set(map(tables.station_of, paths)))
+            known = sorted({file.owner for file in files})
             if unknown := sorted(wanted.difference(known)):
                 others = ", ".join(known) or "none"
                 raise InputError(f"{self.folder} has no slant TEC of {', '.join(unknown)}; it has {others}")
-            paths = [path for path in paths if tables.station_of(path) in wanted]
-        return self._marked(tables.slant_tec_table(paths))
+            files = [file for file in files if file.owner in wanted]
+        return self._marked(tables.slant_tec_table(self._run, files))
 
     def zenith_vtec(self) -> pd.DataFrame:
         """The global maps above each station of `summary`: a row for each `station` and `time`."""
@@ -116,11 +96,11 @@ class Results:
 
     def spp(self) -> pd.DataFrame:
         """Single-frequency position errors: a row for each `time`, `station` and `correction`."""
-        return self._marked(tables.spp_table(self.folder / "spp.csv"))
+        return self._marked(tables.spp_table(self._run))
 
     def alerts(self) -> pd.DataFrame:
         """A row for each start, update and clearing of an alert."""
-        return self._marked(tables.alert_table(self.folder / "alerts.jsonl"))
+        return self._marked(tables.alert_table(self._run))
 
     def to_netcdf(self, folder: str | PathLike[str]) -> list[Path]:
         """Write `maps.nc`, `biases.nc` and `regional_<region>.nc`, and return their paths."""
@@ -142,18 +122,12 @@ class Results:
 
         paths = [write(table.__name__, table()) for table in (self.zenith_vtec, self.spp, self.alerts)]
         marks = self._marks()
-        for source in self._slant_tec_files():
-            frame = tables.slant_tec_table([source])
+        for source in SLANT_TEC.find(self.folder):
+            frame = tables.slant_tec_table(self._run, [source])
             frame.attrs = marks
             if len(frame):
-                paths.append(write(f"slant_tec/{source.stem}", frame))
+                paths.append(write(f"slant_tec/{source.path.stem}", frame))
         return paths
-
-    def _files(self, pattern: str) -> list[Path]:
-        return sorted(self.folder.glob(pattern))
-
-    def _slant_tec_files(self) -> list[Path]:
-        return self._files("stec/*_????-??-??.csv")
 
     def _marks(self) -> dict[str, Any]:
         version = {"version": summary["version"]} if (summary := self.summary) else {}

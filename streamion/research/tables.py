@@ -12,8 +12,10 @@ import xarray as xr
 
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID
-from streamion.research.folder import read_each, whole_lines
-from streamion.store.events import SPP_HEADER
+from streamion.store import names, spp
+from streamion.store.folder import RunFolder
+from streamion.store.lines import whole_lines
+from streamion.store.names import StoredFile
 from streamion.store.slant_tec import COLUMNS
 
 _TIME = "datetime64[ns, UTC]"
@@ -31,23 +33,20 @@ _TYPES = (
 )
 
 
-def station_of(path: Path) -> str:
-    """Of a slant TEC file."""
-    return path.stem.rpartition("_")[0]
+def slant_tec_table(folder: RunFolder, files: Iterable[StoredFile]) -> pd.DataFrame:
+    columns, stations = ("station", *COLUMNS), {file.path: file.owner for file in files}
+    return _joined(
+        folder.read_each(stations, lambda path: _csv(path, columns, station=stations[path])), columns
+    )
 
 
-def slant_tec_table(paths: Iterable[Path]) -> pd.DataFrame:
-    columns = ("station", *COLUMNS)
-    return _joined(read_each(paths, lambda path: _csv(path, columns, station=station_of(path))), columns)
+def spp_table(folder: RunFolder) -> pd.DataFrame:
+    columns = tuple(spp.HEADER.split(","))
+    return _joined(folder.read_each(names.SPP.paths(folder.path), lambda path: _csv(path, columns)), columns)
 
 
-def spp_table(path: Path) -> pd.DataFrame:
-    columns = tuple(SPP_HEADER.strip().split(","))
-    return _joined(read_each([path], lambda each: _csv(each, columns)), columns)
-
-
-def alert_table(path: Path) -> pd.DataFrame:
-    return _joined(read_each([path], _alerts), _ALERT_COLUMNS)
+def alert_table(folder: RunFolder) -> pd.DataFrame:
+    return _joined(folder.read_each(names.ALERTS.paths(folder.path), _alerts), _ALERT_COLUMNS)
 
 
 def zenith_table(maps: xr.Dataset, positions_m: Mapping[str, Position]) -> pd.DataFrame:

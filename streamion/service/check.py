@@ -27,6 +27,7 @@ from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
+from streamion.store.names import STATE
 from streamion.streams.intake import now_ms
 
 _WAIT_S = 10.0
@@ -88,7 +89,7 @@ def _background(config: Config) -> str:
 
 def _writable(out: Path) -> str:
     try:
-        folder = next(path for path in (out / "state", out, *out.absolute().parents) if path.exists())
+        folder = next(path for path in (STATE.path(out), out, *out.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write to {out}: {error.strerror}. Mend that, or choose another") from None

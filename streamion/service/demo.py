@@ -6,16 +6,17 @@ from dataclasses import replace
 from pydantic import SecretStr
 
 from streamion.config.model import Config, Stream
-from streamion.gnss.errors import InputError
 from streamion.gnss.regions import Region
 from streamion.gnss.time import gps_calendar
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
-from streamion.service.run import CHECKPOINT, Run, discard_run
+from streamion.service.run import Run
 from streamion.simulate.demo import DEMO_STATIONS, demo_simulation, quiet_history
 from streamion.simulate.serving import Player, simulation_feed
 from streamion.simulate.sites import regional_sites, worldwide_sites
 from streamion.spp.monitor import SppSettings
+from streamion.store.resume import holds_demo
+from streamion.store.retention import discard_run
 
 _MONITOR_EVERY = 16
 # Of the size that GPS broadcasts when the Sun is active.
@@ -44,10 +45,7 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
 
     def prepare(run: Run) -> None:
         """Each demo starts from the beginning, but never over a real run's results."""
-        saved = run.state.load(CHECKPOINT)
-        if saved and saved["identity"]["command"] != "demo":
-            raise InputError(f"{config.out} holds a real run: give the demo another --out")
-        if saved:
+        if holds_demo(run.state):
             discard_run(config.out)
         run.background.prepare(simulation.start_ms + 1)
         run.estimator.anomalies.seed(quiet_history(simulation))

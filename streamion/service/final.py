@@ -10,6 +10,7 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import ClassVar
 
@@ -19,10 +20,11 @@ from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.gnss.arrays import Floats, Ints, State, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.errors import InputError
-from streamion.gnss.geodesy import slant_factor
+from streamion.gnss.slant import to_vertical
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.research.last_biases import LastBiases
-from streamion.store.slant_tec import FINAL_SPOOL, SlantTec, write_whole
+from streamion.store.names import FINAL_SPOOL, SLANT_TEC, SPOOLED_RAYS
+from streamion.store.slant_tec import SlantTec, write_whole
 
 _ROWS_PER_WRITE = 100_000
 
@@ -46,7 +48,7 @@ class _Spooled(Rays):
 
 class FinalSlantTec:
     def __init__(self, out: Path) -> None:
-        self._out, self._spool = out, out / FINAL_SPOOL
+        self._out, self._spool = out, FINAL_SPOOL.path(out)
         self._biases = LastBiases()
         self._numbers: dict[str, int] = {}
         self._waiting: list[tuple[Ints, _Spooled]] = []
@@ -81,7 +83,7 @@ class FinalSlantTec:
         names, date = list(self._numbers), gps_calendar(self._last_ms).date()
         self._spool.mkdir(parents=True, exist_ok=True)
         for station, rows in runs(number[order]):
-            with (self._spool / f"{names[station]}_{date}").open("ab") as file:
+            with SPOOLED_RAYS.path(self._out, date, names[station]).open("ab") as file:
                 file.write(records[rows].tobytes())
         self._spooled_rows += len(records)
         self._waiting, self._waiting_rows = [], 0
@@ -89,16 +91,18 @@ class FinalSlantTec:
     def write(self, progress: Callable[[float], None]) -> None:
         """Each station's days go backwards, so that an arc over midnight knows how it ended."""
         self.flush()
-        paths, done = sorted(self._spool.glob("*"), key=_station_and_date, reverse=True), 0
-        for station, days in groupby(paths, key=lambda path: _station_and_date(path)[0]):
+        files, done = SPOOLED_RAYS.find(self._out), 0
+        for station, days in groupby(
+            sorted(files, key=attrgetter("owner", "time"), reverse=True), attrgetter("owner")
+        ):
             ends = _Spooled.empty()
-            for path in days:
+            for day, _, path in days:
                 rays = _Spooled.from_records(np.fromfile(path, _Spooled.record_dtype()))
                 ends, arc = _arc_ends(rays, later=ends)
                 calibrated = self._calibrate(station, rays, ends, arc)
                 table = SlantTec.of_rays(np.zeros(len(rays), int), rays.time_ms, rays, calibrated)
-                write_whole(self._out / "stec" / f"{path.name}.csv", table)
-                progress((done := done + 1) / len(paths))
+                write_whole(SLANT_TEC.path(self._out, day, station), table)
+                progress((done := done + 1) / len(files))
 
     def snapshot(self) -> State:
         """After a `flush`."""
@@ -117,17 +121,12 @@ class FinalSlantTec:
         bias_tecu = np.where(tied, ends.levelled_tecu - ends.stec_tecu, last_tecu)
         sigma_tecu = np.where(tied, ends.sigma_tecu, np.sqrt(ends.offset_variance_tecu2 + variance_tecu2))
         stec_tecu = rays.phase_tecu + (ends.offset_tecu - bias_tecu)[arc]
-        vtec_tecu = stec_tecu / slant_factor(rays.elevation_rad)
+        vtec_tecu = to_vertical(stec_tecu, rays)
         return CalibratedRays(stec_tecu, sigma_tecu[arc], bias_tecu[arc], vtec_tecu)
 
 
 def remove_spool(out: Path) -> None:
-    shutil.rmtree(out / FINAL_SPOOL, ignore_errors=True)
-
-
-def _station_and_date(path: Path) -> tuple[str, str]:
-    station, _, date = path.name.rpartition("_")
-    return station, date
+    shutil.rmtree(FINAL_SPOOL.path(out), ignore_errors=True)
 
 
 def _arc_ends(rays: _Spooled, later: _Spooled) -> tuple[_Spooled, Ints]:

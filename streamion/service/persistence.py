@@ -1,4 +1,4 @@
-"""A live run's disk: what it takes over at the start, and files and checkpoints that may fail."""
+"""A live run's use of the disk: resuming, product files and checkpoints."""
 
 import errno
 import logging
@@ -8,11 +8,9 @@ from contextlib import contextmanager
 
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
-from streamion.gnss.errors import InputError
-from streamion.gnss.time import DAY_MS, SECOND_MS, iso_utc
-from streamion.outputs.payloads import alert_payload
+from streamion.gnss.time import DAY_MS, SECOND_MS
 from streamion.service.run import Run
-from streamion.store.events import alert_lines
+from streamion.store.alerts import alert_lines
 from streamion.store.state import DamagedError
 from streamion.streams.feed import Feed
 
@@ -23,11 +21,11 @@ _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 
 
 class Persistence:
-    """For the worker thread. A full disk costs files, and stops nothing else."""
+    """Runs on the worker thread. A failed write is reported in `problem`, and the run goes on."""
 
     def __init__(self, run: Run, feed: Feed) -> None:
         self._run, self._feed = run, feed
-        self._rested_s = 0.0
+        self._next_checkpoint_s = 0.0
         self._saved_ms = 0
         self._resumed_ms: int | None = None
         self._day: int | None = None
@@ -40,11 +38,9 @@ class Persistence:
 
     def resume(self) -> int | None:
         """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
-        run, saved = self._run, self._run.earlier()
+        run, saved = self._run, self._run.resume()
         closed_ms = None
         if saved:
-            self._check(saved)
-            run.restore(saved)
             self._resumed_ms = run.tally.last_ms
             self._feed.restore(saved)
             closed_ms = self._resume_alerts(run.tally.last_ms)
@@ -52,12 +48,12 @@ class Persistence:
         return closed_ms
 
     def journal(self, solution: Solution) -> None:
-        """Before anyone hears of an alert's start or end, make sure that a restart knows of it."""
+        """Save an alert's start or end before it is published, so that a restart does not repeat it."""
         events = solution.anomalies.events
         if any(alert.state != "update" for alert in events):
-            lines = alert_lines(alert_payload(alert, simulated=solution.simulated) for alert in events)
+            lines = alert_lines(solution)
             anomalies = self._run.estimator.anomalies.snapshot()
-            with self._surviving("alerts"):
+            with self._reporting_failure("alerts"):
                 self._run.state.save(
                     _JOURNAL, {"time_ms": solution.time_ms, "anomalies": anomalies, "lines": lines.decode()}
                 )
@@ -65,36 +61,37 @@ class Persistence:
     def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
         """When `hurried`, more epochs wait, and the files are flushed with a later one."""
         files = self._run.files
-        with self._surviving("files"):
+        with self._reporting_failure("files"):
             if resumed_ms := self._resumed_ms:
                 self._resumed_ms = None
-                files.ssr.keep_unchecked((solution.time_ms - resumed_ms - 1) // self._run.config.interval_ms)
+                skipped = (solution.time_ms - resumed_ms - 1) // self._run.config.interval_ms
+                files.ssr.keep_after_checkpoint(skipped)
             files.add(solution, ssr_frame)
             if not hurried or solution.anomalies.events:
                 files.flush()
         if solution.time_ms // DAY_MS != self._day:
-            with self._surviving("retention"):
+            with self._reporting_failure("retention"):
                 self._day = solution.time_ms // DAY_MS
                 files.remove_old()
         due = solution.time_ms - self._saved_ms >= self._run.config.files.checkpoint_s * SECOND_MS
-        if due and time.monotonic() >= self._rested_s:
+        if due and time.monotonic() >= self._next_checkpoint_s:
             self.checkpoint()
 
     def checkpoint(self) -> None:
         started_s = time.monotonic()
-        with self._surviving("flush"):
+        with self._reporting_failure("flush"):
             self._run.files.flush()
-        with self._surviving("checkpoint"):
+        with self._reporting_failure("checkpoint"):
             self._run.save(**self._feed.snapshot())
             if self._run.solution:
                 self._run.write_summary()
         self._saved_ms = self._run.tally.last_ms or 0
-        self._rested_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
+        self._next_checkpoint_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
 
     def keep_unsent(self, alerts: State) -> None:
         """At a stop: the alerts that the broker or the webhook has not taken, by output."""
         if alerts:
-            with self._surviving("unsent"):
+            with self._reporting_failure("unsent"):
                 self._run.state.save(_UNSENT, alerts)
                 log.info("the next start will send the alerts that are left")
 
@@ -105,24 +102,9 @@ class Persistence:
             alerts = self._run.state.load(_UNSENT)
         except DamagedError as error:
             log.warning("%s: the alerts that the last run left unsent are only in alerts.jsonl", error.damage)
-        with self._surviving("unsent"):
+        with self._reporting_failure("unsent"):
             self._run.state.remove(_UNSENT)
         return alerts or {}
-
-    def _check(self, saved: State) -> None:
-        run, last_ms = self._run, saved["tally"]["last_ms"]
-        changed = [name for name in run.differences(saved) if name != "date"]
-        if last_ms and saved["identity"]["command"] == "demo":
-            raise InputError(f"{run.config.out} holds the demo's simulated data: give another --out")
-        if last_ms and "background" in changed:
-            background = saved["identity"]["settings"]["background"]
-            raise InputError(
-                f"{run.config.out} has --background {background}: keep that, or give another --out"
-            )
-        if last_ms:
-            log.info("going on from the %s that reached %s", saved["identity"]["command"], iso_utc(last_ms))
-            if changed:
-                log.warning("these settings differ from that run's: %s", ", ".join(changed))
 
     def _resume_alerts(self, checkpoint_ms: int | None) -> int | None:
         try:
@@ -133,11 +115,11 @@ class Persistence:
         if journal is None or journal["time_ms"] <= (checkpoint_ms or 0):
             return checkpoint_ms
         self._run.estimator.anomalies.restore(journal["anomalies"])
-        self._run.files.alerts.add(journal["time_ms"], journal["lines"].encode())
+        self._run.files.alerts.add_lines(journal["time_ms"], journal["lines"].encode())
         return int(journal["time_ms"])
 
     @contextmanager
-    def _surviving(self, job: str) -> Iterator[None]:
+    def _reporting_failure(self, job: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:

@@ -1,6 +1,5 @@
 """`streamion replay`: files through the same code as live streams, as fast as it goes, dropping nothing."""
 
-import json
 import logging
 import threading
 import time
@@ -22,8 +21,11 @@ from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.mqtt.topics import ssr_frame
 from streamion.service.final import remove_spool
-from streamion.service.run import Run, discard_run, products
+from streamion.service.run import Run
+from streamion.store.names import MAP_PICTURE, SUMMARY
+from streamion.store.retention import discard_run
 from streamion.store.state import StateFolder
+from streamion.store.summary import read_summary
 
 log = logging.getLogger(__name__)
 
@@ -70,10 +72,10 @@ def replay(
         run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
         try:
             saved = _resume(run, side)
-            if saved and saved.get("finished") and (config.out / "summary.json").exists():
+            if saved and saved.get("finished") and (summary := read_summary(config.out)):
                 remove_spool(config.out)
                 log.info("%s already holds the whole of this replay", config.out)
-                return Outcome(run.inputs, json.loads((config.out / "summary.json").read_bytes()))
+                return Outcome(run.inputs, summary)
             if not _play(run, side, archive, progress, stop):
                 return Outcome(run.inputs, None)
             return Outcome(run.inputs, _finish(run, side, progress))
@@ -84,20 +86,8 @@ def replay(
 
 
 def _resume(run: Run, side: StationSide) -> State | None:
-    saved = run.earlier()
-    if saved is None or not (saved["tally"]["epochs"] or products(run.config.out)):
-        run.seed_history()
-        return None
-    other = [f"another {name}" for name in run.differences(saved)]
-    other += ["other input files"] * (saved["identity"]["inputs"] != run.identity["inputs"])
-    if saved["identity"]["command"] != "replay":
-        other = ["live streams"]
-    if other:
-        raise InputError(
-            f"{run.config.out} holds a run with {' and '.join(other)}: give another --out, or remove it"
-        )
-    run.restore(saved)
-    if run.tally.last_ms is None:
+    saved = run.resume()
+    if saved is None or run.tally.last_ms is None:
         run.seed_history()
     else:
         side.restore(saved["station_side"])
@@ -130,7 +120,8 @@ def _play(run: Run, side: StationSide, archive: Archive, progress: Progress, sto
 def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     solution = run.solution
     if solution is None:
-        raise InputError(f"{run.config.out} holds this replay, but summary.json is gone: give another --out")
+        gone = SUMMARY.path(run.config.out).name
+        raise InputError(f"{run.config.out} holds this replay, but {gone} is gone: give another --out")
     if not run.tally.rays_used:
         discard_run(run.config.out)
         raise InputError("no ray could be used, so there is no map:\n" + _why_unused(solution))
@@ -138,7 +129,7 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     if run.final:
         run.final.write(lambda share: progress("Levelling", share))
     places_m = [station.position_m for station in solution.stations if station.position_m]
-    draw_map(solution.map, places_m, run.config.out / "map.png", simulated=solution.simulated)
+    draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
     run.checkpoint(station_side=side.snapshot(), finished=True)
     remove_spool(run.config.out)

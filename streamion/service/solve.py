@@ -1,10 +1,9 @@
 """`streamion solve`: the published method on files, a day at a time. Nothing of it is real-time."""
 
-import json
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import groupby
 from pathlib import Path
@@ -12,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from streamion import __version__
 from streamion.archive.inputs import InputReport
 from streamion.archive.playback import Archive
 from streamion.batch import solver as batch
@@ -20,7 +18,6 @@ from streamion.batch.arcs import MASK_DEG, PAPER_SHELL, SET_MS, ArcCollector, Da
 from streamion.batch.normals import SAMPLE_MS, normal_equations
 from streamion.batch.solver import SCHEMES, BatchSolution
 from streamion.config.model import Config
-from streamion.formats.bias_sinex import write_bias_sinex
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError, UsageError
@@ -30,15 +27,20 @@ from streamion.iri.background import open_background
 from streamion.outputs.figures import draw_map
 from streamion.service.priors import read_priors
 from streamion.service.replay import Progress, open_archive, read_inputs, station_side
-from streamion.store.daily_maps import short_name
+from streamion.store.biases import write_biases
 from streamion.store.disk import replace_file
+from streamion.store.maps import map_paths
+from streamion.store.names import BATCH_BIASES, BATCH_MAPS, MAP_PICTURE
+from streamion.store.resume import batch_results, check_same_inputs, finished_batch
+from streamion.store.retention import remove
 from streamion.store.state import StateFolder
+from streamion.store.summary import input_entries, write_summary
+from streamion.store.writer import SIMULATED_COMMENT
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_DAY_MS = 10 * MINUTE_MS  # a daily file may hold the first epoch of the next day
 _TOO_SHORT = {"skipped": "under 10 minutes of data"}
-_RESULTS = ("summary.json", "map.png", "maps/*", "biases/*", "state/*.zip")
 _SETTINGS = ("date", "interval_s", "systems", "monitor", "background", "f107", "leap_seconds", "positions")
 _LISTED_STATIONS = 10
 
@@ -50,28 +52,24 @@ def solve(
     config = _for_the_method(config, scheme)
     settings = {"scheme": scheme} | {name: config.settings()[name] for name in _SETTINGS}
     with StateFolder(config.out), open_archive(config) as archive:
-        earlier, priors = _earlier_summary(config.out, settings), read_priors(config)
+        earlier, priors = finished_batch(config.out, settings), read_priors(config)
         read_inputs(archive, paths, config, progress)
         reports = archive.reports + priors.reports
-        inputs = [asdict(report) | {"path": str(report.path)} for report in reports]
+        inputs = input_entries(reports)
         if earlier:
-            if _hashes(earlier["inputs"]) != _hashes(inputs):
-                raise InputError(
-                    f"{config.out} holds a run with other input files: give another --out, or remove it"
-                )
+            check_same_inputs(config.out, earlier["inputs"], inputs)
             log.info("%s already holds this solution", config.out)
             return reports, earlier
         try:
             summary = _Days(config, scheme, priors.f107).solve(archive, progress)
-            summary |= {"settings": settings, "inputs": inputs}
-            replace_file(config.out / "summary.json", (json.dumps(summary, indent=1) + "\n").encode())
+            return reports, write_summary(
+                config.out, "solve", summary | {"settings": settings, "inputs": inputs}
+            )
         except BaseException as error:
-            for path in _results(config.out):
-                path.unlink()
+            remove(batch_results(config.out))
             if isinstance(error, OSError):
                 raise InputError(f"cannot write to {config.out}: {error.strerror}") from None
             raise
-        return reports, summary
 
 
 def ionex_text(solution: BatchSolution, comments: list[str]) -> str:
@@ -112,27 +110,6 @@ def _for_the_method(config: Config, scheme: int) -> Config:
     return config.model_copy(update=changes if with_iri else changes | {"background": "none", "f107": None})
 
 
-def _results(out: Path) -> list[Path]:
-    return [path for pattern in _RESULTS for path in sorted(out.glob(pattern))]
-
-
-def _earlier_summary(out: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the folder holds no results. Those of anything but a solve with these settings are refused."""
-    if not (found := _results(out)):
-        return None
-    try:
-        summary = json.loads((out / "summary.json").read_bytes())
-        if summary["command"] == "solve" and summary["settings"] == settings and _hashes(summary["inputs"]):
-            return dict(summary)
-    except (OSError, ValueError, KeyError, TypeError):
-        pass
-    raise InputError(f"{found[0]} is of another run: give another --out, or remove {out}")
-
-
-def _hashes(inputs: list[dict[str, Any]]) -> set[str]:
-    return {each["sha256"] for each in inputs if each["status"] == "used"}
-
-
 @dataclass(slots=True)
 class _Stations:
     newest: dict[str, StationEpoch] = field(default_factory=dict)
@@ -154,7 +131,7 @@ class _Stations:
         with_p1 = set(day.arcs.receiver[day.arcs.has_p1].tolist())
         self.only_c1 |= {day.receivers[number] for number in set(day.arcs.receiver.tolist()) - with_p1}
 
-    def credit(self, solution: BatchSolution) -> None:
+    def count_used(self, solution: BatchSolution) -> None:
         normals = solution.normals
         for row, name in enumerate(normals.receivers, len(normals.satellites)):
             self.rays_used[name] += int(normals.rays[row])
@@ -171,7 +148,7 @@ class _Stations:
             elif name in self.only_c1 and not takes_c1:
                 reason = "it has no P1 code; schemes 3 and 4 take C1 in its place"
             elif newest.problems and not self.rays[name]:
-                reason = newest.problems[0]
+                reason = str(newest.problems[0])
             stations[name] = {
                 "state": state,
                 "reason": reason,
@@ -209,10 +186,10 @@ class _Days:
             reasons += [f"{name}: {each['reason']}" for name, each in stations.items()]
             raise InputError("\n  ".join(["there is no map:", *reasons[:_LISTED_STATIONS]]))
         places_m = [each["position_m"] for each in stations.values() if each["rays_used"]]
-        draw_map(self._last_map, places_m, self._config.out / "map.png", simulated=self._stations.simulated)
+        draw_map(
+            self._last_map, places_m, MAP_PICTURE.path(self._config.out), simulated=self._stations.simulated
+        )
         return {
-            "version": __version__,
-            "command": "solve",
             "real_time": False,
             "method": f"scheme {self._number}: {self._scheme.description}",
             "simulated": self._stations.simulated,
@@ -248,7 +225,7 @@ class _Days:
         if self._scheme.with_iri:
             f107_sfu = self._given_sfu(day) or batch.fitted_f107_sfu(first, self._background)
             solution = batch.with_iri(first, self._background, f107_sfu)
-        self._stations.credit(solution)
+        self._stations.count_used(solution)
         self._write(day, solution, f107_sfu)
         self._last_map = self._last_set(first, solution, f107_sfu)
         return {
@@ -266,7 +243,7 @@ class _Days:
         return self._f107.get(day) if isinstance(self._f107, dict) else self._f107
 
     def _write(self, day: date, solution: BatchSolution, f107_sfu: float | None) -> None:
-        comments = ["SIMULATED DATA: not a measurement of the ionosphere."] * self._stations.simulated
+        comments = [SIMULATED_COMMENT] * self._stations.simulated
         comments.append(
             "Not real-time: a day's least squares after Yang, Zhou, Su and Li (2021), "
             f"scheme {self._number}: {self._scheme.description}."
@@ -275,12 +252,10 @@ class _Days:
             comments.append(f"Background: {self._background.name} at F10.7 {f107_sfu:.0f}.")
         if (solution.normals.p1_rays < solution.normals.rays).any():
             comments.append("C1 is not corrected, so the satellites' biases hold part of P1-C1.")
-        out, name, start_ms = self._config.out, f"STR0OPSFIN_{day:%Y%j}0000_01D", solution.normals.start_ms
-        text = ionex_text(solution, comments).encode()
-        for file_name in [f"{name}_15M_GIM.INX"] + [short_name(day)] * self._config.files.short_names:
-            replace_file(out / "maps" / file_name, text)
-        text = write_bias_sinex(solution.biases(), start_ms, start_ms + DAY_MS, comments=comments).encode()
-        replace_file(out / "biases" / f"{name}_01D_DCB.BIA", text)
+        out, text = self._config.out, ionex_text(solution, comments).encode()
+        for path in map_paths(out, BATCH_MAPS, day, short_names=self._config.files.short_names):
+            replace_file(path, text)
+        write_biases(out, BATCH_BIASES, solution.normals.start_ms, solution.biases(), comments)
 
     def _last_set(self, first: BatchSolution, final: BatchSolution, f107_sfu: float | None) -> IonosphereMap:
         place = final.places[-1]

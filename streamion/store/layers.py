@@ -1,4 +1,4 @@
-"""`layers/<date>/<HHMM>.npz`: all of the map's layers at each IONEX mark, of which IONEX holds only two."""
+"""All of the map's layers at each 15-minute mark, as NumPy arrays. IONEX holds only VTEC and its sigma."""
 
 import zipfile
 from dataclasses import dataclass
@@ -10,9 +10,12 @@ import numpy as np
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import Floats
 from streamion.gnss.errors import InputError
-from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.store.disk import replacing
+from streamion.store.maps import mark_due_ms, next_mark_ms
+from streamion.store.names import LAYERS
+from streamion.store.writer import Output, Writer
 
 FORMAT = 1
 _OF_THE_MAP = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
@@ -22,11 +25,13 @@ LAYER_NAMES = _OF_THE_MAP + _OF_THE_ANOMALIES
 
 @dataclass(frozen=True, slots=True)
 class Layers:
-    """`values` has each of LAYER_NAMES on the IONEX grid, NaN where unknown."""
+    """A map's layers by name, NaN where unknown. `world` has those that a region's file lacks."""
 
     time_ms: int
     values: dict[str, Floats]
     state: str | None = None
+    grid: Grid = IONEX_GRID
+    world: "Layers | None" = None
 
     @classmethod
     def of(cls, solution: Solution, time_ms: int) -> Self:
@@ -40,9 +45,21 @@ class Layers:
         )
 
 
-def write_layers(folder: Path, layers: Layers) -> None:
+class LayerWriter(Writer):
+    def __init__(self, output: Output) -> None:
+        self._output = output
+
+    def add(self, solution: Solution) -> None:
+        if mark_ms := mark_due_ms(solution, self._output.interval_ms):
+            write_layers(self._output.out, Layers.of(solution, mark_ms))
+
+    def finish(self, solution: Solution) -> None:
+        write_layers(self._output.out, Layers.of(solution, next_mark_ms(solution.time_ms)))
+
+
+def write_layers(out: Path, layers: Layers) -> None:
     arrays = {"format": FORMAT, "gps_time_ms": layers.time_ms, "state": layers.state or ""} | layers.values
-    path = folder / f"{to_utc(layers.time_ms):%Y-%m-%d/%H%M}.npz"
+    path = LAYERS.path(out, to_utc(layers.time_ms))
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(
@@ -51,13 +68,8 @@ def write_layers(folder: Path, layers: Layers) -> None:
                 np.save(member, np.asarray(array))
 
 
-def layer_files(folder: Path) -> list[Path]:
-    """In order of time."""
-    return sorted(folder.glob("*/[0-9]*.npz"))
-
-
 def _on_its_mark(time_ms: int) -> int:
-    """The run that wrote it may have known of other leap seconds than this process does."""
+    """Rounded to the UTC minute, in case the writer's table of leap seconds differed from ours."""
     return from_utc(to_utc(time_ms + MINUTE_MS // 2).replace(second=0, microsecond=0))
 
 

@@ -1,46 +1,34 @@
-"""Keeps a live run's folder to its newest days."""
+"""Removing files: a live run's old days, or a whole run. Only names of `names.py` are touched."""
 
-import re
 import shutil
 from collections.abc import Iterable
-from contextlib import suppress
-from datetime import date, datetime
+from datetime import date
 from pathlib import Path
 
-_STATION, _ISO = r"[A-Z0-9_-]+", r"(\d{4}-\d\d-\d\d)"
-_PRODUCT = r"STR0OPSRTS_(\d{7})0000_01D_"
-_NAMES = [
-    ("maps", _PRODUCT + r"\d\dM_GIM\.INX", "%Y%j"),
-    ("maps", r"strg(\d{3}0\.\d\d)i", "%j0.%y"),
-    ("regional", rf"[\w-]+_{_PRODUCT}\d\dM_GIM\.INX", "%Y%j"),
-    ("biases", _PRODUCT + r"01D_DCB\.BIA", "%Y%j"),
-    ("layers", _ISO, "%Y-%m-%d"),
-    ("stec", rf"{_STATION}_{_ISO}\.csv", "%Y-%m-%d"),
-    ("recordings", rf"{_STATION}\.{_ISO}T\d\d\.rtcm3", "%Y-%m-%d"),
-]
+from streamion.store.names import FINAL_SPOOL, NAMES
+from streamion.store.state import state_files
 
 
-def dated_files(folder: Path) -> dict[Path, date]:
-    """The files under a run's folder that lie where we put them, named exactly as we name them."""
-    dated = {}
-    for inside, pattern, form in _NAMES:
-        for path in (folder / inside).glob("*"):
-            if found := re.fullmatch(pattern, path.name):
-                with suppress(ValueError):
-                    dated[path] = datetime.strptime(found[1], form).date()
-    return dated
+def products(out: Path) -> list[Path]:
+    """What a replay or a live run has computed. Recordings are not among it: nothing can make them again."""
+    return [path for name in NAMES if name.role == "product" for path in name.paths(out)]
 
 
-def remove_days(paths: Iterable[Path]) -> None:
-    for path in paths:
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+def discard_run(out: Path) -> None:
+    """Remove a run's products and checkpoints, and nothing else."""
+    remove([*products(out), *state_files(out), *FINAL_SPOOL.paths(out)])
 
 
-def remove_old_days(folder: Path, keep_days: int) -> date | None:
-    """Days are counted as present, not by age, so a long stop costs nothing. Returns the oldest left."""
-    dated = dated_files(folder)
-    days = sorted(set(dated.values()))
+def remove_old_days(out: Path, keep_days: int) -> date | None:
+    """Keep the newest `keep_days` days that have files. Returns the oldest kept, if any went."""
+    files = [file for name in NAMES if name.dated and name.role != "other" for file in name.find(out)]
+    days = sorted({file.time.date() for file in files})
     if len(days) <= keep_days:
         return None
-    remove_days(path for path, day in dated.items() if day < days[-keep_days])
+    remove(file.path for file in files if file.time.date() < days[-keep_days])
     return days[-keep_days]
+
+
+def remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        shutil.rmtree(path) if path.is_dir() else path.unlink()

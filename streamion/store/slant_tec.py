@@ -1,4 +1,4 @@
-"""`stec/<STATION>_<date>.csv`. The date is the GPS day, as a RINEX file's is."""
+"""Slant TEC: a CSV file for each station and GPS day."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,13 +7,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from streamion.estimator.solution import CalibratedRays
+from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
 from streamion.gnss.arrays import Floats, Ints, Table, runs
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.signals import pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
-from streamion.store.disk import LineFiles, do_all, replacing
+from streamion.store.disk import do_all, replacing
+from streamion.store.lines import LineFiles
+from streamion.store.names import SLANT_TEC
+from streamion.store.writer import Output, Writer
 
 _DECIMALS = {
     "elevation_deg": 2,
@@ -30,8 +33,6 @@ _DECIMALS = {
 COLUMNS = ("time", "satellite", "signals", "arc", *_DECIMALS)
 _HEADER = ",".join(COLUMNS) + "\n"
 _ROWS_PER_WRITE = 100_000
-FINAL_SPOOL = "state/final"
-"""Where, under its folder, `replay --final` keeps the rays until its end."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -79,16 +80,17 @@ class SlantTec(Table):
         )  # fmt: skip
 
 
-class SlantTecFiles:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+class SlantTecWriter(Writer):
+    def __init__(self, output: Output) -> None:
+        self._out = output.out
         self._files = LineFiles(_HEADER)
         self._numbers: dict[str, int] = {}
         self._tables: list[SlantTec] = []
         self._rows = 0
         self._day = 0
 
-    def add(self, epoch: NetworkEpoch, calibrated: CalibratedRays) -> None:
+    def add(self, solution: Solution) -> None:
+        epoch, calibrated = solution.epoch, solution.calibrated
         if epoch.time_ms // DAY_MS != self._day:
             self.flush()
             self._files.forget()
@@ -107,10 +109,10 @@ class SlantTecFiles:
         lines, names, date = _lines(table), list(self._numbers), gps_calendar(self._day * DAY_MS).date()
 
         def append(number: int, rows: slice) -> None:
-            path = self._folder / f"{names[number]}_{date}.csv"
+            path = SLANT_TEC.path(self._out, date, names[number])
             self._files.append(path, int(table.time_ms[rows.start]), cell_text(lines[rows]))
 
-        do_all(*(partial(append, number, rows) for number, rows in runs(table.station)))
+        do_all(partial(append, number, rows) for number, rows in runs(table.station))
 
 
 def write_whole(path: Path, table: SlantTec) -> None:

@@ -17,10 +17,12 @@ import numpy as np
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError
 from streamion.store.disk import replacing
+from streamion.store.names import LOCK, STATE
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+CHECKPOINT = "checkpoint"
 _ARRAY = "$array"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -35,13 +37,13 @@ _DAMAGE = (
 
 
 class StateFolder:
-    """Only one process at a time may hold it. The lock goes with the process, however that ends."""
+    """Only one process at a time may hold it. The lock is released when the process ends, even by a kill."""
 
     def __init__(self, out: Path) -> None:
-        self.path = out / "state"
+        self.out, self.path = out, STATE.path(out)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / "lock").open("a")
+            self._lock = LOCK.path(out).open("a")
         except OSError as error:
             raise InputError(f"cannot write to {out}: {error.strerror}") from None
         try:
@@ -94,8 +96,12 @@ class StateFolder:
         return self.path / f"{name}.zip", self.path / f"{name}.previous.zip"
 
 
-def has_checkpoint(out: Path, name: str) -> bool:
-    return any((out / "state").glob(f"{name}*.zip"))
+def state_files(out: Path) -> list[Path]:
+    return sorted(STATE.path(out).glob("*.zip"))
+
+
+def has_checkpoint(out: Path, name: str = CHECKPOINT) -> bool:
+    return any(path.name.startswith(name) for path in state_files(out))
 
 
 class DamagedError(InputError):

@@ -13,8 +13,7 @@ from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.time import iso_utc, to_utc
 from streamion.iri.background import open_background
 from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload
-from streamion.store.layers import LAYER_NAMES
-from streamion.web.folder import Frame
+from streamion.store.layers import LAYER_NAMES, Layers
 from streamion.web.newest import LiveEpoch, Scene
 from streamion.web.query import Query, Refusal, quoted
 
@@ -37,16 +36,16 @@ def times(scene: Scene, _: Query) -> Payload:
 
 
 def whole_map(scene: Scene, query: Query) -> Payload:
-    frame, solution = _frame(scene, query), live_solution(scene, query)
+    layers, solution = _asked_for(scene, query), live_solution(scene, query)
     if solution:
         payload = regional_payload(solution, query.region) if query.region else map_payload(solution)
     else:
-        payload = _head(scene, frame) | {"height_km": CODE_SHELL.height_km}
-        payload["grid"] = {key: float(value) for key, value in asdict(frame.grid).items()}
+        payload = _head(scene, layers) | {"height_km": CODE_SHELL.height_km}
+        payload["grid"] = {key: float(value) for key, value in asdict(layers.grid).items()}
         payload |= {"region": query.region, "indices": None} if query.region else {}
     for name in _OF_A_REGION if query.region else LAYER_NAMES:
-        payload[name] = payload.get(name) or numbers(_layer(frame, name), _DECIMALS[name])
-    lat_deg, lon_deg = np.degrees(subsolar_point(frame.time_ms))
+        payload[name] = payload.get(name) or numbers(_layer(layers, name), _DECIMALS[name])
+    lat_deg, lon_deg = np.degrees(subsolar_point(layers.time_ms))
     return payload | {
         "only_iri_share": ONLY_IRI_SHARE,
         "sun": {"lat_deg": number(lat_deg, 2), "lon_deg": number(lon_deg, 2)},
@@ -54,9 +53,9 @@ def whole_map(scene: Scene, query: Query) -> Payload:
 
 
 def place(scene: Scene, query: Query) -> Payload:
-    frame = _frame(scene, query)
-    columns = _at_place([frame], query)
-    return _head(scene, frame) | _where(query) | {name: column[0] for name, column in columns.items()}
+    layers = _asked_for(scene, query)
+    columns = _at_place([layers], query)
+    return _head(scene, layers) | _where(query) | {name: column[0] for name, column in columns.items()}
 
 
 def place_history(scene: Scene, query: Query) -> Payload:
@@ -64,16 +63,16 @@ def place_history(scene: Scene, query: Query) -> Payload:
     start_ms, end_ms = window_ms(scene, query)
     newest = scene.newest
     live = isinstance(newest, LiveEpoch) and start_ms <= newest.time_ms <= end_ms
-    worlds = scene.folder.frames(start_ms, min(end_ms, newest.time_ms - live))
-    frames = [frame for world in worlds if (frame := _stored(scene, world, query.region))]
+    worlds = scene.folder.layers(start_ms, min(end_ms, newest.time_ms - live))
+    series = [layers for world in worlds if (layers := _stored(scene, world, query.region))]
     if live and isinstance(newest, LiveEpoch):
-        frames.append(_live(newest.solution, query.region))
+        series.append(_live(newest.solution, query.region))
     head = {
         "simulated": newest.simulated,
         **_where(query),
-        "time": [iso_utc(each.time_ms) for each in frames],
+        "time": [iso_utc(each.time_ms) for each in series],
     }
-    return head | _at_place(frames, query)
+    return head | _at_place(series, query)
 
 
 def magnetic_equator(scene: Scene, _: Query) -> Payload:
@@ -95,14 +94,14 @@ def live_solution(scene: Scene, query: Query) -> Solution | None:
     return None
 
 
-def _frame(scene: Scene, query: Query) -> Frame:
+def _asked_for(scene: Scene, query: Query) -> Layers:
     _check_region(scene, query)
     if solution := live_solution(scene, query):
         return _live(solution, query.region)
     time_ms = query.time_ms or scene.newest.time_ms
-    world = scene.folder.frame_at(time_ms)
-    if frame := world and _stored(scene, world, query.region):
-        return frame
+    world = scene.folder.layers_at(time_ms)
+    if layers := world and _stored(scene, world, query.region):
+        return layers
     raise Refusal(404, f"no map is stored for the time {iso_utc(time_ms)}: see /api/v1/times", "time")
 
 
@@ -112,29 +111,29 @@ def _check_region(scene: Scene, query: Query) -> None:
         raise Refusal(400, f"region is {quoted(query.region)}: this run has {known}", "region")
 
 
-def _live(solution: Solution, region: str | None) -> Frame:
+def _live(solution: Solution, region: str | None) -> Layers:
     ionosphere = solution.regional[region] if region else solution.map
     values = {name: getattr(ionosphere, name) for name in _OF_A_REGION}
     if not region:
         values |= {name: getattr(solution.anomalies, name) for name in LAYER_NAMES if name not in values}
-    return Frame(solution.time_ms, ionosphere.grid, values)
+    return Layers(solution.time_ms, values, grid=ionosphere.grid)
 
 
-def _stored(scene: Scene, world: Frame, region: str | None) -> Frame | None:
-    return scene.folder.regional(region, world) if region else world
+def _stored(scene: Scene, world: Layers, region: str | None) -> Layers | None:
+    return scene.folder.regional_layers(region, world) if region else world
 
 
-def _layer(frame: Frame, name: str) -> Floats:
-    if name in frame.values or frame.world is None:
-        return frame.values[name]
-    return frame.world.grid.sample(frame.world.values[name], *frame.grid.nodes_rad)
+def _layer(layers: Layers, name: str) -> Floats:
+    if name in layers.values or layers.world is None:
+        return layers.values[name]
+    return layers.world.grid.sample(layers.world.values[name], *layers.grid.nodes_rad)
 
 
-def _head(scene: Scene, frame: Frame) -> Payload:
-    status = scene.newest.status if frame.time_ms == scene.newest.time_ms else {}
+def _head(scene: Scene, layers: Layers) -> Payload:
+    status = scene.newest.status if layers.time_ms == scene.newest.time_ms else {}
     return {
-        "time": iso_utc(frame.time_ms),
-        "state": status.get("state", frame.state),
+        "time": iso_utc(layers.time_ms),
+        "state": status.get("state", layers.state),
         "simulated": scene.newest.simulated,
         "valid_until": status.get("valid_until") if isinstance(scene.newest, LiveEpoch) else None,
     }
@@ -144,10 +143,10 @@ def _where(query: Query) -> Payload:
     return {"lat_deg": query.lat_deg, "lon_deg": query.lon_deg, "region": query.region}
 
 
-def _at_place(frames: list[Frame], query: Query) -> Payload:
+def _at_place(series: list[Layers], query: Query) -> Payload:
     lat_rad = float(lat_lon_rad(from_geodetic(np.radians(query.lat_deg), 0.0))[0])
     lon_rad = float(np.radians(query.lon_deg))
-    rows = np.array([[_sample(frame, name, lat_rad, lon_rad) for name in LAYER_NAMES] for frame in frames])
+    rows = np.array([[_sample(layers, name, lat_rad, lon_rad) for name in LAYER_NAMES] for layers in series])
     columns: dict[str, Floats] = dict(zip(LAYER_NAMES, rows.reshape(-1, len(LAYER_NAMES)).T, strict=True))
     return {name: numbers(column, _DECIMALS[name]) for name, column in columns.items()} | {
         "l1_delay_m": numbers(columns["vtec_tecu"] * _L1_M_PER_TECU, 3),
@@ -155,11 +154,11 @@ def _at_place(frames: list[Frame], query: Query) -> Payload:
     }
 
 
-def _sample(frame: Frame, name: str, lat_rad: float, lon_rad: float) -> float:
-    grid, values = frame.grid, frame.values.get(name)
+def _sample(layers: Layers, name: str, lat_rad: float, lon_rad: float) -> float:
+    grid, values = layers.grid, layers.values.get(name)
     if values is None:
-        world = frame.world if name in _OF_A_REGION else None
-        inside = world and np.isfinite(_sample(frame, "vtec_tecu", lat_rad, lon_rad))
+        world = layers.world if name in _OF_A_REGION else None
+        inside = world and np.isfinite(_sample(layers, "vtec_tecu", lat_rad, lon_rad))
         return _sample(world, name, lat_rad, lon_rad) if world and inside else np.nan
     if name not in _BY_CELL:
         return float(grid.sample(values, lat_rad, lon_rad))

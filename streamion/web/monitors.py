@@ -1,8 +1,6 @@
 """The API's answers about alerts and about how good the map is."""
 
-import json
 import math
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,21 +9,18 @@ from dataclasses import dataclass
 from streamion.gnss.time import DAY_MS, iso_utc
 from streamion.outputs.payloads import Payload, active_alerts_payload, number
 from streamion.spp.statistics import CORRECTIONS
-from streamion.web.lines import between, first_epochs, sample_edges_ms
+from streamion.store.lines import sample_edges_ms
 from streamion.web.maps import live_solution, window_ms
 from streamion.web.newest import LiveEpoch, Scene
 from streamion.web.query import Query
 
 MAX_RECENT_ALERTS = 200
 
-_MAX_ALERT_BYTES = 8 << 20
-_ALERT_ID = re.compile(rb'"id":"([^"]*)"')
-
 
 def alerts(scene: Scene, query: Query) -> Payload:
     start_ms, end_ms = window_ms(scene, query)
     start, end = iso_utc(start_ms), iso_utc(end_ms)
-    steps = _last_steps(scene, min(start_ms, end_ms - DAY_MS), end_ms)
+    steps = scene.folder.last_alert_steps(min(start_ms, end_ms - DAY_MS), end_ms)
     if isinstance(scene.newest, LiveEpoch):  # the file lags by an epoch, and by more on a full disk
         steps |= {step["id"]: step for step in scene.newest.alerts if step["time"] <= end}
     solution = live_solution(scene, query)
@@ -58,16 +53,6 @@ def quality(scene: Scene, query: Query) -> Payload:
     }
 
 
-def _last_steps(scene: Scene, start_ms: int, end_ms: int) -> dict[str, Payload]:
-    lines = between(scene.folder.path / "alerts.jsonl", start_ms, end_ms, _MAX_ALERT_BYTES)
-    steps = {}
-    for line in {found[1]: line for line in lines if (found := _ALERT_ID.search(line))}.values():
-        with suppress(ValueError):
-            step = json.loads(line)
-            steps[step["id"]] = step
-    return steps
-
-
 @dataclass(slots=True)
 class _Fixes:
     """A station at one epoch: the square of its 3-D error, by correction."""
@@ -81,7 +66,7 @@ class _Fixes:
 def _fixes(scene: Scene, start_ms: int, end_ms: int) -> list[_Fixes]:
     """Those with a known position and a fix from the map, so that the corrections are compared alike."""
     found: dict[tuple[str, str], _Fixes] = {}
-    for row in first_epochs(scene.folder.path / "spp.csv", sample_edges_ms(start_ms, end_ms)):
+    for row in scene.folder.spp_samples(sample_edges_ms(start_ms, end_ms)):
         with suppress(ValueError, KeyError):
             if row["rough_position"] == "false":
                 square_m2 = sum(float(row[name]) ** 2 for name in ("east_m", "north_m", "up_m"))

@@ -8,10 +8,10 @@ import numpy as np
 from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
-from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, gps_calendar, iso_utc, parse_utc
+from streamion.gnss.time import MINUTE_MS, SECOND_MS, iso_utc, parse_utc
 from streamion.outputs.payloads import Payload, number, numbers
+from streamion.store.lines import sample_edges_ms
 from streamion.streams.status import StreamStatus
-from streamion.web.lines import first_epochs, sample_edges_ms
 from streamion.web.maps import live_solution, window_ms
 from streamion.web.newest import Scene
 from streamion.web.query import Query, Refusal, quoted
@@ -71,13 +71,13 @@ def arcs(scene: Scene, query: Query) -> Payload:
         found[key]["index"].append(times.setdefault(row["time"], len(times)))
         for name in _OF_AN_ARC:
             found[key][name].append(_cell(row[name]))
-    names = (_file_name(query.station, day) for day in _days(edges_ms))
+    files = scene.folder.slant_tec_files(query.station, edges_ms[0], edges_ms[-1])
     return {
         "station": query.station,
         "simulated": scene.newest.simulated,
         "time": list(times),
         "arcs": list(found.values()),
-        "files": [name for name in names if scene.folder.download(name)],
+        "files": list(map(scene.folder.name_of, files)),
     }
 
 
@@ -113,18 +113,8 @@ def _stored_epoch(scene: Scene, time_ms: int) -> list[dict[str, str]]:
 
 
 def _rows(scene: Scene, station: str, edges_ms: list[int]) -> Iterator[dict[str, str]]:
-    for day in _days(edges_ms):
-        if path := scene.folder.download(_file_name(station, day)):
-            rows = first_epochs(path, edges_ms)
-            yield from (row for row in rows if row.keys() >= _NEEDED and row["arc"].isdecimal())
-
-
-def _days(edges_ms: list[int]) -> range:
-    return range(edges_ms[0] // DAY_MS, (edges_ms[-1] - 1) // DAY_MS + 1)
-
-
-def _file_name(station: str, day: int) -> str:
-    return f"stec/{station}_{gps_calendar(day * DAY_MS).date()}.csv"
+    rows = scene.folder.slant_tec_samples(station, edges_ms)
+    return (row for row in rows if row.keys() >= _NEEDED and row["arc"].isdecimal())
 
 
 def _cell(text: str) -> float | None:

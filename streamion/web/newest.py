@@ -1,19 +1,17 @@
 """A run's newest epoch: from its solution while it is live, from its summary once it has ended."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 from streamion.estimator.solution import Solution, StationStatus
-from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
-from streamion.gnss.time import add_leap_second, iso_utc, parse_utc
+from streamion.gnss.time import add_leap_second
 from streamion.outputs.payloads import Payload, coefficients_payload, status_payload
-from streamion.store.layers import layer_files
-from streamion.web.folder import RunFolder
+from streamion.store.folder import RunFolder
+from streamion.store.names import MAP_PICTURE, SUMMARY
+from streamion.store.summary import read_summary, station_status
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,36 +72,25 @@ class Scene:
     newest: LiveEpoch | LastEpoch
 
 
-def epoch_summary(solution: Solution) -> Payload:
-    """What `summary.json` keeps of the last epoch, for `read_last_epoch`."""
-    status = status_payload(solution) | {"online": False}
-    return {"status": status, "coefficients": coefficients_payload(solution)}
-
-
-def station_summary(station: StationStatus) -> Payload:
-    time = iso_utc(station.last_time_ms)
-    return {"time": time, "satellites": int(station.satellites), "rays_used": int(station.rays_used)}
-
-
 def read_last_epoch(folder: RunFolder) -> LastEpoch:
-    path = folder.path / "summary.json"
+    path = SUMMARY.path(folder.path)
     if not path.is_file():
         raise InputError(f"{path} is missing: give the --out folder of a finished replay or run")
-    if not layer_files(folder.path / "layers"):
+    if not folder.marks():
         raise InputError(
             f"{folder.path} holds no map for the page: the run ended before its first quarter of an hour,"
-            " or it is from `solve`, whose last map is in map.png"
+            f" or it is from `solve`, whose last map is in {MAP_PICTURE.path(folder.path).name}"
         )
     try:
-        summary = json.loads(path.read_bytes())
+        summary = read_summary(folder.path) or {}
         for day in summary["settings"]["leap_seconds"]:
             add_leap_second(date.fromisoformat(day))
         return LastEpoch(
             max(folder.marks()),
             summary["simulated"],
             [region["name"] for region in summary["settings"]["regions"]],
-            [_station(name, entry) for name, entry in summary["stations"].items()],
-            _last_biases(folder),
+            [station_status(name, entry) for name, entry in summary["stations"].items()],
+            folder.last_biases(),
             dict(summary["last_epoch"]["status"]),
             dict(summary["last_epoch"]["coefficients"]),
         )
@@ -111,19 +98,3 @@ def read_last_epoch(folder: RunFolder) -> LastEpoch:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not a summary of `replay`, `run` or `demo`") from None
-
-
-def _station(name: str, entry: dict[str, Any]) -> StationStatus:
-    last = entry["last_epoch"]
-    return StationStatus(
-        name, entry["state"], entry["reason"], entry["position_m"], entry["receiver"],
-        parse_utc(last["time"]), None, last["satellites"], last["rays_used"], entry["slips"],
-    )  # fmt: skip
-
-
-def _last_biases(folder: RunFolder) -> Biases:
-    """The table of stations can do without them."""
-    try:
-        return read_bias_sinex(max((folder.path / "biases").glob("*.BIA")).read_bytes())
-    except (OSError, ValueError):
-        return Biases.empty()

@@ -1,11 +1,9 @@
 """The page and its API over HTTP, for a live run and a finished one alike. See docs/api.md."""
 
 import asyncio
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -13,10 +11,10 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamion.outputs.payloads import Payload
+from streamion.store.folder import RunFolder
 from streamion.streams.status import StreamStatus
 from streamion.web import maps, monitors, network
 from streamion.web.answers import Answer, Answers
-from streamion.web.folder import RunFolder
 from streamion.web.listener import HttpListener
 from streamion.web.newest import LastEpoch, LiveEpoch, Scene
 from streamion.web.push import Push
@@ -48,7 +46,6 @@ _TYPES = {  # not from the system's table, which on some machines calls JavaScri
     ".json": "application/json",
     ".svg": "image/svg+xml",
 }
-_PRODUCT = re.compile(r"(?:(.+)_)?STR0OPS\w{3}_(\d{7})0000_")
 _TEXT = "text/plain; charset=utf-8"
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -141,12 +138,10 @@ class Site(HttpListener, ABC):
 
 def _files(folder: RunFolder) -> Payload:
     rows = []
-    for path in folder.products():
-        name = f"{path.parent.name}/{path.name}"
-        with suppress(OSError, ValueError):
-            if (found := _PRODUCT.match(path.name)) and folder.download(name):
-                day = str(datetime.strptime(found[2], "%Y%j").date())
-                rows.append({"name": name, "date": day, "region": found[1], "bytes": path.stat().st_size})
+    for time, region, path in folder.listed_files():
+        with suppress(OSError):
+            row = {"name": folder.name_of(path), "date": str(time.date()), "region": region or None}
+            rows.append(row | {"bytes": path.stat().st_size})
     return {"files": rows}
 
 

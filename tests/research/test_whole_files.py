@@ -13,7 +13,7 @@ from streamion.formats.rinex.navigation import read_navigation
 from streamion.gnss.epochs import Rays
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SYSTEMS
-from streamion.research.receivers import Receivers
+from streamion.research.receivers import ReceiverReader
 from tests.support.excerpts import write_excerpt
 
 MIXED_ORBITS = "2024-010/orbits/BRDC00IGS_R_20240100000_01D_MN.rnx.gz"
@@ -30,7 +30,7 @@ MIXED_ORBITS = "2024-010/orbits/BRDC00IGS_R_20240100000_01D_MN.rnx.gz"
 def test_whole_arcs_are_the_streaming_ones(data, tmp_path, observations, orbits, interval_s):
     with Archive(Reading(interval_ms=interval_s * 1000)) as archive:
         archive.read([data / orbits, write_excerpt(data / observations, tmp_path, 0, 3)])
-        [whole] = Receivers(archive, interval_s * 1000)
+        [whole] = ReceiverReader(archive, interval_s * 1000)
         epochs = list(archive.epochs(StationSide(Orbits(), interval_s * 1000)))
     streamed = Rays.concat([epoch.rays for epoch in epochs])
     time_ms = np.concatenate([np.full(len(epoch.rays), epoch.time_ms) for epoch in epochs])

@@ -18,14 +18,15 @@ from streamion.gnss.signals import GPS
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.service import live
-from streamion.service.keeper import Keeper
 from streamion.service.live import Service, open_run
+from streamion.service.persistence import Persistence
 from streamion.service.replay import replay
-from streamion.service.run import Run, discard_run
+from streamion.service.run import Run
 from streamion.service.streams import stream_feed
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.receivers import BiasJump
 from streamion.simulate.simulation import Simulation
+from streamion.store.retention import discard_run
 from tests.support import products
 from tests.support.mosquitto import free_port
 from tests.support.recordings import write_recordings
@@ -50,11 +51,11 @@ def epochs():
 def keep(config, epochs):
     """A live run without its sockets. Each epoch's SSR frame holds only its time."""
     with open_run(config) as (run, side):
-        keeper = Keeper(run, stream_feed(config, side, {}))
-        keeper.resume()
+        persistence = Persistence(run, stream_feed(config, side, {}))
+        persistence.resume()
         for epoch in epochs:
-            keeper.store(run.solve(epoch), frame(epoch.time_ms.to_bytes(8)), hurried=False)
-        keeper.checkpoint()
+            persistence.store(run.solve(epoch), frame(epoch.time_ms.to_bytes(8)), hurried=False)
+        persistence.checkpoint()
         return run.solution
 
 
@@ -63,7 +64,7 @@ def test_after_a_kill_each_epoch_has_one_ssr_frame(tmp_path, epochs, goes_on_at)
     config = settings(tmp_path, files={"checkpoint_s": 9999})
     keep(config, epochs[:2])
     with open_run(config) as (run, _):
-        run.restore(run.earlier())
+        run.resume()
         for epoch in epochs[2:6]:
             run.files.ssr.add(frame(epoch.time_ms.to_bytes(8)))
         run.files.flush()
@@ -79,7 +80,7 @@ def test_a_file_that_cannot_be_written_is_named_and_blocks_no_checkpoint(tmp_pat
     keep(settings(tmp_path), epochs[1:3])
     assert caplog.text.count("spp.csv: Is a directory") == 1
     with open_run(settings(tmp_path)) as (run, _):
-        assert run.earlier()["tally"]["epochs"] == products.summary(tmp_path)["epochs"] == 3
+        assert run.resume()["tally"]["epochs"] == products.summary(tmp_path)["epochs"] == 3
 
 
 def test_a_damaged_alert_journal_does_not_stop_the_start(tmp_path, epochs, caplog):

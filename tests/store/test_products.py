@@ -6,8 +6,8 @@ import pytest
 from streamion.formats.ionex import read_ionex
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.time import DAY_MS, from_utc, iso_utc, parse_utc
-from streamion.store.disk import LineFiles
-from streamion.store.layers import layer_files, read_layers
+from streamion.store.folder import RunFolder
+from streamion.store.lines import LineFiles
 from streamion.store.products import FileSettings, ProductFiles
 from tests.support import products
 from tests.support.solutions import make_alert, make_solution
@@ -52,7 +52,7 @@ def test_a_map_is_the_last_solution_before_its_mark_carried_to_it(tmp_path):
     source = make_solution(max(time_ms for time_ms in times_ms if time_ms <= mark_ms)).map
     carried = source.vtec_at(mark_ms, *source.grid.nodes_rad)
     assert products.maps(tmp_path)[mark_ms] == pytest.approx(carried, abs=0.051)
-    [layers] = map(read_layers, layer_files(tmp_path / "layers"))
+    [layers] = RunFolder(tmp_path).layers()
     assert layers.time_ms == mark_ms and layers.values["vtec_tecu"] == pytest.approx(carried, abs=1e-4)
     assert (tmp_path / "maps/strg0010.20i").read_bytes() == next(tmp_path.glob("maps/*.INX")).read_bytes()
 

@@ -1,7 +1,7 @@
 """What each released format version stored must open in every later release.
 
 `tests/stored/format-N.tar.xz` is the folder of a live run on `network()`, stopped after `MINUTES`, without
-its slant TEC. Never remake one: add the next version's with `python -m tests.service.test_stored_formats`.
+its slant TEC. Never remake one: add the next version's with `python -m tests.store.test_stored_formats`.
 """
 
 import shutil
@@ -13,7 +13,7 @@ import pytest
 
 from streamion.gnss.time import MINUTE_MS, iso_utc
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
-from streamion.store.layers import layer_files, read_layers
+from streamion.store.folder import RunFolder
 from streamion.store.state import FORMAT
 from tests.support import products
 from tests.support.processes import Running, streamion
@@ -70,7 +70,7 @@ def test_a_stored_run_goes_on_whole(stored, tmp_path):
     assert after["epochs"] == before["epochs"] + 40 and after["state"] == "good"
     assert after["stations"]["SIM001"]["rays_used"] > before["stations"]["SIM001"]["rays_used"]
     assert len(maps) == 5 and all((maps[time_ms] == old).all() for time_ms, old in old_maps.items())
-    assert [read_layers(path).time_ms for path in layer_files(out / "layers")] == list(maps)
+    assert [layers.time_ms for layers in RunFolder(out).layers()] == list(maps)
     flare = [each for each in products.alerts(out) if each["kind"] == "flare" and each["state"] != "update"]
     assert [each["state"] for each in flare] == ["start", "clear"] and flare[0]["id"] == flare[1]["id"]
     assert "Stations:   1 used" in streamion(

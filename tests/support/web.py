@@ -10,7 +10,7 @@ from dataclasses import replace
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.outputs.metrics import Metrics
 from streamion.store.products import FileSettings, ProductFiles
-from streamion.web.newest import epoch_summary, station_summary
+from streamion.store.summary import last_epoch_entry, station_entry
 from streamion.web.server import WebServer
 from streamion.web.viewer import Viewer
 from tests.support.schemas import strict_json
@@ -50,15 +50,11 @@ def write_run(folder, solutions):
     for solution in solutions:
         files.add(solution, b"")
     files.finish(solution)
-    fields = ("state", "reason", "position_m", "receiver", "slips")
     summary = {
         "simulated": solution.simulated,
         "settings": {"leap_seconds": [], "regions": [{"name": name} for name in solution.regional]},
-        "stations": {
-            each.name: {name: getattr(each, name) for name in fields} | {"last_epoch": station_summary(each)}
-            for each in solution.stations
-        },
-        "last_epoch": epoch_summary(solution),
+        "stations": {each.name: station_entry(each, {"slips": each.slips}) for each in solution.stations},
+        "last_epoch": last_epoch_entry(solution),
     }
     (folder / "summary.json").write_text(json.dumps(summary))
     return folder

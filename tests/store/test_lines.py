@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamion.gnss.time import HOUR_MS, iso_utc
-from streamion.web.lines import MAX_SAMPLES, between, first_epochs, sample_edges_ms
+from streamion.store.lines import MAX_SAMPLES, between, first_epochs, sample_edges_ms
 from streamion.web.query import MAX_HOURS
 from tests.support.web import NOON_MS
 

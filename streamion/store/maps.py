@@ -2,24 +2,29 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from streamion.estimator.solution import Solution
 from streamion.formats.ionex import read_ionex
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.arrays import Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
-from streamion.gnss.maps import Grid, IonosphereMap, MapSeries
+from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import from_utc, to_utc
-from streamion.store.disk import replace_file
+from streamion.store.disk import do_all, replace_file
+from streamion.store.names import MAPS, REGIONAL_MAPS, SHORT_MAPS, Name
+from streamion.store.writer import SIMULATED_COMMENT, Output, Writer, header_comments
 
 log = logging.getLogger(__name__)
 
 MARK_MINUTES = 15
+_HEADER_BYTES = 4096
 
 
 def next_mark_ms(time_ms: int) -> int:
@@ -29,13 +34,57 @@ def next_mark_ms(time_ms: int) -> int:
     return from_utc(mark if mark == moment else mark + timedelta(minutes=MARK_MINUTES))
 
 
-def long_name(day: date) -> str:
-    return f"STR0OPSRTS_{day:%Y%j}0000_01D_{MARK_MINUTES}M_GIM.INX"
+def mark_due_ms(solution: Solution, interval_ms: int) -> int | None:
+    """The mark that this is the last epoch before, if any."""
+    mark_ms = next_mark_ms(solution.time_ms)
+    return mark_ms if mark_ms < solution.time_ms + interval_ms else None
 
 
-def short_name(day: date) -> str:
-    """The only kind of name that RTKLIB opens."""
-    return f"strg{day:%j}0.{day:%y}i"
+def map_paths(out: Path, name: Name, day: date, *, short_names: bool) -> list[Path]:
+    """A day's global file, and then any copy of it."""
+    return [each.path(out, day) for each in [name] + [SHORT_MAPS] * short_names]
+
+
+def read_maps(path: Path) -> MapSeries:
+    return read_ionex(path.read_bytes()).maps
+
+
+def is_simulated(path: Path) -> bool:
+    with path.open("rb") as file:
+        return SIMULATED_COMMENT.encode() in file.read(_HEADER_BYTES)
+
+
+class MapWriter(Writer):
+    """The global maps and each region's. A replay's last solution is carried to the next mark."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        paths = partial(map_paths, output.out, MAPS, short_names=output.settings.short_names)
+        self._world = DailyMaps(paths, IONEX_GRID)
+        self._regional: dict[str, DailyMaps] = {}
+
+    def add(self, solution: Solution) -> None:
+        if mark_due_ms(solution, self._output.interval_ms):
+            self._add(solution, last=False)
+
+    def finish(self, solution: Solution) -> None:
+        if not mark_due_ms(solution, self._output.interval_ms):
+            self._add(solution, last=True)
+
+    def flush(self) -> None:
+        do_all(each.flush for each in (self._world, *self._regional.values()))
+
+    def _add(self, solution: Solution, *, last: bool) -> None:
+        mark_ms = next_mark_ms(solution.time_ms)
+        stations = sum(station.rays_used > 0 for station in solution.stations)
+        header = Header(Biases.empty(), header_comments(solution), stations, self._output.elevation_mask_deg)
+        self._world.add(mark_ms, solution.map, replace(header, biases=solution.estimate.biases), last=last)
+        for name, regional in solution.regional.items():
+            files = self._regional.setdefault(name, DailyMaps(partial(self._paths, name), regional.grid))
+            files.add(mark_ms, regional, header, last=last)
+
+    def _paths(self, region: str, day: date) -> list[Path]:
+        return [REGIONAL_MAPS.path(self._output.out, day, region)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +105,7 @@ class DailyMaps:
         self._unwritten: Header | None = None
 
     def add(self, mark_ms: int, ionosphere: IonosphereMap, header: Header, *, last: bool = False) -> None:
-        """The 24:00 map goes in both days' files, but starts no file for one map unless more will follow."""
+        """The 24:00 map goes in both days' files. If it is the `last` map, only in the day that it ends."""
         vtec_tecu = ionosphere.vtec_at(mark_ms, *self._grid.nodes_rad)
         day, earlier_day = to_utc(mark_ms).date(), to_utc(mark_ms - 2000).date()
         ends_a_day = earlier_day != day and (self._day == earlier_day or self._paths(earlier_day)[0].exists())
@@ -92,7 +141,7 @@ class DailyMaps:
         if not path.exists():
             return {}
         try:
-            series = read_ionex(path.read_bytes()).maps
+            series = read_maps(path)
             if series.grid != self._grid or series.sigma_tecu is None:
                 raise InputError("its grid is another, or it has no RMS maps")
         except InputError as error:

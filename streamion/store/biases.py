@@ -1,0 +1,46 @@
+"""Bias-SINEX files, one a GPS day, with the day's newest code biases."""
+
+from pathlib import Path
+
+from streamion.estimator.solution import Solution
+from streamion.formats.bias_sinex import read_bias_sinex, write_bias_sinex
+from streamion.gnss.biases import Biases
+from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_calendar
+from streamion.store.disk import replace_file
+from streamion.store.names import BIASES, Name
+from streamion.store.writer import Output, Writer, header_comments
+
+_EVERY_MS = 15 * MINUTE_MS
+
+
+class BiasWriter(Writer):
+    """Rewrites the day's file at the last epoch of each quarter of an hour."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        self._due: Solution | None = None
+
+    def add(self, solution: Solution) -> None:
+        if self._due and self._due.time_ms // DAY_MS != solution.time_ms // DAY_MS:
+            self.flush()
+        if (solution.time_ms + self._output.interval_ms) % _EVERY_MS < self._output.interval_ms:
+            self._due = solution
+
+    def finish(self, solution: Solution) -> None:
+        self._due = solution
+
+    def flush(self) -> None:
+        due, self._due = self._due, None
+        if due and len(due.estimate.biases):
+            write_biases(self._output.out, BIASES, due.time_ms, due.estimate.biases, header_comments(due))
+
+
+def write_biases(out: Path, name: Name, time_ms: int, biases: Biases, comments: list[str]) -> None:
+    """Write the file of the GPS day that holds `time_ms`."""
+    start_ms = time_ms // DAY_MS * DAY_MS
+    text = write_bias_sinex(biases, start_ms, start_ms + DAY_MS, comments=comments)
+    replace_file(name.path(out, gps_calendar(start_ms)), text.encode())
+
+
+def read_biases(path: Path) -> Biases:
+    return read_bias_sinex(path.read_bytes())

@@ -1,0 +1,52 @@
+"""What a checkpoint says of its run. The stored names are format 1's, and never follow a rename."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from streamion.estimator.solution import Solution
+from streamion.gnss.arrays import State
+from streamion.gnss.stored import Stored
+
+Command = Literal["replay", "run", "demo"]
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """What makes two runs the same. `settings` go by their config keys; `inputs` are the files' hashes."""
+
+    command: Command
+    settings: dict[str, Any]
+    inputs: list[str]
+    final: bool = False
+
+    def stored(self) -> State:
+        final = {"final": True} if self.final else {}
+        return {"command": self.command, "settings": self.settings, "inputs": self.inputs} | final
+
+    @classmethod
+    def from_stored(cls, state: State) -> Self:
+        return cls(state["command"], state["settings"], state["inputs"], state.get("final", False))
+
+
+@dataclass(slots=True)
+class Tally:
+    """Counts over all of a run's epochs, across restarts."""
+
+    first_ms: int | None = None
+    last_ms: int | None = None
+    epochs: int = 0
+    rays_used: int = 0
+    rays_rejected: int = 0
+    alerts_started: dict[str, int] = field(default_factory=dict)
+
+    def add(self, solution: Solution) -> None:
+        self.first_ms, self.last_ms = self.first_ms or solution.time_ms, solution.time_ms
+        self.epochs += 1
+        self.rays_used += int(solution.estimate.used.sum())
+        self.rays_rejected += int(solution.estimate.rejected.sum())
+        if started := [alert.kind for alert in solution.anomalies.events if alert.state == "start"]:
+            self.alerts_started = dict(Counter(self.alerts_started) + Counter(started))
+
+
+STORED_TALLY = Stored(Tally, "first_ms last_ms epochs rays_used rays_rejected alerts_started")

@@ -1,0 +1,178 @@
+"""The one reader of a run's folder, for the page, `streamion.open` and reports."""
+
+import logging
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.maps import MapSeries
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, to_utc
+from streamion.outputs.payloads import Payload
+from streamion.store import names
+from streamion.store.alerts import read_last_steps
+from streamion.store.biases import read_biases
+from streamion.store.layers import Layers, read_layers
+from streamion.store.lines import first_epochs
+from streamion.store.maps import MARK_MINUTES, is_simulated, read_maps
+from streamion.store.names import StoredFile
+from streamion.store.state import has_checkpoint
+from streamion.store.summary import read_summary
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_LISTED = (names.BATCH_MAPS, names.MAPS, names.REGIONAL_MAPS, names.BATCH_BIASES, names.BIASES)
+_MAX_NAME_LENGTH = 128
+
+
+class RunFolder:
+    """Reads while a run writes, and takes no lock. A damaged file goes to `warn`, and is left out."""
+
+    def __init__(self, path: Path, warn: Callable[[str], None] | None = None) -> None:
+        self.path = path
+        self._warn = warn or lru_cache(1024)(log.warning)  # the log hears of each once
+
+    def read_each(self, paths: Iterable[Path], read: Callable[[Path], T]) -> Iterator[T]:
+        """What `read` makes of each sound file. One that retention has just removed is no fault."""
+        for path in paths:
+            try:
+                yield read(path)
+            except (OSError, ValueError) as error:
+                if path.exists():
+                    self._warn(f"{path} is left out: {error}")
+
+    def holds_run(self) -> bool:
+        return bool(self.summary() or self.map_files() or has_checkpoint(self.path))
+
+    def inner_runs(self) -> list[Path]:
+        """The runs one folder further down."""
+        return [inner for inner in sorted(self.path.glob("*/")) if names.LOCK.paths(inner)]
+
+    def summary(self) -> Payload:
+        """Empty until a run has written it."""
+        try:
+            summary = read_summary(self.path) or {}
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {names.SUMMARY.path(self.path)}: {error}") from None
+        return summary if {"version", "command", "first_time", "last_time"} <= summary.keys() else {}
+
+    def simulated(self) -> bool:
+        if summary := self.summary():
+            return bool(summary["simulated"])
+        return any(map(is_simulated, self.map_files()[-1:]))
+
+    def real_time(self) -> bool:
+        """False for `replay --final` and `solve`, even before they have written their summary."""
+        unfinished = names.FINAL_SPOOL.paths(self.path) or names.BATCH_MAPS.paths(self.path)
+        return bool(self.summary().get("real_time", not unfinished))
+
+    def marks(self) -> dict[int, Path]:
+        """The files of layers by time, in order."""
+        days = self.read_each(names.LAYER_DAYS.paths(self.path), _marks_of_day)
+        return {time_ms: path for day in days for time_ms, path in day.items()}
+
+    def layers(self, start_ms: float = 0, end_ms: float = np.inf) -> list[Layers]:
+        paths = (path for time_ms, path in self.marks().items() if start_ms <= time_ms <= end_ms)
+        return list(self.read_each(paths, _layers))
+
+    def layers_at(self, time_ms: int) -> Layers | None:
+        """The newest at or before that time, unless the run had stopped by then."""
+        marks = self.marks()
+        times_ms = list(marks)
+        place = bisect_right(times_ms, time_ms)
+        if not place or time_ms - times_ms[place - 1] > MARK_MINUTES * MINUTE_MS:
+            return None
+        return next(self.read_each([marks[times_ms[place - 1]]], _layers), None)
+
+    def map_files(self) -> list[Path]:
+        return names.BATCH_MAPS.paths(self.path) + names.MAPS.paths(self.path)
+
+    def maps(self, region: str | None = None) -> Iterator[MapSeries]:
+        """The IONEX maps of the world or of a region, a day at a time."""
+        regional = (file.path for file in names.REGIONAL_MAPS.find(self.path) if file.owner == region)
+        return self.read_each(regional if region else self.map_files(), read_maps)
+
+    def regions(self) -> list[str]:
+        return list(dict.fromkeys(file.owner for file in names.REGIONAL_MAPS.find(self.path)))
+
+    def regional_layers(self, region: str, world: Layers) -> Layers | None:
+        """At the time of `world`. The 24:00 map may be only in the file of the day that it ends."""
+        time_ms = world.time_ms
+        days = (to_utc(time_ms - 2 * SECOND_MS), to_utc(time_ms))
+        for series in self.read_each(
+            (names.REGIONAL_MAPS.path(self.path, day, region) for day in days), _maps
+        ):
+            if series.sigma_tecu is not None:
+                for row in np.flatnonzero(series.time_ms == time_ms):
+                    values = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": series.sigma_tecu[row]}
+                    return Layers(time_ms, values, world.state, series.grid, world)
+        return None
+
+    def bias_files(self) -> list[StoredFile]:
+        return names.BATCH_BIASES.find(self.path) + names.BIASES.find(self.path)
+
+    def last_biases(self) -> Biases:
+        newest = [file.path for file in self.bias_files()[-1:]]
+        return next(self.read_each(newest, read_biases), Biases.empty())
+
+    def slant_tec_files(self, station: str, start_ms: int, end_ms: int) -> list[Path]:
+        """Those of the GPS days from `start_ms` up to, but not including, `end_ms`."""
+        days = range(start_ms // DAY_MS, (end_ms - 1) // DAY_MS + 1)
+        paths = (names.SLANT_TEC.path(Path(), gps_calendar(day * DAY_MS), station) for day in days)
+        return [found for path in paths if (found := self.download(path.as_posix()))]
+
+    def slant_tec_samples(self, station: str, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:
+        """The rows of the first epoch between each two edges."""
+        for path in self.slant_tec_files(station, edges_ms[0], edges_ms[-1]):
+            yield from first_epochs(path, edges_ms)
+
+    def spp_samples(self, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:
+        """The rows of the first epoch between each two edges."""
+        return first_epochs(names.SPP.path(self.path), edges_ms)
+
+    def last_alert_steps(self, start_ms: int, end_ms: int) -> dict[str, Payload]:
+        return read_last_steps(self.path, start_ms, end_ms)
+
+    def listed_files(self) -> list[StoredFile]:
+        """The maps and biases that may be downloaded."""
+        files = (file for name in _LISTED for file in name.find(self.path))
+        return [file for file in files if self.download(self.name_of(file.path))]
+
+    def name_of(self, path: Path) -> str:
+        return path.relative_to(self.path).as_posix()
+
+    def download(self, name: str) -> Path | None:
+        """The product with that name. Never the state, a recording or a file that a link points to."""
+        ours = any(each.parse(self.path, name) for each in (*_LISTED, names.SLANT_TEC))
+        path = self.path / name
+        return (
+            path
+            if ours and len(name) <= _MAX_NAME_LENGTH and path.is_file() and not path.is_symlink()
+            else None
+        )
+
+
+def _cached(read: Callable[[Path], T], size: int) -> Callable[[Path], T]:
+    """`read`, remembering the results for `size` files until they change."""
+
+    @lru_cache(size)
+    def read_version(path: Path, *_: Any) -> T:
+        return read(path)
+
+    return lambda path: read_version(path, (status := path.stat()).st_mtime_ns, status.st_size)
+
+
+def _list_marks(day: Path) -> dict[int, Path]:
+    out = day.parents[1]
+    files = (names.LAYERS.parse(out, path.relative_to(out).as_posix()) for path in sorted(day.iterdir()))
+    return {from_utc(file.time): file.path for file in files if file}
+
+
+_marks_of_day, _layers, _maps = _cached(_list_marks, 512), _cached(read_layers, 128), _cached(read_maps, 4)

@@ -1,0 +1,174 @@
+"""Files whose lines are in order of time: CSV that starts with it, or JSON with a `time`."""
+
+import json
+import mmap
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from streamion.gnss.time import SECOND_MS, iso_utc
+from streamion.store.disk import replacing
+from streamion.store.writer import Writer
+
+MAX_SAMPLES = 480
+
+_TIME = re.compile(rb'(?:^|"time":")(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ)')
+_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 180, 300, 600)
+_SCAN_BYTES = 512
+
+
+class LineFiles:
+    """Appends lines to files.
+
+    The first append to a file drops a torn last line and any lines from that time on, which an
+    earlier process wrote after its last checkpoint.
+    """
+
+    def __init__(self, header: str = "") -> None:
+        self._header = header.encode()
+        self._whole: set[Path] = set()
+
+    def append(self, path: Path, first_ms: int, lines: bytes) -> None:
+        if path not in self._whole:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            cut_from(path, first_ms)
+        self._whole.discard(path)
+        with path.open("ab") as file:
+            file.write(lines if file.tell() else self._header + lines)
+        self._whole.add(path)
+
+    def forget(self) -> None:
+        self._whole.clear()
+
+
+class LineLog(Writer):
+    """One file of lines. It exists from the first flush, even if it is empty."""
+
+    def __init__(self, path: Path, max_unwritten_epochs: int, header: str = "") -> None:
+        self.path, self._max_unwritten = path, max_unwritten_epochs
+        self._files = LineFiles(header)
+        self._waiting: list[bytes] = []
+        self._first_ms: int | None = None
+        self._opened = False
+
+    def add_lines(self, time_ms: int, lines: bytes) -> None:
+        if lines or not self._opened:
+            self._first_ms = time_ms if self._first_ms is None else self._first_ms
+            self._waiting.append(lines)
+            self._opened = True
+
+    def flush(self) -> None:
+        """After a failure the newest epochs' lines stay, and the next flush tries again."""
+        if self._first_ms is not None:
+            try:
+                self._files.append(self.path, self._first_ms, b"".join(self._waiting))
+            except OSError:
+                del self._waiting[: -self._max_unwritten]
+                raise
+            self._waiting, self._first_ms = [], None
+
+    def remove_before(self, time_ms: int) -> None:
+        cut_before(self.path, time_ms)
+
+
+def json_lines(payloads: Iterable[dict[str, Any]]) -> bytes:
+    return "".join(json.dumps(payload, separators=(",", ":")) + "\n" for payload in payloads).encode()
+
+
+def cut_from(path: Path, time_ms: int | None = None) -> None:
+    """Drop a torn last line, and the lines from `time_ms` on."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    limit = b"~" if time_ms is None else iso_utc(time_ms).encode()
+    with path.open("r+b") as file:
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+            end = text.rfind(b"\n") + 1
+            while end and _time(text[(start := text.rfind(b"\n", 0, end - 1) + 1) : end]) >= limit:
+                end = start
+        file.truncate(end)
+
+
+def cut_before(path: Path, time_ms: int) -> None:
+    """Drop the lines before `time_ms`, but not a header."""
+    if not path.exists():
+        return
+    limit = iso_utc(time_ms).encode()
+    with path.open("rb") as old:
+        if not any(b"" < _time(old.readline()) < limit for _ in range(2)):
+            return
+        old.seek(0)
+        with replacing(path) as new:
+            new.writelines(line for line in old if not b"" < _time(line) < limit)
+
+
+def whole_lines(path: Path) -> bytes:
+    """The file without a last line that is still being written."""
+    data = path.read_bytes()
+    return data[: data.rfind(b"\n") + 1]
+
+
+def sample_edges_ms(start_ms: int, end_ms: int) -> list[int]:
+    """Edges that cut the span into about MAX_SAMPLES steps at most. The inner ones are round times."""
+    step_ms = SECOND_MS * next(s for s in _STEPS_S if s * SECOND_MS * MAX_SAMPLES >= end_ms - start_ms)
+    return [
+        start_ms,
+        *range(start_ms // step_ms * step_ms + step_ms, end_ms + 1, step_ms),
+        end_ms + SECOND_MS,
+    ]
+
+
+def first_epochs(path: Path, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:
+    """The CSV rows of the first epoch between each two edges. The work does not grow with the file."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        names = _cells(file.readline())
+        size, offset, time = os.fstat(file.fileno()).st_size, 0, b""
+        for start, stop in pairwise(iso_utc(edge_ms).encode() for edge_ms in edges_ms):
+            if time < start:
+                offset = _find(file, start, offset, size)
+                time = _time(file.readline())
+                if not time:
+                    return
+            if time < stop:
+                file.seek(offset)
+                while (line := file.readline()).startswith(time) and line.endswith(b"\n"):
+                    if len(cells := _cells(line)) == len(names):
+                        yield dict(zip(names, cells, strict=True))
+
+
+def between(path: Path, start_ms: int, end_ms: int, max_bytes: int) -> list[bytes]:
+    """The whole lines from `start_ms` to `end_ms`, or the newest of them that fit `max_bytes`."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        first = _find(file, iso_utc(start_ms).encode(), 0, size)
+        last = _find(file, iso_utc(end_ms + SECOND_MS).encode(), first, size)
+        start = file.seek(max(first, last - max_bytes))
+        return file.read(last - start).split(b"\n")[start > first : -1]
+    return []
+
+
+def _find(file: BinaryIO, time: bytes, low: int, high: int) -> int:
+    """Go to the first line at or after `time`. `low` is the start of a line that is no later than it."""
+    while high - low > _SCAN_BYTES:
+        middle = file.seek((low + high) // 2)
+        start = middle + len(file.readline())
+        if b"" < _time(file.readline()) < time:
+            low = start
+        else:
+            high = middle
+    file.seek(low)
+    while (line := file.readline()) and _time(line) < time:
+        low += len(line)
+    return file.seek(low)
+
+
+def _cells(line: bytes) -> list[str]:
+    return line.decode(errors="replace").rstrip().split(",")
+
+
+def _time(line: bytes) -> bytes:
+    found = _TIME.search(line)
+    return found[1] if found else b""
