@@ -130,7 +130,7 @@ async def _broker(config: Config) -> list[Finding]:
 
 
 async def _echo(address: BrokerAddress) -> Finding:
-    """A broker drops in silence what a user may not publish, so only a message that returns is proof."""
+    """Brokers silently drop what a user may not publish, so we check that a test message comes back."""
     subject, topic = f"broker {address}", f"streamion/check/{secrets.token_hex(6)}"
     try:
         async with address.client(timeout=_WAIT_S) as client:
@@ -156,13 +156,13 @@ async def _webhook(config: Config, test_alert: bool) -> list[Finding]:
         if test_alert:
             await webhook.send_test()
             return [Finding("ok", "webhook", "it accepted a test alert")]
-        await _knock(URL(url.strip()))
+        await _try_connecting(URL(url.strip()))
     except InputError as error:
         return [Finding("PROBLEM", "webhook", str(error))]
     return [Finding("ok", "webhook", "its host takes connections. --test-alert posts an alert")]
 
 
-async def _knock(url: URL) -> None:
+async def _try_connecting(url: URL) -> None:
     """The URL may hold a secret, so no part of it is shown."""
     try:
         _, writer = await asyncio.wait_for(asyncio.open_connection(url.raw_host, url.port), _WAIT_S)

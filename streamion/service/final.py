@@ -2,7 +2,7 @@
 
 Rays wait in `state/final/`, a file for each station and day. At the end each arc takes the
 levelling offset that it ended with, and the last biases of its receiver. An arc for which the
-filter holds no biases (GLONASS, monitor stations) takes the tie to the maps that it ended with.
+filter holds no biases (GLONASS, monitor stations) keeps its last offset from the maps.
 """
 
 import shutil
@@ -31,7 +31,7 @@ _ROWS_PER_WRITE = 100_000
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Spooled(Rays):
-    """Rays with what was made of them in real time."""
+    """Rays with their real-time slant TEC."""
 
     time_ms: Ints
     generation: Ints
@@ -89,7 +89,7 @@ class FinalSlantTec:
         self._waiting, self._waiting_rows = [], 0
 
     def write(self, progress: Callable[[float], None]) -> None:
-        """Each station's days go backwards, so that an arc over midnight knows how it ended."""
+        """Write the final files, newest day first, so that the end of an arc that spans midnight is known."""
         self.flush()
         files, done = SPOOLED_RAYS.find(self._out), 0
         for station, days in groupby(
