@@ -28,7 +28,7 @@ from streamion.gnss.time import from_utc
 from streamion.iri.background import BACKGROUNDS
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.spp.monitor import SppSettings
-from streamion.store.products import FileSettings
+from streamion.store.writer import FileSettings
 from streamion.streams.address import StreamAddress
 from streamion.streams.selection import StreamFilter
 from streamion.streams.settings import StreamSettings
