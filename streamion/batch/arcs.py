@@ -85,9 +85,9 @@ class ArcCollector:
 
     def add(self, epoch: NetworkEpoch) -> None:
         receiver = self._receiver_numbers(epoch)[epoch.ray_station]
-        rows = np.flatnonzero((receiver >= 0) & _is_of_the_method(epoch.rays))
+        rows = np.flatnonzero((receiver >= 0) & _is_usable(epoch.rays))
         rays = epoch.rays.take(rows)
-        arc = self._follow(receiver[rows], rays)
+        arc = self._arc_rows(receiver[rows], rays)
         high = rays.elevation_rad >= np.radians(MASK_DEG)
         columns = (
             rays.phase_tecu,
@@ -115,7 +115,7 @@ class ArcCollector:
             self._open = np.pad(self._open, ((0, len(known) - len(self._open)), (0, 0), (0, 0)))
         return np.array(numbers, np.intp)
 
-    def _follow(self, receiver: Ints, rays: Rays) -> Ints:
+    def _arc_rows(self, receiver: Ints, rays: Rays) -> Ints:
         """Each ray's row among the arcs. An arc's last running mean is the mean of all of it."""
         arc_id, row = self._open[receiver, rays.satellite].T
         new = arc_id != rays.arc
@@ -129,7 +129,7 @@ class ArcCollector:
         return np.asarray(row)
 
 
-def _is_of_the_method(rays: Rays) -> Bools:
+def _is_usable(rays: Rays) -> Bools:
     first, second = np.divmod(rays.pair, SIGNAL_SLOTS)
     codes = np.isin(first, [*_P1, _C1]) & np.isin(second, _P2)
     return np.asarray((system_of(rays.satellite) == GPS) & codes & np.isfinite(rays.levelled_tecu))

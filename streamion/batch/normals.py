@@ -1,6 +1,6 @@
 """The normal equations of a day: harmonics for each set, and one bias for each satellite and receiver.
 
-A ray says, in vertical TEC: levelled / slant factor = harmonics + (satellite + receiver) / slant factor.
+A ray's equation, in VTEC: levelled / slant factor = harmonics + (satellite + receiver) / slant factor.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from streamion.gnss.time import SECOND_MS
 
 TERMS = (MAX_DEGREE + 1) ** 2
 SAMPLE_MS = 30 * SECOND_MS
-PAPER_TECU = DELAY_M_HZ2_PER_TECU / 40.28e16  # in one of ours: the paper's constant is 40.28
+PAPER_TECU = DELAY_M_HZ2_PER_TECU / 40.28e16  # the paper's TECU for one of ours: its constant is 40.28
 _CHUNK_RAYS = 2048
 
 
@@ -43,9 +43,9 @@ class Normals:
     squares_tecu2: float
     """The weighted sum of the squared observations."""
     ray_weight: float
-    """Of a ray with P1: 1 at 30 s, and more where it stands for a longer interval."""
+    """The weight of a ray with P1: 1 at 30 s, and more where it stands for a longer interval."""
     rays: Ints
-    """For each bias."""
+    """The number of rays of each bias."""
     p1_rays: Ints
 
 

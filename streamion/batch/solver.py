@@ -56,7 +56,7 @@ SCHEMES = {
 class SetSolution:
     coefficients_tecu: Floats
     covariance_tecu2: Floats
-    """Of the real observations alone: virtual ones, all from one model, would claim 0.1 TECU for it."""
+    """From the real observations alone. With the virtual ones, IRI would seem good to 0.1 TECU."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +67,7 @@ class BatchSolution:
     bias_tecu: Floats
     bias_sigma_tecu: Floats
     unit_sigma_tecu: float
-    """Of a ray of weight 1, in vertical TEC, from the residuals."""
+    """The sigma of unit weight, in vertical TEC, from the residuals."""
     has_iri: bool = False
 
     @property
@@ -186,7 +186,7 @@ def gaps(first: BatchSolution, place: int) -> Bools:
 
 
 def gap_share(first: BatchSolution) -> float:
-    """Of the area and the time."""
+    """The share of the globe and the day that lies in gaps."""
     return float(np.mean([IONEX_GRID.area_weights[gaps(first, place)].sum() for place in first.places]))
 
 
@@ -204,7 +204,7 @@ def _ionex_cells(time_ms: int) -> Cells:
 
 
 def _unit_sigma_tecu(normals: Normals, solved: dict[int, tuple[Floats, Floats]], bias_tecu: Floats) -> float:
-    """Of the rays' residuals alone. A coefficient that the ridge decides costs no degree of freedom."""
+    """From the rays' residuals alone. A coefficient that the ridge decides costs no degree of freedom."""
     squares_tecu2 = normals.squares_tecu2 - bias_tecu @ normals.bias_vector
     freedom = 1.0 - len(bias_tecu)
     for place, (mean, cofactor) in solved.items():

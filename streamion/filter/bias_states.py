@@ -1,17 +1,16 @@
-"""Which code biases the filter holds, and how they are published."""
+"""The code biases in the filter's state, their keys, and their datum."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
-from streamion.filter.links import find
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.gnss.arrays import Bools, Floats, Ints, Table, find
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
 
 _PAIR_SLOTS = SIGNAL_SLOTS**2
-_UNKNOWN_TECU = 30.0  # about a first value taken from the rays themselves
+_UNKNOWN_TECU = 30.0  # the prior sigma of a bias whose first value comes from its own rays
 
 
 def satellite_keys(satellite: Ints, pair: Ints) -> Ints:
@@ -38,19 +37,19 @@ class BiasStates(Table):
     """A row for each satellite or receiver and signal pair, in order of `key`.
 
     The `joint` rows are, in order, the first states of the information matrix. The others belong
-    to receivers for which the matrix has no room, and follow the map one by one.
+    to receivers for which the matrix has no room: each has a scalar filter of its own.
     """
 
     key: Ints
     tecu: Floats
     joint: Bools
     variance_tecu2: Floats
-    """The prior on entry, and from then on the formal one, with the datum imposed."""
+    """The prior variance of a new bias; afterwards the formal variance, with the datum imposed."""
     used_ms: Ints
     missed_tecu: Floats
-    """How far a receiver's phase has lately moved beyond the map."""
-    refusals: Ints
-    """The steps in a row at which all its rays were outliers."""
+    """The sum of a receiver's recent phase residuals: a change of TEC that the map has not followed."""
+    rejections: Ints
+    """The number of consecutive full updates at which all its rays were outliers."""
 
     DTYPES: ClassVar[dict[str, str]] = {
         "key": "<i8",
@@ -59,7 +58,7 @@ class BiasStates(Table):
         "variance_tecu2": "<f8",
         "used_ms": "<i8",
         "missed_tecu": "<f8",
-        "refusals": "<i8",
+        "rejections": "<i8",
     }
 
     @classmethod
@@ -77,18 +76,19 @@ class BiasStates(Table):
         )
 
     def rows(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Ints, Ints]:
-        """Of each ray's satellite and of its receiver, or -1."""
-        return find(self.key, satellite_keys(satellite, pair)), find(
-            self.key, receiver_keys(receiver, satellite, pair)
-        )
+        """The rows of each ray's satellite bias and of its receiver bias; -1 where there is none."""
+        keys = np.append(satellite_keys(satellite, pair), receiver_keys(receiver, satellite, pair))
+        rows, found = find(self.key, keys)
+        rows = np.where(found, rows, -1)
+        return rows[: len(pair)], rows[len(pair) :]
 
-    def of_rays(self, above: Ints, below: Ints) -> tuple[Floats, Floats]:
+    def of_rays(self, satellite: Ints, receiver: Ints) -> tuple[Floats, Floats]:
         """Satellite plus receiver bias, and its sigma, from their `rows`. NaN where either is not held."""
         tecu, variance_tecu2 = np.append(self.tecu, np.nan), np.append(self.variance_tecu2, np.nan)
-        return tecu[above] + tecu[below], np.sqrt(variance_tecu2[above] + variance_tecu2[below])
+        return tecu[satellite] + tecu[receiver], np.sqrt(variance_tecu2[satellite] + variance_tecu2[receiver])
 
     def with_variances(self, covariance: Floats) -> Self:
-        """From the covariance of the joint rows, with the datum imposed."""
+        """With the variances that the covariance of the joint rows gives under the datum."""
         group, means, sign = self._datum()
         group, means, sign = group[self.joint], means[:, self.joint], sign[self.joint]
         with_means = means @ covariance
@@ -99,7 +99,7 @@ class BiasStates(Table):
         return self.with_columns(variance_tecu2=variance_tecu2)
 
     def published(self, names: dict[int, str]) -> Biases:
-        """With the datum imposed. `names` has each receiver's station."""
+        """The biases in nanoseconds, with the datum imposed. `names` has each receiver's station."""
         group, means, sign = self._datum()
         satellite, pair = satellite_and_pair(self.key)
         system, receiver = system_of(satellite), receiver_of(self.key)

@@ -1,4 +1,4 @@
-"""The few shapes whose weighted sum is the rescaled IRI."""
+"""The background: seven global shapes, made from IRI, whose weighted sum is the rescaled IRI."""
 
 from functools import cache
 
@@ -47,7 +47,7 @@ class Climate:
         self._crests = self._tropics = np.zeros(len(_NODES))
 
     def iri_tecu(self, time_ms: int) -> Floats:
-        """Blurred, at the background's two solar levels."""
+        """IRI's VTEC, blurred: a row for each of the background's two solar levels."""
         if self.is_flat:
             return np.repeat(_FLAT_TECU[:, None], len(_NODES), axis=1)
         across_rows, across_columns = _blurs()

@@ -1,7 +1,7 @@
-"""How rays see the weights of a frame, without a dense row for each ray.
+"""The design matrix from a basis's coefficients to slant TEC, and its normal equations.
 
-A ray reads four nodes of the grid, so the rays' products are summed between nodes first. What follows
-costs the same for any number of rays, and so pays only when they are many.
+A ray depends on four nodes of the grid. With many rays, their products are first summed for each pair
+of nodes. The rest then costs the same for any number of rays, and no dense row is formed for each.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from streamion.filter import synthesis
-from streamion.filter.field import Frame
+from streamion.filter.field import Basis
 from streamion.filter.kalman import Information, Sparse
 from streamion.gnss.arrays import Floats
 
@@ -21,37 +21,37 @@ FEW_RAYS = 1500
 
 @dataclass(frozen=True)
 class Design:
-    """It stands for the matrix that takes the frame's weights to `reader @ frame.vtec_tecu`."""
+    """The derivative of `observation_matrix @ basis.vtec_tecu(coefficients)` by the coefficients."""
 
-    frame: Frame
-    reader: Sparse
+    basis: Basis
+    observation_matrix: Sparse
 
     @classmethod
-    def of(cls, frame: Frame, reader: Sparse, factor: Floats) -> Self:
-        """Each row times its `factor`."""
-        return cls(frame, sparse.csr_array(sparse.diags_array(factor) @ reader))
+    def of(cls, basis: Basis, observation_matrix: Sparse, factor: Floats) -> Self:
+        """With each row multiplied by its `factor`, such as one over its sigma."""
+        return cls(basis, sparse.csr_array(sparse.diags_array(factor) @ observation_matrix))
 
     @cached_property
-    def whole(self) -> Floats:
-        reader = self.reader
-        entries = reader.data * self.frame.amplitude[reader.indices], reader.indices, reader.indptr
-        harmonics = sparse.csr_array(entries, shape=reader.shape) @ synthesis.at_nodes()
-        return np.hstack([reader @ self.frame.shapes_tecu.T, harmonics])
+    def dense(self) -> Floats:
+        rows = self.observation_matrix
+        entries = rows.data * self.basis.amplitude[rows.indices], rows.indices, rows.indptr
+        harmonics = sparse.csr_array(entries, shape=rows.shape) @ synthesis.at_nodes()
+        return np.hstack([rows @ self.basis.shapes_tecu.T, harmonics])
 
     def combined(self, rows: Sparse) -> Floats:
         """`rows @ design`."""
-        return Design(self.frame, sparse.csr_array(rows @ self.reader)).whole
+        return Design(self.basis, sparse.csr_array(rows @ self.observation_matrix)).dense
 
     def normal(self, residual: Floats) -> Information:
         matrix = self.crossed(self)
-        return Information((matrix + matrix.T) / 2, self.frame.analyse(residual @ self.reader))
+        return Information((matrix + matrix.T) / 2, self.basis.analyse(residual @ self.observation_matrix))
 
     def crossed(self, other: Self) -> Floats:
         """`design.T @ other`."""
-        if self.reader.shape[0] <= FEW_RAYS:
-            return self.whole.T @ other.whole
-        own, theirs = self.frame, other.frame
-        between = sparse.csr_array(self.reader.T) @ other.reader
+        if self.observation_matrix.shape[0] <= FEW_RAYS:
+            return self.dense.T @ other.dense
+        own, theirs = self.basis, other.basis
+        between = sparse.csr_array(self.observation_matrix.T) @ other.observation_matrix
         top = np.array([theirs.analyse(row) for row in own.shapes_tecu @ between])
         left = np.array([synthesis.analyse(own.amplitude * row) for row in theirs.shapes_tecu @ between.T])
         harmonics = synthesis.analyse_pairs(between, own.amplitude, theirs.amplitude)

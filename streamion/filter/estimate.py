@@ -1,10 +1,11 @@
-"""What the filter knows after an epoch."""
+"""The filter's result for one epoch."""
 
 from dataclasses import dataclass
 
 from streamion.gnss.arrays import Bools, Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IonosphereMap
+from streamion.gnss.problems import Problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,7 +17,7 @@ class Estimate:
     """With the datum imposed: satellites have zero mean for each system and signal pair."""
     used: Bools
     rejected: Bools
-    """Rays that were offered and refused as outliers."""
+    """Usable rays that were rejected as outliers."""
     bias_tecu: Floats
     """Satellite plus receiver bias of each ray; NaN where the filter holds none."""
     bias_sigma_tecu: Floats
@@ -29,5 +30,5 @@ class Estimate:
     activity: float
     """The factor on the process noise's sigma, learnt from the innovations."""
     background: str
-    station_problems: dict[str, str]
-    """Why the filter distrusts a station, in plain words."""
+    station_problems: dict[str, Problem]
+    """Why the filter distrusts a station."""

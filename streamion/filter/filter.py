@@ -6,16 +6,17 @@ from datetime import date
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from streamion.filter.belief import Belief
+from streamion.filter import checkpoint
 from streamion.filter.estimate import Estimate
-from streamion.filter.field import Field
-from streamion.filter.follower import Followed, Follower
-from streamion.filter.links import usable_links
-from streamion.filter.priors import PriorBiases, SolarFlux, belief_from_maps
-from streamion.filter.receivers import Receivers
-from streamion.filter.step import step
-from streamion.filter.uncertainty import honest, with_uncertainty
-from streamion.filter.weighing import weigh
+from streamion.filter.field import FieldModel
+from streamion.filter.full_update import full_update
+from streamion.filter.observations import usable_rays
+from streamion.filter.phase_update import Innovations, PhaseUpdate
+from streamion.filter.priors import PriorBiases, SolarFlux, state_from_maps
+from streamion.filter.receivers import ReceiverRegistry
+from streamion.filter.state import FilterState
+from streamion.filter.uncertainty import inflate_variances, with_uncertainty
+from streamion.filter.weights import weigh_rays
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
@@ -43,16 +44,16 @@ class FilterSettings:
 
 
 @dataclass(frozen=True, slots=True)
-class _Held:
-    """A belief, and what follows from it alone."""
+class _Current:
+    """A state, and what is derived from it once for the epochs until the next full update."""
 
-    belief: Belief
-    follower: Follower
+    state: FilterState
+    phase_update: PhaseUpdate
     published: Biases
 
 
 class IonosphereFilter:
-    """The map follows the phase at every epoch; every `STEP_MS` a full step takes in the levels too."""
+    """A phase update at every epoch, and every `STEP_MS` a full update, which uses the code too."""
 
     def __init__(
         self,
@@ -67,136 +68,137 @@ class IonosphereFilter:
         self._mask_rad = np.radians(settings.elevation_mask_deg)
         self._background = background.name
         self._shortest_step_ms = max(interval_ms, _SHORTEST_STEP_MS)
-        self._field = Field(background)
+        self._field = FieldModel(background)
         self._flux = SolarFlux(f107)
         self._prior_biases = PriorBiases(prior_biases)
         self._prior_maps = prior_maps
         self._threads = ThreadpoolController()
-        self._receivers = Receivers()
+        self._receivers = ReceiverRegistry()
         self._lagged_sfu: float | None = None
-        self._held: _Held | None = None
+        self._current: _Current | None = None
 
     def update(self, epoch: NetworkEpoch, assimilate: Bools) -> Estimate:
         """`assimilate` is false for the stations that must have no influence."""
         with self._threads.limit(limits=1, user_api="blas"):
             receiver = self._receivers.numbers(epoch, assimilate)
-            held = self._held or self._start(epoch.time_ms)
-            seen = held.follower.follow(epoch.time_ms, usable_links(epoch, receiver, self._mask_rad))
-            after = seen
-            if self._held is None or _step_is_due(held.belief, seen):
-                self._held = held = self._step(held, seen)
-                after = held.follower.follow(epoch.time_ms, seen.links)
-            return self._estimate(held, epoch, receiver, seen, after)
+            current = self._current or self._start(epoch.time_ms)
+            innovations = current.phase_update.apply(
+                epoch.time_ms, usable_rays(epoch, receiver, self._mask_rad)
+            )
+            after = innovations
+            if self._current is None or _full_update_is_due(current.state, innovations):
+                self._current = current = self._full_update(current, innovations)
+                after = current.phase_update.apply(epoch.time_ms, innovations.rays)
+            return self._estimate(current, epoch, receiver, innovations, after)
 
     def snapshot(self) -> State:
         return {
-            "receivers": self._receivers.snapshot(),
+            "receivers": checkpoint.stored_receivers(self._receivers),
             "lagged_sfu": self._lagged_sfu,
-            "belief": self._held and self._held.belief.snapshot(),
-            "published": self._held and self._held.published.to_records(),
+            "belief": self._current and checkpoint.stored_state(self._current.state),
+            "published": self._current and checkpoint.stored_table(self._current.published),
         }
 
-    def restore(self, state: State) -> None:
-        self._receivers.restore(state["receivers"])
-        self._lagged_sfu, self._held = state["lagged_sfu"], None
-        if state["belief"] is not None:
+    def restore(self, stored: State) -> None:
+        self._receivers = checkpoint.restored_receivers(stored["receivers"])
+        self._lagged_sfu, self._current = stored["lagged_sfu"], None
+        if stored["belief"] is not None:
             with self._threads.limit(limits=1, user_api="blas"):
-                self._held = self._resume(
-                    Belief.restored(state["belief"]), Biases.from_records(state["published"])
+                self._current = self._resume(
+                    checkpoint.restored_state(stored["belief"]),
+                    checkpoint.restored_table(Biases, stored["published"]),
                 )
 
-    def _start(self, time_ms: int) -> _Held:
+    def _start(self, time_ms: int) -> _Current:
         self._lagged_sfu = self._flux.sfu(time_ms)
         f107_sfu = float(self._lagged_sfu or _FIRST_GUESS_SFU)
-        learnt = self._prior_maps and belief_from_maps(self._field, self._prior_maps, time_ms, f107_sfu)
-        belief = learnt or Belief.first(self._field, time_ms, f107_sfu)
+        learnt = self._prior_maps and state_from_maps(self._field, self._prior_maps, time_ms, f107_sfu)
+        state = learnt or FilterState.first(self._field, time_ms, f107_sfu)
         return self._resume(
-            replace(belief, time_ms=min(belief.time_ms, time_ms - self._shortest_step_ms)), Biases.empty()
+            replace(state, time_ms=min(state.time_ms, time_ms - self._shortest_step_ms)), Biases.empty()
         )
 
-    def _resume(self, belief: Belief, published: Biases) -> _Held:
-        frame = self._field.frame(belief.time_ms, belief.f107_sfu)
-        return _Held(belief, Follower(self._field, belief, frame), published)
+    def _resume(self, state: FilterState, published: Biases) -> _Current:
+        basis = self._field.basis(state.time_ms, state.f107_sfu)
+        return _Current(state, PhaseUpdate(self._field, state, basis), published)
 
-    def _step(self, held: _Held, seen: Followed) -> _Held:
-        before, time_ms = held.belief, seen.frame.time_ms
+    def _full_update(self, current: _Current, innovations: Innovations) -> _Current:
+        before, time_ms = current.state, innovations.basis.time_ms
         self._receivers.forget_silent(time_ms)
         priors = self._prior_biases.states(self._receivers.original(), time_ms)
-        verdict = weigh(before, seen, self._receivers, priors)
-        belief, frame, factor = step(self._field, before, held.follower, seen, verdict)
-        belief = self._with_flux(belief, time_ms - before.time_ms)
-        if verdict.lost.any() or _uncertainty_is_due(before, belief):
-            belief = with_uncertainty(belief, frame, factor)
-        published = honest(belief.biases, frame).published(self._receivers.names())
-        return _Held(belief, Follower(self._field, belief, frame), published)
+        weights = weigh_rays(before, innovations, self._receivers, priors)
+        state, basis, factor = full_update(self._field, before, current.phase_update, innovations, weights)
+        state = self._with_flux(state, time_ms - before.time_ms)
+        if weights.lost.any() or _uncertainty_is_due(before, state):
+            state = with_uncertainty(state, basis, factor)
+        published = inflate_variances(state.biases, basis).published(self._receivers.names())
+        return _Current(state, PhaseUpdate(self._field, state, basis), published)
 
-    def _with_flux(self, belief: Belief, elapsed_ms: int) -> Belief:
-        """Move the solar level as the given flux moves, smoothly. The level itself is the data's."""
-        given_sfu, lagged_sfu = self._flux.sfu(belief.time_ms), self._lagged_sfu
+    def _with_flux(self, state: FilterState, elapsed_ms: int) -> FilterState:
+        """The state with its solar level moved by the smoothed change of the given F10.7."""
+        given_sfu, lagged_sfu = self._flux.sfu(state.time_ms), self._lagged_sfu
         if given_sfu is None or lagged_sfu is None or given_sfu == lagged_sfu:
             self._lagged_sfu = given_sfu
-            return belief
+            return state
         moved_sfu = float((lagged_sfu - given_sfu) * np.expm1(-elapsed_ms / _FLUX_LAG_MS))
         self._lagged_sfu = lagged_sfu + moved_sfu
-        states = belief.states.copy()
+        states = state.states.copy()
         states[0] += _FLUX_RESPONSE * moved_sfu
-        return replace(belief, states=states)
+        return replace(state, states=states)
 
     def _estimate(
-        self, held: _Held, epoch: NetworkEpoch, receiver: Ints, seen: Followed, after: Followed
+        self, current: _Current, epoch: NetworkEpoch, receiver: Ints, before: Innovations, after: Innovations
     ) -> Estimate:
-        """`seen` and `after` differ if this epoch took a step."""
-        belief, links = held.belief, seen.links
-        rows = belief.biases.rows(receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair)
-        bias_tecu, formal_sigma_tecu = belief.biases.of_rays(*rows)
+        """`before` and `after` differ if this epoch had a full update."""
+        state, rays = current.state, before.rays
+        rows = state.biases.rows(receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair)
+        bias_tecu, formal_sigma_tecu = state.biases.of_rays(*rows)
         used, rejected = np.zeros((2, len(epoch.rays)), bool)
-        rejected[links.ray[after.now[belief.anchors.refused[after.then]]]] = True
-        rejected[links.ray[seen.now[seen.outlier]]] = True
-        used[links.ray[after.now]] = True
+        rejected[rays.ray[after.now[state.references.rejected[after.then]]]] = True
+        rejected[rays.ray[before.now[before.outlier]]] = True
+        used[rays.ray[after.now]] = True
         used &= ~rejected
-        innovation_tecu = (
-            links.phase_tecu + links.offset_tecu - bias_tecu[links.ray] - seen.reader @ seen.predicted_tecu
-        )
-        innovation_tecu = innovation_tecu[used[links.ray]]
+        innovation_tecu = rays.levelled_tecu - bias_tecu[rays.ray] - before.predicted_slant_tecu
+        innovation_tecu = innovation_tecu[used[rays.ray]]
         return Estimate(
             map=IonosphereMap(
                 epoch.time_ms,
                 IONEX_GRID,
                 _as_grid(after.vtec_tecu),
-                _as_grid(belief.sigma_tecu),
-                _as_grid(after.frame.background_tecu(belief.states)),
-                _as_grid(belief.iri_share),
+                _as_grid(state.sigma_tecu),
+                _as_grid(after.basis.background_tecu(state.states)),
+                _as_grid(state.iri_share),
             ),
-            biases=held.published,
+            biases=current.published,
             used=used,
             rejected=rejected,
             bias_tecu=bias_tecu,
-            bias_sigma_tecu=honest(belief.biases, held.follower.frame).of_rays(*rows)[1],
+            bias_sigma_tecu=inflate_variances(state.biases, current.phase_update.basis).of_rays(*rows)[1],
             formal_bias_sigma_tecu=formal_sigma_tecu,
             innovation_rms_tecu=float(np.sqrt(np.mean(innovation_tecu**2))) if used.any() else np.nan,
-            f107_sfu=belief.f107_sfu,
-            activity=belief.activity,
+            f107_sfu=state.f107_sfu,
+            activity=state.activity,
             background=self._background,
             station_problems=self._receivers.problems(epoch.time_ms),
         )
 
 
-def _step_is_due(belief: Belief, seen: Followed) -> bool:
-    """On the clock, and sooner if most rays are new: after a start or an outage."""
-    time_ms = seen.frame.time_ms
-    if time_ms // STEP_MS > belief.time_ms // STEP_MS:
+def _full_update_is_due(state: FilterState, innovations: Innovations) -> bool:
+    """At each multiple of `STEP_MS`, and sooner if most arcs are new, as after a start or an outage."""
+    time_ms = innovations.basis.time_ms
+    if time_ms // STEP_MS > state.time_ms // STEP_MS:
         return True
-    return len(seen.links) > 2 * len(seen.now) and time_ms - belief.time_ms >= _SHORTEST_STEP_MS
+    return len(innovations.rays) > 2 * len(innovations.now) and time_ms - state.time_ms >= _SHORTEST_STEP_MS
 
 
-def _uncertainty_is_due(before: Belief, after: Belief) -> bool:
-    """On the clock, and whenever the network has changed."""
-    links = len(before.links), len(after.links)
+def _uncertainty_is_due(before: FilterState, after: FilterState) -> bool:
+    """Every 15 minutes, and whenever the network has changed."""
+    rays = len(before.rays), len(after.rays)
     return (
         after.time_ms // _UNCERTAINTY_EVERY_MS > before.time_ms // _UNCERTAINTY_EVERY_MS
         or not len(before.sigma_tecu)
         or len(after.biases) != len(before.biases)
-        or min(links) < 0.8 * max(links)
+        or min(rays) < 0.8 * max(rays)
     )
 
 

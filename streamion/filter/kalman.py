@@ -28,11 +28,11 @@ class Information:
 
     @classmethod
     def of(cls, design: Floats, residual: Floats) -> Self:
-        """From observations that have been divided by their sigma, a row each."""
+        """The normal equations of observations that have been divided by their sigma, a row each."""
         return cls(design.T @ design, residual @ design)  # NumPy does this product with dsyrk
 
     def through(self, mapping: Sparse) -> Self:
-        """The same observations, of x where the present unknowns are `mapping @ x`."""
+        """The normal equations for x, where the present unknowns are `mapping @ x`."""
         transposed = mapping.T.tocsr()
         return type(self)(transposed @ (transposed @ self.matrix).T, transposed @ self.vector)
 
@@ -43,11 +43,11 @@ class Dense(Protocol):
     def normal(self, residual: Floats) -> Information: ...
 
     def combined(self, rows: Sparse) -> Floats:
-        """`rows @` the columns."""
+        """The product of `rows` and the dense columns."""
 
 
 def predict(matrix: Floats, keep: Floats, noise: Floats, changes: Information) -> Information:
-    """The time update, with observations that span it.
+    """The time update, together with observations that involve both the old field and the new.
 
     The field goes to `keep * field` plus noise of variance `noise`, and the biases stay. `changes`
     is over the old field followed by the new one. Eliminating the old field is one rank-k product.
@@ -145,7 +145,7 @@ def solve(factor: Floats, vector: Floats) -> Floats:
 
 
 def invert(factor: Floats) -> Floats:
-    """The covariance. The factor's last block alone gives that of the last states."""
+    """The covariance, from the Cholesky factor of the information matrix."""
     lower = lapack.dpotri(factor, lower=1)[0]
     covariance = lower + lower.T
     np.fill_diagonal(covariance, lower.diagonal())

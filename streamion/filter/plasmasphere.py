@@ -1,7 +1,7 @@
-"""What the thin shell gets wrong about the electrons far above it.
+"""A correction to slant TEC for the plasmasphere, which lies far above the thin shell.
 
 Rays towards the equator cross more of the plasmasphere than the shell expects, and low rays near
-the equator less. Left in, this tilts the map around each lone station and drags its level down.
+the equator less. Uncorrected, this tilts the map around an isolated station and lowers its level.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _CONTENT_TECU = 1.0  # under half of what real rays show: users of the map apply
 
 
 def shell_error_tecu(station: Floats, pierce: Floats, slant: Floats) -> Floats:
-    """The plasmasphere's slant TEC minus the shell's account of it. Places are unit vectors."""
+    """The plasmasphere's slant TEC minus the thin shell's mapping of its VTEC. Places are unit vectors."""
     ray = pierce * (1 + CODE_SHELL.height_km / EARTH_RADIUS_KM) - station
     ray /= np.linalg.norm(ray, axis=1, keepdims=True)
     sin_elevation = np.sum(ray * station, axis=1)

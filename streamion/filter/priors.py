@@ -7,12 +7,12 @@ from datetime import date, timedelta
 import numpy as np
 
 from streamion.filter import kalman
-from streamion.filter.belief import Belief
 from streamion.filter.bias_states import BiasStates, receiver_keys, satellite_keys
 from streamion.filter.design import Design
-from streamion.filter.field import Field
+from streamion.filter.field import FieldModel
 from streamion.filter.kalman import Information
-from streamion.filter.links import reader
+from streamion.filter.observations import observation_matrix
+from streamion.filter.state import FilterState
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, MapSeries
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _FLUX_RANGE_SFU = (50.0, 500.0)
 _FLUX_HOLDS_DAYS = 27  # one turn of the Sun
-_LEAST_SATELLITE_SIGMA_NS = 0.1  # what a month, or another centre, changes
+_LEAST_SATELLITE_SIGMA_NS = 0.1  # the usual difference between months, or between analysis centres
 _LEAST_RECEIVER_SIGMA_NS = 0.5
 _MAP_EVERY_MS = 2 * HOUR_MS
 _MAP_SIGMA_PER_ROUGHNESS_TECU = 3.0  # neighbouring nodes share their errors
@@ -58,7 +58,7 @@ class PriorBiases:
         self._biases, self._tecu_per_ns = biases.take(usable), scale[usable]
 
     def states(self, numbers: dict[str, int], time_ms: int) -> BiasStates:
-        """Those of every satellite, and of the stations whose receivers have these `numbers`."""
+        """The prior biases of every satellite, and of the stations whose receivers have these `numbers`."""
         chosen = ~self._biases.receiver | np.isin(self._biases.owner, list(numbers))
         biases, tecu_per_ns = self._biases.take(chosen), self._tecu_per_ns[chosen]
         owners = zip(biases.owner.tolist(), biases.receiver.tolist(), strict=True)
@@ -78,7 +78,9 @@ class PriorBiases:
         return states.take(np.unique(key, return_index=True)[1])
 
 
-def belief_from_maps(field: Field, maps: MapSeries, before_ms: int, f107_sfu: float) -> Belief | None:
+def state_from_maps(
+    field: FieldModel, maps: MapSeries, before_ms: int, f107_sfu: float
+) -> FilterState | None:
     """The filter run over the last day of `maps` before `before_ms`, with their nodes as observations."""
     earlier = np.flatnonzero(maps.time_ms <= before_ms)
     if not earlier.size:
@@ -86,31 +88,33 @@ def belief_from_maps(field: Field, maps: MapSeries, before_ms: int, f107_sfu: fl
         return None
     age_ms = maps.time_ms[earlier[-1]] - maps.time_ms[earlier]
     chosen = earlier[(age_ms <= DAY_MS) & (np.diff(-age_ms // _MAP_EVERY_MS, prepend=-np.inf) > 0)]
-    belief = Belief.first(field, int(maps.time_ms[chosen[0]]) - 2 * _MAP_EVERY_MS, f107_sfu)
+    state = FilterState.first(field, int(maps.time_ms[chosen[0]]) - 2 * _MAP_EVERY_MS, f107_sfu)
     for index in chosen.tolist():
-        belief = _with_map(field, belief, maps, index, int(maps.time_ms[index]))
-    return belief
+        state = _with_map(field, state, maps, index, int(maps.time_ms[index]))
+    return state
 
 
-def _with_map(field: Field, belief: Belief, maps: MapSeries, index: int, time_ms: int) -> Belief:
+def _with_map(
+    field: FieldModel, state: FilterState, maps: MapSeries, index: int, time_ms: int
+) -> FilterState:
     lat_rad, lon_rad = (angle[1::2, :-1:2].ravel() for angle in IONEX_GRID.nodes_rad)
     vtec_tecu = maps.grid.sample(maps.vtec_tecu[index], lat_rad, lon_rad)
     known = np.isfinite(vtec_tecu)
     lat_rad, lon_rad, vtec_tecu = lat_rad[known], lon_rad[known], vtec_tecu[known]
-    frame = field.frame(time_ms, belief.f107_sfu)
-    keep, noise = field.transition(time_ms - belief.time_ms, 1.0)
-    states = keep * belief.states
+    basis = field.basis(time_ms, state.f107_sfu)
+    keep, noise = field.transition(time_ms - state.time_ms, 1.0)
+    states = keep * state.states
 
-    vertical = reader(lat_rad, lon_rad, np.ones(len(lat_rad)))
-    sigma_tecu = vertical @ frame.roughness
+    vertical = observation_matrix(lat_rad, lon_rad, np.ones(len(lat_rad)))
+    sigma_tecu = vertical @ basis.roughness
     if maps.sigma_tecu is not None:
         sigma_tecu = np.fmax(sigma_tecu, maps.grid.sample(maps.sigma_tecu[index], lat_rad, lon_rad))
     root = np.sqrt(np.cos(lat_rad)) / (_MAP_SIGMA_PER_ROUGHNESS_TECU * sigma_tecu)
-    residual_tecu = vtec_tecu - vertical @ frame.vtec_tecu(frame.weights(states))
+    residual_tecu = vtec_tecu - vertical @ basis.vtec_tecu(basis.coefficients(states))
 
-    information = kalman.predict(belief.information, keep, noise, Information.zeros(2 * len(keep)))
-    observed = Design.of(frame, vertical, root).normal(residual_tecu * root)
-    kalman.accumulate(information, observed, frame.weights_of_states)
+    information = kalman.predict(state.information, keep, noise, Information.zeros(2 * len(keep)))
+    observed = Design.of(basis, vertical, root).normal(residual_tecu * root)
+    kalman.accumulate(information, observed, basis.coefficients_of_states)
     states = states + kalman.solve(kalman.factorise(information.matrix), information.vector)
-    f107_sfu, _, resized = field.resized(frame, states)
-    return replace(belief, time_ms=time_ms, states=resized, information=information.matrix, f107_sfu=f107_sfu)
+    f107_sfu, _, resized = field.resized(basis, states)
+    return replace(state, time_ms=time_ms, states=resized, information=information.matrix, f107_sfu=f107_sfu)

@@ -1,12 +1,12 @@
-"""Levelled rays against the map: first values for new biases, bias jumps, and outliers."""
+"""Tests of the code residuals before a full update: bias jumps, first values of new biases, outliers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamion.filter.bias_states import BiasStates, receiver_keys, satellite_keys
-from streamion.filter.links import Links, find
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.filter.observations import UsableRays
+from streamion.gnss.arrays import Bools, Floats, Ints, find, group_median
 from streamion.gnss.time import HOUR_MS
 
 _OUTLIER_SIGMAS = 5.0
@@ -14,20 +14,20 @@ _JUMP_SIGMAS = 1.5
 _ENOUGH_RAYS = 4
 _PLAIN_JUMP_TECU = 40.0  # summed over the rays: a jump cuts most arcs at once, and few are left to show it
 _KNOWN_SIGMAS = 3.0  # a bias that moves by less of its own sigma is only converging
-_LONGEST_DOUBT_H = 6.0
+_LONGEST_UNSEEN_H = 6.0
 _MISS_LASTS_MS = HOUR_MS
 _DISTURBED_MIN = 10.0  # of ROTI: a flare can move TEC while it breaks the arcs
 
 
 @dataclass(frozen=True, slots=True)
-class Levels:
-    """A row of `biases` for each link's satellite and receiver, and how the link fits."""
+class CodeResiduals:
+    """The biases that the rays need, and the rows of each ray's satellite and receiver among them."""
 
     biases: BiasStates
     satellite: Ints
     receiver: Ints
     scatter: Floats
-    """The link's residual about its receiver's median, over its sigma."""
+    """The ray's code residual minus its receiver's median, over its sigma."""
 
     @property
     def bias_tecu(self) -> Floats:
@@ -35,14 +35,16 @@ class Levels:
 
     @property
     def outlier(self) -> Bools:
-        """Where the whole network misfits, as after a cold start, the bar is higher."""
+        """The threshold rises when the whole network misfits, as after a cold start."""
         usual = 1.5 * float(np.median(np.abs(self.scatter))) if len(self.scatter) else 1.0
         return np.asarray(np.abs(self.scatter) > _OUTLIER_SIGMAS * max(usual, 1.0))
 
 
-def with_phase_moves(biases: BiasStates, links: Links, change_tecu: Floats, elapsed_ms: int) -> BiasStates:
-    """Add up what each receiver's phase has lately shown and the map has missed. NaN is no change known."""
-    receiver = biases.rows(links.receiver, links.satellite, links.pair)[1]
+def with_phase_residuals(
+    biases: BiasStates, rays: UsableRays, change_tecu: Floats, elapsed_ms: int
+) -> BiasStates:
+    """With each receiver's median phase residual added to its `missed_tecu`. NaN stands for a new arc."""
+    receiver = biases.rows(rays.receiver, rays.satellite, rays.pair)[1]
     known = (receiver >= 0) & np.isfinite(change_tecu)
     moved_tecu = np.nan_to_num(group_median(change_tecu[known], receiver[known], len(biases)))
     return biases.with_columns(
@@ -51,38 +53,43 @@ def with_phase_moves(biases: BiasStates, links: Links, change_tecu: Floats, elap
 
 
 def jumps(
-    biases: BiasStates, links: Links, level_tecu: Floats, sigma_tecu: Floats, time_ms: int
+    biases: BiasStates, rays: UsableRays, level_tecu: Floats, sigma_tecu: Floats, time_ms: int
 ) -> tuple[Bools, Bools]:
     """The receiver biases that have jumped, and of those the ones that are sure enough to report.
 
-    A bias has jumped if three in four of its rays are far off to one side, and the phase has not
-    gone there too, as it does in a storm. Levelled arcs take in a jump one by one, over many minutes.
+    Three in four of a receiver's code residuals must be large and share a sign, while its phase
+    residuals stay small: a storm moves both. Not all need to, as arcs are levelled anew one by one.
     """
-    satellite, receiver = biases.rows(links.receiver, links.satellite, links.pair)
+    satellite, receiver = biases.rows(rays.receiver, rays.satellite, rays.pair)
     held = (satellite >= 0) & (receiver >= 0)
     satellite, receiver, size = satellite[held], receiver[held], len(biases)
     residual_tecu = level_tecu[held] - biases.tecu[satellite] - biases.tecu[receiver]
 
-    rays = np.maximum(np.bincount(receiver, minlength=size), 1)
-    unseen_h = np.minimum((time_ms - biases.used_ms) / HOUR_MS, _LONGEST_DOUBT_H)
-    doubt = np.sqrt(1 + (_ENOUGH_RAYS / rays) ** 2 + unseen_h)
-    limit_tecu = _JUMP_SIGMAS * sigma_tecu[held] * doubt[receiver] + np.abs(biases.missed_tecu[receiver])
-    limit_tecu += _DISTURBED_MIN * links.roti_tecu_min[held]
+    count = np.maximum(np.bincount(receiver, minlength=size), 1)
+    unseen_h = np.minimum((time_ms - biases.used_ms) / HOUR_MS, _LONGEST_UNSEEN_H)
+    widening = np.sqrt(1 + (_ENOUGH_RAYS / count) ** 2 + unseen_h)
+    limit_tecu = _JUMP_SIGMAS * sigma_tecu[held] * widening[receiver] + np.abs(biases.missed_tecu[receiver])
+    limit_tecu += _DISTURBED_MIN * rays.roti_tecu_min[held]
     sides = np.bincount(receiver, np.sign(residual_tecu) * (np.abs(residual_tecu) > limit_tecu), size)
-    jumped = np.abs(sides) >= 0.75 * rays
+    jumped = np.abs(sides) >= 0.75 * count
     sum_tecu = np.abs(np.bincount(receiver, residual_tecu, size))
-    witnessed = (rays >= _ENOUGH_RAYS) | (sum_tecu > _PLAIN_JUMP_TECU)
-    was_known = (sum_tecu / rays > _KNOWN_SIGMAS * np.sqrt(biases.variance_tecu2)) & (unseen_h < 1)
+    witnessed = (count >= _ENOUGH_RAYS) | (sum_tecu > _PLAIN_JUMP_TECU)
+    was_known = (sum_tecu / count > _KNOWN_SIGMAS * np.sqrt(biases.variance_tecu2)) & (unseen_h < 1)
     return jumped, jumped & witnessed & was_known
 
 
 def screen(
-    held: BiasStates, priors: BiasStates, links: Links, level_tecu: Floats, sigma_tecu: Floats, time_ms: int
-) -> Levels:
-    """Add the biases that `links` need: from `priors`, else from medians, which no outlier moves."""
+    held: BiasStates,
+    priors: BiasStates,
+    rays: UsableRays,
+    level_tecu: Floats,
+    sigma_tecu: Floats,
+    time_ms: int,
+) -> CodeResiduals:
+    """The code residuals, after adding the biases that are new: from `priors`, else from medians of rays."""
     needed = (
-        satellite_keys(links.satellite, links.pair),
-        receiver_keys(links.receiver, links.satellite, links.pair),
+        satellite_keys(rays.satellite, rays.pair),
+        receiver_keys(rays.receiver, rays.satellite, rays.pair),
     )
     missing = np.setdiff1d(np.concatenate(needed), held.key)
     given = priors.take(np.isin(priors.key, missing))
@@ -90,7 +97,7 @@ def screen(
     order = np.argsort(biases.key)
     biases, is_free = biases.take(order), order >= len(held) + len(given)
 
-    satellite, receiver = (find(biases.key, keys) for keys in needed)
+    satellite, receiver = (find(biases.key, keys)[0] for keys in needed)
     known = ~is_free
     for own, other in [(receiver, satellite), (satellite, receiver)] * (3 if is_free.any() else 0):
         rests_tecu = level_tecu - biases.tecu[other]
@@ -102,4 +109,4 @@ def screen(
 
     residual_tecu = level_tecu - biases.tecu[satellite] - biases.tecu[receiver]
     scatter_tecu = residual_tecu - group_median(residual_tecu, receiver, len(biases))[receiver]
-    return Levels(biases, satellite, receiver, scatter_tecu / sigma_tecu)
+    return CodeResiduals(biases, satellite, receiver, scatter_tecu / sigma_tecu)

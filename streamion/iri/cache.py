@@ -1,4 +1,4 @@
-"""Arrays that are slow to compute, kept on disk between runs. A cache that fails only costs time."""
+"""Arrays that are slow to compute, kept on disk between runs. If the cache fails, they are computed again."""
 
 import logging
 import os
@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from platformdirs.unix import Unix
 
 from streamion.gnss.arrays import Floats
 
@@ -19,9 +20,8 @@ _SUFFIX = ".grid"
 
 
 def default_folder() -> Path:
-    if chosen := os.environ.get("STREAMION_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "streamion"  # noqa: PTH111
+    """STREAMION_CACHE, else `streamion` under XDG_CACHE_HOME or ~/.cache, on macOS too."""
+    return Path(os.environ.get("STREAMION_CACHE") or Unix("streamion").user_cache_dir)
 
 
 class GridCache:
@@ -32,7 +32,7 @@ class GridCache:
         self._warned = False
 
     def get(self, key: str, shape: tuple[int, ...], compute: Callable[[], Floats]) -> Floats:
-        """The same values, to the bit, whether they were stored or not."""
+        """The stored array, or else the computed one, rounded as it will be stored."""
         path = self._folder / (key + _SUFFIX)
         content = _read(path, 4 * int(np.prod(shape)))
         if content is None:

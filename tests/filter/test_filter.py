@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamion.filter import step
+from streamion.filter import full_update
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.errors import InputError
@@ -233,7 +233,7 @@ def test_the_map_is_never_negative():
 
 
 def test_receivers_beyond_the_matrix_cost_the_map_little_and_get_their_biases(warm, monkeypatch):
-    monkeypatch.setattr(step, "JOINT_RECEIVER_BIASES", 8)
+    monkeypatch.setattr(full_update, "JOINT_RECEIVER_BIASES", 8)
     ionosphere = new_filter()
     estimate, plain = run(warm.epochs, ionosphere)[-1], warm.estimates[-1]
     assert (

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from streamion.filter import kalman, synthesis
 from streamion.filter.design import FEW_RAYS, Design
-from streamion.filter.field import SHAPES, Frame
+from streamion.filter.field import SHAPES, Basis
 from streamion.filter.kalman import Information
-from streamion.filter.links import reader
+from streamion.filter.observations import observation_matrix
 from streamion.gnss.harmonics import basis
 from streamion.gnss.maps import IONEX_GRID
 
@@ -116,9 +116,11 @@ def test_sums_between_nodes_equal_the_products_of_whole_designs(chance, rays):
     nodes, designs, wholes = harmonics.shape[1], [], []
     for _ in range(2):
         shapes, amplitude = chance.normal(size=(SHAPES, nodes)), chance.uniform(0.5, 2, nodes)
-        rows = reader(chance.uniform(-1.57, 1.57, rays), chance.uniform(-3.2, 3.2, rays), np.ones(rays))
+        rows = observation_matrix(
+            chance.uniform(-1.57, 1.57, rays), chance.uniform(-3.2, 3.2, rays), np.ones(rays)
+        )
         factor = chance.normal(size=rays)
-        designs.append(Design.of(Frame(0, np.zeros(nodes), shapes, amplitude, amplitude), rows, factor))
+        designs.append(Design.of(Basis(0, np.zeros(nodes), shapes, amplitude, amplitude), rows, factor))
         wholes.append(factor[:, None] * (rows @ np.vstack([shapes, amplitude * harmonics]).T))
     residual, mixing = chance.normal(size=rays), chance.normal(size=(3, rays))
     normal = designs[0].normal(residual)
@@ -133,5 +135,5 @@ def test_rays_read_the_map_as_its_users_do_at_the_poles_and_the_date_line_too(ch
     values[:, -1] = values[:, 0]
     lat_rad = np.append(chance.uniform(-1.57, 1.57, 50), [np.pi / 2, -np.pi / 2, 0, 0])
     lon_rad = np.append(chance.uniform(-3.14, 3.14, 50), [0, 1, np.pi, -np.pi])
-    read = reader(lat_rad, lon_rad, np.full(54, 2.0)) @ values.ravel()
+    read = observation_matrix(lat_rad, lon_rad, np.full(54, 2.0)) @ values.ravel()
     np.testing.assert_allclose(read, 2 * IONEX_GRID.sample(values, lat_rad, lon_rad), atol=1e-7)

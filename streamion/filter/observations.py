@@ -1,4 +1,4 @@
-"""The rays that the filter may use, how they read the map, and their noise."""
+"""The rays that the filter may use, their observation matrix, and their noise."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,11 +8,12 @@ from scipy import sparse
 
 from streamion.filter.kalman import Sparse
 from streamion.filter.plasmasphere import shell_error_tecu
-from streamion.gnss.arrays import Floats, Ints, Table
+from streamion.gnss.arrays import Floats, Ints, Table, find
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.geodesy import slant_factor, unit_vector
+from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.signals import BEIDOU, GLONASS, SATELLITE_SLOTS, system_of
+from streamion.gnss.slant import obliquity
 from streamion.gnss.time import MINUTE_MS
 
 # Tuned on real days, by map RMS and by dSTEC at stations left out: see docs/filter.md.
@@ -27,7 +28,7 @@ _CROWDING = 0.5  # the variance that each ray through a grid cell adds
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Links(Table):
+class UsableRays(Table):
     """Usable rays in order of `key`, which stands for the receiver and the satellite."""
 
     key: Ints
@@ -36,7 +37,7 @@ class Links(Table):
     pair: Ints
     arc: Ints
     phase_tecu: Floats
-    """As a thin shell would give it."""
+    """Less the plasmasphere's part that a thin shell cannot represent."""
     offset_tecu: Floats
     offset_variance_tecu2: Floats
     roti_tecu_min: Floats
@@ -66,20 +67,24 @@ class Links(Table):
     def satellite(self) -> Ints:
         return self.key % SATELLITE_SLOTS
 
-    def continuing(self, earlier: "Links") -> tuple[Ints, Ints]:
+    @property
+    def levelled_tecu(self) -> Floats:
+        return self.phase_tecu + self.offset_tecu
+
+    def continuing(self, earlier: "UsableRays") -> tuple[Ints, Ints]:
         """The rows here, and the rows in `earlier`, of the arcs that run through both."""
-        then = find(earlier.key, self.key)
-        now = np.flatnonzero(then >= 0)
+        then, found = find(earlier.key, self.key)
+        now = np.flatnonzero(found)
         then = then[now]
         same = (self.arc[now] == earlier.arc[then]) & (self.pair[now] == earlier.pair[then])
         return now[same], then[same]
 
-    def reader(self) -> Sparse:
+    def observation_matrix(self) -> Sparse:
         """The matrix that takes a flattened VTEC map to each ray's slant TEC."""
-        return reader(self.lat_rad, self.lon_rad, self.slant)
+        return observation_matrix(self.lat_rad, self.lon_rad, self.slant)
 
 
-def usable_links(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> Links:
+def usable_rays(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> UsableRays:
     """`receiver` is each station's number, or 0 where it is not to be assimilated."""
     rays, ray_receiver = epoch.rays, receiver[epoch.ray_station]
     known = rays.levelled_tecu + rays.offset_variance_tecu2 + rays.pierce_lat_rad + rays.pierce_lon_rad
@@ -88,11 +93,11 @@ def usable_links(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> Links:
     key, first = np.unique(ray_receiver[rows] * SATELLITE_SLOTS + rays.satellite[rows], return_index=True)
     rows = rows[first]
     lat_rad, lon_rad = rays.pierce_lat_rad[rows].astype(float), rays.pierce_lon_rad[rows].astype(float)
-    slant = slant_factor(rays.elevation_rad[rows].astype(float))
+    slant = obliquity(rays)[rows]
     places = np.array([station.position_m or (1, 0, 0) for station in epoch.stations], float).reshape(-1, 3)
     places /= np.linalg.norm(places, axis=1, keepdims=True)
     error_tecu = shell_error_tecu(places[epoch.ray_station[rows]], unit_vector(lat_rad, lon_rad), slant)
-    return Links(
+    return UsableRays(
         key=key,
         ray=rows,
         pair=rays.pair[rows].astype(np.int64),
@@ -107,7 +112,7 @@ def usable_links(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> Links:
     )
 
 
-def reader(lat_rad: Floats, lon_rad: Floats, factor: Floats) -> Sparse:
+def observation_matrix(lat_rad: Floats, lon_rad: Floats, factor: Floats) -> Sparse:
     """`factor * IONEX_GRID.sample(values, lat_rad, lon_rad)`, as a matrix on the flattened values."""
     rows, columns = IONEX_GRID.shape
     y = np.clip((IONEX_GRID.north_deg - np.degrees(lat_rad)) / IONEX_GRID.lat_step_deg, 0, rows - 1)
@@ -121,36 +126,28 @@ def reader(lat_rad: Floats, lon_rad: Floats, factor: Floats) -> Sparse:
 
 
 @dataclass(frozen=True, slots=True)
-class Noise:
-    """What each link is expected to miss the model by."""
+class RayNoise:
+    """The sigmas of each ray's two observations, the model's own error included."""
 
     level_tecu: Floats
     change_tecu: Floats
-    """In `_CHANGE_OVER_MS`."""
-    crowd: Floats
-    """Rays through one place share their errors, so each counts this many times less."""
+    """Of the phase's change over five minutes."""
+    crowding: Floats
+    """Rays through one cell share their errors, so the variance of each is multiplied by this."""
 
     @classmethod
-    def of(cls, links: Links, roughness: Floats) -> "Noise":
-        vertical = reader(links.lat_rad, links.lon_rad, np.ones(len(links)))
-        along_ray = links.slant * (vertical @ roughness)
+    def of(cls, rays: UsableRays, roughness: Floats) -> "RayNoise":
+        vertical = observation_matrix(rays.lat_rad, rays.lon_rad, np.ones(len(rays)))
+        along_ray = rays.slant * (vertical @ roughness)
         level_tecu2 = _LEVEL_TECU**2 + (_LEVEL_PER_ROUGHNESS_TECU * along_ray) ** 2
-        level_tecu2 += _BEIDOU_LEVEL_TECU**2 * (system_of(links.satellite) == BEIDOU)
+        level_tecu2 += _BEIDOU_LEVEL_TECU**2 * (system_of(rays.satellite) == BEIDOU)
         return cls(
-            np.sqrt(level_tecu2 + links.offset_variance_tecu2),
-            _CHANGE_PER_ROUGHNESS_TECU * along_ray * np.sqrt(links.slant),
+            np.sqrt(level_tecu2 + rays.offset_variance_tecu2),
+            _CHANGE_PER_ROUGHNESS_TECU * along_ray * np.sqrt(rays.slant),
             1 + _CROWDING * (vertical @ vertical.sum(axis=0)),
         )
 
 
 def change_growth(elapsed_ms: int) -> float:
-    """The factor on `Noise.change_tecu`."""
+    """The factor on `RayNoise.change_tecu` for a change over `elapsed_ms`."""
     return float(np.sqrt(elapsed_ms / _CHANGE_OVER_MS))
-
-
-def find(sorted_keys: Ints, keys: Ints) -> Ints:
-    """Where each key stands in `sorted_keys`, or -1."""
-    if not len(sorted_keys):
-        return np.full(len(keys), -1)
-    place = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
-    return np.where(sorted_keys[place] == keys, place, -1)
