@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +15,16 @@ from streamion.gnss.epochs import PositionSource, Ranges, Rays, StationEpoch
 from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles, pierce_point
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import satellite_name
 
-NO_POSITION = "no position: give --position NAME=X,Y,Z or a SINEX file"
-VIRTUAL = "a virtual station: its ionosphere is a model, not a measurement"
-MISPLACED = "its ranges do not fit its position and time: one of the two is wrong"
+NO_POSITION = Problem("position", "no position: give --position NAME=X,Y,Z or a SINEX file")
+VIRTUAL = Problem("virtual", "a virtual station: its ionosphere is a model, not a measurement")
+MISPLACED = Problem("position", "its ranges do not fit its position and time: one of the two is wrong")
+_UNPAIRED = {
+    NO_PAIR: Problem("signals", "only one frequency"),
+    NO_CHANNEL: Problem("glonass_channel", "GLONASS channel unknown until an ephemeris arrives"),
+}
 
 LOWEST_RAD = np.radians(5.0)
 _BELOW_HORIZON_RAD = np.radians(-7.0)
@@ -140,26 +146,23 @@ class StationSide:
 
     def _link_problems(
         self, time_ms: int, links: Links, owner: Ints, no_orbit: Bools
-    ) -> dict[int, list[str]]:
-        """For each station, lines like `G04, G18: no ephemeris`."""
+    ) -> dict[int, list[Problem]]:
+        """For each station, why its satellites give no ray. Those with one reason are named together."""
         lost = np.unique(links.satellite[no_orbit]).tolist()
-        why_missing = {satellite: self.orbits.why_missing(satellite, time_ms) for satellite in lost}
-        unpaired = {
-            NO_PAIR: "only one frequency",
-            NO_CHANNEL: "GLONASS channel unknown until an ephemeris arrives",
-        }
+        why_missing = {satellite: self.orbits.problem(satellite, time_ms) for satellite in lost}
         rows = np.flatnonzero(no_orbit | (links.pair < 0))
-        names: dict[tuple[int, str], list[str]] = defaultdict(list)
+        names: dict[tuple[int, Problem], list[str]] = defaultdict(list)
         columns = (column[rows].tolist() for column in (owner, links.satellite, links.pair))
         for station, satellite, pair in zip(*columns, strict=True):
-            names[station, unpaired.get(pair) or why_missing[satellite]].append(satellite_name(satellite))
+            if problem := _UNPAIRED.get(pair) or why_missing[satellite]:
+                names[station, problem].append(satellite_name(satellite))
         problems = defaultdict(list)
-        for (station, reason), satellites in names.items():
-            problems[station].append(f"{', '.join(satellites)}: {reason}")
+        for (station, problem), satellites in names.items():
+            problems[station].append(replace(problem, satellites=tuple(satellites)))
         return problems
 
 
-def _site_problems(site: Site, position_m: Position | None, misplaced: bool) -> list[str]:
+def _site_problems(site: Site, position_m: Position | None, misplaced: bool) -> list[Problem]:
     found = [(NO_POSITION, position_m is None), (VIRTUAL, site.virtual), (MISPLACED, misplaced)]
     return [problem for problem, applies in found if applies]
 

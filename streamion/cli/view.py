@@ -22,7 +22,7 @@ def view(
 ) -> None:
     """Show a finished run's maps, alerts and stations in the browser."""
     from streamion.config.logins import Listen
-    from streamion.service.outlets import HTTP_PORT, listen
+    from streamion.service.outputs import HTTP_PORT, listen
     from streamion.web.viewer import Viewer
 
     try:

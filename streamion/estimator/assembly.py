@@ -1,4 +1,4 @@
-"""Station epochs, arriving in any order, gathered into network epochs. Pure: the caller brings the clock.
+"""Station epochs, arriving in any order, gathered into network epochs. The caller passes the time in.
 
 The network's time is the median of its stations' newest epochs, so no single station of many moves
 it. An epoch that the network has reached closes as soon as every punctual station has reported or
@@ -10,11 +10,15 @@ from collections import Counter
 from dataclasses import dataclass
 
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, SECOND_MS
 
+MAX_BACKLOG_EPOCHS = 30
+"""Further behind than this, a live run skips epochs, and a recording is held back."""
 MAX_WAITING_EPOCHS = 2000
 """For each station: the most that may wait for the network to reach them."""
 
+_TOO_LATE = "its data comes too late for the map (a slow link, or its clock is behind)"
 _LONGEST_FILLED_GAP_MS = HOUR_MS
 _REMEMBERED_EPOCHS = 600
 _HELD_EPOCHS = 100  # the furthest that a held recording runs ahead
@@ -38,7 +42,7 @@ class Assembler:
         self._stations: dict[str, _Progress] = {}
         self._reached_s: dict[int, float] = {}
         self._first_offer_s: float | None = None
-        self._anchor_s = self._now_s = 0.0
+        self._network_since_s = self._now_s = 0.0
         self.network_ms: int | None = None
         self.expected = 0
         """How many stations the first epoch waits for."""
@@ -80,7 +84,7 @@ class Assembler:
             if self._awaits_someone(time_ms) and now_s - reached_s < self._max_wait_s:
                 return None
         else:
-            due_s = self._anchor_s + (time_ms - self.network_ms) / SECOND_MS
+            due_s = self._network_since_s + (time_ms - self.network_ms) / SECOND_MS
             if now_s - due_s < self._max_wait_s:
                 return None
             self._reached_s[time_ms] = due_s
@@ -117,8 +121,18 @@ class Assembler:
             if network_ms and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
         }
 
+    def problems(self, *, recorded: bool) -> list[Problem]:
+        """The stations that are out of step. It is normal for a recording's streams to run hours ahead."""
+        return [
+            Problem("late", _TOO_LATE, station=station)
+            if offset_s <= 0
+            else Problem("clock", f"its clock is {offset_s:.0f} s ahead of the network's", station=station)
+            for station, offset_s in sorted(self.offsets_s().items())
+            if offset_s <= 0 or not recorded or offset_s > 6 * 3600
+        ]
+
     def _drop_furthest(self, station: str) -> None:
-        """Not simply the newest to come, or a clock that has been set right would find no room."""
+        """Drop the latest in time, not the last to arrive: a corrected clock's epochs must find room."""
         time_ms = max(time_ms for time_ms, stations in self._pending.items() if station in stations)
         del self._pending[time_ms][station]
         if not self._pending[time_ms]:
@@ -132,10 +146,10 @@ class Assembler:
             or (len(self._stations) < self.expected and now_s - self._first_offer_s < self._max_wait_s)
         ):
             return
-        # Early stations do not lead even when the rest are silent, unless it is our clock that is wrong.
-        we_are_wrong = 2 * sum(each.early for each in self._stations.values()) > len(self._stations)
+        # Stations with fast clocks do not set the network's time, unless they are most: then ours is slow.
+        own_clock_slow = 2 * sum(each.early for each in self._stations.values()) > len(self._stations)
         heard = self._recently_heard().values()
-        newest_ms = sorted(each.newest_ms for each in heard if we_are_wrong or not each.early)
+        newest_ms = sorted(each.newest_ms for each in heard if own_clock_slow or not each.early)
         if not newest_ms:
             return
         # Of two middle values, the one nearer the present: a pair is not led by the one with a wrong clock.
@@ -143,7 +157,7 @@ class Assembler:
         present_ms = (self.closed_ms or 0) + self._interval_ms
         network_ms = min(middle_ms, key=lambda time_ms: abs(time_ms - present_ms))
         if network_ms != self.network_ms:
-            self.network_ms, self._anchor_s = network_ms, now_s
+            self.network_ms, self._network_since_s = network_ms, now_s
 
     def _recently_heard(self) -> dict[str, _Progress]:
         """A recording's station that is silent only because we hold it back still counts."""

@@ -1,8 +1,8 @@
-"""Network epochs in, solutions out: the filter, and then everything that watches it."""
+"""Network epochs in, solutions out: the filter, then positioning, scores, alerts and regional maps."""
 
 import logging
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamion.filter.filter import IonosphereFilter
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
 from streamion.regional.mapper import RegionalMapper
 from streamion.scores.dstec import RunningDstec
@@ -30,13 +31,16 @@ _LOG_AT_MOST_EVERY_MS = 30 * MINUTE_MS
 
 
 @dataclass(slots=True)
-class _Record:
+class _DataRecord:
     """How much data the map has had."""
 
     measured_ms: int = 0
     last_measured_ms: int | None = None
     usual_stations: float = 0.0
     simulated: bool = False
+
+
+_STORED = Stored(_DataRecord, "measured_ms last_measured_ms usual_stations simulated")
 
 
 class Estimator:
@@ -54,7 +58,7 @@ class Estimator:
         self._filter, self._regional = ionosphere, regional
         self._dstec, self._calibrator = RunningDstec(), Calibrator()
         self._monitor, self._interval_ms = frozenset(monitor), interval_ms
-        self._record = _Record()
+        self._record = _DataRecord()
         self._published: Coefficients | None = None
         self._warned_ms = 0
 
@@ -65,7 +69,7 @@ class Estimator:
         spp = self.spp.update(epoch, monitored, self._published)
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
-        quality, reason = self._judge(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
+        quality, reason = self._quality(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
         if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("the map of %s is degraded: %s", iso_utc(epoch.time_ms), reason)
             self._warned_ms = epoch.time_ms
@@ -92,14 +96,14 @@ class Estimator:
     def snapshot(self) -> State:
         published = self._published
         return {name: part.snapshot() for name, part in self._parts().items()} | {
-            "record": asdict(self._record),
+            "record": _STORED.pack(self._record),
             "published": published and [published.time_ms, published.c_tecu, published.s_tecu],
         }
 
     def restore(self, state: State) -> None:
         for name, part in self._parts().items():
             part.restore(state[name])
-        self._record = _Record(**state["record"])
+        self._record = _STORED.unpack(state["record"])
         self._published = state["published"] and Coefficients(*state["published"])
 
     def _parts(self) -> dict[str, Any]:
@@ -113,7 +117,7 @@ class Estimator:
             "roster": self.roster,
         }
 
-    def _judge(self, time_ms: int, stations_used: int) -> tuple[Quality, str]:
+    def _quality(self, time_ms: int, stations_used: int) -> tuple[Quality, str]:
         record = self._record
         faded = record.usual_stations * (1 - self._interval_ms / _USUAL_STATIONS_MEMORY_MS)
         record.usual_stations = max(stations_used, faded)

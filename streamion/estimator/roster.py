@@ -1,10 +1,8 @@
 """Every station seen lately: which receiver it is, how it is doing, and why. And the satellites left out."""
 
 import logging
-import re
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +11,24 @@ from streamion.filter.estimate import Estimate
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.geodesy import Position
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import satellite_name
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 
 log = logging.getLogger(__name__)
 
-_SATELLITE_PROBLEM = re.compile(r"([A-Z]\d\d(?:, [A-Z]\d\d)*): (.*)")
 _FORGOTTEN_AFTER_MS = 30 * DAY_MS
 _LOG_AT_MOST_EVERY_MS = 30 * MINUTE_MS
 _SILENCE_TO_LOG_MS = 5 * MINUTE_MS
+_UNHEALTHY = "unhealthy_satellite"
+_GRAVEST_LAST = ("signals", "orbits", _UNHEALTHY, "glonass_channel", "position", "virtual")
+
+_HELD_OUT = Problem("held_out", "held out to score the map")
+_NO_SIGNALS = Problem("signals", "no satellite with code and phase on two frequencies")
+_OUTLIERS = Problem("outliers", "the filter refuses its rays as outliers")
+_YOUNG_ARCS = Problem("young_arcs", "its arcs are under five minutes old")
+_NO_USABLE_RAY = Problem("signals", "no ray that the filter takes: only GLONASS or low satellites")
 
 
 @dataclass(slots=True)
@@ -36,6 +43,12 @@ class _Entry:
     rays: int = 0
     rays_used: int = 0
     slips: int = 0
+
+
+_STORED = Stored(
+    _Entry,
+    "position_m receiver reported_generation generation last_time_ms logged_ms epochs rays rays_used slips",
+)
 
 
 class Roster:
@@ -59,9 +72,7 @@ class Roster:
 
         counts = zip(count(estimate.used), count(estimate.rejected), count(epoch.rays.young), strict=True)
         present = {
-            station.station: self._status(
-                station, str(estimate.station_problems.get(station.station, "")), *numbers
-            )
+            station.station: self._status(station, estimate.station_problems.get(station.station), *numbers)
             for station, numbers in zip(epoch.stations, counts, strict=True)
         }
         self._entries = {
@@ -75,16 +86,13 @@ class Roster:
             for name, entry in self._entries.items()
         )
 
-    def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, str]:
+    def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, Problem]:
         """Why each satellite that is tracked gives no ray at any station."""
-        reasons: dict[str, str] = {}
-        for problem in sorted({problem for station in epoch.stations for problem in station.problems}):
-            names, reason = _about_satellites(problem)
-            if names:
-                self._left_out.setdefault(reason, set()).update(names)
-            for name in names:
-                if not _is_unhealthy(reasons.get(name, "")):
-                    reasons[name] = reason
+        reasons: dict[str, Problem] = {}
+        found = {problem for station in epoch.stations for problem in station.problems if problem.satellites}
+        for problem in sorted(found, key=lambda problem: (problem.kind == _UNHEALTHY, str(problem))):
+            self._left_out.setdefault(problem.text, set()).update(problem.satellites)
+            reasons |= dict.fromkeys(problem.satellites, replace(problem, satellites=()))
         with_rays = set(map(satellite_name, np.flatnonzero(np.bincount(epoch.rays.satellite)).tolist()))
         left_out = {name: reasons[name] for name in sorted(reasons.keys() - with_rays)}
         self._log_health(epoch.time_ms, left_out, with_rays)
@@ -104,15 +112,16 @@ class Roster:
 
     def snapshot(self) -> State:
         return {
-            "entries": [[name, asdict(entry)] for name, entry in self._entries.items()],
+            "entries": [[name, _STORED.pack(entry)] for name, entry in self._entries.items()],
             "left_out": self.left_out(),
         }
 
     def restore(self, state: State) -> None:
-        self._entries = {name: _Entry(**fields) for name, fields in state["entries"]}
+        self._entries = {
+            name: _STORED.unpack(saved, position_m=saved["position_m"] and tuple(saved["position_m"]))
+            for name, saved in state["entries"]
+        }
         self._left_out = {reason: set(satellites) for reason, satellites in state["left_out"].items()}
-        for name, fields in state["entries"]:
-            self._entries[name].position_m = fields["position_m"] and tuple(fields["position_m"])
 
     def _admit(self, station: StationEpoch) -> StationEpoch:
         entry = self._entries.get(station.station) or self._entries.setdefault(station.station, _Entry())
@@ -127,8 +136,8 @@ class Roster:
             else replace(station, generation=entry.generation)
         )
 
-    def _log_health(self, time_ms: int, left_out: dict[str, str], with_rays: set[str]) -> None:
-        flagged = {name for name, reason in left_out.items() if _is_unhealthy(reason)}
+    def _log_health(self, time_ms: int, left_out: dict[str, Problem], with_rays: set[str]) -> None:
+        flagged = {name for name, problem in left_out.items() if problem.kind == _UNHEALTHY}
         for names, news in [
             (flagged - self._unhealthy, "flagged unhealthy, so left out"),
             (self._unhealthy & with_rays, "healthy again"),
@@ -138,58 +147,53 @@ class Roster:
         self._unhealthy = (self._unhealthy | flagged) - with_rays
 
     def _status(
-        self, station: StationEpoch, distrust: str, used: int, rejected: int, young: int
+        self, station: StationEpoch, misfit: Problem | None, used: int, rejected: int, young: int
     ) -> StationStatus:
         name, entry, rays = station.station, self._entries[station.station], len(station.rays)
         entry.epochs += 1
         entry.rays += rays
         entry.rays_used += used
         entry.slips += station.slips
-        state, reason = _judge(station, name in self._monitor, distrust, used, rejected, young)
+        state, problems = _state(station, name in self._monitor, misfit, used, rejected, young)
+        reason = "; ".join(map(str, problems))
         if state == "faulty" and station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)
             entry.logged_ms = station.time_ms
         return StationStatus(
             name, state, reason, entry.position_m, entry.receiver, station.time_ms, station.latency_s,
-            rays, used, entry.slips,
+            rays, used, entry.slips, _gravest_kind(problems),
         )  # fmt: skip
 
 
-@lru_cache(maxsize=4096)
-def _about_satellites(problem: str) -> tuple[tuple[str, ...], str]:
-    """The names and the reason in a line like `G04, G18: no ephemeris`. No names in any other."""
-    found = _SATELLITE_PROBLEM.fullmatch(problem)
-    return (tuple(found[1].split(", ")), found[2]) if found else ((), "")
-
-
-def _is_unhealthy(reason: str) -> bool:
-    return "unhealthy" in reason
-
-
-def _judge(
-    station: StationEpoch, monitored: bool, distrust: str, used: int, rejected: int, young: int
-) -> tuple[StationState, str]:
-    problems = "; ".join(station.problems)
-    if distrust:
-        return "faulty", distrust
+def _state(
+    station: StationEpoch, monitored: bool, misfit: Problem | None, used: int, rejected: int, young: int
+) -> tuple[StationState, tuple[Problem, ...]]:
+    if misfit:
+        return "faulty", (misfit,)
     if not len(station.rays):
-        return "faulty", problems or "no satellite with code and phase on two frequencies"
+        return "faulty", station.problems or (_NO_SIGNALS,)
     if monitored:
-        return "monitor", "held out to score the map"
+        return "monitor", (_HELD_OUT,)
     if used:
-        return "used", problems
+        return "used", station.problems
     if rejected:
-        return "faulty", "the filter refuses its rays as outliers"
+        return "faulty", (_OUTLIERS,)
     if young:
-        return "waiting", "its arcs are under five minutes old"
-    return "waiting", problems or "no ray that the filter takes: only GLONASS or low satellites"
+        return "waiting", (_YOUNG_ARCS,)
+    return "waiting", station.problems or (_NO_USABLE_RAY,)
+
+
+def _gravest_kind(problems: tuple[Problem, ...]) -> str:
+    kinds = [problem.kind for problem in problems]
+    return max(kinds, key=lambda kind: (*_GRAVEST_LAST, kind).index(kind), default="none")
 
 
 def _silent(name: str, entry: _Entry, previous_ms: int, time_ms: int) -> StationStatus:
-    """Logged once, as its stream may well be up and say nothing of it."""
+    """It is logged here, once, because the station's stream may be up and so log nothing."""
     reason = f"no data in time since {iso_utc(entry.last_time_ms)}"
     if previous_ms < entry.last_time_ms + _SILENCE_TO_LOG_MS <= time_ms:
         log.warning("%s: %s", name, reason)
     return StationStatus(
-        name, "silent", reason, entry.position_m, entry.receiver, entry.last_time_ms, None, 0, 0, entry.slips
-    )
+        name, "silent", reason, entry.position_m, entry.receiver, entry.last_time_ms, None, 0, 0, entry.slips,
+        "no_data",
+    )  # fmt: skip

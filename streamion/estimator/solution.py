@@ -10,6 +10,7 @@ from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import IonosphereMap
+from streamion.gnss.problems import Problem
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import StationFixes
 
@@ -42,6 +43,8 @@ class StationStatus:
     rays_used: int
     slips: int
     """Since the run began."""
+    cause: str = "none"
+    """The kind of problem behind `reason`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +65,7 @@ class Solution:
     anomalies: Anomalies
     regional: dict[str, IonosphereMap]
     """A finer map for each configured region."""
-    satellites_left_out: dict[str, str] = field(default_factory=dict)
+    satellites_left_out: dict[str, Problem] = field(default_factory=dict)
     """Those that are tracked and give no ray at any station, by name, each with its reason."""
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.geodesy import Position
+from streamion.gnss.problems import Problem
 
 PositionSource: TypeAlias = Literal["user", "sinex", "stream", "sourcetable"]
 """Best first. A RINEX header counts as `stream`."""
@@ -91,7 +92,7 @@ class StationEpoch:
     """One station at one epoch, even with no rays.
 
     `generation` changes when the receiver is swapped or moved, and its biases then start again.
-    `slips` counts this epoch's. `problems` says in plain words why links gave no ray.
+    `slips` counts this epoch's. `problems` says why links gave no ray.
     """
 
     station: str
@@ -103,7 +104,7 @@ class StationEpoch:
     rays: Rays = field(default_factory=Rays.empty)
     ranges: Ranges = field(default_factory=Ranges.empty)
     slips: int = 0
-    problems: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
     latency_s: float | None = None
 
 

@@ -13,6 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from streamion.alerts.results import AlertKind, Severity
 from streamion.estimator.solution import Quality, Solution, StationState
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import to_utc
 from streamion.outputs.payloads import MAX_LISTED, global_mean
 from streamion.streams.status import StreamStatus
@@ -25,7 +26,7 @@ MAX_NAMED = 2000
 MAX_SCORED = 100
 """Stations with SPP or dSTEC series of their own."""
 
-# Reasons are free text, which would make a label unbounded. The first match names the cause.
+# A stream's reason is free text, which would make a label unbounded. The first match names the cause.
 CAUSES = {
     "mountpoint": r"mountpoint",
     "login": r"password|\(403\)",
@@ -35,32 +36,6 @@ CAUSES = {
     "not_rtcm": r"no valid rtcm|not ntrip|web page|chunking",
     "stalled": r"stalled",
     "connection": r"connect|caster|host not found|no answer",
-    "no_data": r"no data",
-    "held_out": r"held out",
-    "virtual": r"virtual",
-    "misfit": r"fits no ionosphere",
-    "nonsense": r"nonsense",
-    "position": r"position",
-    "bias": r"bias",
-    "outliers": r"outlier|disagree",
-    "glonass_channel": r"channel",
-    "unhealthy_satellite": r"unhealthy",
-    "orbits": r"ephemeri|orbit",
-    "young_arcs": r"arcs are under",
-    "signals": r"frequenc|code|phase|only glonass",
-}
-PROBLEM_CAUSES = {
-    "disk": r"cannot (write|record) to",
-    "broker": r"cannot publish|no link between",
-    "webhook": r"^the webhook",
-    "checkpoint": r"is damaged",
-    "backlog": r"epochs behind|no epoch has been",
-    "late": r"too late",
-    "clock": r"its (time|clock) is|earlier than this run",
-    "unusable_stream": r"nothing that it sends",
-    "orbits": r"no ephemerides",
-    "caster": r"sourcetable|no usable stream",
-    "shards": r"^shard|^estimator",
 }
 DISCARD_CAUSES = {
     "leap_second": r"leap second",
@@ -71,7 +46,6 @@ DISCARD_CAUSES = {
     "message_type": r"lacks full ranges",
     "time": r"time stamp|clock|after their epoch",
 }
-_STATION_FIRST = re.compile(r"([A-Z0-9_-]+): ")
 
 
 @lru_cache(maxsize=4096)
@@ -120,12 +94,8 @@ def stream_families(streams: Sequence[StreamStatus]) -> Iterator[Metric]:
     yield _by("cause", "discarded_total", "Messages and cells that could not be used.", by_cause.items())
 
 
-def problem_family(problems: Sequence[str]) -> Metric:
-    """A problem of one station begins with its name."""
-    labels = {
-        (_first_match(PROBLEM_CAUSES, problem), found[1] if (found := _STATION_FIRST.match(problem)) else "")
-        for problem in problems[:MAX_LISTED]
-    }
+def problem_family(problems: Sequence[Problem]) -> Metric:
+    labels = {(problem.kind, problem.station) for problem in problems[:MAX_LISTED]}
     text = "1 for each problem that the status lists."
     return family("problem", text, ["cause", "station"], ((each, 1) for each in sorted(labels)))
 
@@ -169,7 +139,7 @@ def _stations(solution: Solution) -> Iterator[Metric]:
         "station_state",
         "1 for the state that a station is in, with the cause if it gives less than it could.",
         ["station", "state", "cause"],
-        (((station.name, station.state, cause_of(station.reason)), 1) for station in named),
+        (((station.name, station.state, station.cause), 1) for station in named),
     )
     roti = solution.anomalies.station_roti_tecu_min
     for name, text, samples in [
@@ -182,7 +152,7 @@ def _stations(solution: Solution) -> Iterator[Metric]:
 
 
 def _satellites(solution: Solution) -> Iterator[Metric]:
-    rows = (((name, cause_of(reason)), 1) for name, reason in solution.satellites_left_out.items())
+    rows = (((name, why.kind), 1) for name, why in solution.satellites_left_out.items())
     text = "1 for a satellite that is tracked and gives no ray at any station."
     yield family("satellite_left_out", text, ["satellite", "cause"], rows)
 

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from streamion import __version__
 from streamion.alerts.results import AlertKind, Severity
 from streamion.estimator.solution import Solution
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import SECOND_MS, from_unix
 from streamion.outputs.metric_families import (
     Row,
@@ -47,7 +48,7 @@ class Metrics(Collector):
         self._updates = dict.fromkeys(_UPDATE_BUCKETS_S, 0)
         self._busy_s = 0.0
         self._streams: Collection[StreamStatus] = ()
-        self._problems: Sequence[str] = ()
+        self._problems: Sequence[Problem] = ()
         self._watched: dict[str, tuple[str, list[tuple[dict[str, str], Callable[[], float]]]]] = {}
         self.registry = prometheus_client.CollectorRegistry()
         self.registry.register(self)
@@ -65,7 +66,7 @@ class Metrics(Collector):
             for alert in solution.anomalies.events:
                 self._started[alert.kind, alert.severity] += alert.state == "start"
 
-    def show_problems(self, problems: Sequence[str]) -> None:
+    def show_problems(self, problems: Sequence[Problem]) -> None:
         """Those of the status, as they stand now."""
         self._problems = problems
 
@@ -83,8 +84,8 @@ class Metrics(Collector):
     def watch_dropped(self, queue: str, dropped: Callable[[], float]) -> None:
         self.watch("dropped_total", "What a bounded queue has had to drop.", dropped, queue=queue)
 
-    def watch_output(self, output: str, problem: Callable[[], str]) -> None:
-        """`problem` gives an empty string while the output works."""
+    def watch_output(self, output: str, problem: Callable[[], object]) -> None:
+        """`problem` gives nothing while the output works."""
         self.watch("output_up", "1 while the output works.", lambda: not problem(), output=output)
 
     def watch(self, name: str, text: str, read: Callable[[], float], **labels: str) -> None:

@@ -16,6 +16,7 @@ from streamion.alerts.results import Alert
 from streamion.estimator.solution import Solution, StationState
 from streamion.gnss.arrays import Floats
 from streamion.gnss.maps import Grid, IonosphereMap
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
 from streamion.scores.dstec import DstecScore
@@ -117,7 +118,7 @@ def biases_payload(solution: Solution) -> Payload:
 
 
 def status_payload(
-    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[str] = ()
+    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[Problem] = ()
 ) -> Payload:
     """How the service is doing. Before its first solution the state is `starting`."""
     down = [{"name": stream.name, "reason": stream.reason} for stream in streams if not stream.up]
@@ -126,7 +127,7 @@ def status_payload(
         "version": __version__,
         **(_health(solution) if solution else {"state": "starting", "reason": "no epoch yet"}),
         "streams": {"total": len(streams), "up": len(streams) - len(down), "down": down[:MAX_LISTED]},
-        "problems": list(problems[:MAX_LISTED]),
+        "problems": [str(problem) for problem in problems[:MAX_LISTED]],
     }
 
 
@@ -208,7 +209,7 @@ def _health(solution: Solution) -> Payload:
             for station in troubled[:MAX_LISTED]
         ],
         "satellites_left_out": [
-            {"name": name, "reason": reason} for name, reason in solution.satellites_left_out.items()
+            {"name": name, "reason": str(why)} for name, why in solution.satellites_left_out.items()
         ],
         "dstec": solution.dstec and _dstec(solution.dstec),
         "active_alerts": len(solution.anomalies.active),

@@ -5,9 +5,11 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, SECOND_MS
 from streamion.service.run import Run
 from streamion.store.alerts import alert_lines
@@ -23,18 +25,18 @@ _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 class Persistence:
     """Runs on the worker thread. A failed write is reported in `problem`, and the run goes on."""
 
-    def __init__(self, run: Run, feed: Feed) -> None:
+    def __init__(self, run: Run, feed: Feed[Any]) -> None:
         self._run, self._feed = run, feed
         self._next_checkpoint_s = 0.0
         self._saved_ms = 0
         self._resumed_ms: int | None = None
         self._day: int | None = None
-        self._problems: dict[str, str] = {}
+        self._problems: dict[str, Problem] = {}
         self.failures = 0
 
     @property
-    def problem(self) -> str:
-        return next(iter(self._problems.copy().values()), "")
+    def problem(self) -> Problem | None:
+        return next(iter(self._problems.copy().values()), None)
 
     def resume(self) -> int | None:
         """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
@@ -125,7 +127,7 @@ class Persistence:
         except OSError as error:
             whole_disk = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
             where = self._run.config.out if whole_disk else error.filename or self._run.config.out
-            problem = f"cannot write to {where}: {error.strerror}"
+            problem = Problem("disk", f"cannot write to {where}: {error.strerror}")
             if problem not in self._problems.values():
                 log.error("%s; the maps go on, and so do the files when that is mended", problem)
             self._problems[job] = problem

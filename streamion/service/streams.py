@@ -6,21 +6,23 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.gnss.errors import InputError, UsageError
 from streamion.service.replay import open_archive, station_side
+from streamion.store.names import RECORDINGS
 from streamion.streams.address import StreamAddress
+from streamion.streams.backoff import Backoff
+from streamion.streams.feed import StreamFeed
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream, StreamFilter, resolve_streams
-from streamion.streams.stream_feed import StreamFeed
+from streamion.streams.stream import LONGEST_RETRY
 from streamion.streams.streams import StreamPool
 
 log = logging.getLogger(__name__)
-
-_LONGEST_RETRY = 256  # times the first, as for streams
 
 
 async def name_streams(config: Config, failures: list[str] | None = None) -> dict[str, SelectedStream]:
@@ -58,13 +60,12 @@ async def add_late_casters(
     config: Config, feed: StreamFeed, failures: list[str], owns: Callable[[str], bool] = lambda _: True
 ) -> None:
     """Ask again, ever more slowly, until every pattern has given its streams. A shard `owns` only some."""
-    wait_s = config.connections.retry_s
+    backoff = Backoff(2 * config.connections.retry_s, LONGEST_RETRY * config.connections.retry_s)
     while failures:
         for failure in set(failures) - set(feed.caster_problems):
             log.warning("%s; asking again", failure)
         feed.caster_problems, failures = failures, []
-        wait_s = min(2 * wait_s, _LONGEST_RETRY * config.connections.retry_s)
-        await asyncio.sleep(wait_s)
+        await backoff.wait()
         with suppress(InputError):
             known = {status.name for status in feed.statuses}
             streams = share(await name_streams(config, failures), owns)
@@ -115,7 +116,7 @@ def stream_feed(config: Config, side: StationSide, streams: dict[str, SelectedSt
         interval_ms=config.interval_ms,
         systems=config.systems,
         start_ms=config.start_ms,
-        recorder=Recorder(config.out / "recordings") if config.files.record else None,
+        recorder=Recorder(partial(RECORDINGS.path, config.out)) if config.files.record else None,
     )
     _add(config, feed, streams)
     return feed

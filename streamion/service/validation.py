@@ -28,6 +28,7 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.scores.dstec import SAMPLE_MS, dstec_arcs
 from streamion.scores.maps import MapDifferences, dcb_scores, map_differences, near_nodes
+from streamion.store.names import SUMMARY
 
 
 @dataclass(slots=True)
@@ -50,7 +51,7 @@ def validate(
     """`inputs` are observations, orbits and coordinates for dSTEC: files or folders, known by content."""
     ionex = read_map_file(map_path)
     from_ms = _from_ms(start, ionex.maps)
-    summaries = (folder / "summary.json" for folder in map_path.absolute().parents[:2])
+    summaries = (SUMMARY.path(folder) for folder in map_path.absolute().parents[:2])
     stations_path = stations_path or next(filter(Path.is_file, summaries), None)
     stations = read_stations(stations_path) if stations_path else {}
     scores = {"map": str(map_path), "from": iso_utc(from_ms), "stations_used": len(stations) or None}

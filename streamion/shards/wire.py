@@ -21,6 +21,7 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz
 from streamion.gnss.time import DAY_MS
+from streamion.shards.sentences import read_problem
 
 VERSION = 1
 MAX_STATION_EPOCHS = 256
@@ -122,14 +123,15 @@ def _checksum(body: bytes) -> bytes:
 def _row(epoch: StationEpoch) -> _Row:
     return _Row(
         epoch.station, epoch.time_ms, epoch.position_m, epoch.position_source, epoch.generation,
-        epoch.receiver, len(epoch.rays), len(epoch.ranges), epoch.slips, epoch.problems, epoch.latency_s,
+        epoch.receiver, len(epoch.rays), len(epoch.ranges), epoch.slips, tuple(map(str, epoch.problems)),
+        epoch.latency_s,
     )  # fmt: skip
 
 
 def _epoch(row: _Row, rays: Rays, ranges: Ranges) -> StationEpoch:
     return StationEpoch(
         row.station, row.time_ms, row.position_m, row.position_source, row.generation,
-        row.receiver, rays, ranges, row.slips, row.problems, row.latency_s,
+        row.receiver, rays, ranges, row.slips, tuple(map(read_problem, row.problems)), row.latency_s,
     )  # fmt: skip
 
 

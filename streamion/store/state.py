@@ -16,6 +16,7 @@ import numpy as np
 
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
 from streamion.store.disk import replacing
 from streamion.store.names import LOCK, STATE
 
@@ -51,7 +52,7 @@ class StateFolder:
         except BlockingIOError:
             self._lock.close()
             raise InputError(f"another streamion is using {out}: stop it, or give another --out") from None
-        self.notice = ""
+        self.notice: Problem | None = None
         """Set when a damaged checkpoint was passed over."""
 
     def __enter__(self) -> Self:
@@ -81,7 +82,7 @@ class StateFolder:
                 continue
             for bad, reason in damaged.items():
                 bad.replace(bad.with_suffix(".damaged"))
-                self.notice = f"{reason}: going on from the checkpoint before it"
+                self.notice = Problem("checkpoint", f"{reason}: going on from the checkpoint before it")
                 log.warning("%s", self.notice)
             return state
         if damaged:

@@ -1,16 +1,43 @@
-"""Where a live estimator gets its station epochs: from streams in this process, or from ingest shards."""
+"""The live loop's source of station epochs, and the one that makes them from streams in this process."""
 
 import asyncio
-from collections.abc import Callable, Collection
-from typing import Protocol
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple, Protocol, TypeVar
 
+from streamion.arcs.station_side import StationSide
+from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
+from streamion.formats.rtcm.stream import Event, StreamDecoder
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import StationEpoch
+from streamion.gnss.geodesy import Position
+from streamion.gnss.observations import Observations, ObservedEpoch, StationInfo
+from streamion.gnss.problems import Problem
+from streamion.gnss.time import HOUR_MS
+from streamion.streams.intake import Arrival, ArrivalQueue, Intake, now_ms
+from streamion.streams.recorder import Recorder
+from streamion.streams.selection import SelectedStream
 from streamion.streams.status import StreamStatus
+from streamion.streams.streams import StreamPool
+
+log = logging.getLogger(__name__)
+
+_UNFINISHED_EPOCH_S = 2.0
+_SLICE_BYTES = 2048
+_STRIDE_EPOCHS = 60
+_NO_ORBITS = Problem("orbits", "no ephemerides have come: add an ephemeris stream, or give --orbits")
+
+Taken = TypeVar("Taken")
 
 
-class Feed(Protocol):
-    """`snapshot`, `restore` and what `take` returns run on the worker thread; all else on the event loop."""
+class Feed(Protocol[Taken]):
+    """Streams or shards. `track`, `snapshot` and `restore` run on the worker, the rest on the event loop."""
 
     arrived: asyncio.Event
     """Set when there is something to take."""
@@ -25,17 +52,205 @@ class Feed(Protocol):
     @property
     def dropped(self) -> int: ...
 
-    def problems(self) -> list[str]: ...
+    def problems(self) -> list[Problem]: ...
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Receive until cancelled."""
 
-    def take(self, *, last: bool = False) -> Callable[[], list[StationEpoch]]:
-        """All that has come, as a job that gives it in order of time."""
+    def take(self, *, last: bool = False) -> Taken:
+        """All that has come since the last call. With `last`, also epochs that lack their final message."""
 
-    def hold(self, beyond_ms: int | None) -> None:
-        """Stop reading the sources of a recording that have passed this time. None releases them."""
+    def track(self, arrivals: Taken) -> list[StationEpoch]:
+        """The station epochs in what was taken, in order of time."""
+
+    def advance(self, solved_ms: int | None, *, behind: bool) -> None:
+        """Learn how far the estimator has come. While it is `behind`, a recording is read no further."""
 
     def snapshot(self) -> State: ...
 
     def restore(self, state: State) -> None: ...
+
+
+class Arrivals(NamedTuple):
+    events: list[Arrival]
+    frames: dict[Path, list[bytes]]
+    """To be recorded."""
+
+
+class StreamFeed:
+    """With `start_ms` the streams are a recording that starts on that day; without, they are live."""
+
+    def __init__(
+        self,
+        pool: StreamPool,
+        side: StationSide,
+        *,
+        interval_ms: int,
+        systems: str,
+        start_ms: int | None = None,
+        recorder: Recorder | None = None,
+    ) -> None:
+        self.arrived = asyncio.Event()
+        self.statuses: list[StreamStatus] = []
+        self.caster_problems: list[str] = []
+        self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
+        self._channels = dict(side.orbits.glonass_channels)
+        self._new_decoder = partial(
+            StreamDecoder,
+            start_ms=start_ms,
+            clock=now_ms if start_ms is None else None,
+            interval_ms=interval_ms,
+            systems=systems,
+            glonass_channels=self._channels,
+        )
+        self._streams: dict[str, Intake] = {}
+        self._arrivals = ArrivalQueue()
+        self._interval_ms = interval_ms
+        self._orbit_problem: Problem | None = None
+        self._newest_ms = start_ms or 0
+        self._first_heard_s: dict[int, float] | None = None if start_ms is None else {}
+        self._beyond_ms: int | None = None
+
+    def add(self, name: str, selected: SelectedStream, gga_position_m: Position | None = None) -> None:
+        on_data = partial(self._receive, name)
+        status = self._pool.add(name, selected.address, on_data, gga_position_m or selected.gga_position_m)
+        self._streams[name] = Intake(self._new_decoder(), status, self._first_heard_s)
+        self.statuses.append(status)
+        if selected.position_m:
+            self._side.locate(name, selected.position_m, "sourcetable")
+
+    @property
+    def expected_stations(self) -> int:
+        return sum(each.is_station for each in self._streams.values())
+
+    @property
+    def dropped(self) -> int:
+        """Messages, whether for the station side or for a recording."""
+        mistimed = sum(each.mistimed for each in list(self._streams.values()))
+        return self._arrivals.dropped + mistimed + (self._recorder.dropped if self._recorder else 0)
+
+    def problems(self) -> list[Problem]:
+        found = [
+            *(Problem("caster", text) for text in self.caster_problems),
+            *(stream.problem for stream in self._streams.values()),
+            self._orbit_problem,
+            self._recorder.problem if self._recorder else None,
+        ]
+        return [problem for problem in found if problem]
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._pool.run())
+            logged_up = 0
+            for tick in count():
+                await asyncio.sleep(_UNFINISHED_EPOCH_S / 2)
+                self._finish_epochs()
+                for stream in self._streams.values():
+                    stream.show_discards()
+                up = sum(status.up for status in self.statuses)
+                if up != logged_up and (up == len(self.statuses) or tick % 10 == 9):
+                    log.info("%d of %d streams are up", up, len(self.statuses))
+                    logged_up = up
+
+    def take(self, *, last: bool = False) -> Arrivals:
+        if last:
+            for name, stream in self._streams.items():
+                self._queue(name, stream, stream.flush())
+        self.arrived.clear()
+        return Arrivals(self._arrivals.take(), self._recorder.take() if self._recorder else {})
+
+    def track(self, arrivals: Arrivals) -> list[StationEpoch]:
+        if self._recorder:
+            self._recorder.write(arrivals.frames)
+        if epochs := _station_epochs(self._side, arrivals.events):
+            self._orbit_problem = None if self._side.orbits.size else _NO_ORBITS
+            self._newest_ms = epochs[len(epochs) // 2].time_ms
+            self._forget_old_orbits(epochs[0].time_ms)
+        return epochs
+
+    def advance(self, solved_ms: int | None, *, behind: bool) -> None:
+        """The limit moves in strides, so that the station side gets the same epochs of all streams."""
+        if self._start_ms is None:
+            return
+        limit_ms = (solved_ms or 0) + MAX_BACKLOG_EPOCHS * self._interval_ms
+        limit_ms += -limit_ms % (_STRIDE_EPOCHS * self._interval_ms)
+        self._beyond_ms = limit_ms if behind and solved_ms is not None else None
+        for name, stream in self._streams.items():
+            self._decode_unread(name, stream)
+
+    def snapshot(self) -> State:
+        return {"station_side": self._side.snapshot(), "orbits": self._side.orbits.snapshot()}
+
+    def restore(self, state: State) -> None:
+        if "station_side" in state:
+            self._side.restore(state["station_side"])
+        if "orbits" in state:
+            self._side.orbits.restore(state["orbits"])
+            self._channels.update(self._side.orbits.glonass_channels)
+
+    def _receive(self, name: str, data: bytes) -> None:
+        stream = self._streams[name]
+        stream.unread += data
+        self._decode_unread(name, stream)
+
+    def _decode_unread(self, name: str, stream: Intake) -> None:
+        """The limit applies to finished epochs: only those can move the network's time across a gap."""
+        while (
+            not (held := self._beyond_ms is not None and stream.handed_ms > self._beyond_ms) and stream.unread
+        ):
+            self._decode(name, stream, bytes(stream.unread[:_SLICE_BYTES]))
+            del stream.unread[:_SLICE_BYTES]
+        if held != stream.held:
+            stream.held, stream.heard_s = held, time.monotonic()
+            (self._pool.pause if held else self._pool.resume)(name)
+
+    def _decode(self, name: str, stream: Intake, data: bytes) -> None:
+        before_ms = stream.decoder.time_ms
+        self._queue(name, stream, stream.decode(data))
+        if self._recorder:
+            recorded_ms = before_ms or stream.decoder.time_ms or self._newest_ms
+            self._recorder.add(name, now_ms() if self._start_ms is None else recorded_ms, data, stream.info)
+
+    def _queue(self, name: str, stream: Intake, events: list[Event]) -> None:
+        for event in events:
+            self._arrivals.add(Arrival(name, event, stream.status.latency_s))
+            self.arrived.set()
+
+    def _finish_epochs(self) -> None:
+        """An epoch's last message can be lost. In a recording, silence may only be our own back-pressure."""
+        for name, stream in self._streams.items():
+            silent = time.monotonic() - stream.heard_s > _UNFINISHED_EPOCH_S and not stream.held
+            if silent and (self._start_ms is None or not stream.status.up):
+                self._queue(name, stream, stream.flush())
+
+    def _forget_old_orbits(self, oldest_ms: int) -> None:
+        """In a recording only the slowest stream's time is safe, as another may have a wrong clock."""
+        if self._start_ms is not None:
+            oldest_ms = min(stream.decoder.time_ms or oldest_ms for stream in list(self._streams.values()))
+        self._side.orbits.forget_before(oldest_ms - HOUR_MS)
+
+
+def _station_epochs(side: StationSide, arrivals: list[Arrival]) -> list[StationEpoch]:
+    """In order of time. A station's description takes effect just before its next epoch."""
+    cells: dict[int, dict[str, Observations]] = defaultdict(dict)
+    news: dict[int, list[tuple[str, StationInfo]]] = defaultdict(list)
+    unplaced: dict[str, list[StationInfo]] = defaultdict(list)
+    for arrival in arrivals:
+        station, event = arrival.station, arrival.event
+        if isinstance(event, ObservedEpoch):
+            cells[event.time_ms][station] = event.observations
+            news[event.time_ms] += [(station, info) for info in unplaced.pop(station, ())]
+        elif isinstance(event, StationInfo):
+            unplaced[station].append(event)
+        else:
+            side.orbits.add(event)
+    epochs: list[StationEpoch] = []
+    for time_ms, observations in sorted(cells.items()):
+        for station, info in news[time_ms]:
+            side.describe(station, info)
+        epochs += side.observe(time_ms, observations)
+    for station, infos in unplaced.items():
+        for info in infos:
+            side.describe(station, info)
+    latency_s = {arrival.station: arrival.latency_s for arrival in arrivals}
+    return [replace(epoch, latency_s=latency_s[epoch.station]) for epoch in epochs]

@@ -1,15 +1,18 @@
-"""One live stream's bytes, decoded as they come, and what its timing says about it."""
+"""One stream's bytes, decoded as they come, and the queue in which all streams' events wait."""
 
 import logging
 import time
+from dataclasses import dataclass
 
 from streamion.formats.rtcm.stream import Event, StreamDecoder
 from streamion.gnss.observations import ObservedEpoch, StationInfo
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
 from streamion.streams.status import StreamStatus
 
 log = logging.getLogger(__name__)
 
+MAX_QUEUED_EVENTS = 200_000
 MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
 _REMEMBERED_EPOCHS = 1000
 _NOTES_TO_COMPLAIN = 60
@@ -17,6 +20,36 @@ _NOTES_TO_COMPLAIN = 60
 
 def now_ms() -> int:
     return from_unix(time.time())
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    station: str
+    event: Event
+    latency_s: float | None
+
+
+class ArrivalQueue:
+    """When it is full it still keeps each station's newest description, as that comes only with a change."""
+
+    def __init__(self, limit: int = MAX_QUEUED_EVENTS) -> None:
+        self._limit, self.dropped = limit, 0
+        self._queue: list[Arrival] = []
+        self._descriptions: dict[str, Arrival] = {}
+
+    def add(self, arrival: Arrival) -> None:
+        if len(self._queue) < self._limit:
+            self._queue.append(arrival)
+        elif isinstance(arrival.event, StationInfo):
+            self.dropped += arrival.station in self._descriptions
+            self._descriptions[arrival.station] = arrival
+        else:
+            self.dropped += 1
+
+    def take(self) -> list[Arrival]:
+        taken = self._queue + list(self._descriptions.values())
+        self._queue, self._descriptions = [], {}
+        return taken
 
 
 class Intake:
@@ -47,17 +80,19 @@ class Intake:
         return self.decoder.time_ms is not None or self.info is not None or not self.status.frames
 
     @property
-    def fault(self) -> str:
+    def problem(self) -> Problem | None:
         """Why a stream that is up gives nothing."""
         if self._clock_error_ms:
             way = "behind" if self._clock_error_ms > 0 else "ahead of"
-            return (
+            text = (
                 f"its time is {abs(self._clock_error_ms) / MINUTE_MS:.0f} min {way} this machine's,"
                 " so it is left out. For a recording, give --date"
             )
+            return Problem("clock", text, station=self.status.name)
         if not self._useful and self.decoder.notes.total() >= _NOTES_TO_COMPLAIN:
-            return f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
-        return ""
+            text = f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
+            return Problem("unusable_stream", text, station=self.status.name)
+        return None
 
     def decode(self, data: bytes) -> list[Event]:
         decoder, before_ms = self.decoder, self.decoder.time_ms

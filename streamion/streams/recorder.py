@@ -1,11 +1,14 @@
 """`recordings/<STATION>.<hour>.rtcm3`: every sound frame of the live streams, for `streamion replay`."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 
 from streamion.formats.rtcm.encode import encode_date, encode_station
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.observations import StationInfo
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import gps_calendar
 
 MAX_WAITING_BYTES = 256 << 20
@@ -14,13 +17,14 @@ MAX_WAITING_BYTES = 256 << 20
 class Recorder:
     """Each file starts with the date and the station's description, so it can be replayed on its own."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, path_of: Callable[[datetime, str], Path]) -> None:
+        """`path_of` names the file for a GPS time and a station."""
+        self._path_of = path_of
         self._readers: dict[str, FrameReader] = defaultdict(FrameReader)
         self._paths: dict[str, Path] = {}
         self._waiting: dict[Path, list[bytes]] = defaultdict(list)
         self._waiting_bytes = self._overflowed = self._unwritten = 0
-        self.problem = ""
+        self.problem: Problem | None = None
 
     @property
     def dropped(self) -> int:
@@ -32,7 +36,7 @@ class Recorder:
         if self._waiting_bytes > MAX_WAITING_BYTES:
             self._overflowed += len(frames)
             return
-        path = self._folder / f"{station}.{gps_calendar(time_ms):%Y-%m-%dT%H}.rtcm3"
+        path = self._path_of(gps_calendar(time_ms), station)
         if self._paths.get(station) != path:
             self._paths[station] = path
             self._waiting[path].append(encode_date(time_ms) + (encode_station(info) if info else b""))
@@ -45,15 +49,15 @@ class Recorder:
 
     def write(self, frames: dict[Path, list[bytes]]) -> None:
         """On the worker thread. What is lost may hold a file's date, so the next frames bring it again."""
-        problem = ""
+        problem = None
         for path, parts in frames.items():
             try:
-                self._folder.mkdir(parents=True, exist_ok=True)
+                path.parent.mkdir(parents=True, exist_ok=True)
                 with path.open("ab") as file:
                     file.write(b"".join(parts))
             except OSError as error:
-                problem = f"cannot record to {self._folder}: {error.strerror}"
+                problem = Problem("disk", f"cannot record to {path.parent}: {error.strerror}")
                 self._unwritten += len(parts)
-                self._paths.pop(path.name.partition(".")[0], None)
+                self._paths = {station: each for station, each in self._paths.copy().items() if each != path}
         if frames:
             self.problem = problem

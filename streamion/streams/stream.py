@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import math
-import random
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -13,6 +12,7 @@ from streamion.formats import ntrip
 from streamion.gnss.geodesy import Position
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
+from streamion.streams.backoff import Backoff
 from streamion.streams.casters import CasterAccess
 from streamion.streams.connection import Connection
 from streamion.streams.failures import Failure, Fault
@@ -21,27 +21,11 @@ from streamion.streams.status import StreamStatus
 
 log = logging.getLogger(__name__)
 
-_MOST_DOUBLINGS = 8  # BKG's client waits 1, 2, 4 ... 256 s
-_REFUSED_DOUBLINGS = 2
-_JITTER = 0.25  # under a third, so that each wait is longer than the one before
+LONGEST_RETRY = 256  # times the first: BKG's client waits 1, 2, 4 ... 256 s
+_RETRY_AFTER_REFUSAL = 4
 _HEALTHY_TIMEOUTS = 3  # frames must flow for this many stall timeouts before the waits start afresh
-_BURST_S = 30.0  # of the rate cap: a caster may send its backlog at once
-_GGA_INTERVAL_S = 10.0
-
-
-class Backoff:
-    def __init__(self, first_s: float) -> None:
-        self._first_s = first_s
-        self._doublings = 0
-
-    def reset(self) -> None:
-        self._doublings = 0
-
-    def next_wait_s(self, fault: Fault) -> float:
-        least = _REFUSED_DOUBLINGS if fault in (Fault.REFUSED, Fault.NO_MOUNT) else 0
-        doublings = max(self._doublings, least)
-        self._doublings = min(doublings + 1, _MOST_DOUBLINGS)
-        return self._first_s * 2.0**doublings * random.uniform(1 - _JITTER, 1 + _JITTER)
+BURST_S = 30.0  # of the rate cap: a caster may send its backlog at once
+GGA_INTERVAL_S = 10.0
 
 
 @dataclass(slots=True)
@@ -49,7 +33,7 @@ class _Progress:
     """Of one connection. Its seconds are the watchdog's ticks, so a blocked event loop stalls nothing."""
 
     frames: int
-    credit_bytes: float
+    allowance_bytes: float
     bytes_since_frame: int = 0
     idle_s: float = 0.0
     up_s: float = 0.0
@@ -75,8 +59,8 @@ class Stream:
         self._on_data = on_data
         self._on_connect = on_connect
         self._position_m = position_m
-        self._burst_bytes = settings.max_bytes_per_s * _BURST_S or math.inf
-        self._backoff = Backoff(settings.retry_s)
+        self._burst_bytes = settings.max_bytes_per_s * BURST_S or math.inf
+        self._backoff = Backoff(settings.retry_s, LONGEST_RETRY * settings.retry_s)
         self._version: ntrip.Version = 2
         self._tried_both_versions = False
         self._connection: Connection | None = None
@@ -85,7 +69,8 @@ class Stream:
     async def run(self) -> NoReturn:
         while True:
             failure = await self.connect()
-            wait_s = self._backoff.next_wait_s(failure.fault)
+            refused = failure.fault in (Fault.REFUSED, Fault.NO_MOUNT)
+            wait_s = self._backoff.next_wait_s(refused * _RETRY_AFTER_REFUSAL * self._settings.retry_s)
             level = logging.DEBUG if failure.reason == self.status.reason else logging.WARNING
             log.log(
                 level,
@@ -127,7 +112,7 @@ class Stream:
         progress.idle_s = 0.0 if connection.replied and (excused or self.paused) else progress.idle_s + tick_s
         progress.up_s += tick_s if self.status.up else 0.0
         progress.since_gga_s += tick_s
-        if progress.since_gga_s >= _GGA_INTERVAL_S:
+        if progress.since_gga_s >= GGA_INTERVAL_S:
             progress.since_gga_s = 0.0
             connection.send_gga()
         timeout_s = self._settings.stall_timeout_s
@@ -182,8 +167,8 @@ class Stream:
         assert self._connection
         self.status.bytes_received += len(data)
         self._progress.bytes_since_frame += len(data)
-        self._progress.credit_bytes -= len(data)
-        if self._progress.credit_bytes < 0:
+        self._progress.allowance_bytes -= len(data)
+        if self._progress.allowance_bytes < 0:
             cap = self._settings.max_bytes_per_s
             reason = (
                 f"too fast: over {cap} bytes a second; raise max_bytes_per_s, or give --date for a recording"
@@ -205,6 +190,6 @@ class Stream:
     def _refill(self, elapsed_s: float) -> None:
         """What a pause holds back arrives later, so credit then builds up past the usual burst."""
         progress = self._progress
-        ceiling_bytes = math.inf if self.paused else max(self._burst_bytes, progress.credit_bytes)
+        ceiling_bytes = math.inf if self.paused else max(self._burst_bytes, progress.allowance_bytes)
         earned_bytes = self._settings.max_bytes_per_s * elapsed_s
-        progress.credit_bytes = min(progress.credit_bytes + earned_bytes, ceiling_bytes)
+        progress.allowance_bytes = min(progress.allowance_bytes + earned_bytes, ceiling_bytes)

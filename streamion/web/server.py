@@ -10,6 +10,7 @@ from pathlib import Path
 from aiohttp import web
 
 from streamion.estimator.solution import Solution
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
 from streamion.outputs.payloads import Payload, alert_payload, status_payload
@@ -31,7 +32,7 @@ class WebServer(Site):
         port: int,
         metrics: Metrics,
         streams: Collection[StreamStatus],
-        problems: Callable[[], list[str]],
+        problems: Callable[[], list[Problem]],
         unhealthy: Callable[[], str],
         folder: Path,
     ) -> None:
@@ -47,7 +48,7 @@ class WebServer(Site):
         self._app.router.add_get("/readyz", self._serve_readiness)
 
     def observe(self, solution: Solution) -> None:
-        """Called on the worker thread. It makes no JSON and waits for no client."""
+        """It makes no JSON and waits for no client."""
         for alert in solution.anomalies.events:
             self._alerts.pop(alert.id, None)
             self._alerts[alert.id] = alert_payload(alert, simulated=solution.simulated)
@@ -75,8 +76,9 @@ class WebServer(Site):
     def _streams(self) -> list[StreamStatus]:
         return list(self._statuses)
 
-    def _all_problems(self) -> list[str]:
-        return [problem for problem in (self._unhealthy(), *self._problems()) if problem]
+    def _all_problems(self) -> list[Problem]:
+        stuck = self._unhealthy()
+        return [Problem("backlog", stuck)] * bool(stuck) + self._problems()
 
     def _status(self) -> Callable[[], Payload]:
         streams, stuck, problems = self._streams(), self._unhealthy(), self._all_problems()

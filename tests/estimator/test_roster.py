@@ -1,8 +1,18 @@
 from dataclasses import replace
 
+import numpy as np
+
 from streamion.estimator.roster import Roster
 from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.problems import Problem
 from tests.support.solutions import make_solution
+
+ONE_FREQUENCY = Problem("signals", "only one frequency")
+UNHEALTHY = Problem("unhealthy_satellite", "flagged unhealthy")
+
+
+def about(problem, *satellites):
+    return replace(problem, satellites=satellites)
 
 
 def left_out(roster, *problems):
@@ -14,15 +24,25 @@ def left_out(roster, *problems):
 
 def test_a_satellite_that_some_station_follows_is_not_left_out_but_the_summary_keeps_it():
     roster = Roster(())
-    assert left_out(roster, ("G01, G20: only one frequency", "no position: give one"), ()) == {
-        "G20": "only one frequency"
+    assert left_out(roster, (about(ONE_FREQUENCY, "G01", "G20"), Problem("position", "none")), ()) == {
+        "G20": ONE_FREQUENCY
     }
     assert left_out(roster, (), ()) == {} and roster.left_out() == {"only one frequency": ["G01", "G20"]}
 
 
 def test_bad_health_outweighs_other_reasons_and_is_logged_once_though_the_satellite_sets(caplog):
     caplog.set_level("INFO", "streamion")
-    roster, problems = Roster(()), [("G20: flagged unhealthy",), ("G20: only one frequency",)]
+    roster, problems = Roster(()), [(about(UNHEALTHY, "G20"),), (about(ONE_FREQUENCY, "G20"),)]
     for seen in (True, False, True):
-        assert left_out(roster, *problems if seen else [()]) == ({"G20": "flagged unhealthy"} if seen else {})
+        assert left_out(roster, *problems if seen else [()]) == ({"G20": UNHEALTHY} if seen else {})
     assert len(caplog.messages) == 1
+
+
+def test_a_stations_reason_lists_its_problems_and_its_cause_is_the_gravest():
+    solution, roster = make_solution(stations=1), Roster(())
+    problems = about(UNHEALTHY, "G20"), about(ONE_FREQUENCY, "G21", "G22")
+    epoch = NetworkEpoch.of(solution.time_ms, [replace(solution.epoch.stations[0], problems=problems)])
+    estimate = replace(solution.estimate, used=np.ones(len(epoch.rays), bool))
+    (status,) = roster.statuses(roster.admit(epoch), estimate)
+    assert status.reason == "G20: flagged unhealthy; G21, G22: only one frequency"
+    assert status.cause == "unhealthy_satellite"

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamion.arcs import station_side
-from streamion.filter import receivers
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import from_unix
 from streamion.outputs.metric_families import MAX_NAMED, cause_of
 from streamion.outputs.metrics import Metrics
@@ -109,7 +108,7 @@ def test_a_service_with_no_map_yet_has_an_age_and_a_shard_has_none():
 def test_series_stop_growing_at_2000_stations_and_those_in_trouble_are_kept():
     def scrape(count):
         metrics, solution = Metrics(), make_solution(stations=count)
-        silent = replace(solution.stations[-1], state="silent", reason=f"no data since {count}")
+        silent = replace(solution.stations[-1], state="silent", reason="no data", cause="no_data")
         fixes = tuple(replace(solution.spp[1], station=station.name) for station in solution.stations)
         metrics.observe(replace(solution, stations=(*solution.stations[:-1], silent), spp=fixes), 0.1)
         metrics.watch_streams([StreamStatus(f"S{i:03d}", i < count - 1, latency_s=1) for i in range(count)])
@@ -132,12 +131,6 @@ def test_series_stop_growing_at_2000_stations_and_those_in_trouble_are_kept():
         (failures.NO_REPLY.reason, "connection"),
         (failures.of_stall(20, True, 0).reason, "stalled"),
         (failures.of_stall(20, True, 9999).reason, "not_rtcm"),
-        (station_side.NO_POSITION, "position"),
-        (station_side.MISPLACED, "position"),
-        (station_side.VIRTUAL, "virtual"),
-        (receivers.BIAS_JUMPED, "bias"),
-        (receivers.MISFITS, "misfit"),
-        (receivers.NONSENSE, "nonsense"),
         ("", "none"),
         ("something new at 12:00:30", "other"),
     ],
@@ -146,21 +139,10 @@ def test_a_reason_becomes_one_of_a_few_causes(reason, cause):
     assert cause_of(reason) == cause
 
 
-@pytest.mark.parametrize(
-    ("problem", "cause", "station"),
-    [
-        ("cannot write to /srv/webhook: No space left on device", "disk", ""),
-        ("the filter is 4 epochs behind the data", "backlog", ""),
-        ("ALGO: its clock is 90 s ahead of the network's", "clock", "ALGO"),
-        ("ALGO: its data comes too late for the map (a slow link, or its clock is behind)", "late", "ALGO"),
-        ("shard 1/3: it is not running, or cannot reach the broker", "shards", ""),
-        ("something new", "other", ""),
-    ],
-)
-def test_a_problem_has_a_cause_and_may_have_a_station(problem, cause, station):
-    metrics = Metrics()
-    metrics.show_problems([problem, problem])
-    assert [key[1:] for key in samples(metrics) if key[0] == "problem"] == [(cause, station)]
+def test_a_problem_has_a_cause_and_may_have_a_station():
+    metrics, late = Metrics(), Problem("late", "it is late", station="ALGO")
+    metrics.show_problems([late, late, Problem("shards", "it is not running", part="shard 1/3")])
+    assert [key[1:] for key in samples(metrics) if key[0] == "problem"] == [("late", "ALGO"), ("shards", "")]
 
 
 def test_the_manual_lists_every_metric_and_nothing_names_one_that_does_not_exist():

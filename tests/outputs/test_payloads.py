@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from pyrtcm import RTCMReader
 
+from streamion.config.model import Config
 from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import gps_ms
 from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
 from streamion.scores.dstec import DstecScore
+from streamion.service.outputs import LiveOutputs
 from streamion.streams.status import StreamStatus
 from tests.support.schemas import check_message, strict_json
 from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu
@@ -19,7 +22,7 @@ STREAMS = [StreamStatus("S000", up=True, reason=""), StreamStatus("S009", reason
 
 
 def published(solution, streams=(), problems=()):
-    messages = topics.messages(solution, streams, problems)
+    messages = LiveOutputs(Config(), streams, list, str).encode(solution, problems).messages
     return {message.topic.removeprefix("streamion/v1/"): message for message in messages}
 
 
@@ -82,7 +85,7 @@ def test_the_time_is_utc_and_the_week_is_gps():
 
 def test_the_status_counts_every_stream_and_names_only_so_many():
     streams = [StreamStatus(f"S{i}", up=i < 10) for i in range(2000)]
-    status = payloads.status_payload(make_solution(), streams, ["the disk is full"])
+    status = payloads.status_payload(make_solution(), streams, [Problem("disk", "the disk is full")])
     assert (status["streams"]["total"], status["streams"]["up"]) == (2000, 10)
     assert len(status["streams"]["down"]) == payloads.MAX_LISTED
     assert status["problems"] == ["the disk is full"]

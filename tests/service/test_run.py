@@ -17,7 +17,6 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.signals import GPS
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 from streamion.outputs.mqtt.broker import EmbeddedBroker
-from streamion.service import live
 from streamion.service.live import Service, open_run
 from streamion.service.persistence import Persistence
 from streamion.service.replay import replay
@@ -189,7 +188,7 @@ async def status_of(port, route):
         return answer.status
 
 
-def serve(out, port, visit):
+def serve(out, port, visit, **options):
     """Runs a service without streams for as long as `visit` takes, which gets its feed."""
     anywhere = {"listen": "127.0.0.1:0"}
     config = settings(out, http={"listen": str(port)}, mqtt=anywhere, ssr=anywhere)
@@ -197,7 +196,7 @@ def serve(out, port, visit):
     async def main():
         with open_run(config) as (run, side):
             stop, feed = asyncio.Event(), stream_feed(config, side, {})
-            serving = asyncio.create_task(Service(run, feed).serve(stop))
+            serving = asyncio.create_task(Service(run, feed, **options).serve(stop))
             try:
                 await asyncio.wait_for(visit(feed), 60)
             finally:
@@ -208,7 +207,7 @@ def serve(out, port, visit):
 
 
 @pytest.mark.slow
-def test_the_probe_fails_while_the_worker_is_stuck_and_not_for_lack_of_data(tmp_path, monkeypatch, caplog):
+def test_the_probe_fails_while_the_worker_is_stuck_and_not_for_lack_of_data(tmp_path, caplog):
     caplog.set_level(logging.INFO, "streamion")
     port, released = free_port(), threading.Event()
 
@@ -217,9 +216,8 @@ def test_the_probe_fails_while_the_worker_is_stuck_and_not_for_lack_of_data(tmp_
             await asyncio.sleep(0.05)
 
     async def visit(feed):
-        monkeypatch.setattr(live, "_STUCK_S", 0.6)
         await health_becomes(200)
-        feed.take = lambda last=False: lambda: released.wait(60) and []
+        feed.track = lambda arrivals: released.wait(60) and []
         try:
             await health_becomes(503)
         finally:
@@ -227,7 +225,7 @@ def test_the_probe_fails_while_the_worker_is_stuck_and_not_for_lack_of_data(tmp_
         await health_becomes(200)
         assert await status_of(port, "/readyz") == 503
 
-    serve(tmp_path, port, visit)
+    serve(tmp_path, port, visit, stuck_s=0.6)
 
 
 def test_a_page_that_reconnects_before_the_broker_is_up_gets_the_status(tmp_path, monkeypatch):

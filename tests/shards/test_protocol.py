@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamion.gnss.errors import InputError, UsageError
+from streamion.gnss.problems import Problem
 from streamion.shards import outbox as shard_outbox
+from streamion.shards.membership import SILENCE_S, Membership
 from streamion.shards.outbox import Outbox, Parcel
 from streamion.shards.protocol import Farewell, Report, Request, Shard
-from streamion.shards.roll import SILENCE_S, ShardRoll
 from streamion.streams.status import StreamStatus
 
 STATIONS = [f"S{number:04d}" for number in range(2000)]
@@ -30,7 +31,7 @@ def report(sender, shard, *streams, problems=()):
 
 
 def roll_of(*reports):
-    roll = ShardRoll()
+    roll = Membership()
     for each in reports:
         roll.hear(each, 0)
     return roll
@@ -81,7 +82,7 @@ def test_a_silent_shards_streams_are_down_until_its_place_is_filled():
     assert [(each.name, each.reason) for each in roll.statuses() if not each.up] == [
         ("B", "its shard, 1/2, is not running")
     ]
-    assert roll.missing() == [Shard(1, 2)] and "shard 1/2" in roll.problems()[0]
+    assert roll.missing() == [Shard(1, 2)] and "shard 1/2" in str(roll.problems()[0])
     roll.hear(report(3, "1/2", "EPH"), SILENCE_S)
     roll.expire(SILENCE_S + 1)
     assert [each.name for each in roll.statuses()] == ["A", "EPH"] and not roll.problems()
@@ -89,14 +90,17 @@ def test_a_silent_shards_streams_are_down_until_its_place_is_filled():
 
 def test_a_shards_own_troubles_reach_the_estimator():
     refused = StreamStatus("EPH", reason="wrong password")
-    roll = roll_of(report(1, "0/2", refused, problems=["A: its clock"]), report(2, "1/2", "EPH"))
-    assert (roll.statuses(), roll.problems()) == ([refused], ["A: its clock"])
+    roll = roll_of(report(1, "0/2", refused, problems=["A: its time is off"]), report(2, "1/2", "EPH"))
+    assert (roll.statuses(), roll.problems()) == (
+        [refused],
+        [Problem("clock", "its time is off", station="A")],
+    )
 
 
 def test_twins_and_mixed_counts_are_named_and_a_finished_change_is_not():
-    assert "runs 2 times" in roll_of(report(1, "0/1"), report(2, "0/1")).problems()[0]
+    assert "runs 2 times" in roll_of(report(1, "0/1"), report(2, "0/1")).problems()[0].text
     roll = roll_of(report(1, "0/2", "A"), report(2, "1/2", "B"), report(3, "0/1", "A", "B"))
-    assert "Give all the same N" in roll.problems()[0]
+    assert "Give all the same N" in str(roll.problems()[0])
     roll.leave(1)
     roll.leave(2)
     roll.expire(0)

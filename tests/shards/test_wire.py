@@ -9,15 +9,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamion.arcs.station_side import StationSide
+from streamion.arcs.station_side import NO_POSITION, StationSide
 from streamion.gnss.epochs import Ranges, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import pair_id, signal_id
 from streamion.gnss.time import gps_ms
 from streamion.shards import wire as station_epochs
 from streamion.shards.wire import Batch, decode_batch, encode_batch
 from streamion.simulate.simulation import Simulation
+
+NO_ORBIT = Problem("orbits", "no ephemeris", satellites=("G04", "E18"))
 
 
 @cache
@@ -30,7 +33,7 @@ def sample():
         side.describe(station, simulation.info(station))
     times_ms = (start_ms, start_ms + 30_000)
     epochs = [each for time_ms in times_ms for each in side.observe(time_ms, simulation.observe(time_ms))]
-    return [*epochs, StationEpoch("EMPTY", start_ms, None, problems=("no position",))]
+    return [*epochs, StationEpoch("EMPTY", start_ms, None, problems=(NO_POSITION,))]
 
 
 def sealed(body):
@@ -64,7 +67,7 @@ def test_other_columns_need_another_version():
 @given(
     name=st.from_regex(r"[A-Z0-9_-]{1,48}", fullmatch=True),
     receiver=st.text(),
-    problems=st.lists(st.text()).map(tuple),
+    problems=st.lists(st.sampled_from([NO_POSITION, NO_ORBIT])).map(tuple),
     latency_s=st.none() | st.floats(allow_nan=False, allow_infinity=False),
     x_m=st.floats(6.35e6, 6.38e6),
 )

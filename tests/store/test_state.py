@@ -34,7 +34,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before_and_says_so(folder, da
     folder.save("c", sample(2))
     newest = folder.path / "c.zip"
     newest.write_bytes(damage(newest.read_bytes()))
-    assert folder.load("c")["n"] == 1 and "c.zip is damaged" in folder.notice
+    assert folder.load("c")["n"] == 1 and "c.zip is damaged" in folder.notice.text
     folder.save("c", sample(3))
     newest.unlink()
     assert folder.load("c")["n"] == 1

@@ -9,9 +9,7 @@ import trustme
 
 from streamion.formats import ntrip
 from streamion.gnss.errors import InputError
-from streamion.streams.failures import Fault
 from streamion.streams.probe import probe
-from streamion.streams.stream import Backoff
 from streamion.streams.streams import StreamPool, StreamSettings
 from tests.support.ntrip import (
     FRAME,
@@ -69,13 +67,6 @@ def test_the_wait_grows_when_a_caster_accepts_and_closes(reply, caplog):
     listen(answer(reply, close=True), lambda it: it.status.reconnects >= 6, StreamSettings(retry_s=0.001))
     assert len(waits_s(caplog)) >= 6
     assert all(earlier < later for earlier, later in pairwise(waits_s(caplog)[:6]))
-
-
-def test_waits_have_jitter_and_a_ceiling_and_start_longer_after_a_refusal():
-    backoff = Backoff(1.0)
-    last = [backoff.next_wait_s(Fault.PASSING) for _ in range(2000)][8:]
-    assert 192 <= min(last) < max(last) <= 320
-    assert Backoff(1.0).next_wait_s(Fault.REFUSED) >= 3
 
 
 @pytest.mark.slow
@@ -175,7 +166,7 @@ def test_a_caster_that_hangs_up_on_version_2_gets_version_1_at_once():
 
 
 def test_gga_is_sent_in_the_request_and_again_and_again(monkeypatch):
-    monkeypatch.setattr("streamion.streams.stream._GGA_INTERVAL_S", 0.01)
+    monkeypatch.setattr("streamion.streams.stream.GGA_INTERVAL_S", 0.01)
     heard = []
 
     async def script(request, reader, writer):
@@ -280,7 +271,7 @@ def test_a_long_pause_holds_the_sender_back_and_loses_nothing():
 
 @pytest.mark.slow
 def test_the_backlog_of_a_pause_does_not_count_against_the_rate_cap(monkeypatch):
-    monkeypatch.setattr("streamion.streams.stream._BURST_S", 0.1)
+    monkeypatch.setattr("streamion.streams.stream.BURST_S", 0.1)
 
     async def scenario():
         async with serving("A", greeting=FRAME) as caster:

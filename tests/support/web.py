@@ -7,6 +7,7 @@ import urllib.error
 import urllib.request
 from dataclasses import replace
 
+from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.outputs.metrics import Metrics
 from streamion.store.products import FileSettings, ProductFiles
@@ -88,7 +89,7 @@ class Served:
 
     def start(self, *solutions):
         if self._live:
-            health = (lambda: self.problems, lambda: self.unhealthy)
+            health = (lambda: [Problem("other", text) for text in self.problems], lambda: self.unhealthy)
             self.server = WebServer("127.0.0.1", self.port, Metrics(), self.streams, *health, self.folder)
         else:
             self.server = Viewer("127.0.0.1", self.port, self.folder)

@@ -32,7 +32,7 @@ MAX_PACKET_BYTES = 4096
 MAX_SUBSCRIPTIONS = 1000
 """Of one subscriber."""
 
-_LOGIN_S = 10.0
+LOGIN_TIMEOUT_S = 10.0
 _FLUSH_S = 2.0
 
 
@@ -179,7 +179,7 @@ class _ReadOnlyBroker(Broker):
     ) -> tuple[BrokerProtocolHandler, Session]:
         """Each connection is a session of its own, so none can take over another or hoard messages."""
         assert isinstance(reader, _Connection)
-        async with asyncio.timeout(_LOGIN_S):
+        async with asyncio.timeout(LOGIN_TIMEOUT_S):
             handler, session = await BrokerProtocolHandler.init_from_connect(
                 reader, writer, self.plugins_manager
             )

@@ -1,6 +1,5 @@
 """Which payload goes to which MQTT topic, and how."""
 
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -10,11 +9,9 @@ from pydantic_core import to_json
 
 from streamion.estimator.solution import Solution
 from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers
-from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
 from streamion.outputs import payloads
 from streamion.streams.status import StreamStatus
-
-log = logging.getLogger(__name__)
 
 PREFIX = "streamion/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
@@ -33,12 +30,10 @@ class Message:
 def messages(
     solution: Solution,
     streams: Sequence[StreamStatus] = (),
-    problems: Sequence[str] = (),
-    *,
-    ssr_message: VtecMessage = "4076_201",
-    interval_s: float = 30,
+    problems: Sequence[Problem] = (),
+    ssr: bytes = b"",
 ) -> list[Message]:
-    """All that an epoch publishes, the most urgent first."""
+    """All that an epoch publishes, the most urgent first. `ssr` is its `ssr_frame`, if it has one."""
     simulated = solution.simulated
     return [
         Message(COEFFICIENTS, to_json(payloads.coefficients_payload(solution)), qos=1, retain=True),
@@ -47,7 +42,7 @@ def messages(
             for alert in solution.anomalies.events
         ),
         Message(ALERTS + "/active", to_json(payloads.active_alerts_payload(solution)), qos=1, retain=True),
-        *_ssr_messages(solution, ssr_message, interval_s),
+        *([Message(PREFIX + "ssr", ssr, qos=1, retain=True)] if ssr else []),
         status_message(solution, streams, problems),
         Message(PREFIX + "map", to_json(payloads.map_payload(solution)), retain=True),
         Message(PREFIX + "biases", to_json(payloads.biases_payload(solution)), retain=True),
@@ -67,7 +62,7 @@ def alert_message(payload: payloads.Payload) -> Message:
 
 
 def status_message(
-    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[str] = ()
+    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[Problem] = ()
 ) -> Message:
     return Message(STATUS, to_json(payloads.status_payload(solution, streams, problems)), qos=1, retain=True)
 
@@ -85,16 +80,6 @@ def ssr_frame(solution: Solution, message: VtecMessage = "4076_201", *, interval
         interval_s=interval_s,
         quality_tecu=math.sqrt(variance_tecu2 + solution.coefficients.fit_rms_tecu**2),
     )
-
-
-def _ssr_messages(solution: Solution, message: VtecMessage, interval_s: float) -> list[Message]:
-    """Coefficients beyond the format's range cost this topic its epoch, and no other."""
-    try:
-        frame = ssr_frame(solution, message, interval_s=interval_s)
-    except InputError as error:
-        log.warning("no SSR message for this epoch: %s", error)
-        return []
-    return [Message(PREFIX + "ssr", frame, qos=1, retain=True)]
 
 
 def _named(family: str, name: str) -> str:

@@ -157,7 +157,7 @@ def test_a_subscriber_that_stalls_is_dropped_and_the_others_carry_on(caplog):
 
 def test_what_is_not_mqtt_or_too_large_or_too_many_is_turned_away(monkeypatch):
     monkeypatch.setattr(limits, "MAX_CONNECTIONS", 3)
-    monkeypatch.setattr(limits, "_LOGIN_S", 1.0)
+    monkeypatch.setattr(limits, "LOGIN_TIMEOUT_S", 1.0)
 
     async def scenario():
         async with serving() as (broker, publisher, public), subscribed(public) as heard:

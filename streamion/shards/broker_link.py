@@ -1,4 +1,4 @@
-"""A two-way connection to the broker that comes back by itself, for shards and their estimator."""
+"""A two-way connection to the broker that reconnects by itself, for shards and their estimator."""
 
 import asyncio
 import logging
@@ -7,8 +7,6 @@ from typing import Any
 
 import aiomqtt
 
-from streamion.config.model import Config
-from streamion.gnss.errors import UsageError
 from streamion.outputs.mqtt.publisher import BrokerAddress, explain
 from streamion.streams.backoff import Backoff
 
@@ -16,15 +14,6 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 1.5
 _GOODBYE_S = 2.0
-
-
-def shared_broker(config: Config) -> BrokerAddress:
-    if address := config.mqtt.address():
-        return address
-    raise UsageError(
-        "--role needs --mqtt, or url under [mqtt]: shards and estimator meet at a broker such as Mosquitto."
-        " The embedded one lets no other process publish"
-    )
 
 
 class BrokerLink:

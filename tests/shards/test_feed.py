@@ -8,11 +8,12 @@ import pytest
 from streamion.config.model import Config
 from streamion.gnss.epochs import StationEpoch
 from streamion.outputs.caster import Caster
-from streamion.service import shard_feed
-from streamion.service.ingest import run_ingest
-from streamion.service.shard_feed import ShardFeed
+from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.service.sharded import run_ingest
 from streamion.service.streams import name_streams
+from streamion.shards import feed as shard_feed
 from streamion.shards import protocol as shards
+from streamion.shards.feed import ShardFeed
 from streamion.shards.wire import Batch, encode_batch
 from tests.support.mosquitto import Mosquitto
 from tests.support.subscriber import running, until
@@ -20,7 +21,7 @@ from tests.support.subscriber import running, until
 
 def feed_of(count):
     """It never runs, so it connects to nothing."""
-    feed = ShardFeed(Config.model_validate({"mqtt": {"url": "mqtt://127.0.0.1:1"}}))
+    feed = ShardFeed(BrokerAddress("127.0.0.1", 1), 30_000)
     for index in range(count):
         report = shards.Report(
             sender=index, shard=shards.Shard(index, count), stations=1, streams=[], problems=[]
@@ -34,9 +35,13 @@ def send(feed, sender, sequence, session="a"):
     feed.receive(shards.EPOCHS + session, encode_batch(Batch(sender, sequence, [epoch])))
 
 
+def told(feed):
+    return " ".join(map(str, feed.problems()))
+
+
 def taken(feed):
     """Twice, as the first take may only find that all shards have sent."""
-    return [(epoch.station, epoch.time_ms - 1) for _ in range(2) for epoch in feed.take()()]
+    return [(epoch.station, epoch.time_ms - 1) for _ in range(2) for epoch in feed.track(feed.take())]
 
 
 def test_a_batch_that_comes_again_counts_once_and_a_gap_is_counted():
@@ -71,7 +76,7 @@ def test_bad_messages_a_full_queue_and_a_rival_are_told_and_stop_nothing(monkeyp
     send(feed, 0, 1)
     assert (taken(feed), feed.dropped) == ([("S0", 0)], 2)
     for words in ("not a batch", "a report cannot be read", "another one uses this broker"):
-        assert words in " ".join(feed.problems())
+        assert words in told(feed)
 
 
 def test_streams_of_ephemerides_are_known_by_the_sourcetable_or_the_config():
@@ -102,13 +107,13 @@ def test_the_estimator_hears_of_a_shards_other_interval_its_dead_stream_and_its_
         streams = [{"url": f"tcp://127.0.0.1:{closed_port}/ALGO"}]
         config = Config.model_validate(settings | {"streams": streams, "interval_s": 15})
         stop = asyncio.Event()
-        async with running(ShardFeed(Config.model_validate(settings))) as feed:
+        async with running(ShardFeed(BrokerAddress.parse(broker.url), 30_000)) as feed:
             shard = asyncio.create_task(run_ingest(config, shards.Shard(0, 1), stop))
-            await until(lambda: "--interval or --date is not the estimator's" in " ".join(feed.problems()))
+            await until(lambda: "--interval or --date is not the estimator's" in told(feed))
             await until(lambda: feed.statuses and "refused" in feed.statuses[0].reason)
             stop.set()
             await shard
-            await until(lambda: "shard 0/1: it is not running" in " ".join(feed.problems()), timeout_s=15)
+            await until(lambda: "shard 0/1: it is not running" in told(feed), timeout_s=15)
 
     with Mosquitto(program("mosquitto"), tmp_path) as broker, socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -1,10 +1,12 @@
-"""What the estimator knows of its shards, from their reports. The caller brings the clock."""
+"""What the estimator knows of its shards, from their reports. The caller passes the time in."""
 
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+from streamion.gnss.problems import Problem
 from streamion.shards.protocol import MAX_SHARDS, REPEAT_S, Report, Shard
+from streamion.shards.sentences import read_problem
 from streamion.streams.status import StreamStatus
 
 SILENCE_S = 10 * REPEAT_S
@@ -18,8 +20,8 @@ class _Member:
     running: bool = True
 
 
-class ShardRoll:
-    """The number of shards is what the running shard that came last says."""
+class Membership:
+    """The number of shards is taken from the running shard that started last."""
 
     def __init__(self) -> None:
         self._members: dict[int, _Member] = {}
@@ -34,7 +36,7 @@ class ShardRoll:
             self._members[sender].running = False
 
     def expire(self, now_s: float) -> None:
-        """A shard that has gone is remembered, for its streams' sake, while its place stays empty."""
+        """A stopped shard is kept until another takes its number, so that its streams are listed as down."""
         for member in self._members.values():
             member.running &= now_s - member.heard_s <= SILENCE_S
         missing = self.missing()
@@ -77,17 +79,22 @@ class ShardRoll:
                     found[stream.name] = replace(stream, up=False, reason=reason, latency_s=None)
         return [found[name] for name in sorted(found)]
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Problem]:
         running = self._running()
+        found = [
+            (f"shard {shard}", "it is not running, or cannot reach the broker") for shard in self.missing()
+        ]
         if not self._members:
-            return ["shards: none has reported. Start `streamion run --role ingest` with the same broker"]
-        found = [f"shard {shard}: it is not running, or cannot reach the broker" for shard in self.missing()]
+            found.append(
+                ("shards", "none has reported. Start `streamion run --role ingest` with the same broker")
+            )
         for shard, copies in Counter(report.shard for report in running).items():
             if copies > 1:
-                found.append(f"shard {shard}: it runs {copies} times. Give each process its own --shard")
+                found.append((f"shard {shard}", f"it runs {copies} times. Give each process its own --shard"))
         if len(counts := sorted({report.shard.count for report in running})) > 1:
-            found.append(f"shards: some are of {counts[0]} and some of {counts[-1]}. Give all the same N")
-        return found + [problem for report in running for problem in report.problems]
+            found.append(("shards", f"some are of {counts[0]} and some of {counts[-1]}. Give all the same N"))
+        reported = [read_problem(sentence) for report in running for sentence in report.problems]
+        return [Problem("shards", text, part=part) for part, text in found] + reported
 
     def _running(self) -> list[Report]:
         return [member.report for member in self._members.values() if member.running]

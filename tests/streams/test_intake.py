@@ -1,11 +1,9 @@
 from streamion.gnss.observations import Observations, ObservedEpoch, StationInfo
-from streamion.streams import arrivals
-from streamion.streams.arrivals import Arrival, Arrivals
+from streamion.streams.intake import Arrival, ArrivalQueue
 
 
-def test_a_full_queue_counts_what_it_drops_and_keeps_the_newest_description(monkeypatch):
-    monkeypatch.setattr(arrivals, "MAX_QUEUED_EVENTS", 3)
-    queue = Arrivals()
+def test_a_full_queue_counts_what_it_drops_and_keeps_the_newest_description():
+    queue = ArrivalQueue(limit=3)
     for time_ms in range(100):
         queue.add(Arrival("A", ObservedEpoch(time_ms, Observations.empty()), None))
         queue.add(Arrival("A", StationInfo(time_ms), None))

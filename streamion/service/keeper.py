@@ -1,3 +1,0 @@
-from streamion.service.persistence import Persistence as Keeper
-
-__all__ = ["Keeper"]

@@ -1,0 +1,172 @@
+"""A live run's network outputs: the broker, the page and metrics, the SSR mountpoint and the webhook."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from streamion.config.logins import Listen
+from streamion.config.model import Config
+from streamion.estimator.solution import Solution
+from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
+from streamion.gnss.time import iso_utc
+from streamion.outputs.caster import Caster
+from streamion.outputs.metrics import Metrics
+from streamion.outputs.mqtt import topics
+from streamion.outputs.mqtt.broker import EmbeddedBroker
+from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
+from streamion.outputs.payloads import Payload
+from streamion.outputs.sender import Sender
+from streamion.outputs.webhook import Webhook
+from streamion.streams.status import StreamStatus
+from streamion.web.server import WebServer
+
+log = logging.getLogger(__name__)
+
+HTTP_PORT, MQTT_PORT, SSR_PORT = 8080, 1883, 2102
+_DRAIN_S = 5.0
+
+
+class Listener(Protocol):
+    host: str
+    port: int
+
+    async def start(self) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+L = TypeVar("L", bound=Listener)
+
+
+async def listen(
+    stack: AsyncExitStack, make: Callable[[str, int], L], where: str | None, usual_port: int
+) -> L:
+    """An address that the user gave must be free. If the default port is taken, any free one is used."""
+    listener = make(*(Listen.parse(where) if where else Listen("127.0.0.1", usual_port)))
+    try:
+        await listener.start()
+    except InputError:
+        if where:
+            raise
+        listener = make("127.0.0.1", 0)
+        await listener.start()
+    stack.push_async_callback(listener.close)
+    return listener
+
+
+@dataclass(frozen=True, slots=True)
+class Publication:
+    """One epoch, encoded for the network."""
+
+    solution: Solution
+    messages: list[topics.Message]
+    ssr_frame: bytes
+    """Empty if the coefficients do not fit the format."""
+
+
+class LiveOutputs:
+    """No method waits for a receiver. `encode` is for the worker thread, the rest for the event loop."""
+
+    def __init__(
+        self,
+        config: Config,
+        streams: Collection[StreamStatus],
+        problems: Callable[[], list[Problem]],
+        unhealthy: Callable[[], str],
+    ) -> None:
+        self._config, self._streams = config, streams
+        self.metrics = Metrics(live=config.date is None)
+        self.metrics.watch_streams(streams)
+        self._new_web_server = lambda host, port: WebServer(
+            host, port, self.metrics, streams, problems, unhealthy, config.out
+        )
+        self._senders: dict[str, Sender] = {}
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """On leaving, what is queued gets a few seconds to go out."""
+        config, metrics = self._config, self.metrics
+        self._webhook = Webhook(url) if (url := config.webhook.read_url()) else None
+        async with AsyncExitStack() as stack:
+            web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
+            self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
+            login = config.ssr.credentials()
+            caster = self._caster = await listen(
+                stack, lambda host, port: Caster(host, port, login), config.ssr.listen, SSR_PORT
+            )
+            caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
+            metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
+            self._senders = {"mqtt": self._mqtt, **({"webhook": self._webhook} if self._webhook else {})}
+            for name, sender in self._senders.items():
+                _watch(metrics, name, sender)
+                await stack.enter_async_context(_sending(sender))
+            log.info("page and metrics: http://%s/", Listen(web.host, web.port))
+            log.info("MQTT: %s, topics under %s", self._mqtt.address, topics.PREFIX)
+            log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
+            yield
+
+    def encode(self, solution: Solution, problems: Sequence[Problem]) -> Publication:
+        try:
+            frame = topics.ssr_frame(solution, self._config.ssr.message, interval_s=self._config.interval_s)
+        except InputError as error:
+            log.warning("no SSR message for this epoch: %s", error)
+            frame = b""
+        return Publication(solution, topics.messages(solution, list(self._streams), problems, frame), frame)
+
+    def publish(self, publication: Publication, update_s: float) -> None:
+        """`update_s` is the wall time that the epoch took to solve and encode."""
+        solution = publication.solution
+        self._mqtt.offer(publication.messages)
+        self._caster.publish(self._config.ssr.mount, publication.ssr_frame)
+        self._caster.set_greeting(self._config.ssr.mount, publication.ssr_frame)
+        if self._webhook:
+            self._webhook.offer(solution.anomalies.events, simulated=solution.simulated)
+        self.metrics.observe(solution, update_s)
+        self._web.observe(solution)
+        for alert in solution.anomalies.events:
+            if alert.state != "update":
+                log.info("alert %s at %s: %s", alert.state, iso_utc(alert.time_ms), alert.message)
+
+    def publish_status(self, solution: Solution | None, problems: Sequence[Problem]) -> None:
+        self._mqtt.offer([topics.status_message(solution, list(self._streams), problems)])
+
+    def problems(self) -> list[Problem]:
+        kinds = {"mqtt": "broker", "webhook": "webhook"}
+        return [Problem(kinds[name], each.problem) for name, each in self._senders.items() if each.problem]
+
+    def unsent_alerts(self) -> dict[str, list[Payload]]:
+        return {name: alerts for name, each in self._senders.items() if (alerts := each.unsent_alerts())}
+
+    def send_again(self, unsent: dict[str, list[Payload]]) -> None:
+        for name, sender in self._senders.items():
+            sender.offer_alerts(unsent.get(name, ()))
+
+
+async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:
+    login = config.mqtt.credentials()
+    broker = await listen(
+        stack, lambda host, port: EmbeddedBroker(host, port, login), config.mqtt.listen, MQTT_PORT
+    )
+    metrics.watch_dropped("broker_clients", lambda: broker.dropped)
+    return broker.address
+
+
+def _watch(metrics: Metrics, name: str, sender: Sender) -> None:
+    metrics.watch_dropped(name, lambda: sender.dropped)
+    metrics.watch_output(name, lambda: sender.problem)
+
+
+@asynccontextmanager
+async def _sending(sender: Sender) -> AsyncIterator[None]:
+    task = asyncio.create_task(sender.run())
+    try:
+        yield
+    finally:
+        if not await sender.drain(_DRAIN_S) and sender.problem:
+            log.warning("stopping with messages unsent: %s", sender.problem)
+        task.cancel()
+        await asyncio.wait([task])

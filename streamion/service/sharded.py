@@ -1,0 +1,63 @@
+"""`streamion run --role`: an ingest shard, or the estimator that the shards feed."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from functools import partial
+
+from streamion.config.logins import Listen
+from streamion.config.model import Config
+from streamion.gnss.errors import UsageError
+from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.service.live import Service, open_run
+from streamion.service.outputs import HTTP_PORT, listen
+from streamion.service.probes import ProbeServer
+from streamion.service.streams import add_late_casters, name_streams, read_support_files, share, stream_feed
+from streamion.shards.feed import ShardFeed
+from streamion.shards.ingest import Ingest
+from streamion.shards.protocol import Shard
+
+log = logging.getLogger(__name__)
+
+
+async def run_estimator(config: Config, stop: asyncio.Event) -> None:
+    feed = ShardFeed(_shared_broker(config), config.interval_ms, config.start_ms)
+    with open_run(config) as (run, _):
+        await Service(run, feed).serve(stop)
+
+
+async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
+    broker = _shared_broker(config)
+    if config.files.record:
+        log.warning("a shard writes no file, so it does not record its streams")
+        config = config.model_copy(update={"files": replace(config.files, record=False)})
+    failures: list[str] = []
+    streams = await name_streams(config, failures)
+    has_ephemerides = config.orbits or any(each.for_ephemerides for each in streams.values())
+    if not has_ephemerides and not failures and shard.count > 1:
+        log.warning(
+            "no stream is known to carry ephemerides, so this shard has only those of its own stations:"
+            " give such a stream `ephemerides = true` in the config"
+        )
+    opened = share(streams, shard.owns)
+    log.info("shard %s opens %d of the %d streams", shard, len(opened), len(streams))
+    feed = stream_feed(config, read_support_files(config)[0], opened)
+    ingest = Ingest(shard, feed, broker, config.interval_ms, config.start_ms)
+    async with AsyncExitStack() as stack:
+        stack.callback(asyncio.create_task(add_late_casters(config, feed, failures, shard.owns)).cancel)
+        server = partial(
+            ProbeServer, metrics=ingest.metrics(), unhealthy=ingest.unhealthy, unready=ingest.unready
+        )
+        probes = await listen(stack, server, config.http.listen, HTTP_PORT)
+        log.info("metrics and probes: http://%s/", Listen(probes.host, probes.port))
+        await ingest.serve(stop)
+
+
+def _shared_broker(config: Config) -> BrokerAddress:
+    if address := config.mqtt.address():
+        return address
+    raise UsageError(
+        "--role needs --mqtt, or url under [mqtt]: shards and estimator meet at a broker such as Mosquitto."
+        " The embedded one lets no other process publish"
+    )
