@@ -46,9 +46,8 @@ def run(
     if urls and role == Role.ESTIMATOR:
         raise typer.BadParameter("an estimator opens no stream: give the URLs to the ingest shards")
 
-    from streamion.service.ingest import run_ingest
     from streamion.service.live import run_live
-    from streamion.service.shard_feed import run_estimator
+    from streamion.service.sharded import run_estimator, run_ingest
     from streamion.shards.protocol import Shard
 
     settings = options.make_config(urls=urls, mqtt=mqtt, http=http, **flags)
