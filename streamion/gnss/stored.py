@@ -24,5 +24,6 @@ class Stored(Generic[_T]):
         }
 
     def unpack(self, state: State, **converted: Any) -> _T:
+        """A name that an older checkpoint lacks leaves its field at the default."""
         values = state | converted
-        return self._kind(*(values[name] for name in self._fields))
+        return self._kind(**{field: values[name] for name, field in self._fields.items() if name in values})

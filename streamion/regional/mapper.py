@@ -64,9 +64,18 @@ _GRID = Stored(Grid, "north_deg south_deg lat_step_deg west_deg east_deg lon_ste
 
 class RegionalMapper:
     def __init__(self, regions: Sequence[Region]) -> None:
-        self._layers = {region.name: _Layer(region) for region in check_regions(regions)}
+        self._layers: dict[str, _Layer] = {}
+        self._saved: State = {}
         self._recent = _Residuals.empty()
         self._time_ms = -_STEP_MS
+        self.set_regions(regions)
+
+    def set_regions(self, regions: Sequence[Region]) -> None:
+        """Between epochs, as often as you like. A region that is new, or has other bounds, starts afresh."""
+        kept = {layer.region: layer for layer in self._layers.values()}
+        self._layers = {region.name: kept.get(region) or _Layer(region) for region in check_regions(regions)}
+        for name in self._layers.keys() & self._saved.keys():
+            self._layers[name].restore(self._saved.pop(name))
 
     def update(self, epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> dict[str, IonosphereMap]:
         """Residuals are kriged anew every 30 s of the data's time; the global map is always the newest."""
@@ -85,10 +94,9 @@ class RegionalMapper:
         return {"time_ms": self._time_ms, "recent": _RESIDUALS.pack(self._recent), "layers": layers}
 
     def restore(self, state: State) -> None:
-        """A region that is new, or has other bounds, starts afresh."""
         self._time_ms, self._recent = state["time_ms"], _RESIDUALS.unpack(state["recent"])
-        for name in self._layers.keys() & state["layers"].keys():
-            self._layers[name].restore(state["layers"][name])
+        self._saved = dict(state["layers"])
+        self.set_regions([layer.region for layer in self._layers.values()])
 
 
 def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _Residuals:
@@ -135,6 +143,7 @@ class _Layer:
     """One region's correction. Its variance is estimated from the covariance of neighbouring residuals."""
 
     def __init__(self, region: Region) -> None:
+        self.region = region
         self._grid = grid = region_grid(region)
         self._coarse = _coarser(grid)
         self._nodes, self._coarse_nodes = (

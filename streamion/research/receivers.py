@@ -100,9 +100,6 @@ class ReceiverReader:
             self.problems.append(f"{station}: no satellite with code and phase on two frequencies")
 
 
-Receivers = ReceiverReader
-
-
 def _between_changes(site: Site, infos: list[StationInfo], links: Links) -> Iterator[tuple[Site, Links]]:
     start = 0
     for info in infos:
