@@ -112,24 +112,17 @@ class Assembler:
             else 0
         )
 
-    def offsets_s(self) -> dict[str, float]:
-        """How far each station's newest epoch lies from the network's, for those that are out of step."""
-        network_ms = self.network_ms or 0
-        return {
-            station: (progress.newest_ms - network_ms) / SECOND_MS
-            for station, progress in self._recently_heard().items()
-            if network_ms and (not progress.punctual or progress.newest_ms > network_ms + self._interval_ms)
-        }
-
     def problems(self, *, recorded: bool) -> list[Problem]:
         """The stations that are out of step. It is normal for a recording's streams to run hours ahead."""
-        return [
-            Problem("late", _TOO_LATE, station=station)
-            if offset_s <= 0
-            else Problem("clock", f"its clock is {offset_s:.0f} s ahead of the network's", station=station)
-            for station, offset_s in sorted(self.offsets_s().items())
-            if offset_s <= 0 or not recorded or offset_s > 6 * 3600
-        ]
+        found, allowed_s = [], 6 * 3600 if recorded else self._interval_ms / SECOND_MS
+        for station, progress in sorted(self._recently_heard().items()) if self.network_ms else ():
+            ahead_s = (progress.newest_ms - (self.network_ms or 0)) / SECOND_MS
+            if not progress.punctual and ahead_s <= 0:
+                found.append(Problem("late", _TOO_LATE, station=station))
+            elif ahead_s > allowed_s or not (progress.punctual or recorded):
+                text = f"its clock is {ahead_s:.0f} s ahead of the network's"
+                found.append(Problem("clock", text, station=station))
+        return found
 
     def _drop_furthest(self, station: str) -> None:
         """Drop the latest in time, not the last to arrive: a corrected clock's epochs must find room."""

@@ -55,7 +55,7 @@ class Estimator:
         interval_ms: int,
     ) -> None:
         self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor)
-        self._filter, self._regional = ionosphere, regional
+        self.filter, self._regional = ionosphere, regional
         self._dstec, self._calibrator = RunningDstec(), Calibrator()
         self._monitor, self._interval_ms = frozenset(monitor), interval_ms
         self._record = _DataRecord()
@@ -65,7 +65,7 @@ class Estimator:
     def solve(self, epoch: NetworkEpoch) -> Solution:
         epoch = self.roster.admit(epoch)
         monitored = np.array([station.station in self._monitor for station in epoch.stations], bool)
-        estimate = self._filter.update(epoch, ~monitored)
+        estimate = self.filter.update(epoch, ~monitored)
         spp = self.spp.update(epoch, monitored, self._published)
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
@@ -108,7 +108,7 @@ class Estimator:
 
     def _parts(self) -> dict[str, Any]:
         return {
-            "filter": self._filter,
+            "filter": self.filter,
             "anomalies": self.anomalies,
             "spp": self.spp,
             "regional": self._regional,

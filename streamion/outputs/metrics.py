@@ -74,13 +74,6 @@ class Metrics(Collector):
         """The collection is read at each scrape, so it may grow."""
         self._streams = statuses
 
-    def watch_backlog(self, epochs: Callable[[], float]) -> None:
-        self.watch("backlog_epochs", "Epochs that wait for the filter.", epochs)
-
-    def watch_late(self, station_epochs: Callable[[], float]) -> None:
-        text = "Station epochs that came after their epoch had closed."
-        self.watch("late_station_epochs_total", text, station_epochs)
-
     def watch_dropped(self, queue: str, dropped: Callable[[], float]) -> None:
         self.watch("dropped_total", "What a bounded queue has had to drop.", dropped, queue=queue)
 

@@ -1,12 +1,11 @@
 """The part of `streamion check` that tries the casters, and looks for orbits and positions."""
 
 import asyncio
+import re
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
 
 from streamion.config.model import Config, Stream
-from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.errors import InputError
 from streamion.service.findings import Finding, some
 from streamion.service.streams import name_streams
@@ -14,19 +13,10 @@ from streamion.streams.address import StreamAddress
 from streamion.streams.probe import probe
 from streamion.streams.selection import SelectedStream, lists_ephemerides
 
+Streams = dict[str, SelectedStream]
+
 _TRIED = 3
 _ADD_EPHEMERIDES = "add a stream of them, such as BCEP00BKG0, or give current files as orbits"
-
-
-@dataclass(slots=True)
-class _Survey:
-    """Of one caster and login."""
-
-    findings: list[Finding] = field(default_factory=list)
-    streams: dict[str, SelectedStream] = field(default_factory=dict)
-    entries: dict[str, Mountpoint] = field(default_factory=dict)
-    """Of the streams that the sourcetable lists."""
-    with_ephemerides: list[str] = field(default_factory=list)
 
 
 async def check_streams(config: Config, *, has_orbits: bool, located: Collection[str]) -> list[Finding]:
@@ -41,44 +31,40 @@ async def check_streams(config: Config, *, has_orbits: bool, located: Collection
         except InputError as error:
             findings.append(Finding("PROBLEM", f"stream {number}", str(error)))
     surveys = await asyncio.gather(*(_survey(config, caster, group) for caster, group in groups.items()))
-    whole = not findings and all(survey.streams for survey in surveys)
-    findings += [finding for survey in surveys for finding in survey.findings]
+    whole = not findings and all(streams for _, streams in surveys)
+    findings += [finding for found, _ in surveys for finding in found]
     if whole:
-        findings += _ephemerides(surveys, has_orbits) + _positions(surveys, located) + _names(config, surveys)
+        streams = {name: each for _, named in surveys for name, each in named.items()}
+        findings += _ephemerides(streams, has_orbits) + _positions(streams, located) + _names(config, streams)
     return findings
 
 
-async def _survey(config: Config, caster: StreamAddress, group: list[Stream]) -> _Survey:
+async def _survey(
+    config: Config, caster: StreamAddress, group: list[Stream]
+) -> tuple[list[Finding], Streams]:
+    """Of one caster and login."""
     subject = f"caster {caster.caster}"
     try:
         streams = await name_streams(
             config.model_copy(update={"streams": tuple(group), "monitor": (), "positions": {}})
         )
     except InputError as error:
-        return _Survey([Finding("PROBLEM", subject, str(error))])
-    survey = _Survey(streams=streams)
-    survey.entries = {name: each.entry for name, each in streams.items() if each.entry}
-    survey.with_ephemerides = [
-        name
-        for name, each in streams.items()
-        if each.for_ephemerides or (each.entry and lists_ephemerides(each.entry))
-    ]
-    survey.findings = await _try_some(config, subject, survey, {stream.address() for stream in group})
+        return [Finding("PROBLEM", subject, str(error))], {}
+    findings = await _try_some(config, subject, streams, {stream.address() for stream in group})
     if (cap := config.connections.connection_cap(caster)) < len(streams):
         text = f"{len(streams)} streams, but only {cap} may be open: raise max_connections, or select `best`"
-        survey.findings.append(Finding("PROBLEM", subject, text))
-    return survey
+        findings.append(Finding("PROBLEM", subject, text))
+    return findings, streams
 
 
 async def _try_some(
-    config: Config, subject: str, survey: _Survey, named: Collection[StreamAddress]
+    config: Config, subject: str, streams: Streams, named: Collection[StreamAddress]
 ) -> list[Finding]:
     """One at a time, as accounts limit connections. Streams that the table lacks are the likeliest typos."""
-    streams = survey.streams
-    ordered = sorted(streams, key=lambda name: name in survey.entries)
-    ephemerides = sorted(survey.with_ephemerides, key=lambda name: streams[name].address not in named)
+    ordered = sorted(streams, key=lambda name: streams[name].entry is not None)
+    ephemerides = sorted(_with_ephemerides(streams), key=lambda name: streams[name].address not in named)
     tried = dict.fromkeys([*ordered[:_TRIED], *ephemerides[:1]])
-    reasons = {name: await probe(streams[name].address, config.connections) for name in tried}
+    reasons = {name: await probe(streams[name], config.connections) for name in tried}
     good = [name for name, reason in reasons.items() if reason is None]
     findings = []
     if good:
@@ -91,31 +77,30 @@ async def _try_some(
     for reason, names in failed.items():
         serious = not good or any(streams[name].address in named for name in names)
         findings.append(Finding("PROBLEM" if serious else "warning", subject, f"{some(names)}: {reason}"))
-    if survey.entries and (unlisted := [name for name in ordered[_TRIED:] if name not in survey.entries]):
+    unlisted = [name for name in ordered[_TRIED:] if not streams[name].entry]
+    if unlisted and streams[ordered[-1]].entry:
         findings.append(Finding("warning", subject, f"not in the sourcetable: {some(unlisted)}"))
     return findings
 
 
-def _ephemerides(surveys: list[_Survey], has_orbits: bool) -> list[Finding]:
-    if sources := [name for survey in surveys for name in survey.with_ephemerides]:
+def _ephemerides(streams: Streams, has_orbits: bool) -> list[Finding]:
+    if sources := _with_ephemerides(streams):
         return [Finding("ok", "ephemerides", f"from {some(sources)}")]
     if has_orbits:
         return [Finding("warning", "ephemerides", "only from files, which are read once, at the start")]
-    if all(_messages(survey, name) for survey in surveys for name in survey.streams):
+    if all(each.entry and each.entry.messages for each in streams.values()):
         return [Finding("PROBLEM", "ephemerides", f"no stream lists any: {_ADD_EPHEMERIDES}")]
     text = f"no stream is known to carry any. Mark one with `ephemerides = true`, or {_ADD_EPHEMERIDES}"
     return [Finding("warning", "ephemerides", text)]
 
 
-def _positions(surveys: list[_Survey], located: Collection[str]) -> list[Finding]:
+def _positions(streams: Streams, located: Collection[str]) -> list[Finding]:
+    exempt = {*located, *_with_ephemerides(streams)}
     unplaced = [
         name
-        for survey in surveys
-        for name, stream in survey.streams.items()
-        if name not in located
-        and not stream.position_m
-        and name not in survey.with_ephemerides
-        and not any(number in _messages(survey, name) for number in ("1005", "1006"))
+        for name, each in streams.items()
+        if name not in exempt
+        and not (each.entry and (each.position_m or re.search("100[56]", each.entry.messages)))
     ]
     if not unplaced:
         return [Finding("ok", "positions", "every station has one")]
@@ -123,14 +108,17 @@ def _positions(surveys: list[_Survey], located: Collection[str]) -> list[Finding
     return [Finding("warning", "positions", text)]
 
 
-def _names(config: Config, surveys: list[_Survey]) -> list[Finding]:
-    known = {name for survey in surveys for name in survey.streams}
+def _names(config: Config, streams: Streams) -> list[Finding]:
     return [
         Finding("warning", key, f"no stream is named {some(unknown)}")
         for key, names in {"monitor": config.monitor, "positions": config.positions}.items()
-        if (unknown := sorted(set(names) - known))
+        if (unknown := sorted(set(names) - streams.keys()))
     ]
 
 
-def _messages(survey: _Survey, name: str) -> str:
-    return survey.entries[name].messages if name in survey.entries else ""
+def _with_ephemerides(streams: Streams) -> list[str]:
+    return [
+        name
+        for name, each in streams.items()
+        if each.for_ephemerides or (each.entry and lists_ephemerides(each.entry))
+    ]

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS, Assembler
-from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
@@ -92,7 +92,9 @@ class Service:
         await self._on_worker(self._disk.journal, solution)
         self._outputs.publish(publication, time.monotonic() - started_s)
         self._status_s = time.monotonic()
-        await self._on_worker(self._store, solution, publication.ssr_frame)
+        store = partial(self._disk.store, hurried=self._assembler.backlog > 0)
+        await self._on_worker(store, solution, publication.ssr_frame)
+        self._run.look_ahead(solution.time_ms + HOUR_MS)
         return True
 
     async def _follow(self, stop: asyncio.Event) -> None:
@@ -131,10 +133,6 @@ class Service:
             reached = f"{self._config.out} has reached {iso_utc(assembler.closed_ms or 0)}"
             self._timing_problems = [Problem("clock", f"the streams are earlier than this run: {reached}")]
         return epoch or (assembler.close_rest() if last else None)
-
-    def _store(self, solution: Solution, ssr_frame: bytes) -> None:
-        self._disk.store(solution, ssr_frame, hurried=self._assembler.backlog > 0)
-        self._run.look_ahead(solution.time_ms + HOUR_MS)
 
     async def _on_worker(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
         started_s = time.monotonic()
@@ -191,8 +189,9 @@ class Service:
 
     def _register_metrics(self) -> None:
         metrics, dropped = self._outputs.metrics, self._assembler.dropped
-        metrics.watch_backlog(self._backlog)
-        metrics.watch_late(lambda: dropped["late"])
+        metrics.watch("backlog_epochs", "Epochs that wait for the filter.", self._backlog)
+        late = "Station epochs that came after their epoch had closed."
+        metrics.watch("late_station_epochs_total", late, lambda: dropped["late"])
         metrics.watch_output("files", lambda: self._disk.problem)
         metrics.watch_dropped("files", lambda: self._disk.failures)
         metrics.watch_dropped("observations", lambda: self._feed.dropped)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeVar
 
 from streamion.config.logins import Listen
@@ -94,16 +95,13 @@ class LiveOutputs:
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
             self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
-            login = config.ssr.credentials()
-            caster = self._caster = await listen(
-                stack, lambda host, port: Caster(host, port, login), config.ssr.listen, SSR_PORT
-            )
+            make_caster = partial(Caster, credentials=config.ssr.credentials())
+            caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
             metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
             self._senders = {"mqtt": self._mqtt, **({"webhook": self._webhook} if self._webhook else {})}
             for name, sender in self._senders.items():
-                _watch(metrics, name, sender)
-                await stack.enter_async_context(_sending(sender))
+                await stack.enter_async_context(_sending(metrics, name, sender))
             log.info("page and metrics: http://%s/", Listen(web.host, web.port))
             log.info("MQTT: %s, topics under %s", self._mqtt.address, topics.PREFIX)
             log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
@@ -147,21 +145,16 @@ class LiveOutputs:
 
 
 async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:
-    login = config.mqtt.credentials()
-    broker = await listen(
-        stack, lambda host, port: EmbeddedBroker(host, port, login), config.mqtt.listen, MQTT_PORT
-    )
+    make = partial(EmbeddedBroker, credentials=config.mqtt.credentials())
+    broker = await listen(stack, make, config.mqtt.listen, MQTT_PORT)
     metrics.watch_dropped("broker_clients", lambda: broker.dropped)
     return broker.address
 
 
-def _watch(metrics: Metrics, name: str, sender: Sender) -> None:
+@asynccontextmanager
+async def _sending(metrics: Metrics, name: str, sender: Sender) -> AsyncIterator[None]:
     metrics.watch_dropped(name, lambda: sender.dropped)
     metrics.watch_output(name, lambda: sender.problem)
-
-
-@asynccontextmanager
-async def _sending(sender: Sender) -> AsyncIterator[None]:
     task = asyncio.create_task(sender.run())
     try:
         yield

@@ -68,8 +68,9 @@ async def add_late_casters(
         await backoff.wait()
         with suppress(InputError):
             known = {status.name for status in feed.statuses}
-            streams = share(await name_streams(config, failures), owns)
-            _add(config, feed, {name: selected for name, selected in streams.items() if name not in known})
+            for name, selected in share(await name_streams(config, failures), owns).items():
+                if name not in known:
+                    feed.add(name, selected, config.positions.get(name))
     feed.caster_problems = []
 
 
@@ -118,10 +119,6 @@ def stream_feed(config: Config, side: StationSide, streams: dict[str, SelectedSt
         start_ms=config.start_ms,
         recorder=Recorder(partial(RECORDINGS.path, config.out)) if config.files.record else None,
     )
-    _add(config, feed, streams)
-    return feed
-
-
-def _add(config: Config, feed: StreamFeed, streams: dict[str, SelectedStream]) -> None:
     for name, selected in streams.items():
-        feed.add(name, selected, config.positions.get(name) if selected.needs_gga else None)
+        feed.add(name, selected, config.positions.get(name))
+    return feed

@@ -111,9 +111,9 @@ class StreamFeed:
         self._first_heard_s: dict[int, float] | None = None if start_ms is None else {}
         self._beyond_ms: int | None = None
 
-    def add(self, name: str, selected: SelectedStream, gga_position_m: Position | None = None) -> None:
+    def add(self, name: str, selected: SelectedStream, position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
-        status = self._pool.add(name, selected.address, on_data, gga_position_m or selected.gga_position_m)
+        status = self._pool.add(name, selected.address, on_data, selected.gga_position_m(position_m))
         self._streams[name] = Intake(self._new_decoder(), status, self._first_heard_s)
         self.statuses.append(status)
         if selected.position_m:

@@ -1,36 +1,19 @@
-"""Tries an address once, and says what to mend."""
+"""Tries a stream once, and says what to mend."""
 
 import asyncio
 
 from streamion.formats.rtcm.frames import FrameReader
-from streamion.gnss.errors import InputError
-from streamion.streams.address import StreamAddress
 from streamion.streams.casters import CasterAccess
-from streamion.streams.selection import NO_FILTER, SelectedStream, StreamFilter, resolve_streams
+from streamion.streams.selection import SelectedStream
 from streamion.streams.settings import StreamSettings
 from streamion.streams.status import StreamStatus
 from streamion.streams.stream import Stream
 
-_TRIES = 3  # of a pattern's streams, as any one station may be down
 _TICK_S = 0.05
 
 
-async def probe(
-    address: StreamAddress, settings: StreamSettings | None = None, filter: StreamFilter = NO_FILTER
-) -> str | None:
-    """None if valid frames flow. For a pattern, one of its first few streams is enough."""
-    settings = settings or StreamSettings()
-    try:
-        for stream in (await resolve_streams(address, filter, settings))[:_TRIES]:
-            reason = await _try(stream, settings)
-            if reason is None:
-                return None
-    except InputError as error:
-        return str(error)
-    return f"{stream.address.mount}: {reason}" if address.is_pattern else reason
-
-
-async def _try(selected: SelectedStream, settings: StreamSettings) -> str | None:
+async def probe(selected: SelectedStream, settings: StreamSettings) -> str | None:
+    """None if valid frames flow."""
     status, reader = StreamStatus(selected.name), FrameReader()
 
     def count_frames(data: bytes) -> None:
@@ -38,7 +21,7 @@ async def _try(selected: SelectedStream, settings: StreamSettings) -> str | None
 
     caster = CasterAccess(selected.address, settings)
     stream = Stream(
-        status, selected.address, settings, caster, count_frames, position_m=selected.gga_position_m
+        status, selected.address, settings, caster, count_frames, position_m=selected.gga_position_m()
     )
     attempt = asyncio.create_task(stream.connect())
     try:

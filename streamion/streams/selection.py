@@ -71,17 +71,12 @@ class SelectedStream:
         return self.entry.position_m if self.entry else None
 
     @property
-    def needs_gga(self) -> bool:
-        return self.entry is not None and self.entry.needs_gga
-
-    @property
     def name(self) -> str:
         return self.address.name
 
-    @property
-    def gga_position_m(self) -> Position | None:
-        """For `StreamPool.add`."""
-        return self.position_m if self.needs_gga else None
+    def gga_position_m(self, given_m: Position | None = None) -> Position | None:
+        """What to send as GGA, if the caster wants any."""
+        return (given_m or self.position_m) if self.entry and self.entry.needs_gga else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,8 +111,6 @@ async def _resolve_caster(
     first = addresses[0]
     if first.scheme == "tcp":
         return [SelectedStream(address) for address in addresses]
-    if not all(address.mount for address in addresses):
-        raise InputError(f"{first.with_mount('')} names no mountpoint: add one, or * for all its stations")
     patterns = [address.mount for address in addresses if address.is_pattern]
     table = await (fetch_sourcetable if patterns else _optional_table)(first, settings)
     listed = {entry.name: entry for entry in table}

@@ -47,8 +47,6 @@ class StreamPool:
         """
         if name in self._streams:
             raise InputError(f"two streams are named {name}: leave one out")
-        if address.scheme == "ntrip" and not address.mount:
-            raise InputError(f"{address} names no mountpoint: add one, or * for all the caster's stations")
         if address.tls:
             tls_context(self._settings.ca_file)  # a bad ca_file fails here, not in every retry
         if address.caster not in self._casters:

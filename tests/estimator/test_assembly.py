@@ -58,7 +58,10 @@ def test_a_slow_station_is_counted_and_not_waited_for():
     network = Network(3)
     closed = network.play(steady("AB") + steady("C", delay_s=12), 170)
     assert [closed[epoch_s] for epoch_s in (30, 60, 150)] == [(31, "AB"), (61, "AB"), (151, "AB")]
-    assert network.assembler.dropped["late"] == 6 and list(network.assembler.offsets_s()) == ["C"]
+    assert network.assembler.dropped["late"] == 6
+    assert [(each.kind, each.station) for each in network.assembler.problems(recorded=False)] == [
+        ("late", "C")
+    ]
 
 
 @pytest.mark.parametrize("error_s", [30, 3600, -3600, 86_400 * 400])

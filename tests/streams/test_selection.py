@@ -10,7 +10,7 @@ from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import distance_km
 from streamion.streams.probe import probe
-from streamion.streams.selection import StreamFilter, resolve_streams, select, widest
+from streamion.streams.selection import SelectedStream, StreamFilter, resolve_streams, select, widest
 from streamion.streams.streams import StreamSettings, fetch_sourcetable
 from tests.support.ntrip import FRAME, answer, local, refusing_port, scripted_caster, serving, unzipped
 
@@ -40,7 +40,7 @@ def test_a_wildcard_takes_each_real_station_once_and_the_ephemerides():
     assert orbits.address.mount == "BCEP00BKG0"
     assert [each.address.mount for each in streams] == ["WTZR00DEU0", "BRUX00BEL0", "AUCK00NZL0", "ROOF"]
     assert [each.position_m is None for each in streams] == [False, False, False, True]
-    assert [each.name for each in streams if each.gga_position_m] == ["BRUX"]
+    assert [each.name for each in streams if each.gga_position_m()] == ["BRUX"]
     assert {each.address.password for each in streams} == {"p"}
 
 
@@ -138,17 +138,14 @@ def test_a_sourcetable_that_drips_is_given_up():
     ("mount", "login", "advice"),
     [
         ("GOOD", "u:p", None),
-        ("G*", "u:p", None),
-        ("G*", "u:wrong", "GOOD: the caster rejected the user or password"),
+        ("GOOD", "u:wrong", "the caster rejected the user or password"),
         ("good", "u:p", "did you mean GOOD?"),
-        ("X*", "u:p", "no usable stream"),
-        ("", "u:p", "names no mountpoint"),
     ],
 )
 def test_a_probe_says_what_to_mend(mount, login, advice):
     async def scenario():
         async with serving("GOOD", credentials=("u", "p"), greeting=FRAME) as caster:
-            return await probe(local(caster.port, mount, login))
+            return await probe(SelectedStream(local(caster.port, mount, login)), StreamSettings())
 
     found = asyncio.run(scenario())
     assert advice in found if advice else found is None
@@ -157,6 +154,6 @@ def test_a_probe_says_what_to_mend(mount, login, advice):
 def test_a_probe_of_a_silent_stream_ends():
     async def scenario():
         async with serving("TEST") as caster:
-            return await probe(local(caster.port), StreamSettings(stall_timeout_s=0.3))
+            return await probe(SelectedStream(local(caster.port)), StreamSettings(stall_timeout_s=0.3))
 
     assert "stalled: no data" in asyncio.run(scenario())

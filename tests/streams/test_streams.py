@@ -10,6 +10,7 @@ import trustme
 from streamion.formats import ntrip
 from streamion.gnss.errors import InputError
 from streamion.streams.probe import probe
+from streamion.streams.selection import SelectedStream
 from streamion.streams.streams import StreamPool, StreamSettings
 from tests.support.ntrip import (
     FRAME,
@@ -196,7 +197,7 @@ def test_tls_checks_the_issuer_and_the_name(issued_to, trusted, reason, tmp_path
 def test_tls_to_a_plain_port_is_named():
     async def scenario():
         async with serving("TEST") as caster:
-            return await probe(local(caster.port, scheme="ntrips"))
+            return await probe(SelectedStream(local(caster.port, scheme="ntrips")), StreamSettings())
 
     assert "may not speak TLS" in asyncio.run(scenario())
 
@@ -294,7 +295,6 @@ def test_mistakes_are_refused_before_connecting(tmp_path):
     pool.add("A", local(1), print)
     for name, address, message in [
         ("A", local(1), "two streams"),
-        ("B", local(1, ""), "no mountpoint"),
         ("C", local(1, scheme="ntrips"), "ca_file"),
     ]:
         with pytest.raises(InputError, match=message):

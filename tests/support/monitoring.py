@@ -32,8 +32,8 @@ def full_metrics():
     metrics.watch_streams(
         [StreamStatus("S000", True, "", 9000, 40, 3, 1, 0.6), StreamStatus("S001", reason="stalled: no data")]
     )
-    metrics.watch_backlog(lambda: 0)
-    metrics.watch_late(lambda: 2)
+    metrics.watch("backlog_epochs", "Epochs that wait for the filter.", lambda: 0)
+    metrics.watch("late_station_epochs_total", "Late.", lambda: 2)
     metrics.watch_dropped("mqtt", lambda: 7)
     metrics.watch_output("mqtt", lambda: "")
     metrics.watch_output("webhook", lambda: "the webhook does not answer")
