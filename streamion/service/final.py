@@ -5,7 +5,6 @@ levelling offset that it ended with, and the last biases of its receiver. An arc
 filter holds no biases (GLONASS, monitor stations) keeps its last offset from the maps.
 """
 
-import shutil
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from streamion.gnss.slant import to_vertical
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.research.last_biases import LastBiases
 from streamion.store.names import FINAL_SPOOL, SLANT_TEC, SPOOLED_RAYS
+from streamion.store.retention import remove
 from streamion.store.slant_tec import SlantTec, write_whole
 
 _ROWS_PER_WRITE = 100_000
@@ -73,7 +73,7 @@ class FinalSlantTec:
 
     def flush(self) -> None:
         if not self._spooled_rows:
-            remove_spool(self._out)  # of a run that never reached a checkpoint
+            remove(FINAL_SPOOL.paths(self._out))  # of a run that never reached a checkpoint
         if not self._waiting:
             return
         numbers, tables = zip(*self._waiting, strict=True)
@@ -123,10 +123,6 @@ class FinalSlantTec:
         stec_tecu = rays.phase_tecu + (ends.offset_tecu - bias_tecu)[arc]
         vtec_tecu = to_vertical(stec_tecu, rays)
         return CalibratedRays(stec_tecu, sigma_tecu[arc], bias_tecu[arc], vtec_tecu)
-
-
-def remove_spool(out: Path) -> None:
-    shutil.rmtree(FINAL_SPOOL.path(out), ignore_errors=True)
 
 
 def _arc_ends(rays: _Spooled, later: _Spooled) -> tuple[_Spooled, Ints]:

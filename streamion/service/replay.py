@@ -20,10 +20,9 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.mqtt.topics import ssr_frame
-from streamion.service.final import remove_spool
 from streamion.service.run import Run
-from streamion.store.names import MAP_PICTURE, SUMMARY
-from streamion.store.retention import discard_run
+from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
+from streamion.store.retention import discard_run, remove
 from streamion.store.state import StateFolder
 from streamion.store.summary import read_summary
 
@@ -73,7 +72,7 @@ def replay(
         try:
             saved = _resume(run, side)
             if saved and saved.get("finished") and (summary := read_summary(config.out)):
-                remove_spool(config.out)
+                remove(FINAL_SPOOL.paths(config.out))
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
             if not _play(run, side, archive, progress, stop):
@@ -124,7 +123,8 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
         raise InputError(f"{run.config.out} holds this replay, but {gone} is gone: give another --out")
     if not run.tally.rays_used:
         discard_run(run.config.out)
-        raise InputError("no ray could be used, so there is no map:\n" + _why_unused(solution))
+        reasons = [f"{station.name}: {station.reason}" for station in solution.stations[:10]]
+        raise InputError("\n  ".join(["no ray could be used, so there is no map:", *reasons]))
     run.files.finish(solution)
     if run.final:
         run.final.write(lambda share: progress("Levelling", share))
@@ -132,7 +132,7 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
     run.checkpoint(station_side=side.snapshot(), finished=True)
-    remove_spool(run.config.out)
+    remove(FINAL_SPOOL.paths(run.config.out))
     return summary
 
 
@@ -142,10 +142,6 @@ def _ssr_frame(solution: Solution, config: Config) -> bytes:
     except InputError as error:
         log.warning("no SSR message for %s: %s", iso_utc(solution.time_ms), error)
         return b""
-
-
-def _why_unused(solution: Solution) -> str:
-    return "\n".join(f"  {station.name}: {station.reason}" for station in solution.stations[:10])
 
 
 def _check_usable(archive: Archive, config: Config) -> None:

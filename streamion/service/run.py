@@ -28,8 +28,6 @@ from streamion.store.resume import checkpoint_to_resume
 from streamion.store.state import CHECKPOINT, StateFolder
 from streamion.store.summary import run_summary, write_summary
 
-__all__ = ["CHECKPOINT", "Command", "Run"]
-
 
 class Run:
     def __init__(
@@ -73,17 +71,15 @@ class Run:
     def resume(self) -> State | None:
         """Go on from the folder's checkpoint, if it has one, and return that."""
         saved = checkpoint_to_resume(self.state, self.identity)
-        if saved:
-            self._restore(saved)
-        return saved
-
-    def _restore(self, saved: State) -> None:
+        if saved is None:
+            return None
         self.tally = STORED_TALLY.unpack(saved["tally"])
         self.files.restore(saved["files"])
         if saved["estimator"]:
             self.estimator.restore(saved["estimator"])
         if self.final and not saved.get("finished"):
             self.final.restore(saved["final"])
+        return saved
 
     def seed_history(self) -> None:
         if self._prior_maps:

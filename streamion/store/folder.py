@@ -1,7 +1,6 @@
 """The one reader of a run's folder, for the page, `streamion.open` and reports."""
 
 import logging
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -85,11 +84,8 @@ class RunFolder:
     def layers_at(self, time_ms: int) -> Layers | None:
         """The newest at or before that time, unless the run had stopped by then."""
         marks = self.marks()
-        times_ms = list(marks)
-        place = bisect_right(times_ms, time_ms)
-        if not place or time_ms - times_ms[place - 1] > MARK_MINUTES * MINUTE_MS:
-            return None
-        return next(self.read_each([marks[times_ms[place - 1]]], _layers), None)
+        recent_ms = [mark_ms for mark_ms in marks if 0 <= time_ms - mark_ms <= MARK_MINUTES * MINUTE_MS]
+        return next(self.read_each(map(marks.__getitem__, recent_ms[-1:]), _layers), None)
 
     def map_files(self) -> list[Path]:
         return names.BATCH_MAPS.paths(self.path) + names.MAPS.paths(self.path)

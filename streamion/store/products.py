@@ -17,8 +17,6 @@ from streamion.store.spp import SppWriter
 from streamion.store.ssr import SsrWriter
 from streamion.store.writer import FileSettings, Output, Writer
 
-__all__ = ["FileSettings", "ProductFiles"]
-
 
 class ProductFiles:
     """`add` may hold output back until `flush`. A failing file raises OSError after the others are served."""

@@ -10,7 +10,7 @@ import numpy as np
 from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
 from streamion.gnss.arrays import Floats, Ints, Table, runs
-from streamion.gnss.epochs import NetworkEpoch, Rays
+from streamion.gnss.epochs import Rays
 from streamion.gnss.signals import pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
 from streamion.store.disk import do_all, replacing
@@ -64,11 +64,6 @@ class SlantTec(Table):
     } | dict.fromkeys(_DECIMALS, "<f8")
 
     @classmethod
-    def of(cls, epoch: NetworkEpoch, calibrated: CalibratedRays, station_numbers: list[int]) -> Self:
-        station = np.array(station_numbers, np.int32)[epoch.ray_station]
-        return cls.of_rays(station, np.full(len(station), epoch.time_ms), epoch.rays, calibrated)
-
-    @classmethod
     def of_rays(cls, station: Ints, time_ms: Ints, rays: Rays, calibrated: CalibratedRays) -> Self:
         angles_rad = (rays.elevation_rad, rays.azimuth_rad, rays.pierce_lat_rad, rays.pierce_lon_rad)
         elevation_deg, azimuth_deg, pierce_lat_deg, pierce_lon_deg = map(np.degrees, angles_rad)
@@ -96,7 +91,11 @@ class SlantTecWriter(Writer):
             self._files.forget()
             self._day = epoch.time_ms // DAY_MS
         numbers = [self._numbers.setdefault(each.station, len(self._numbers)) for each in epoch.stations]
-        self._tables.append(SlantTec.of(epoch, calibrated, numbers))
+        station, time_ms = (
+            np.array(numbers, np.int32)[epoch.ray_station],
+            np.full(len(epoch.rays), epoch.time_ms),
+        )
+        self._tables.append(SlantTec.of_rays(station, time_ms, epoch.rays, calibrated))
         self._rows += len(epoch.rays)
         if self._rows >= _ROWS_PER_WRITE:
             self.flush()

@@ -101,8 +101,8 @@ def state_files(out: Path) -> list[Path]:
     return sorted(STATE.path(out).glob("*.zip"))
 
 
-def has_checkpoint(out: Path, name: str = CHECKPOINT) -> bool:
-    return any(path.name.startswith(name) for path in state_files(out))
+def has_checkpoint(out: Path) -> bool:
+    return any(path.name.startswith(CHECKPOINT) for path in state_files(out))
 
 
 class DamagedError(InputError):

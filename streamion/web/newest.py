@@ -14,33 +14,19 @@ from streamion.store.names import MAP_PICTURE, SUMMARY
 from streamion.store.summary import read_summary, station_status
 
 
-@dataclass(frozen=True, slots=True)
 class LiveEpoch:
     """`alerts` is the last step of each recent alert, and `scores` the time and dSTEC of earlier epochs."""
 
-    solution: Solution
-    alerts: Sequence[Payload] = ()
-    scores: Sequence[tuple[int, float]] = ()
-
-    @property
-    def time_ms(self) -> int:
-        return self.solution.time_ms
-
-    @property
-    def simulated(self) -> bool:
-        return self.solution.simulated
-
-    @property
-    def regions(self) -> list[str]:
-        return list(self.solution.regional)
-
-    @property
-    def stations(self) -> Sequence[StationStatus]:
-        return self.solution.stations
-
-    @property
-    def biases(self) -> Biases:
-        return self.solution.estimate.biases
+    def __init__(
+        self, solution: Solution, alerts: Sequence[Payload], scores: Sequence[tuple[int, float]]
+    ) -> None:
+        self.solution, self.alerts, self.scores = solution, alerts, scores
+        self.time_ms, self.simulated, self.regions = (
+            solution.time_ms,
+            solution.simulated,
+            list(solution.regional),
+        )
+        self.stations, self.biases = solution.stations, solution.estimate.biases
 
     @property
     def status(self) -> Payload:

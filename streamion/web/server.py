@@ -44,8 +44,8 @@ class WebServer(Site):
         self._scores: deque[tuple[int, float]] = deque(maxlen=24 * HOUR_MS // _SCORE_EVERY_MS)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._app.router.add_get("/metrics", self._serve_metrics)
-        self._app.router.add_get("/healthz", self._serve_health)
-        self._app.router.add_get("/readyz", self._serve_readiness)
+        self._app.router.add_get("/healthz", self._serve_probe)
+        self._app.router.add_get("/readyz", self._serve_probe)
 
     def observe(self, solution: Solution) -> None:
         """It makes no JSON and waits for no client."""
@@ -102,10 +102,6 @@ class WebServer(Site):
             body=await asyncio.to_thread(self._metrics.render), headers={"Content-Type": CONTENT_TYPE}
         )
 
-    async def _serve_health(self, _: web.Request) -> web.Response:
-        problem = self._unhealthy()
-        return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
-
-    async def _serve_readiness(self, _: web.Request) -> web.Response:
-        problem = self._unhealthy() or ("" if self._epoch else "no map yet")
+    async def _serve_probe(self, request: web.Request) -> web.Response:
+        problem = self._unhealthy() or "no map yet" * (request.path == "/readyz" and not self._epoch)
         return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
