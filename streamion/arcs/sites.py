@@ -9,6 +9,7 @@ from streamion.gnss.arrays import State
 from streamion.gnss.epochs import PositionSource
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import SECOND_MS
 
 log = logging.getLogger(__name__)
@@ -55,18 +56,15 @@ class Site:
 
     def snapshot(self) -> State:
         """Only what the stream said: other positions come with the next start's settings."""
-        return {
-            "name": self.name,
-            "index": self.index,
-            "receiver": self.receiver,
-            "antenna": self.antenna,
-            "virtual": self.virtual,
-            "generation": self.generation,
-            "stream_position_m": self.positions_m.get("stream"),
-        }
+        state = _SITE.pack(self)
+        state["stream_position_m"] = state.pop("positions_m").get("stream")
+        return state
 
     def restore(self, state: State) -> None:
         self.index, self.generation, self.virtual = state["index"], state["generation"], state["virtual"]
         self.receiver, self.antenna = state["receiver"], state["antenna"]
         if state["stream_position_m"] is not None:
             self.positions_m["stream"] = tuple(state["stream_position_m"])
+
+
+_SITE = Stored(Site, "name index positions_m receiver antenna virtual generation")

@@ -124,9 +124,6 @@ class Orbits:
             "orbits", "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
         )
 
-    def why_missing(self, satellite: int, time_ms: int) -> str:
-        return str(self.problem(satellite, time_ms) or "")
-
     def forget_before(self, time_ms: int) -> None:
         """Drop what only earlier times need. It acts once an hour, so call it as often as you like."""
         if abs(time_ms - self._forgotten_ms) >= HOUR_MS:

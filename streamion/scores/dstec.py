@@ -197,11 +197,8 @@ class RunningDstec:
         self._arcs = np.zeros(len(state["arcs"]["arc"]), _ARC)
         for name, column in state["arcs"].items():
             self._arcs[name] = column
-        self._stations, self._time_ms, self._step_ms = (
-            list(state["stations"]),
-            state["time_ms"],
-            state["step_ms"],
-        )
+        self._stations = list(state["stations"])
+        self._time_ms, self._step_ms = state["time_ms"], state["step_ms"]
 
     def _slide_to(self, time_ms: int) -> None:
         """Empty the half hours that leave the window, and drop ended arcs that can no longer count."""

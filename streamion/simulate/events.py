@@ -5,17 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamion.gnss.arrays import Floats
-from streamion.gnss.geodesy import (
-    EARTH_RADIUS_KM,
-    Angles,
-    distance_km,
-    east_north_up,
-    unit_vector,
-    wrap_rad,
-)
-from streamion.gnss.signals import delay_m_per_tecu
+from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, distance_km, wrap_rad
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
-from streamion.simulate.ionosphere import bell, cos_solar_zenith, magnetic_lat_deg
+from streamion.simulate.ionosphere import cos_solar_zenith, magnetic_lat_deg
 
 _BUBBLE_DRIFT_KM_S = 0.1
 _PLUME_SPACING_KM = 450.0
@@ -77,14 +69,6 @@ class RegionalEvent:
     def _full_tecu(self, age_s: float, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats) -> Floats:
         raise NotImplementedError
 
-    def _along_km(self, lat_rad: Angles, lon_rad: Angles, azimuth_deg: float) -> Floats:
-        """How far the places lie from the centre in one direction, at ground level."""
-        east, north, _ = east_north_up(
-            unit_vector(lat_rad, lon_rad), np.radians(self.lat_deg), np.radians(self.lon_deg)
-        )
-        azimuth_rad = np.radians(azimuth_deg)
-        return np.asarray(EARTH_RADIUS_KM * (east * np.sin(azimuth_rad) + north * np.cos(azimuth_rad)))
-
 
 @dataclass(frozen=True)
 class Storm(RegionalEvent):
@@ -112,45 +96,3 @@ class Bubbles(RegionalEvent):
         return np.asarray(
             _ease((28 - np.abs(magnetic_deg)) / 12) * (rough_tecu - self.depth * plumes * quiet_tecu)
         )
-
-
-@dataclass(frozen=True)
-class TravellingDisturbance(RegionalEvent):
-    """A plane wave that moves towards `azimuth_deg`."""
-
-    amplitude_tecu: float = 1.0
-    wavelength_km: float = 400.0
-    speed_m_s: float = 150.0
-    azimuth_deg: float = 200.0
-
-    def _full_tecu(self, age_s: float, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats) -> Floats:
-        along_km = self._along_km(lat_rad, lon_rad, self.azimuth_deg) - self.speed_m_s * age_s / 1000
-        return np.asarray(self.amplitude_tecu * np.sin(2 * np.pi * along_km / self.wavelength_km))
-
-
-@dataclass(frozen=True)
-class Trough(RegionalEvent):
-    """A valley along the centre's parallel, `depth` of VTEC deep, with a Gaussian's sigma of `width_km`."""
-
-    depth: float = 0.4
-    width_km: float = 150.0
-
-    def _full_tecu(self, age_s: float, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats) -> Floats:
-        north_km = EARTH_RADIUS_KM * np.asarray(lat_rad - np.radians(self.lat_deg))
-        return -self.depth * quiet_tecu * bell(north_km, self.width_km)
-
-
-@dataclass(frozen=True)
-class Gradient(RegionalEvent):
-    """A slope in the vertical L1 delay, rising towards `azimuth_deg`, per kilometre at ground level.
-
-    It starts from nothing at the radius and levels off at the opposite side, so it never takes TEC away.
-    """
-
-    slope_mm_km: float = 10.0
-    azimuth_deg: float = 180.0
-
-    def _full_tecu(self, age_s: float, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats) -> Floats:
-        along_km = self._along_km(lat_rad, lon_rad, self.azimuth_deg)
-        climbed_km = np.clip(along_km + self.radius_km, 0, 2 * self.radius_km)
-        return np.asarray(climbed_km * self.slope_mm_km / 1000 / delay_m_per_tecu())

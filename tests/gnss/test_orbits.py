@@ -112,7 +112,7 @@ def test_a_days_precise_orbits_reach_midnight_utc_and_no_further(two_days):
     assert np.isfinite(misses).sum() == 109
     assert np.nanmax(misses) < 10
     assert np.isnan(first.positions_m(ALL, NEW_YEAR_MS + DAY_MS + 2 * MINUTE_MS)).all()
-    assert first.why_missing(5, NEW_YEAR_MS + 2 * DAY_MS) == "no precise orbit for this time"
+    assert first.problem(5, NEW_YEAR_MS + 2 * DAY_MS).text == "no precise orbit for this time"
 
 
 def test_overlapping_files_of_two_centres_merge_in_any_order(data, two_days):
@@ -132,7 +132,7 @@ def test_a_two_day_old_set_in_a_stream_is_not_used(data):
         for each in recording.ephemerides
         if 1.5 < (now_ms - each.toe_ms) / DAY_MS < 2.5 and each.satellite // 100 == 2
     }
-    assert orbits.why_missing(stale, now_ms) == "no ephemeris for this time"
+    assert orbits.problem(stale, now_ms).text == "no ephemeris for this time"
     before_m, after_m = (orbits.positions_m(ALL, now_ms + shift_ms) for shift_ms in (-500, 500))
     speed_m_s = np.linalg.norm(after_m - before_m, axis=1)
     assert np.isfinite(speed_m_s).sum() > 20
@@ -168,13 +168,13 @@ def test_precise_orbits_are_preferred_where_they_reach():
 
 def test_an_unhealthy_flag_excludes_even_with_precise_orbits():
     orbits, healthy = precise(sampled(range(-8, 9))), replace(KEPLER, satellite=205)
-    assert orbits.why_missing(205, NOON_MS) == ""
+    assert orbits.problem(205, NOON_MS) is None
     for ephemeris in (healthy, replace(healthy, healthy=False), healthy):
         orbits.add(ephemeris)
     assert np.isnan(place_m(orbits, 205, NOON_MS)).all()
-    assert orbits.why_missing(205, NOON_MS) == "flagged unhealthy"
+    assert orbits.problem(205, NOON_MS).text == "flagged unhealthy"
     orbits.add(replace(healthy, toe_ms=NOON_MS + HOUR_MS))
-    assert orbits.why_missing(205, NOON_MS + HOUR_MS) == ""
+    assert orbits.problem(205, NOON_MS + HOUR_MS) is None
 
 
 @pytest.mark.parametrize(
@@ -184,11 +184,12 @@ def test_a_set_serves_only_near_its_own_time(name, minutes):
     ephemeris = replace(GLONASS if name[0] == "R" else KEPLER, satellite=satellite_id(name))
     orbits = orbits_of(ephemeris)
     for age_ms in (-minutes * MINUTE_MS, minutes * MINUTE_MS):
-        assert orbits.why_missing(ephemeris.satellite, ephemeris.toe_ms + age_ms) == ""
-        assert "for this time" in orbits.why_missing(
-            ephemeris.satellite, ephemeris.toe_ms + round(1.01 * age_ms)
+        assert orbits.problem(ephemeris.satellite, ephemeris.toe_ms + age_ms) is None
+        assert (
+            "for this time"
+            in orbits.problem(ephemeris.satellite, ephemeris.toe_ms + round(1.01 * age_ms)).text
         )
-    assert orbits.why_missing(7, NOON_MS) == "no ephemeris"
+    assert orbits.problem(7, NOON_MS).text == "no ephemeris"
 
 
 def test_both_ranges_of_beidou_geostationary_numbers_give_one_position_in_any_order():

@@ -9,7 +9,7 @@ from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation, quiet_history
-from streamion.simulate.events import Bubbles, Flare, Gradient, Storm, TravellingDisturbance, Trough
+from streamion.simulate.events import Bubbles, Flare, Storm
 from streamion.simulate.ionosphere import (
     MappedIonosphere,
     SyntheticIonosphere,
@@ -20,6 +20,7 @@ from streamion.simulate.ionosphere import (
 )
 from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import regional_sites
+from tests.support.events import TravellingDisturbance, Trough
 
 START_MS = DEMO_START_MS
 QUIET = SyntheticIonosphere()
@@ -57,7 +58,7 @@ def test_a_flare_raises_only_the_day_side():
     assert ((rise_tecu > 0) == (cos_solar_zenith(START_MS + 3 * MINUTE_MS, *NODES_RAD) > 0)).all()
 
 
-@pytest.mark.parametrize("kind", [Storm, Bubbles, TravellingDisturbance, Trough, Gradient])
+@pytest.mark.parametrize("kind", [Storm, Bubbles, TravellingDisturbance, Trough])
 def test_a_regional_event_leaves_other_places_and_times_alone(kind):
     event, nodes_deg = kind(START_MS, 10, 179), np.degrees(NODES_RAD)
     near = distance_km(*NODES_RAD, *np.radians([10, 179])) < 3000
@@ -72,11 +73,6 @@ def test_a_storm_changes_vtec_by_its_share(change):
     assert added_tecu(Storm(START_MS, 45, 10, change=change), HOUR_MS, 45, 10) == pytest.approx(
         change * quiet_tecu
     )
-
-
-def test_a_gradient_has_its_slope_in_l1_delay():
-    north_tecu, south_tecu = added_tecu(Gradient(START_MS, 50, 10), HOUR_MS, np.array([50.5, 49.5]), 10)
-    assert (south_tecu - north_tecu) * 162.4 / 111.2 == pytest.approx(10, rel=0.01)
 
 
 def test_a_disturbance_travels_at_its_speed():
