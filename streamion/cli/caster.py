@@ -1,8 +1,11 @@
 """`streamion caster`: recordings, RINEX files or a simulation, served over NTRIP."""
 
+import contextlib
 import math
 import os
+import signal
 import time
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,7 +17,6 @@ from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_
 
 if TYPE_CHECKING:
     from streamion.archive.inputs import InputReport
-    from streamion.gnss.geodesy import Position
     from streamion.outputs.caster import Caster
     from streamion.simulate.serving import Feed
     from streamion.simulate.simulation import Simulation
@@ -114,13 +116,12 @@ def _credentials(*, required: bool) -> tuple[str, str] | None:
 def _simulation(
     stations: str | None, truth: Path | None, start_ms: int | None, interval_ms: int
 ) -> "Simulation":
-    from dataclasses import replace
-
-    from streamion.service.validation import read_map_file
+    from streamion.service.validation import read_map_file, read_stations
     from streamion.simulate.demo import DEMO_START_MS, DEMO_STATIONS, demo_simulation
     from streamion.simulate.simulation import Simulation
 
-    sites = _sites(stations) if stations else DEMO_STATIONS
+    count = stations or str(DEMO_STATIONS)
+    sites = int(count) if count.strip(" +-").isdecimal() else read_stations(Path(count))
     if truth is None:
         return demo_simulation(start_ms or DEMO_START_MS, sites, interval_ms)
     maps = read_map_file(truth).maps
@@ -128,15 +129,6 @@ def _simulation(
     start_ms = start_ms or first_day * DAY_MS
     moved = replace(maps, time_ms=maps.time_ms + (start_ms // DAY_MS - first_day) * DAY_MS)
     return Simulation(sites, start_ms, quiet=moved, interval_ms=interval_ms)
-
-
-def _sites(text: str) -> "int | dict[str, Position]":
-    from streamion.service.validation import read_stations
-
-    try:
-        return int(text)
-    except ValueError:
-        return read_stations(Path(text))
 
 
 def _date_option(first_ms: int | None) -> str:
@@ -151,8 +143,6 @@ def _tell(report: "InputReport") -> None:
 def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> None:
     """Until the feed ends, or a signal comes. A feed that needs no date is live."""
     import asyncio
-    import contextlib
-    import signal
 
     from streamion.simulate.serving import Player
 
@@ -176,10 +166,10 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
 
 
 def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
-    from streamion.config.logins import Listen
     from streamion.simulate.serving import EPHEMERIS_MOUNT
+    from streamion.streams.address import join_host_port
 
-    url, mounts = f"ntrip://{Listen(server.host, server.port)}", [mount.name for mount in feed.mounts]
+    url, mounts = f"ntrip://{join_host_port(server.host, server.port)}", [each.name for each in feed.mounts]
     listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]
     ephemerides = f" {url}/{EPHEMERIS_MOUNT}" if EPHEMERIS_MOUNT in mounts else ""  # a pattern picks stations
     typer.echo(f"Serving on {url}: {' '.join(listed)}")

@@ -12,67 +12,33 @@ from typer import Option
 if TYPE_CHECKING:
     from streamion.config.model import Config
 
-Out = Annotated[
-    Path | None, Option("--out", metavar="DIR", help="Where results and state go.", show_default="out")
-]
-ConfigFile = Annotated[
-    Path | None, Option("--config", metavar="FILE", help="A TOML config. Flags override it.")
-]
-Date = Annotated[
-    str | None,
-    Option("--date", metavar="YYYY-MM-DD", help="The streams are a recording that starts on this day."),
-]
-Positions = Annotated[
-    list[str] | None,
-    Option("--position", metavar="NAME=X,Y,Z", help="A station's position in metres. Repeatable."),
-]
-Monitor = Annotated[
-    list[str] | None,
-    Option("--monitor", metavar="NAME,...", help="Stations that score the map and never enter it."),
-]
-OrbitPaths = Annotated[
-    list[Path] | None,
-    Option("--orbits", metavar="PATH", help="Navigation or SP3 files, or a folder. Repeatable."),
-]
-Priors = Annotated[
-    list[Path] | None,
-    Option("--prior", metavar="FILE", help="An earlier IONEX, Bias-SINEX or DCB file. Repeatable."),
-]
-Systems = Annotated[
-    str | None, Option("--systems", metavar="GECRJ", help="The systems to use.", show_default="all")
-]
-Interval = Annotated[
-    float | None,
-    Option("--interval", metavar="SECONDS", help="Time between epochs, 1 to 300.", show_default="30"),
-]
-Background = Annotated[
-    str | None, Option("--background", metavar="NAME", help="pyiri, iri2016 or none.", show_default="pyiri")
-]
-F107 = Annotated[
-    str | None,
-    Option(
-        "--f107", metavar="N", help="Solar flux, or a file of daily values.", show_default="from the data"
-    ),
-]
+
+def _flag(kind: Any, metavar: str, text: str, default: str | bool = False) -> Any:
+    """An option that is None unless given. `default` only tells the help what then holds."""
+    return Annotated[kind | None, Option(metavar=metavar, help=text, show_default=default)]
+
+
+Out = Annotated[Path | None, Option(metavar="DIR", help="Where results and state go.", show_default="out")]
 Mqtt = Annotated[
-    str | None,
-    Option("--mqtt", metavar="URL", help="A broker, as mqtt://HOST:PORT.", show_default="an embedded one"),
+    str | None, Option(metavar="URL", help="A broker, as mqtt://HOST:PORT.", show_default="an embedded one")
 ]
 Http = Annotated[
     str | None,
-    Option(
-        "--http",
-        metavar="HOST:PORT",
-        help="Where to serve the page and metrics.",
-        show_default="127.0.0.1:8080",
-    ),
+    Option(metavar="HOST:PORT", help="Where to serve the page and metrics.", show_default="127.0.0.1:8080"),
 ]
-
 _SHARED_FLAGS = {
-    "out": Out, "config": ConfigFile, "date": Date, "position": Positions, "monitor": Monitor,
-    "orbits": OrbitPaths, "prior": Priors, "systems": Systems, "interval": Interval,
-    "background": Background, "f107": F107,
-}  # fmt: skip
+    "out": Out,
+    "config": _flag(Path, "FILE", "A TOML config. Flags override it."),
+    "date": _flag(str, "YYYY-MM-DD", "The streams are a recording that starts on this day."),
+    "position": _flag(list[str], "NAME=X,Y,Z", "A station's position in metres. Repeatable."),
+    "monitor": _flag(list[str], "NAME,...", "Stations that score the map and never enter it."),
+    "orbits": _flag(list[Path], "PATH", "Navigation or SP3 files, or a folder. Repeatable."),
+    "prior": _flag(list[Path], "FILE", "An earlier IONEX, Bias-SINEX or DCB file. Repeatable."),
+    "systems": _flag(str, "GECRJ", "The systems to use.", "all"),
+    "interval": _flag(float, "SECONDS", "Time between epochs, 1 to 300.", "30"),
+    "background": _flag(str, "NAME", "pyiri, iri2016 or none.", "pyiri"),
+    "f107": _flag(str, "N", "Solar flux, or a file of daily values.", "from the data"),
+}
 
 
 def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -92,11 +92,7 @@ def _toml_hint(message: str, text: str) -> str:
         return ". That line has a non-breaking space or a curly quote, as pasted text does: type it again"
     if "Invalid value" in message or "Expected newline" in message:
         return ". Text needs quotes, decimals a point, and true and false lower case"
-    return (
-        ". Write paths with / or in 'single quotes'"
-        if "escape" in message.lower() or "hex" in message
-        else ""
-    )
+    return ". Write paths with / or in 'single quotes'" if re.search("[Ee]scape|hex", message) else ""
 
 
 def _lower_keys(value: Any, free: bool = False) -> Any:

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import shutil
 import subprocess
 import tempfile
 import zipfile
@@ -76,15 +77,6 @@ def _gunzip(source: io.BytesIO, sink: _Sink) -> None:
             raise
 
 
-def _uncompress(source: io.BytesIO, sink: _Sink) -> None:
-    ncompress.decompress(source, sink)
-
-
-def _unxz(source: io.BytesIO, sink: _Sink) -> None:
-    with lzma.LZMAFile(source) as stream:
-        sink.drain(stream)
-
-
 def _unzip(source: io.BytesIO, sink: _Sink) -> None:
     with zipfile.ZipFile(source) as archive:
         members = [m for m in archive.infolist() if m.file_size and not m.filename.startswith("__MACOSX")]
@@ -95,15 +87,14 @@ def _unzip(source: io.BytesIO, sink: _Sink) -> None:
         if members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError("it is a zip archive of a rare kind: unpack it")  # zipfile cannot bound these
         with archive.open(members[0]) as member:
-            while chunk := member.read(_CHUNK_BYTES):
-                sink.write(chunk)
+            shutil.copyfileobj(member, sink, _CHUNK_BYTES)
 
 
 _EXPANDERS: dict[bytes, Callable[[io.BytesIO, _Sink], object]] = {
     b"\x1f\x8b": _gunzip,
-    b"\x1f\x9d": _uncompress,
+    b"\x1f\x9d": ncompress.decompress,
     b"BZh": lambda source, sink: sink.drain(bz2.BZ2File(source)),
-    b"\xfd7zXZ\x00": _unxz,
+    b"\xfd7zXZ\x00": lambda source, sink: sink.drain(lzma.LZMAFile(source)),  # noqa: SIM115
     b"PK\x03\x04": _unzip,
 }
 

@@ -4,6 +4,7 @@ import base64
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from functools import reduce
 from http import HTTPStatus
 from math import degrees
@@ -81,8 +82,7 @@ def encode_request(request: Request, host: str, gga: bytes = b"") -> bytes:
 def encode_gga(position_m: Position, utc_s: float) -> bytes:
     """The NMEA line that tells a caster where we are. Only the time of day of `utc_s` counts."""
     lat_rad, lon_rad, height_m = to_geodetic(position_m)
-    second = int(utc_s) % 86_400
-    clock = f"{second // 3600:02}{second // 60 % 60:02}{second % 60:02}.00"
+    clock = f"{datetime.fromtimestamp(int(utc_s), UTC):%H%M%S}.00"
     place = f"{_nmea_angle(float(lat_rad), 2, 'NS')},{_nmea_angle(float(lon_rad), 3, 'EW')}"
     body = f"GPGGA,{clock},{place},1,12,1.0,{float(height_m):.1f},M,0.0,M,,".encode()
     return b"$%s*%02X\r\n" % (body, reduce(xor, body))
@@ -134,11 +134,8 @@ class ReplyReader:
                 return
             self._buffer = rest
             self._head_bytes += len(line) + 1
-            if (
-                reply := self._take_header(line.strip())
-                if self._protocol
-                else self._take_status(line.strip())
-            ):
+            take = self._take_header if self._protocol else self._take_status
+            if reply := take(line.strip()):
                 yield reply
 
     def _is_body_after_icy(self, line: bytes, whole: bool) -> bool:
@@ -190,21 +187,16 @@ class ReplyReader:
             if end < 0 and len(data) - at < _MAX_CHUNK_LINE_BYTES:
                 self._buffer = data[at:]
                 return
-            if end < 0:
-                raise NtripError("the caster's chunking is broken")
             line, at = data[at:end].strip(), end + 1
-            if line:
-                self._left = _chunk_size(line)
+            size = _CHUNK_SIZE.fullmatch(line)
+            if end < 0 or (line and not size):
+                raise NtripError("the caster's chunking is broken")
+            if size:
+                self._left = int(size[1], 16)
                 if not self._left:
                     self._state = "ended"
                     yield End()
                     return
-
-
-def _chunk_size(line: bytes) -> int:
-    if size := _CHUNK_SIZE.fullmatch(line):
-        return int(size[1], 16)
-    raise NtripError("the caster's chunking is broken")
 
 
 def read_request(data: bytes) -> Request | None:

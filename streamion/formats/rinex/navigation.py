@@ -113,11 +113,8 @@ def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
 
 
 def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
-    return (
-        checked_klobuchar(record.values(8, (3,))[:8])
-        if record.message[1:2] and record.message[1][0] == "G"
-        else None
-    )
+    of_gps = record.message[1:2] and record.message[1][0] == "G"
+    return checked_klobuchar(record.values(8, (3,))[:8]) if of_gps else None
 
 
 def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> Iterator[_Record]:
