@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from streamion.archive.navigation import only_systems
+from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import NO_CHANNEL, Links, select_links
 from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file
 from streamion.formats.names import site_code, station_name
@@ -19,6 +20,7 @@ from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms
 from streamion.formats.sinex import read_positions
+from streamion.formats.slant_table import read_slant_table
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.station_list import read_station_list
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, Klobuchar, PreciseOrbits
@@ -30,6 +32,7 @@ from streamion.gnss.signals import SYSTEMS
 
 _PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
 _URL = re.compile(r"(?:^|/)([A-Za-z]{3,6}):/")
+_BEFORE_DATE = re.compile(r"(.+)_(19|20)\d\d-?\d\d-?\d")
 _ANY_TIME_MS = 1_300_000_000_000
 
 
@@ -41,6 +44,7 @@ class Reading:
     interval_ms: int = 30_000
     start_ms: int | None = None
     glonass_channels: dict[int, int] = field(default_factory=dict)
+    slant_tables: bool = True
 
 
 @dataclass(slots=True)
@@ -54,6 +58,9 @@ class InputReport:
     station: str | None = None
     sha256: str = ""
     notes: dict[str, int] = field(default_factory=dict)
+
+    def skip(self, reason: str) -> None:
+        self.status, self.reason = "skipped", reason
 
 
 @dataclass(slots=True)
@@ -141,6 +148,8 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
         _parse_rinex(found, data, reading)
     elif kind == FileKind.RTCM:
         _parse_recording(found, data, reading)
+    elif kind == FileKind.SLANT_TEC:
+        _parse_slant_table(found, data, reading)
     elif kind == FileKind.NAVIGATION:
         navigation = read_navigation(only_systems(data, reading.systems))
         found.ephemerides, found.klobuchar = navigation.ephemerides, navigation.klobuchar
@@ -152,7 +161,7 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
     elif kind in _PRIORS:
         found.report.status, found.report.reason = "skipped", f"{_PRIORS[kind]} counts only through --prior"
     else:
-        raise InputError("not RINEX, RTCM 3, SP3, SINEX or a station list")
+        raise InputError("not RINEX, RTCM 3, SP3, SINEX, a station list or a slant TEC table")
 
 
 def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
@@ -193,6 +202,18 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
         )
 
 
+def _parse_slant_table(found: Input, data: bytes, reading: Reading) -> None:
+    if not reading.slant_tables:
+        found.report.skip("a slant TEC table is read only by `streamion replay` and `streamion solve`")
+        return
+    table = read_slant_table(data)
+    found.report.station = table_station(table.station, found.report.path)
+    found.links, notes = table_links(table.rows, reading.systems, reading.interval_ms)
+    found.report.notes = dict(table.notes + notes)
+    if not len(found.links):
+        found.report.skip(f"no {reading.systems} rows on whole {reading.interval_ms / 1000:g} s epochs")
+
+
 def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Counter[str]) -> None:
     found.links, _ = select_links(cells, cells.time_ms)
     found.infos, found.report.notes = infos, dict(notes)
@@ -204,6 +225,13 @@ def rinex_station(marker: str, path: Path) -> str:
     if words and len(first := station_name(words[0])) == 4:
         return first
     return site_code(path.name) or (station_name(marker) if words else file_station(path))
+
+
+def table_station(column: str, path: Path) -> str:
+    """That of a slant TEC table: its `station` column, or else `<STATION>` of `<STATION>_<date>.csv`."""
+    stem = path.name.partition(".")[0]
+    dated = _BEFORE_DATE.match(stem)
+    return station_name(column or site_code(stem) or (dated[1] if dated else stem))
 
 
 def file_station(path: Path) -> str:

@@ -20,6 +20,7 @@ import numpy as np
 from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
+from streamion.formats.files import FileKind
 from streamion.gnss.arrays import Ints, runs
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import NetworkEpoch
@@ -76,7 +77,9 @@ class Archive:
 
     @property
     def has_orbits(self) -> bool:
-        return bool(self._orbits)
+        """Slant TEC tables stand in for orbits too, as they bring their own look angles."""
+        kinds = {self._reports[path].kind for path in self._links}
+        return bool(self._orbits) or kinds == {FileKind.SLANT_TEC}
 
     @property
     def self_located(self) -> set[str]:
@@ -108,6 +111,7 @@ class Archive:
             dated, channels = self._reading.start_ms is not None, self._reading.glonass_channels.keys()
             again = [path for path, lacks in wanted.items() if (dated if lacks is None else lacks & channels)]
             deque(self._read_all(pool, list(filter(Path.is_file, again))), maxlen=0)  # a pipe is spent
+        self._prefer_observations()
 
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
         sets = self._klobuchar
@@ -160,6 +164,15 @@ class Archive:
             waiting.extend(pool.submit(read_input, path, reading) for path in files[place + _READERS :][:1])
             self._keep(found)
             yield found
+
+    def _prefer_observations(self) -> None:
+        """A folder may hold a station's observations and the tables that an earlier run made of them."""
+        tables = [path for path in self._links if self._reports[path].kind == FileKind.SLANT_TEC]
+        observed = {self._links[path].station for path in self._links.keys() - tables}
+        for path in tables:
+            if (station := self._links[path].station) in observed:
+                self._reports[path].skip(f"the observations of {station} are used in its place")
+                del self._links[path], self._infos[path]
 
     def _keep(self, found: Input) -> None:
         report = self._reports[found.report.path] = found.report

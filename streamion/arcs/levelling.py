@@ -65,6 +65,11 @@ def level(
     return state["offset_tecu"].copy(), _SAMPLES_PER_INDEPENDENT * _noise_tecu2(state) / state["weight"]
 
 
+def usual_variance_tecu2(state: NDArray[np.void]) -> Floats:
+    """The offset's variance with code of the usual noise: for values that were levelled elsewhere."""
+    return np.asarray(_SAMPLES_PER_INDEPENDENT * _USUAL_NOISE_TECU**2 / state["weight"])
+
+
 def level_whole(
     difference_tecu: Floats, elevation_rad: Floats, step_s: float, arc: Ints
 ) -> tuple[Floats, Floats]:

@@ -59,6 +59,7 @@ class Links(Table):
     `pair` is NO_PAIR without two frequencies, and NO_CHANNEL where GLONASS lacks its channel.
     `tracking` stands for the four observables in use; a lower number is a better choice.
     `wide_lane_m` is the Melbourne-Wubbena combination. `l1_code_m` is GPS C1C, else NaN.
+    `elevation_rad` and `azimuth_rad` are NaN, except from a slant TEC table, whose code is already levelled.
     """
 
     time_ms: Ints
@@ -72,6 +73,8 @@ class Links(Table):
     lock_s: Floats
     half_cycle: Bools
     l1_code_m: Floats
+    elevation_rad: Floats
+    azimuth_rad: Floats
 
     DTYPES: ClassVar[dict[str, str]] = {
         "time_ms": "<i8",
@@ -85,7 +88,13 @@ class Links(Table):
         "lock_s": "<f4",
         "half_cycle": "?",
         "l1_code_m": "<f8",
+        "elevation_rad": "<f4",
+        "azimuth_rad": "<f4",
     }
+
+    @property
+    def levelled(self) -> Bools:
+        return np.isfinite(self.elevation_rad)
 
 
 def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
@@ -134,6 +143,8 @@ def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
         lock_s=np.minimum(cells.lock_s[p1], cells.lock_s[p2]),
         half_cycle=cells.half_cycle[p1] | cells.half_cycle[p2],
         l1_code_m=l1_code_m,
+        elevation_rad=np.full(len(keys), np.nan, np.float32),
+        azimuth_rad=np.full(len(keys), np.nan, np.float32),
     )
     return links, keys // SATELLITE_SLOTS
 

@@ -64,6 +64,8 @@ class StationSide:
         station_m = np.array([place or (np.nan,) * 3 for place in places]).reshape(-1, 3)[owner]
         satellite_m = self.orbits.positions_m(links.satellite, time_ms)
         elevation_rad, azimuth_rad = look_angles(station_m, satellite_m)
+        given = links.levelled & np.isfinite(station_m[:, 0])
+        elevation_rad[given], azimuth_rad[given] = links.elevation_rad[given], links.azimuth_rad[given]
 
         ranges, ranged = self._ranges(time_ms, links)
         misplaced = _misplaced(ranges, station_m[ranged], owner[ranged], len(sites))
@@ -78,7 +80,7 @@ class StationSide:
         )
 
         slips = np.bincount(owner[rows[slipped]], minlength=len(sites)).tolist()
-        problems = self._link_problems(time_ms, links, owner, np.isnan(satellite_m[:, 0]))
+        problems = self._link_problems(time_ms, links, owner, np.isnan(satellite_m[:, 0]) & ~links.levelled)
         ray_rows, range_rows = _slices(owner[rows], len(sites)), _slices(owner[ranged], len(sites))
         return [
             StationEpoch(

@@ -95,6 +95,9 @@ class ArcTracker:
         offset_tecu, variance_tecu2 = levelling.level(
             state, difference_tecu, elevation_rad, gap_s, new_arc, self._interval_s, group
         )
+        if (levelled := links.levelled).any():
+            offset_tecu[levelled] = difference_tecu[levelled]
+            variance_tecu2[levelled] = levelling.usual_variance_tecu2(state)[levelled]
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
         _as_bytes(self._records)[slot] = _as_bytes(state)
         return Tracked(

@@ -19,7 +19,8 @@ def replay(
     paths: Annotated[
         list[Path],
         typer.Argument(
-            metavar="PATH...", help="RINEX, RTCM, navigation, SP3 and SINEX files, or folders of them."
+            metavar="PATH...",
+            help="RINEX, RTCM, navigation, SP3 and SINEX files, slant TEC tables, station lists, or folders.",
         ),
     ],
     final: Annotated[

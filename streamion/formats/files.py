@@ -10,6 +10,7 @@ from pathlib import Path
 
 from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
 from streamion.formats.rtcm.frames import looks_like_rtcm
+from streamion.formats.slant_table import looks_like_slant_table
 from streamion.formats.station_list import looks_like_station_list
 from streamion.formats.text import column_bytes, head_of
 from streamion.gnss.errors import InputError
@@ -30,6 +31,7 @@ class FileKind(StrEnum):
     DCB = "CODE DCB"
     RTCM = "RTCM 3 recording"
     STATION_LIST = "station list"
+    SLANT_TEC = "slant TEC table"
     UNKNOWN = "unknown"
 
 
@@ -83,6 +85,8 @@ def detect(data: bytes) -> FileKind:
 
     if looks_like_rtcm(data):
         return FileKind.RTCM
+    if looks_like_slant_table(data):
+        return FileKind.SLANT_TEC
     return FileKind.STATION_LIST if looks_like_station_list(data) else FileKind.UNKNOWN
 
 

@@ -52,7 +52,7 @@ def read_rows(data: bytes) -> list[Row]:
     lines = text_lines(data)
     if len(lines) > MAX_ROWS:
         raise InputError(f"it has more than the limit of {MAX_ROWS:,} lines for a table")
-    delimiter = _delimiter(lines)
+    delimiter = delimiter_of(lines)
     rows = []
     for number, line in _joined(lines):
         if len(line) > MAX_LINE_LENGTH:
@@ -77,7 +77,7 @@ def _joined(lines: list[str]) -> Iterator[tuple[int, str]]:
         start += count
 
 
-def _delimiter(lines: list[str]) -> str:
+def delimiter_of(lines: list[str]) -> str:
     """A comma comes last, as it may be a decimal mark. Lines with few digits may be titles."""
     sample = [
         line for line in lines[:500] if re.search(r"\d.*\d.*\d", line[:200]) and not line.startswith("#")
@@ -94,11 +94,16 @@ def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    cells = [cell.strip().removeprefix("=").strip("'\"").strip() for cell in cells]
-    cells = ["" if cell.upper() in _EMPTY else cell for cell in cells]
+    cells = [plain_cell(cell) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def plain_cell(cell: str) -> str:
+    """Without blanks, quotes and typographic dashes. Marks such as `n/a` give an empty cell."""
+    cell = cell.translate(_PLAIN).strip().removeprefix("=").strip("'\"").strip()
+    return "" if cell.upper() in _EMPTY else cell
 
 
 def check_width(row: Row, header: Row) -> None:

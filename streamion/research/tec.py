@@ -72,13 +72,14 @@ def _reading(systems: str, interval_s: int) -> Reading:
         )
     if interval_s not in _INTERVALS_S:
         raise InputError(f"interval_s is {interval_s!r}: give one of {', '.join(map(str, _INTERVALS_S))}")
-    return Reading("".join(letter for letter in SYSTEMS if letter in letters), int(interval_s) * SECOND_MS)
+    ordered = "".join(letter for letter in SYSTEMS if letter in letters)
+    return Reading(ordered, int(interval_s) * SECOND_MS, slant_tables=False)
 
 
 def _is_lost(report: InputReport) -> bool:
     """Maps and bias files may well lie beside the observations."""
     return report.status == "unreadable" or (
-        report.status == "skipped" and report.kind == FileKind.OBSERVATIONS
+        report.status == "skipped" and report.kind in (FileKind.OBSERVATIONS, FileKind.SLANT_TEC)
     )
 
 
