@@ -38,6 +38,11 @@ CODE_SHELL = Shell("code-mslm", 450.0, 506.7, 0.9782)  # CODE's modified single-
 SSR_SHELL = Shell("thin-shell", 450.0, 450.0, 1.0, 6370.0)  # what an SSR receiver applies
 
 
+def thin_shell(height_km: float) -> Shell:
+    """A shell with the geometric slant factor of its own height."""
+    return Shell("thin-shell", height_km, height_km, 1.0)
+
+
 def slant_factor(elevation_rad: Angles, shell: Shell = CODE_SHELL) -> Floats:
     """Slant TEC over vertical TEC: 1 at the zenith, about 2.2 at 15 degrees."""
     zenith_rad = shell.zenith_scale * (np.pi / 2 - elevation_rad)

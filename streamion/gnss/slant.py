@@ -11,7 +11,15 @@ import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import CODE_SHELL, Position, Shell, lat_lon_rad, pierce_point, slant_factor
+from streamion.gnss.geodesy import (
+    CODE_SHELL,
+    Position,
+    Shell,
+    from_geodetic,
+    lat_lon_rad,
+    pierce_point,
+    slant_factor,
+)
 
 _NOWHERE = (np.nan, np.nan, np.nan)
 
@@ -39,6 +47,19 @@ class Sightlines:
         return cls.of(
             epoch.time_ms, station_positions_m(epoch)[epoch.ray_station[rows]], epoch.rays.take(rows)
         )
+
+    @classmethod
+    def from_ground(
+        cls,
+        time_ms: int,
+        geodetic_lat_rad: Floats,
+        lon_rad: Floats,
+        elevation_rad: Floats,
+        azimuth_rad: Floats,
+    ) -> Self:
+        """From places as users give them, in WGS 84."""
+        lat_rad, _ = lat_lon_rad(from_geodetic(geodetic_lat_rad, 0.0))
+        return cls(time_ms, lat_rad, lon_rad, elevation_rad, azimuth_rad)
 
     def take(self, rows: Ints) -> Self:
         columns = self.time_ms, self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad

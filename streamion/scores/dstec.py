@@ -4,29 +4,28 @@ Each sample is taken relative to its arc's highest one, so no bias, levelling or
 needed. Arcs are cut here by fixed rules, so that our own slip detection cannot flatter the score.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints, State, runs
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles
-from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.signals import GPS, frequency_hz, signal_id, system_of, tecu_per_metre
+from streamion.gnss.signals import GPS, system_of
 from streamion.gnss.slant import Sightlines, SlantModel
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
+from streamion.scores.samples import GPS_SLOTS, SAMPLE_MS, PhaseSamples, Sampled, observed_samples
 
-SAMPLE_MS = 30 * SECOND_MS
+MARK_MS = 5 * MINUTE_MS
 _MASK_RAD = np.radians(15.0)
 _MAX_GAP_MS = 90 * SECOND_MS
 _MAX_STEP_TECU = 1.0
 _MIN_SAMPLES = 120
-_GPS_SLOTS = 100
-_L1, _L2 = signal_id("1C"), signal_id("2W")
-_TECU_PER_M = float(tecu_per_metre(frequency_hz(1, _L1), frequency_hz(1, _L2)))
+_MIN_MARKS = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,14 +64,11 @@ class DstecArcs:
     def score_maps(self, maps: SlantModel) -> DstecScore | None:
         return self.score(maps.slant_tec(self.rays))
 
-    def score_coefficients(self, series: Sequence[Coefficients]) -> DstecScore | None:
-        """As a subscriber has them: the newest set at or before each sample, turned with the Sun."""
-        stec_tecu = np.full(len(self.time_ms), np.nan)
-        order = np.argsort(self.time_ms)
-        newest = np.searchsorted([each.time_ms for each in series], self.time_ms[order], side="right") - 1
-        for index, span in runs(newest):
-            if index >= 0:
-                stec_tecu[order[span]] = series[index].slant_tec(self.rays.take(order[span]))
+    def score_messages(self, models: Mapping[int, SlantModel]) -> DstecScore | None:
+        """Each sample against the model of its own time, which `models` holds by that time."""
+        stec_tecu, order = np.full(len(self.time_ms), np.nan), np.argsort(self.time_ms)
+        for time_ms, span in runs(self.time_ms[order]):
+            stec_tecu[order[span]] = models[time_ms].slant_tec(self.rays.take(order[span]))
         return self.score(stec_tecu)
 
 
@@ -83,43 +79,36 @@ def dstec_arcs(
     to_ms: int | None = None,
 ) -> DstecArcs:
     """From each station's position and observations, between the two times, both included."""
-    parts = [_gps_phases(observations, from_ms, to_ms) for _, observations in stations.values()]
-    station = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
-    satellite, time_ms, phase_tecu, lock_s = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return whole_arcs(observed_samples(stations, orbits), from_ms or 0, to_ms or np.inf)
 
-    station_m = np.array([position_m for position_m, _ in stations.values()])[station]
-    epochs_ms, epoch = np.unique(time_ms, return_inverse=True)
-    sky_m = np.array([orbits.positions_m(np.arange(_GPS_SLOTS), each) for each in epochs_ms.tolist()])
-    elevation_rad, azimuth_rad = look_angles(station_m, sky_m.reshape(-1, _GPS_SLOTS, 3)[epoch, satellite])
 
-    rows = np.flatnonzero(elevation_rad >= _MASK_RAD)
-    arc = _arc_numbers(
-        (station * _GPS_SLOTS + satellite)[rows], time_ms[rows], phase_tecu[rows], lock_s[rows]
-    )
-    long_enough = np.bincount(arc)[arc] >= _MIN_SAMPLES
-    rows, arc = rows[long_enough], arc[long_enough]
-    elevation_rad = elevation_rad[rows]
+def whole_arcs(stations: Sampled, from_ms: int, to_ms: float) -> DstecArcs:
+    """For dSTEC: every sample between the two times, both included, on arcs with 120 of them."""
+    return _scored_arcs(stations, lambda time_ms: (time_ms >= from_ms) & (time_ms <= to_ms), _MIN_SAMPLES)
+
+
+def arcs_at_marks(stations: Sampled, marks_ms: Iterable[int]) -> DstecArcs:
+    """For slant dSTEC: the samples at those 5-minute marks, on arcs with 12 of them."""
+    return _scored_arcs(stations, partial(np.isin, test_elements=list(marks_ms)), _MIN_MARKS)
+
+
+def _scored_arcs(stations: Sampled, is_scored: Callable[[Ints], Bools], at_least: int) -> DstecArcs:
+    """Arcs are cut on all their samples, so a slip between two scored ones is seen."""
+    parts = [samples.take(samples.elevation_rad >= _MASK_RAD) for _, samples in stations.values()]
+    station = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    samples = PhaseSamples.concat(parts)
+    link = station * GPS_SLOTS + samples.satellite
+    arc = _arc_numbers(link, samples.time_ms, samples.phase_tecu, samples.lock_s)
+    rows = np.flatnonzero(is_scored(samples.time_ms))
+    rows = rows[np.bincount(arc[rows])[arc[rows]] >= at_least]
+    samples, station = samples.take(rows), station[rows]
+
     highest = np.zeros(len(rows), np.intp)
-    for _, span in runs(arc):
-        highest[span] = span.start + np.argmax(elevation_rad[span])
-    rays = Sightlines(time_ms[rows], *lat_lon_rad(station_m[rows]), elevation_rad, azimuth_rad[rows])
-    return DstecArcs(tuple(stations), station[rows], rays, phase_tecu[rows], highest)
-
-
-def _gps_phases(
-    cells: Observations, from_ms: int | None, to_ms: int | None
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """Satellite, time, phase TEC and lock time wherever L1C and L2W both are, by satellite and time."""
-    usable = (
-        (system_of(cells.satellite) == GPS) & np.isfinite(cells.phase_m) & (cells.time_ms % SAMPLE_MS == 0)
-    )
-    usable &= (cells.time_ms >= (from_ms or 0)) & (cells.time_ms <= (to_ms or np.inf))
-    first, second = (cells.take(usable & (cells.signal == signal)) for signal in (_L1, _L2))
-    keys = [each.satellite.astype(np.int64) << 48 | each.time_ms for each in (first, second)]
-    _, in_first, in_second = np.intersect1d(keys[0], keys[1], return_indices=True)
-    first, second = first.take(in_first), second.take(in_second)
-    phase_tecu = _TECU_PER_M * (first.phase_m - second.phase_m)
-    return first.satellite, first.time_ms, phase_tecu, np.minimum(first.lock_s, second.lock_s)
+    for _, span in runs(arc[rows]):
+        highest[span] = span.start + np.argmax(samples.elevation_rad[span])
+    station_m = np.array([position_m for position_m, _ in stations.values()])[station]
+    rays = Sightlines(samples.time_ms, *lat_lon_rad(station_m), samples.elevation_rad, samples.azimuth_rad)
+    return DstecArcs(tuple(stations), station, rays, samples.phase_tecu, highest)
 
 
 def _arc_numbers(link: Ints, time_ms: Ints, phase_tecu: Floats, lock_s: Floats) -> Ints:
@@ -251,10 +240,10 @@ class RunningDstec:
         """Each ray's row among the arcs: its link's newest, or a new one after a cut."""
         arcs = self._arcs
         newest = {
-            link: row for row, link in enumerate((arcs["station"] * _GPS_SLOTS + arcs["satellite"]).tolist())
+            link: row for row, link in enumerate((arcs["station"] * GPS_SLOTS + arcs["satellite"]).tolist())
         }
         rows = np.array(
-            [newest.get(link, -1) for link in (station * _GPS_SLOTS + rays.satellite).tolist()], int
+            [newest.get(link, -1) for link in (station * GPS_SLOTS + rays.satellite).tolist()], int
         )
         fresh, known = rows < 0, rows >= 0
         gap_ms = self._time_ms - arcs["last_ms"][rows[known]]

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import signal_id
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
-from streamion.scores.dstec import RunningDstec, dstec_arcs
+from streamion.scores.dstec import MARK_MS, RunningDstec, arcs_at_marks, dstec_arcs
+from streamion.scores.samples import observed_samples
 from streamion.simulate.demo import DEMO_START_MS as START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT
@@ -51,11 +51,6 @@ def epochs():
     return list(network().network_epochs(DURATION_MS))
 
 
-def map_at(maps, time_ms):
-    vtec_tecu = maps.vtec_at(time_ms, *IONEX_GRID.nodes_rad)
-    return IonosphereMap(time_ms, IONEX_GRID, vtec_tecu, vtec_tecu, vtec_tecu, vtec_tecu)
-
-
 def flat_map(vtec_tecu):
     return IonosphereMap(START_MS, IONEX_GRID, *[np.full(IONEX_GRID.shape, vtec_tecu)] * 4)
 
@@ -72,13 +67,24 @@ def test_the_true_map_scores_nothing_and_no_map_scores_the_signal(stations, orbi
     assert arcs.score(np.full(len(arcs.time_ms), np.nan)) is None
 
 
-def test_coefficients_serve_from_their_time_on(stations, orbits):
-    arcs = dstec_arcs(stations, orbits)
-    times_ms = range(START_MS, START_MS + DURATION_MS, 5 * MINUTE_MS)
-    series = [fit_coefficients(IONEX_GRID, map_at(TRUTH, time_ms).vtec_tecu, time_ms) for time_ms in times_ms]
-    score = arcs.score_coefficients(series)
-    assert score.samples == len(arcs.time_ms) and 0 < score.rms_tecu < 0.25 * score.signal_rms_tecu
-    assert arcs.score_coefficients(series[4:]).samples < score.samples
+def test_slant_dstec_takes_each_mark_with_its_own_message(stations, orbits):
+    marks_ms = range(START_MS, START_MS + DURATION_MS, MARK_MS)
+    arcs = arcs_at_marks(observed_samples(stations, orbits), marks_ms)
+    true = dict.fromkeys(marks_ms, TRUTH)
+    assert set(arcs.time_ms.tolist()) == set(marks_ms) and arcs.score_messages(true).rms_tecu < 0.002
+    assert arcs.score_messages(true | {marks_ms[9]: WRONG}).rms_tecu > 0.5
+
+
+def test_an_arc_needs_12_marks_and_is_cut_by_a_slip_between_two(stations, orbits):
+    marks_ms = range(START_MS, START_MS + DURATION_MS, MARK_MS)
+    samples = observed_samples(stations, orbits)
+    assert len(arcs_at_marks(samples, marks_ms[:12]).time_ms) > 0
+    assert len(arcs_at_marks(samples, marks_ms[:11]).time_ms) == 0
+    site, phases = samples["SIM001"]
+    slipped_tecu = phases.phase_tecu + 1.5 * (phases.time_ms > marks_ms[9] + MINUTE_MS)
+    assert (
+        len(arcs_at_marks({"A": (site, phases.with_columns(phase_tecu=slipped_tecu))}, marks_ms).time_ms) == 0
+    )
 
 
 @pytest.mark.parametrize(
