@@ -23,8 +23,8 @@ _OPENINGS = {"4076_201": [(4076, 12), (3, 3), (201, 8)], "1264": [(1264, 12)]}
 _INTERVALS_S = (1, 2, 5, 10, 15, 30, 60, 120, 240, 300, 600, 900, 1800, 3600, 7200, 10800)
 _STEP_TECU, _LIMIT_STEPS = 0.005, 32_767
 _QUALITY_STEP_TECU, _WORST_QUALITY = 0.05, 511
-_HEIGHT_STEP_KM = 10
-_MAX_DEGREE = 16
+_HEIGHT_STEP_KM, _MAX_HEIGHT_KM = 10, 2550
+_MAX_DEGREE, _MAX_LAYERS, _MAX_BYTES = 16, 4, 1023
 _MASK_DEG = 10
 
 
@@ -53,19 +53,37 @@ def _sending_order(degree: int, order: int, first_order: int) -> tuple[Ints, Int
 
 
 def encode_vtec(
-    coefficients: Coefficients, *, message: VtecMessage = "4076_201", interval_s: float, quality_tecu: float
+    *layers: Coefficients, message: VtecMessage = "4076_201", interval_s: float, quality_tecu: float
 ) -> bytes:
-    """A frame with one layer. The coefficients go as they are: see `for_ssr_receivers`.
+    """A frame with those layers. The coefficients go as they are: see `for_ssr_receivers`.
 
     Interval and quality are rounded up to what the message can say; a quality of NaN is sent as unknown.
-    Raises InputError if a coefficient lies beyond the message's 163.835 TECU.
+    Raises InputError for what the message cannot hold, such as a coefficient beyond 163.835 TECU.
     """
-    degree = max(coefficients.degree, 1)
+    if not 1 <= len(layers) <= _MAX_LAYERS:
+        raise InputError(f"an SSR message holds 1 to {_MAX_LAYERS} layers, not {len(layers)}")
+    quality = ceil(min(quality_tecu / _QUALITY_STEP_TECU, _WORST_QUALITY) - 1e-9) if quality_tecu > 0 else 0
+    header = [
+        *_OPENINGS[message],
+        (layers[0].time_ms % WEEK_MS // SECOND_MS, 20),
+        (bisect_left(_INTERVALS_S[:-1], interval_s), 4),
+        (0, 25),  # no more messages; issue, provider and solution 0
+        (quality, 9),
+        (len(layers) - 1, 2),
+    ]
+    payload = pack(header + [field for layer in layers for field in _layer_fields(layer)])
+    if len(payload) > _MAX_BYTES:
+        raise InputError(f"an SSR message holds {_MAX_BYTES} bytes, and these layers need {len(payload)}")
+    return frame(payload)
+
+
+def _layer_fields(layer: Coefficients) -> list[tuple[int, int]]:
+    degree, height_km = max(layer.degree, 1), layer.shell.height_km
     if degree > _MAX_DEGREE:
         raise InputError(f"an SSR message holds degree {_MAX_DEGREE} at most, not {degree}")
-    c_tecu, s_tecu = (
-        np.pad(part, (0, degree + 1 - len(part))) for part in (coefficients.c_tecu, coefficients.s_tecu)
-    )
+    if height_km > _MAX_HEIGHT_KM:
+        raise InputError(f"an SSR message holds layers up to {_MAX_HEIGHT_KM} km, not {height_km:g}")
+    c_tecu, s_tecu = (np.pad(part, (0, degree + 1 - len(part))) for part in (layer.c_tecu, layer.s_tecu))
     values_tecu = np.concatenate(
         [c_tecu[_sending_order(degree, degree, 0)], s_tecu[_sending_order(degree, degree, 1)]]
     )
@@ -73,19 +91,8 @@ def encode_vtec(
     if not np.all(np.abs(steps) <= _LIMIT_STEPS):
         worst_tecu, limit_tecu = np.max(np.abs(values_tecu)), _LIMIT_STEPS * _STEP_TECU
         raise InputError(f"an SSR message holds coefficients up to {limit_tecu:g} TECU, not {worst_tecu:g}")
-    quality = ceil(min(quality_tecu / _QUALITY_STEP_TECU, _WORST_QUALITY) - 1e-9) if quality_tecu > 0 else 0
-    header = [
-        *_OPENINGS[message],
-        (coefficients.time_ms % WEEK_MS // SECOND_MS, 20),
-        (bisect_left(_INTERVALS_S[:-1], interval_s), 4),
-        (0, 25),  # no more messages; issue, provider and solution 0
-        (quality, 9),
-        (0, 2),  # one layer
-        (round(coefficients.shell.height_km / _HEIGHT_STEP_KM), 8),
-        (degree - 1, 4),
-        (degree - 1, 4),
-    ]
-    return frame(pack(header + [(step, 16) for step in steps.astype(int).tolist()]))
+    head = [(round(height_km / _HEIGHT_STEP_KM), 8), (degree - 1, 4), (degree - 1, 4)]
+    return head + [(step, 16) for step in steps.astype(int).tolist()]
 
 
 def decode_vtec(payload: bytes, reference_ms: int) -> Coefficients:
