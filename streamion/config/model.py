@@ -70,10 +70,16 @@ def _position(position_m: Position) -> Position:
     return position_m
 
 
+def _web_address(url: str) -> str:
+    if not url.startswith(("http://", "https://")):
+        raise InputError("it must start with http:// or https://")
+    return url
+
+
+_ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
-Paths = Annotated[
-    tuple[ConfigPath, ...], BeforeValidator(lambda paths: [paths] if isinstance(paths, str) else paths)
-]
+Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
+NotifyKind = Literal["high_tec", "tec_departure", "roti", "flare", "gradient", "service"]
 
 
 class Stream(Login):
@@ -123,6 +129,7 @@ class Mqtt(Login):
 
 class Http(Section):
     listen: ListenText | None = None
+    public_url: Annotated[str, AfterValidator(_web_address)] | None = None
 
 
 class Ssr(Login):
@@ -138,6 +145,14 @@ class Webhook(Section):
 
     def read_url(self) -> str | None:
         return read_secret("url", self.url, self.url_env, self.url_file)
+
+
+class Notify(Webhook):
+    """Without `kinds`, every alert and no news of the service."""
+
+    kinds: Annotated[tuple[NotifyKind, ...], _ONE_OR_MANY] | None = None
+    regions: Annotated[tuple[str, ...], _ONE_OR_MANY] = ()
+    min_severity: Literal["moderate", "severe"] = "moderate"
 
 
 class Config(Section):
@@ -166,6 +181,7 @@ class Config(Section):
     http: Http = Http()
     ssr: Ssr = Ssr()
     webhook: Webhook = Webhook()
+    notify: tuple[Notify, ...] = ()
 
     @property
     def interval_ms(self) -> int:
