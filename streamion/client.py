@@ -13,7 +13,8 @@ import json
 import logging
 import ssl
 import threading
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -23,13 +24,10 @@ import aiomqtt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamion.gnss import geodesy
 from streamion.gnss.arrays import Floats
-from streamion.gnss.harmonics import Coefficients
-from streamion.gnss.maps import Grid
+from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines
-from streamion.gnss.time import SECOND_MS, WEEK_MS
 
 __all__ = ["Client", "Model", "Result", "StaleModelError"]
 
@@ -61,26 +59,22 @@ class Model:
     valid_until: datetime
     state: str
     simulated: bool
-    _coefficients: Coefficients = field(repr=False)
-    _sigma_grid: Grid = field(repr=False)
-    _sigma_tecu: Floats = field(repr=False)
+    _published: PublishedModel = field(repr=False)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """From a `coefficients` message, or the answer of `/api/v1/coefficients`. Else ValueError."""
-        try:
+        with _reading("coefficients"):
             payload = json.loads(text)
             times = (_aware(datetime.fromisoformat(payload[key])) for key in ("time", "valid_until"))
             time, valid_until = times
-            grid, sigma_tecu = _sigma_of(payload)
             state, simulated = str(payload["state"]), bool(payload["simulated"])
-            return cls(time, valid_until, state, simulated, _coefficients_of(payload), grid, sigma_tecu)
-        except (ValueError, KeyError, TypeError, ArithmeticError, RecursionError) as error:
-            raise ValueError(f"not a coefficients message: {type(error).__name__}: {error}") from None
+            return cls(time, valid_until, state, simulated, PublishedModel.read(payload))
 
     def vtec_tecu(self, time: datetime, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Result:
-        """Vertical TEC over a place. A naive `time` is UTC."""
-        return self.stec_tecu(time, lat_deg, lon_deg, 90.0, 0.0)
+        """Vertical TEC over a place, from the one-shell map. A naive `time` is UTC."""
+        rays, model = self._rays(time, lat_deg, lon_deg, 90.0, 0.0), self._published
+        return _result(model.vertical_tec(rays), model.slant_sigma(rays))
 
     def stec_tecu(
         self,
@@ -90,14 +84,9 @@ class Model:
         elevation_deg: ArrayLike,
         azimuth_deg: ArrayLike,
     ) -> Result:
-        """Slant TEC from a place on the ground. Azimuth runs from north through east."""
-        time_ms, model = self._gps_ms(time), self._coefficients
-        lat_rad, lon_rad = _radians("lat_deg", lat_deg, -90, 90), _radians("lon_deg", lon_deg)
-        elevation_rad = _radians("elevation_deg", elevation_deg, 0, 90)
-        azimuth_rad = _radians("azimuth_deg", azimuth_deg)
-        geocentric_rad, _ = geodesy.lat_lon_rad(geodesy.from_geodetic(lat_rad, 0.0))
-        rays = Sightlines(time_ms, geocentric_rad, lon_rad, elevation_rad, azimuth_rad)
-        return _result(model.slant_tec(rays), rays.through(self._vertical_sigma_tecu, model.shell))
+        """Slant TEC from a place on the ground, through the shells. Azimuth runs from north through east."""
+        rays = self._rays(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
+        return _result(self._published.slant_tec(rays), self._published.slant_sigma(rays))
 
     def delay_m(
         self,
@@ -115,9 +104,33 @@ class Model:
         stec = self.stec_tecu(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
         return _result(*(tecu * (DELAY_M_HZ2_PER_TECU / carrier_hz**2) for tecu in stec))
 
-    def _vertical_sigma_tecu(self, lat_rad: Floats, lon_rad: Floats) -> Floats:
-        map_sigma_tecu = self._sigma_grid.sample(self._sigma_tecu, lat_rad, lon_rad)
-        return np.hypot(map_sigma_tecu, self._coefficients.fit_rms_tecu)
+    def with_region(self, text: str | bytes) -> Self:
+        """This model with a region's finer layer on top, in place of any earlier one.
+
+        `text` is a `regional/<name>` message, or the answer of `/api/v1/map?region=`. Else ValueError.
+        """
+        with _reading("regional"):
+            payload = json.loads(text)
+            time, layer = _aware(datetime.fromisoformat(payload["time"])), RegionLayer.read(payload)
+        if abs(time - self.time) > self.valid_until - self.time:
+            raise StaleModelError(
+                f"the region's layer is for {time.isoformat()}, and the model for {self.time.isoformat()}"
+            )
+        return replace(self, _published=replace(self._published, region=layer))
+
+    def _rays(
+        self,
+        time: datetime,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
+    ) -> Sightlines:
+        time_ms = self._gps_ms(time)
+        lat_rad, lon_rad = _radians("lat_deg", lat_deg, -90, 90), _radians("lon_deg", lon_deg)
+        elevation_rad = _radians("elevation_deg", elevation_deg, 0, 90)
+        azimuth_rad = _radians("azimuth_deg", azimuth_deg)
+        return Sightlines.from_ground(time_ms, lat_rad, lon_rad, elevation_rad, azimuth_rad)
 
     def _gps_ms(self, time: datetime) -> int:
         elapsed = _aware(time) - self.time
@@ -126,7 +139,7 @@ class Model:
                 f"the model is for {self.time.isoformat()} and holds until {self.valid_until.isoformat()}, "
                 f"not at {_aware(time).isoformat()}"
             )
-        return self._coefficients.time_ms + round(elapsed / timedelta(milliseconds=1))
+        return self._published.time_ms + round(elapsed / timedelta(milliseconds=1))
 
 
 class Client:
@@ -223,29 +236,12 @@ def _client_options(url: str, ca_file: str | Path | None) -> dict[str, Any]:
     )
 
 
-def _coefficients_of(payload: dict[str, Any]) -> Coefficients:
-    mapping, shape = payload["mapping"], (payload["degree"] + 1,) * 2
-    sizes = (float(mapping[key]) for key in ("height_km", "zenith_scale", "radius_km"))
-    return Coefficients(
-        int(payload["gps_week"]) * WEEK_MS + round(float(payload["gps_seconds_of_week"]) * SECOND_MS),
-        _array(payload, "c", shape),
-        _array(payload, "s", shape),
-        geodesy.Shell(mapping["name"], float(payload["height_km"]), *sizes),
-        float(payload["fit_rms_tecu"]),
-    )
-
-
-def _sigma_of(payload: dict[str, Any]) -> tuple[Grid, Floats]:
-    keys = ("north_deg", "south_deg", "lat_step_deg", "west_deg", "east_deg", "lon_step_deg")
-    grid = Grid(*(payload["sigma_grid"][key] for key in keys))
-    return grid, _array(payload, "sigma_tecu", grid.shape)
-
-
-def _array(payload: dict[str, Any], key: str, shape: tuple[int, ...]) -> Floats:
-    values = np.array(payload[key], dtype=float)
-    if values.shape != shape or not np.isfinite(values).all():
-        raise ValueError(f"{key} must be {shape[0]} rows of {shape[1]} numbers")
-    return values
+@contextlib.contextmanager
+def _reading(topic: str) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        raise ValueError(f"not a {topic} message: {type(error).__name__}: {error}") from None
 
 
 def _aware(time: datetime) -> datetime:

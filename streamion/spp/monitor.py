@@ -15,6 +15,7 @@ from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, to_geodetic
 from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.shells import Shells
 from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS
 from streamion.spp.positioning import Models, Positions, solve
@@ -84,7 +85,7 @@ class SppMonitor:
         self._dropped_stations = 0
 
     def update(
-        self, epoch: NetworkEpoch, monitored: Bools, published: Coefficients | None
+        self, epoch: NetworkEpoch, monitored: Bools, published: Shells | Coefficients | None
     ) -> tuple[StationFixes, ...]:
         """`published` counts only if a subscriber could have had it: from an earlier epoch, and not stale."""
         if published is not None and not 0 < epoch.time_ms - published.time_ms <= MAX_MAP_AGE_MS:

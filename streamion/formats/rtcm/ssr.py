@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 from math import ceil
 from typing import Literal, TypeAlias
 
@@ -14,6 +15,8 @@ from streamion.gnss.arrays import Ints
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import SSR_SHELL, Shell, slant_factor
 from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.shells import Shells, fit_shell
 from streamion.gnss.time import SECOND_MS, WEEK_MS, nearest
 
 VtecMessage: TypeAlias = Literal["4076_201", "1264"]
@@ -36,6 +39,23 @@ def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
     scale = _scale(coefficients.shell, shell)
     c_tecu, s_tecu = scale * coefficients.c_tecu, scale * coefficients.s_tecu
     return Coefficients(coefficients.time_ms, c_tecu, s_tecu, shell, scale * coefficients.fit_rms_tecu)
+
+
+def shells_for_ssr_receivers(shells: Shells) -> list[Coefficients]:
+    """An SSR receiver holds each layer at zero. So what a layer lacks is taken from the next one instead."""
+    layers, time_ms = shells.layers, shells.time_ms
+    wanted_tecu = np.array([layer.series_at(time_ms, *IONEX_GRID.nodes_rad) for layer in layers])
+    if wanted_tecu.min() >= 0:
+        return list(layers)
+    upwards = list(range(len(layers)))
+    for one, neighbour in pairwise(upwards + upwards[-2::-1]):
+        lacking_tecu = np.minimum(wanted_tecu[one], 0)
+        wanted_tecu[one] -= lacking_tecu
+        wanted_tecu[neighbour] += lacking_tecu
+    return [
+        fit_shell(IONEX_GRID, vtec_tecu, time_ms, layer.shell.height_km, layer.degree)
+        for layer, vtec_tecu in zip(layers, wanted_tecu, strict=True)
+    ]
 
 
 @cache

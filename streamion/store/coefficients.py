@@ -1,0 +1,74 @@
+"""The `coefficients` message of each 5-minute mark of GPS time: a file for each GPS day, a line for each."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from streamion.estimator.solution import Solution
+from streamion.gnss.errors import InputError
+from streamion.gnss.published import DAMAGE, PublishedModel
+from streamion.gnss.time import DAY_MS, gps_calendar
+from streamion.outputs.payloads import Payload, coefficients_payload
+from streamion.scores.dstec import MARK_MS
+from streamion.store.lines import LineLog, between, json_lines
+from streamion.store.names import COEFFICIENTS
+from streamion.store.writer import Output, Writer
+
+_MAX_UNWRITTEN = 288
+_MAX_LINE_BYTES = 1 << 20
+
+
+class CoefficientWriter(Writer):
+    """At an interval that passes over a mark, the message before it is kept: the one that then holds."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        self._days: dict[Path, LineLog] = {}
+
+    def add(self, solution: Solution) -> None:
+        if -solution.time_ms % MARK_MS < self._output.interval_ms:
+            path = _path(self._output.out, solution.time_ms)
+            day = self._days.setdefault(path, LineLog(path, _MAX_UNWRITTEN))
+            day.add_lines(solution.time_ms, json_lines([coefficients_payload(solution)]))
+            self.flush()
+
+    def flush(self) -> None:
+        for path, day in list(self._days.items()):
+            day.flush()
+            if len(self._days) > 1:
+                del self._days[path]
+
+
+def message_at(out: Path, time_ms: int) -> Payload | None:
+    """The newest stored message of the five minutes up to that time. A damaged line is passed over."""
+    start_ms = time_ms - MARK_MS
+    paths = dict.fromkeys(_path(out, each) for each in (start_ms, time_ms))
+    lines = [line for path in paths for line in between(path, start_ms, time_ms, _MAX_LINE_BYTES)]
+    return next((found[0] for found in map(_parsed, reversed(lines)) if found), None)
+
+
+def read_models(out: Path, from_ms: int, damaged: list[str]) -> Iterator[PublishedModel]:
+    """The stored messages that hold from that time on, in order. `damaged` is told of lines left out."""
+    first = _path(out, from_ms - MARK_MS)
+    for path in (path for path in COEFFICIENTS.paths(out) if path >= first):
+        try:
+            lines = path.read_bytes().split(b"\n")[:-1]  # a run may be writing the last
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        for number, found in enumerate(map(_parsed, lines), 1):
+            if found is None:
+                damaged.append(f"{path}: line {number} is not a coefficients message")
+            elif found[1].time_ms > from_ms - MARK_MS:
+                yield found[1]
+
+
+def _parsed(line: bytes) -> tuple[Payload, PublishedModel] | None:
+    try:
+        message = json.loads(line)
+        return message, PublishedModel.read(message)
+    except DAMAGE:
+        return None
+
+
+def _path(out: Path, time_ms: int) -> Path:
+    return COEFFICIENTS.path(out, gps_calendar(time_ms // DAY_MS * DAY_MS))
