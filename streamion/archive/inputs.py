@@ -59,6 +59,11 @@ class InputReport:
     sha256: str = ""
     notes: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def noted(self) -> str:
+        """What was mended or left out, and how often."""
+        return ", ".join(f"{what} ({count})" for what, count in self.notes.items())
+
     def skip(self, reason: str) -> None:
         self.status, self.reason = "skipped", reason
 

@@ -79,6 +79,7 @@ def _web_address(url: str) -> str:
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
 Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
+OptionalTopic = Literal["coefficients", "map", "regional", "biases", "ssr", "spp", "forecast"]
 NotifyKind = Literal["high_tec", "tec_departure", "roti", "flare", "gradient", "service"]
 
 
@@ -109,6 +110,7 @@ class Mqtt(Login):
     url: SecretStr | None = None
     ca_file: ConfigPath | None = None
     listen: ListenText | None = None
+    omit: Annotated[tuple[OptionalTopic, ...], _ONE_OR_MANY] = ()
 
     @field_validator("url")
     @classmethod
@@ -136,6 +138,7 @@ class Ssr(Login):
     listen: ListenText | None = None
     mount: str = "VTEC"
     message: Annotated[Literal["4076_201", "1264"], BeforeValidator(str)] = "4076_201"
+    shells: bool = False
 
 
 class Webhook(Section):
@@ -202,6 +205,7 @@ class Config(Section):
         return chosen | {
             "monitor": sorted(set(self.monitor)),
             "ssr_message": self.ssr.message,
+            "ssr_shells": self.ssr.shells,
             "slant_tec": self.files.slant_tec,
         }
 

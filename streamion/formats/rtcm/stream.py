@@ -26,6 +26,7 @@ class MessageReader:
     def __init__(self, calendar: Calendar, interval_ms: int | None, systems: str, *, wait: bool) -> None:
         self.notes: Counter[str] = Counter()
         self.framing = FrameReader()
+        self.last_ephemeris = b""
         self._systems = {index for index, letter in enumerate(SYSTEMS) if letter in systems}
         self._calendar = calendar
         self.grouper = EpochGrouper(calendar, interval_ms, self._systems, self.notes, wait=wait)
@@ -45,6 +46,8 @@ class MessageReader:
                     ephemeris = decode_ephemeris(payload, self._calendar.now_ms())
                     self._calendar.note_ephemeris(ephemeris.toe_ms)
                     events.append(ephemeris)
+                    if not isinstance(ephemeris, GlonassEphemeris):
+                        self.last_ephemeris = payload
                 elif number == DATE_MESSAGE:
                     self._calendar.hear_date(decode_date(payload))
             except InputError as error:
@@ -103,6 +106,11 @@ class StreamDecoder:
     @property
     def bad_frames(self) -> int:
         return self._reader.framing.bad_frames
+
+    @property
+    def last_ephemeris(self) -> bytes:
+        """The newest message with a week number, for `stated_time`."""
+        return self._reader.last_ephemeris
 
     @property
     def time_ms(self) -> int | None:
