@@ -94,4 +94,4 @@ def demo_simulation(
 def quiet_history(simulation: Simulation, days: int = 5) -> MapSeries:
     """Hourly maps, on UTC hours, of the days before the start with no events: what is normal."""
     end_ms = from_utc(to_utc(simulation.start_ms).replace(minute=0, second=0))
-    return as_maps(simulation.truth.quiet, end_ms - days * DAY_MS, end_ms)
+    return as_maps(simulation.quiet, end_ms - days * DAY_MS, end_ms)

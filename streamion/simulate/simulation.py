@@ -41,6 +41,7 @@ from streamion.simulate.constellation import (
     SIMULATED_SYSTEMS,
     Constellation,
 )
+from streamion.simulate.depth import DeepTruth
 from streamion.simulate.ionosphere import Event, Ionosphere, MappedIonosphere, SyntheticIonosphere, Truth
 from streamion.simulate.receivers import Fault, Imperfections, ReceiverErrors, WrongPosition
 from streamion.simulate.sites import worldwide_sites
@@ -51,7 +52,8 @@ class Simulation:
     """Observations are a function of the seed, the station's name and the time, in any order of calls.
 
     `sites` is a number of worldwide sites, or positions by name. `quiet` is the ionosphere on
-    which the `events` happen; `truth` is the two together.
+    which the `events` happen; `truth` is the two together. It is a thin shell, or with
+    `depth` a thick layer under a plasmasphere.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Simulation:
         *,
         quiet: Ionosphere | MapSeries | None = None,
         events: Sequence[Event] = (),
+        depth: bool = False,
         systems: str = SIMULATED_SYSTEMS,
         interval_ms: int = 30 * SECOND_MS,
         imperfections: Imperfections | None = None,
@@ -74,7 +77,9 @@ class Simulation:
         self.systems = "".join(letter for letter in SYSTEMS if letter in systems)
         if isinstance(quiet, MapSeries):
             quiet = MappedIonosphere(quiet)
-        self.truth = Truth(quiet or SyntheticIonosphere(seed=seed), tuple(events))
+        self.quiet = quiet or SyntheticIonosphere(seed=seed)
+        thin = Truth(self.quiet, tuple(events))
+        self.truth = DeepTruth(thin) if depth else thin
 
         self._names = list(self.sites)
         self._faults = faults
