@@ -6,6 +6,7 @@ from streamion.gnss.arrays import Bools, Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.problems import Problem
+from streamion.gnss.shells import Shells
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,3 +33,4 @@ class Estimate:
     background: str
     station_problems: dict[str, Problem]
     """Why the filter distrusts a station."""
+    shells: Shells | None = None
