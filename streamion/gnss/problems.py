@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Problem:
-    """Code decides by the fields. Only the log and the outputs turn a problem into a sentence, with `str`."""
+    """Code decides by the fields. Only the log and the outputs put a problem into words."""
 
     kind: str
     """A fixed word in snake case, such as `disk`. It is the `cause` label of the metrics, and so public."""
@@ -22,6 +22,11 @@ class Problem:
     def subject(self) -> str:
         """Empty for a problem of the whole service."""
         return self.station or ", ".join(self.satellites) or self.part
+
+    @property
+    def sentence(self) -> str:
+        """What is wrong, and what to do."""
+        return f"{self}. {self.advice[:1].upper()}{self.advice[1:]}" if self.advice else str(self)
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.text}" if self.subject else self.text

@@ -67,7 +67,7 @@ class ShardFeed:
 
     def problems(self) -> list[Problem]:
         if self._link.problem:
-            return [Problem("broker", self._link.problem)]
+            return [Problem("broker", self._link.problem, "check the broker, and [mqtt] in the config")]
         now_s, recent = time.monotonic(), list(self._problems.values())
         return [each for each, made_s in recent if now_s - made_s < SILENCE_S] + self._members.problems()
 
@@ -90,7 +90,7 @@ class ShardFeed:
                 self._members.leave(shards.Farewell.decode(payload).sender)
             elif topic == shards.REQUESTS:
                 if shards.Request.decode(payload).session != self._session:
-                    self._note_problem("estimator", "another one uses this broker. Stop one of the two")
+                    self._note_problem("estimator", "another one uses this broker", "stop one of the two")
             elif self._inbox_bytes + len(payload) > MAX_QUEUED_BYTES:
                 self._overflowed += 1
             else:
@@ -174,5 +174,5 @@ class ShardFeed:
             del self._last[next(iter(self._last))]
         return True
 
-    def _note_problem(self, subject: str, text: str) -> None:
-        self._problems[subject] = Problem("shards", text, part=subject), time.monotonic()
+    def _note_problem(self, subject: str, text: str, advice: str = "") -> None:
+        self._problems[subject] = Problem("shards", text, advice, part=subject), time.monotonic()

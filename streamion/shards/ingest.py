@@ -11,6 +11,7 @@ from itertools import count
 import aiomqtt
 
 from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.shards import protocol as shards
@@ -43,7 +44,8 @@ class Ingest:
         will = aiomqtt.Will(shards.FAREWELLS, self._farewell, qos=1)
         self._link = BrokerLink(broker, self._receive, will)
         self._outbox = Outbox(recorded=self._recorded)
-        self._session = self._refusal = ""
+        self._session = ""
+        self._refusal: Problem | None = None
         self._asked, self._news = asyncio.Event(), asyncio.Event()
         self._stopping = False
         self._beat_s = time.monotonic()
@@ -118,11 +120,13 @@ class Ingest:
             if (request.interval_ms, request.start_ms) != (self._interval_ms, self._start_ms):
                 raise InputError("its --interval or --date is not the estimator's, so it sends nothing")
         except InputError as error:
-            if self._refusal != (refusal := f"shard {self._shard}: {error}"):
-                log.error("%s", refusal)
+            advice = "give shards and estimator the same config and release"
+            refusal = Problem("shards", str(error), advice, part=f"shard {self._shard}")
+            if self._refusal != refusal:
+                log.error("%s", refusal.sentence)
             self._session, self._refusal = "", refusal
             return
-        self._outbox.solved_ms, self._refusal = request.solved_ms, ""
+        self._outbox.solved_ms, self._refusal = request.solved_ms, None
         if request.session != self._session:
             log.info("sending station epochs to the estimator")
             self._session = request.session
@@ -139,7 +143,7 @@ class Ingest:
                 self._feed.expected_stations, sum(self._owns(each.name) for each in self._feed.statuses)
             ),
             streams=list(self._feed.statuses),
-            problems=[*filter(None, [self._refusal]), *map(str, self._feed.problems())][:_REPORTED_PROBLEMS],
+            problems=[*filter(None, [self._refusal]), *self._feed.problems()][:_REPORTED_PROBLEMS],
         )
 
     def unhealthy(self) -> str:

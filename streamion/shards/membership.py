@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 from streamion.gnss.problems import Problem
 from streamion.shards.protocol import MAX_SHARDS, REPEAT_S, Report, Shard
-from streamion.shards.sentences import read_problem
 from streamion.streams.status import StreamStatus
 
 SILENCE_S = 10 * REPEAT_S
@@ -81,20 +80,18 @@ class Membership:
 
     def problems(self) -> list[Problem]:
         running = self._running()
-        found = [
-            (f"shard {shard}", "it is not running, or cannot reach the broker") for shard in self.missing()
-        ]
-        if not self._members:
-            found.append(
-                ("shards", "none has reported. Start `streamion run --role ingest` with the same broker")
-            )
+        found = [] if self._members else [_NONE_REPORTED]
+        for shard in self.missing():
+            text = "it is not running, or cannot reach the broker"
+            found.append(Problem("shards", text, "start it, or read its log", part=f"shard {shard}"))
         for shard, copies in Counter(report.shard for report in running).items():
             if copies > 1:
-                found.append((f"shard {shard}", f"it runs {copies} times. Give each process its own --shard"))
+                advice = "give each process its own --shard"
+                found.append(Problem("shards", f"it runs {copies} times", advice, part=f"shard {shard}"))
         if len(counts := sorted({report.shard.count for report in running})) > 1:
-            found.append(("shards", f"some are of {counts[0]} and some of {counts[-1]}. Give all the same N"))
-        reported = [read_problem(sentence) for report in running for sentence in report.problems]
-        return [Problem("shards", text, part=part) for part, text in found] + reported
+            text = f"some are of {counts[0]} and some of {counts[-1]}"
+            found.append(Problem("shards", text, "give all the same N", part="shards"))
+        return found + list(dict.fromkeys(problem for report in running for problem in report.problems))
 
     def _running(self) -> list[Report]:
         return [member.report for member in self._members.values() if member.running]

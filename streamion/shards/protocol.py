@@ -12,6 +12,7 @@ from typing import Annotated, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from streamion.gnss.errors import InputError, UsageError
+from streamion.gnss.problems import Problem
 from streamion.streams.status import StreamStatus
 
 MAX_SHARDS = 256
@@ -97,7 +98,7 @@ class Report(_Message):
     stations: Annotated[int, Field(ge=0)]
     """How many it expects epochs from."""
     streams: list[StreamStatus]
-    problems: list[str]
+    problems: list[Problem]
 
 
 class Farewell(_Message):

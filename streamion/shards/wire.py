@@ -19,11 +19,11 @@ from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import PositionSource, Ranges, Rays, StationEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz
 from streamion.gnss.time import DAY_MS
-from streamion.shards.sentences import read_problem
 
-VERSION = 1
+VERSION = 2
 MAX_STATION_EPOCHS = 256
 """In one batch: about 0.6 MB with four systems."""
 MAX_BATCH_BYTES = 16 << 20
@@ -48,7 +48,8 @@ class _Row(NamedTuple):
     rays: _Count
     ranges: _Count
     slips: _Count
-    problems: tuple[str, ...]
+    problems: tuple[tuple[str, str, str, tuple[str, ...]], ...]
+    """The kind, text, advice and satellites of each."""
     latency_s: FiniteFloat | None
 
 
@@ -121,17 +122,20 @@ def _checksum(body: bytes) -> bytes:
 
 
 def _row(epoch: StationEpoch) -> _Row:
+    problems = tuple((each.kind, each.text, each.advice, each.satellites) for each in epoch.problems)
     return _Row(
         epoch.station, epoch.time_ms, epoch.position_m, epoch.position_source, epoch.generation,
-        epoch.receiver, len(epoch.rays), len(epoch.ranges), epoch.slips, tuple(map(str, epoch.problems)),
-        epoch.latency_s,
+        epoch.receiver, len(epoch.rays), len(epoch.ranges), epoch.slips, problems, epoch.latency_s,
     )  # fmt: skip
 
 
 def _epoch(row: _Row, rays: Rays, ranges: Ranges) -> StationEpoch:
+    problems = tuple(
+        Problem(kind, text, advice, satellites=names) for kind, text, advice, names in row.problems
+    )
     return StationEpoch(
         row.station, row.time_ms, row.position_m, row.position_source, row.generation,
-        row.receiver, rays, ranges, row.slips, tuple(map(read_problem, row.problems)), row.latency_s,
+        row.receiver, rays, ranges, row.slips, problems, row.latency_s,
     )  # fmt: skip
 
 

@@ -90,7 +90,10 @@ def test_a_silent_shards_streams_are_down_until_its_place_is_filled():
 
 def test_a_shards_own_troubles_reach_the_estimator():
     refused = StreamStatus("EPH", reason="wrong password")
-    roll = roll_of(report(1, "0/2", refused, problems=["A: its time is off"]), report(2, "1/2", "EPH"))
+    roll = roll_of(
+        report(1, "0/2", refused, problems=[Problem("clock", "its time is off", station="A")]),
+        report(2, "1/2", "EPH"),
+    )
     assert (roll.statuses(), roll.problems()) == (
         [refused],
         [Problem("clock", "its time is off", station="A")],
@@ -100,7 +103,7 @@ def test_a_shards_own_troubles_reach_the_estimator():
 def test_twins_and_mixed_counts_are_named_and_a_finished_change_is_not():
     assert "runs 2 times" in roll_of(report(1, "0/1"), report(2, "0/1")).problems()[0].text
     roll = roll_of(report(1, "0/2", "A"), report(2, "1/2", "B"), report(3, "0/1", "A", "B"))
-    assert "Give all the same N" in str(roll.problems()[0])
+    assert "Give all the same N" in roll.problems()[0].sentence
     roll.leave(1)
     roll.leave(2)
     roll.expire(0)
