@@ -53,10 +53,13 @@ _STORED = Stored(
 
 class Roster:
     def __init__(self, monitor: Collection[str]) -> None:
-        self._monitor = frozenset(monitor)
+        self.monitor = frozenset(monitor)
+        self._retired: set[str] = set()
         self._entries: dict[str, _Entry] = {}
         self._left_out: dict[str, set[str]] = {}
         self._unhealthy: set[str] = set()
+        self._gave_rays: set[str] = set()
+        self._signal_reasons: set[str] = set()
         self._previous_ms = 0
 
     def admit(self, epoch: NetworkEpoch) -> NetworkEpoch:
@@ -65,6 +68,10 @@ class Roster:
         A restarted shard counts from zero again, and cannot know that a receiver was swapped meanwhile.
         """
         return replace(epoch, stations=tuple(self._admit(station) for station in epoch.stations))
+
+    def retire_all_but(self, names: Collection[str]) -> None:
+        """Stations without a stream are no longer listed. Their entries stay, in case they return."""
+        self._retired = self._entries.keys() - names
 
     def statuses(self, epoch: NetworkEpoch, estimate: Estimate) -> tuple[StationStatus, ...]:
         def count(rays: np.ndarray) -> list[int]:
@@ -75,6 +82,7 @@ class Roster:
             station.station: self._status(station, estimate.station_problems.get(station.station), *numbers)
             for station, numbers in zip(epoch.stations, counts, strict=True)
         }
+        present = {station.station: self._late(station) for station in epoch.late} | present
         self._entries = {
             name: entry
             for name, entry in sorted(self._entries.items())
@@ -84,6 +92,7 @@ class Roster:
         return tuple(
             present.get(name) or _silent(name, entry, previous_ms, epoch.time_ms)
             for name, entry in self._entries.items()
+            if name not in self._retired or entry.last_time_ms == epoch.time_ms
         )
 
     def satellites_left_out(self, epoch: NetworkEpoch) -> dict[str, Problem]:
@@ -94,6 +103,10 @@ class Roster:
             self._left_out.setdefault(problem.text, set()).update(problem.satellites)
             reasons |= dict.fromkeys(problem.satellites, replace(problem, satellites=()))
         with_rays = set(map(satellite_name, np.flatnonzero(np.bincount(epoch.rays.satellite)).tolist()))
+        self._gave_rays |= with_rays
+        self._signal_reasons |= {each.text for each in found if each.kind in ("signals", "glonass_channel")}
+        for reason in self._signal_reasons:
+            self._left_out.setdefault(reason, set()).difference_update(self._gave_rays)
         left_out = {name: reasons[name] for name in sorted(reasons.keys() - with_rays)}
         self._log_health(epoch.time_ms, left_out, with_rays)
         return left_out
@@ -107,13 +120,20 @@ class Roster:
         }
 
     def left_out(self) -> dict[str, list[str]]:
-        """For each reason, the satellites that it has kept out at some station."""
-        return {reason: sorted(satellites) for reason, satellites in sorted(self._left_out.items())}
+        """For each reason, the satellites that it has kept out at some station.
+
+        A satellite that lacked a signal only for a while, as when it rises, is not among them.
+        """
+        return {
+            reason: sorted(satellites) for reason, satellites in sorted(self._left_out.items()) if satellites
+        }
 
     def snapshot(self) -> State:
         return {
             "entries": [[name, _STORED.pack(entry)] for name, entry in self._entries.items()],
             "left_out": self.left_out(),
+            "gave_rays": sorted(self._gave_rays),
+            "signal_reasons": sorted(self._signal_reasons),
         }
 
     def restore(self, state: State) -> None:
@@ -121,6 +141,8 @@ class Roster:
             name: _STORED.unpack(saved, position_m=saved["position_m"] and tuple(saved["position_m"]))
             for name, saved in state["entries"]
         }
+        self._gave_rays = set(state.get("gave_rays", ()))
+        self._signal_reasons = set(state.get("signal_reasons", ()))
         self._left_out = {reason: set(satellites) for reason, satellites in state["left_out"].items()}
 
     def _admit(self, station: StationEpoch) -> StationEpoch:
@@ -135,6 +157,15 @@ class Roster:
             if station.generation == entry.generation
             else replace(station, generation=entry.generation)
         )
+
+    def _late(self, station: StationEpoch) -> StationStatus:
+        entry = self._entries.setdefault(station.station, _Entry())
+        entry.last_time_ms = max(entry.last_time_ms, station.time_ms)
+        entry.position_m = entry.position_m or station.position_m
+        return StationStatus(
+            station.station, "silent", station.problems[0].sentence, station.position_m, station.receiver,
+            station.time_ms, station.latency_s, len(station.rays), 0, entry.slips, "late",
+        )  # fmt: skip
 
     def _log_health(self, time_ms: int, left_out: dict[str, Problem], with_rays: set[str]) -> None:
         flagged = {name for name, problem in left_out.items() if problem.kind == _UNHEALTHY}
@@ -154,7 +185,7 @@ class Roster:
         entry.rays += rays
         entry.rays_used += used
         entry.slips += station.slips
-        state, problems = _state(station, name in self._monitor, misfit, used, rejected, young)
+        state, problems = _state(station, name in self.monitor, misfit, used, rejected, young)
         reason = "; ".join(map(str, problems))
         if state == "faulty" and station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)

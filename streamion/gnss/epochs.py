@@ -117,6 +117,8 @@ class NetworkEpoch:
     rays: Rays
     ray_station: Ints
     """For each ray, its station's place in `stations`."""
+    late: tuple[StationEpoch, ...] = ()
+    """The newest epoch of each station whose data comes too late, with that as its problem."""
 
     @classmethod
     def of(cls, time_ms: int, stations: Sequence[StationEpoch]) -> Self:

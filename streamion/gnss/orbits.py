@@ -26,6 +26,7 @@ MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
     BEIDOU: 6 * HOUR_MS,
     QZSS: 2 * HOUR_MS,
 }
+EXPIRED = Problem("orbits", "no ephemeris for this time")
 _CACHED_TIMES = 32  # live stations are some epochs apart
 _KEPLER = Stored(
     KeplerEphemeris,
@@ -119,7 +120,7 @@ class Orbits:
         if satellite in self._histories:
             if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):
                 return Problem("unhealthy_satellite", "flagged unhealthy")
-            return Problem("orbits", "no ephemeris for this time")
+            return EXPIRED
         return Problem(
             "orbits", "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
         )
@@ -132,6 +133,20 @@ class Orbits:
                 history.forget_before(time_ms - MAX_AGE_MS[satellite // 100])
             self._precise.forget_before(time_ms)
             self._clear_caches()
+
+    def forget_after(self, time_ms: int) -> None:
+        """Drop the broadcast sets that a wrong clock has dated later than this."""
+        for satellite, history in list(self._histories.items()):
+            while history.toe_ms and history.toe_ms[-1] > time_ms:
+                del history.toe_ms[-1], history.sets[-1]
+                self._clear_caches()
+            if not history.sets:
+                del self._histories[satellite]
+
+    def newest_ms(self, satellite: int) -> int:
+        """The time of its newest broadcast set or precise sample; 0 if it never had one."""
+        history = self._histories.get(satellite)
+        return max(history.toe_ms[-1] if history else 0, self._precise.newest_ms(satellite))
 
     @property
     def size(self) -> int:

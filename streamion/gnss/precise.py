@@ -47,6 +47,9 @@ class PreciseTracks:
     def __contains__(self, satellite: int) -> bool:
         return satellite in self._satellites
 
+    def newest_ms(self, satellite: int) -> int:
+        return int(self._samples.time_ms[self._samples.satellite == satellite].max(initial=0))
+
     def positions_m(self, time_ms: int) -> tuple[Ints, Floats]:
         """The satellites that have a position at that time, and those positions."""
         satellite, times_ms = self._satellites, self._samples.time_ms

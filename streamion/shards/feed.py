@@ -78,6 +78,8 @@ class ShardFeed:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._link.run(self._new_session, self._ask))
             while True:
+                if live and self._begin_ms > now_ms():  # the clock has been set back
+                    self._begin_ms = now_ms() - self._interval_ms
                 self._members.expire(time.monotonic())
                 self.statuses[:] = self._members.statuses()
                 await asyncio.sleep(shards.REPEAT_S / 2)
@@ -122,6 +124,9 @@ class ShardFeed:
     def advance(self, solved_ms: int | None, *, behind: bool) -> None:
         """Every request passes `solved_ms` on, and the shards hold a recording back by it."""
         self._solved_ms = solved_ms
+
+    def confirms_clock(self) -> None:
+        """Only the shards see the ephemerides."""
 
     def snapshot(self) -> State:
         return {}

@@ -10,6 +10,9 @@ from streamion.streams.status import StreamStatus
 
 SILENCE_S = 10 * REPEAT_S
 _MAX_MEMBERS = 2 * MAX_SHARDS
+_NONE_REPORTED = Problem(
+    "shards", "none has reported", "start `streamion run --role ingest` with the same broker", part="shards"
+)
 
 
 @dataclass(slots=True)

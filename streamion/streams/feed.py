@@ -19,8 +19,10 @@ from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, ObservedEpoch, StationInfo
 from streamion.gnss.problems import Problem
-from streamion.gnss.time import HOUR_MS
-from streamion.streams.intake import Arrival, ArrivalQueue, Intake, now_ms
+from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.streams.clock import SteadyClock
+from streamion.streams.intake import Arrival, ArrivalQueue, Intake
+from streamion.streams.orbit_age import OrbitWatch
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream
 from streamion.streams.status import StreamStatus
@@ -31,7 +33,6 @@ log = logging.getLogger(__name__)
 _UNFINISHED_EPOCH_S = 2.0
 _SLICE_BYTES = 2048
 _STRIDE_EPOCHS = 60
-_NO_ORBITS = Problem("orbits", "no ephemerides have come: add an ephemeris stream, or give --orbits")
 
 Taken = TypeVar("Taken")
 
@@ -66,6 +67,9 @@ class Feed(Protocol[Taken]):
     def advance(self, solved_ms: int | None, *, behind: bool) -> None:
         """Learn how far the estimator has come. While it is `behind`, a recording is read no further."""
 
+    def confirms_clock(self) -> bool | None:
+        """Whether the ephemerides name the week that the machine's clock shows. None if none has come."""
+
     def snapshot(self) -> State: ...
 
     def restore(self, state: State) -> None: ...
@@ -94,11 +98,12 @@ class StreamFeed:
         self.statuses: list[StreamStatus] = []
         self.caster_problems: list[str] = []
         self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
+        self._clock = SteadyClock()
         self._channels = dict(side.orbits.glonass_channels)
         self._new_decoder = partial(
             StreamDecoder,
             start_ms=start_ms,
-            clock=now_ms if start_ms is None else None,
+            clock=self._clock.now_ms if start_ms is None else None,
             interval_ms=interval_ms,
             systems=systems,
             glonass_channels=self._channels,
@@ -106,15 +111,15 @@ class StreamFeed:
         self._streams: dict[str, Intake] = {}
         self._arrivals = ArrivalQueue()
         self._interval_ms = interval_ms
-        self._orbit_problem: Problem | None = None
+        self._orbit_watch = OrbitWatch(side.orbits)
         self._newest_ms = start_ms or 0
-        self._first_heard_s: dict[int, float] | None = None if start_ms is None else {}
+        self._timing: SteadyClock | dict[int, float] = self._clock if start_ms is None else {}
         self._beyond_ms: int | None = None
 
     def add(self, name: str, selected: SelectedStream, position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
         status = self._pool.add(name, selected.address, on_data, selected.gga_position_m(position_m))
-        self._streams[name] = Intake(self._new_decoder(), status, self._first_heard_s)
+        self._streams[name] = Intake(self._new_decoder(), status, self._timing)
         self.statuses.append(status)
         if selected.position_m:
             self._side.locate(name, selected.position_m, "sourcetable")
@@ -133,7 +138,8 @@ class StreamFeed:
         found = [
             *(Problem("caster", text) for text in self.caster_problems),
             *(stream.problem for stream in self._streams.values()),
-            self._orbit_problem,
+            self._orbit_watch.problem,
+            self._clock.problem,
             self._recorder.problem if self._recorder else None,
         ]
         return [problem for problem in found if problem]
@@ -162,9 +168,11 @@ class StreamFeed:
     def track(self, arrivals: Arrivals) -> list[StationEpoch]:
         if self._recorder:
             self._recorder.write(arrivals.frames)
+        if self._start_ms is None:
+            self._side.orbits.forget_after(self._clock.now_ms() + DAY_MS)
         if epochs := _station_epochs(self._side, arrivals.events):
-            self._orbit_problem = None if self._side.orbits.size else _NO_ORBITS
             self._newest_ms = epochs[len(epochs) // 2].time_ms
+            self._orbit_watch.update(epochs, self._newest_ms)
             self._forget_old_orbits(epochs[0].time_ms)
         return epochs
 
@@ -177,6 +185,9 @@ class StreamFeed:
         self._beyond_ms = limit_ms if behind and solved_ms is not None else None
         for name, stream in self._streams.items():
             self._decode_unread(name, stream)
+
+    def confirms_clock(self) -> bool | None:
+        return self._clock.is_confirmed_by([each.decoder.last_ephemeris for each in self._streams.values()])
 
     def snapshot(self) -> State:
         return {"station_side": self._side.snapshot(), "orbits": self._side.orbits.snapshot()}
@@ -209,7 +220,9 @@ class StreamFeed:
         self._queue(name, stream, stream.decode(data))
         if self._recorder:
             recorded_ms = before_ms or stream.decoder.time_ms or self._newest_ms
-            self._recorder.add(name, now_ms() if self._start_ms is None else recorded_ms, data, stream.info)
+            self._recorder.add(
+                name, self._clock.now_ms() if self._start_ms is None else recorded_ms, data, stream.info
+            )
 
     def _queue(self, name: str, stream: Intake, events: list[Event]) -> None:
         for event in events:

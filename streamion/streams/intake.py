@@ -8,12 +8,12 @@ from streamion.formats.rtcm.stream import Event, StreamDecoder
 from streamion.gnss.observations import ObservedEpoch, StationInfo
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
+from streamion.streams.clock import SteadyClock
 from streamion.streams.status import StreamStatus
 
 log = logging.getLogger(__name__)
 
 MAX_QUEUED_EVENTS = 200_000
-MAX_CLOCK_ERROR_MS = 10 * MINUTE_MS
 _REMEMBERED_EPOCHS = 1000
 _NOTES_TO_COMPLAIN = 60
 
@@ -53,13 +53,10 @@ class ArrivalQueue:
 
 
 class Intake:
-    """A recording's time is not the clock's, so its latency counts from each epoch's first stream.
-
-    Its streams share `first_heard_s` for that. Live streams have None.
-    """
+    """Live streams share a `SteadyClock`. A recording's share the time at which each epoch first came."""
 
     def __init__(
-        self, decoder: StreamDecoder, status: StreamStatus, first_heard_s: dict[int, float] | None
+        self, decoder: StreamDecoder, status: StreamStatus, timing: SteadyClock | dict[int, float]
     ) -> None:
         self.decoder, self.status = decoder, status
         self.info: StationInfo | None = None
@@ -70,7 +67,7 @@ class Intake:
         """The newest epoch handed on."""
         self.unread = bytearray()
         self.held = False
-        self._first_heard_s = first_heard_s
+        self._timing = timing
         self._clock_error_ms = 0
         self._useful = False
 
@@ -86,12 +83,13 @@ class Intake:
             way = "behind" if self._clock_error_ms > 0 else "ahead of"
             text = (
                 f"its time is {abs(self._clock_error_ms) / MINUTE_MS:.0f} min {way} this machine's,"
-                " so it is left out. For a recording, give --date"
+                " so it is left out"
             )
-            return Problem("clock", text, station=self.status.name)
+            advice = "set the clock that is wrong. For a recording, give --date"
+            return Problem("clock", text, advice, self.status.name)
         if not self._useful and self.decoder.notes.total() >= _NOTES_TO_COMPLAIN:
             text = f"nothing that it sends can be used: {self.decoder.notes.most_common(1)[0][0]}"
-            return Problem("unusable_stream", text, station=self.status.name)
+            return Problem("unusable_stream", text, "mend the receiver, or leave it out", self.status.name)
         return None
 
     def decode(self, data: bytes) -> list[Event]:
@@ -113,12 +111,12 @@ class Intake:
         status.discarded = dict(notes)
 
     def _time_arrival(self, time_ms: int) -> None:
-        first_heard_s = self._first_heard_s
-        if first_heard_s is None:
-            age_ms = now_ms() - time_ms
-            self.status.latency_s = age_ms / SECOND_MS
-            self._clock_error_ms = age_ms if abs(age_ms) > MAX_CLOCK_ERROR_MS else 0
+        if isinstance(self._timing, SteadyClock):
+            agrees = self._timing.agrees(time_ms)
+            age_ms = self._timing.now_ms() - time_ms
+            self.status.latency_s, self._clock_error_ms = age_ms / SECOND_MS, 0 if agrees else age_ms
             return
+        first_heard_s = self._timing
         self.status.latency_s = self.heard_s - first_heard_s.setdefault(time_ms, self.heard_s)
         if len(first_heard_s) > _REMEMBERED_EPOCHS:
             del first_heard_s[next(iter(first_heard_s))]
@@ -127,7 +125,7 @@ class Intake:
         admitted = []
         for event in events:
             if isinstance(event, ObservedEpoch):
-                if self._first_heard_s is None and abs(now_ms() - event.time_ms) > MAX_CLOCK_ERROR_MS:
+                if isinstance(self._timing, SteadyClock) and not self._timing.agrees(event.time_ms):
                     self.mistimed += 1
                     continue
                 self.handed_ms = event.time_ms

@@ -22,12 +22,12 @@ def left_out(roster, *problems):
     return roster.satellites_left_out(NetworkEpoch.of(epoch.time_ms, stations))
 
 
-def test_a_satellite_that_some_station_follows_is_not_left_out_but_the_summary_keeps_it():
+def test_a_satellite_that_some_station_follows_is_not_left_out():
     roster = Roster(())
     assert left_out(roster, (about(ONE_FREQUENCY, "G01", "G20"), Problem("position", "none")), ()) == {
         "G20": ONE_FREQUENCY
     }
-    assert left_out(roster, (), ()) == {} and roster.left_out() == {"only one frequency": ["G01", "G20"]}
+    assert left_out(roster, (), ()) == {} and roster.left_out() == {"only one frequency": ["G20"]}
 
 
 def test_bad_health_outweighs_other_reasons_and_is_logged_once_though_the_satellite_sets(caplog):

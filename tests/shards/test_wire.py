@@ -151,8 +151,8 @@ def test_stations_that_cannot_be_are_refused(changes):
 
 def test_another_version_and_sizes_past_the_limits_are_named(monkeypatch):
     good = encode_batch(Batch(1, 1, sample()))
-    with pytest.raises(InputError, match="version 2, not 1: run the same streamion"):
-        decode_batch(good[:4] + struct.pack("<H", 2) + good[6:])
+    with pytest.raises(InputError, match="version 1, not 2: run the same streamion"):
+        decode_batch(good[:4] + struct.pack("<H", 1) + good[6:])
     with pytest.raises(InputError, match="larger than 16 MiB"):
         decode_batch(good.ljust(station_epochs.MAX_BATCH_BYTES + 1))
     too_many = Batch(1, 1, sample()[-1:] * 257)

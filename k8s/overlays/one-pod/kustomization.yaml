@@ -4,6 +4,8 @@ kind: Kustomization
 namespace: streamion
 resources:
   - ../../base
+components:
+  - ../../prometheus
 images:
   - name: streamion
     newName: registry.example.org/streamion

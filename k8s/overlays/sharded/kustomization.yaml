@@ -5,6 +5,8 @@ namespace: streamion
 resources:
   - ../../base
   - ingest.yaml
+components:
+  - ../../prometheus
 images:
   - name: streamion
     newName: registry.example.org/streamion
