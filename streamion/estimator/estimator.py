@@ -15,6 +15,7 @@ from streamion.filter.filter import IonosphereFilter
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
+from streamion.gnss.shells import Shells
 from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
 from streamion.regional.mapper import RegionalMapper
@@ -60,13 +61,15 @@ class Estimator:
         self._monitor, self._interval_ms = frozenset(monitor), interval_ms
         self._record = _DataRecord()
         self._published: Coefficients | None = None
+        self._published_shells: Shells | None = None
         self._warned_ms = 0
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
         epoch = self.roster.admit(epoch)
         monitored = np.array([station.station in self._monitor for station in epoch.stations], bool)
         estimate = self.filter.update(epoch, ~monitored)
-        spp = self.spp.update(epoch, monitored, self._published)
+        spp = self.spp.update(epoch, monitored, self._published_shells or self._published)
+        self._published_shells = estimate.shells
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
         quality, reason = self._quality(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
@@ -86,7 +89,7 @@ class Estimator:
             coefficients=self._published,
             calibrated=self._calibrator.calibrate(epoch, estimate),
             stations=stations,
-            dstec=self._dstec.update(epoch, scored, estimate.map),
+            dstec=self._dstec.update(epoch, scored, estimate.shells or estimate.map),
             spp=spp,
             anomalies=self.anomalies.update(epoch, estimate, converging=quality == "converging"),
             regional=self._regional.update(epoch, estimate, ~monitored),
@@ -98,6 +101,7 @@ class Estimator:
         return {name: part.snapshot() for name, part in self._parts().items()} | {
             "record": _STORED.pack(self._record),
             "published": published and [published.time_ms, published.c_tecu, published.s_tecu],
+            "published_shells": self._published_shells and self._published_shells.snapshot(),
         }
 
     def restore(self, state: State) -> None:
@@ -105,6 +109,8 @@ class Estimator:
             part.restore(state[name])
         self._record = _STORED.unpack(state["record"])
         self._published = state["published"] and Coefficients(*state["published"])
+        shells = state.get("published_shells")  # not in a checkpoint of format 1
+        self._published_shells = Shells.restored(shells) if shells else None
 
     def _parts(self) -> dict[str, Any]:
         return {
