@@ -56,6 +56,28 @@ def basis(lat_rad: Angles, lon_rad: Angles, degree: int = MAX_DEGREE) -> Floats:
     return rows
 
 
+def _waves(angle_rad: Floats, degree: int) -> Floats:
+    """On a new last axis, the cosine and the sine of each multiple of the angle from 0 to `degree`."""
+    turns = np.ones((*angle_rad.shape, degree + 1), complex)
+    turns[..., 1:] = np.exp(1j * angle_rad)[..., None]
+    return np.cumprod(turns, axis=-1).view(float)
+
+
+@cache
+def _legendre_as_waves(degree: int) -> Floats:
+    """Each Legendre function is exactly a sum of the `_waves` of latitude. Indexed [m, n, wave].
+
+    So a series is one small matrix between two sets of waves: far less work than its `basis`.
+    """
+    lat_rad = np.linspace(0, 2 * np.pi, 2 * degree + 2, endpoint=False)
+    n, m = terms(degree)
+    weights = np.zeros((degree + 1, degree + 1, 2 * degree + 2))
+    weights[m[m >= 0], n[m >= 0]] = basis(lat_rad, 0.0, degree)[m >= 0] @ np.linalg.pinv(
+        _waves(lat_rad, degree).T
+    )
+    return weights
+
+
 def sun_fixed_lon_rad(lon_rad: Angles, time_ms: Ints | int) -> Floats:
     return np.asarray(lon_rad + 2 * np.pi * (time_ms % DAY_MS - _ZERO_LONGITUDE_MS) / DAY_MS)
 
@@ -76,10 +98,12 @@ class Coefficients:
 
     def series_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """The sum itself, which may dip below zero."""
-        n, m = terms(self.degree)
-        vector = np.where(m < 0, self.s_tecu[n, np.abs(m)], self.c_tecu[n, np.abs(m)])
-        values = vector @ basis(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms), self.degree)
-        return np.reshape(values, np.broadcast(lat_rad, lon_rad).shape)
+        degree, shape = self.degree, np.broadcast(lat_rad, lon_rad).shape
+        angles_rad = np.broadcast_arrays(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms))
+        in_lat, in_lon = _waves(np.array(angles_rad, float).reshape(2, -1), degree)
+        by_order = np.array([self.c_tecu.T, self.s_tecu.T]).transpose(1, 0, 2) @ _legendre_as_waves(degree)
+        along_lat = in_lat @ by_order.reshape(2 * degree + 2, -1).T
+        return np.reshape(np.einsum("ij,ij->i", along_lat, in_lon), shape)
 
     def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return np.asarray(np.maximum(self.series_at(time_ms, lat_rad, lon_rad), 0))
