@@ -155,5 +155,12 @@ class IonosphereMap:
         return self.grid.sample(layer, lat_rad, lon_rad + turn_rad)
 
 
+@dataclass(frozen=True, slots=True)
+class RegionalMap(IonosphereMap):
+    """A region's one-shell map, and the vertical correction that its rays ask of the model of slant TEC."""
+
+    correction_tecu: Floats
+
+
 ONLY_IRI_SHARE = 0.8
 """From this `iri_share` up, a cell counts as only IRI: drawn as such, and never the cause of an alert."""

@@ -15,9 +15,12 @@ from streamion import __version__
 from streamion.alerts.results import Alert
 from streamion.estimator.solution import Solution, StationState
 from streamion.gnss.arrays import Floats
+from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.problems import Problem
-from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
+from streamion.gnss.published import PublishedModel
+from streamion.gnss.signals import SYSTEMS, delay_m_per_tecu, pair_name, satellite_name
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import Fix, StationFixes
@@ -52,6 +55,7 @@ def contributing_stations(solution: Solution) -> int:
 
 def coefficients_payload(solution: Solution) -> Payload:
     coefficients, shell = solution.coefficients, solution.coefficients.shell
+    shells = solution.estimate.shells
     week, of_week_ms = divmod(int(coefficients.time_ms), WEEK_MS)
     sigma_tecu = solution.map.grid.sample(solution.map.sigma_tecu, *SIGMA_GRID.nodes_rad)
     return {
@@ -68,11 +72,24 @@ def coefficients_payload(solution: Solution) -> Payload:
         },
         "c": numbers(coefficients.c_tecu, 5),
         "s": numbers(coefficients.s_tecu, 5),
+        "shells": [_shell(layer) for layer in shells.layers] if shells else [],
         "fit_rms_tecu": number(coefficients.fit_rms_tecu, 3),
         "sigma_grid": asdict(SIGMA_GRID),
         "sigma_tecu": numbers(sigma_tecu, 2),
         "stations": contributing_stations(solution),
         "rays": int(solution.estimate.used.sum()),
+    }
+
+
+def slant_payload(model: PublishedModel, ray: Sightlines) -> Payload:
+    """One ray's slant TEC and delay, as a subscriber works them out."""
+    stec_tecu, sigma_tecu = float(model.slant_tec(ray)), float(model.slant_sigma(ray))
+    return {
+        "model_time": iso_utc(model.time_ms),
+        "stec_tecu": number(stec_tecu, 2),
+        "stec_sigma_tecu": number(sigma_tecu, 2),
+        "l1_slant_delay_m": number(stec_tecu * delay_m_per_tecu(), 3),
+        "l1_slant_delay_sigma_m": number(sigma_tecu * delay_m_per_tecu(), 3),
     }
 
 
@@ -93,6 +110,7 @@ def regional_payload(solution: Solution, region: str) -> Payload:
         **_model_head(solution),
         "region": region,
         **_layers(solution, solution.regional[region]),
+        "correction_tecu": numbers(solution.regional[region].correction_tecu, 2),
         "indices": indices and {key: number(value, 3) for key, value in asdict(indices).items()},
     }
 
@@ -127,7 +145,7 @@ def status_payload(
         "version": __version__,
         **(_health(solution) if solution else {"state": "starting", "reason": "no epoch yet"}),
         "streams": {"total": len(streams), "up": len(streams) - len(down), "down": down[:MAX_LISTED]},
-        "problems": [str(problem) for problem in problems[:MAX_LISTED]],
+        "problems": [problem.sentence for problem in problems[:MAX_LISTED]],
     }
 
 
@@ -179,6 +197,11 @@ def _head(solution: Solution) -> Payload:
 
 def _model_head(solution: Solution) -> Payload:
     return {**_head(solution), "valid_until": iso_utc(solution.valid_until_ms)}
+
+
+def _shell(layer: Coefficients) -> Payload:
+    series = {"c": numbers(layer.c_tecu, 5), "s": numbers(layer.s_tecu, 5)}
+    return {"height_km": float(layer.shell.height_km), "degree": layer.degree, **series}
 
 
 def _layers(solution: Solution, estimate: IonosphereMap) -> Payload:

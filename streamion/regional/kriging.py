@@ -1,5 +1,6 @@
 """Simple kriging of scattered residuals on the sphere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,6 +14,7 @@ MAX_POINTS = 600
 _LENGTH_KM = 200.0
 _FINEST_BIN_KM = 45.0
 _CHUNK = 512
+_LEAST_VARIANCE = 1e-15
 _LEAST_NOISE = 1e-4  # of the field's variance: far above the rounding of single precision
 
 
@@ -51,23 +53,26 @@ class Kriging:
 
     def __init__(self, scatter: Scatter, variance: float) -> None:
         among = correlation(scatter.points, scatter.points)
-        self._points = scatter.points
-        noise = np.maximum(scatter.variance / variance, _LEAST_NOISE)
+        self.points = scatter.points
+        noise = np.maximum(scatter.variance / max(variance, _LEAST_VARIANCE), _LEAST_NOISE)
         self._factor = cholesky(among + np.diag(noise), lower=True, check_finite=False)
-        self._weights = cho_solve((self._factor, True), scatter.value, check_finite=False).astype(np.float32)
-
-    def mean(self, points: Floats) -> Floats:
-        return np.concatenate([correlation(chunk, self._points) @ self._weights for chunk in _chunks(points)])
+        self.weights = cho_solve((self._factor, True), scatter.value, check_finite=False).astype(np.float32)
 
     def explained(self, points: Floats) -> Floats:
         """The share of the field's variance that the scatter accounts for."""
         whitened = (
-            solve_triangular(self._factor, correlation(chunk, self._points).T, lower=True, check_finite=False)
+            solve_triangular(self._factor, correlation(chunk, self.points).T, lower=True, check_finite=False)
             for chunk in _chunks(points)
         )
         return np.asarray(
             np.concatenate([np.square(columns).sum(axis=0) for columns in whitened]).clip(max=1)
         )
+
+
+def means(fields: Sequence[Kriging], points: Floats) -> Floats:
+    """A row for each field. Their scatters lie at the same points, so they share the costly correlations."""
+    weights = np.column_stack([field.weights for field in fields])
+    return np.concatenate([correlation(chunk, fields[0].points) @ weights for chunk in _chunks(points)]).T
 
 
 def _chunks(points: Floats) -> list[Floats]:

@@ -1,4 +1,7 @@
-"""A finer map for each configured region: the global map plus its recent residuals, kriged."""
+"""A finer map for each configured region: the global map plus its recent residuals, kriged.
+
+The residuals against the shells are kriged beside them, as a correction for subscribers' slant TEC.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +16,12 @@ from streamion.gnss.arrays import Bools, Floats, Ints, State, Table
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import chord, unit_vector
 from streamion.gnss.keys import station_keys
-from streamion.gnss.maps import Grid, IonosphereMap
+from streamion.gnss.maps import Grid, IonosphereMap, RegionalMap
 from streamion.gnss.regions import Region, check_regions
-from streamion.gnss.slant import obliquity
+from streamion.gnss.slant import Sightlines, obliquity
 from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
-from streamion.regional.kriging import Kriging, Scatter
+from streamion.regional.kriging import Kriging, Scatter, means
 
 _STEP_MS = 30 * SECOND_MS
 _RECENT_MS = 3 * MINUTE_MS  # a station that misses an epoch leaves no hole
@@ -37,13 +40,14 @@ _MIN_PAIRS = 10.0  # with fewer close pairs at a time, the variance is taken as 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Residuals(Table):
-    """Vertical: each ray's slant TEC over its slant factor, less the global map."""
+    """Vertical: each ray's slant TEC over its slant factor, less the global map's or the shells'."""
 
     time_ms: Ints
     station: Ints
     lat_rad: Floats
     lon_rad: Floats
     value_tecu: Floats
+    of_shells_tecu: Floats
     variance_tecu2: Floats
     bias_sigma_tecu: Floats
 
@@ -53,12 +57,15 @@ class _Residuals(Table):
         "lat_rad": "<f8",
         "lon_rad": "<f8",
         "value_tecu": "<f8",
+        "of_shells_tecu": "<f8",
         "variance_tecu2": "<f8",
         "bias_sigma_tecu": "<f8",
     }
 
 
-_RESIDUALS = Stored(_Residuals, "time_ms station lat_rad lon_rad value_tecu variance_tecu2 bias_sigma_tecu")
+_RESIDUALS = Stored(
+    _Residuals, "time_ms station lat_rad lon_rad value_tecu of_shells_tecu variance_tecu2 bias_sigma_tecu"
+)
 _GRID = Stored(Grid, "north_deg south_deg lat_step_deg west_deg east_deg lon_step_deg")
 
 
@@ -77,7 +84,7 @@ class RegionalMapper:
         for name in self._layers.keys() & self._saved.keys():
             self._layers[name].restore(self._saved.pop(name))
 
-    def update(self, epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> dict[str, IonosphereMap]:
+    def update(self, epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> dict[str, RegionalMap]:
         """Residuals are kriged anew every 30 s of the data's time; the global map is always the newest."""
         if self._layers and epoch.time_ms // _STEP_MS != self._time_ms // _STEP_MS:
             age_ms = epoch.time_ms - self._recent.time_ms
@@ -94,7 +101,9 @@ class RegionalMapper:
         return {"time_ms": self._time_ms, "recent": _RESIDUALS.pack(self._recent), "layers": layers}
 
     def restore(self, state: State) -> None:
-        self._time_ms, self._recent = state["time_ms"], _RESIDUALS.unpack(state["recent"])
+        """A checkpoint of format 1 has nothing of the shells: the one shell's values stand in."""
+        recent = {"of_shells_tecu": state["recent"]["value_tecu"]} | state["recent"]
+        self._time_ms, self._recent = state["time_ms"], _RESIDUALS.unpack(recent)
         self._saved = dict(state["layers"])
         self.set_regions([layer.region for layer in self._layers.values()])
 
@@ -112,7 +121,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _R
     )
     rays = epoch.rays.take(rows)
     lat_rad, lon_rad = rays.pierce_lat_rad.astype(float), rays.pierce_lon_rad.astype(float)
-    slant = obliquity(rays)
+    slant, stec_tecu = obliquity(rays), rays.levelled_tecu - estimate.bias_tecu[rows]
     map_tecu = estimate.map.vtec_at(epoch.time_ms, lat_rad, lon_rad)
     variance_tecu2 = (rays.offset_variance_tecu2 + estimate.formal_bias_sigma_tecu[rows] ** 2) / slant**2
     return _Residuals(
@@ -120,7 +129,8 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _R
         station_keys(epoch)[epoch.ray_station[rows]],
         lat_rad,
         lon_rad,
-        (rays.levelled_tecu - estimate.bias_tecu[rows]) / slant - map_tecu,
+        stec_tecu / slant - map_tecu,
+        (stec_tecu - (estimate.shells or estimate.map).slant_tec(Sightlines.of_epoch(epoch, rows))) / slant,
         variance_tecu2 + _LEAST_NOISE_TECU**2 + (_SHELL_ERROR * map_tecu * (slant - 1)) ** 2,
         estimate.bias_sigma_tecu[rows] / slant,
     )
@@ -140,7 +150,10 @@ def region_grid(region: Region) -> Grid:
 
 
 class _Layer:
-    """One region's correction. Its variance is estimated from the covariance of neighbouring residuals."""
+    """One region's two corrections, of the map and of the shells: arrays hold them in that order.
+
+    The variance of each is estimated from the covariance of neighbouring residuals.
+    """
 
     def __init__(self, region: Region) -> None:
         self.region = region
@@ -150,48 +163,51 @@ class _Layer:
             unit_vector(*g.nodes_rad).reshape(-1, 3) for g in (grid, self._coarse)
         )
         self._fade = _fade(grid)
-        self._products: Floats = np.zeros(2)
-        self._correction_tecu: Floats = np.zeros(grid.shape)
+        self._products: Floats = np.zeros((2, 2))
+        self._correction_tecu: Floats = np.zeros((2, *grid.shape))
         self._explained: Floats = np.zeros(grid.shape)
         self._level_sigma_tecu = 0.0
 
     @property
-    def _variance_tecu2(self) -> float:
+    def _variances_tecu2(self) -> list[float]:
         """Zero with too few close pairs: kriging a sparse network only spreads each station's own errors."""
-        products, pairs = self._products.tolist()
-        return float(max(products, 0) * (pairs - _MIN_PAIRS) / pairs**2) if pairs > _MIN_PAIRS else 0.0
+        return [
+            max(products, 0) * (pairs - _MIN_PAIRS) / pairs**2 if pairs > _MIN_PAIRS else 0.0
+            for products, pairs in self._products.tolist()
+        ]
 
     def krige(self, residuals: _Residuals, elapsed_ms: int) -> None:
         grid = self._grid
         mine = residuals.take(np.isfinite(grid.sample(self._fade, residuals.lat_rad, residuals.lon_rad)))
         gain = -math.expm1(-elapsed_ms / _LEARNING_MS)
         self._products = (1 - gain) * self._products
-        self._correction_tecu = self._explained = np.zeros(grid.shape)
+        self._correction_tecu, self._explained = np.zeros((2, *grid.shape)), np.zeros(grid.shape)
         if not len(mine):
             return
-        scatter = _scatter(mine)
-        self._products += gain * _neighbour_products(scatter, mine.station)
-        if not self._variance_tecu2:
+        scatters = [_scatter(mine, value_tecu) for value_tecu in (mine.value_tecu, mine.of_shells_tecu)]
+        self._products += gain * np.array([_neighbour_products(each, mine.station) for each in scatters])
+        if not any(self._variances_tecu2):
             return
-        kriging = Kriging(scatter.binned(), self._variance_tecu2)
-        self._correction_tecu = self._fade * kriging.mean(self._nodes).reshape(grid.shape)
-        explained = kriging.explained(self._coarse_nodes).reshape(self._coarse.shape)
+        fields = list(map(Kriging, (each.binned() for each in scatters), self._variances_tecu2))
+        self._correction_tecu = self._fade * means(fields, self._nodes).reshape(2, *grid.shape)
+        explained = fields[0].explained(self._coarse_nodes).reshape(self._coarse.shape)
         self._explained = self._fade * self._coarse.sample(explained, *grid.nodes_rad)
         self._level_sigma_tecu = float(np.median(mine.bias_sigma_tecu))
 
-    def onto(self, world: IonosphereMap) -> IonosphereMap:
+    def onto(self, world: IonosphereMap) -> RegionalMap:
         """Where rays explain the field, what is left is the error of the level, which the biases set."""
         layers = np.array([world.vtec_tecu, world.sigma_tecu, world.background_tecu, world.iri_share])
         vtec_tecu, sigma_tecu, background_tecu, iri_share = world.grid.sample(layers, *self._grid.nodes_rad)
         unexplained = 1 - self._explained
-        prior_tecu2 = np.maximum(sigma_tecu**2, self._fade * self._variance_tecu2)
-        return IonosphereMap(
+        prior_tecu2 = np.maximum(sigma_tecu**2, self._fade * self._variances_tecu2[0])
+        return RegionalMap(
             world.time_ms,
             self._grid,
-            np.maximum(vtec_tecu + self._correction_tecu, 0),
+            np.maximum(vtec_tecu + self._correction_tecu[0], 0),
             np.sqrt(unexplained * prior_tecu2 + self._explained * self._level_sigma_tecu**2),
             background_tecu,
             unexplained * iri_share,
+            self._correction_tecu[1],
         )
 
     def snapshot(self) -> State:
@@ -205,8 +221,9 @@ class _Layer:
 
     def restore(self, state: State) -> None:
         if _GRID.unpack(state["grid"]) == self._grid:
-            self._products, self._level_sigma_tecu = state["agreement"], state["level_sigma_tecu"]
-            self._correction_tecu, self._explained = state["correction_tecu"], state["explained"]
+            self._products = np.broadcast_to(state["agreement"], self._products.shape)
+            self._correction_tecu = np.broadcast_to(state["correction_tecu"], self._correction_tecu.shape)
+            self._explained, self._level_sigma_tecu = state["explained"], state["level_sigma_tecu"]
 
 
 def _coarser(grid: Grid) -> Grid:
@@ -233,9 +250,9 @@ def _fade(grid: Grid) -> Floats:
     return np.asarray(np.sin(np.pi / 2 * np.minimum(inside_deg / _FADE_DEG, 1)) ** 2)
 
 
-def _scatter(residuals: _Residuals) -> Scatter:
+def _scatter(residuals: _Residuals, value_tecu: Floats) -> Scatter:
     """With outliers clipped at six sigmas of the region's residuals."""
-    value_tecu, variance_tecu2 = residuals.value_tecu, residuals.variance_tecu2
+    variance_tecu2 = residuals.variance_tecu2
     limit_tecu = _MAX_SIGMAS * np.sqrt(np.quantile(value_tecu**2, 0.8) + variance_tecu2)
     points = unit_vector(residuals.lat_rad, residuals.lon_rad)
     return Scatter(points, np.clip(value_tecu, -limit_tecu, limit_tecu), variance_tecu2)

@@ -45,7 +45,7 @@ def test_an_epoch_fills_every_topic_with_the_documented_flags():
 @pytest.mark.parametrize("stations", [0, 6])
 def test_every_payload_follows_its_schema_and_says_that_it_is_simulated(stations):
     solution = make_solution(stations=stations, alerts=[make_alert()])
-    for topic, message in published(solution, STREAMS, ["the disk is full"]).items():
+    for topic, message in published(solution, STREAMS, [Problem("disk", "the disk is full")]).items():
         if topic != "ssr":
             payload = check_message(topic, message.payload)
             assert (payload[0] if topic == "alerts/active" else payload)["simulated"] is True
@@ -101,7 +101,9 @@ def test_biases_are_split_into_satellites_and_receivers():
 
 def test_a_name_cannot_leave_its_topic_level():
     solution = make_solution()
-    assert "regional/a_b____" in published(replace(solution, regional={"a/b/#+\0": solution.map}))
+    assert "regional/a_b____" in published(
+        replace(solution, regional={"a/b/#+\0": solution.regional["europe"]})
+    )
 
 
 @pytest.mark.parametrize("message", ["4076_201", "1264"])

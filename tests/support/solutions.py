@@ -1,6 +1,6 @@
 """A plausible Solution, made up without a filter, for tests of the outputs."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from datetime import datetime
 
 import numpy as np
@@ -12,7 +12,8 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.geodesy import distance_km, from_geodetic, pierce_point, slant_factor
 from streamion.gnss.harmonics import fit_coefficients, sun_fixed_lon_rad
-from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap
+from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, RegionalMap
+from streamion.gnss.shells import Shells, fit_shell
 from streamion.gnss.signals import GPS, pair_id, satellite_name
 from streamion.gnss.time import gps_ms
 from streamion.scores.dstec import DstecScore
@@ -71,6 +72,7 @@ def make_solution(time_ms=START_MS, *, stations=6, alerts=(), **changes):
             1.0,
             "pyiri",
             {},
+            shells=_shells(world),
         ),
         coefficients=fit_coefficients(IONEX_GRID, world.vtec_tecu, time_ms),
         calibrated=CalibratedRays(
@@ -89,7 +91,7 @@ def make_solution(time_ms=START_MS, *, stations=6, alerts=(), **changes):
             regions={"europe": RegionIndices(30.0, 41.0, 0.2, 5.0, 0.05, np.nan)},
             history_days=3,
         ),
-        regional={"europe": _map(EUROPE, time_ms, lat_rad[:50], lon_rad[:50])},
+        regional={"europe": _regional(_map(EUROPE, time_ms, lat_rad[:50], lon_rad[:50]))},
     )
     return replace(solution, **changes)
 
@@ -100,6 +102,23 @@ def _map(grid, time_ms, station_lat_rad, station_lon_rad):
     share = 1 - np.exp(-((away_km.min(axis=-1, initial=20_000) / 3000) ** 2))
     vtec_tecu = true_vtec_tecu(time_ms, lat_rad, lon_rad)
     return IonosphereMap(time_ms, grid, vtec_tecu, 1 + 6 * share, vtec_tecu * (0.9 + 0.1 * share), share)
+
+
+def _shells(world):
+    """Three quarters of the map at 350 km, and the rest at 2500 km."""
+    layers = [(0.75, 350.0, 15), (0.25, 2500.0, 12)]
+    return Shells(
+        tuple(
+            fit_shell(world.grid, share * world.vtec_tecu, world.time_ms, height_km, degree)
+            for share, height_km, degree in layers
+        )
+    )
+
+
+def _regional(fine):
+    """The shells are corrected by 1 TECU at 50 N, and by 0.1 more for each degree north of that."""
+    correction_tecu = 1 + 0.1 * (np.degrees(fine.grid.nodes_rad[0]) - 50)
+    return RegionalMap(*(getattr(fine, each.name) for each in fields(fine)), correction_tecu)
 
 
 def _station(name, time_ms, lat_rad, lon_rad):
