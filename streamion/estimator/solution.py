@@ -9,7 +9,7 @@ from streamion.gnss.arrays import Floats
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.harmonics import Coefficients
-from streamion.gnss.maps import IonosphereMap
+from streamion.gnss.maps import IonosphereMap, RegionalMap
 from streamion.gnss.problems import Problem
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import StationFixes
@@ -63,7 +63,7 @@ class Solution:
     dstec: DstecScore | None
     spp: tuple[StationFixes, ...]
     anomalies: Anomalies
-    regional: dict[str, IonosphereMap]
+    regional: dict[str, RegionalMap]
     """A finer map for each configured region."""
     satellites_left_out: dict[str, Problem] = field(default_factory=dict)
     """Those that are tracked and give no ray at any station, by name, each with its reason."""

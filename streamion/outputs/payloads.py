@@ -146,6 +146,10 @@ def status_payload(
         **(_health(solution) if solution else {"state": "starting", "reason": "no epoch yet"}),
         "streams": {"total": len(streams), "up": len(streams) - len(down), "down": down[:MAX_LISTED]},
         "problems": [problem.sentence for problem in problems[:MAX_LISTED]],
+        "problem_details": [
+            {"cause": each.kind, "subject": each.subject, "text": each.text, "advice": each.advice}
+            for each in problems[:MAX_LISTED]
+        ],
     }
 
 
