@@ -147,7 +147,11 @@ _CELESTRAK = _Archive("CelesTrak", "celestrak.org/SpaceData", "CelesTrak")
 _DAY = "{yyyy}/{ddd}/"
 _START = "{yyyy}{ddd}0000"
 _LONG_OBS = f"{{SITE}}*_{_START}_01D_30S_MO.crx.gz"
-_OBS = (_LONG_OBS, "{site}{ddd}0.{yy}d.gz", "{site}{ddd}0.{yy}d.Z")
+_OBS = (
+    _LONG_OBS,
+    _LONG_OBS.replace("crx", "rnx"),
+    *("{site}{ddd}0.{yy}" + ending for ending in ("d.gz", "d.Z", "o.gz", "o.Z")),
+)
 _IGS_NAV = f"BRDC00IGS_R_{_START}_01D_MN.rnx.gz"
 _OLD_NAV = ("brdc{ddd}0.{yy}n.gz", "brdc{ddd}0.{yy}n.Z")
 _CAS_BIASES = (f"CAS0OPSRAP_{_START}_01D_01D_DCB.BIA.gz", f"CAS0MGXRAP_{_START}_01D_01D_DCB.BSX.gz")
@@ -172,10 +176,10 @@ SOURCES: tuple[Source, ...] = (
     *_BKG.has("obs", f"obs/{_DAY}", *_OBS),
     *_CAS.has("obs", f"data/igs/{_DAY}", *_OBS),
     *_EUREF.has("obs", f"obs/{_DAY}", *_OBS),
-    *_GA.has("obs", f"public/daily/{_DAY}", *_OBS[:2]),
+    *_GA.has("obs", f"public/daily/{_DAY}", *_OBS),
     *_CDDIS.has("obs", f"data/daily/{_DAY}{{yy}}d/", *_OBS),
-    *_EPN.has("obs", f"RINEX/{_DAY}", _LONG_OBS, "{SITE}{ddd}0.{yy}D.Z"),
-    *_GEONET.has("obs", f"gnss/rinex/{_DAY}", _LONG_OBS.replace("crx", "rnx")),
+    *_EPN.has("obs", f"RINEX/{_DAY}", *_OBS),
+    *_GEONET.has("obs", f"gnss/rinex/{_DAY}", *_OBS),
     *_IBGE.has("obs", f"dados_RINEX3/{_DAY}", _LONG_OBS.replace("30S", "15S")),
     *_NOAA.has("obs", f"rinex/{_DAY}{{site}}/", "{site}{ddd}0.{yy}d.gz", "{site}{ddd}0.{yy}o.gz"),
 

@@ -119,13 +119,14 @@ class Downloads:
         self, wanted: Wanted, read: Callable[[bytes], T], sources: Sequence[Source], *, stale: bool = False
     ) -> Found[T] | None:
         """With `stale`, also a copy that is due to be refreshed."""
-        for source in sources:
-            address = source.address(wanted.day, wanted.site)
-            for path in self._copies(address, wanted):
-                if stale or _is_fresh(path, source, wanted.day):
-                    with suppress(InputError):
-                        value = read(checked_content(path, wanted.kind))
-                        return Found(source, address.folder + path.name, path, value)
+        addresses = ((source, source.address(wanted.day, wanted.site)) for source in sources)
+        copies = [(each, at, path) for each, at in addresses for path in self._copies(at, wanted)]
+        copies.sort(key=lambda copy: copy[2].parent in self._other_folders)  # the cache knows their origin
+        for source, address, path in copies:
+            if stale or _is_fresh(path, source, wanted.day):
+                with suppress(InputError):
+                    value = read(checked_content(path, wanted.kind))
+                    return Found(source, address.folder + path.name, path, value)
         return None
 
     def listed(self, source: Source, day: date, misses: list[Miss]) -> list[tuple[str, str]]:
@@ -142,10 +143,10 @@ class Downloads:
         """The files that fit, best first. A plain name is taken on trust unless its folder was listed."""
         if source.login_host and not self._transfers.has_login(source.login_host):
             raise Absent(f"not tried, as .netrc has no login for {source.login_host}")
-        if address.is_pattern:
+        known = self._known_listing(address.folder)
+        if address.is_pattern or (source.kind == "obs" and isinstance(known, Absent)):
             listing = self._listing(address.folder, source)
         else:
-            known = self._known_listing(address.folder)
             listing = known if isinstance(known, set) else {address.name}
         if not (names := sorted(filter(address.match, listing), reverse=source.kind != "obs")):
             raise Absent("not there")

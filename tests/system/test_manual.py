@@ -4,6 +4,7 @@ import glob
 import re
 import shlex
 import shutil
+from datetime import date
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from streamion.gnss.time import parse_utc
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import worldwide_sites
+from tests.support.archives import Mirror, days_ago
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, caster, streamion
 from tests.support.recordings import write_recordings
@@ -78,9 +80,17 @@ def broker(program, tmp_path_factory):
         yield running.url
 
 
+@pytest.fixture(scope="module")
+def mirror(data):
+    with Mirror(data) as archives:
+        for day in (days_ago(0), days_ago(1), days_ago(21), date(2024, 5, 10), date(2024, 5, 11)):
+            archives.stock(day)
+        yield archives
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
-def test_its_commands_run(page, files, url, broker, tmp_path):
+def test_its_commands_run(page, files, url, broker, mirror, tmp_path):
     shutil.copytree(files, tmp_path, dirs_exist_ok=True)
     if not any("out/" in line or "view out" in line for line in commands(page)):
         shutil.rmtree(tmp_path / "out")
@@ -90,9 +100,10 @@ def test_its_commands_run(page, files, url, broker, tmp_path):
         words = shlex.split(line.replace("mqtt://127.0.0.1:1883", broker), comments=True)[1:]
         arguments = [path for word in words for path in sorted(glob.glob(word, root_dir=tmp_path)) or [word]]  # noqa: PTH207
         assert not [word for word in arguments if "://" in word and "127.0.0.1" not in word], line
+        env = mirror.env(tmp_path) if words[0] == "fetch" or "--online" in words else None
         if words[0] not in SERVERS:
-            streamion(*arguments, cwd=tmp_path)
+            streamion(*arguments, cwd=tmp_path, env=env)
             continue
-        with Running(*arguments, LISTENERS[words[0]], "127.0.0.1:0", cwd=tmp_path) as server:
+        with Running(*arguments, LISTENERS[words[0]], "127.0.0.1:0", cwd=tmp_path, env=env) as server:
             server.says("http://127" if "--role" in words else SERVERS[words[0]])
             server.stop()
