@@ -11,14 +11,16 @@ from typing import Literal
 
 import numpy as np
 
+from streamion.archive.checks import checked_links, note_marked
 from streamion.archive.navigation import only_systems
 from streamion.archive.slant_tables import table_links
-from streamion.arcs.links import NO_CHANNEL, Links, select_links
-from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file
+from streamion.arcs.links import NO_CHANNEL, Links
+from streamion.arcs.screening import without_bad_codes
+from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file, why_unknown
 from streamion.formats.names import site_code, station_name
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
-from streamion.formats.rtcm.recording import read_recording, recording_start_ms
+from streamion.formats.rtcm.recording import message_numbers, read_recording, recording_start_ms
 from streamion.formats.sinex import read_positions
 from streamion.formats.slant_table import read_slant_table
 from streamion.formats.sp3 import read_sp3
@@ -33,6 +35,14 @@ from streamion.gnss.signals import SYSTEMS
 _PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
 _URL = re.compile(r"(?:^|/)([A-Za-z]{3,6}):/")
 _BEFORE_DATE = re.compile(r"(.+)_(19|20)\d\d-?\d\d-?\d")
+_DATE_AND_TIME = re.compile(
+    r"""(?<!\d) (
+        (19|20)?\d\d [-_]? (0[1-9]|1[0-2]) [-_]? [0-3]\d  # 2018-07-09, 180709
+        | [0-3]\d [-_] [0-3]\d [-_] (19|20)\d\d            # 09-07-2018
+        | (19|20)\d\d [-_]? [0-3]\d\d                      # 2018190
+    ) ([-_T\ ]? [0-2]\d ([-_:hm]? [0-5]\d){0,2} [Zh]?)? (?!\d)""",
+    re.VERBOSE,
+)
 _ANY_TIME_MS = 1_300_000_000_000
 
 
@@ -65,7 +75,8 @@ class InputReport:
         return ", ".join(f"{what} ({count})" for what, count in self.notes.items())
 
     def skip(self, reason: str) -> None:
-        self.status, self.reason = "skipped", reason
+        """The notes join the reason, as they often hold its cause."""
+        self.status, self.reason = "skipped", f"{reason}: {self.noted}" if self.notes else reason
 
 
 @dataclass(slots=True)
@@ -164,9 +175,9 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
     elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
         found.positions_m = read_positions(data) if kind == FileKind.SINEX else read_station_list(data)
     elif kind in _PRIORS:
-        found.report.status, found.report.reason = "skipped", f"{_PRIORS[kind]} counts only through --prior"
+        found.report.skip(f"{_PRIORS[kind]} counts only through --prior")
     else:
-        raise InputError("not RINEX, RTCM 3, SP3, SINEX, a station list or a slant TEC table")
+        raise InputError(why_unknown(data))
 
 
 def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
@@ -179,10 +190,7 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
     found.report.station = rinex_station(file.marker, found.report.path)
     _keep(found, file.observations, file.infos, file.notes)
     if not len(found.links):
-        found.report.status = "skipped"
-        found.report.reason = (
-            f"no {reading.systems} observations on whole {reading.interval_ms / 1000:g} s epochs"
-        )
+        found.report.skip(f"no {reading.systems} observations {_on_epochs(reading)}")
 
 
 def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
@@ -201,10 +209,9 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
     if len(found.links):
         found.report.station = file_station(found.report.path)
     elif not found.ephemerides:
-        found.report.status = "skipped"
-        found.report.reason = (
-            f"no ephemerides, and no observations on whole {reading.interval_ms / 1000:g} s epochs"
-        )
+        numbers = " ".join(map(str, message_numbers(data)))
+        lack = f"its messages ({numbers}) give no ephemerides, and no {reading.systems} observations"
+        found.report.skip(f"{lack} {_on_epochs(reading)}")
 
 
 def _parse_slant_table(found: Input, data: bytes, reading: Reading) -> None:
@@ -213,14 +220,20 @@ def _parse_slant_table(found: Input, data: bytes, reading: Reading) -> None:
         return
     table = read_slant_table(data)
     found.report.station = table_station(table.station, found.report.path)
-    found.links, notes = table_links(table.rows, reading.systems, reading.interval_ms)
+    links, notes = table_links(table.rows, reading.systems, reading.interval_ms)
+    found.links = without_bad_codes(links, links.time_ms)
+    note_marked(found.links, notes)
     found.report.notes = dict(table.notes + notes)
     if not len(found.links):
-        found.report.skip(f"no {reading.systems} rows on whole {reading.interval_ms / 1000:g} s epochs")
+        found.report.skip(f"no {reading.systems} rows {_on_epochs(reading)}")
+
+
+def _on_epochs(reading: Reading) -> str:
+    return f"on whole {reading.interval_ms / 1000:g} s epochs"
 
 
 def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Counter[str]) -> None:
-    found.links, _ = select_links(cells, cells.time_ms)
+    found.links = checked_links(cells, notes)
     found.infos, found.report.notes = infos, dict(notes)
 
 
@@ -240,4 +253,16 @@ def table_station(column: str, path: Path) -> str:
 
 
 def file_station(path: Path) -> str:
-    return station_name(path.name.partition(".")[0])
+    return station_name(_stem(path))
+
+
+def undated_station(path: Path) -> str:
+    """The file's name without its date and time. If nothing else is left, its folder's name."""
+    rest = _DATE_AND_TIME.sub("_", _stem(path)).strip("_- ")
+    return station_name(re.sub(r"[-_ ]*_[-_ ]*", "_", rest) or path.absolute().parent.name)
+
+
+def _stem(path: Path) -> str:
+    """Up to the first point that is not within a leading date or time."""
+    name = re.sub(r"^\d{2,4}\.\d\d\.[\d._ -]*\d", lambda date: date[0].replace(".", "-"), path.name)
+    return name.partition(".")[0]

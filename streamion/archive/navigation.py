@@ -16,6 +16,8 @@ def only_systems(data: bytes, systems: str) -> bytes:
     """
     if not data.lstrip().startswith(b"3.") or not re.search(b"\n" + _START % systems.encode(), data):
         return data
+    if b"\n> " in data:  # RINEX 4 under an older header
+        return data
     others = "".join(letter for letter in _ALL_SYSTEMS if letter not in systems).encode()
     record = rb"\n%b[^\n]*(?:%b){3,7}+(?=\n\w|\n?\Z)" % (_START % others, _CONTINUATION)
     return re.sub(b"%b(?:%b)*+" % (record, record), lambda run: b"\n" * run[0].count(b"\n"), data)

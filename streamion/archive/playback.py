@@ -3,21 +3,21 @@
 Each file is read once and spooled to a temporary folder, so memory does not grow with the days.
 """
 
-import math
 import pickle
 import tempfile
 from bisect import bisect_left
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import product, starmap
+from itertools import combinations, starmap
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input
+from streamion.archive.identity import codes_differ, distance_m, models_differ
+from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input, undated_station
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
 from streamion.formats.files import FileKind
@@ -36,6 +36,7 @@ _READERS = 2
 _NEVER_MS = 2**62
 _LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
 _ORBIT_MARGIN_MS = DAY_MS // 2
+_SAME_SITE_M = 100.0  # a base that surveys itself in wanders less
 _ELSEWHERE_M = 1000.0  # the headers of one station differ by less
 
 
@@ -53,7 +54,7 @@ class Archive:
         self._folder = tempfile.TemporaryDirectory(prefix="streamion-")
         self._links: dict[Path, _Spool] = {}
         self._orbits: dict[Path, _Spool] = {}
-        self._infos: dict[Path, list[tuple[str, StationInfo]]] = {}
+        self._infos: dict[Path, list[StationInfo]] = {}
         self._reports: dict[Path, InputReport] = {}
         self._recording_starts_ms: list[int] = []
         self._spooled = 0
@@ -88,8 +89,11 @@ class Archive:
     @property
     def self_located(self) -> set[str]:
         """Stations whose own stream or header gives a position."""
-        infos = (pair for pairs in self._infos.values() for pair in pairs)
-        return {station for station, info in infos if info.position_m and is_on_earth(info.position_m)}
+        return {
+            station
+            for station, info in self._station_infos()
+            if info.position_m and is_on_earth(info.position_m)
+        }
 
     @property
     def span_ms(self) -> tuple[int, int]:
@@ -115,6 +119,7 @@ class Archive:
             dated, channels = self._reading.start_ms is not None, self._reading.glonass_channels.keys()
             again = [path for path, lacks in wanted.items() if (dated if lacks is None else lacks & channels)]
             deque(self._read_all(pool, list(filter(Path.is_file, again))), maxlen=0)  # a pipe is spent
+        self._join_dated_logs()
         self._prefer_observations()
 
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
@@ -131,7 +136,7 @@ class Archive:
         spools = {path: spool for path, spool in self._links.items() if spool.station == station}
         links = Links.concat([_slice(spool, 0, _NEVER_MS)[0] for spool in spools.values()])
         order = np.unique(links.time_ms * SATELLITE_SLOTS + links.satellite, return_index=True)[1]
-        infos = (info for path in spools for _, info in self._infos[path])
+        infos = (info for path in spools for info in self._infos[path])
         return links.take(order), sorted(infos, key=lambda info: info.time_ms)
 
     def epochs(self, side: StationSide, after_ms: int | None = None) -> Iterator[NetworkEpoch]:
@@ -140,8 +145,7 @@ class Archive:
             side.locate(station, position_m, "sinex")
         stations = self.stations
         orbits = deque(sorted(self._orbits.values(), key=lambda spool: spool.first_ms))
-        pairs = (pair for pairs in self._infos.values() for pair in pairs)
-        news = [pair for pair in pairs if after_ms is None or pair[1].time_ms > after_ms]
+        news = [pair for pair in self._station_infos() if after_ms is None or pair[1].time_ms > after_ms]
         infos = deque(sorted(news, key=lambda pair: pair[1].time_ms))
         interval_ms, previous_ms = self._reading.interval_ms, after_ms
         for time_ms, links, station_index in self._link_epochs(after_ms):
@@ -158,6 +162,11 @@ class Archive:
                 time_ms, side.process(time_ms, [stations[i] for i in present], links, owner)
             )
             previous_ms = time_ms
+
+    def _station_infos(self) -> Iterator[tuple[str, StationInfo]]:
+        return (
+            (self._reports[path].station or "", info) for path, infos in self._infos.items() for info in infos
+        )
 
     def _read_all(self, pool: ThreadPoolExecutor, files: list[Path]) -> Iterator[Input]:
         """In order, with few files in memory. Every file sees the same channels, however the threads run."""
@@ -183,16 +192,12 @@ class Archive:
         self.undated = [other for other in self.undated if other.path != report.path]
         if report.status != "used":
             return
-        if report.station and (other := self._namesake(found)):
-            report.status = "unreadable"
-            report.reason = (
-                f"its station is called {report.station} like that of {other}, but stands elsewhere at the"
-                " same time: give each its own MARKER NAME, or a recording its own file name"
-            )
-            return
+        if report.station and not found.undated:
+            self._check_namesakes(found)
+            if report.status != "used":
+                return
         if report.station:
-            infos = [_initial_info(found.infos, int(found.links.time_ms[0])), *found.infos]
-            self._infos[report.path] = [(report.station, info) for info in infos]
+            self._infos[report.path] = [_initial_info(found.infos, int(found.links.time_ms[0])), *found.infos]
         if found.undated:
             report.status, report.reason = "unreadable", "it holds no date: give --date YYYY-MM-DD"
             self.undated.append(report)
@@ -206,20 +211,59 @@ class Archive:
         if found.ephemerides or len(found.precise):
             self._keep_orbits(found)
 
-    def _namesake(self, found: Input) -> Path | None:
-        """An earlier file that gives the same name to another station, as receivers' default markers do."""
-        first_ms, last_ms = found.links.time_ms[[0, -1]].tolist()
-        here_m = [info.position_m for info in found.infos if info.position_m]
+    def _check_namesakes(self, found: Input) -> None:
+        """Refuse a second receiver under one name at the same time, as receivers' default markers give."""
+        report, (first_ms, last_ms) = found.report, found.links.time_ms[[0, -1]].tolist()
         for path, spool in self._links.items():
-            if (
-                spool.station == found.report.station
-                and spool.first_ms < last_ms
-                and first_ms < spool.last_ms
+            overlaps = spool.first_ms < last_ms and first_ms < spool.last_ms
+            if spool.station != report.station or path == report.path or not overlaps:
+                continue
+            kinds, infos = {self._reports[path].kind, report.kind}, self._infos[path]
+            if distance_m(found.infos, infos) > _ELSEWHERE_M:
+                cause = "stands elsewhere"
+            elif FileKind.SLANT_TEC in kinds or not codes_differ(
+                found.links, _slice(spool, first_ms, last_ms)[0]
             ):
-                there_m = [info.position_m for _, info in self._infos[path] if info.position_m]
-                if min(starmap(math.dist, product(set(here_m), set(there_m))), default=0) > _ELSEWHERE_M:
-                    return path
-        return None
+                continue
+            elif len(kinds) > 1 and not models_differ(found.infos, infos):  # a stream's code may be smoothed
+                report.notes[f"its codes differ from those of {path}, which counts where they overlap"] = 1
+                continue
+            else:
+                cause = "measured other codes"
+            report.status = "unreadable"
+            report.reason = (
+                f"its station is called {report.station} like that of {path}, but {cause} at the"
+                " same time: give each its own MARKER NAME, or a recording its own file name"
+            )
+            return
+
+    def _join_dated_logs(self) -> None:
+        """Recordings whose names differ only by a date are one station's, unless their contents deny it."""
+        logs = defaultdict(list)
+        for path in self._links:
+            if self._reports[path].kind == FileKind.RTCM:
+                logs[undated_station(path)].append(path)
+        for station, paths in logs.items():
+            if len({self._links[path].station for path in paths}) == 1:
+                continue
+            others = [
+                path for path, spool in self._links.items() if spool.station == station and path not in paths
+            ]
+            if any(starmap(self._are_two_receivers, combinations(paths + others, 2))):
+                continue
+            for path in paths:
+                self._links[path] = replace(self._links[path], station=station)
+                self._reports[path].station = station
+            self._reports[paths[0]].notes[f"recordings named alike but for a date, read as {station}"] = len(
+                paths
+            )
+
+    def _are_two_receivers(self, first: Path, second: Path) -> bool:
+        infos, spools = (self._infos[first], self._infos[second]), (self._links[first], self._links[second])
+        if distance_m(*infos) > _SAME_SITE_M or models_differ(*infos):
+            return True
+        start_ms, stop_ms = max(each.first_ms for each in spools), min(each.last_ms for each in spools) + 1
+        return start_ms < stop_ms and codes_differ(*(_slice(each, start_ms, stop_ms)[0] for each in spools))
 
     def _keep_orbits(self, found: Input) -> None:
         times_ms = np.array([record.toe_ms for record in found.ephemerides] or found.precise.time_ms)

@@ -71,14 +71,14 @@ def usual_variance_tecu2(state: NDArray[np.void]) -> Floats:
 
 
 def level_whole(
-    difference_tecu: Floats, elevation_rad: Floats, step_s: float, arc: Ints
+    difference_tecu: Floats, elevation_rad: Floats, step_s: Floats | float, arc: Ints
 ) -> tuple[Floats, Floats]:
     """What `level` arrives at by an arc's end, for all samples of all arcs at once. `arc` counts from zero.
 
     Outliers are judged against the whole arc, so one among its first samples does no harm.
     """
     state = np.zeros(int(arc.max(initial=-1)) + 1, FIELDS)
-    share, sine = min(step_s / _SAMPLE_S, 1), np.sin(elevation_rad)
+    share, sine = np.minimum(np.divide(step_s, _SAMPLE_S), 1), np.sin(elevation_rad)
     misfit_tecu = np.abs(difference_tecu - group_median(difference_tecu, arc, len(state))[arc]) * sine
     noise_tecu = _SIGMAS_PER_MEDIAN * group_median(misfit_tecu, arc, len(state))
     kept = misfit_tecu <= _OUTLIER_SIGMAS * np.maximum(noise_tecu, _USUAL_NOISE_TECU)[arc]

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.observations import Observations
+from streamion.gnss.problems import Problem
 from streamion.gnss.signals import (
     GPS,
     SATELLITE_SLOTS,
@@ -19,6 +20,15 @@ from streamion.gnss.signals import (
 
 NO_PAIR = -1
 NO_CHANNEL = -2
+BAD_CODE = -3
+BAD_PHASE = -4
+UNUSABLE = {
+    NO_PAIR: Problem("signals", "only one frequency"),
+    NO_CHANNEL: Problem("glonass_channel", "GLONASS channel unknown until an ephemeris arrives"),
+    BAD_CODE: Problem("signals", "the two codes differ by more than any ionosphere explains"),
+    BAD_PHASE: Problem("signals", "the phase does not follow the code, as with a wrong sign, unit or signal"),
+}
+"""What a negative `pair` stands for."""
 
 # Best first. Any other signal of a listed band ranks after those named.
 _BAND_PAIRS = {
@@ -56,7 +66,7 @@ _CHOICES = np.array([(_BAND_PAIRS[letter] * 5)[:5] for letter in SYSTEMS])  # sy
 class Links(Table):
     """A row for each satellite that a station tracked at an epoch.
 
-    `pair` is NO_PAIR without two frequencies, and NO_CHANNEL where GLONASS lacks its channel.
+    `pair` is negative, and a key of `UNUSABLE`, where the link gives no TEC.
     `tracking` stands for the four observables in use; a lower number is a better choice.
     `wide_lane_m` is the Melbourne-Wubbena combination. `l1_code_m` is GPS C1C, else NaN.
     `elevation_rad` and `azimuth_rad` are NaN, except from a slant TEC table, whose code is already levelled.

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamion.arcs.links import NO_CHANNEL, NO_PAIR, Links, select_links
+from streamion.arcs.links import UNUSABLE, Links, select_links
 from streamion.arcs.ranges import broadcast_ranges
+from streamion.arcs.screening import without_bad_codes
 from streamion.arcs.sites import Site
 from streamion.arcs.tracker import ArcTracker
 from streamion.gnss.arrays import Bools, Floats, Ints, State, group_median
@@ -21,10 +22,6 @@ from streamion.gnss.signals import satellite_name
 NO_POSITION = Problem("position", "no position: give --position NAME=X,Y,Z or a SINEX file")
 VIRTUAL = Problem("virtual", "a virtual station: its ionosphere is a model, not a measurement")
 MISPLACED = Problem("position", "its ranges do not fit its position and time: one of the two is wrong")
-_UNPAIRED = {
-    NO_PAIR: Problem("signals", "only one frequency"),
-    NO_CHANNEL: Problem("glonass_channel", "GLONASS channel unknown until an ephemeris arrives"),
-}
 
 LOWEST_RAD = np.radians(5.0)
 _BELOW_HORIZON_RAD = np.radians(-7.0)
@@ -51,8 +48,9 @@ class StationSide:
 
     def observe(self, time_ms: int, observations: Mapping[str, Observations]) -> list[StationEpoch]:
         tables = list(observations.values())
-        owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-        return self.process(time_ms, list(observations), *select_links(Observations.concat(tables), owner))
+        cell_owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        links, owner = select_links(Observations.concat(tables), cell_owner)
+        return self.process(time_ms, list(observations), without_bad_codes(links, owner), owner)
 
     def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> list[StationEpoch]:
         """`owner` is each link's place in `stations`, in rising order."""
@@ -156,7 +154,7 @@ class StationSide:
         names: dict[tuple[int, Problem], list[str]] = defaultdict(list)
         columns = (column[rows].tolist() for column in (owner, links.satellite, links.pair))
         for station, satellite, pair in zip(*columns, strict=True):
-            if problem := _UNPAIRED.get(pair) or why_missing[satellite]:
+            if problem := UNUSABLE.get(pair) or why_missing[satellite]:
                 names[station, problem].append(satellite_name(satellite))
         problems = defaultdict(list)
         for (station, problem), satellites in names.items():

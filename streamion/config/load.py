@@ -18,6 +18,9 @@ from streamion.gnss.time import add_leap_second
 
 MAX_CONFIG_BYTES = 4 << 20
 _LISTED_MISTAKES = 10
+_LONGEST_KEY = 100
+# tomllib's time and memory grow with the square of a dotted key's length.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _PASTED = re.compile("[\xa0\u2018\u2019\u201c\u201d]")
 
 _FLAGS = {
@@ -76,6 +79,8 @@ def _read(path: Path) -> str:
 
 
 def _table(path: Path | None, text: str) -> Any:
+    if _DEEP_KEY.search(text):
+        raise UsageError(f"{path} is not a config: a dotted key nests too deeply")
     try:
         return _lower_keys(tomllib.loads(text))
     except UsageError:
@@ -117,6 +122,8 @@ def _merged(key: str, old: Any, new: Any) -> Any:
 
 def _explain(error: ErrorDetails, text: str) -> str:
     keys = [key for key in error["loc"] if isinstance(key, str)]
+    if any(len(key) > _LONGEST_KEY for key in keys):
+        return f": a key is longer than {_LONGEST_KEY} characters"
     line = _line_of(error["loc"], text)
     place = f", line {line}: " if line else ": "
     if error["type"] not in _UNKNOWN_KEY:

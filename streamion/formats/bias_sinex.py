@@ -3,12 +3,20 @@
 import re
 import textwrap
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 import numpy as np
 
-from streamion.formats.bias_tables import ABSOLUTE, BiasRow, bias_rows, nanoseconds, with_derived_pairs
+from streamion.formats.bias_tables import (
+    ABSOLUTE,
+    BiasRow,
+    bias_rows,
+    nanoseconds,
+    skip_rows,
+    with_derived_pairs,
+)
 from streamion.formats.names import station_name
 from streamion.formats.sinex import sinex_time
 from streamion.formats.text import plain_line, text_lines
@@ -26,19 +34,20 @@ _COLUMNS = (
 )
 
 
-def read_bias_sinex(data: bytes) -> Biases:
+def read_bias_sinex(data: bytes, notes: Counter[str] | None = None) -> Biases:
     """Every pair of codes that follows from the file's DSB and OSB rows. Of several spans, the latest."""
     lines = [line[:140].upper() for line in text_lines(data)]
     if not any(line.startswith("%=BIA") for line in lines):
         raise InputError("it is not Bias-SINEX: no line starts with %=BIA")
     aliases = {match[1]: match[2] for match in map(_ALIAS.match, lines) if match}
-    dated = []
+    dated, unreadable = [], []
     for number, line in _solution(lines):
         try:
             if row := _row(line, aliases):
                 dated.append((sinex_time(line[35:49].strip()) or datetime.min, row))
         except (ValueError, IndexError):
-            raise InputError(f"line {number}: cannot read {line.strip()!r} as a code bias in ns") from None
+            unreadable.append((number, line))
+    skip_rows(unreadable, len(dated), notes)
     biases = with_derived_pairs(row for _, row in sorted(dated, key=lambda item: item[0], reverse=True))
     if not len(biases):
         raise InputError(f"it holds no bias between two codes of the systems {SYSTEMS}")

@@ -1,7 +1,8 @@
 """Building tables of code biases, and deriving the signal pairs that follow from the published ones."""
 
+import logging
 import math
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
@@ -12,6 +13,8 @@ import numpy as np
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SIGNAL_SLOTS, frequency_hz
+
+_log = logging.getLogger(__name__)
 
 ABSOLUTE = SIGNAL_SLOTS - 1
 """Stands for the second signal of a bias that belongs to one signal alone. No real signal has this number."""
@@ -34,6 +37,20 @@ def nanoseconds(text: str) -> float:
     if not abs(value) < MAX_BIAS_NS:
         raise ValueError(text)
     return value
+
+
+def skip_rows(unreadable: list[tuple[int, str]], readable: int, notes: Counter[str] | None) -> None:
+    """Tell `notes`, or else the log, of these numbered lines. If they outnumber the rest, refuse the file."""
+    if not unreadable:
+        return
+    number, line = unreadable[0]
+    if len(unreadable) >= readable:
+        raise InputError(f"line {number}: cannot read {line.strip()!r} as a code bias in ns")
+    what = f"unreadable bias rows left out, the first in line {number}"
+    if notes is None:
+        _log.warning("%s (%d)", what, len(unreadable))
+    else:
+        notes[what] += len(unreadable)
 
 
 def bias_table(rows: Iterable[BiasRow]) -> Biases:

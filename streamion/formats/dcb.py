@@ -1,8 +1,9 @@
 """CODE's DCB files: P1-P2, P1-C1 and P2-C2 biases of satellites and stations."""
 
 import re
+from collections import Counter
 
-from streamion.formats.bias_tables import BiasRow, bias_table, nanoseconds
+from streamion.formats.bias_tables import BiasRow, bias_table, nanoseconds, skip_rows
 from streamion.formats.names import station_name
 from streamion.formats.text import text_lines
 from streamion.gnss.biases import Biases
@@ -17,9 +18,9 @@ _CODES = {
 _TITLE = re.compile(r" *DIFFERENTIAL \(([PC][12])-([PC][12])\) CODE BIASES")
 
 
-def read_dcb(data: bytes) -> Biases:
+def read_dcb(data: bytes, notes: Counter[str] | None = None) -> Biases:
     """The pairs as published. `combine_biases` joins several files and derives C1C-C2W from them."""
-    codes, rows = None, []
+    codes, rows, unreadable = None, [], []
     for number, line in enumerate(text_lines(data), start=1):
         line = line[:100].upper()
         if title := _TITLE.match(line):
@@ -29,9 +30,8 @@ def read_dcb(data: bytes) -> Biases:
                 if row := _row(line, *codes):
                     rows.append(row)
             except ValueError:
-                raise InputError(
-                    f"line {number}: cannot read {line.strip()!r} as a bias and its RMS"
-                ) from None
+                unreadable.append((number, line))
+    skip_rows(unreadable, len(rows), notes)
     if codes is None:
         raise InputError("it is not a CODE DCB file of P1-P2, P1-C1 or P2-C2 biases")
     if not rows:

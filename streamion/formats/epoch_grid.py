@@ -58,4 +58,36 @@ def _usual_offset_ms(tags_ms: Ints, grid_ms: int) -> int:
 def _is_steady(offset_ms: Ints, grid_ms: int) -> Bools:
     """Whether an offset is like the one before it or the one after it."""
     alike = np.abs(np.diff(offset_ms)) <= max(STEADY_SHARE * grid_ms, EPOCH_TOLERANCE_MS)
-    return np.append(alike, False) | np.append(not len(alike), alike)
+    return np.asarray(np.append(alike, False) | np.append(not len(alike), alike))
+
+
+class TagFollower:
+    """`on_epochs` for a stream, whose sampling is known once two steps in a row are alike."""
+
+    def __init__(self, interval_ms: int) -> None:
+        self._interval_ms = interval_ms
+        self._last_ms = self._step_ms = self._sampling_ms = self._grid_ms = self._offset_ms = 0
+
+    def add(self, tag_ms: int) -> None:
+        step_ms = tag_ms - self._last_ms
+        if step_ms != self._sampling_ms and abs(step_ms - self._step_ms) < STEADY_SHARE * step_ms:
+            self._sampling_ms, self._grid_ms = step_ms, sampling_grid_ms(step_ms, self._interval_ms)
+        self._last_ms, self._step_ms = tag_ms, step_ms
+        self._offset_ms = self._grid_ms and self._offset_of(tag_ms)
+
+    def epoch_ms(self, tag_ms: int) -> int | None:
+        """The multiple of the interval that a tag stands for, if its offset is like the last one's."""
+        if not self._grid_ms or self._offset_ms == tag_ms % self._grid_ms == 0:
+            return None
+        offset_ms = self._offset_of(tag_ms)
+        steady = abs(offset_ms - self._offset_ms) <= max(STEADY_SHARE * self._grid_ms, EPOCH_TOLERANCE_MS)
+        in_step = tag_ms - self._last_ms > self._sampling_ms / 2 or tag_ms < self._last_ms
+        return (
+            tag_ms - offset_ms
+            if steady and in_step and (tag_ms - offset_ms) % self._interval_ms == 0
+            else None
+        )
+
+    def _offset_of(self, tag_ms: int) -> int:
+        lean_ms = self._grid_ms // 2 - self._offset_ms // 2
+        return (tag_ms + lean_ms) % self._grid_ms - lean_ms

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 
-from streamion.formats.compression import MAX_FILE_BYTES, decompress, undo_hatanaka
+from streamion.formats.compact_rinex import from_compact_rinex
+from streamion.formats.compression import MAX_FILE_BYTES, decompress
 from streamion.formats.rtcm.frames import looks_like_rtcm
 from streamion.formats.slant_table import looks_like_slant_table
 from streamion.formats.station_list import looks_like_station_list
-from streamion.formats.text import column_bytes, head_of
+from streamion.formats.text import column_bytes, head_of, whole_lines
 from streamion.gnss.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -37,12 +38,28 @@ class FileKind(StrEnum):
 
 _SIGNATURES = {
     FileKind.OBSERVATIONS: r"^ *\d[\d.]* +O.*RINEX VERSION */ *TYPE",
-    FileKind.NAVIGATION: r"^ *\d[\d.]* +[NGHLJCE].*RINEX VERSION */ *TYPE",
+    FileKind.NAVIGATION: r"^ *\d[\d.]* +(?!CLOCK|C {8})[NGHLJCE].*RINEX VERSION */ *TYPE",
     FileKind.IONEX: r"^ *\d.*IONEX VERSION */ *TYPE",
     FileKind.SP3: r"^#[A-D ][PV ]\d{4} .*\s+##",
     FileKind.SINEX: r"^%=SNX",
     FileKind.BIAS_SINEX: r"^%=BIA",
     FileKind.DCB: r"^ *DIFFERENTIAL \(\w\w-\w\w\) CODE BIASES",
+}
+
+_SIGNATURE_BYTES = 8192
+_CONVERT = "convert it to RINEX, as with RTKLIB's convbin"
+_FOREIGN = {
+    rb"(?is)\A\W*(<!doctype html|<html|<\?xml)": "a web page, perhaps an archive's login: fetch it again",
+    rb"(?s)\A.{257}ustar": "a tar archive: unpack it",
+    rb"\A(7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd)": "compressed with 7-Zip, RAR or Zstandard: unpack it",
+    rb"\A *\d[\d.]* +M.*RINEX VERSION": "RINEX meteorological data, which gives no TEC",
+    rb"\A *\d[\d.]* +C.*RINEX VERSION": "a RINEX clock file, which TEC does not need",
+    rb"ANTEX VERSION": "ANTEX antenna calibrations, which TEC does not need",
+    rb"(?s)(?>\xb5\x62[\x01\x02\x0a].*?\xb5\x62[\x01\x02\x0a])": f"a u-blox UBX log: {_CONVERT}",
+    rb"(?s)(\xaa\x44\x12\x1c.*?){2}": f"a NovAtel log: {_CONVERT}",
+    rb"(?s)\A\$@.*\$@": f"a Septentrio SBF log: {_CONVERT}",
+    rb"\A[\x40-\x7f\r\n]{500}": f"probably RTCM 2: {_CONVERT}",
+    rb"\$G[A-Z](GGA|RMC|GSV),": "NMEA, which holds positions but no observations: record RTCM 3 MSM or RINEX",
 }
 
 
@@ -90,6 +107,13 @@ def detect(data: bytes) -> FileKind:
     return FileKind.STATION_LIST if looks_like_station_list(data) else FileKind.UNKNOWN
 
 
+def why_unknown(data: bytes) -> str:
+    """What a file of no known kind is, where that can be told, and what to do about it."""
+    head = data[:_SIGNATURE_BYTES]
+    what = next((what for signature, what in _FOREIGN.items() if re.search(signature, head)), None)
+    return f"it is {what}" if what else "not RINEX, RTCM 3, SP3, SINEX, a station list or a slant TEC table"
+
+
 def _read_bytes(path: Path) -> bytes:
     too_large = InputError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB: split it by hours")
     try:
@@ -113,25 +137,12 @@ def _read_bytes(path: Path) -> bytes:
 def _unpacked(stored: bytes) -> tuple[bytes, bool]:
     data, whole = decompress(stored)
     if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
-        data, all_epochs = _from_compact_rinex(data)
+        data, all_epochs = from_compact_rinex(data)
         return data, whole and all_epochs
     if not whole and detect(data) is not FileKind.RTCM:
-        data = _whole_lines(column_bytes(data))
+        data = whole_lines(column_bytes(data))
     return data, whole
-
-
-def _from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
-    """A last line without its end may be cut in a number. Empty last lines may be data or an editor's."""
-    compact = _whole_lines(column_bytes(data).lstrip(b"\n").replace(b"\0", b" "))
-    rinex, whole = undo_hatanaka(compact)
-    if not whole and compact[-200:].rstrip(b" \n") != compact[-200:-1]:
-        whole = undo_hatanaka(compact.rstrip() + b"\n") == (rinex, True)
-    return rinex, whole
 
 
 def _head(data: bytes) -> str:
     return column_bytes(head_of(data)).upper().decode("latin-1")
-
-
-def _whole_lines(data: bytes) -> bytes:
-    return data[: data.rfind(b"\n") + 1]

@@ -1,53 +1,67 @@
 """IONEX 1.0 and 1.1: maps of vertical TEC, their RMS, and the code biases in the header."""
 
-import re
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
 
-from streamion.formats.bias_tables import BiasRow, bias_table, nanoseconds
+from streamion.formats.bias_tables import bias_table
+from streamion.formats.ionex_biases import HeaderBiases
 from streamion.formats.ionex_writer import MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
-from streamion.formats.names import station_name
 from streamion.formats.text import text_lines
 from streamion.gnss.arrays import Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid, MapSeries
-from streamion.gnss.signals import SYSTEM_NAMES, SYSTEMS, pair_id, satellite_id, satellite_name
 from streamion.gnss.time import from_utc
 
 __all__ = ["Ionex", "read_ionex", "write_ionex"]
 
 _MAX_STEPS = 3600  # F6.1 cannot write a step under 0.1 degrees
 _LINE_WIDTH = VALUES_PER_LINE * VALUE_WIDTH
-_USUAL_PAIRS = {
-    "G": "C1W-C2W",
-    "R": "C1P-C2P",
-}  # P1-P2; other systems count only where a comment names theirs
-_PAIR_COMMENT = re.compile(
-    r"REFERENCE OBSERVABLES FOR (\w+).*?(?:\((\w)\))? *: *(C\d[A-Z]-C\d[A-Z])", re.ASCII
-)
-_SYSTEM_LETTERS = {name.upper(): letter for letter, name in SYSTEM_NAMES.items()}
+_FIRST_LABEL = "IONEX VERSION / TYPE"
 
 
 @dataclass(frozen=True, slots=True)
 class Ionex:
     maps: MapSeries
     biases: Biases
+    notes: Counter[str] = field(default_factory=Counter)
+    """What was left out, in plain words."""
 
 
 def read_ionex(data: bytes) -> Ionex:
-    reader = _Reader()
+    """Of files joined with `cat`: all their maps, the first of each time, and the last file's biases."""
+    notes: Counter[str] = Counter()
+    readers: list[_Reader] = []
     for number, line in enumerate(text_lines(data), start=1):
         try:
-            reader.take(number, line)
+            if _FIRST_LABEL in line[60:].upper():
+                readers.append(_Reader(notes))
+            elif readers and not readers[-1].ended:
+                readers[-1].take(number, line)
         except (ValueError, IndexError, OverflowError) as error:
             cause = error if isinstance(error, InputError) else f"cannot read {line[:80].strip()!r}"
             raise InputError(f"line {number}: {cause}") from None
-        if reader.ended:
-            break
-    return Ionex(reader.maps(), reader.biases.table())
+    if not readers:
+        raise InputError(f"it is not IONEX: no line has {_FIRST_LABEL} from column 61 on")
+    maps = _joined([reader.maps() for reader in readers])
+    biases = {row[:4]: row for reader in readers for row in reader.biases.rows()}
+    return Ionex(maps, bias_table(biases.values()), notes)
+
+
+def _joined(parts: list[MapSeries]) -> MapSeries:
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.grid != parts[0].grid for part in parts):
+        raise InputError("it joins IONEX files with different grids: keep them apart")
+    time_ms, first = np.unique(np.concatenate([part.time_ms for part in parts]), return_index=True)
+    vtec_tecu = np.concatenate([part.vtec_tecu for part in parts])[first]
+    if all(part.sigma_tecu is None for part in parts):
+        return MapSeries(parts[0].grid, time_ms, vtec_tecu, None)
+    sigmas = [part.vtec_tecu * np.nan if part.sigma_tecu is None else part.sigma_tecu for part in parts]
+    return MapSeries(parts[0].grid, time_ms, vtec_tecu, np.concatenate(sigmas)[first])
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,40 +92,10 @@ class _Row:
     lines: list[str] = field(default_factory=list)
 
 
-class _HeaderBiases:
-    def __init__(self) -> None:
-        self._values: dict[tuple[str, bool, str], tuple[float, float]] = {}
-        self._pairs = {("", letter): pair for letter, pair in _USUAL_PAIRS.items()}
-
-    def comment(self, text: str) -> None:
-        """CODE names each system's and each station's signals in comments."""
-        if match := _PAIR_COMMENT.match(text):
-            name, letter, pair = match.groups()
-            self._pairs[(name, letter) if letter else ("", _SYSTEM_LETTERS.get(name, ""))] = pair
-
-    def add(self, text: str, *, receiver: bool) -> None:
-        letter = text[3].strip() or "G"
-        if letter not in SYSTEMS or "*" in text:  # Fortran prints stars for what overflows
-            return
-        if receiver:
-            owner, words = station_name(text[6:].split()[0]), text[20:].split()
-        else:
-            owner, words = satellite_name(satellite_id(letter + text[4:6])), text[6:].split()
-        self._values[owner, receiver, letter] = nanoseconds(words[-2]), nanoseconds(words[-1])
-
-    def table(self) -> Biases:
-        return bias_table(
-            BiasRow(owner, receiver, SYSTEMS.index(letter), pair_id(pair), *values)
-            for (owner, receiver, letter), values in self._values.items()
-            if (pair := self._pairs.get((owner, letter)) or self._pairs.get(("", letter)))
-        )
-
-
 class _Reader:
-    def __init__(self) -> None:
-        self.biases = _HeaderBiases()
+    def __init__(self, notes: Counter[str]) -> None:
+        self.biases = HeaderBiases(notes)
         self.ended = False
-        self._started = False
         self._axes: dict[str, _Axis] = {}
         self._announced = 0
         self._exponent = -1
@@ -122,9 +106,7 @@ class _Reader:
 
     def take(self, number: int, line: str) -> None:
         label = line[60:80].strip()
-        if not self._started:
-            self._started = label.upper() == "IONEX VERSION / TYPE"
-        elif label[:1].isalpha() or label[:1] == "#":
+        if label[:1].isalpha() or label[:1] == "#":
             self._record(number, label.upper(), line[:60].upper())
         elif line.strip().upper() == "END OF FILE":
             self.ended = True
@@ -154,7 +136,9 @@ class _Reader:
             case "MAP DIMENSION" if text.split()[0] != "2":
                 raise InputError("maps with several heights are not read: use a product with MAP DIMENSION 2")
             case "PRN / BIAS / RMS" | "STATION / BIAS / RMS":
-                self.biases.add(text, receiver=label.startswith("STATION"))
+                self.biases.add(number, text, receiver=label.startswith("STATION"))
+            case "START OF AUX DATA" | "END OF AUX DATA":
+                self.biases.start_block(text if label.startswith("START") else "")
             case "COMMENT":
                 self.biases.comment(text)
             case "END OF FILE":
@@ -177,8 +161,6 @@ class _Reader:
 
     def maps(self) -> MapSeries:
         tec, rms = self._maps["TEC"], self._maps["RMS"]
-        if not self._started:
-            raise InputError("it is not IONEX: no line has IONEX VERSION / TYPE from column 61 on")
         lacks_maps = self._count < self._announced or 0 < len(rms) < len(tec)
         if self._rows is not None or (lacks_maps and not self.ended):
             raise InputError(f"it is cut short after {len(tec)} TEC and {len(rms)} RMS maps: fetch it again")

@@ -4,9 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from streamion.formats.names import station_name
-from streamion.formats.text import MAX_TEXT_BYTES, column_bytes, text_lines
+from streamion.formats.text import column_bytes, text_lines
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
 
@@ -18,14 +19,22 @@ _PARAMETER = re.compile(r" *\d+ +(STA|VEL)([XYZ]) ")
 def read_positions(data: bytes) -> dict[str, Position]:
     """Each site's marker by its last solution. With velocities, as it stood at the end of the file's data."""
     text = column_bytes(data)
-    header = re.search(rb"^%=SNX.*", text[:MAX_TEXT_BYTES], re.MULTILINE | re.IGNORECASE)
-    if header is None:
+    starts = [header.start() for header in re.finditer(rb"%=(?i:SNX)", text)]
+    if not starts:
         raise InputError("it is not SINEX: no line starts with %=SNX")
-    spans = _EPOCH.findall(header[0][:80].decode("latin-1"))
+    positions: dict[str, Position] = {}
+    for start, stop in pairwise([*starts, len(text)]):
+        positions |= _positions(text, start, stop)
+    return positions
+
+
+def _positions(text: bytes, first_byte: int, stop_byte: int) -> dict[str, Position]:
+    """Of one file among those that were joined."""
+    spans = _EPOCH.findall(text[first_byte : first_byte + 80].decode("latin-1"))
     end = sinex_time(":".join(spans[2])) if len(spans) == 3 else None
     solutions: dict[tuple[int, str, str], dict[str, float]] = defaultdict(dict)
     years: dict[tuple[int, str, str], float] = {}
-    for number, line in _estimates(text):
+    for number, line in _estimates(text, first_byte, stop_byte):
         if match := _PARAMETER.match(line):
             try:
                 site, point, solution, epoch, _, _, value = line.split()[2:9]
@@ -55,11 +64,11 @@ def sinex_time(text: str) -> datetime | None:
     return datetime(year, 1, 1) + timedelta(days=day - 1, seconds=second)
 
 
-def _estimates(text: bytes) -> Iterator[tuple[int, str]]:
+def _estimates(text: bytes, first_byte: int, stop_byte: int) -> Iterator[tuple[int, str]]:
     """Only this block is split into lines: the covariance after it can run to hundreds of megabytes."""
     for name in ("SOLUTION/ESTIMATE", "SOLUTION/APRIORI"):
-        if start := re.search(rb"\n\+" + name.encode(), text, re.IGNORECASE):
-            stop = re.compile(b"\n-" + name.encode(), re.IGNORECASE).search(text, start.end())
+        if start := re.compile(rb"\n\+" + name.encode(), re.IGNORECASE).search(text, first_byte, stop_byte):
+            stop = re.compile(b"\n-" + name.encode(), re.IGNORECASE).search(text, start.end(), stop_byte)
             if stop is None:
                 raise InputError(f"it is cut short within {name}: fetch it again")
             lines = text_lines(text[start.end() : stop.start()].upper())

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date, timedelta
 
 from streamion.formats.tables import Row, check_width, numbers, read_rows
@@ -21,13 +22,16 @@ _HEADINGS = {
     "month": r"mm|month",
     "day": r"dd|day",
     "time": r"fluxtime",
-    "observed": r"f107(obs|observed)|fluxobsflux|(obs|observed)(f107|flux)",
-    "flux": r"(f107|f10|(solar|radio)*flux|value|sfu|sfi)(cm|index|flux|sfu|adj)*",
+    "observed": r"(f107|f10|flux|sfu)*(obs|observed)(f107|f10|flux|sfu)*",
+    "flux": r"(f107|f10|(solar|radio)*flux|value|sfu|sfi)(cm|index|flux|sfu)*",
     "kind": r"f107datatype",
 }
 _DATE = re.compile(
     r"(\d{8}|\d{1,4}[-./ ]+(\d\d?|[A-Za-z]{3,9})[-./ ]+\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})"
     r"([T ]+\d\d?:.*)?"
+)
+_NOT_DAILY_OBSERVED = re.compile(
+    r"adj|\bau\b|1au|ursi|mean|av(era)?g|smooth|cent(er|re)|pred|forec|81|27.?d|monthly"
 )
 _MOST_BARE_CELLS = 6  # year, month, day, time, AM or PM, flux
 _FORM = "write a date and a value on each line, like 2024-01-10,186.0"
@@ -64,6 +68,12 @@ def _records(rows: list[Row]) -> Iterator[tuple[Row, dict[str, str]]]:
     data = [row for row in rows[start:] if _is_data(row) or (not row.commented and row.cell(0)[:1].isdigit())]
     header = next((row for row in reversed(rows[:start]) if _columns(row)), None)
     columns = _columns(header) if header else None
+    bare = data and not header and len(data[0].cells) <= _MOST_BARE_CELLS
+    if bare and (unknown := [row for row in rows[:start][-2:] if _names_columns(row, data[0])]):
+        raise unknown[0].error(
+            f"the headings {', '.join(unknown[0].cells)} do not name a date and the observed daily F10.7: "
+            "write date,f107 over those, and do not give the flux adjusted to 1 AU"
+        )
     for row in data:
         if header and columns:
             check_width(row, header)
@@ -89,13 +99,21 @@ def _is_data(row: Row) -> bool:
     return any(map(_DATE.fullmatch, [*_leading(row), " ".join(row.cells[:3])]))
 
 
+def _names_columns(row: Row, first: Row) -> bool:
+    """A date in several cells may have one heading."""
+    return row.is_heading_of(first) or bool(
+        row.columns(_HEADINGS).keys() & {"date", "year"} and row.cells[1:]
+    )
+
+
 def _leading(row: Row) -> list[str]:
     """The cells that may hold the date: a title such as `Updated 2024-01-10` has it after a word."""
     return [] if row.cell(0)[:1].isalpha() and not _DATE.fullmatch(row.cell(0)) else row.cells
 
 
 def _columns(header: Row) -> dict[str, int] | None:
-    columns = header.columns(_HEADINGS)
+    cells = ["" if _NOT_DAILY_OBSERVED.search(cell.lower()) else cell for cell in header.cells]
+    columns = replace(header, cells=cells).columns(_HEADINGS)
     if "observed" in columns:
         columns["flux"] = columns["observed"]
     if "day" in columns and "month" not in columns:

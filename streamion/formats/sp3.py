@@ -19,6 +19,7 @@ _GPS_MINUS_SCALE_MS = {
     "TAI": -19 * SECOND_MS,
 }
 _UTC_MINUS_SCALE_MS = {"UTC": 0, "GLO": -3 * HOUR_MS}
+_HEADER_LINES = 300  # up to the time system, with 999 satellites and double spacing
 _POSITION_END = 46
 _MANOEUVRE = slice(78, 79)
 
@@ -30,9 +31,10 @@ def read_sp3(data: bytes) -> PreciseOrbits:
         lines.pop()
     if not _FIRST_LINE.match(next(filter(None, map(str.lstrip, lines)), "")):
         raise InputError("not an SP3 file: its first line should start like '#cP2020'")
-    scale = _time_scale(lines)
-    rows, time_ms = [], None
+    rows, time_ms, scale = [], None, _time_scale(lines)
     for number, line in enumerate(lines, 1):
+        if line.startswith("##"):  # each of several joined files has its own time system
+            scale = _time_scale(lines[number : number + _HEADER_LINES])
         try:
             if line.startswith("*"):
                 time_ms = _time_ms(line, scale)

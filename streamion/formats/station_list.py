@@ -4,7 +4,10 @@ import logging
 import math
 import re
 
+import numpy as np
+
 from streamion.formats.names import station_name
+from streamion.formats.station_headings import Column, station_columns
 from streamion.formats.tables import Row, check_width, numbers, read_rows
 from streamion.formats.text import head_of
 from streamion.gnss.errors import InputError
@@ -12,14 +15,9 @@ from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
 
 _log = logging.getLogger(__name__)
 
-_HEADINGS = {
-    "name": r"(station|site|marker)?(name|code)|station(id)?|site(id)?|marker|mount(point)?",
-    "id": r"id",
-    **{axis: rf"(ecef|pos)?{axis}(ecef)?(m|metres|meters)?" for axis in "xyz"},
-    "lat": r"lat(itude)?(deg|degrees)?",
-    "lon": r"(lon|long|longitude|lng)(deg|degrees)?",
-    "height": r"(ell|ellipsoid|ellipsoidal)?(h|hgt|height|alt|altitude|elev|elevation)(m|metres|meters)?",
-}
+_NO_HEIGHT = re.compile(
+    r"\b(id|no|nr|number|index|year|epoch|date|code|port|interval|rate|ant|antenna|sigma)\b"
+)
 _FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
 _IGS_NAME = re.compile(r"[A-Za-z0-9]{4}\d\d[A-Za-z]{3}")
 _SAME_PLACE_M = 1.0
@@ -28,9 +26,13 @@ _SAME_PLACE_M = 1.0
 def read_station_list(data: bytes) -> dict[str, Position]:
     """Earth-centred coordinates are used where both kinds are given. Latitude and height are WGS 84."""
     positions: dict[str, Position] = {}
-    for row, cells in _records(read_rows(data)):
+    rows = read_rows(data)
+    records, header = _records(rows), _header(rows)
+    _check_headings(rows, header, [row for row, _ in records])
+    factors = {name: column.factor for name, column in header[1].items()} if header else {}
+    for row, cells in records:
         try:
-            position_m = _position_m(cells)
+            position_m = _position_m(cells, factors)
         except ValueError as error:
             raise row.error(f"{error}: write {_FORMS}") from None
         if position_m is None:
@@ -64,18 +66,38 @@ def looks_like_station_list(data: bytes) -> bool:
 
 def _is_station(cells: dict[str, str]) -> bool:
     try:
-        return any(map(str.isalpha, cells["name"])) and _position_m(cells) is not None
+        return any(map(str.isalpha, cells["name"])) and _position_m(cells, {}) is not None
     except ValueError:
         return False
 
 
-def _header(rows: list[Row]) -> tuple[Row, dict[str, int]] | None:
+def _header(rows: list[Row]) -> tuple[Row, dict[str, Column]] | None:
     for row in rows[:100]:
-        columns = row.columns(_HEADINGS)
-        if columns.keys() >= {"x", "y", "z"} or columns.keys() >= {"lat", "lon"}:
-            first_other = min(set(range(len(row.cells) + 1)) - set(columns.values()))
-            return row, {"name": columns.get("id", first_other)} | columns
+        if not any(map(_is_number, row.cells[1:])):
+            columns = station_columns(row)
+            if columns.keys() >= {"x", "y", "z"} or columns.keys() >= {"lat", "lon"}:
+                first_other = min(set(range(len(row.cells) + 1)) - {each.index for each in columns.values()})
+                return row, {"name": columns.get("id", Column(first_other))} | columns
     return None
+
+
+def _check_headings(rows: list[Row], found: tuple[Row, dict[str, Column]] | None, data: list[Row]) -> None:
+    """Headings that are not understood are never passed over: they may say that a value is another."""
+    if not data:
+        return
+    if found is None:
+        for row in rows[: rows.index(data[0])][-2:]:
+            if row.is_heading_of(data[0]):
+                raise row.error(f"the headings {', '.join(row.cells)} are not understood: write {_FORMS}")
+    elif not found[1].keys() & {"height", "x"}:
+        header, known = found[0], {column.index for column in found[1].values()}
+        for index, heading in enumerate(header.cells):
+            harmless = not heading or _NO_HEIGHT.search(heading.lower().replace("_", " "))
+            if index not in known and not harmless and _is_number(data[0].cell(index)):
+                raise header.error(
+                    f"the heading {heading!r} is not understood: call it height if it is that in metres, "
+                    "or else add a height column"
+                )
 
 
 def _records(rows: list[Row]) -> list[tuple[Row, dict[str, str]]]:
@@ -89,7 +111,7 @@ def _records(rows: list[Row]) -> list[tuple[Row, dict[str, str]]]:
     rows = [row for row in rows if row.line_number > header.line_number and row.cells != header.cells]
     for row in rows:
         check_width(row, header)
-    return [(row, {name: row.cell(index) for name, index in columns.items()}) for row in rows]
+    return [(row, {name: row.cell(column.index) for name, column in columns.items()}) for row in rows]
 
 
 def _is_number(cell: str) -> bool:
@@ -108,12 +130,12 @@ def _by_order(row: Row) -> dict[str, str]:
     return dict(zip(names, cells, strict=False))
 
 
-def _position_m(cells: dict[str, str]) -> Position | None:
+def _position_m(cells: dict[str, str], factors: dict[str, float]) -> Position | None:
     xyz = [cells.get(axis, "") for axis in "xyz"]
     if any(cell.strip("0.,") for cell in xyz):
-        x, y, z = numbers(xyz)
+        x, y, z = (value * factors.get(axis, 1) for axis, value in zip("xyz", numbers(xyz), strict=True))
     elif cells.get("lat") or cells.get("lon"):
-        x, y, z = _from_degrees(cells)
+        x, y, z = _from_degrees(cells, factors)
     else:
         return None
     if not is_on_earth((x, y, z)):
@@ -121,15 +143,25 @@ def _position_m(cells: dict[str, str]) -> Position | None:
     return x, y, z
 
 
-def _from_degrees(cells: dict[str, str]) -> list[float]:
-    angles = _signed(cells.get("lat", ""), "N", "S"), _signed(cells.get("lon", ""), "E", "W")
-    lat_deg, lon_deg, height_m = numbers([*angles, cells.get("height", "").removesuffix("m").strip() or "0"])
-    if abs(lat_deg) > 90 or not -180 <= lon_deg <= 360:
+def _from_degrees(cells: dict[str, str], factors: dict[str, float]) -> list[float]:
+    lat, lat_factor = _angle(cells.get("lat", ""), "N", "S", factors.get("lat", 1))
+    lon, lon_factor = _angle(cells.get("lon", ""), "E", "W", factors.get("lon", 1))
+    height, height_factor = cells.get("height", ""), factors.get("height", 1)
+    if height_factor == 1:
+        height = height.removesuffix("m").strip()
+    lat_deg, lon_deg, height_m = np.multiply(
+        numbers([lat, lon, height or "0"]), [lat_factor, lon_factor, height_factor]
+    )
+    if abs(lat_deg) > 90 or not -180 <= lon_deg * math.copysign(1, lon_factor) <= 360:
         raise ValueError(f"there is no latitude {lat_deg:g} and longitude {lon_deg:g}")
     return list(from_geodetic(math.radians(lat_deg), math.radians(lon_deg), height_m).tolist())
 
 
-def _signed(angle: str, positive: str, negative: str) -> str:
-    """`61.5° W` to `-61.5`."""
-    angle = angle.upper()
-    return ("-" if negative in angle else "") + angle.strip(f" °{positive}{negative}")
+def _angle(cell: str, positive: str, negative: str, factor: float) -> tuple[str, float]:
+    """The number in `61.5° W`, and its factor. A letter in the cell overrules the heading's."""
+    number, ends = cell.upper().strip(f" °{positive}{negative}"), cell.upper()[:1] + cell.upper()[-1:]
+    if positive in ends or negative in ends:
+        factor = -abs(factor) if negative in ends else abs(factor)
+    if factor < 0 and number.startswith("-"):
+        raise ValueError(f"{cell!r} is negative and also marked {negative} by its heading or letter")
+    return number, factor

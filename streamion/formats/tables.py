@@ -35,6 +35,12 @@ class Row:
     def error(self, cause: str) -> InputError:
         return InputError(f"line {self.line_number}: {cause}")
 
+    def is_heading_of(self, row: "Row") -> bool:
+        """Whether it has a word, and no number, over each of that row's values but perhaps the first."""
+        words = [cell for cell in self.cells if cell]
+        worded = all(re.match(r"\W*[^\W\d]", cell) for cell in words)
+        return worded and len(words) > 1 and 0 <= sum(map(bool, row.cells)) - len(words) <= 1
+
     def columns(self, names: Mapping[str, str]) -> dict[str, int]:
         """The first column whose heading matches each pattern, in lower case and without punctuation."""
         keys = [re.sub(r"\(.*?\)|\[.*?\]|[^a-z0-9]", "", cell.lower()) for cell in self.cells]

@@ -40,6 +40,10 @@ def head_of(data: bytes) -> bytes:
     return data[: line_end // 2 * 2 or _HEAD_BYTES]
 
 
+def whole_lines(data: bytes) -> bytes:
+    return data[: data.rfind(b"\n") + 1]
+
+
 def plain_line(text: str) -> str:
     """Printable ASCII, for a line of a file that we write."""
     return "".join(character if " " <= character <= "~" else "?" for character in " ".join(text.split()))

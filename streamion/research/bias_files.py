@@ -1,6 +1,7 @@
 """Published code biases."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,18 +26,21 @@ def read_bias_files(paths: list[Path], stations: list[str], systems: str) -> tup
     """
     tables, map_headers, reports = [], [], []
     for path in paths:
+        notes: Counter[str] = Counter()
         with naming(path):
             data, sha256 = read_hashed(path)
             kind = detect(data)
             if kind == FileKind.BIAS_SINEX:
-                tables.append(_wanted_of_bias_sinex(data, stations, systems))
+                tables.append(_wanted_of_bias_sinex(data, stations, systems, notes))
             elif kind == FileKind.DCB:
-                tables.append(read_dcb(data))
+                tables.append(read_dcb(data, notes))
             elif kind == FileKind.IONEX:
-                map_headers.append(read_ionex(data).biases)
+                ionex = read_ionex(data)
+                map_headers.append(ionex.biases)
+                notes += ionex.notes
             else:
                 raise InputError("`biases` takes Bias-SINEX, CODE DCB and IONEX files")
-        reports.append(InputReport(path, kind, sha256=sha256))
+        reports.append(InputReport(path, kind, sha256=sha256, notes=dict(notes)))
     return combine_biases(tables + map_headers), reports
 
 
@@ -52,13 +56,12 @@ def with_published_pairs(rays: Rays, station: str, published: Biases) -> Rays:
     return rays.with_columns(pair=pairs)
 
 
-def _wanted_of_bias_sinex(data: bytes, stations: list[str], systems: str) -> Biases:
+def _wanted_of_bias_sinex(data: bytes, stations: list[str], systems: str, notes: Counter[str]) -> Biases:
     """Other systems' and stations' rows, most of a file, are emptied unread. A name keeps three letters."""
     starts = "|".join(re.escape(station[:3]) for station in stations)
     other_system = f".{{6}}(?![{systems}])[{SYSTEMS}]"
     other_station = f".{{10}}(?!{starts})[A-Z0-9]{{3}}"
     with suppress(InputError):  # nothing may be left
-        return read_bias_sinex(
-            re.sub(f"\n [DO]SB (?:{other_system}|{other_station})[^\r\n]*".encode(), b"\n", data)
-        )
-    return read_bias_sinex(data)
+        unwanted = f"\n [DO]SB (?=.{{20}}[CL]\\d[A-Z])(?:{other_system}|{other_station})[^\r\n]*"
+        return read_bias_sinex(re.sub(unwanted.encode(), b"\n", data), notes)
+    return read_bias_sinex(data, notes)

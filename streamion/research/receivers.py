@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamion.archive.playback import Archive
-from streamion.arcs.links import NO_CHANNEL, NO_PAIR, Links
+from streamion.arcs.links import BAD_CODE, BAD_PHASE, NO_CHANNEL, NO_PAIR, UNUSABLE, Links
 from streamion.arcs.sites import Site
 from streamion.arcs.station_side import LOWEST_RAD, MISPLACED, VIRTUAL, StationSide
 from streamion.gnss.arrays import Ints
@@ -50,7 +50,10 @@ class ReceiverReader:
             site = Site(station, 0)
             if station in self._archive.positions_m:
                 site.positions_m["sinex"] = self._archive.positions_m[station]
-            for unchanged, part in _between_changes(site, infos, links):
+            for number, (unchanged, part) in enumerate(_between_changes(site, infos, links)):
+                if number and len(part):
+                    change = f"its receiver, antenna or place changes at {iso_utc(int(part.time_ms[0]))}"
+                    self.problems.append(f"{station}: {change}, so its arcs and biases start again")
                 if len(part) and (receiver := self._receiver(unchanged, part)):
                     yield receiver
 
@@ -92,11 +95,11 @@ class ReceiverReader:
             "no orbit, or flagged unhealthy": len(links) - len(placed),
             "only one frequency": int(np.sum(links.pair == NO_PAIR)),
             "GLONASS channel unknown": int(np.sum(links.pair == NO_CHANNEL)),
-        }
+        } | {UNUSABLE[mark].text: int(np.sum(links.pair == mark)) for mark in (BAD_CODE, BAD_PHASE)}
         if len(blind_ms := np.setdiff1d(links.time_ms, placed)):
             span = f"{iso_utc(int(blind_ms[0]))} to {iso_utc(int(blind_ms[-1]))}"
             self.problems.append(f"{station}: `orbits` lacks {len(blind_ms)} of its epochs, from {span}")
-        if not (links.pair >= 0).any():
+        if np.isin(links.pair, (NO_PAIR, NO_CHANNEL)).all():
             self.problems.append(f"{station}: no satellite with code and phase on two frequencies")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from streamion import __version__
 from streamion.archive.inputs import InputReport, Reading
 from streamion.archive.playback import Archive
+from streamion.arcs.screening import is_impossible
 from streamion.formats.files import FileKind
 from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.errors import InputError
@@ -22,6 +23,7 @@ from streamion.research.receivers import Receiver, ReceiverReader
 from streamion.store.slant_tec import COLUMNS, SlantTec
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
+_IMPOSSIBLE = "impossible TEC, from a wrong code or code bias"
 _LISTED_PROBLEMS = 10
 
 
@@ -36,6 +38,7 @@ def tec_from_files(
         archive.read(first)
         archive.read([path for path in obs_files + orbit_files if path not in first])
         unused = [f"{each.path}: {each.reason}" for each in archive.reports if _is_lost(each)]
+        unused += _notes(archive.reports)
         _require(bool(archive.stations), "`obs` holds no observations", unused)
         _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
         published, bias_reports = read_bias_files(bias_files, archive.stations, reading.systems)
@@ -44,11 +47,12 @@ def tec_from_files(
             replace(each, rays=with_published_pairs(each.rays, each.station, published)) for each in found
         ]
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
-    for problem in unused + found.problems:
-        warnings.warn(problem, stacklevel=3)
 
     debiaser = Debiaser(receivers, published, reading.interval_ms)
-    frame = _frame(receivers, debiaser)
+    frame = _without_impossible(_frame(receivers, debiaser), found)
+    _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
+    for problem in unused + _notes(bias_reports) + found.problems:
+        warnings.warn(problem, stacklevel=3)
     frame.attrs = {
         "version": __version__,
         "real_time": False,
@@ -79,8 +83,26 @@ def _reading(systems: str, interval_s: int) -> Reading:
 def _is_lost(report: InputReport) -> bool:
     """Maps and bias files may well lie beside the observations."""
     return report.status == "unreadable" or (
-        report.status == "skipped" and report.kind in (FileKind.OBSERVATIONS, FileKind.SLANT_TEC)
+        report.status == "skipped"
+        and report.kind in (FileKind.OBSERVATIONS, FileKind.RTCM, FileKind.SLANT_TEC)
     )
+
+
+def _notes(reports: list[InputReport]) -> list[str]:
+    return [f"{each.path}: {each.noted}" for each in reports if each.status == "used" and each.notes]
+
+
+def _without_impossible(frame: pd.DataFrame, found: ReceiverReader) -> pd.DataFrame:
+    """One impossible value shows that its whole arc is at a wrong level."""
+    columns = (frame[name].to_numpy() for name in ("stec_tecu", "sigma_tecu", "vtec_tecu"))
+    if not (impossible := is_impossible(*columns)).any():
+        return frame
+    wrong = pd.Series(impossible).groupby([frame.station, frame.arc], observed=True).transform("any")
+    found.left_out[_IMPOSSIBLE] += int(wrong.sum())
+    for station, rows in frame[wrong].groupby("station", observed=True):
+        names = " ".join(sorted(set(rows.satellite)))
+        found.problems.append(f"{station}: {len(rows)} rows of {names} left out: {_IMPOSSIBLE}")
+    return frame[~wrong].reset_index(drop=True)
 
 
 def _require(condition: bool, complaint: str, causes: list[str]) -> None:

@@ -13,12 +13,14 @@ import numpy as np
 from streamion.arcs.levelling import level_whole
 from streamion.arcs.links import Links
 from streamion.arcs.tracker import YOUNG_MS, ArcTracker, arc_id
+from streamion.formats.epoch_grid import usual_step_ms
 from streamion.gnss.arrays import Bools, Floats, Ints, Table, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import Position, lat_lon_rad, pierce_point
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
 _LEAD_MS = 15 * MINUTE_MS
+_LONGEST_STEP_MS = 5 * MINUTE_MS
 _LEAD_EPOCHS = 30
 _LEADS_PER_BLOCK = 2
 
@@ -42,7 +44,7 @@ def whole_arcs(
     links: Links, position_m: Position, elevation_rad: Floats, azimuth_rad: Floats, interval_ms: int
 ) -> tuple[Ints, Rays]:
     """Times and rays, in the order of `links`, which is that of time. `young` marks all of a short arc."""
-    tracked = _track(links, elevation_rad, interval_ms)
+    tracked = _track(links, elevation_rad, min(usual_step_ms(links.time_ms) or interval_ms, _LONGEST_STEP_MS))
     links, elevation_rad, azimuth_rad = (
         links.take(tracked.row),
         elevation_rad[tracked.row],
@@ -51,7 +53,7 @@ def whole_arcs(
     arc, first, last = _number_arcs(links, tracked.new_arc)
     phase_tecu = links.phase_tecu + (links.code_tecu - links.phase_tecu)[first]
     offset_tecu, variance_tecu2 = level_whole(
-        links.code_tecu - phase_tecu, elevation_rad, interval_ms / SECOND_MS, arc
+        links.code_tecu - phase_tecu, elevation_rad, _steps_s(links.time_ms, interval_ms), arc
     )
     pierce_lat_rad, pierce_lon_rad = pierce_point(*lat_lon_rad(position_m), elevation_rad, azimuth_rad)
     return links.time_ms, Rays(
@@ -69,6 +71,14 @@ def whole_arcs(
         pierce_lat_rad=pierce_lat_rad,
         pierce_lon_rad=pierce_lon_rad,
     )
+
+
+def _steps_s(time_ms: Ints, interval_ms: int) -> Floats:
+    """Each row's time to the nearer neighbouring epoch: the data may be slower than the interval."""
+    epochs_ms, epoch = np.unique(time_ms, return_inverse=True)
+    gaps_ms = np.diff(epochs_ms) if len(epochs_ms) > 1 else np.array([interval_ms])
+    nearer_ms = np.minimum(np.append(gaps_ms[0], gaps_ms), np.append(gaps_ms, gaps_ms[-1]))
+    return np.asarray(nearer_ms[epoch] / SECOND_MS)
 
 
 def _track(links: Links, elevation_rad: Floats, interval_ms: int) -> _TrackedRows:

@@ -30,7 +30,15 @@ def test_an_arc_is_young_for_five_minutes():
 def test_one_wild_code_is_ignored():
     station = Station()
     before = station.settle()
-    after = station.observe(30, code_m=np.array([0, 500.0]))
+    after = station.observe(30, code_m=np.array([0, 50.0]))
+    assert after.arc == before.arc and after.levelled_tecu == pytest.approx(20, abs=0.01)
+
+
+def test_an_impossible_code_gives_no_ray_and_the_arc_goes_on():
+    station = Station()
+    before = station.settle()
+    assert len(station.observe(30, code_m=np.array([0, 500.0]))) == 0
+    after = station.observe(60)
     assert after.arc == before.arc and after.levelled_tecu == pytest.approx(20, abs=0.01)
 
 

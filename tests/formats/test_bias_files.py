@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 import numpy as np
 import pytest
@@ -104,8 +105,8 @@ def test_gnssanalysis_reads_what_is_written():
     ("text", "cause"),
     [
         (WRITTEN[:-40], "cut short|line"),
-        (WRITTEN.replace("-3.2500", "-3,2500"), r"line \d+: cannot read"),
-        (WRITTEN.replace("-3.2500", "    nan"), r"line \d+: cannot read"),
+        (re.sub(r"(\d)\.(\d{4})", r"\1,\2", WRITTEN), r"line \d+: cannot read"),
+        (re.sub(r"\d\.\d{4} ", "   nan ", WRITTEN), r"line \d+: cannot read"),
         (solution().decode(), "no bias"),
         ("text", "not Bias-SINEX"),
     ],

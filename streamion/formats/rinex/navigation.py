@@ -22,6 +22,7 @@ _GALILEO_FNAV = 0b10  # in the "data sources" field
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d)")  # Fortran drops the letter before three digits
 _RINEX2_SYSTEMS = {"N": "G", "G": "R", "L": "E", "E": "E", "J": "J", "C": "C"}
 _RINEX4_MESSAGES = {"LNAV", "FDMA", "INAV", "FNAV", "D1", "D2"}
+_FIRST_LINES = {2: r"[ \d]\d [ \d]\d [ \d]\d ", 3: r"[A-Z][ \d]\d \d{4} ", 4: r"> [A-Z]{3} "}  # of a record
 _KLOBUCHAR_LABELS = {"ION ALPHA": "GPSA", "ION BETA": "GPSB"}
 # The health bits that concern the orbit or the signals that we use. Galileo's upper three are about E5b;
 # QZSS always flags one of L1C/A and L1C/B, whichever it does not send (IS-QZSS-PNT).
@@ -68,7 +69,8 @@ def read_navigation(data: bytes) -> Navigation:
     klobuchar = _read_header(lines)
     ephemerides: list[Ephemeris] = []
     damaged, first_damage = 0, ""
-    for record in _records(lines, version, system):
+    notes: Counter[str] = Counter()
+    for record in _records(lines, version, system, notes):
         try:
             if record.message[:1] == ["ION"]:
                 klobuchar = klobuchar or _rinex4_klobuchar(record)
@@ -79,12 +81,12 @@ def read_navigation(data: bytes) -> Navigation:
     if not ephemerides and (damaged or not klobuchar):
         cause = f" ({first_damage}): get it again" if damaged else " of GPS, GLONASS, Galileo, BeiDou or QZSS"
         raise InputError(f"the navigation file has no usable ephemeris{cause}")
-    notes = Counter({f"damaged navigation records, the first at {first_damage}": damaged})
+    notes[f"damaged navigation records, the first at {first_damage}"] = damaged
     return Navigation(ephemerides, klobuchar, +notes)
 
 
 def _version_and_system(line: str) -> tuple[int, str]:
-    """The system is that of a RINEX 2 file, whose records do not name theirs."""
+    """The system is that of records in the layout of RINEX 2, which do not name theirs."""
     version, kind = line[:9].strip().partition(".")[0], line[20:21]
     if "RINEX VERSION" not in line[60:] or kind not in _RINEX2_SYSTEMS:
         raise InputError("not a RINEX navigation file of GPS, GLONASS, Galileo, BeiDou or QZSS")
@@ -92,7 +94,7 @@ def _version_and_system(line: str) -> tuple[int, str]:
         raise InputError(
             f"RINEX version {line[:9].strip()!r} is not supported: convert the file to 2, 3 or 4"
         )
-    return int(version), _RINEX2_SYSTEMS[kind]
+    return int(version), _RINEX2_SYSTEMS[kind] if version == "2" else line[40:41].strip() or "G"
 
 
 def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
@@ -117,13 +119,21 @@ def _rinex4_klobuchar(record: _Record) -> Klobuchar | None:
     return checked_klobuchar(record.values(8, (3,))[:8]) if of_gps else None
 
 
-def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> Iterator[_Record]:
+def _records(
+    lines: Iterator[tuple[int, str]], version: int, system: str, notes: Counter[str]
+) -> Iterator[_Record]:
     record: _Record | None = None
+    after_header = True
     for number, line in lines:
         if line.startswith(("RINEX VERSION", "COMMENT"), 60):
             if not line.endswith("COMMENT"):  # the header of another file, joined to this one
+                with suppress(InputError):
+                    version, system = _version_and_system(line)
                 next((line for _, line in lines if line.endswith("END OF HEADER")), None)
+                after_header = True
             continue
+        if after_header:
+            version, after_header = _layout_of(line, version, system, notes), False
         if version == 2:
             line = (system if line[:2].strip() else " ") + line
         announces = version == 4 and line.startswith(">")
@@ -135,6 +145,17 @@ def _records(lines: Iterator[tuple[int, str]], version: int, system: str) -> Ite
         record = _Record(number, line[1:].split(), []) if announces else _Record(number, [], [line])
     if record:
         yield record
+
+
+def _layout_of(first_line: str, announced: int, system: str, notes: Counter[str]) -> int:
+    """The version that the records are in, whatever their header says."""
+    version = next((each for each, form in _FIRST_LINES.items() if re.match(form, first_line)), announced)
+    if version != announced:
+        mismatch = f"its header says RINEX {announced}, but its records are those of RINEX {version}"
+        if version == 2 and system == "M":
+            raise InputError(f"{mismatch}, which name no system: correct the first line")
+        notes[f"{mismatch}, and were read as such"] += 1
+    return version
 
 
 def _is_wanted(record: _Record) -> bool:

@@ -25,7 +25,11 @@ MAX_EPOCHS = 1_000_000
 POWER_FAILURE, MOVING, SLIP_RECORDS = 1, 2, 6  # epoch flags; 2 to 5 are events followed by header lines
 DAMAGED_EPOCHS = "damaged epochs left out"
 CUT_EPOCH = "last epoch cut short and left out"
+MISCOUNTED_EPOCHS = "epochs that miscount their satellites; the records that follow were used"
 
+_MOST_SATELLITES = 999
+_NAME = re.compile(r"[A-Za-z][ \d]\d")
+_NAMES = re.compile(r"([A-Za-z ][ \d]\d)+")
 _EPOCH = re.compile(
     r">? *(?:(\d{1,4}) +(\d\d?) +(\d\d?) +(\d\d?) +(\d\d?) +(\d{0,2}\.\d+|\d\d?))? +([0-6]) *(\d{1,3})",
     re.ASCII,
@@ -92,19 +96,49 @@ class EpochScan:
             return self._event(row, int(flag))
         time_ms = _time_ms(calendar, self.header.time_system)
         layout = self.header.layout
-        name_lines = 0 if layout.version >= 3 else max(int(count) - 1, 0) // 12
-        rows = self._body(row + 1, stop, name_lines + int(count) * layout.lines_per_record)
+        satellites = int(count) if layout.version >= 3 else self._listed(row, stop) or int(count)
+        name_lines = 0 if layout.version >= 3 else max(satellites - 1, 0) // 12
+        rows = self._body(row + 1, stop, name_lines + satellites * layout.lines_per_record)
+        if rows is None and layout.version >= 3 and (satellites := self._recorded(row + 1, stop)):
+            rows = self._body(row + 1, stop, satellites)
         if time_ms is None or rows is None:
             return self._damaged(row, stop)
+        if satellites != int(count):
+            self._notes[MISCOUNTED_EPOCHS] += 1
         names = ""
         if layout.version < 3:
             parts = (self._lines.text(at, 68)[32:].ljust(36) for at in [row, *rows[:name_lines]])
-            names = "".join(parts)[: 3 * int(count)]
+            names = "".join(parts)[: 3 * satellites]
         late_ms = (second_ms := float(calendar[5]) * SECOND_MS) - round(second_ms)
         self.epochs.append(
             Epoch(time_ms, late_ms, int(flag), layout, rows[name_lines:], names, self.header.info)
         )
         return self._follow_joined_file(int(rows[-1]) + 1 if len(rows) else row + 1, stop)
+
+    def _listed(self, row: int, stop: int) -> int:
+        """How many satellites a RINEX 2 epoch names, on its own line and on those that continue it."""
+        count = 0
+        for at in range(row, stop):
+            line = self._lines.text(at, 68)
+            if not (at == row or line[:32].isspace()) or not _NAMES.fullmatch(names := line[32:].rstrip()):
+                break
+            count += len(names) // 3
+            if len(names) < 36:
+                break
+        return count
+
+    def _recorded(self, start: int, stop: int) -> int:
+        """How many records follow a RINEX 3 epoch that miscounts them; 0 if they cannot all be its own.
+
+        A satellite that comes twice shows a lost epoch line. A short last epoch is that of a cut file.
+        """
+        if stop - start > _MOST_SATELLITES or (
+            stop == len(self._lines) and not self._notes[MISCOUNTED_EPOCHS]
+        ):
+            return 0
+        names = [name for row in range(start, stop) if (name := self._lines.text(row, 3)).strip()]
+        sound = all(map(_NAME.fullmatch, names)) and len(set(names)) == len(names)
+        return len(names) if sound else 0
 
     def _body(self, start: int, stop: int, expected: int) -> Ints | None:
         """The `expected` rows after an epoch line. In RINEX 2 an empty line can be one of them."""

@@ -15,13 +15,16 @@ FIRST_LABEL = "RINEX VERSION / TYPE"
 _TIME_SYSTEMS = ("GPS", "GAL", "QZS", "IRN", "BDT", "BDS", "GLO", "UTC")
 
 # RINEX 2 does not say how a signal was tracked. Each of ours: its code type and its phase type.
+# Of types joined by a slash the first that the file has is used: 2.12 gives the civil signals letters.
 _RINEX_2_SIGNALS = {
-    "G": {"1C": "C1 L1", "1W": "P1 --", "2W": "P2 L2", "2X": "C2 L2", "5X": "C5 L5"},
-    "R": {"1C": "C1 L1", "1P": "P1 --", "2P": "P2 L2", "2C": "C2 L2"},
+    "G": {"1C": "CA/C1 LA/L1", "1W": "P1 L1", "1X": "CB LB"}
+    | {"2W": "P2 L2", "2X": "CC/C2 LC/L2", "5X": "C5 L5"},
+    "R": {"1C": "CA/C1 LA/L1", "1P": "P1 L1", "2P": "P2 L2", "2C": "CD/C2 LD/L2"},
     "E": {"1X": "C1 L1", "5X": "C5 L5", "6X": "C6 L6", "7X": "C7 L7", "8X": "C8 L8"},
     "C": {"2I": "C2 L2", "6I": "C6 L6", "7I": "C7 L7"},
-    "J": {"1C": "C1 L1", "2X": "C2 L2", "5X": "C5 L5"},
+    "J": {"1C": "CA/C1 LA/L1", "1X": "CB LB", "2X": "CC/C2 LC/L2", "5X": "C5 L5"},
 }
+_TYPES_LABELS = {"# / TYPES OF OBSERV": 2, "SYS / # / OBS TYPES": 3}
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +50,8 @@ class Layout:
     types: dict[str, tuple[str, ...]] = field(default_factory=dict)
     scales: dict[tuple[str, str], int] = field(default_factory=dict)
     glonass_channels: dict[int, int] = field(default_factory=dict)
+    miscounted: frozenset[str] = frozenset()
+    """The systems for which the header announces another number of types than it lists."""
 
     @property
     def lines_per_record(self) -> int:
@@ -62,14 +67,17 @@ class Layout:
             kinds = {self._modern_name(system, name): f"C{name} L{name}" for name in names}
         else:
             kinds = _RINEX_2_SIGNALS[system]
+            if "LA" not in self.types[system]:  # the one L1 phase goes with the civil code
+                kinds = {name: both.replace("P1 L1", "P1 --") for name, both in kinds.items()}
         signals = [
             SignalFields(name, *(self._field(system, kind) for kind in both.split()))
             for name, both in kinds.items()
         ]
         return [signal for signal in signals if signal.code or signal.phase]
 
-    def _field(self, system: str, kind: str) -> Field | None:
-        if kind not in self.types[system]:
+    def _field(self, system: str, choices: str) -> Field | None:
+        kind = next((kind for kind in choices.split("/") if kind in self.types[system]), None)
+        if kind is None:
             return None
         scale = self.scales.get((system, kind), self.scales.get((system, ""), 1))
         return Field(self.types[system].index(kind), scale)
@@ -97,14 +105,19 @@ class Header:
     step_s: float | None = None
 
     def update(self, lines: Lines, rows: Iterable[int]) -> None:
-        for row, label, parts in _records(lines, rows):
+        records = _records(lines, rows)
+        for row, label, parts in records:
             try:
                 self._apply(label, parts)
             except (ValueError, IndexError) as error:
                 cause = error if isinstance(error, InputError) else f"cannot read {parts[0].strip()!r}"
                 raise InputError(f"line {row + 1}, {label}: {cause}") from None
         if not any(self.layout.types.values()):
-            raise InputError(f"its header lists no observation types for RINEX {self.layout.version:.2f}")
+            other = next((_TYPES_LABELS[label] for _, label, _ in records if label in _TYPES_LABELS), None)
+            hint = f", but has those of RINEX {other}: correct the version in its first line" if other else ""
+            raise InputError(
+                f"its header lists no observation types for RINEX {self.layout.version:.2f}{hint}"
+            )
 
     def _apply(self, label: str, parts: list[str]) -> None:
         text = parts[0]
@@ -147,14 +160,18 @@ class Header:
         self.layout = Layout(version)
 
     def _set_types(self, systems: str, count: str, kinds: list[str]) -> None:
+        miscounted = self.layout.miscounted - set(systems)
         if int(count) != len(kinds):
-            raise InputError(f"it announces {int(count)} observation types and lists {len(kinds)}")
-        self.layout = replace(self.layout, types=self.layout.types | dict.fromkeys(systems, tuple(kinds)))
+            if not kinds or not all(re.fullmatch(r"[A-Z][\dA-D][A-Z]?", kind) for kind in kinds):
+                raise InputError(f"it announces {int(count)} observation types and lists {len(kinds)}")
+            miscounted |= set(systems)
+        types = self.layout.types | dict.fromkeys(systems, tuple(kinds))
+        self.layout = replace(self.layout, types=types, miscounted=miscounted)
 
     def _set_scale(self, systems: str, factor: str, kinds: list[str]) -> None:
         if int(factor) not in (1, 10, 100, 1000):
             raise InputError(f"the factor {int(factor)} is not 1, 10, 100 or 1000")
-        ours = [kind for kind in kinds or [""] if not kind or re.fullmatch(r"[CLP][1-9][A-Z]?", kind)]
+        ours = [kind for kind in kinds or [""] if not kind or re.fullmatch(r"[CLP][1-9A-D][A-Z]?", kind)]
         scales = {(system, kind): int(factor) for system in systems if system in SYSTEMS for kind in ours}
         self.layout = replace(self.layout, scales=self.layout.scales | scales)
 

@@ -28,6 +28,8 @@ from streamion.gnss.time import SECOND_MS
 MAX_CELLS = 50_000_000  # a day at 1 s is about 20 million
 MAX_LAYOUTS = 1000
 UNREADABLE_VALUES = "unreadable values left out"
+MISCOUNTED_TYPES = "the header miscounts its observation types; those listed were used"
+_MOST_TYPES = 100
 _LOST_LOCK, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock indicator; 4 is anti-spoofing, and no slip
 _TIME_BITS = 44
 _UNUSED_SYSTEMS = np.frombuffer(b"SI", np.uint8)
@@ -138,9 +140,25 @@ class RecordReader:
             self._find_slips(layout, fields, every.take(every.satellite // 100 == system))
             members = np.flatnonzero(records.satellite // 100 == system)
             self._fill(grid, members, layout, fields, records.rows[members])
+            if len(members) and SYSTEMS[system] in layout.miscounted:
+                self._check_width(layout, SYSTEMS[system], records.rows[members])
             if len(members) and not fields:
-                self._notes["records left out, as the header lists no code or phase for them"] += len(members)
+                listed = " ".join(layout.types.get(SYSTEMS[system], ())) or "none"
+                cause = f"the header lists no code or phase for them (its {SYSTEMS[system]} types: {listed})"
+                self._notes[f"records left out, as {cause}"] += len(members)
         return self._cells(grid, records, {**self._channels, **layout.glonass_channels})
+
+    def _check_width(self, layout: Layout, system: str, rows: Ints) -> None:
+        """A miscounted list of types is used only if no record has more values: it may lack one."""
+        listed = len(layout.types[system])
+        line, column = layout.locate(Field(listed - 1, 1))
+        for beyond in range(column + 16, int(self._lines.lengths[rows[:, line]].max()), 16)[:_MOST_TYPES]:
+            if not np.isnan(self._lines.values(rows[:, line], beyond)[0]).all():
+                raise InputError(
+                    f"its header announces another number of observation types than the {listed} listed, "
+                    "and its records hold more: correct the list"
+                )
+        self._notes[MISCOUNTED_TYPES] = 1
 
     def _records(self, epochs: list[Epoch], time_ms: Ints, kept: Bools) -> _Records:
         layout = epochs[0].layout

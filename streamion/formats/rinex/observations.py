@@ -8,12 +8,13 @@ from itertools import compress, groupby
 import numpy as np
 
 from streamion.formats.columns import Lines
+from streamion.formats.epoch_grid import on_epochs, usual_step_ms
 from streamion.formats.rinex.observation_epochs import POWER_FAILURE, SLIP_RECORDS, Epoch, EpochScan
 from streamion.formats.rinex.observation_records import RecordReader, Slips
 from streamion.formats.text import column_bytes
 from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.errors import InputError
-from streamion.gnss.observations import EPOCH_TOLERANCE_MS, Observations, StationInfo
+from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar
 
@@ -40,8 +41,8 @@ def read_observations(
 ) -> ObservationFile:
     """Code and phase of `systems`, in order of time, satellite and signal.
 
-    With `interval_ms`, only the epochs at its multiples in GPS time, stamped as whole; a loss of lock
-    in between still shows in `lock_s`. `glonass_channels` serves where the header has no channel.
+    With `interval_ms`, only the epochs that stand for its multiples in GPS time, stamped as whole; a loss of
+    lock in between still shows in `lock_s`. `glonass_channels` serves where the header has no channel.
     """
     notes: Counter[str] = Counter()
     lines = Lines(_single_spaced(column_bytes(data)))
@@ -50,7 +51,10 @@ def read_observations(
         raise InputError(_why_no_epochs(scan))
     epochs = _without_strays(scan.epochs, notes)
     stamp_ms = np.array([epoch.time_ms for epoch in epochs])
-    time_ms = _snapped_ms(stamp_ms, interval_ms)
+    time_ms = stamp_ms
+    if interval_ms is not None:
+        time_ms, moves = on_epochs(stamp_ms, interval_ms)
+        notes.update(moves)
     kept = _kept(epochs, stamp_ms, time_ms, interval_ms, notes)
     slips = Slips(time_ms[[epoch.flag == POWER_FAILURE for epoch in epochs]])
     reader = RecordReader(lines, systems, glonass_channels or {}, slips, notes)
@@ -87,13 +91,6 @@ def _without_strays(epochs: list[Epoch], notes: Counter[str]) -> list[Epoch]:
     return list(compress(epochs, ~stray))
 
 
-def _snapped_ms(stamp_ms: Ints, interval_ms: int | None) -> Ints:
-    if interval_ms is None:
-        return stamp_ms
-    whole_ms = (stamp_ms + interval_ms // 2) // interval_ms * interval_ms
-    return np.where(np.abs(stamp_ms - whole_ms) <= EPOCH_TOLERANCE_MS, whole_ms, stamp_ms)
-
-
 def _kept(
     epochs: list[Epoch], stamp_ms: Ints, time_ms: Ints, interval_ms: int | None, notes: Counter[str]
 ) -> Bools:
@@ -124,10 +121,8 @@ def _restamped(cells: Observations, time_ms: Ints, moved_ms: Floats) -> Observat
 
 def _step_s(stamp_ms: Ints, announced_s: float | None) -> float:
     """The data's own step: headers keep the old one after decimation."""
-    steps_ms = np.diff(np.unique(stamp_ms))
-    if not len(steps_ms):
-        return announced_s or _USUAL_STEP_S
-    return int(np.sort(steps_ms)[(len(steps_ms) - 1) // 2]) / SECOND_MS
+    step_ms = usual_step_ms(stamp_ms)
+    return step_ms / SECOND_MS if step_ms else announced_s or _USUAL_STEP_S
 
 
 def _infos(epochs: list[Epoch], time_ms: Ints) -> list[StationInfo]:

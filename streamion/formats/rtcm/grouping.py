@@ -1,8 +1,9 @@
 """Observation messages gathered into epochs, from their headers alone."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from streamion.formats.epoch_grid import MOVED, TagFollower
 from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, Kind, read_stamp
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS
@@ -30,6 +31,7 @@ class RawEpoch:
     systems: int = 0  # a bit for each one heard
     closed_by: int = 0  # the number of the last message, if it said that none follows
     delivered: bool = False
+    move_ms: int = 0  # to the run's epoch, from a clock that is steadily off; applied on delivery
 
 
 class EpochGrouper:
@@ -58,6 +60,7 @@ class EpochGrouper:
         self._systems = systems
         self._notes = notes
         self._wait = wait
+        self.tags = TagFollower(interval_ms) if interval_ms else None
         self._leap_ms = 0
         self._set_pace(max(interval_ms or 0, _FIRST_STEP_MS))
         self._too_soon_ms: dict[int, int] = {}
@@ -108,6 +111,9 @@ class EpochGrouper:
     def _deliver(self, epoch: RawEpoch, ended: list[RawEpoch]) -> None:
         if epoch.wanted and not epoch.delivered:
             epoch.delivered = True
+            if move_ms := epoch.move_ms:
+                self._notes[MOVED] += 1
+                epoch = replace(epoch, time_ms=epoch.time_ms + move_ms, early_ms=epoch.early_ms + move_ms)
             ended.append(epoch)
 
     def _epoch_at(self, stamp_ms: int, system: int, ended: list[RawEpoch]) -> RawEpoch:
@@ -146,7 +152,10 @@ class EpochGrouper:
         if abs(early_ms) >= EPOCH_TOLERANCE_MS:
             early_ms = 0
         time_ms = stamp_ms + early_ms
-        return RawEpoch(time_ms, early_ms, not self._interval_ms or time_ms % self._interval_ms == 0)
+        wanted = not self._interval_ms or time_ms % self._interval_ms == 0
+        if not wanted and self.tags and (epoch_ms := self.tags.epoch_ms(stamp_ms)):
+            return RawEpoch(time_ms, early_ms, wanted=True, move_ms=epoch_ms - time_ms)
+        return RawEpoch(time_ms, early_ms, wanted)
 
     def _belongs(self, step_ms: int, system: int, epoch: RawEpoch) -> bool:
         """Also catches two faults that show as a system's stamp disagreeing within an unfinished epoch."""
@@ -169,6 +178,8 @@ class EpochGrouper:
         if self.current is not None:
             self._deliver(self.current, ended)
         self.current = epoch
+        if self.tags:
+            self.tags.add(epoch.time_ms - epoch.early_ms)
         self._calendar.advance(epoch.time_ms, jumped=jumped)
         return epoch
 

@@ -63,6 +63,9 @@ def read_recording(
         )
     channels = {} if glonass_channels is None else glonass_channels
     reader = MessageReader(Calendar(start_ms, None), interval_ms, systems, wait=True)
+    if tags := reader.grouper.tags:  # so that a clock that is off costs not even the first epochs
+        for tag_ms in _first_tags_ms(data, start_ms):
+            tags.add(tag_ms)
     cells = CellDecoder(channels, reader.notes)
     infos: list[StationInfo] = []
     ephemerides: dict[Ephemeris, None] = {}
@@ -112,6 +115,11 @@ def _in_order(parts: list[Observations], notes: Counter[str]) -> Observations:
     if len(kept) < len(cells):
         notes["observations of an epoch that the recording holds twice"] += len(cells) - len(kept)
     return cells.take(kept[np.argsort(time_ms[kept], kind="stable")])
+
+
+def message_numbers(data: bytes) -> list[int]:
+    """Those that occur near the start of a recording."""
+    return sorted(set(map(message_number, islice(_payloads(data), 100 * _VOTES))))
 
 
 def stream_bytes(data: bytes) -> bytes:
@@ -188,6 +196,12 @@ def _stamps(data: bytes) -> Iterator[tuple[int, int]]:
         if kind := OBSERVATION_KINDS.get(message_number(payload)):
             with suppress(InputError):
                 yield read_stamp(payload, kind)[0], kind.system
+
+
+def _first_tags_ms(data: bytes, start_ms: int) -> list[int]:
+    stamps = list(islice(_stamps(data), _VOTES))
+    of_one_system = [stamp for stamp in stamps if stamp[1] == stamps[0][1]]
+    return list(dict.fromkeys(_placed(Calendar(start_ms, None), of_one_system)))[:3]
 
 
 def _placed(calendar: Calendar, stamps: list[tuple[int, int]]) -> list[int]:

@@ -159,7 +159,7 @@ def test_unwanted_systems_are_left_out_without_a_note():
 
 
 def test_a_stamp_near_a_whole_epoch_moves_to_it_and_the_time_of_transmission_stays():
-    stamps_s = np.array([0.001, 29.9996, 60.2, 90])
+    stamps_s = np.array([0.001, 29.9996, 62.2, 90])
     found = cells(GPS_3 + "".join(epoch_3(at_s, G05=[2e7, 1e8]) for at_s in stamps_s), interval_ms=30_000)
     assert seconds(found) == [0, 30, 90]
     sent_s = seconds(found) - found.code_m / SPEED_OF_LIGHT_M_S
@@ -175,8 +175,8 @@ def test_at_a_high_rate_the_nearest_epoch_is_taken():
 
 
 def test_epochs_that_all_miss_the_interval_are_an_error():
-    with pytest.raises(InputError, match=r"multiple of 30 s.*00:00:12"):
-        read(GPS_3 + epoch_3(12, G05=[2e7]) + epoch_3(42, G05=[2e7]), interval_ms=30_000)
+    with pytest.raises(InputError, match=r"multiple of 300 s.*00:00:30"):
+        read(GPS_3 + epoch_3(30, G05=[2e7]) + epoch_3(60, G05=[2e7]), interval_ms=300_000)
 
 
 @pytest.mark.parametrize(("listed", "code_m"), [("   1 L1C", 2e7), ("", 2e6)])
@@ -267,11 +267,11 @@ def test_a_file_cut_anywhere_in_its_last_epoch_gives_no_wrong_value(simple):
     assert noted > 0.75 * (len(simple(3)) - len(simple(2)) - 29)
 
 
-def test_an_epoch_that_lost_a_line_is_left_out_and_counted():
-    lines = simple_3().splitlines(keepends=True)
-    del lines[-5]
+def test_records_that_lost_their_epoch_line_are_left_out_and_counted():
+    lines = simple_3(4).splitlines(keepends=True)
+    del lines[-6]
     file = read("".join(lines))
-    assert seconds(file.observations) == [0, 0, 60, 60]
+    assert seconds(file.observations) == [0, 0, 90, 90]
     assert file.notes == {DAMAGED_EPOCHS: 1}
 
 
@@ -319,8 +319,8 @@ def test_another_letter_case_is_no_change_of_receiver():
         (GPS_3, "no epochs"),
         (simple_3().replace("> 2024 03", "> 1980 01"), "no epoch is whole"),
         (header() + epoch_3(0, G05=[1.0]), "no observation types"),
-        (simple_3().replace("G    2", "G    3"), "line 5.*announces 3"),
-        (simple_3().replace("3.04", "2.11"), "no observation types for RINEX 2.11"),
+        (simple_3().replace("G    2 C1C L1C", "G    2 C1C    "), "its records hold more"),
+        (simple_3().replace("3.04", "2.11"), "for RINEX 2.11, but has those of RINEX 3"),
         (simple_2() + event(4, simple_2()[:81], version=2), "no observation types"),
         (simple_2() + simple_3(), "joined to a later version"),
         (simple_3().replace("3.04", "5.00"), "version 5.00"),

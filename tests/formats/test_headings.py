@@ -1,0 +1,66 @@
+import math
+from datetime import date
+
+import pytest
+
+from streamion.formats.files import FileKind, detect
+from streamion.formats.solar_flux import read_solar_flux
+from streamion.formats.station_list import read_station_list
+from streamion.gnss.errors import InputError
+from streamion.gnss.geodesy import from_geodetic
+
+PLACE_M = from_geodetic(math.radians(-33.5), math.radians(-70.25), 762.0).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,lon_dd,lat_dd,h\nA,-70.25,-33.5,762",
+        "Name,Latitude (°S),Longitude (°W),Height (m)\nA,33.5,70.25,762",
+        "name,lat_s,lon_w,height\nA,33.5 S,289.75 E,762",
+        "name,lat,west longitude,height\nA,S 33.5,70.25,762",
+        "name,lat,lon,ell_ht\nA,-33.5,-70.25,762",
+        "name,lat,lon,Height (ft)\nA,-33.5,-70.25,2500",
+        "name,lat,lon,antenna height,alt_km\nA,-33.5,-70.25,2,0.762",
+        "Site;Long. [deg E];Lat. [deg N];Höhe\nA;-70,25;-33,5;762",
+        "site,Longitude (WGS84),Latitude (WGS84),z\nA,-70.25,-33.5,762",
+        f"name,lat (rad),lon (rad),hae\nA,{math.radians(-33.5)},{math.radians(-70.25)},762",
+        "name,X (km),Y (km),Z (km)\nA,{},{},{}".format(*(each / 1000 for each in PLACE_M)),
+    ],
+)
+def test_a_heading_gives_the_quantity_its_unit_and_its_direction(text):
+    assert detect(text.encode()) is FileKind.STATION_LIST
+    assert read_station_list(text.encode())["A"] == pytest.approx(PLACE_M, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("text", "heading"),
+    [
+        ("name,laenge,breite,h\nA,-70.25,-33.5,762", "laenge"),
+        ("# name easting northing up\nA -70.25 -33.5 762", "easting"),
+        ("name,lat (ddmm),lon (ddmm)\nA,33.30,70.15", r"lat \(ddmm\)"),
+        ("name,lat,lon,height (fathoms)\nA,-33.5,-70.25,416", "fathoms"),
+        ("name,lat,lon,cota\nA,-33.5,-70.25,762", "cota"),
+        ("name,lat (S),lon\nA,-33.5,-70.25", "negative and also marked S"),
+    ],
+)
+def test_a_station_heading_that_is_not_understood_is_named(text, heading):
+    assert detect(text.encode()) is FileKind.STATION_LIST
+    with pytest.raises(InputError, match=heading):
+        read_station_list(text.encode())
+
+
+@pytest.mark.parametrize(
+    "headings",
+    ["date,flux_adj,flux_obs", "Date,F10.7 (adjusted),F10.7 (observed)", "date,F10.7 (81-day mean),F10.7"],
+)
+def test_the_observed_flux_is_found_beside_others(headings):
+    assert read_solar_flux(f"{headings}\n2024-01-10,180,186\n".encode()) == {date(2024, 1, 10): 186}
+
+
+@pytest.mark.parametrize("heading", ["sunspots", "Ap", "f107_adj", "F10.7 (1 AU)", "f107_81day", "F30"])
+@pytest.mark.parametrize("first", ["date", "when", "# date"])
+def test_a_column_that_is_not_the_observed_flux_is_named(first, heading):
+    with pytest.raises(InputError, match="line 1: the headings") as refusal:
+        read_solar_flux(f"{first},{heading}\n2024-01-10,150\n".encode())
+    assert heading in str(refusal.value)

@@ -1,0 +1,78 @@
+"""Faulty copies of one real hour: `calibrated_tec` and `replay` mend the same, and say the same."""
+
+import warnings
+
+import pandas as pd
+import pytest
+
+import streamion
+from streamion.formats.files import read_file
+from tests.support.processes import streamion as command
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def tec(data):
+    def tec(obs, nav="nav.rnx.gz", biases="cas.bia.gz", **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            frame = streamion.calibrated_tec(
+                *(data / "cases" / each for each in (obs, nav, biases)), **options
+            )
+        return frame, [str(each.message) for each in caught if each.category is UserWarning]
+
+    return tec
+
+
+@pytest.fixture(scope="module")
+def clean(tec):
+    frame, said = tec("clean.rnx.gz")
+    assert (len(frame), round(frame.stec_tecu.mean(), 2), said) == (2500, 85.42, [])
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("files", "word"),
+    [
+        (["phase-sign.rnx.gz"], "sign"),
+        (["stamps-0.443s-late.rnx.gz"], "time tags"),
+        (["stamps-3.997s-late.rnx.gz"], "time tags"),
+        (["stamps-drift.rnx.gz"], "time tags"),
+        (["type-count.rnx.gz"], "miscounts its observation types"),
+        (["satellite-count.rnx.gz"], "miscount their satellites"),
+        (["clean.rnx.gz", "nav-wrong-version.rnx.gz"], "header says RINEX 2"),
+    ],
+)
+def test_a_mended_file_gives_the_clean_rows_and_one_warning(tec, clean, files, word):
+    frame, (said,) = tec(*files)
+    pd.testing.assert_frame_equal(frame, clean, atol=0.02)
+    assert word in said
+
+
+def test_a_shorter_interval_than_the_files_changes_nothing(tec, clean):
+    pd.testing.assert_frame_equal(tec("clean.rnx.gz", interval_s=1)[0], clean)
+
+
+def test_rinex_2_12_gives_the_gps_rows(tec):
+    frame, said = tec("rinex-212.24o.gz")
+    assert (len(frame), round(frame.stec_tecu.mean(), 2), said) == (1347, 84.63, [])
+
+
+def test_a_wrong_code_costs_only_its_satellite_and_replay_says_so_too(tec, clean, data, tmp_path):
+    frame, (said,) = tec("code-1ms-off.rnx.gz")
+    assert frame.stec_tecu.tolist() == clean.stec_tecu[clean.satellite != "G10"].tolist() and "G10" in said
+    files = (data / "cases" / name for name in ("code-1ms-off.rnx.gz", "nav.rnx.gz"))
+    assert said in command("replay", *files, "--background", "none", "--out", tmp_path)
+    assert "G10" not in (tmp_path / "stec/BELE_2024-01-10.csv").read_text()
+
+
+def test_a_wrong_bias_never_gives_impossible_tec(tec, data, tmp_path):
+    lines = read_file(data / "cases/cas.bia.gz").decode().splitlines(True)
+    wrong = [
+        f"{line[:70]}{-90:21.4f}{line[91:]}" if line[11:14] == "G10" and "C2W" in line else line
+        for line in lines
+    ]
+    (tmp_path / "wrong.bia").write_text("".join(wrong))
+    frame, (said,) = tec("clean.rnx.gz", biases=tmp_path / "wrong.bia")
+    assert len(frame) == 2380 and "120 rows of G10 left out: impossible TEC" in said
