@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,12 +16,13 @@ from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError, UsageError
-from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.mqtt.topics import ssr_frame
 from streamion.service.run import Run
+from streamion.service.tracking import Start, TrackerEndedError, track
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
 from streamion.store.retention import discard_run, remove
 from streamion.store.state import StateFolder
@@ -48,10 +50,7 @@ def open_archive(config: Config) -> Archive:
 
 
 def station_side(config: Config) -> StationSide:
-    side = StationSide(Orbits(), config.interval_ms)
-    for station, position_m in config.positions.items():
-        side.locate(station, position_m)
-    return side
+    return Start(config.interval_ms, config.positions).side()
 
 
 def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: Progress) -> None:
@@ -68,55 +67,71 @@ def replay(
         raise UsageError("--final changes only slant TEC, which the config turns off with slant_tec = false")
     with StateFolder(config.out) as state, open_archive(config) as archive:
         read_inputs(archive, paths, config, progress)
-        run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
+        run = Run("replay", config, archive.reports, state, final=final)
         try:
-            saved = _resume(run, side)
+            saved = _resume(run)
             if saved and saved.get("finished") and (summary := read_summary(config.out)):
                 remove(FINAL_SPOOL.paths(config.out))
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
-            if not _play(run, side, archive, progress, stop):
-                return Outcome(run.inputs, None)
-            return Outcome(run.inputs, _finish(run, side, progress))
+            tracked = _play(run, saved, archive, progress, stop)
+            return Outcome(run.inputs, tracked and _finish(run, tracked, progress))
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
             ) from None
 
 
-def _resume(run: Run, side: StationSide) -> State | None:
+def _resume(run: Run) -> State | None:
     saved = run.resume()
     if saved is None or run.tally.last_ms is None:
         run.seed_history()
-    else:
-        side.restore(saved["station_side"])
-        if not saved.get("finished"):
-            log.info("resuming after %s", iso_utc(run.tally.last_ms))
+    elif not saved.get("finished"):
+        log.info("resuming after %s", iso_utc(run.tally.last_ms))
     return saved
 
 
-def _play(run: Run, side: StationSide, archive: Archive, progress: Progress, stop: threading.Event) -> bool:
-    """Whether it reached the end."""
-    config, (first_ms, last_ms) = run.config, archive.span_ms
-    run.checkpoint(station_side=side.snapshot())
+def _play(
+    run: Run, saved: State | None, archive: Archive, progress: Progress, stop: threading.Event
+) -> State | None:
+    """The station side's state at the end, or None if it was stopped before."""
+    config, last_ms = run.config, archive.span_ms[1]
+    tracked: State = saved["station_side"] if saved else station_side(config).snapshot()
+    start = Start(config.interval_ms, config.positions, tracked, run.tally.last_ms)
+    run.checkpoint(station_side=tracked)
     saved_s = time.monotonic()
-    for epoch in archive.epochs(side, run.tally.last_ms):
+    try:
+        with closing(track(archive, start)) as stretches:
+            for stretch in stretches:
+                _solve(run, stretch.epochs, archive, progress)
+                tracked, stopped = stretch.station_side, stop.is_set()
+                due = stopped or time.monotonic() - saved_s >= config.files.checkpoint_s
+                if due and stretch.epochs[-1].time_ms < last_ms:
+                    run.checkpoint(station_side=tracked)
+                    saved_s = time.monotonic()
+                    if stopped:
+                        return None
+    except TrackerEndedError:
+        if run.tally.last_ms == last_ms:
+            return tracked
+        run.checkpoint(station_side=tracked)
+        if not stop.is_set():  # a service manager signals both processes
+            raise
+        return None
+    return tracked
+
+
+def _solve(run: Run, epochs: list[NetworkEpoch], archive: Archive, progress: Progress) -> None:
+    first_ms, last_ms = archive.span_ms
+    for epoch in epochs:
         run.estimator.spp.klobuchar = archive.klobuchar_at(epoch.time_ms)
         solution = run.solve(epoch)
         run.look_ahead(min(epoch.time_ms + HOUR_MS, last_ms))
-        run.files.add(solution, _ssr_frame(solution, config))
+        run.files.add(solution, _ssr_frame(solution, run.config))
         progress("Filtering", (epoch.time_ms - first_ms) / max(last_ms - first_ms, 1))
-        if epoch.time_ms < last_ms and (
-            stop.is_set() or time.monotonic() - saved_s >= config.files.checkpoint_s
-        ):
-            run.checkpoint(station_side=side.snapshot())
-            saved_s = time.monotonic()
-            if stop.is_set():
-                return False
-    return True
 
 
-def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
+def _finish(run: Run, tracked: State, progress: Progress) -> dict[str, Any]:
     solution = run.solution
     if solution is None:
         gone = SUMMARY.path(run.config.out).name
@@ -131,7 +146,7 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     places_m = [station.position_m for station in solution.stations if station.position_m]
     draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
-    run.checkpoint(station_side=side.snapshot(), finished=True)
+    run.checkpoint(station_side=tracked, finished=True)
     remove(FINAL_SPOOL.paths(run.config.out))
     return summary
 
@@ -149,7 +164,9 @@ def _check_usable(archive: Archive, config: Config) -> None:
     stations = archive.stations or undated
     if not stations:
         unused = [
-            f"\n  {report.path}: {report.reason}" for report in archive.reports if report.status != "used"
+            f"\n  {report.path}: {report.reason or report.noted}"
+            for report in archive.reports
+            if report.status != "used" or report.notes
         ]
         raise InputError("there are no observations among the inputs" + "".join(unused[:10]))
     for flag, names in [("--position", config.positions), ("--monitor", config.monitor)]:
