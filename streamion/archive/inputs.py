@@ -24,6 +24,7 @@ from streamion.formats.rtcm.recording import message_numbers, read_recording, re
 from streamion.formats.sinex import read_positions
 from streamion.formats.slant_table import read_slant_table
 from streamion.formats.sp3 import read_sp3
+from streamion.formats.space_weather import read_index_table
 from streamion.formats.station_list import read_station_list
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, Klobuchar, PreciseOrbits
 from streamion.gnss.errors import InputError
@@ -31,6 +32,7 @@ from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import is_plausible
 from streamion.gnss.signals import SYSTEMS
+from streamion.gnss.space_weather import SpaceWeather
 
 _PRIORS = {FileKind.IONEX: "a map", FileKind.BIAS_SINEX: "a bias file", FileKind.DCB: "a bias file"}
 _URL = re.compile(r"(?:^|/)([A-Za-z]{3,6}):/")
@@ -88,6 +90,7 @@ class Input:
     precise: PreciseOrbits = field(default_factory=PreciseOrbits.empty)
     klobuchar: Klobuchar | None = None
     positions_m: dict[str, Position] = field(default_factory=dict)
+    space_weather: SpaceWeather = field(default_factory=SpaceWeather)
     recording_start_ms: int | None = None
     undated: bool = False
 
@@ -174,6 +177,10 @@ def _parse(found: Input, kind: FileKind, data: bytes, reading: Reading, notes: C
         found.precise = read_sp3(data)
     elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
         found.positions_m = read_positions(data) if kind == FileKind.SINEX else read_station_list(data)
+    elif kind == FileKind.INDICES:
+        found.space_weather = read_index_table(data)
+    elif kind == FileKind.FETCH_NOTE:
+        found.report.status, found.report.reason = "skipped", "it names the data's providers"
     elif kind in _PRIORS:
         found.report.skip(f"{_PRIORS[kind]} counts only through --prior")
     else:

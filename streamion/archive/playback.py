@@ -29,6 +29,7 @@ from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SATELLITE_SLOTS
+from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, HOUR_MS
 
 _CHUNK_EPOCHS = 60
@@ -60,6 +61,7 @@ class Archive:
         self._spooled = 0
         self._klobuchar: dict[int, Klobuchar] = {}  # by the time from which each set holds
         self.positions_m: dict[str, Position] = {}
+        self.space_weather = SpaceWeather()
         self.undated: list[InputReport] = []
 
     def __enter__(self) -> Self:
@@ -205,6 +207,8 @@ class Archive:
         if found.recording_start_ms is not None:
             self._recording_starts_ms.append(found.recording_start_ms)
         self.positions_m |= found.positions_m
+        if found.space_weather:
+            self.space_weather |= found.space_weather
         if report.station:
             self._links[report.path] = spool = self._new_spool(found.links.time_ms, report.station)
             self._write(spool, found.links.to_records().tobytes())

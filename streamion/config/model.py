@@ -17,6 +17,8 @@ from pydantic import (
 )
 
 from streamion.alerts.thresholds import AlertSettings
+from streamion.archive.catalogue import SOURCES, Source
+from streamion.config.archives import ArchiveEntry
 from streamion.config.logins import ConfigPath, ListenText, Login, Section, beside_config, read_secret
 from streamion.filter.filter import FilterSettings
 from streamion.formats.names import station_name
@@ -173,6 +175,8 @@ class Config(Section):
     f107: float | Path | None = None
     leap_seconds: tuple[datetime.date, ...] = ()
     positions: dict[StationName, Annotated[Position, AfterValidator(_position)]] = Field(default_factory=dict)
+    online: bool = False
+    archives: tuple[ArchiveEntry, ...] = ()
     streams: tuple[Stream, ...] = ()
     connections: StreamSettings = StreamSettings()
     filter: FilterSettings = FilterSettings()
@@ -194,6 +198,10 @@ class Config(Section):
     def start_ms(self) -> int | None:
         """The start of a recording's first day; None for streams of the present."""
         return from_utc(self.date) if self.date else None
+
+    def sources(self) -> tuple[Source, ...]:
+        """Where to download from: the config's own archives, and then the public ones."""
+        return (*(entry.source() for entry in self.archives), *SOURCES)
 
     def settings(self) -> dict[str, Any]:
         """What shapes the results, as JSON values. No secret and no address is among them."""

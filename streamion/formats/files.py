@@ -19,6 +19,7 @@ from streamion.gnss.errors import InputError
 _log = logging.getLogger(__name__)
 
 CUT_SHORT = "compressed file cut short or damaged, read up to there"
+FETCH_NOTE_TITLE = "Downloaded by streamion fetch"
 OUT_OF_MEMORY = "it does not fit in the memory that is free: split it by hours"
 
 
@@ -33,6 +34,8 @@ class FileKind(StrEnum):
     RTCM = "RTCM 3 recording"
     STATION_LIST = "station list"
     SLANT_TEC = "slant TEC table"
+    INDICES = "table of indices"
+    FETCH_NOTE = "note of credits"
     UNKNOWN = "unknown"
 
 
@@ -44,6 +47,8 @@ _SIGNATURES = {
     FileKind.SINEX: r"^%=SNX",
     FileKind.BIAS_SINEX: r"^%=BIA",
     FileKind.DCB: r"^ *DIFFERENTIAL \(\w\w-\w\w\) CODE BIASES",
+    FileKind.INDICES: r"^\W*TIMESTAMP\W+KP\W+XRAY_W_M2\W+F107_SFU",
+    FileKind.FETCH_NOTE: f"^{FETCH_NOTE_TITLE.upper()}",
 }
 
 _SIGNATURE_BYTES = 8192
