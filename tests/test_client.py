@@ -16,7 +16,6 @@ import trustme
 from streamion.client import Client, Model, StaleModelError
 from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
-from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.time import from_unix, iso_utc
 from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
@@ -31,31 +30,47 @@ MODEL = Model.from_json(json.dumps(PAYLOAD))
 VECTORS = [line.strip("| ").split(" | ") for line in MANUAL.splitlines() if " | 2024-03-2" in line]
 
 
-def by_the_manual(message, when, *angles_deg):
-    """Steps 1 to 8, with nothing from the package: VTEC, slant TEC and the L1 delay."""
+def on_shell(message, shell, when, *angles_deg):
+    """Steps 1 to 6, with nothing from the package."""
     sin, cos = math.sin, math.cos
     geodetic, lon, elevation, azimuth = map(math.radians, angles_deg)
     t = message["gps_seconds_of_week"] + (when - datetime.fromisoformat(message["time"])).total_seconds()
     lat = math.atan2((1 - 0.00669437999014) * sin(geodetic), cos(geodetic))
-    mapping = message["mapping"]
-    radius, zenith = mapping["radius_km"], math.pi / 2 - elevation
-    psi = zenith - math.asin(radius * cos(elevation) / (radius + message["height_km"]))
+    psi = math.pi / 2 - elevation - math.asin(6371 * cos(elevation) / (6371 + shell["height_km"]))
     x = cos(psi) * cos(lat) - sin(psi) * cos(azimuth) * sin(lat)
     y = sin(psi) * sin(azimuth)
     z = cos(psi) * sin(lat) + sin(psi) * cos(azimuth) * cos(lat)
     lat_p = math.atan2(z, math.hypot(x, y))
     lon_s = lon + math.atan2(y, x) + (t - 50400) * math.tau / 86400
     total = 0
-    for m in range(message["degree"] + 1):
+    for m in range(shell["degree"] + 1):
         older, q = 0, math.prod(range(1, 2 * m, 2)) * cos(lat_p) ** m
-        for n in range(m, message["degree"] + 1):
+        for n in range(m, shell["degree"] + 1):
             if n > m:
                 older, q = q, ((2 * n - 1) * sin(lat_p) * q - (n + m - 1) * older) / (n - m)
             p = q * math.sqrt((2 if m else 1) * (2 * n + 1) * math.factorial(n - m) / math.factorial(n + m))
-            total += p * (message["c"][n][m] * cos(m * lon_s) + message["s"][n][m] * sin(m * lon_s))
-    sine = radius / (radius + mapping["height_km"]) * sin(mapping["zenith_scale"] * zenith)
-    stec = max(total, 0) / math.sqrt(1 - sine**2)
-    return max(total, 0), stec, 40.3e16 * stec / 1575.42e6**2
+            total += p * (shell["c"][n][m] * cos(m * lon_s) + shell["s"][n][m] * sin(m * lon_s))
+    return total
+
+
+def slant(height_km, elevation_deg, zenith_scale=1):
+    sine = 6371 / (6371 + height_km) * math.sin(zenith_scale * math.radians(90 - elevation_deg))
+    return 1 / math.sqrt(1 - sine**2)
+
+
+def by_the_manual(message, when, *angles_deg):
+    """The one shell's VTEC, slant TEC and L1 delay."""
+    vtec, mapping = max(on_shell(message, message, when, *angles_deg), 0), message["mapping"]
+    stec = vtec * slant(mapping["height_km"], angles_deg[2], mapping["zenith_scale"])
+    return vtec, stec, 40.3e16 * stec / 1575.42e6**2
+
+
+def through_shells(message, when, *angles_deg):
+    """Each shell's V, then slant TEC and the L1 delay."""
+    values = [on_shell(message, shell, when, *angles_deg) for shell in message["shells"]]
+    factors = [slant(shell["height_km"], angles_deg[2]) for shell in message["shells"]]
+    stec = max(np.dot(values, factors), 0)
+    return *values, stec, 40.3e16 * stec / 1575.42e6**2
 
 
 def publish(address, time_ms):
@@ -69,26 +84,63 @@ def publish(address, time_ms):
 
 def test_the_manuals_vectors_follow_from_its_formula_and_from_the_client():
     message = json.loads(re.search(r"```json\n(.*?)```", MANUAL, re.S)[1])
-    model = Model.from_json(json.dumps(PAYLOAD | message))
-    assert len(VECTORS) == 12
+    older = {key: value for key, value in (PAYLOAD | message).items() if key != "shells"}
+    assert sorted(map(len, VECTORS)) == [9] * 12 + [10] * 8
     for name, text, *cells in VECTORS:
+        formula, sent = (by_the_manual, older) if len(cells) == 7 else (through_shells, PAYLOAD | message)
         when, angles_deg = datetime.fromisoformat(text), [float(cell) for cell in cells[:4]]
-        vtec, stec, delay = by_the_manual(message, when, *angles_deg)
-        assert [f"{vtec:.3f}", f"{stec:.3f}", f"{delay:.4f}"] == cells[4:], name
-        assert model.delay_m(when, *angles_deg).value == pytest.approx(delay, abs=1e-6), name
+        *tecu, delay = formula(message, when, *angles_deg)
+        assert [*(f"{each:.3f}" for each in tecu), f"{delay:.4f}"] == cells[4:], name
+        found = Model.from_json(json.dumps(sent)).delay_m(when, *angles_deg)
+        assert found.value == pytest.approx(delay, abs=1e-6), name
 
 
 def test_the_client_agrees_with_the_formula_at_degree_15_on_arrays():
     random = np.random.default_rng(1)
-    c_tecu, s_tecu = np.tril(random.normal(size=(2, 16, 16)))
-    c_tecu[0, 0] = 40
-    solution = make_solution(coefficients=Coefficients(START_MS, c_tecu, s_tecu))
-    message = payloads.coefficients_payload(solution)
+
+    def series(degree):
+        c_tecu, s_tecu = np.tril(random.normal(size=(2, degree + 1, degree + 1)))
+        c_tecu[0, 0] = 15
+        return {"degree": degree, "c": c_tecu.tolist(), "s": s_tecu.tolist()}
+
+    shells = [{"height_km": km, **series(degree)} for km, degree in [(270, 15), (550, 12), (2500, 8)]]
+    message = PAYLOAD | series(15) | {"shells": shells}
+    model, when = Model.from_json(json.dumps(message)), MODEL.time + timedelta(seconds=200)
     angles_deg = random.uniform([-90, -180, 0, 0], [90, 180, 90, 360], (50, 4))
-    when = MODEL.time + timedelta(seconds=200)
-    found = Model.from_json(json.dumps(message)).stec_tecu(when, *angles_deg.T)
-    np.testing.assert_allclose(found.value, [by_the_manual(message, when, *row)[1] for row in angles_deg])
+    found = model.stec_tecu(when, *angles_deg.T)
+    np.testing.assert_allclose(found.value, [through_shells(message, when, *row)[-2] for row in angles_deg])
     assert found.sigma.shape == (50,)
+    vertical = [by_the_manual(message, when, *row[:2], 90, 0)[0] for row in angles_deg]
+    np.testing.assert_allclose(model.vtec_tecu(when, *angles_deg.T[:2]).value, vertical)
+
+
+def test_a_regions_layer_is_added_where_rays_cross_it():
+    solution = make_solution()
+    message = payloads.regional_payload(solution, "europe")
+    fine, when = MODEL.with_region(json.dumps(message)), MODEL.time
+
+    def added_tecu(*angles_deg):
+        return fine.stec_tecu(when, *angles_deg).value - MODEL.stec_tecu(when, *angles_deg).value
+
+    assert added_tecu(50.19, 5, 90, 0) == pytest.approx(1, abs=0.001)
+    assert added_tecu(50.19, 5, 30, 0) == pytest.approx((1 + 0.6012) * slant(506.7, 30, 0.9782), abs=0.002)
+    assert added_tecu([58, -30], [5, 5], [15, 90], 0).tolist() == [0, 0]
+    flat = {
+        key: np.full_like(message[key], value).tolist()
+        for key, value in [("vtec_tecu", 7), ("sigma_tecu", 0.5)]
+    }
+    replaced = fine.with_region(json.dumps(message | flat))
+    assert replaced.vtec_tecu(when, 50, 5) == pytest.approx((7, 0.5), abs=0.001)
+    assert replaced.vtec_tecu(when, -30, 5) == MODEL.vtec_tecu(when, -30, 5)
+
+
+def test_a_regions_layer_of_another_time_or_without_its_correction_is_refused():
+    old = payloads.regional_payload(make_solution(START_MS - 330_000), "europe")
+    with pytest.raises(StaleModelError, match="the region's layer is for 2024-03-20T11:54:12"):
+        MODEL.with_region(json.dumps(old))
+    for message in (PAYLOAD, old | {"correction_tecu": None}):
+        with pytest.raises(ValueError, match="not a regional message"):
+            MODEL.with_region(json.dumps(message))
 
 
 def test_the_model_gives_the_map_back_and_turns_with_the_sun():
@@ -169,7 +221,7 @@ def test_the_manuals_five_lines_run_against_a_real_broker(program, tmp_path):
     assert result.stderr == ""
     printed, packages = result.stdout.splitlines()
     message = payloads.coefficients_payload(make_solution(now_ms))
-    delay_m = by_the_manual(message, datetime.fromisoformat(message["time"]), 47, 8.3, 30, 120)[2]
+    delay_m = through_shells(message, datetime.fromisoformat(message["time"]), 47, 8.3, 30, 120)[-1]
     assert float(printed.split()[2]) == pytest.approx(delay_m, abs=0.1)
     assert set(packages.split()) == {"client", "gnss"}
 

@@ -8,7 +8,7 @@ from pyrtcm import RTCMReader
 
 from streamion.formats.rtcm.ssr import decode_vtec, encode_vtec, for_ssr_receivers
 from streamion.gnss.errors import InputError
-from streamion.gnss.geodesy import SSR_SHELL, slant_factor
+from streamion.gnss.geodesy import SSR_SHELL, slant_factor, thin_shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.time import HOUR_MS, WEEK_MS
 from tests.support.rtcm_streams import NOON, payloads_of, recorded
@@ -123,3 +123,30 @@ def test_scaling_halves_the_slant_error_of_a_plain_shell():
     assert errors[1] < 0.5 * errors[0]
     assert scaled.shell == SSR_SHELL
     assert for_ssr_receivers(scaled).c_tecu == scaled.c_tecu
+
+
+def layer(height_km, degree, seed=1):
+    return replace(random_model(degree, seed), shell=thin_shell(height_km))
+
+
+@pytest.mark.parametrize("sizes", [[(350, 15), (2500, 12)], [(270, 15), (550, 12), (1200, 1), (2550, 7)]])
+def test_pyrtcm_reads_back_every_layer(sizes):
+    layers = [layer(*size, seed) for seed, size in enumerate(sizes)]
+    said = vars(RTCMReader.parse(encode_vtec(*layers, interval_s=30, quality_tecu=1)))
+    assert said["IDF035"] + 1 == len(layers)
+    for number, sent in enumerate(layers, 1):
+        head = [said[f"IDF0{field}_0{number}"] for field in (36, 37, 38)]
+        assert head == [sent.shell.height_km, sent.degree - 1, sent.degree - 1]
+        for first, (field, part) in enumerate([("IDF039", sent.c_tecu), ("IDF040", sent.s_tecu)]):
+            expected = [part[n, m] for m in range(first, len(part)) for n in range(m, len(part))]
+            found = [value for key, value in said.items() if key.startswith(f"{field}_0{number}_")]
+            assert found == pytest.approx(expected, abs=0.0025)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "cause"),
+    [([(350, 15), (2500, 15)], "1023 bytes"), ([(2560, 1)], "2550 km"), ([(350, 1)] * 5, "1 to 4 layers")],
+)
+def test_layers_that_no_message_holds_are_refused(sizes, cause):
+    with pytest.raises(InputError, match=cause):
+        encode_vtec(*(layer(*size) for size in sizes), interval_s=30, quality_tecu=1)
