@@ -85,19 +85,22 @@ def write_index_table(weather: SpaceWeather) -> bytes:
 
 
 def read_index_table(data: bytes) -> SpaceWeather:
-    rows = [row for row in read_rows(data) if not row.commented]
-    if not rows or tuple(cell.lower() for cell in rows[0].cells) != HEADINGS:
-        raise InputError(f"its headings must be {','.join(HEADINGS)}")
-    columns: list[dict[int, float]] = [{} for _ in INDICES]
-    for row in rows[1:]:
-        check_width(row, rows[0])
+    rows, names = read_rows(data), {heading: heading.replace("_", "") for heading in HEADINGS}
+    header = next((row for row in rows if len(row.columns(names)) == len(HEADINGS)), None)
+    if header is None:
+        raise InputError(f"it must have the headings {','.join(HEADINGS)}")
+    places, series = header.columns(names), {index: dict[int, float]() for index in INDICES}
+    for row in rows:
+        if row.line_number <= header.line_number or row.commented:
+            continue
+        check_width(row, header)
         try:
-            for place, (index, column) in enumerate(zip(INDICES, columns, strict=True), 1):
-                if cell := row.cell(place):
-                    column[parse_utc(row.cell(0))] = _table_value(index, cell)
+            for index, values in series.items():
+                if cell := row.cell(places[index]):
+                    values[parse_utc(row.cell(places["timestamp"]))] = _table_value(index, cell)
         except ValueError as error:
             raise row.error(str(error)) from None
-    return SpaceWeather(*columns)
+    return SpaceWeather(**series)
 
 
 def _table_value(index: str, cell: str) -> float:
