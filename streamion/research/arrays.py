@@ -25,6 +25,7 @@ _MEANINGS = {
     "departure_percent": ("percent", "departure of vertical TEC from normal"),
     "roti_tecu_min": (f"{_TECU}/min", "rate of TEC index"),
     "gradient_mm_km": ("mm/km", "gradient of the L1 delay"),
+    "upper_shell_tecu": (_TECU, "vertical content of the model's upper shell, not a measured plasmasphere"),
     "lat": ("degrees_north", "geocentric latitude"),
     "lon": ("degrees_east", "longitude"),
     "satellite_dcb_ns": ("ns", "satellite code bias, first signal minus second"),

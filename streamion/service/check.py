@@ -22,11 +22,13 @@ from streamion.iri.background import open_background
 from streamion.outputs.caster import Caster
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.publisher import BrokerAddress, explain
+from streamion.outputs.targets import Target, trial_step
 from streamion.outputs.webhook import Webhook
 from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
+from streamion.service.targets import notifiers, page_url
 from streamion.store.names import STATE
 from streamion.streams.intake import now_ms
 
@@ -45,7 +47,7 @@ async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
     groups = await asyncio.gather(
         check_streams(config, has_orbits=has_orbits, located=located),
         _broker(config),
-        _webhook(config, test_alert),
+        _targets(config, test_alert),
     )
     return findings + [finding for group in groups for finding in group]
 
@@ -145,21 +147,39 @@ async def _echo(address: BrokerAddress) -> Finding:
     return Finding("warning", subject, text)
 
 
+async def _targets(config: Config, test_alert: bool) -> list[Finding]:
+    """With `test_alert`, each target gets one, whatever its filters say."""
+    findings = await _webhook(config, test_alert)
+    try:
+        targets = notifiers(config, page_url(config))
+    except InputError as error:
+        return [*findings, Finding("PROBLEM", "notify", str(error))]
+    if not test_alert:
+        return findings + [
+            Finding("ok", each.name, "its URL is valid. --test-alert sends to it") for each in targets
+        ]
+    if not findings and not targets:
+        return [Finding("PROBLEM", "webhook", "--test-alert needs a [webhook] or a [[notify]] target")]
+    return findings + await asyncio.gather(*(_send_test(each, each.name) for each in targets))
+
+
 async def _webhook(config: Config, test_alert: bool) -> list[Finding]:
     try:
-        url = config.webhook.read_url()
-        if not url and test_alert:
-            raise InputError("--test-alert needs one: give url, url_env or url_file under [webhook]")
-        if not url:
+        if not (url := config.webhook.read_url()):
             return []
-        webhook = Webhook(url)
+        webhook = Webhook(url, page_url(config))
         if test_alert:
-            await webhook.send_test()
-            return [Finding("ok", "webhook", "it accepted a test alert")]
+            return [await _send_test(webhook, "webhook")]
         await _try_connecting(URL(url.strip()))
     except InputError as error:
         return [Finding("PROBLEM", "webhook", str(error))]
     return [Finding("ok", "webhook", "its host takes connections. --test-alert posts an alert")]
+
+
+async def _send_test(target: Target, subject: str) -> Finding:
+    if failure := await target.send(trial_step()):
+        return Finding("PROBLEM", subject, f"it {failure.cause}: check its URL and the receiver")
+    return Finding("ok", subject, "it accepted a test alert")
 
 
 async def _try_connecting(url: URL) -> None:

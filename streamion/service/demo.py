@@ -1,6 +1,7 @@
 """`streamion demo`: the real service, fed over NTRIP by a simulated worldwide network."""
 
 import asyncio
+import logging
 from dataclasses import replace
 
 from pydantic import SecretStr
@@ -17,6 +18,8 @@ from streamion.simulate.sites import regional_sites, worldwide_sites
 from streamion.spp.monitor import SppSettings
 from streamion.store.resume import holds_demo
 from streamion.store.retention import discard_run
+
+log = logging.getLogger(__name__)
 
 _MONITOR_EVERY = 16
 # Of the size that GPS broadcasts when the Sun is active.
@@ -46,6 +49,7 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
     def prepare(run: Run) -> None:
         """Each demo starts from the beginning, but never over a real run's results."""
         if holds_demo(run.state):
+            log.warning("removing the earlier demo's results from %s", config.out)
             discard_run(config.out)
         run.background.prepare(simulation.start_ms + 1)
         run.estimator.anomalies.seed(quiet_history(simulation))

@@ -46,8 +46,10 @@ class Service:
         self._run, self._feed, self._config, self._stuck_s = run, feed, run.config, stuck_s
         self._recorded = run.config.date is not None
         self._assembler = Assembler(run.config.interval_ms, run.config.max_wait_s)
-        self._outputs = LiveOutputs(run.config, feed.statuses, self._problems, self._unhealthy)
         self._disk = Persistence(run, feed)
+        self._outputs = LiveOutputs(
+            run.config, feed.statuses, self._problems, self._unhealthy, self._disk.alert_journal
+        )
         self._worker = ThreadPoolExecutor(1, "solver")
         self._busy_s = 0.0
         self._skipped = 0
@@ -66,10 +68,9 @@ class Service:
             async with self._outputs.opened():
                 self._register_metrics()
                 await self._on_worker(self._disk.checkpoint)  # only a start that works takes the folder over
-                self._outputs.send_again(await self._on_worker(self._disk.take_unsent))
                 await self._follow(stop)
                 await self._drain()
-            await self._on_worker(self._disk.keep_unsent, self._outputs.unsent_alerts())
+        self._disk.check_saved()
         log.info("stopped")
 
     async def _step(self, *, last: bool = False) -> bool:

@@ -19,9 +19,8 @@ from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
-from streamion.outputs.payloads import Payload
-from streamion.outputs.sender import Sender
-from streamion.outputs.webhook import Webhook
+from streamion.service.alerting import Alerting
+from streamion.store.journal import AlertJournal
 from streamion.streams.status import StreamStatus
 from streamion.web.server import WebServer
 
@@ -78,6 +77,7 @@ class LiveOutputs:
         streams: Collection[StreamStatus],
         problems: Callable[[], list[Problem]],
         unhealthy: Callable[[], str],
+        journal: AlertJournal,
     ) -> None:
         self._config, self._streams = config, streams
         self.metrics = Metrics(live=config.date is None)
@@ -85,13 +85,13 @@ class LiveOutputs:
         self._new_web_server = lambda host, port: WebServer(
             host, port, self.metrics, streams, problems, unhealthy, config.out
         )
-        self._senders: dict[str, Sender] = {}
+        self.alerting = Alerting(journal, self.metrics, problems)
+        self._broker_problem: Callable[[], str] = str
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
         """On leaving, what is queued gets a few seconds to go out."""
         config, metrics = self._config, self.metrics
-        self._webhook = Webhook(url) if (url := config.webhook.read_url()) else None
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
             self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
@@ -99,10 +99,13 @@ class LiveOutputs:
             caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
             metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
-            self._senders = {"mqtt": self._mqtt, **({"webhook": self._webhook} if self._webhook else {})}
-            for name, sender in self._senders.items():
-                await stack.enter_async_context(_sending(metrics, name, sender))
-            log.info("page and metrics: http://%s/", Listen(web.host, web.port))
+            self._broker_problem = lambda: self._mqtt.problem
+            metrics.watch_output("mqtt", self._broker_problem)
+            metrics.watch_dropped("mqtt", lambda: self._mqtt.dropped + self.alerting.delivery.dropped("mqtt"))
+            page_url = f"http://{Listen(web.host, web.port)}/"
+            await stack.enter_async_context(_sending(self._mqtt))
+            await stack.enter_async_context(self.alerting.running(config, self._mqtt, page_url))
+            log.info("page and metrics: %s", page_url)
             log.info("MQTT: %s, topics under %s", self._mqtt.address, topics.PREFIX)
             log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
             yield
@@ -121,8 +124,7 @@ class LiveOutputs:
         self._mqtt.offer(publication.messages)
         self._caster.publish(self._config.ssr.mount, publication.ssr_frame)
         self._caster.set_greeting(self._config.ssr.mount, publication.ssr_frame)
-        if self._webhook:
-            self._webhook.offer(solution.anomalies.events, simulated=solution.simulated)
+        self.alerting.observe(solution)
         self.metrics.observe(solution, update_s)
         self._web.observe(solution)
         for alert in solution.anomalies.events:
@@ -133,15 +135,8 @@ class LiveOutputs:
         self._mqtt.offer([topics.status_message(solution, list(self._streams), problems)])
 
     def problems(self) -> list[Problem]:
-        kinds = {"mqtt": "broker", "webhook": "webhook"}
-        return [Problem(kinds[name], each.problem) for name, each in self._senders.items() if each.problem]
-
-    def unsent_alerts(self) -> dict[str, list[Payload]]:
-        return {name: alerts for name, each in self._senders.items() if (alerts := each.unsent_alerts())}
-
-    def send_again(self, unsent: dict[str, list[Payload]]) -> None:
-        for name, sender in self._senders.items():
-            sender.offer_alerts(unsent.get(name, ()))
+        broker = self._broker_problem()
+        return [Problem("broker", broker)] * bool(broker) + self.alerting.delivery.problems()
 
 
 async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:
@@ -152,9 +147,7 @@ async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics)
 
 
 @asynccontextmanager
-async def _sending(metrics: Metrics, name: str, sender: Sender) -> AsyncIterator[None]:
-    metrics.watch_dropped(name, lambda: sender.dropped)
-    metrics.watch_output(name, lambda: sender.problem)
+async def _sending(sender: MqttPublisher) -> AsyncIterator[None]:
     task = asyncio.create_task(sender.run())
     try:
         yield

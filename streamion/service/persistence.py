@@ -1,6 +1,7 @@
 """A live run's use of the disk: resuming, product files and checkpoints."""
 
 import errno
+import json
 import logging
 import time
 from collections.abc import Iterator
@@ -9,16 +10,19 @@ from typing import Any
 
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
+from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, SECOND_MS
+from streamion.outputs.targets import SERVICE
 from streamion.service.run import Run
-from streamion.store.alerts import alert_lines
+from streamion.store.alerts import alert_steps
+from streamion.store.journal import ALERT_FILE, AlertJournal
 from streamion.store.state import DamagedError
 from streamion.streams.feed import Feed
 
 log = logging.getLogger(__name__)
 
-_JOURNAL, _UNSENT = "alerts", "unsent"
+_OLD_JOURNAL, _OLD_UNSENT = "alerts", "unsent"  # what release 0.1 kept in place of the alert journal
 _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 
 
@@ -27,6 +31,7 @@ class Persistence:
 
     def __init__(self, run: Run, feed: Feed[Any]) -> None:
         self._run, self._feed = run, feed
+        self.alert_journal = AlertJournal(run.config.out)
         self._next_checkpoint_s = 0.0
         self._saved_ms = 0
         self._resumed_ms: int | None = None
@@ -36,29 +41,31 @@ class Persistence:
 
     @property
     def problem(self) -> Problem | None:
-        return next(iter(self._problems.copy().values()), None)
+        unsaved = self.alert_journal.error
+        return next(iter(self._problems.copy().values()), unsaved and self._problem(unsaved))
 
     def resume(self) -> int | None:
         """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
-        run, saved = self._run, self._run.resume()
-        closed_ms = None
+        run, journal, saved = self._run, self.alert_journal, self._run.resume()
+        self._resumed_ms = closed_ms = run.tally.last_ms
         if saved:
-            self._resumed_ms = run.tally.last_ms
             self._feed.restore(saved)
-            closed_ms = self._resume_alerts(run.tally.last_ms)
+            self._take_over_old_files()
+            closed_ms = max(closed_ms or 0, journal.notes.get("epoch_ms", 0)) or None
+            if (run.tally.last_ms or 0) < journal.notes.get("alerts_ms", 0) <= (closed_ms or 0):
+                monitor = run.estimator.anomalies
+                monitor.restore(monitor.snapshot() | journal.notes["alerts"])
+        steps = (step for step in journal.waiting(ALERT_FILE) if step.only in (None, ALERT_FILE))
+        run.files.alerts.add_missing(step.payload for step in steps if step.payload["kind"] != SERVICE)
         run.seed_history()
         return closed_ms
 
     def journal(self, solution: Solution) -> None:
-        """Save an alert's start or end before it is published, so that a restart does not repeat it."""
-        events = solution.anomalies.events
-        if any(alert.state != "update" for alert in events):
-            lines = alert_lines(solution)
-            anomalies = self._run.estimator.anomalies.snapshot()
-            with self._reporting_failure("alerts"):
-                self._run.state.save(
-                    _JOURNAL, {"time_ms": solution.time_ms, "anomalies": anomalies, "lines": lines.decode()}
-                )
+        """Before an epoch is published: save its alert steps, and that a restart must not solve it again."""
+        notes: State = {"epoch_ms": solution.time_ms}
+        if solution.anomalies.events:
+            notes |= _alert_notes(solution.time_ms, self._run.estimator.anomalies.snapshot())
+        self.alert_journal.append(alert_steps(solution), None, **notes)
 
     def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
         """When `hurried`, more epochs wait, and the files are flushed with a later one."""
@@ -69,8 +76,8 @@ class Persistence:
                 skipped = (solution.time_ms - resumed_ms - 1) // self._run.config.interval_ms
                 files.ssr.keep_after_checkpoint(skipped)
             files.add(solution, ssr_frame)
-            if not hurried or solution.anomalies.events:
-                files.flush()
+        if not hurried or solution.anomalies.events:
+            self._flush()
         if solution.time_ms // DAY_MS != self._day:
             with self._reporting_failure("retention"):
                 self._day = solution.time_ms // DAY_MS
@@ -81,53 +88,69 @@ class Persistence:
 
     def checkpoint(self) -> None:
         started_s = time.monotonic()
-        with self._reporting_failure("flush"):
-            self._run.files.flush()
+        self._flush()
         with self._reporting_failure("checkpoint"):
             self._run.save(**self._feed.snapshot())
+        with self._reporting_failure("summary"):
             if self._run.solution:
                 self._run.write_summary()
         self._saved_ms = self._run.tally.last_ms or 0
         self._next_checkpoint_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
 
-    def keep_unsent(self, alerts: State) -> None:
-        """At a stop: the alerts that the broker or the webhook has not taken, by output."""
-        if alerts:
-            with self._reporting_failure("unsent"):
-                self._run.state.save(_UNSENT, alerts)
-                log.info("the next start will send the alerts that are left")
+    def check_saved(self) -> None:
+        """After the last checkpoint. Raises InputError if it failed."""
+        if problem := self._problems.get("checkpoint"):
+            saved = "The next start goes on from an earlier checkpoint"
+            alerts = (
+                "the newest alert steps are lost" if self.alert_journal.error else "no alert step is lost"
+            )
+            raise InputError(f"the state was not saved: {problem}. {saved}; {alerts}")
 
-    def take_unsent(self) -> State:
-        """They are handed out once, so that no kill can make an alert start twice."""
-        alerts = None
-        try:
-            alerts = self._run.state.load(_UNSENT)
-        except DamagedError as error:
-            log.warning("%s: the alerts that the last run left unsent are only in alerts.jsonl", error.damage)
-        with self._reporting_failure("unsent"):
-            self._run.state.remove(_UNSENT)
-        return alerts or {}
+    def _flush(self) -> None:
+        files, steps = self._run.files, self.alert_journal.waiting(ALERT_FILE)
+        with self._reporting_failure("alerts"):
+            files.alerts.flush()
+            if steps:
+                self.alert_journal.advance(ALERT_FILE, steps[-1].number)
+        with self._reporting_failure("flush"):
+            files.flush()
 
-    def _resume_alerts(self, checkpoint_ms: int | None) -> int | None:
+    def _take_over_old_files(self) -> None:
+        """Move what release 0.1 left unsent, or saved after its last checkpoint, into the journal."""
+        journal = self.alert_journal
+        old, unsent = self._load_old(_OLD_JOURNAL), self._load_old(_OLD_UNSENT)
+        if old and old["time_ms"] > (self._run.tally.last_ms or 0):
+            notes = _alert_notes(old["time_ms"], old["anomalies"])
+            journal.append(
+                map(json.loads, old["lines"].splitlines()), ALERT_FILE, epoch_ms=old["time_ms"], **notes
+            )
+        for target, steps in unsent.items():
+            journal.add_readers({target: None})
+            journal.append(steps, target)
+        if not journal.error:
+            with self._reporting_failure("retention"):
+                self._run.state.remove(_OLD_JOURNAL)
+                self._run.state.remove(_OLD_UNSENT)
+
+    def _load_old(self, name: str) -> State:
         try:
-            journal = self._run.state.load(_JOURNAL)
+            return self._run.state.load(name) or {}
         except DamagedError as error:
-            log.warning("%s: an alert that started after the last checkpoint may start again", error.damage)
-            return checkpoint_ms
-        if journal is None or journal["time_ms"] <= (checkpoint_ms or 0):
-            return checkpoint_ms
-        self._run.estimator.anomalies.restore(journal["anomalies"])
-        self._run.files.alerts.add_lines(journal["time_ms"], journal["lines"].encode())
-        return int(journal["time_ms"])
+            log.warning("%s: the alert steps in it are not sent, and an alert may start again", error.damage)
+            return {}
+
+    def _problem(self, error: OSError) -> Problem:
+        whole_disk = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+        where = self._run.config.out if whole_disk else error.filename or self._run.config.out
+        advice = "free some room, or lower keep_days" if whole_disk else "mend that file or its permissions"
+        return Problem("disk", f"cannot write to {where}: {error.strerror}", advice)
 
     @contextmanager
     def _reporting_failure(self, job: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            whole_disk = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
-            where = self._run.config.out if whole_disk else error.filename or self._run.config.out
-            problem = Problem("disk", f"cannot write to {where}: {error.strerror}")
+            problem = self._problem(error)
             if problem not in self._problems.values():
                 log.error("%s; the maps go on, and so do the files when that is mended", problem)
             self._problems[job] = problem
@@ -135,5 +158,12 @@ class Persistence:
         else:
             self._problems.pop(job, None)
             if job == "checkpoint":
-                for rare in ("alerts", "retention", "unsent"):
-                    self._problems.pop(rare, None)
+                self._problems.pop("retention", None)
+
+
+def _alert_notes(time_ms: int, monitor: State) -> State:
+    """The alerts' life cycles, which let a restart go on with an alert that its checkpoint does not know."""
+    return {
+        "alerts_ms": time_ms,
+        "alerts": {key: part for key, part in monitor.items() if key.endswith("_alerts")},
+    }

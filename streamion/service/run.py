@@ -59,7 +59,9 @@ class Run:
             interval_ms=config.interval_ms,
         )
         files = replace(config.files, slant_tec=False) if final else config.files
-        self.files = ProductFiles(config.out, files, config.interval_ms, config.filter.elevation_mask_deg)
+        self.files = ProductFiles(
+            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=command != "replay"
+        )
         self.final = FinalSlantTec(config.out) if final else None
         self.tally = Tally()
         self._prior_maps = priors.maps

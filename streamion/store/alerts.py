@@ -2,10 +2,12 @@
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from streamion.estimator.solution import Solution
+from streamion.gnss.time import parse_utc
 from streamion.outputs.payloads import Payload, alert_payload
 from streamion.store.lines import LineLog, between, json_lines
 from streamion.store.names import ALERTS
@@ -18,14 +20,21 @@ _ID = re.compile(rb'"id":"([^"]*)"')
 
 class AlertWriter(LineLog):
     def __init__(self, output: Output) -> None:
-        super().__init__(ALERTS.path(output.out), _MAX_UNWRITTEN_EPOCHS)
+        super().__init__(output, ALERTS, _MAX_UNWRITTEN_EPOCHS)
 
     def add(self, solution: Solution) -> None:
-        self.add_lines(solution.time_ms, alert_lines(solution))
+        self.add_lines(solution.time_ms, json_lines(alert_steps(solution)))
+
+    def add_missing(self, steps: Iterable[Payload]) -> None:
+        """Add those that the file lacks: a process may have been killed before or after it wrote them."""
+        for step in steps:
+            time_ms, line = parse_utc(step["time"]), json_lines([step])
+            if line[:-1] not in between(ALERTS.path(self._out), time_ms, time_ms, _MAX_READ_BYTES):
+                self.add_lines(time_ms, line)
 
 
-def alert_lines(solution: Solution) -> bytes:
-    return json_lines(alert_payload(each, simulated=solution.simulated) for each in solution.anomalies.events)
+def alert_steps(solution: Solution) -> list[Payload]:
+    return [alert_payload(each, simulated=solution.simulated) for each in solution.anomalies.events]
 
 
 def read_last_steps(out: Path, start_ms: int, end_ms: int) -> dict[str, Payload]:

@@ -12,31 +12,24 @@ from streamion.outputs.payloads import Payload, coefficients_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.lines import LineLog, between, json_lines
 from streamion.store.names import COEFFICIENTS
-from streamion.store.writer import Output, Writer
+from streamion.store.writer import Output
 
 _MAX_UNWRITTEN = 288
 _MAX_LINE_BYTES = 1 << 20
 
 
-class CoefficientWriter(Writer):
+class CoefficientWriter(LineLog):
     """At an interval that passes over a mark, the message before it is kept: the one that then holds."""
 
     def __init__(self, output: Output) -> None:
-        self._output = output
-        self._days: dict[Path, LineLog] = {}
+        super().__init__(output, COEFFICIENTS, _MAX_UNWRITTEN)
+        self._interval_ms = output.interval_ms
 
     def add(self, solution: Solution) -> None:
-        if -solution.time_ms % MARK_MS < self._output.interval_ms:
-            path = _path(self._output.out, solution.time_ms)
-            day = self._days.setdefault(path, LineLog(path, _MAX_UNWRITTEN))
-            day.add_lines(solution.time_ms, json_lines([coefficients_payload(solution)]))
+        if -solution.time_ms % MARK_MS < self._interval_ms:
+            lines = json_lines([coefficients_payload(solution)])
+            self.add_lines(solution.time_ms, lines, gps_calendar(solution.time_ms))
             self.flush()
-
-    def flush(self) -> None:
-        for path, day in list(self._days.items()):
-            day.flush()
-            if len(self._days) > 1:
-                del self._days[path]
 
 
 def message_at(out: Path, time_ms: int) -> Payload | None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,6 +27,12 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
 def replace_file(path: Path, content: bytes) -> None:
     with replacing(path) as file:
         file.write(content)
+
+
+def set_aside(path: Path, to: Path) -> Path:
+    """Rename the file. If `to` is taken, the new name ends in 2, 3 and so on."""
+    names = chain([to], (to.with_name(f"{to.name}{number}") for number in count(2)))
+    return path.replace(next(name for name in names if not name.exists()))
 
 
 def do_all(jobs: Iterable[Callable[[], None]]) -> None:

@@ -11,13 +11,14 @@ import numpy as np
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import MapSeries
-from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, to_utc
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, iso_utc, to_utc
 from streamion.outputs.payloads import Payload
 from streamion.store import names
 from streamion.store.alerts import read_last_steps
 from streamion.store.biases import read_biases
+from streamion.store.coefficients import message_at
 from streamion.store.layers import Layers, read_layers
-from streamion.store.lines import first_epochs
+from streamion.store.lines import first_epochs, read_json_lines
 from streamion.store.maps import MARK_MINUTES, is_simulated, read_maps
 from streamion.store.names import StoredFile
 from streamion.store.state import has_checkpoint
@@ -87,6 +88,10 @@ class RunFolder:
         recent_ms = [mark_ms for mark_ms in marks if 0 <= time_ms - mark_ms <= MARK_MINUTES * MINUTE_MS]
         return next(self.read_each(map(marks.__getitem__, recent_ms[-1:]), _layers), None)
 
+    def coefficients_at(self, time_ms: int) -> Payload | None:
+        """The stored `coefficients` message that held at that time."""
+        return message_at(self.path, time_ms)
+
     def map_files(self) -> list[Path]:
         return names.BATCH_MAPS.paths(self.path) + names.MAPS.paths(self.path)
 
@@ -136,6 +141,18 @@ class RunFolder:
     def last_alert_steps(self, start_ms: int, end_ms: int) -> dict[str, Payload]:
         return read_last_steps(self.path, start_ms, end_ms)
 
+    def samples(self, start_ms: int = 0, end_ms: int | None = None) -> list[Payload]:
+        """The lines of the small series in that span, oldest first."""
+        start, end = iso_utc(start_ms), "~" if end_ms is None else iso_utc(end_ms)
+        paths = (file.path for file in names.SERIES.find(self.path) if start[:10] <= f"{file.time:%F}" <= end)
+        return [
+            each for day in self.read_each(paths, _samples) for each in day if start <= each["time"] <= end
+        ]
+
+    def alert_steps(self) -> list[Payload]:
+        """All of them, oldest first."""
+        return next(self.read_each(names.ALERTS.paths(self.path), read_json_lines), [])
+
     def listed_files(self) -> list[StoredFile]:
         """The maps and biases that may be downloaded."""
         files = (file for name in _LISTED for file in name.find(self.path))
@@ -172,3 +189,4 @@ def _list_marks(day: Path) -> dict[int, Path]:
 
 
 _marks_of_day, _layers, _maps = _cached(_list_marks, 512), _cached(read_layers, 128), _cached(read_maps, 4)
+_samples = _cached(read_json_lines, 4)

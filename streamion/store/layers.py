@@ -18,9 +18,11 @@ from streamion.store.names import LAYERS
 from streamion.store.writer import Output, Writer
 
 FORMAT = 1
+_UNKNOWN = np.full(IONEX_GRID.shape, np.nan, np.float32)
 _OF_THE_MAP = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
 _OF_THE_ANOMALIES = ("departure_percent", "roti_tecu_min", "gradient_mm_km")
-LAYER_NAMES = _OF_THE_MAP + _OF_THE_ANOMALIES
+UPPER_SHELL = "upper_shell_tecu"  # the first release's files lack it
+LAYER_NAMES = (*_OF_THE_MAP, *_OF_THE_ANOMALIES, UPPER_SHELL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,11 +40,17 @@ class Layers:
         """The solution's layers, with VTEC carried to `time_ms`."""
         values = {name: getattr(solution.map, name) for name in _OF_THE_MAP}
         values |= {name: getattr(solution.anomalies, name) for name in _OF_THE_ANOMALIES}
-        for name in ("vtec_tecu", "background_tecu"):
+        values[UPPER_SHELL] = upper_shell_tecu(solution)
+        for name in ("vtec_tecu", "background_tecu", UPPER_SHELL):
             values[name] = IONEX_GRID.turned(values[name], time_ms - solution.time_ms)
         return cls(
             time_ms, {name: layer.astype(np.float32) for name, layer in values.items()}, solution.quality
         )
+
+
+def upper_shell_tecu(solution: Solution) -> Floats:
+    shells = solution.estimate.shells
+    return shells.upper_tecu(IONEX_GRID) if shells else _UNKNOWN
 
 
 class LayerWriter(Writer):
@@ -78,7 +86,8 @@ def read_layers(path: Path) -> Layers:
         with np.load(path) as stored:
             if stored["format"] > FORMAT:
                 raise InputError("a newer streamion wrote it")
-            values = {name: stored[name] for name in LAYER_NAMES}
+            values = {name: stored[name] for name in LAYER_NAMES if name != UPPER_SHELL}
+            values[UPPER_SHELL] = stored.get(UPPER_SHELL, _UNKNOWN)
             return Layers(_on_its_mark(int(stored["gps_time_ms"])), values, str(stored["state"]) or None)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path}: {error}") from None

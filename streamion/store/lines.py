@@ -6,13 +6,16 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import pairwise
+from datetime import date
+from itertools import groupby, pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from streamion.gnss.time import SECOND_MS, iso_utc
+from streamion.gnss.time import SECOND_MS, iso_utc, to_utc
 from streamion.store.disk import replacing
-from streamion.store.writer import Writer
+from streamion.store.names import Name
+from streamion.store.writer import Output, Writer
 
 MAX_SAMPLES = 480
 
@@ -22,23 +25,30 @@ _SCAN_BYTES = 512
 
 
 class LineFiles:
-    """Appends lines to files.
+    """Appends lines to files. An append that fails leaves none of its lines.
 
-    The first append to a file drops a torn last line and any lines from that time on, which an
-    earlier process wrote after its last checkpoint.
+    The first append to a file drops a torn last line. Unless the run is `live`, it also drops the lines from
+    that time on, which an earlier process wrote after its last checkpoint.
     """
 
-    def __init__(self, header: str = "") -> None:
-        self._header = header.encode()
+    def __init__(self, header: str = "", *, live: bool = False) -> None:
+        self._header, self._live = header.encode(), live
         self._whole: set[Path] = set()
 
     def append(self, path: Path, first_ms: int, lines: bytes) -> None:
         if path not in self._whole:
             path.parent.mkdir(parents=True, exist_ok=True)
-            cut_from(path, first_ms)
+            cut_from(path, None if self._live else first_ms)
         self._whole.discard(path)
-        with path.open("ab") as file:
-            file.write(lines if file.tell() else self._header + lines)
+        with path.open("ab", buffering=0) as file:
+            size = file.tell()
+            rest = memoryview(lines if size else self._header + lines)
+            try:
+                while rest:
+                    rest = rest[file.write(rest) :]
+            except OSError:
+                file.truncate(size)
+                raise
         self._whole.add(path)
 
     def forget(self) -> None:
@@ -46,33 +56,29 @@ class LineFiles:
 
 
 class LineLog(Writer):
-    """One file of lines. It exists from the first flush, even if it is empty."""
+    """Lines in one file, or in one a day if `name` has a date. The first flush makes it, even if empty."""
 
-    def __init__(self, path: Path, max_unwritten_epochs: int, header: str = "") -> None:
-        self.path, self._max_unwritten = path, max_unwritten_epochs
-        self._files = LineFiles(header)
-        self._waiting: list[bytes] = []
-        self._first_ms: int | None = None
+    def __init__(self, output: Output, name: Name, max_unwritten_epochs: int, header: str = "") -> None:
+        self._out, self._name, self._max_unwritten = output.out, name, max_unwritten_epochs
+        self._files = LineFiles(header, live=output.live)
+        self._waiting: list[tuple[Path, int, bytes]] = []
         self._opened = False
 
-    def add_lines(self, time_ms: int, lines: bytes) -> None:
+    def add_lines(self, time_ms: int, lines: bytes, day: date | None = None) -> None:
+        """They go in the file of `day`, by default the UTC day of `time_ms`."""
         if lines or not self._opened:
-            self._first_ms = time_ms if self._first_ms is None else self._first_ms
-            self._waiting.append(lines)
+            self._waiting.append((self._name.path(self._out, day or to_utc(time_ms)), time_ms, lines))
             self._opened = True
 
     def flush(self) -> None:
         """After a failure the newest epochs' lines stay, and the next flush tries again."""
-        if self._first_ms is not None:
-            try:
-                self._files.append(self.path, self._first_ms, b"".join(self._waiting))
-            except OSError:
-                del self._waiting[: -self._max_unwritten]
-                raise
-            self._waiting, self._first_ms = [], None
-
-    def remove_before(self, time_ms: int) -> None:
-        cut_before(self.path, time_ms)
+        try:
+            for path, group in groupby(list(self._waiting), itemgetter(0)):
+                _, times_ms, lines = zip(*group, strict=True)
+                self._files.append(path, times_ms[0], b"".join(lines))
+                del self._waiting[: len(lines)]
+        finally:
+            del self._waiting[: -self._max_unwritten]
 
 
 def json_lines(payloads: Iterable[dict[str, Any]]) -> bytes:
@@ -109,6 +115,15 @@ def whole_lines(path: Path) -> bytes:
     """The file without a last line that is still being written."""
     data = path.read_bytes()
     return data[: data.rfind(b"\n") + 1]
+
+
+def read_json_lines(path: Path) -> list[dict[str, Any]]:
+    """A damaged line is left out."""
+    payloads = []
+    for line in whole_lines(path).splitlines():
+        with suppress(ValueError):
+            payloads.append(json.loads(line))
+    return payloads
 
 
 def sample_edges_ms(start_ms: int, end_ms: int) -> list[int]:

@@ -17,7 +17,7 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import from_utc, to_utc
-from streamion.store.disk import do_all, replace_file
+from streamion.store.disk import do_all, replace_file, set_aside
 from streamion.store.names import MAPS, REGIONAL_MAPS, SHORT_MAPS, Name
 from streamion.store.writer import SIMULATED_COMMENT, Output, Writer, header_comments
 
@@ -27,11 +27,11 @@ MARK_MINUTES = 15
 _HEADER_BYTES = 4096
 
 
-def next_mark_ms(time_ms: int) -> int:
-    """The first quarter of a UT hour at or after `time_ms`."""
+def next_mark_ms(time_ms: int, minutes: int = MARK_MINUTES) -> int:
+    """The first multiple of `minutes` of UT at or after `time_ms`."""
     moment = to_utc(time_ms)
-    mark = moment.replace(minute=moment.minute // MARK_MINUTES * MARK_MINUTES, second=0, microsecond=0)
-    return from_utc(mark if mark == moment else mark + timedelta(minutes=MARK_MINUTES))
+    mark = moment.replace(minute=moment.minute // minutes * minutes, second=0, microsecond=0)
+    return from_utc(mark if mark == moment else mark + timedelta(minutes=minutes))
 
 
 def mark_due_ms(solution: Solution, interval_ms: int) -> int | None:
@@ -80,7 +80,10 @@ class MapWriter(Writer):
         header = Header(Biases.empty(), header_comments(solution), stations, self._output.elevation_mask_deg)
         self._world.add(mark_ms, solution.map, replace(header, biases=solution.estimate.biases), last=last)
         for name, regional in solution.regional.items():
-            files = self._regional.setdefault(name, DailyMaps(partial(self._paths, name), regional.grid))
+            files = self._regional.get(name)
+            if files is None or files.grid != regional.grid:  # a reload may have moved its bounds
+                self.flush()
+                files = self._regional[name] = DailyMaps(partial(self._paths, name), regional.grid)
             files.add(mark_ms, regional, header, last=last)
 
     def _paths(self, region: str, day: date) -> list[Path]:
@@ -99,14 +102,14 @@ class DailyMaps:
     """`paths` gives a day's file, and then any copies of it."""
 
     def __init__(self, paths: Callable[[date], list[Path]], grid: Grid) -> None:
-        self._paths, self._grid = paths, grid
+        self._paths, self.grid = paths, grid
         self._day: date | None = None
         self._maps: dict[int, tuple[Floats, Floats]] = {}
         self._unwritten: Header | None = None
 
     def add(self, mark_ms: int, ionosphere: IonosphereMap, header: Header, *, last: bool = False) -> None:
         """The 24:00 map goes in both days' files. If it is the `last` map, only in the day that it ends."""
-        vtec_tecu = ionosphere.vtec_at(mark_ms, *self._grid.nodes_rad)
+        vtec_tecu = ionosphere.vtec_at(mark_ms, *self.grid.nodes_rad)
         day, earlier_day = to_utc(mark_ms).date(), to_utc(mark_ms - 2000).date()
         ends_a_day = earlier_day != day and (self._day == earlier_day or self._paths(earlier_day)[0].exists())
         for each in [earlier_day] * ends_a_day + [day] * (not (last and ends_a_day)):
@@ -119,7 +122,7 @@ class DailyMaps:
         if header is None or self._day is None:
             return
         vtec_tecu, sigma_tecu = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
-        series = MapSeries(self._grid, np.array(list(self._maps)), vtec_tecu, sigma_tecu)
+        series = MapSeries(self.grid, np.array(list(self._maps)), vtec_tecu, sigma_tecu)
         text = write_ionex(
             series,
             header.biases,
@@ -142,10 +145,10 @@ class DailyMaps:
             return {}
         try:
             series = read_maps(path)
-            if series.grid != self._grid or series.sigma_tecu is None:
+            if series.grid != self.grid or series.sigma_tecu is None:
                 raise InputError("its grid is another, or it has no RMS maps")
         except InputError as error:
-            aside = path.replace(path.with_name(path.name + ".old"))
+            aside = set_aside(path, path.with_name(path.name + ".old"))
             log.warning("cannot continue %s (%s): it is now %s", path, error, aside.name)
             return {}
         maps = zip(series.vtec_tecu, series.sigma_tecu, strict=True)

@@ -9,8 +9,9 @@ from typing import Literal, NamedTuple
 _OWNERS = {"station": r"[A-Z0-9_-]+", "region": r"[\w-]+"}
 _DIGITS = {"%Y": 4, "%j": 3} | dict.fromkeys(["%y", "%m", "%d", "%H", "%M"], 2)
 
-Role = Literal["product", "recording", "other"]
-"""A product is computed by a run. Retention removes the old days of products and recordings."""
+Role = Literal["product", "series", "recording", "download", "other"]
+"""A run computes products and series. Retention keeps `keep_days` of products and recordings, and at least
+400 days of series and downloads, which are small. It leaves the others alone."""
 
 
 class StoredFile(NamedTuple):
@@ -67,13 +68,18 @@ MAPS = Name("maps/STR0OPSRTS_%Y%j0000_01D_15M_GIM.INX")
 SHORT_MAPS = Name("maps/strg%j0.%yi")  # the only form of name that RTKLIB opens
 REGIONAL_MAPS = Name("regional/{region}_STR0OPSRTS_%Y%j0000_01D_15M_GIM.INX")
 BIASES = Name("biases/STR0OPSRTS_%Y%j0000_01D_01D_DCB.BIA")
+COEFFICIENTS = Name("coefficients/%Y-%m-%d.jsonl")
 LAYER_DAYS = Name("layers/%Y-%m-%d")
 LAYERS = Name("layers/%Y-%m-%d/%H%M.npz", "other")  # removed with its day
 SLANT_TEC = Name("stec/{station}_%Y-%m-%d.csv")
+FORECASTS = Name("forecast/STR0OPSPRD_%Y%j%H%M_01D_01H_GIM.INX")
+SERIES = Name("series/%Y-%m-%d.jsonl", "series")
+SPACE_WEATHER = Name("space_weather/%Y-%m-%d.csv", "download")
 RECORDINGS = Name("recordings/{station}.%Y-%m-%dT%H.rtcm3", "recording")
 BATCH_MAPS = Name("maps/STR0OPSFIN_%Y%j0000_01D_15M_GIM.INX", "other")
 BATCH_BIASES = Name("biases/STR0OPSFIN_%Y%j0000_01D_01D_DCB.BIA", "other")
 STATE = Name("state", "other")
 LOCK = Name("state/lock", "other")
+ALERT_JOURNAL = Name("state/alerts.journal", "other")
 FINAL_SPOOL = Name("state/final", "other")  # where `replay --final` keeps the rays until its end
 SPOOLED_RAYS = Name("state/final/{station}_%Y-%m-%d", "other")

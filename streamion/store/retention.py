@@ -5,23 +5,25 @@ from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 
-from streamion.store.names import FINAL_SPOOL, NAMES
+from streamion.store.names import ALERT_JOURNAL, FINAL_SPOOL, NAMES, Role
 from streamion.store.state import state_files
+
+SERIES_DAYS = 400
 
 
 def products(out: Path) -> list[Path]:
     """What a replay or a live run has computed. Recordings are not among it: nothing can make them again."""
-    return [path for name in NAMES if name.role == "product" for path in name.paths(out)]
+    return [path for name in NAMES if name.role in ("product", "series") for path in name.paths(out)]
 
 
 def discard_run(out: Path) -> None:
     """Remove a run's products and checkpoints, and nothing else."""
-    remove([*products(out), *state_files(out), *FINAL_SPOOL.paths(out)])
+    remove([*products(out), *state_files(out), *ALERT_JOURNAL.paths(out), *FINAL_SPOOL.paths(out)])
 
 
-def remove_old_days(out: Path, keep_days: int) -> date | None:
+def remove_old_days(out: Path, keep_days: int, *roles: Role) -> date | None:
     """Keep the newest `keep_days` days that have files. Returns the oldest kept, if any went."""
-    files = [file for name in NAMES if name.dated and name.role != "other" for file in name.find(out)]
+    files = [file for name in NAMES if name.dated and name.role in roles for file in name.find(out)]
     days = sorted({file.time.date() for file in files})
     if len(days) <= keep_days:
         return None

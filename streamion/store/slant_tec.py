@@ -78,7 +78,7 @@ class SlantTec(Table):
 class SlantTecWriter(Writer):
     def __init__(self, output: Output) -> None:
         self._out = output.out
-        self._files = LineFiles(_HEADER)
+        self._files = LineFiles(_HEADER, live=output.live)
         self._numbers: dict[str, int] = {}
         self._tables: list[SlantTec] = []
         self._rows = 0

@@ -15,7 +15,7 @@ _MAX_UNWRITTEN_EPOCHS = 10
 
 class SppWriter(LineLog):
     def __init__(self, output: Output) -> None:
-        super().__init__(SPP.path(output.out), _MAX_UNWRITTEN_EPOCHS, HEADER + "\n")
+        super().__init__(output, SPP, _MAX_UNWRITTEN_EPOCHS, HEADER + "\n")
 
     def add(self, solution: Solution) -> None:
         time = iso_utc(solution.spp[0].time_ms) if solution.spp else ""

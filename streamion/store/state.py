@@ -10,7 +10,7 @@ import logging
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 CHECKPOINT = "checkpoint"
 _ARRAY = "$array"
-_DAMAGE = (
+DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
@@ -77,7 +77,7 @@ class StateFolder:
                 state = read_state(path)
             except NewerFormatError:
                 raise
-            except _DAMAGE as error:
+            except DAMAGE as error:
                 damaged[path] = f"{path} is damaged ({error})"
                 continue
             for bad, reason in damaged.items():
@@ -132,7 +132,7 @@ def write_state(file: Any, state: State) -> None:
         archive.writestr(zipfile.ZipInfo("state.json"), text)
 
 
-def read_state(path: Path) -> State:
+def read_state(path: Path | BinaryIO) -> State:
     with zipfile.ZipFile(path) as archive:
 
         def fetch(table: dict[str, Any]) -> Any:

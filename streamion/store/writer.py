@@ -34,7 +34,9 @@ class Output:
     out: Path
     settings: FileSettings
     interval_ms: int
-    elevation_mask_deg: float
+    elevation_mask_deg: float = 0.0
+    live: bool = False
+    """A live run solves no epoch twice, so it never takes back a line that an earlier process wrote."""
 
 
 class Writer:
@@ -48,9 +50,6 @@ class Writer:
 
     def flush(self) -> None:
         """Write what was held back. A checkpoint follows."""
-
-    def remove_before(self, time_ms: int) -> None:
-        """Retention, for a file that spans days. Files with a date in their names need none."""
 
 
 def header_comments(solution: Solution) -> list[str]:

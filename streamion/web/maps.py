@@ -13,7 +13,7 @@ from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.time import iso_utc, to_utc
 from streamion.iri.background import open_background
 from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload
-from streamion.store.layers import LAYER_NAMES, Layers
+from streamion.store.layers import LAYER_NAMES, UPPER_SHELL, Layers, upper_shell_tecu
 from streamion.web.newest import LiveEpoch, Scene
 from streamion.web.query import Query, Refusal, quoted
 
@@ -42,7 +42,7 @@ def whole_map(scene: Scene, query: Query) -> Payload:
     else:
         payload = _head(scene, layers) | {"height_km": CODE_SHELL.height_km}
         payload["grid"] = {key: float(value) for key, value in asdict(layers.grid).items()}
-        payload |= {"region": query.region, "indices": None} if query.region else {}
+        payload |= {"region": query.region, "correction_tecu": None, "indices": None} if query.region else {}
     for name in _OF_A_REGION if query.region else LAYER_NAMES:
         payload[name] = payload.get(name) or numbers(_layer(layers, name), _DECIMALS[name])
     lat_deg, lon_deg = np.degrees(subsolar_point(layers.time_ms))
@@ -115,6 +115,7 @@ def _live(solution: Solution, region: str | None) -> Layers:
     ionosphere = solution.regional[region] if region else solution.map
     values = {name: getattr(ionosphere, name) for name in _OF_A_REGION}
     if not region:
+        values[UPPER_SHELL] = upper_shell_tecu(solution)
         values |= {name: getattr(solution.anomalies, name) for name in LAYER_NAMES if name not in values}
     return Layers(solution.time_ms, values, grid=ionosphere.grid)
 

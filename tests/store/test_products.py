@@ -1,11 +1,12 @@
-from datetime import date
+from dataclasses import replace
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
 
 from streamion.formats.ionex import read_ionex
 from streamion.formats.rtcm.frames import FrameReader, frame
-from streamion.gnss.time import DAY_MS, from_utc, iso_utc, parse_utc
+from streamion.gnss.time import DAY_MS, iso_utc, parse_utc
 from streamion.store.folder import RunFolder
 from streamion.store.lines import LineFiles
 from streamion.store.products import FileSettings, ProductFiles
@@ -84,9 +85,7 @@ def test_retention_keeps_the_newest_days_and_touches_no_stranger(tmp_path):
     files.remove_old()
     assert [path.name for path in sorted((tmp_path / "layers").iterdir())] == ["2020-02-20", "2021-02-04"]
     assert len(list(tmp_path.glob("maps/*"))) == 3 and len(list(tmp_path.glob("stec/*"))) == 12
-    assert [parse_utc(each["time"]) > from_utc(date(2020, 2, 20)) for each in products.alerts(tmp_path)] == [
-        True
-    ] * 2
+    assert len(products.alerts(tmp_path)) == len(RunFolder(tmp_path).samples()) == 4
     assert (tmp_path / "spp.csv").read_text().splitlines()[1].startswith("2020-02-20")
     files.ssr.keep_last(1)
     assert FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes()) == [
@@ -120,7 +119,8 @@ def test_retention_leaves_names_that_only_resemble_ours(tmp_path):
         (tmp_path / name).write_text("mine")
     files.remove_old()
     assert all((tmp_path / name).exists() for name in names)
-    assert not [path for day in ("2020001", "2020-01-01", "strg001") for path in tmp_path.rglob(f"*{day}*")]
+    left = [path for day in ("2020001", "2020-01-01", "strg001") for path in tmp_path.rglob(f"*{day}*")]
+    assert left == [tmp_path / "series/2020-01-01.jsonl"]
 
 
 def test_an_emptied_ssr_file_does_not_stop_retention(tmp_path):
@@ -136,3 +136,49 @@ def test_one_stations_unwritable_file_costs_no_other(tmp_path):
     with pytest.raises(IsADirectoryError):
         write(tmp_path, epochs("2020-01-01T12:01", 1))
     assert len(products.slant_tec(tmp_path, "S005")) == 8
+
+
+def test_the_series_and_the_alerts_are_kept_for_400_days(tmp_path):
+    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
+    files = write(tmp_path, [first_ms + day * DAY_MS for day in (0, 1)], keep_days=2)
+    for day in range(2, 401):
+        (tmp_path / f"series/{date(2020, 1, 1) + timedelta(day)}.jsonl").touch()
+    files.remove_old()
+    assert len(list(tmp_path.glob("series/*"))) == 400
+    assert [each["time"][:10] for each in (*RunFolder(tmp_path).samples(), *products.alerts(tmp_path))] == [
+        "2020-01-02"
+    ] * 2
+
+
+def test_a_live_run_removes_a_torn_line_and_no_whole_one(tmp_path):
+    times_ms = epochs("2020-01-01T12:01", 6)
+    write(tmp_path, times_ms[1:5])
+    before = {
+        name: data
+        for name, data in products.product_bytes(tmp_path).items()
+        if name.endswith((".csv", ".jsonl"))
+    }
+    for name, data in before.items():
+        (tmp_path / name).write_bytes(data + b"torn")
+    write(tmp_path, times_ms[::5], ProductFiles(tmp_path, FileSettings(), 30_000, live=True))
+    after = products.product_bytes(tmp_path)
+    assert len(before) == 8 and all(
+        after[name].startswith(data) and b"torn" not in after[name] for name, data in before.items()
+    )
+
+
+def test_a_region_that_is_moved_twice_in_a_day_loses_no_map(tmp_path):
+    files = ProductFiles(tmp_path, FileSettings(), 30_000, live=True)
+    for moves, time_ms in enumerate(epochs("2020-01-01T11:59:30", 61)[::30]):
+        solution = make_solution(time_ms)
+        [(name, regional)] = solution.regional.items()
+        grid = replace(
+            regional.grid, west_deg=regional.grid.west_deg + moves, east_deg=regional.grid.east_deg + moves
+        )
+        files.add(replace(solution, regional={name: replace(regional, grid=grid)}), b"")
+        files.flush()
+    stored = {
+        path.suffix: iso_utc(read_ionex(path.read_bytes()).maps.time_ms[0])[11:16]
+        for path in tmp_path.glob("regional/*")
+    }
+    assert stored == {".old": "12:00", ".old2": "12:15", ".INX": "12:30"}

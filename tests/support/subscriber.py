@@ -67,3 +67,8 @@ async def receiver(port, statuses=()):
         yield bodies
     finally:
         await runner.cleanup()
+
+
+def without_text(body):
+    """A webhook's body as the alert step that it holds."""
+    return {key: value for key, value in body.items() if key not in ("text", "content")}

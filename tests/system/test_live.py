@@ -17,7 +17,7 @@ from tests.support import products
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.processes import COMMAND, Running, caster, streamion
 from tests.support.recordings import SteppedCaster, write_recordings
-from tests.support.subscriber import receiver, subscribed, until
+from tests.support.subscriber import receiver, subscribed, until, without_text
 
 pytestmark = pytest.mark.slow
 
@@ -187,7 +187,7 @@ def test_alerts_that_a_stop_leaves_unsent_go_out_once_after_it(program, tmp_path
                 await until(lambda: heard.on("status"), 300)
                 await asyncio.to_thread(service.stop)
             await until(lambda: heard.on("status")[-1]["state"] == "offline")
-        return heard.on("alerts"), posted
+        return heard.on("alerts"), list(map(without_text, posted))
 
     with Mosquitto(program("mosquitto"), tmp_path) as broker, SteppedCaster(network(25)) as source:
         broker.stop()

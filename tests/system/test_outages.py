@@ -17,6 +17,7 @@ from streamion.simulate.simulation import Simulation
 from tests.support import products
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import streamion, wait_for
+from tests.support.subscriber import without_text
 from tests.support.watched import Subscriber, greeting, relayed
 
 pytestmark = pytest.mark.slow
@@ -114,7 +115,7 @@ def test_the_broker_gets_the_newest_coefficients_and_none_of_the_nine_before_the
 def test_no_alert_is_lost(outage):
     raised = products.alerts(outage.during.out)
     assert raised[0]["kind"] == "flare" and raised[0]["time"] in outage.times[21:31]
-    assert outage.heard.on("alerts") == outage.posted == raised
+    assert outage.heard.on("alerts") == list(map(without_text, outage.posted)) == raised
 
 
 def test_without_any_data_the_map_relaxes_to_iri_and_says_so(tmp_path):

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import logging
 import re
 import secrets
@@ -21,13 +20,12 @@ import aiomqtt
 from streamion.gnss.errors import InputError
 from streamion.outputs.mqtt.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
 from streamion.outputs.payloads import Payload
-from streamion.outputs.sender import Sender
+from streamion.outputs.targets import Target
 from streamion.streams.address import UrlParts, host_and_port, join_host_port, split_login
 from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
-MAX_QUEUED_ALERTS = 10_000
 MAX_QUEUED_COEFFICIENTS = 1000
 MAX_QUEUED_OTHERS = 8
 """Any other topic that falls further behind skips to its newest message."""
@@ -106,7 +104,7 @@ def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
         raise InputError(f"cannot read {ca_file} as CA certificates in PEM form: {error}") from None
 
 
-class MqttPublisher(Sender):
+class MqttPublisher:
     """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
 
     While the broker is away, every topic but the alerts keeps only its newest message.
@@ -114,7 +112,11 @@ class MqttPublisher(Sender):
     """
 
     def __init__(self, address: BrokerAddress, *, timeout_s: float = _TIMEOUT_S) -> None:
-        super().__init__()
+        self.problem = ""
+        """Why the last attempt failed, in plain words; empty if all is well."""
+        self.dropped = 0
+        self._offered, self._idle, self._sent = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._idle.set()
         self.address = address
         self._timeout_s = timeout_s
         self.connected = False
@@ -129,13 +131,21 @@ class MqttPublisher(Sender):
                 self._retained[message.topic] = message
             self._queues.setdefault(message.topic, deque()).append(message)
             self._trim(message.topic)
-            self._wake()
+            self._idle.clear()
+            self._offered.set()
 
-    def offer_alerts(self, payloads: Iterable[Payload]) -> None:
-        self.offer(map(alert_message, payloads))
+    async def publish_alert(self, step: Payload) -> None:
+        """Returns when the broker has acknowledged it, however long that takes."""
+        self.offer([alert_message(step)])
+        while self._queues[ALERTS]:
+            self._sent.clear()
+            await self._sent.wait()
 
-    def unsent_alerts(self) -> list[Payload]:
-        return [json.loads(message.payload) for message in self._queues[ALERTS]]
+    async def drain(self, timeout_s: float) -> bool:
+        """Whether all that was offered got out in time."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._idle.wait(), timeout_s)
+        return self._idle.is_set()
 
     async def run(self) -> None:
         """Connect and reconnect until cancelled."""
@@ -189,6 +199,7 @@ class MqttPublisher(Sender):
                 part = batch[start : start + _PER_ROUND]
                 await _together(_publish(client, message) for message in part)
                 self._forget(part)
+                self._sent.set()
 
     def _forget(self, sent: list[Message]) -> None:
         for message in sent:
@@ -199,8 +210,8 @@ class MqttPublisher(Sender):
     def _trim(self, topic: str) -> None:
         queue = self._queues[topic]
         if topic == ALERTS:
-            keep = MAX_QUEUED_ALERTS
-        elif self.problem:
+            return
+        if self.problem:
             keep = 1
         elif topic == COEFFICIENTS:
             keep = MAX_QUEUED_COEFFICIENTS
@@ -217,6 +228,18 @@ class MqttPublisher(Sender):
         self.problem = problem
         for topic in self._queues:
             self._trim(topic)
+
+
+class MqttAlerts(Target):
+    """The topic `alerts`. The publisher does its own retrying, and reports its own problem."""
+
+    output, key, name = "mqtt", "mqtt", "the broker"
+
+    def __init__(self, publisher: MqttPublisher) -> None:
+        self._publisher = publisher
+
+    async def send(self, step: Payload) -> None:
+        await self._publisher.publish_alert(step)
 
 
 def explain(error: aiomqtt.MqttError) -> str:

@@ -33,14 +33,10 @@ def messages(
     problems: Sequence[Problem] = (),
     ssr: bytes = b"",
 ) -> list[Message]:
-    """All that an epoch publishes, the most urgent first. `ssr` is its `ssr_frame`, if it has one."""
+    """All but the alert steps, the most urgent first. `ssr` is its `ssr_frame`, if it has one."""
     simulated = solution.simulated
     return [
         Message(COEFFICIENTS, to_json(payloads.coefficients_payload(solution)), qos=1, retain=True),
-        *(
-            alert_message(payloads.alert_payload(alert, simulated=simulated))
-            for alert in solution.anomalies.events
-        ),
         Message(ALERTS + "/active", to_json(payloads.active_alerts_payload(solution)), qos=1, retain=True),
         *([Message(PREFIX + "ssr", ssr, qos=1, retain=True)] if ssr else []),
         status_message(solution, streams, problems),

@@ -9,9 +9,9 @@ import trustme
 
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import iso_utc
-from streamion.outputs.mqtt import publisher as mqtt
 from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
-from streamion.outputs.mqtt.topics import messages
+from streamion.outputs.mqtt.topics import alert_message, messages
+from streamion.outputs.payloads import alert_payload
 from tests.support.mosquitto import Mosquitto
 from tests.support.solutions import START_MS, make_alert, make_solution
 from tests.support.subscriber import running, subscribed, until
@@ -27,7 +27,8 @@ def mosquitto(program, tmp_path):
 @cache
 def epoch(index):
     time_ms = START_MS + 30_000 * index
-    return messages(make_solution(time_ms, stations=2, alerts=[make_alert(time_ms, id=str(index))]))
+    step = alert_payload(make_alert(time_ms, id=str(index)))
+    return [*messages(make_solution(time_ms, stations=2)), alert_message(step)]
 
 
 def times(indices):
@@ -183,12 +184,6 @@ def test_a_broken_connection_leaves_the_will_and_is_opened_again(mosquitto):
     before, will, after = asyncio.run(scenario())
     assert (before["online"], will["online"], after["online"]) == (True, False, True)
     assert "lost" in will["reason"]
-
-
-def test_even_the_queue_of_alerts_is_bounded_and_counts_what_it_drops():
-    publisher = MqttPublisher(BrokerAddress("127.0.0.1"))
-    publisher.offer([epoch(0)[1]] * (mqtt.MAX_QUEUED_ALERTS + 7))
-    assert publisher.dropped == 7
 
 
 async def outcome(address):

@@ -1,0 +1,106 @@
+"""An alert step in words, for a phone's screen."""
+
+import re
+from typing import NamedTuple
+
+from streamion.gnss.time import MINUTE_MS, parse_utc
+from streamion.outputs.payloads import Payload
+from streamion.outputs.targets import SERVICE
+
+
+class Kind(NamedTuple):
+    name: str
+    layer: str
+    """The page's layer that shows it."""
+    effect: str
+
+
+KINDS = {
+    "high_tec": Kind(
+        "high TEC", "vtec", "Single-frequency positions may be off by metres, most of all in height."
+    ),
+    "tec_departure": Kind(
+        "ionospheric storm",
+        "departure",
+        "Broadcast ionosphere models are off: single-frequency errors grow, and RTK may be slow to fix.",
+    ),
+    "roti": Kind(
+        "irregularities", "roti", "Expect cycle slips and loss of lock: RTK and PPP may lose their fix."
+    ),
+    "flare": Kind(
+        "solar flare", "vtec", "Delays jump on the sunlit side for some minutes, and receivers may slip."
+    ),
+    "gradient": Kind(
+        "steep gradient", "gradient", "RTK may be slow to fix or fix wrongly: keep baselines short."
+    ),
+}
+
+_NAMED_STATIONS = 5
+_MAX_MESSAGE_LENGTH = 600
+_LOOK_ALIKES = str.maketrans("<>*`[]~|\\", "\u2039\u203a\u2217\u02cb()\u223c\u2223\u2216")
+_INVISIBLE = "\u200b"
+
+
+def title(step: Payload) -> str:
+    """Like `Severe ionospheric storm: europe`."""
+    if step["id"] == "test":
+        return "Test alert from streamion"
+    if step["kind"] == SERVICE:
+        text = "streamion has recovered" if step["state"] == "clear" else "streamion has a problem"
+    else:
+        name, severity = KINDS[step["kind"]].name, step["severity"]
+        what = {"start": f"{severity.capitalize()} {name}", "update": f"Update, {severity} {name}"}
+        where = ", ".join(step["where"]["regions"][:3]) or coordinates(step["where"])
+        text = f"{what.get(step['state'], f'Cleared, {name}')}: {where}"
+    return inert("SIMULATED: " * step["simulated"] + text)
+
+
+def body(step: Payload, page_url: str) -> str:
+    """What, where, since when, what it means for GNSS users, and a link to that view of the page."""
+    lines, link = [step["message"][:_MAX_MESSAGE_LENGTH]], page_url
+    if step["kind"] == SERVICE:
+        lines.append(_period(step))
+    elif step["id"] != "test":
+        kind, where = KINDS[step["kind"]], step["where"]
+        lines += [_place(where), _period(step), *[kind.effect] * (step["state"] != "clear")]
+        spot = f"{where['lat_deg']:g},{where['lon_deg']:g}"
+        link += f"#layer={kind.layer}&time={step['time']}&place={spot}&view={spot},{_zoom(where)}"
+    return "\n".join([*map(inert, lines), *[link] * bool(page_url)])
+
+
+def inert(text: str) -> str:
+    """One line that reads the same, in which no chat service finds markup or a mention."""
+    text = " ".join(text.split()).translate(_LOOK_ALIKES).replace("@", "@" + _INVISIBLE)
+    return re.sub(r"(?<![^\W_])_|_(?![^\W_])", f"{_INVISIBLE}_{_INVISIBLE}", text)  # a_b is no emphasis
+
+
+def coordinates(where: Payload) -> str:
+    lat_deg, lon_deg = where["lat_deg"], where["lon_deg"]
+    return f"{abs(lat_deg):.0f}°{'NS'[lat_deg < 0]} {abs(lon_deg):.0f}°{'EW'[lon_deg < 0]}"
+
+
+def duration(span_ms: int) -> str:
+    hours, minutes = divmod(round(span_ms / MINUTE_MS), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+
+
+def _place(where: Payload) -> str:
+    stations, more = where["stations"][:_NAMED_STATIONS], len(where["stations"]) > _NAMED_STATIONS
+    parts = [f"Worst at {coordinates(where)}"]
+    parts += [f"in {', '.join(where['regions'][:8])}"] * bool(where["regions"])
+    parts += [f"near {', '.join(stations)}{' and others' * more}"] * bool(stations)
+    return "; ".join(parts) + "."
+
+
+def _period(step: Payload) -> str:
+    since = step["started"][:16].replace("T", " ")
+    lasted = duration(parse_utc(step["time"]) - parse_utc(step["started"]))
+    if step["state"] == "clear":
+        return f"It began {since} UTC and lasted {lasted}."
+    return f"Since {since} UTC" + f" ({lasted} so far)" * (step["state"] == "update") + "."
+
+
+def _zoom(where: Payload) -> int:
+    """So that the page shows about twice the alert's box."""
+    width_deg = (where["east_deg"] - where["west_deg"]) % 360 or 360
+    return max(1, min(6, int(180 / max(width_deg, 2 * (where["north_deg"] - where["south_deg"])))))

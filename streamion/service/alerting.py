@@ -1,0 +1,66 @@
+"""A live run's alerts on their way out: to MQTT, the webhook and the notify targets."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+
+from streamion.config.model import Config
+from streamion.estimator.solution import Solution
+from streamion.gnss.problems import Problem
+from streamion.outputs.metrics import Metrics
+from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
+from streamion.service.delivery import Delivery
+from streamion.service.problem_alerts import ProblemAlerts
+from streamion.service.targets import configured_targets, page_url
+from streamion.store.journal import AlertJournal
+from streamion.streams.intake import now_ms
+
+_DRAIN_S = 5.0
+_WATCH_S = 5.0
+
+
+class Alerting:
+    """`problems` gives the service's own, for the targets that ask for them. Call it on the event loop."""
+
+    def __init__(
+        self, journal: AlertJournal, metrics: Metrics, problems: Callable[[], list[Problem]]
+    ) -> None:
+        self._journal, self._metrics, self._service_problems = journal, metrics, problems
+        self.delivery = Delivery(journal)
+        self._solution: Solution | None = None
+        self._in_metrics = {"mqtt"}
+
+    @asynccontextmanager
+    async def running(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> AsyncIterator[None]:
+        """On leaving, the waiting steps get a few seconds to go out."""
+        self._mqtt, self._listening_at = MqttAlerts(mqtt), listening_at
+        await self.reload(config)
+        watching = asyncio.create_task(self._watch_problems())
+        try:
+            yield
+        finally:
+            watching.cancel()
+            await self.delivery.close(_DRAIN_S)
+
+    async def reload(self, config: Config) -> None:
+        """Replace the webhook and the notify targets. If it raises InputError, nothing has changed."""
+        targets = await asyncio.to_thread(configured_targets, config, page_url(config, self._listening_at))
+        await self.delivery.set_targets([self._mqtt, *targets])
+        for output in sorted({target.output for target in targets} - self._in_metrics):
+            self._in_metrics.add(output)
+            self._metrics.watch_dropped(output, partial(self.delivery.dropped, output))
+            self._metrics.watch_output(output, partial(self.delivery.problems, output))
+
+    def observe(self, solution: Solution) -> None:
+        """Call it once the solution's steps are in the journal."""
+        self._solution = solution
+        self.delivery.wake()
+
+    async def _watch_problems(self) -> None:
+        alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), now_ms())
+        while True:
+            await asyncio.sleep(_WATCH_S)
+            if steps := alerts.steps(now_ms(), self._solution, self._service_problems()):
+                await asyncio.to_thread(self._journal.append, steps, None, problems=dict(alerts.active))
+                self.delivery.wake()

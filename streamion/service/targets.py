@@ -1,0 +1,39 @@
+"""The webhook and the notify targets that a config names."""
+
+from collections import Counter
+from difflib import get_close_matches
+
+from streamion.config.model import Config
+from streamion.gnss.errors import InputError
+from streamion.outputs.notify import Interest, Notifier
+from streamion.outputs.targets import Target
+from streamion.outputs.webhook import Webhook
+
+_AUTOMATIC_REGION = "network"
+
+
+def page_url(config: Config, listening_at: str = "") -> str:
+    """Where the links in messages lead."""
+    return config.http.public_url.rstrip("/") + "/" if config.http.public_url else listening_at
+
+
+def configured_targets(config: Config, link: str = "") -> list[Target]:
+    """Raises InputError for one that cannot work. It contacts none."""
+    webhook = [Webhook(url, link)] if (url := config.webhook.read_url()) else []
+    return [*webhook, *notifiers(config, link)]
+
+
+def notifiers(config: Config, link: str = "") -> list[Notifier]:
+    known = [region.name for region in config.regions] or [_AUTOMATIC_REGION]
+    found, keys = [], Counter[str]()
+    for number, section in enumerate(config.notify, 1):
+        if not (url := section.read_url()):
+            raise InputError(f"[[notify]] number {number}: give url, url_env or url_file")
+        for region in sorted(set(section.regions).difference(known)):
+            hint = "".join(f"; is it {close}?" for close in get_close_matches(region, known, 1))
+            raise InputError(f"[[notify]] number {number}: no [[regions]] entry is named {region!r}{hint}")
+        notifier = Notifier(url, number, Interest(section.kinds, section.regions, section.min_severity), link)
+        keys[notifier.key] += 1
+        notifier.key += f"-{keys[notifier.key]}"  # one URL may stand twice, with different filters
+        found.append(notifier)
+    return found

@@ -1,0 +1,260 @@
+"""From the journal to real HTTP and SMTP servers on loopback."""
+
+import asyncio
+import email
+import email.policy
+import logging
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import pytest
+from aiosmtpd.controller import Controller
+
+from streamion.config.load import load_config
+from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
+from streamion.gnss.time import MINUTE_MS
+from streamion.outputs.payloads import alert_payload
+from streamion.service.delivery import MAX_REFUSALS, Delivery
+from streamion.service.problem_alerts import ProblemAlerts
+from streamion.service.targets import configured_targets
+from streamion.store.journal import AlertJournal
+from tests.support.inbox import Inbox
+from tests.support.mosquitto import free_port
+from tests.support.processes import streamion
+from tests.support.solutions import START_MS, make_alert, make_solution
+from tests.support.subscriber import until
+
+PAGE = "https://iono.example/"
+REGIONS = [
+    {"name": name, "south_deg": 40, "north_deg": 50, "west_deg": 0, "east_deg": 9}
+    for name in ("home", "away")
+]
+
+
+@pytest.fixture
+def inbox():
+    with Inbox() as inbox:
+        yield inbox
+
+
+def step(state="start", minute=0, regions=("home",), **changes):
+    alert = make_alert(
+        START_MS + minute * MINUTE_MS,
+        state=state,
+        started_ms=START_MS,
+        **{"severity": "moderate", "id": "a"} | changes,
+    )
+    return alert_payload(replace(alert, where=replace(alert.where, regions=regions)))
+
+
+def targets(*notify, **more):
+    return configured_targets(load_config(notify=list(notify), regions=REGIONS, **more), PAGE)
+
+
+@asynccontextmanager
+async def delivering(out, to, steps=()):
+    """On leaving, all has been delivered."""
+    journal = AlertJournal(out)
+    delivery = Delivery(journal, first_retry_s=0.001)
+    await delivery.set_targets(to)
+    journal.append(steps)
+    delivery.wake()
+    yield delivery
+    await delivery.close(120)
+
+
+def deliver(out, to, steps):
+    async def scenario():
+        async with delivering(out, to, steps) as delivery:
+            return delivery
+
+    return asyncio.run(scenario())
+
+
+def titles(inbox, path):
+    return [body["title"] for body in inbox.posted[path]]
+
+
+@pytest.mark.parametrize("status", [503, 500, 429, 404, 401, 307])
+def test_a_webhook_that_fails_gets_every_step_in_order_once_it_works(tmp_path, inbox, status):
+    inbox.usual = status
+
+    async def scenario():
+        to = targets(webhook={"url": f"http://{inbox.address}/"})
+        async with delivering(tmp_path, to, [step(id=name) for name in "abc"]) as delivery:
+            await until(lambda: len(inbox.tried) > MAX_REFUSALS)
+            assert list(map(str, delivery.problems())) == [f"the webhook answered HTTP {status}"]
+            inbox.usual = 200
+        assert not delivery.problems() and not delivery.dropped("webhook")
+
+    asyncio.run(scenario())
+    assert [body["id"] for body in inbox.posted["/"]] == list("abc")
+
+
+def test_a_message_that_is_refused_as_malformed_is_skipped_and_counted(tmp_path, inbox):
+    inbox.usual = 400
+    delivery = deliver(tmp_path, targets({"url": f"json://{inbox.address}/"}), [step(id="a"), step(id="b")])
+    assert (len(inbox.tried), delivery.dropped("notify")) == (2 * MAX_REFUSALS, 2)
+
+
+def test_each_target_gets_what_it_asked_for_and_the_end_of_what_it_heard(tmp_path, inbox):
+    filters = {
+        "all": {},
+        "flare": {"kinds": ["flare"]},
+        "away": {"regions": ["away"]},
+        "bad": {"min_severity": "severe"},
+    }
+    to = targets(*({"url": f"json://{inbox.address}/{name}"} | keys for name, keys in filters.items()))
+    roti = {"kind": "roti", "id": "r"}
+    deliver(
+        tmp_path,
+        to,
+        [
+            step(**roti),
+            step("update", 5, severity="severe", **roti),
+            step(kind="flare", id="f", regions=("away",)),
+        ],
+    )
+    deliver(tmp_path, to, [step("update", 30, **roti), step("clear", 50, **roti)])  # after a restart
+    flare, rest = (
+        "Moderate solar flare: away",
+        ["Update, severe irregularities: home", "Cleared, irregularities: home"],
+    )
+    assert titles(inbox, "/all") == ["Moderate irregularities: home", rest[0], flare, rest[1]]
+    assert (titles(inbox, "/flare"), titles(inbox, "/away"), titles(inbox, "/bad")) == (
+        [flare],
+        [flare],
+        rest,
+    )
+
+
+def test_updates_come_once_an_hour_to_people_and_all_come_to_the_webhook(tmp_path, inbox):
+    to = targets({"url": f"json://{inbox.address}/people"}, webhook={"url": f"http://{inbox.address}/hook"})
+    deliver(
+        tmp_path, to, [step(), *(step("update", minute) for minute in range(10, 150, 10)), step("clear", 150)]
+    )
+    assert (len(inbox.posted["/people"]), len(inbox.posted["/hook"])) == (4, 16)
+
+
+def test_a_slow_target_delays_no_other(tmp_path, inbox):
+    async def scenario():
+        to = targets(*({"url": f"json://{inbox.address}/{path}?rto=600"} for path in ("slow", "quick")))
+        async with delivering(tmp_path, to, [step(id=name) for name in "abc"]):
+            await until(lambda: len(inbox.posted["/quick"]) == 3)
+            assert not inbox.posted["/slow"]
+            inbox.release.set()
+
+    asyncio.run(scenario())
+    assert len(inbox.posted["/slow"]) == 3
+
+
+def test_a_corrected_url_gets_what_waited_and_no_url_is_shown_or_stored(tmp_path, inbox, caplog):
+    caplog.set_level(logging.DEBUG)
+    inbox.statuses["/secret"] = 403
+    stays, wrong, right = (
+        {"url": f"json://me:secret@{inbox.address}/{path}"} for path in ("stays", "secret", "right")
+    )
+
+    async def scenario():
+        async with delivering(tmp_path, targets(wrong, stays), [step()]) as delivery:
+            await until(lambda: delivery.problems() and inbox.posted["/stays"])
+            assert str(delivery.problems()[0]) == "notify target 1 (JSON) answered HTTP 403"
+            await delivery.set_targets(targets(stays, right))
+        assert not delivery.problems()
+
+    asyncio.run(scenario())
+    assert len(inbox.posted["/stays"]) == len(inbox.posted["/right"]) == 1
+    assert "secret" not in caplog.text and b"secret" not in (tmp_path / "state/alerts.journal").read_bytes()
+
+
+def test_names_stay_text_in_chat(tmp_path, inbox):
+    to = targets({"url": f"mmost://{inbox.address}/token"}, webhook={"url": f"http://{inbox.address}/hook"})
+    hostile = "@channel <!here> *bold* [a](b) `c` _d_ north_sea"
+    deliver(tmp_path, to, [step(message=hostile, regions=("_x_",))])
+    for path in ("/hooks/token", "/hook"):
+        text = inbox.posted[path][0]["text"]
+        assert not [mark for mark in ("@channel", "<!", "*", "](", "`", " _d_", " _x_") if mark in text]
+        assert "north_sea" in text and "_x_" in text.replace("\u200b", "")
+
+
+def test_an_e_mail_says_what_where_since_when_and_what_it_means(tmp_path):
+    class Mailbox(list):
+        async def handle_DATA(self, server, session, envelope):
+            self.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+            return "250 OK"
+
+    server = Controller(mailbox := Mailbox(), "127.0.0.1", free_port(), ready_timeout=60)
+    server.start()
+    try:
+        url = f"mailto://127.0.0.1:{server.port}?smtp=127.0.0.1&from=iono@example.org&to=duty@example.org"
+        deliver(
+            tmp_path, targets({"url": url}), [step(kind="roti", severity="severe", message="ROTI is 1.2.")]
+        )
+    finally:
+        server.stop()
+    [mail] = mailbox
+    lines = mail.get_body(["plain"]).get_content().splitlines()
+    assert mail["Subject"] == "Severe irregularities: home"
+    assert lines[0] == "ROTI is 1.2." and "in home" in lines[1] and lines[2] == "Since 2024-03-20 11:59 UTC."
+    assert "RTK" in lines[3] and lines[4].startswith(PAGE + "#layer=roti&time=2024-03-20T11:59:42Z&place=")
+
+
+def test_pagerduty_gets_one_incident_that_the_clearing_resolves(tmp_path, inbox, monkeypatch):
+    from apprise.plugins.pagerduty import PAGERDUTY_API_LOOKUP
+
+    monkeypatch.setitem(PAGERDUTY_API_LOOKUP, "us", f"http://{inbox.address}/events")
+    deliver(tmp_path, targets({"url": "pagerduty://key@token"}), [step(id="a"), step("clear", 9, id="a")])
+    events = [(body["event_action"], body["dedup_key"]) for body in inbox.posted["/events"]]
+    assert events == [("trigger", "a"), ("resolve", "a")]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"url": "nonsense://secret"}, "number 1: Apprise does not accept"),
+        ({}, "give url, url_env or url_file"),
+        ({"url": "json://127.0.0.1/secret", "regions": ["hom"]}, "'hom'; is it home"),
+    ],
+)
+def test_a_target_that_cannot_work_is_refused(keys, words):
+    with pytest.raises(InputError, match=words) as refusal:
+        targets(keys)
+    assert "secret" not in str(refusal.value)
+
+
+def test_a_stale_map_and_a_lasting_problem_go_only_to_those_who_ask(tmp_path, inbox):
+    alerts, solution, steps = ProblemAlerts({}, START_MS), make_solution(), []
+    for minute in range(20):
+        problems = [Problem("disk", "the disk is full", "free some room")] * (minute in (1, 2, 3, 4, 8))
+        problems.append(Problem("late", "its data is late", station="ALGO"))
+        newest = solution if minute < 12 else make_solution(START_MS + minute * MINUTE_MS)
+        steps += alerts.steps(START_MS + minute * MINUTE_MS, newest, problems)
+    asks, other = (
+        {"url": f"json://{inbox.address}/asks", "kinds": ["service"]},
+        {"url": f"json://{inbox.address}/other"},
+    )
+    deliver(tmp_path, targets(asks, other, webhook={"url": f"http://{inbox.address}/hook"}), [*steps])
+    assert set(inbox.tried) == {"/asks"}
+    stale = "the map is stale: the newest is of 2024-03-20T11:59:42Z"
+    assert [body["message"].splitlines()[0] for body in inbox.posted["/asks"]] == [
+        "the disk is full. What to do: free some room.",
+        "This is over: the disk is full.",
+        f"{stale}. What to do: look at the streams.",
+        f"This is over: {stale}.",
+    ]
+
+
+@pytest.mark.slow
+def test_check_tries_every_target_whatever_its_filters(tmp_path, inbox):
+    inbox.statuses["/secret"] = 404
+    tables = [
+        f'[[notify]]\nurl = "json://{inbox.address}/{path}"\nkinds = ["roti"]\n'
+        for path in ("secret", "good")
+    ]
+    (tmp_path / "c.toml").write_text('background = "none"\n' + "".join(tables))
+    said = streamion("check", tmp_path / "c.toml", "--test-alert", status=1)
+    assert "PROBLEM  notify target 1 (JSON): it answered HTTP 404" in said and "secret" not in said
+    assert "ok       notify target 2 (JSON)" in said and titles(inbox, "/good") == [
+        "Test alert from streamion"
+    ]
