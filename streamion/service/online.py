@@ -1,0 +1,243 @@
+"""`run --online`: threads that download for a live run, and the handing over between its epochs."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Self
+
+from streamion.alerts.history import HISTORY_DAYS
+from streamion.archive.catalogue import Kind
+from streamion.archive.downloads import CacheError, Downloads, Miss, Wanted
+from streamion.archive.supplies import current_index, current_orbits, earlier_biases, recent_klobuchar
+from streamion.archive.transfer import Transfers
+from streamion.config.model import Config
+from streamion.formats.ionex import read_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
+from streamion.gnss.maps import MapSeries
+from streamion.gnss.orbits import Orbits
+from streamion.gnss.problems import Problem
+from streamion.gnss.space_weather import SpaceWeather
+from streamion.gnss.time import DAY_MS, from_utc, to_utc
+from streamion.service.run import Run
+from streamion.store.space_weather import write_space_weather
+from streamion.streams.backoff import Backoff
+from streamion.streams.intake import now_ms
+
+log = logging.getLogger(__name__)
+
+Supply = list[Ephemeris] | PreciseOrbits | Klobuchar | Biases | MapSeries | SpaceWeather
+
+_RECORDING_WAITS_S = 20.0
+_DELIVERY_S = 0.05  # the rest waits for the loop's next turn
+_FIRST_RETRY_S = 10.0
+_TICK_S = 0.5
+_ADVICE = "`streamion check --online` tries each archive"
+
+
+@dataclass(frozen=True, slots=True)
+class _Errand:
+    """`go` hands over what it gets, and returns what still lacks, in words."""
+
+    name: str
+    every_s: float
+    go: Callable[[list[Miss]], str]
+
+
+class Supplies:
+    """Idle unless the config is `online`. An ingest shard has no `run`, an estimator no `orbits`."""
+
+    def __init__(
+        self, config: Config, *, orbits: Orbits | None, run: Run | None, transfers: Transfers | None = None
+    ) -> None:
+        self._config, self._orbits, self._run = config, orbits, run
+        self._errands = self._plan() if config.online else []
+        if self._errands:
+            self._downloads = Downloads(config.sources(), transfers)
+        self._arrived: deque[Supply] = deque()
+        self._problems: dict[str, list[Problem]] = {}
+        self._seeded_days: set[date] = set()
+        self._weather = SpaceWeather()
+        self._stopped = threading.Event()
+
+    def __enter__(self) -> Self:
+        for errand in self._errands:  # daemons, so that a stalled archive cannot hold up the service's end
+            threading.Thread(target=self._repeat, args=[errand], name=errand.name, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+
+    async def ready(self, stop: asyncio.Event) -> None:
+        """A recording would be over before its orbits came, so it waits a little. Live streams never do."""
+        deadline_s = time.monotonic() + _RECORDING_WAITS_S * (self._config.date is not None)
+        while (
+            len(self._problems) < len(self._errands) and time.monotonic() < deadline_s and not stop.is_set()
+        ):
+            await asyncio.sleep(0.05)
+
+    @property
+    def have_arrived(self) -> bool:
+        return bool(self._arrived)
+
+    def deliver(self) -> None:
+        """Call it between epochs, on the thread that tracks and solves."""
+        deadline_s = time.monotonic() + _DELIVERY_S
+        while self._arrived and (self._config.date or time.monotonic() < deadline_s):
+            supply = self._arrived.popleft()
+            if self._orbits and isinstance(supply, list):
+                for ephemeris in supply:
+                    self._orbits.add(ephemeris)
+            elif self._orbits and isinstance(supply, PreciseOrbits):
+                self._orbits.add_precise(supply)
+            elif self._run:
+                self._tell(self._run, supply)
+
+    def problems(self) -> list[Problem]:
+        """Each archive that is down once, and each thing that no archive supplies."""
+        every = (problem for problems in list(self._problems.values()) for problem in problems)
+        return list({problem.part: problem for problem in every}.values())
+
+    def _tell(self, run: Run, supply: Supply) -> None:
+        estimator = run.estimator
+        if isinstance(supply, Klobuchar):
+            estimator.spp.klobuchar = supply
+        elif isinstance(supply, Biases):
+            estimator.filter.set_prior_biases(supply)
+        elif isinstance(supply, MapSeries):
+            estimator.anomalies.seed(supply)
+        elif isinstance(supply, SpaceWeather):
+            time_ms = self._now_ms()
+            self._weather = (self._weather | supply).between(time_ms - 3 * DAY_MS, time_ms + DAY_MS)
+            estimator.anomalies.space_weather = self._weather
+            if supply.f107_sfu and self._config.f107 is None:
+                daily = {to_utc(at).date(): flux_sfu for at, flux_sfu in self._weather.f107_sfu.items()}
+                estimator.filter.set_f107(daily)
+
+    def _plan(self) -> list[_Errand]:
+        errands = [_Errand("orbits", 600, self._get_orbits)] if self._orbits else []
+        if self._run is None:
+            return errands
+        if not self._config.priors:
+            errands.append(_Errand("prior biases", 6 * 3600, self._get_biases))
+        return [
+            *errands,
+            _Errand("Klobuchar coefficients", 3600, self._get_klobuchar),
+            _Errand("alert history", 3600, self._get_history),
+            _Errand("F10.7", 3600, lambda misses: self._get_index("f107", misses)),
+            _Errand("Kp", 600, lambda misses: self._get_index("kp", misses)),
+            _Errand("X-ray flux", 60, lambda misses: self._get_index("xray", misses)),
+        ]
+
+    def _repeat(self, errand: _Errand) -> None:
+        """Sooner while an archive is down, and at once on a new day."""
+        backoff = Backoff(_FIRST_RETRY_S, errand.every_s)
+        while not self._stopped.is_set():
+            day, wait_s = self._today(), errand.every_s
+            if self._attempt(errand):
+                backoff.reset()
+            else:
+                wait_s = backoff.next_wait_s()
+            due_s = time.monotonic() + wait_s
+            while time.monotonic() < due_s and day == self._today() and not self._stopped.wait(_TICK_S):
+                pass
+
+    def _attempt(self, errand: _Errand) -> bool:
+        """Whether it is done, or at least no archive that is down kept it from that."""
+        misses: list[Miss] = []
+        try:
+            lack = errand.go(misses)
+            problems = [Problem("archive", lack, _ADVICE, part=errand.name)] if lack else []
+        except CacheError as error:
+            lack = str(error)
+            problems = [Problem("archive", lack, error.ADVICE, part="downloads")]
+        except Exception:  # whatever an archive sends, the thread must live to try again
+            log.exception("getting %s failed", errand.name)
+            lack = "it could not be read: see the log"
+            problems = [Problem("archive", lack, _ADVICE, part=errand.name)]
+        down = {miss.archive: miss for miss in reversed(misses) if miss.down}
+        problems += [
+            Problem("archive", f"{miss.reason} ({miss.url.split('/')[2]})", _ADVICE, part=f"archive {name}")
+            for name, miss in down.items()
+        ]
+        known = self.problems()
+        self._problems[errand.name] = problems
+        for problem in problems:
+            if problem not in known:
+                log.warning("%s", problem)
+        return not (lack and down)
+
+    def _now_ms(self) -> int:
+        """A recording lives in its own time."""
+        if self._config.start_ms is None:
+            return now_ms()
+        return (self._run and self._run.tally.last_ms) or self._config.start_ms
+
+    def _today(self) -> date:
+        return to_utc(self._now_ms()).date()
+
+    def _get_orbits(self, misses: list[Miss]) -> str:
+        """For a recording also the next day's, as it may get there in seconds."""
+        times_ms = [
+            self._now_ms(),
+            *[from_utc(self._today() + timedelta(1))] * (self._config.date is not None),
+        ]
+        supplied = []
+        for time_ms in times_ms:
+            sets, precise = current_orbits(self._downloads, time_ms, self._config.systems, misses)
+            self._arrived.extendleft(supply for supply in (sets, precise) if supply)
+            supplied.append(bool(sets or precise))
+        self._downloads.prune()
+        return "" if supplied[0] else "no archive has them for this hour, so only the streams' own serve"
+
+    def _get_klobuchar(self, misses: list[Miss]) -> str:
+        return self._hand_over(recent_klobuchar(self._downloads, self._today(), misses))
+
+    def _get_biases(self, misses: list[Miss]) -> str:
+        return self._hand_over(earlier_biases(self._downloads, self._today(), misses))
+
+    def _get_index(self, kind: Kind, misses: list[Miss]) -> str:
+        time_ms = self._now_ms()
+        weather = current_index(self._downloads, kind, time_ms, misses)
+        lack = self._hand_over(weather)
+        try:
+            write_space_weather(self._config.out, weather)
+        except OSError as error:
+            return f"cannot write to {self._config.out}: {error.strerror}"
+        return lack
+
+    def _get_history(self, misses: list[Miss]) -> str:
+        days = [self._today() - timedelta(age) for age in range(1, HISTORY_DAYS + 1)]
+        self._seeded_days &= set(days)
+        known = len(self._seeded_days)
+        for day in days:
+            if day in self._seeded_days or self._stopped.is_set():
+                continue
+            if found := self._downloads.first(Wanted("maps", day), read_ionex, misses):
+                self._arrived.append(found.value.maps)
+                self._seeded_days.add(day)
+        count = len(self._seeded_days)
+        if count > known:
+            log.info("alert history: published maps of %d of the last %d days", count, HISTORY_DAYS)
+        return (
+            ""
+            if 2 * count > HISTORY_DAYS
+            else f"the archives gave maps of {count} of the last {len(days)} days"
+        )
+
+    def _hand_over(self, supply: Supply | None) -> str:
+        if not supply:
+            return "no archive has recent values"
+        self._arrived.appendleft(supply)
+        return ""
+
+
+def supply_indices(run: Run, weather: SpaceWeather, first_ms: int, last_ms: int) -> None:
+    """A replay's indices go to its alerts and its page. They never shape the map."""
+    run.estimator.anomalies.space_weather = weather
+    write_space_weather(run.config.out, weather.between(first_ms - DAY_MS, last_ms + 1))
