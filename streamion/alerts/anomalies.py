@@ -2,33 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 
+from streamion.alerts.blind import NO_HISTORY, rules_off
 from streamion.alerts.coverage import Coverage
+from streamion.alerts.dense import region_around
 from streamion.alerts.departure import DEPLETION, ENHANCEMENT, departure
 from streamion.alerts.flare import FLARE, FlareRule
-from streamion.alerts.gradient import GRADIENT, PERCENTILE, GradientRule
+from streamion.alerts.gradient import GRADIENT, NO_GRADIENT, PERCENTILE, Gradient, GradientRule
 from streamion.alerts.high_tec import HIGH_TEC, high_tec
-from streamion.alerts.history import History
+from streamion.alerts.history import MAX_STEP_MS, History
+from streamion.alerts.hourly import HourlyGradient
 from streamion.alerts.indices import Indices
 from streamion.alerts.lifecycle import LifeCycle
-from streamion.alerts.network import Network, Samples
+from streamion.alerts.network import NO_SAMPLES, Network, Samples
+from streamion.alerts.normal import Normals
 from streamion.alerts.results import Alert, Anomalies, RegionIndices
 from streamion.alerts.roti import ROTI, RotiRule
 from streamion.alerts.rules import Readings
-from streamion.alerts.thresholds import AlertSettings
+from streamion.alerts.thresholds import AlertSettings, Thresholds
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import State
+from streamion.gnss.arrays import Bools, State
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.maps import IONEX_GRID, MapSeries
+from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
+from streamion.gnss.problems import Problem
 from streamion.gnss.regions import WORLD_BANDS, Region, check_regions
+from streamion.gnss.space_weather import SpaceWeather, flare_class
+from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
 __all__ = ["AlertSettings", "AnomalyMonitor"]
 
 _FAST_MS = 30 * SECOND_MS  # flare and ROTI
 _SLOW_MS = MINUTE_MS  # the map's rules, the gradient and the regions' indices
+_REGION_MS = 5 * MINUTE_MS  # the region around a dense network
 _RULES = {
     "flare": FLARE,
     "roti": ROTI,
@@ -37,82 +46,139 @@ _RULES = {
     "depletion": DEPLETION,
     "gradient": GRADIENT,
 }
+_REGION = Stored(Region, "name south_deg north_deg west_deg east_deg")
 
 
 class AnomalyMonitor:
-    """Rules run on fixed marks of the data's time, so a shorter interval changes nothing."""
+    """Rules run on fixed marks of the data's time, so a shorter interval changes nothing.
 
-    def __init__(self, settings: AlertSettings, regions: Sequence[Region] = ()) -> None:
-        configured = check_regions(regions)
-        self._settings = settings
-        self._indices = Indices((*configured, *WORLD_BANDS))
-        self._cycles = {name: LifeCycle(rule, configured) for name, rule in _RULES.items()}
-        self._history, self._coverage = History(), Coverage()
-        self._flare, self._roti = FlareRule(settings), RotiRule(settings)
-        self._gradient = GradientRule(settings, configured)
-        self._time_ms = -_SLOW_MS
+    `regions` are the configured ones, else the one around a dense network. `measured` are the cells
+    that the map's rules last looked at. Messages quote `space_weather`; no rule decides by it.
+    """
+
+    def __init__(
+        self, settings: AlertSettings, regions: Sequence[Region] = (), *, interval_ms: int | None = _FAST_MS
+    ) -> None:
+        """`interval_ms` is the time between epochs, and None for published maps."""
+        self.history, self.space_weather = History(), SpaceWeather()
+        self.measured: Bools = np.zeros(IONEX_GRID.shape, bool)
+        self._interval_ms = interval_ms
+        self._cycles = {name: LifeCycle(rule) for name, rule in _RULES.items()}
+        self._normals, self._coverage, self._hourly = Normals(self.history), Coverage(), HourlyGradient()
+        self._flare, self._roti, self._gradient = FlareRule(), RotiRule(), GradientRule()
+        self._time_ms = -_REGION_MS
+        self._automatic: Region | None = None
+        self._previous_map: IonosphereMap | None = None
+        self._blind = False
         unknown = np.full(IONEX_GRID.shape, np.nan)
         self._last = Anomalies((), (), unknown, unknown, unknown)
+        self.configure(settings, regions)
+
+    def configure(self, settings: AlertSettings, regions: Sequence[Region]) -> None:
+        """Replace the thresholds and regions between epochs. After an InputError the old ones still hold."""
+        configured = check_regions(regions)
+        settings.check_regions(configured)
+        self._settings, self._configured = settings, configured
+        self.regions = configured or ((self._automatic,) if self._automatic else ())
+        self._thresholds = Thresholds(settings, self.regions)
+        self._indices = Indices((*self.regions, *WORLD_BANDS), self._hourly)
 
     def seed(self, maps: MapSeries) -> None:
-        """Add published maps to the history of `tec_departure`. Our own measurements stay."""
-        self._history.seed(maps)
+        """Add published maps to the history, at any time between epochs. Our own measurements stay."""
+        self.history.seed(maps)
+
+    def problems(self) -> list[Problem]:
+        """The rules that are blind or off."""
+        blind = self._blind and "tec_departure" in self._settings.kinds
+        return [NO_HISTORY] * blind + rules_off(self._settings, self._interval_ms)
 
     def update(self, epoch: NetworkEpoch, estimate: Estimate, *, converging: bool = False) -> Anomalies:
         """While the filter is `converging`, the map raises nothing and is not remembered."""
-        fast, slow = (epoch.time_ms // mark != self._time_ms // mark for mark in (_FAST_MS, _SLOW_MS))
+        fast, slow, region_due = (
+            epoch.time_ms // mark != self._time_ms // mark for mark in (_FAST_MS, _SLOW_MS, _REGION_MS)
+        )
         self._time_ms = epoch.time_ms
         if not fast:
             return self._last
         network = Network.of(epoch, estimate)
-        events = self._step("flare", network, self._flare.read(network))
-        roti = self._roti.read(network, flare=bool(self._cycles["flare"].active))
+        if region_due and not self._configured:
+            self._use_automatic(region_around(network, self._automatic))
+        events = self._step("flare", network, self._flare.read(network, self._thresholds))
+        roti = self._roti.read(network, self._thresholds, flare=bool(self._cycles["flare"].active))
         events += self._step("roti", network, roti.readings)
         self._last = replace(
             self._last, roti_tecu_min=roti.links.layer(0.5), station_roti_tecu_min=roti.by_station
         )
         if slow:
-            events += self._slow_rules(epoch, estimate, network, roti.links, converging)
-        self._last = replace(self._last, active=self._active())
-        return replace(self._last, events=tuple(events))
+            used = np.bincount(epoch.ray_station[estimate.used], minlength=len(epoch.stations)) > 0
+            self.measured = self._coverage.settled(network, estimate.map, used) & (not converging)
+            gradient = self._gradient.measure(network)
+            events += self._map_rules(network, estimate.map, roti.links, gradient)
+            readings = self._gradient.read(network, gradient, self._thresholds, converging)
+            events += self._step("gradient", network, readings)
+        return self._result(events)
 
-    def _slow_rules(
-        self, epoch: NetworkEpoch, estimate: Estimate, network: Network, roti: Samples, converging: bool
+    def update_from_map(self, ionosphere: IonosphereMap, step_ms: int) -> Anomalies:
+        """For a published map on the IONEX grid. It stands for `step_ms`, the time between its maps."""
+        previous, self._previous_map = self._previous_map, ionosphere
+        if previous and ionosphere.time_ms - previous.time_ms <= MAX_STEP_MS:
+            self.history.record_between(previous, ionosphere)
+        self.measured = np.isfinite(ionosphere.vtec_tecu)
+        network = Network.without_stations(ionosphere.time_ms, step_ms)
+        return self._result(self._map_rules(network, ionosphere, NO_SAMPLES, NO_GRADIENT))
+
+    def _map_rules(
+        self, network: Network, ionosphere: IonosphereMap, roti: Samples, gradient: Gradient
     ) -> list[Alert]:
-        ionosphere = estimate.map
-        used = np.bincount(epoch.ray_station[estimate.used], minlength=len(epoch.stations)) > 0
-        settled = self._coverage.settled(network, ionosphere, used) & (not converging)
-        self._history.record(ionosphere, settled)
-        normal = self._history.normal(epoch.time_ms)
-        change = departure(ionosphere, settled, normal, self._settings)
-        gradient = self._gradient.measure(network)
+        measured = self.measured
+        self.history.record(ionosphere, measured)
+        normal = self._normals.for_map(ionosphere, measured)
+        change = departure(ionosphere, measured, normal, self._thresholds)
+        has_history = normal.days > 0
+        self._blind = bool(has_history[measured].mean() < 0.5 if measured.any() else not has_history.any())
         self._last = replace(
             self._last,
             departure_percent=change.percent,
             gradient_mm_km=gradient.samples.layer(PERCENTILE),
             regions=self._indices.of(network, ionosphere, change.percent, roti, gradient),
             history_days=int(normal.days.max()),
+            blind_until_ms=ionosphere.time_ms if NO_HISTORY in self.problems() else self._last.blind_until_ms,
         )
         return [
-            *self._step("high_tec", network, high_tec(ionosphere, settled, self._settings)),
+            *self._step("high_tec", network, high_tec(ionosphere, measured, self._thresholds)),
             *self._step("enhancement", network, change.enhancement),
             *self._step("depletion", network, change.depletion),
-            *self._step("gradient", network, self._gradient.read(network, gradient, converging)),
         ]
+
+    def _use_automatic(self, region: Region | None) -> None:
+        if region != self._automatic:
+            self._automatic = region
+            self.configure(self._settings, self._configured)
 
     def _step(self, name: str, network: Network, readings: Readings) -> list[Alert]:
         if _RULES[name].kind not in self._settings.kinds:
             return self._cycles[name].clear_all(network.time_ms, "this kind of alert was switched off")
-        return self._cycles[name].step(network, readings)
+        return self._cycles[name].step(network, readings, self.regions, self._quote(name, network.time_ms))
 
-    def _active(self) -> tuple[Alert, ...]:
+    def _quote(self, name: str, time_ms: int) -> str:
+        if name == "flare":
+            xray_w_m2 = self.space_weather.latest("xray_w_m2", time_ms)
+            return f" GOES X-rays: {flare_class(xray_w_m2)}." if xray_w_m2 else ""
+        kp = self.space_weather.latest("kp", time_ms)
+        return "" if kp is None else f" Kp is {kp:.1f}."
+
+    def _result(self, events: list[Alert]) -> Anomalies:
         alerts = (alert for cycle in self._cycles.values() for alert in cycle.active)
-        return tuple(sorted(alerts, key=lambda alert: (alert.started_ms, alert.id)))
+        active = tuple(sorted(alerts, key=lambda alert: (alert.started_ms, alert.id)))
+        self._last = replace(self._last, active=active, problems=tuple(self.problems()))
+        return replace(self._last, events=tuple(events))
 
-    def _parts(self) -> dict[str, History | Coverage | FlareRule | RotiRule | GradientRule | LifeCycle]:
+    def _parts(self) -> dict[str, Any]:
         return {
-            "history": self._history,
+            "history": self.history,
+            "normals": self._normals,
             "coverage": self._coverage,
+            "hourly_gradient": self._hourly,
             "flare": self._flare,
             "roti": self._roti,
             "gradient": self._gradient,
@@ -121,31 +187,42 @@ class AnomalyMonitor:
 
     def snapshot(self) -> State:
         last = self._last
-        layers = {
-            "departure_percent": last.departure_percent,
-            "roti_tecu_min": last.roti_tecu_min,
-            "gradient_mm_km": last.gradient_mm_km,
-            "station_roti_tecu_min": last.station_roti_tecu_min,
-            "regions": {
-                name: np.array(astuple(each)) for name, each in last.regions.items()
-            },  # JSON has no NaN
-            "history_days": last.history_days,
+        regions = {name: np.array(astuple(each)) for name, each in last.regions.items()}  # JSON has no NaN
+        return {
+            "time_ms": self._time_ms,
+            "automatic_region": self._automatic and _REGION.pack(self._automatic),
+            "blind": self._blind,
+            "last": {
+                "events": (),
+                "active": (),
+                "departure_percent": last.departure_percent,
+                "roti_tecu_min": last.roti_tecu_min,
+                "gradient_mm_km": last.gradient_mm_km,
+                "station_roti_tecu_min": last.station_roti_tecu_min,
+                "regions": regions,
+                "history_days": last.history_days,
+                "blind_until_ms": last.blind_until_ms,
+            },
+            **{name: part.snapshot() for name, part in self._parts().items()},
         }
-        parts = {name: part.snapshot() for name, part in self._parts().items()}
-        return {"time_ms": self._time_ms, "last": {"events": (), "active": (), **layers}, **parts}
 
     def restore(self, state: State) -> None:
-        self._time_ms = state["time_ms"]
+        self._time_ms, self._blind = state["time_ms"], state.get("blind", False)
         for name, part in self._parts().items():
-            part.restore(state[name])
+            if name in state:
+                part.restore(state[name])
+        if automatic := state.get("automatic_region"):
+            self._use_automatic(_REGION.unpack(automatic))
         last = state["last"]
         self._last = Anomalies(
             (),
-            self._active(),
+            (),
             last["departure_percent"],
             last["roti_tecu_min"],
             last["gradient_mm_km"],
             last["station_roti_tecu_min"],
             {name: RegionIndices(*row.tolist()) for name, row in last["regions"].items()},
             last["history_days"],
+            blind_until_ms=last.get("blind_until_ms"),
         )
+        self._result([])

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamion.alerts.network import Memory, Network
 from streamion.alerts.rules import QUIET, SEVERE, Readings, Rule, grade
-from streamion.alerts.thresholds import AlertSettings
+from streamion.alerts.thresholds import Thresholds
 from streamion.gnss.arrays import Floats, Ints, State, quantiles
 from streamion.gnss.geodesy import chord
 from streamion.gnss.time import MINUTE_MS
@@ -15,7 +15,7 @@ FLARE = Rule(
     "Solar flare: VTEC rising by {:.1f} TECU/min",
     start_ms=0,  # the rise may last one minute; agreement between stations confirms it
     clear_ms=10 * MINUTE_MS,
-    reach_km=20_100,
+    reach_km=None,
     margin_deg=5,
     update_share=0.5,
 )
@@ -29,19 +29,20 @@ _MAX_INNOVATION_TECU_MIN = 1.0  # a sample's difference from the trend is clippe
 
 
 class FlareRule:
-    def __init__(self, settings: AlertSettings) -> None:
-        self._settings = settings
+    def __init__(self) -> None:
         self._links = Memory(3)
 
-    def read(self, network: Network) -> Readings:
+    def read(self, network: Network, thresholds: Thresholds) -> Readings:
         rate, rise = self._rates_tecu_min(network)
         usable = np.isfinite(rise) & (network.rays.elevation_rad >= _MIN_ELEVATION_RAD)
         station, count = network.ray_station[usable], len(network.names)
         value = quantiles(rise[usable], station, count, 0.5, _MIN_LINKS)
         known = np.isfinite(value) & network.sunlit & ~network.distrusted
         known &= known.sum() >= _MIN_STATIONS
-        settings = self._settings
-        level = grade(value, settings.flare_moderate_tecu_min, settings.flare_severe_tecu_min, _NEARLY)
+        moderate, severe = thresholds.of_stations(
+            network.up, "flare_moderate_tecu_min", "flare_severe_tecu_min"
+        )
+        level = grade(value, moderate, severe, _NEARLY)
         if level[known].any():
             # A wave lifts some of a station's links and lowers others; a flare lifts them all.
             level[quantiles(rise[usable], station, count, 0.25) < value / 2] = QUIET

@@ -9,13 +9,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from streamion.alerts.network import Memory, Network, Samples
+from streamion.alerts.network import NO_SAMPLES, Memory, Network, Samples
 from streamion.alerts.rules import Readings, Rule, grade
-from streamion.alerts.thresholds import AlertSettings
-from streamion.alerts.triangles import MAX_BASELINE_KM, common_rays, slope_per_km, triangles
+from streamion.alerts.thresholds import Thresholds
+from streamion.alerts.triangles import (
+    MAX_BASELINE_KM,
+    common_rays,
+    connected_networks,
+    slope_per_km,
+    triangles,
+)
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.geodesy import lat_lon_rad, unit_vector
 from streamion.gnss.keys import mix
@@ -55,15 +59,17 @@ class Gradient:
         return np.asarray(self.samples.value[chosen[self.corners[0]]])
 
 
+NO_GRADIENT = Gradient(NO_SAMPLES, np.empty((3, 0), np.intp))
+
+
 class GradientRule:
-    def __init__(self, settings: AlertSettings, regions: Sequence[Region]) -> None:
-        self._settings, self._regions = settings, regions
+    def __init__(self) -> None:
         self._arcs = Memory(2)
 
     def measure(self, network: Network) -> Gradient:
         rays, common = network.rays, common_rays(network, triangles(network))
         if not common.size:
-            return Gradient(Samples(*np.empty((3, 0))), common)
+            return NO_GRADIENT
         steps_tecu = self._steps_tecu(network, np.tile(common[0], 2), common[1:].ravel()).reshape(2, -1)
         ready = np.isfinite(steps_tecu).all(axis=0) & (rays.elevation_rad[common[0]] >= _MIN_ELEVATION_RAD)
         common = common[:, ready]
@@ -90,10 +96,12 @@ class GradientRule:
         steps_tecu = (difference_tecu - mean_tecu) / slant[one] + map_tecu[other] - map_tecu[one]
         return np.where(span_min >= _MIN_ARC_MIN, steps_tecu, np.nan)
 
-    def read(self, network: Network, gradient: Gradient, converging: bool) -> Readings:
+    def read(
+        self, network: Network, gradient: Gradient, thresholds: Thresholds, converging: bool
+    ) -> Readings:
         """Each station reads the worst index of the areas that it is in."""
         value, confirmed = np.full((2, len(network.names)), np.nan)
-        for area in [] if converging else self._areas(network, gradient):
+        for area in [] if converging else self._areas(network, gradient, thresholds.regions):
             mm_km, corners = gradient.within(area), gradient.corners[:, area[gradient.corners[0]]]
             if np.isfinite(whole := index(mm_km)):
                 # The index must hold without the station that contributes most to it.
@@ -101,22 +109,22 @@ class GradientRule:
                 without = index(mm_km[(corners != suspect).all(axis=0)])
                 value[area] = np.fmax(value[area], whole)
                 confirmed[area] = np.fmax(confirmed[area], np.minimum(whole, without))
-        settings = self._settings
-        level = grade(confirmed, settings.gradient_moderate_mm_km, settings.gradient_severe_mm_km, _NEARLY)
+        moderate, severe = thresholds.of_stations(
+            network.up, "gradient_moderate_mm_km", "gradient_severe_mm_km"
+        )
+        level = grade(confirmed, moderate, severe, _NEARLY)
         return Readings.of_stations(network, np.isfinite(confirmed), value, level)
 
-    def _areas(self, network: Network, gradient: Gradient) -> list[Bools]:
-        """The stations of each configured region, and of each connected network outside them all."""
+    def _areas(self, network: Network, gradient: Gradient, regions: Sequence[Region]) -> list[Bools]:
+        """The stations of each region, and of each connected network outside them all."""
         corners, count = gradient.corners, len(network.names)
         if not corners.size:
             return []
         measured = np.bincount(corners[0], minlength=count) > 0
         station_deg = np.degrees(lat_lon_rad(network.up))
-        areas = [measured & region.contains(*station_deg) for region in self._regions]
+        areas = [measured & region.contains(*station_deg) for region in regions]
         outside = measured & ~np.any(areas, axis=0)
-        sides = np.tile(corners[0], 2), corners[1:].ravel()
-        graph = coo_array((np.ones(len(sides[0]), bool), sides), shape=(count, count))
-        label = connected_components(graph, directed=False)[1]
+        label = connected_networks(corners, count)
         groups = np.flatnonzero(np.bincount(label[outside]) >= _MIN_STATIONS)
         return areas + [outside & (label == group) for group in groups]
 

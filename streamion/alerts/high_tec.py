@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamion.alerts.rules import Readings, Rule, grade
-from streamion.alerts.thresholds import AlertSettings
+from streamion.alerts.thresholds import Thresholds
 from streamion.gnss.arrays import Bools
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.time import MINUTE_MS
@@ -22,8 +22,9 @@ _NEARLY = 0.92
 _MAX_SIGMA_SHARE = 0.15  # of the value; with more, the cell cannot tell moderate from quiet
 
 
-def high_tec(ionosphere: IonosphereMap, settled: Bools, settings: AlertSettings) -> Readings:
-    vtec_tecu, moderate_tecu = ionosphere.vtec_tecu, settings.high_tec_moderate_tecu
-    known = settled & (ionosphere.sigma_tecu <= _MAX_SIGMA_SHARE * np.maximum(vtec_tecu, moderate_tecu))
-    level = grade(vtec_tecu, moderate_tecu, settings.high_tec_severe_tecu, _NEARLY)
-    return Readings.of_cells(known, vtec_tecu, level)
+def high_tec(ionosphere: IonosphereMap, settled: Bools, thresholds: Thresholds) -> Readings:
+    vtec_tecu, moderate_tecu = ionosphere.vtec_tecu, thresholds.of_cells("high_tec_moderate_tecu")
+    known = settled & ~(ionosphere.sigma_tecu > _MAX_SIGMA_SHARE * np.maximum(vtec_tecu, moderate_tecu))
+    level = known * grade(vtec_tecu, moderate_tecu, thresholds.of_cells("high_tec_severe_tecu"), _NEARLY)
+    level = thresholds.wide_enough(level, lambda settings, _: settings.high_tec_min_area_km2)
+    return Readings.of_cells(known, vtec_tecu, level, thresholds.of_cells("high_tec_min_duration_s"))

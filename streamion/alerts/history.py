@@ -1,94 +1,191 @@
-"""The map at each full hour of the last 27 days, and what is normal by it."""
+"""The map at each full hour of the last 27 days: our own, and published ones that stand in for the rest."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.gnss.arrays import Bools, Floats, State
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 HISTORY_DAYS = 27  # one turn of the Sun
+MAX_STEP_MS = 3 * HOUR_MS + MINUTE_MS
+"""Published maps up to this far apart are interpolated. A longer step is a gap."""
+
 _ON_TIME_MS = 5 * MINUTE_MS  # a later map does not stand for its hour
+_MAX_OFFSET_TECU, _MAX_OFFSET_SHARE = 5.0, 0.2  # together; a greater difference is taken for the ionosphere's
+_OFFSET_DAYS = 3
+_KEPT_SAMPLES = 72
+_SAMPLE_AGE_HOURS = 3
 # A byte a cell: 0.5 to 500 TECU in equal steps of 2.8%.
 _MISSING = 255
 _LOWEST_TECU, _STEP = 0.5, np.log(1000) / (_MISSING - 1)
-_TECU = np.append(_LOWEST_TECU * np.exp(_STEP * np.arange(_MISSING)), np.nan)
+_TECU = np.append(_LOWEST_TECU * np.exp(_STEP * np.arange(_MISSING)), np.nan).astype(np.float32)
 
 Codes = NDArray[np.uint8]
+_NOTHING: Codes = np.full(IONEX_GRID.shape, _MISSING, np.uint8)
 
 
-@dataclass(frozen=True, slots=True)
-class Normal:
-    """The earlier days' median and their median distance from it. NaN where there are none."""
+class SlowMedian:
+    """The median of one sample an hour over three days. A storm that is just beginning does not move it."""
 
-    vtec_tecu: Floats
-    spread_tecu: Floats
-    days: Ints
-    """How many there are for each cell."""
+    def __init__(self) -> None:
+        self._samples: list[tuple[int, float]] = []
+
+    def is_due(self, hour: int) -> bool:
+        return not self._samples or self._samples[-1][0] != hour
+
+    def add(self, hour: int, value: float) -> None:
+        self._samples = [*self._samples[1 - _KEPT_SAMPLES :], (hour, value)]
+
+    def value(self, default: float) -> float:
+        """Without the last hours' samples. Until there are older ones, the first."""
+        if not self._samples:
+            return default
+        old = [value for hour, value in self._samples if hour <= self._samples[-1][0] - _SAMPLE_AGE_HOURS]
+        return float(np.median(old or self._samples[0][1]))
+
+    def snapshot(self) -> State:
+        return {"samples": list(self._samples)}
+
+    def restore(self, state: State) -> None:
+        self._samples = [(hour, value) for hour, value in state.get("samples", ())]
 
 
 class History:
+    """Hours are counted in GPS time. `version` changes whenever the maps of earlier days may have."""
+
     def __init__(self) -> None:
-        self._maps: dict[int, Codes] = {}
-        self._normals: dict[int, Normal] = {}
+        self._own: dict[int, Codes] = {}
+        self._seeded: dict[int, Codes] = {}
+        self._seeded_ends: dict[int, Codes] = {}
+        self._offset = SlowMedian()
         self._hour: int | None = None
+        self.version = 0
 
     def seed(self, maps: MapSeries) -> None:
-        """Fill in what is still missing. An hour serves later days only, never its own or earlier ones."""
+        """Add published maps, in any order. Files join across midnight, whatever hours their maps fall on."""
         if not len(maps.time_ms):
             return
-        # Maps on UT hours lie some seconds after the hours of GPS time.
-        first_ms, last_ms = int(maps.time_ms[0]), int(maps.time_ms[-1])
-        for hour in range(-((MINUTE_MS - first_ms) // HOUR_MS), (last_ms + MINUTE_MS) // HOUR_MS + 1):
-            time_ms = min(max(hour * HOUR_MS, first_ms), last_ms)
-            if np.abs(maps.time_ms - time_ms).min() <= HOUR_MS + MINUTE_MS:
-                codes = _encode(maps.vtec_at(time_ms, *IONEX_GRID.nodes_rad))
-                self._maps[hour] = _overlay(self._maps.get(hour, codes), codes)
-        self._normals = {}
+        on_grid = maps.grid.sample(maps.vtec_tecu, *IONEX_GRID.nodes_rad)
+        by_time = dict(zip(maps.time_ms.tolist(), on_grid, strict=True))
+        ends = min(by_time), max(by_time)
+        for time_ms, codes in self._seeded_ends.items():
+            if 0 < ends[0] - time_ms <= MAX_STEP_MS or 0 < time_ms - ends[1] <= MAX_STEP_MS:
+                by_time[time_ms] = _TECU[codes]
+        self._seeded_ends |= {time_ms: _encode(by_time[time_ms]) for time_ms in ends}
+        _fill(self._seeded, by_time)
+        self.version += 1
 
     def record(self, ionosphere: IonosphereMap, measured: Bools) -> None:
-        """The hour's first map replaces what was seeded; those of the next minutes fill its holes."""
+        """Keep the measured cells of the hour's first map. The maps of the next minutes fill its holes."""
         hour, late_ms = divmod(ionosphere.time_ms, HOUR_MS)
-        new_hour, self._hour = hour != self._hour, hour
-        if new_hour:
-            self._maps = {at: kept for at, kept in self._maps.items() if abs(hour - at) <= 24 * HISTORY_DAYS}
-        if late_ms <= _ON_TIME_MS and measured.any():
-            codes = _encode(np.where(measured, ionosphere.vtec_tecu, np.nan))
-            kept = self._maps.get(hour, codes)
-            self._maps[hour] = _overlay(codes, kept) if new_hour else _overlay(kept, codes)
+        if hour != self._hour:
+            self._hour = hour
+            self._forget(hour)
+        if measured.any():
+            vtec_tecu = np.where(measured, ionosphere.vtec_tecu, np.nan)
+            if late_ms <= _ON_TIME_MS:
+                self._own[hour] = _overlay(self._own.get(hour, _NOTHING), _encode(vtec_tecu))
+            if self._seeded and self._offset.is_due(hour):
+                self._measure_offset(ionosphere.time_ms, vtec_tecu)
 
-    def normal(self, time_ms: int) -> Normal:
-        """Linear between the full hours on either side."""
+    def record_between(self, before: IonosphereMap, after: IonosphereMap) -> None:
+        """Keep the hours from one published map to the next."""
+        _fill(self._own, {each.time_ms: each.vtec_tecu for each in (before, after)})
+
+    def maps_tecu(self, hours: Sequence[int], seeded_until: float = np.inf) -> Floats:
+        """A map for each hour, NaN where there is none. Seeded cells are moved to our own maps' level."""
+        own_tecu = _decode(self._own, hours)
+        seeded = {hour: self._seeded[hour] for hour in hours if hour in self._seeded and hour <= seeded_until}
+        if not seeded:
+            return own_tecu
+        seeded_tecu = np.maximum(_decode(seeded, hours) + self._offset_tecu, _TECU[0])
+        return np.where(np.isnan(own_tecu), seeded_tecu, own_tecu)
+
+    @property
+    def _offset_tecu(self) -> float:
+        return round(4 * self._offset.value(0.0)) / 4
+
+    def _measure_offset(self, time_ms: int, vtec_tecu: Floats) -> None:
+        """Our map less the newest seeded days' at this time of day: the median over our measured cells."""
         hour, late_ms = divmod(time_ms, HOUR_MS)
-        self._normals = {at: self._normals.get(at) or self._normal_at(at) for at in (hour, hour + 1)}
-        before, after = self._normals.values()
-        share = late_ms / HOUR_MS
-        return Normal(
-            before.vtec_tecu + share * (after.vtec_tecu - before.vtec_tecu),
-            before.spread_tecu + share * (after.spread_tecu - before.spread_tecu),
-            np.minimum(before.days, after.days),
-        )
+        hours = [at for at in days_before(hour) if {at, at + 1} <= self._seeded.keys()][:_OFFSET_DAYS]
+        if hours:
+            before, after = (nanmedian(_decode(self._seeded, [at + i for at in hours])) for i in (0, 1))
+            theirs_tecu = before + (after - before) * late_ms / HOUR_MS
+            if np.isfinite(offset_tecu := area_median(vtec_tecu - theirs_tecu)):
+                level_tecu = area_median(np.where(np.isnan(vtec_tecu), np.nan, theirs_tecu))
+                limit_tecu = _MAX_OFFSET_TECU + _MAX_OFFSET_SHARE * level_tecu
+                before_tecu = self._offset_tecu
+                self._offset.add(hour, float(np.clip(offset_tecu, -limit_tecu, limit_tecu)))
+                self.version += self._offset_tecu != before_tecu
 
-    def _normal_at(self, hour: int) -> Normal:
-        hours = (hour - 24 * day for day in range(1, HISTORY_DAYS + 1))
-        days = [self._maps[at] for at in hours if at in self._maps]
-        vtec_tecu = _TECU[days or np.full((1, *IONEX_GRID.shape), _MISSING)]
-        median_tecu = _median(vtec_tecu)
-        return Normal(
-            median_tecu, _median(np.abs(vtec_tecu - median_tecu)), np.isfinite(vtec_tecu).sum(axis=0)
-        )
+    def _forget(self, hour: int) -> None:
+        oldest = hour - 24 * HISTORY_DAYS
+        self._own = {at: codes for at, codes in self._own.items() if oldest <= at <= hour}
+        self._seeded = {at: codes for at, codes in self._seeded.items() if abs(hour - at) <= hour - oldest}
+        self._seeded_ends = {ms: codes for ms, codes in self._seeded_ends.items() if ms >= oldest * HOUR_MS}
 
     def snapshot(self) -> State:
-        codes = np.array(list(self._maps.values()), np.uint8).reshape(-1, *IONEX_GRID.shape)
-        return {"hour": self._hour, "hours": list(self._maps), "codes": codes}
+        return {
+            "hour": self._hour,
+            **_pack(self._own),
+            "seeded": _pack(self._seeded),
+            "offset": self._offset.snapshot(),
+        }
 
     def restore(self, state: State) -> None:
         """What was seeded before stays, where the snapshot has nothing."""
-        self._hour, self._normals = state["hour"], {}
-        for hour, codes in zip(state["hours"], state["codes"], strict=True):
-            self._maps[hour] = _overlay(codes, self._maps.get(hour, codes))
+        self._hour, self._own = state["hour"], _unpack(state)
+        for hour, codes in _unpack(state.get("seeded", _pack({}))).items():
+            self._seeded[hour] = _overlay(codes, self._seeded.get(hour, codes))
+        self._offset.restore(state.get("offset", {}))
+        self.version += 1
+
+
+def days_before(hour: int, days: int = HISTORY_DAYS) -> range:
+    """The same hour of the earlier days, the newest first."""
+    return range(hour - 24, hour - 24 * (days + 1), -24)
+
+
+def nanmedian(values: Floats) -> Floats:
+    """Over the first axis. Many times faster than NumPy's, and silent where all are NaN."""
+    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
+    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
+    return np.asarray(np.take_along_axis(ordered, middle, axis=0).mean(axis=0))
+
+
+def area_median(layer: Floats) -> float:
+    """The value that half of a layer's known area lies under. NaN if none is known."""
+    known = np.isfinite(layer) & (IONEX_GRID.area_weights > 0)
+    if not known.any():
+        return np.nan
+    return float(
+        np.quantile(layer[known], 0.5, weights=IONEX_GRID.area_weights[known], method="inverted_cdf")
+    )
+
+
+def _fill(hourly: dict[int, Codes], by_time: dict[int, Floats]) -> None:
+    """Interpolate maps to the full hours that they span, and put them where `hourly` has nothing."""
+    times_ms = np.array(sorted(by_time))
+    maps = MapSeries(IONEX_GRID, times_ms, np.array([by_time[time_ms] for time_ms in times_ms.tolist()]))
+    # Maps on UT hours lie some seconds after the hours of GPS time.
+    for hour in range(-((MINUTE_MS - times_ms[0]) // HOUR_MS), (times_ms[-1] + MINUTE_MS) // HOUR_MS + 1):
+        apart_ms = times_ms - hour * HOUR_MS
+        if abs(apart_ms[nearest := np.argmin(np.abs(apart_ms))]) <= MINUTE_MS:
+            vtec_tecu = maps.vtec_tecu[nearest]
+        elif np.ptp(apart_ms[(later := np.searchsorted(apart_ms, 0)) - 1 : later + 1]) <= MAX_STEP_MS:
+            vtec_tecu = maps.vtec_at(hour * HOUR_MS, *IONEX_GRID.nodes_rad)
+            before, after = maps.vtec_tecu[later - 1 : later + 1]
+            if np.isnan(before).any():  # a regional map cannot turn with the Sun
+                vtec_tecu = before + (after - before) * apart_ms[later - 1] / (
+                    apart_ms[later - 1] - apart_ms[later]
+                )
+        else:
+            continue
+        hourly[hour] = _overlay(hourly.get(hour, _NOTHING), _encode(vtec_tecu))
 
 
 def _encode(vtec_tecu: Floats) -> Codes:
@@ -96,12 +193,18 @@ def _encode(vtec_tecu: Floats) -> Codes:
     return np.where(np.isnan(steps), _MISSING, np.rint(steps)).astype(np.uint8)
 
 
+def _decode(hourly: dict[int, Codes], hours: Sequence[int]) -> Floats:
+    return _TECU.take([hourly.get(hour, _NOTHING) for hour in hours])
+
+
 def _overlay(upper: Codes, lower: Codes) -> Codes:
     return np.where(upper == _MISSING, lower, upper)
 
 
-def _median(values: Floats) -> Floats:
-    """Over the first axis, without the NaNs."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
-    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
-    return np.asarray(np.take_along_axis(ordered, middle, axis=0).mean(axis=0))
+def _pack(hourly: dict[int, Codes]) -> State:
+    codes = np.array(list(hourly.values()), np.uint8).reshape(-1, *IONEX_GRID.shape)
+    return {"hours": list(hourly), "codes": codes}
+
+
+def _unpack(state: State) -> dict[int, Codes]:
+    return dict(zip(state["hours"], state["codes"], strict=True))

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamion.alerts.gradient import Gradient, index
+from streamion.alerts.hourly import HourlyGradient
 from streamion.alerts.network import Network, Samples
 from streamion.alerts.results import RegionIndices
 from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.regions import Region
+from streamion.gnss.time import HOUR_MS
 
 
 class Indices:
-    def __init__(self, regions: Sequence[Region]) -> None:
-        self._regions = regions
+    def __init__(self, regions: Sequence[Region], hourly: HourlyGradient) -> None:
+        self._regions, self._hourly = regions, hourly
         self._weights = np.array([region.area_weights(IONEX_GRID).ravel() for region in regions])
         self._cells = [np.flatnonzero(weights) for weights in self._weights]
 
@@ -23,20 +25,22 @@ class Indices:
         self, network: Network, ionosphere: IonosphereMap, percent: Floats, roti: Samples, gradient: Gradient
     ) -> dict[str, RegionIndices]:
         """Means are by area. ROTI and the gradient are 95th percentiles."""
-        vtec_tecu, known = ionosphere.vtec_tecu.ravel(), np.isfinite(percent).ravel()
-        layers = np.array(
-            [vtec_tecu, ionosphere.iri_share.ravel(), np.where(known, percent.ravel(), 0), known]
-        )
+        vtec_tecu = ionosphere.vtec_tecu.ravel()
+        layers = np.array([vtec_tecu, ionosphere.iri_share.ravel(), percent.ravel()]).T
+        with np.errstate(invalid="ignore"):
+            means = (self._weights @ np.nan_to_num(layers)) / (self._weights @ np.isfinite(layers))
         station_deg = np.degrees(lat_lon_rad(network.up))
         result = {}
-        for region, cells, means in zip(self._regions, self._cells, self._weights @ layers.T, strict=True):
-            mean_tecu, iri_share, known_percent, known_share = means.tolist()
+        for region, cells, row in zip(self._regions, self._cells, means.tolist(), strict=True):
+            mean_tecu, iri_share, mean_percent = row
+            samples_mm_km = gradient.within(region.contains(*station_deg))
             result[region.name] = RegionIndices(
                 mean_tecu,
-                float(vtec_tecu[cells].max()),
+                float(np.fmax.reduce(vtec_tecu[cells])),
                 iri_share,
-                known_percent / known_share if known_share else np.nan,
+                mean_percent,
                 index(roti.value[region.contains(roti.lat_deg, roti.lon_deg)], at_least=1),
-                index(gradient.within(region.contains(*station_deg))),
+                index(samples_mm_km),
+                self._hourly.add(network.time_ms // HOUR_MS, region.name, samples_mm_km),
             )
         return result

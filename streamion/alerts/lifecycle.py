@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from streamion.alerts.extent import area_of_cells_km2
 from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.places import in_words, place_of, stations_under
 from streamion.alerts.results import Alert, Place, Severity
@@ -37,34 +38,46 @@ class _Event:
     value: float = 0.0
     peak: float = 0.0
     alert: Alert | None = None
+    current: float | None = None
+    """The value at `current_ms`, raised or not. `value` is the last raised one."""
+    current_ms: int | None = None
 
 
-_EVENT = Stored(_Event, "points seen_ms changing_ms gone_ms value peak alert")
-_ALERT = Stored(Alert, "id kind state time_ms started_ms severity value unit where message")
+_EVENT = Stored(_Event, "points seen_ms changing_ms gone_ms value peak alert current current_ms")
+_ALERT = Stored(
+    Alert,
+    "id kind state time_ms started_ms severity value unit where message "
+    "current_value current_ms worst_value area_km2",
+)
 _PLACE = Stored(Place, "lat_deg lon_deg south_deg north_deg west_deg east_deg regions stations")
 
 
 class LifeCycle:
-    def __init__(self, rule: Rule, regions: Sequence[Region]) -> None:
-        self._rule, self._regions = rule, regions
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
         self._events: list[_Event] = []
         self._time_ms: int | None = None
 
     @property
     def active(self) -> list[Alert]:
-        return [event.alert for event in self._events if event.alert]
+        return [_up_to_date(event.alert, event) for event in self._events if event.alert]
 
-    def step(self, network: Network, readings: Readings) -> list[Alert]:
+    def step(
+        self, network: Network, readings: Readings, regions: Sequence[Region], remark: str
+    ) -> list[Alert]:
+        """`remark` ends the message of each start and update."""
         now_ms = network.time_ms
-        steps = self._bridge_gap(now_ms)
+        steps = self._bridge_gap(now_ms, network.span_ms)
         groups = list(self._groups(now_ms, readings))
         self._events = []
         for events, rows in groups:
             event = min(events, key=_seniority) if events else _Event(readings.points[rows], now_ms)
             if len(rows):
-                steps += self._raise(event, network, readings, rows)
+                for alert in self._raise(event, network, readings, rows, regions):
+                    event.alert = replace(alert, message=alert.message + remark)
+                    steps.append(event.alert)
             else:
-                steps += self._fade(event, now_ms, readings)
+                steps += self._fade(event, network, readings)
             if event.alert:
                 reason = f"it has merged into {event.alert.id}"
                 steps += [alert for e in events if e is not event for alert in self._clear(e, now_ms, reason)]
@@ -76,13 +89,13 @@ class LifeCycle:
         events, self._events = self._events, []
         return [alert for event in events for alert in self._clear(event, now_ms, reason)]
 
-    def _bridge_gap(self, now_ms: int) -> list[Alert]:
+    def _bridge_gap(self, now_ms: int, span_ms: int) -> list[Alert]:
         """Time without data counts neither towards a start nor towards a clear."""
         gap_ms = 0 if self._time_ms is None else now_ms - self._time_ms
         self._time_ms = now_ms
-        if not 0 <= gap_ms <= _LOST_MS:
+        if not 0 <= gap_ms <= _LOST_MS + span_ms:
             return self.clear_all(now_ms, "the data stopped, so its end was not seen")
-        if gap_ms > MAX_GAP_MS:
+        if gap_ms > MAX_GAP_MS + span_ms:
             for event in self._events:
                 event.changing_ms = event.gone_ms = None
         return []
@@ -92,6 +105,9 @@ class LifeCycle:
         events, rows = self._events, np.flatnonzero(readings.level > QUIET)
         if not len(rows):
             yield from (([event], rows) for event in events)
+            return
+        if self._rule.reach_km is None:
+            yield events, rows
             return
         points = readings.points[rows]
         edges = [KDTree(points).query_pairs(chord(self._rule.reach_km), output_type="ndarray")]
@@ -106,24 +122,31 @@ class LifeCycle:
             members = np.flatnonzero(label[len(rows) :] == group)
             yield [events[member] for member in members], rows[label[: len(rows)] == group]
 
-    def _raise(self, event: _Event, network: Network, readings: Readings, rows: Ints) -> list[Alert]:
+    def _raise(
+        self, event: _Event, network: Network, readings: Readings, rows: Ints, regions: Sequence[Region]
+    ) -> list[Alert]:
         now_ms, last = network.time_ms, event.alert
         rows = rows[np.lexsort((-np.abs(readings.value[rows]), -readings.level[rows]))]
         level = int(readings.level[rows[0]])
         event.points, event.seen_ms, event.gone_ms = readings.points[rows], now_ms, None
         event.value = round(float(readings.value[rows[0]]), 2)
         event.peak = max(event.peak, event.value, key=abs)
-        severity = self._severity(event, level, now_ms)
+        event.current, event.current_ms = event.value, now_ms
+        if level >= MODERATE:
+            rows = rows[readings.level[rows] >= MODERATE]
+        start_ms = self._rule.start_ms if readings.start_ms is None else readings.start_ms[rows].min()
+        severity = self._severity(event, level, network, float(start_ms))
         if severity is None:
             return []
         pause_ms = _WORSE_MS if last and abs(event.value) >= abs(last.value) else _BETTER_MS
         if last and severity == last.severity and now_ms - last.time_ms < pause_ms:
             return []
-        where = self._place(network, readings, rows)
+        where = self._place(network, readings, rows, regions)
         if last and severity == last.severity and not self._differs(last, event.value, where):
             return []
         rule = self._rule
-        event.alert = Alert(
+        area_km2 = area_of_cells_km2(readings.points[rows]) if readings.stations is None else None
+        alert = Alert(
             last.id if last else _identity(rule, now_ms, where),
             rule.kind,
             "update" if last else "start",
@@ -133,11 +156,12 @@ class LifeCycle:
             event.value,
             rule.unit,
             where,
-            f"{rule.wording.format(event.value)} {_at(where, readings)}.",
+            f"{rule.wording.format(event.value)} {_at(where, area_km2)}.",
+            area_km2=area_km2,
         )
-        return [event.alert]
+        return [_up_to_date(alert, event)]
 
-    def _severity(self, event: _Event, level: int, now_ms: int) -> Severity | None:
+    def _severity(self, event: _Event, level: int, network: Network, start_ms: float) -> Severity | None:
         """The event's severity now. None until it is an alert."""
         has = event.alert.severity if event.alert else None
         target: Severity | None = "moderate" if has or level >= MODERATE else None
@@ -147,19 +171,20 @@ class LifeCycle:
             event.changing_ms = None
             return has
         if event.changing_ms is None:
-            event.changing_ms = now_ms
-        if now_ms - event.changing_ms < (self._rule.clear_ms if has == "severe" else self._rule.start_ms):
+            event.changing_ms = network.time_ms
+        lasted_ms = network.time_ms + network.span_ms - event.changing_ms
+        if lasted_ms < (self._rule.clear_ms if has == "severe" else start_ms):
             return has
         event.changing_ms = None
         return target
 
-    def _place(self, network: Network, readings: Readings, rows: Ints) -> Place:
+    def _place(self, network: Network, readings: Readings, rows: Ints, regions: Sequence[Region]) -> Place:
         points = readings.points[rows]
         if readings.stations is None:
             stations = stations_under(points, network)
         else:
             stations = [readings.stations[row] for row in rows]
-        return place_of(points, stations, self._rule.margin_deg, self._regions)
+        return place_of(points, stations, self._rule.margin_deg, regions)
 
     def _differs(self, last: Alert, value: float, where: Place) -> bool:
         before = last.where
@@ -170,13 +195,20 @@ class LifeCycle:
             or set(where.regions) - set(before.regions)
         )
 
-    def _fade(self, event: _Event, now_ms: int, readings: Readings) -> list[Alert]:
-        event.changing_ms = None
+    def _fade(self, event: _Event, network: Network, readings: Readings) -> list[Alert]:
+        now_ms, event.changing_ms = network.time_ms, None
         if event.gone_ms is None:
             event.gone_ms = now_ms
-        if not event.alert or now_ms - event.gone_ms < self._rule.clear_ms:
+        if not event.alert:
             return []
-        watched = KDTree(readings.points).query(event.points)[0] <= chord(_SAME_POINT_KM)
+        apart, nearest = KDTree(readings.points).query(event.points)
+        watched = apart <= chord(_SAME_POINT_KM)
+        if watched.any():
+            values = readings.value[nearest[watched]]
+            event.current = round(float(values.max() if event.peak > 0 else values.min()), 2)
+            event.current_ms = now_ms
+        if now_ms + network.span_ms - event.gone_ms < self._rule.clear_ms:
+            return []
         if watched.mean() >= 0.5:
             return self._clear(event, now_ms, "it is back below the threshold")
         return self._clear(event, now_ms, "there is no data there any more, so its end was not seen")
@@ -186,7 +218,11 @@ class LifeCycle:
         if last is None:
             return []
         message = f"Cleared: {reason}. At its worst: {self._rule.wording.format(event.peak)}."
-        return [replace(last, state="clear", time_ms=now_ms, value=event.value, message=message)]
+        return [
+            replace(
+                _up_to_date(last, event), state="clear", time_ms=now_ms, value=event.value, message=message
+            )
+        ]
 
     def snapshot(self) -> State:
         return {"time_ms": self._time_ms, "events": [_pack(event) for event in self._events]}
@@ -194,6 +230,13 @@ class LifeCycle:
     def restore(self, state: State) -> None:
         self._time_ms = state["time_ms"]
         self._events = [_unpack(event) for event in state["events"]]
+
+
+def _up_to_date(alert: Alert, event: _Event) -> Alert:
+    current = event.value if event.current is None else event.current
+    return replace(
+        alert, current_value=current, current_ms=event.current_ms or event.seen_ms, worst_value=event.peak
+    )
 
 
 def _seniority(event: _Event) -> tuple[bool, int]:
@@ -207,9 +250,9 @@ def _identity(rule: Rule, time_ms: int, where: Place) -> str:
     return f"{rule.kind}-{to_utc(time_ms):%Y%m%dT%H%M%SZ}-{spot}"
 
 
-def _at(where: Place, readings: Readings) -> str:
-    if readings.stations is None:
-        return f"at {in_words(where)}"
+def _at(where: Place, area_km2: float | None) -> str:
+    if area_km2 is not None:
+        return f"at {in_words(where)}, over {float(f'{area_km2 / 1e6:.2g}'):g} million km²"
     return f"at {where.stations[0]} ({in_words(where)})" + (" and others" if len(where.stations) > 1 else "")
 
 
@@ -223,5 +266,6 @@ def _unpack(state: State) -> _Event:
     if alert := state["alert"]:
         where = alert["where"]
         place = _PLACE.unpack(where, regions=tuple(where["regions"]), stations=tuple(where["stations"]))
-        alert = _ALERT.unpack(alert, where=place)
-    return _EVENT.unpack(state, alert=alert)
+        event = _EVENT.unpack(state, alert=None)
+        return replace(event, alert=_up_to_date(_ALERT.unpack(alert, where=place), event))
+    return _EVENT.unpack(state)

@@ -37,6 +37,14 @@ class Network:
     slant: Floats
     map_tecu: Floats
     """The map's VTEC at each ray's pierce point."""
+    span_ms: int = 0
+    """The time that a published map stands for. An epoch is an instant."""
+
+    @classmethod
+    def without_stations(cls, time_ms: int, span_ms: int) -> Self:
+        keys, flags, none = np.empty(0, np.uint64), np.empty(0, bool), np.empty(0)
+        up, ray_station = np.empty((0, 3)), np.empty(0, np.intp)
+        return cls(time_ms, (), keys, up, flags, flags, Rays.empty(), ray_station, keys, none, none, span_ms)
 
     @classmethod
     def of(cls, epoch: NetworkEpoch, estimate: Estimate) -> Self:
@@ -111,3 +119,6 @@ class Samples:
         layer = quantiles(self.value, cell, rows * columns, share).reshape(rows, columns)
         layer[:, -1] = layer[:, 0]
         return layer
+
+
+NO_SAMPLES = Samples(*np.empty((3, 0)))

@@ -18,7 +18,7 @@ _UNDER_KM = 500.0
 def place_of(points: Floats, stations: Sequence[str], margin_deg: float, regions: Sequence[Region]) -> Place:
     """`points` are unit vectors, the worst first. Each stands for the ground within `margin_deg`."""
     lat_deg, lon_deg = np.degrees(lat_lon_rad(points))
-    west_deg, east_deg = _longitudes(lon_deg, margin_deg)
+    west_deg, east_deg = longitude_span(lon_deg, margin_deg)
     box_deg = max(lat_deg.min() - margin_deg, -90), min(lat_deg.max() + margin_deg, 90), west_deg, east_deg
     lat, lon, south, north, west, east = (
         round(float(x), 2) + 0.0 for x in (lat_deg[0], lon_deg[0], *box_deg)
@@ -27,7 +27,7 @@ def place_of(points: Floats, stations: Sequence[str], margin_deg: float, regions
     return Place(lat, lon, south, north, west, east, touched, tuple(stations[:MAX_STATIONS]))
 
 
-def _longitudes(lon_deg: Floats, margin_deg: float) -> tuple[float, float]:
+def longitude_span(lon_deg: Floats, margin_deg: float) -> tuple[float, float]:
     """The shortest span that holds them all: everything but the widest gap."""
     ordered = np.sort(lon_deg)
     gaps_deg = np.diff(ordered, append=ordered[0] + 360)

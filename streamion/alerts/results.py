@@ -1,13 +1,18 @@
 """What the alert rules report each epoch."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from streamion.gnss.arrays import Floats
+from streamion.gnss.problems import Problem
 
 AlertKind: TypeAlias = Literal["high_tec", "tec_departure", "roti", "flare", "gradient"]
 AlertState: TypeAlias = Literal["start", "update", "clear"]
 Severity: TypeAlias = Literal["moderate", "severe"]
+
+GRADIENT_BANDS_MM_KM = {"normal": 0.0, "moderate": 2.0, "high": 4.0, "severe": 8.0}
+"""Where each band of the hourly gradient begins: the limits of I95."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +46,12 @@ class Alert:
     unit: str
     where: Place
     message: str
+    current_value: float = math.nan
+    """At `current_ms`. Among the active alerts it is renewed between steps; `value` is the step's."""
+    current_ms: int | None = None
+    worst_value: float = math.nan
+    area_km2: float | None = None
+    """Of the cells that pass the threshold. Only the map's rules have one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +64,19 @@ class RegionIndices:
     departure_percent: float
     roti_tecu_min: float
     gradient_mm_km: float
+    gradient_hourly_mm_km: float = math.nan
+    """The 95th percentile of the last whole hour."""
+
+    @property
+    def gradient_band(self) -> str | None:
+        return gradient_band(self.gradient_hourly_mm_km)
+
+
+def gradient_band(hourly_mm_km: float) -> str | None:
+    """The name of the band that holds the value. None for NaN."""
+    return next(
+        (name for name, least in reversed(GRADIENT_BANDS_MM_KM.items()) if hourly_mm_km >= least), None
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,3 +91,7 @@ class Anomalies:
     station_roti_tecu_min: dict[str, float] = field(default_factory=dict)
     regions: dict[str, RegionIndices] = field(default_factory=dict)
     history_days: int = 0
+    problems: tuple[Problem, ...] = ()
+    """The rules that are blind or off. They are no fault of the service."""
+    blind_until_ms: int | None = None
+    """The last time at which `tec_departure` was blind."""

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from streamion.alerts.network import Memory, Network, Samples
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
-from streamion.alerts.thresholds import AlertSettings
+from streamion.alerts.thresholds import Thresholds
 from streamion.gnss.arrays import Bools, Floats, Ints, State, quantiles
 from streamion.gnss.geodesy import chord
 from streamion.gnss.time import MINUTE_MS
@@ -43,18 +43,20 @@ class Roti:
 
 
 class RotiRule:
-    def __init__(self, settings: AlertSettings) -> None:
-        self._settings = settings
+    def __init__(self) -> None:
         self._links, self._stations = Memory(3), Memory(4)
 
-    def read(self, network: Network, flare: bool) -> Roti:
+    def read(self, network: Network, thresholds: Thresholds, flare: bool) -> Roti:
         """A `flare` raises ROTI on the whole day side, and has its own alert."""
-        rays, settings = network.rays, self._settings
+        rays = network.rays
         high = rays.elevation_rad >= _MIN_ELEVATION_RAD
         usable = high & np.isfinite(rays.roti_tecu_min)
         roti = rays.roti_tecu_min.astype(float)
         value = _by_station(roti[usable], network.ray_station[usable], len(network.names))
-        level = grade(value, settings.roti_moderate_tecu_min, settings.roti_severe_tecu_min, _NEARLY)
+        moderate, severe = thresholds.of_stations(
+            network.up, "roti_moderate_tecu_min", "roti_severe_tecu_min"
+        )
+        level = grade(value, moderate, severe, _NEARLY)
         flaring = network.sunlit & flare
         level[flaring] = QUIET
         noisy = self._noisy(network, high & ~flaring[network.ray_station])

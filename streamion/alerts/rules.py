@@ -11,6 +11,7 @@ from streamion.alerts.results import AlertKind
 from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.time import SECOND_MS
 
 QUIET, NEARLY_MODERATE, MODERATE, NEARLY_SEVERE, SEVERE = range(5)
 """A "nearly" level keeps an alert, or its severity, but cannot bring it about: the hysteresis."""
@@ -26,11 +27,11 @@ class Rule:
     wording: str
     """A format for the value, which begins the message."""
     start_ms: int
-    """How long a level must last before the alert starts, or turns severe."""
+    """How long a level must last before the alert starts, or turns severe, unless the readings say."""
     clear_ms: int
     """How long it must be gone before the alert clears, or turns moderate."""
-    reach_km: float
-    """Readings this close belong to one event."""
+    reach_km: float | None
+    """Readings this close belong to one event. With None, all do."""
     margin_deg: float
     """The ground that one reading stands for."""
     update_share: float
@@ -45,11 +46,14 @@ class Readings:
     value: Floats
     level: Ints
     stations: Sequence[str] | None = None
+    start_ms: Floats | None = None
+    """For cells: how long a level must last there."""
 
     @classmethod
-    def of_cells(cls, known: Bools, value: Floats, level: Ints) -> Self:
+    def of_cells(cls, known: Bools, value: Floats, level: Ints, duration_s: Floats | float) -> Self:
         cells = np.flatnonzero(known & _ONCE)
-        return cls(CELLS.take(cells, axis=0), value.take(cells), level.take(cells))
+        start_ms = SECOND_MS * np.broadcast_to(duration_s, known.shape).take(cells)
+        return cls(CELLS.take(cells, axis=0), value.take(cells), level.take(cells), start_ms=start_ms)
 
     @classmethod
     def of_stations(cls, network: Network, known: Bools, value: Floats, level: Ints) -> Self:
@@ -57,7 +61,7 @@ class Readings:
         return cls(network.up[rows], value[rows], level[rows], [network.names[row] for row in rows.tolist()])
 
 
-def grade(value: Floats, moderate: float, severe: float, nearly: float) -> Ints:
+def grade(value: Floats, moderate: Floats | float, severe: Floats | float, nearly: float) -> Ints:
     """Each value's level. `nearly` is the share of a threshold down to which it holds. NaN is quiet."""
-    steps = [nearly * moderate, moderate, max(nearly * severe, moderate), severe]
+    steps = [nearly * moderate, moderate, np.maximum(nearly * severe, moderate), severe]
     return np.asarray(sum((value >= step).view(np.int8) for step in steps))

@@ -1,6 +1,8 @@
 """Each station with two neighbours, and the slope of a plane through three points."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from streamion.alerts.network import Network
@@ -31,6 +33,13 @@ def triangles(network: Network) -> Ints:
     across = fit & (np.abs(np.einsum("ijk,ik->ij", direction, direction[each, first])) < _MAX_COSINE)
     second = np.where(across.any(axis=1), across.argmax(axis=1), first)
     return np.asarray(rows[np.array([corner, neighbour[each, first], neighbour[each, second]])])
+
+
+def connected_networks(corners: Ints, stations: int) -> Ints:
+    """A label for each station. Those that triangles join share one."""
+    sides = np.tile(corners[0], 2), corners[1:].ravel()
+    graph = coo_array((np.ones(len(sides[0]), bool), sides), shape=(stations, stations))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def common_rays(network: Network, corners: Ints) -> Ints:

@@ -11,6 +11,8 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid
 
 MAX_REGIONS = 32
+AUTOMATIC_REGION = "network"
+"""The name of the region that a dense network gets when none is configured."""
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 
 
@@ -46,6 +48,11 @@ class Region:
     @property
     def width_deg(self) -> float:
         return (self.east_deg - self.west_deg) % 360 or 360.0
+
+    @property
+    def share_of_globe(self) -> float:
+        south, north = np.sin(np.radians([self.south_deg, self.north_deg]))
+        return float(north - south) / 2 * self.width_deg / 360
 
     def contains(self, lat_deg: Floats, lon_deg: Floats, margin_deg: float = 0.0) -> Bools:
         return np.asarray(

@@ -3,6 +3,7 @@ import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.alerts.history import History
+from streamion.alerts.normal import Normals
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 from tests.support.alerts import NOON_MS, blob, epoch_at, estimate_of, story, through_a_file, watch
@@ -24,7 +25,10 @@ def day_of(vtec_tecu, days_ago=1, grid=IONEX_GRID):
 def storm(normal_tecu, change, start_ms=NOON_MS, **layers):
     for minute in range(-40, 30, 5):
         epoch = epoch_at(start_ms + minute * MINUTE_MS, SITES)
-        yield epoch, estimate_of(epoch, normal_tecu * (1 + change * blob(50, 10) * (minute >= 0)), **layers)
+        yield (
+            epoch,
+            estimate_of(epoch, normal_tecu * (1 + change * blob(50, 10, 2500) * (minute >= 0)), **layers),
+        )
 
 
 def seeded(*days):
@@ -82,19 +86,19 @@ def test_without_a_history_nothing_alerts_and_the_layer_is_against_iri():
 
 def test_a_day_of_our_own_is_a_history_and_survives_a_restart():
     yesterday, today = AnomalyMonitor(AlertSettings()), AnomalyMonitor(AlertSettings())
-    for hour in (0, 1):
+    for hour in (-1, 0, 1):
         watch(storm(40, 0, NOON_MS - DAY_MS + hour * HOUR_MS), yesterday)
     today.restore(through_a_file(yesterday.snapshot()))
     assert story(watch(storm(40, 0.6), today)) == [("start", "moderate", 5)]
 
 
-def test_the_normal_is_the_median_of_the_27_days_before_and_the_history_stays_small():
+def test_the_normal_is_the_median_of_the_27_days_before_at_the_last_days_level_and_the_history_stays_small():
     history = History()
     for hour in range(-40 * 24, 1):
         history.record(flat(NOON_MS + hour * HOUR_MS, 100 + 2 * (hour // 24)), EVERYWHERE)
-    normal = history.normal(NOON_MS)
+    normal = Normals(history).at(NOON_MS)
     assert (normal.days == 27).all()
-    np.testing.assert_allclose(normal.vtec_tecu, 100 - 2 * 14, rtol=0.015)
+    np.testing.assert_allclose(normal.vtec_tecu, 100 - 2 * 2, rtol=0.015)
     assert history.snapshot()["codes"].nbytes < 3.5e6
 
 
@@ -104,20 +108,22 @@ def test_only_measured_cells_are_remembered_and_they_replace_seeded_ones():
         history.record(flat(NOON_MS - DAY_MS + hour * HOUR_MS, 20 + 10 * hour), north)
     half_past_ms = NOON_MS + 30 * MINUTE_MS
     np.testing.assert_allclose(
-        history.normal(half_past_ms).vtec_tecu, np.where(north, 25, np.nan), rtol=0.015
+        Normals(history).at(half_past_ms).vtec_tecu, np.where(north, 25, np.nan), rtol=0.015
     )
     history.seed(day_of(70))
-    np.testing.assert_allclose(history.normal(half_past_ms).vtec_tecu, np.where(north, 25, 70), rtol=0.015)
+    np.testing.assert_allclose(
+        Normals(history).at(half_past_ms).vtec_tecu, np.where(north, 25, 70), rtol=0.015
+    )
 
 
 def test_maps_of_today_or_later_are_no_history():
     history = History()
     history.seed(day_of(70, days_ago=0))
     history.seed(day_of(70, days_ago=-1))
-    assert np.isnan(history.normal(NOON_MS).vtec_tecu).all()
+    assert np.isnan(Normals(history).at(NOON_MS).vtec_tecu).all()
 
 
 def test_a_regional_file_seeds_only_its_region():
     history = History()
     history.seed(day_of(30, grid=Grid(55, 45, 1, 0, 20, 1)))
-    assert np.isfinite(history.normal(NOON_MS).vtec_tecu).sum() == 5 * 5
+    assert np.isfinite(Normals(history).at(NOON_MS).vtec_tecu).sum() == 5 * 5
