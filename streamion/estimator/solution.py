@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 
 from streamion.alerts.results import Anomalies
 from streamion.filter.estimate import Estimate
+from streamion.forecast.results import Forecast
 from streamion.gnss.arrays import Floats
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Position
@@ -67,6 +68,8 @@ class Solution:
     """A finer map for each configured region."""
     satellites_left_out: dict[str, Problem] = field(default_factory=dict)
     """Those that are tracked and give no ray at any station, by name, each with its reason."""
+    forecast: Forecast | None = None
+    """The newest. It is another object every 15 minutes."""
 
     @property
     def map(self) -> IonosphereMap:

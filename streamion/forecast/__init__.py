@@ -1,0 +1,1 @@
+"""VTEC for each hour of the next day, and how well it came true. Internal."""
