@@ -1,4 +1,4 @@
-"""`streamion validate`: how good an IONEX map is."""
+"""`streamion validate`: how good an IONEX map or a run is."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,14 +7,16 @@ import typer
 
 
 def validate(
-    map: Annotated[Path, typer.Argument(metavar="MAP", help="An IONEX file, ours or a centre's.")],
+    map: Annotated[Path, typer.Argument(metavar="MAP", help="An IONEX file, or the --out folder of a run.")],
     more: Annotated[list[Path] | None, typer.Argument(metavar="PATH", hidden=True)] = None,
     reference: Annotated[
         Path | None, typer.Option(metavar="IONEX", help="Compare VTEC and code biases with this map.")
     ] = None,
     obs: Annotated[
         list[Path] | None,
-        typer.Option(metavar="PATH...", help="For dSTEC: observations of stations that the map never saw."),
+        typer.Option(
+            metavar="PATH...", help="For dSTEC: observations or slant TEC tables of held-out stations."
+        ),
     ] = None,
     orbits: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="SP3 or navigation files, for --obs.")
@@ -32,7 +34,7 @@ def validate(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Draw difference maps there.")] = None,
 ) -> None:
-    """Score a map against a reference map, or against observations."""
+    """Score a map or a run against a reference map, or against observations."""
     import json
 
     from streamion.service import validation, validation_text
@@ -52,8 +54,9 @@ def validate(
     if out and result.differences:
         from streamion.outputs.figures import draw_differences
 
-        path = out / f"{map.name.partition('.')[0]}_differences.png"
-        title = f"{map.name} minus {reference.name if reference else ''}"
+        name = map.absolute().name
+        path = out / f"{name.partition('.')[0]}_differences.png"
+        title = f"{name} minus {reference.name if reference else ''}"
         draw_differences(result.differences, list(result.stations.values()), path, title=title)
         typer.echo(f"Difference maps: {path}", err=True)
     if result.unreadable:

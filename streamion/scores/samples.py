@@ -7,6 +7,7 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
+from streamion.arcs.links import Links
 from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.geodesy import Position, look_angles
 from streamion.gnss.observations import Observations
@@ -57,6 +58,14 @@ def observed_samples(stations: Mapping[str, tuple[Position, Observations]], orbi
         return PhaseSamples(first.satellite, first.time_ms, phase_tecu, lock_s, *angles_rad)
 
     return {name: (position_m, samples(position_m, cells)) for name, (position_m, cells) in stations.items()}
+
+
+def table_samples(links: Links) -> PhaseSamples:
+    """From a station's slant TEC tables, which bring their own angles. Of a repeat, the first counts."""
+    links = links.take(_sampled(links.satellite, links.time_ms))
+    links = links.take(np.unique(_order(links.satellite, links.time_ms), return_index=True)[1])
+    columns = links.phase_tecu, links.lock_s, links.elevation_rad, links.azimuth_rad
+    return PhaseSamples(links.satellite, links.time_ms, *(column.astype(float) for column in columns))
 
 
 def _both_carriers(cells: Observations) -> tuple[Observations, Observations]:

@@ -1,33 +1,26 @@
-"""Every score of an IONEX file, from the files that the user names."""
+"""Every score of an IONEX file or of a run's folder, from the files that the user names."""
 
-import json
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from streamion.archive.inputs import file_station, find_files, rinex_station
+from streamion.archive.inputs import find_files
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.ionex import Ionex, read_ionex
-from streamion.formats.names import station_name
-from streamion.formats.rinex.navigation import read_navigation
-from streamion.formats.rinex.observations import read_observations
-from streamion.formats.rtcm.recording import read_recording, recording_start_ms
-from streamion.formats.sinex import read_positions
-from streamion.formats.sp3 import read_sp3
-from streamion.formats.station_list import read_station_list
-from streamion.gnss.ephemeris import Ephemeris
 from streamion.gnss.errors import InputError, naming
-from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.geodesy import Position
 from streamion.gnss.maps import MapSeries
-from streamion.gnss.observations import Observations, StationInfo
-from streamion.gnss.orbits import Orbits
+from streamion.gnss.published import PublishedModel
 from streamion.gnss.time import iso_utc, parse_utc, to_utc
-from streamion.scores.dstec import SAMPLE_MS, dstec_arcs
+from streamion.scores.dstec import MARK_MS, DstecScore, arcs_at_marks, whole_arcs
 from streamion.scores.maps import MapDifferences, dcb_scores, map_differences, near_nodes
+from streamion.scores.samples import Sampled
+from streamion.service.validation_inputs import Evidence, read_stations
+from streamion.store.coefficients import read_models
+from streamion.store.folder import RunFolder
 from streamion.store.names import SUMMARY
 
 
@@ -48,26 +41,35 @@ def validate(
     start: str | None = None,
     stations_path: Path | None = None,
 ) -> Validation:
-    """`inputs` are observations, orbits and coordinates for dSTEC: files or folders, known by content."""
-    ionex = read_map_file(map_path)
+    """`map_path` is an IONEX file or a run's folder.
+
+    `inputs` are observations, orbits and coordinates for dSTEC: files or folders, known by content.
+    """
+    reference, is_run = reference_path and read_map_file(reference_path), map_path.is_dir()
+    ionex = _read_run_maps(map_path, reference) if is_run else read_map_file(map_path)
     from_ms = _from_ms(start, ionex.maps)
-    summaries = (SUMMARY.path(folder) for folder in map_path.absolute().parents[:2])
+    summaries = map(SUMMARY.path, [map_path] if is_run else map_path.absolute().parents[:2])
     stations_path = stations_path or next(filter(Path.is_file, summaries), None)
     stations = read_stations(stations_path) if stations_path else {}
     scores = {"map": str(map_path), "from": iso_utc(from_ms), "stations_used": len(stations) or None}
-    result = Validation(scores | dict.fromkeys(["reference", "vtec", "dcb", "dstec"]), stations)
-    if reference_path:
-        reference = read_map_file(reference_path)
+    result = Validation(
+        scores | dict.fromkeys(["reference", "vtec", "dcb", "dstec", "slant_dstec"]), stations
+    )
+    if reference:
         result.differences = map_differences(ionex.maps, reference.maps, from_ms)
         satellites, receivers = dcb_scores(ionex.biases, reference.biases)
         result.scores["reference"] = str(reference_path)
         result.scores["vtec"] = _vtec_scores(result.differences, stations)
         result.scores["dcb"] = {"satellites": _plain(satellites), "receivers": _plain(receivers)}
     if inputs:
-        evidence = _Evidence(int(ionex.maps.time_ms[0]), result.unreadable)
+        evidence = Evidence(int(ionex.maps.time_ms[0]), result.unreadable)
         for path in find_files(list(inputs)):
             evidence.read(path)
-        result.scores["dstec"] = _dstec_scores(evidence, ionex.maps, from_ms, stations)
+        samples = evidence.samples()
+        result.scores["dstec"] = _dstec_scores(samples, ionex.maps, from_ms, stations)
+        if is_run:
+            models = _models_by_mark(map_path, from_ms, result.unreadable)
+            result.scores["slant_dstec"] = _slant_dstec_scores(samples, models, reference, stations)
     return result
 
 
@@ -79,26 +81,18 @@ def read_map_file(path: Path) -> Ionex:
         return read_ionex(data)
 
 
-def read_stations(path: Path) -> dict[str, Position]:
-    """From a station list, a SINEX file, or the `summary.json` of a run: the stations that it used."""
-    with naming(path):
-        data = read_file(path)
-        if data.lstrip().startswith(b"{"):
-            return _used_stations(data)
-        positions_m = read_positions(data) if detect(data) == FileKind.SINEX else read_station_list(data)
-        return {station_name(name): position_m for name, position_m in positions_m.items()}
-
-
-def _used_stations(summary: bytes) -> dict[str, Position]:
-    used = {}
-    try:
-        for name, station in json.loads(summary)["stations"].items():
-            if station["position_m"] and station["state"] != "monitor" and station["rays_used"]:
-                x, y, z = map(float, station["position_m"])
-                used[name] = x, y, z
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise InputError("not the summary of a streamion run: give the stations with --stations") from None
-    return used
+def _read_run_maps(out: Path, like: Ionex | None) -> Ionex:
+    """A run's days as one series, with the biases of the day of `like`, or else of the last."""
+    days = [read_map_file(path) for path in RunFolder(out).map_files()]
+    if not days:
+        raise InputError(f"{out} holds no maps of a run: give an IONEX file, or the --out folder of a run")
+    time_ms, rows = np.unique(np.concatenate([day.maps.time_ms for day in days]), return_index=True)
+    vtec_tecu = np.concatenate([day.maps.vtec_tecu for day in days])[rows]
+    sigmas_tecu = [day.maps.sigma_tecu for day in days if day.maps.sigma_tecu is not None]
+    sigma_tecu = np.concatenate(sigmas_tecu)[rows] if len(sigmas_tecu) == len(days) else None
+    wanted_ms = np.mean(like.maps.time_ms) if like else time_ms[-1]
+    nearest = next((day for day in days if day.maps.time_ms[-1] >= wanted_ms), days[-1])
+    return replace(nearest, maps=MapSeries(nearest.maps.grid, time_ms, vtec_tecu, sigma_tecu))
 
 
 def _from_ms(start: str | None, maps: MapSeries) -> int:
@@ -132,77 +126,40 @@ def _vtec_scores(differences: MapDifferences, stations: dict[str, Position]) -> 
     }
 
 
-class _Evidence:
-    """GPS observations, positions and orbits, gathered from files in any order."""
-
-    def __init__(self, start_ms: int, unreadable: list[str]) -> None:
-        self._start_ms, self.unreadable = start_ms, unreadable
-        self._observations: dict[str, list[Observations]] = defaultdict(list)
-        self._positions_m: dict[str, Position] = {}
-        self.orbits = Orbits()
-
-    def read(self, path: Path) -> None:
-        try:
-            with naming(path):
-                self._read(read_file(path), path)
-        except InputError as error:
-            self.unreadable.append(str(error))
-
-    def stations(self) -> dict[str, tuple[Position, Observations]]:
-        for name in self._observations.keys() - self._positions_m.keys():
-            self.unreadable.append(f"{name} has no position: add a SINEX file or a station list to --obs")
-        return {
-            name: (self._positions_m[name], Observations.concat(parts))
-            for name, parts in sorted(self._observations.items())
-            if name in self._positions_m
-        }
-
-    def _read(self, data: bytes, path: Path) -> None:
-        kind = detect(data)
-        if kind == FileKind.OBSERVATIONS:
-            file = read_observations(data, systems="G", interval_ms=SAMPLE_MS)
-            self._keep(rinex_station(file.marker, path), file.observations, file.infos)
-        elif kind == FileKind.RTCM:
-            start_ms = recording_start_ms(data) or self._start_ms
-            recording = read_recording(data, start_ms=start_ms, interval_ms=SAMPLE_MS, systems="G")
-            self._keep(file_station(path), recording.observations, recording.infos)
-            self._add_orbits(recording.ephemerides)
-        elif kind == FileKind.NAVIGATION:
-            self._add_orbits(read_navigation(data).ephemerides)
-        elif kind == FileKind.SP3:
-            self.orbits.add_precise(read_sp3(data))
-        elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
-            self._positions_m |= read_stations(path)
-        elif kind == FileKind.UNKNOWN:
-            raise InputError("not RINEX, RTCM 3, SP3, SINEX or a station list")
-
-    def _keep(self, station: str, cells: Observations, infos: list[StationInfo]) -> None:
-        if len(cells):
-            self._observations[station].append(cells.take(np.isfinite(cells.phase_m)))
-        for info in infos:
-            if info.position_m and is_on_earth(info.position_m):
-                self._positions_m.setdefault(station, info.position_m)
-
-    def _add_orbits(self, ephemerides: list[Ephemeris]) -> None:
-        for ephemeris in ephemerides:
-            self.orbits.add(ephemeris)
-
-
-def _dstec_scores(
-    evidence: _Evidence, maps: MapSeries, from_ms: int, used: dict[str, Position]
-) -> dict[str, Any]:
-    if not (stations := evidence.stations()):
-        raise InputError("; ".join(["--obs gives no GPS observations with a position", *evidence.unreadable]))
-    if not evidence.orbits.size:
-        raise InputError("dSTEC needs orbits: give SP3 or navigation files with --orbits")
+def _dstec_scores(samples: Sampled, maps: MapSeries, from_ms: int, used: Collection[str]) -> dict[str, Any]:
     to_ms = int(maps.time_ms[-1])
-    score = dstec_arcs(stations, evidence.orbits, from_ms, to_ms).score_maps(maps)
+    score = whole_arcs(samples, from_ms, to_ms).score_maps(maps)
     if score is None:
         raise InputError(
             f"no GPS L1C/L2W arc of an hour is under the map from {iso_utc(from_ms)} to {iso_utc(to_ms)}:"
             " check that the observations and the orbits are of that day"
         )
+    return _with_stations(score, samples, used)
+
+
+def _slant_dstec_scores(
+    samples: Sampled, models: dict[int, PublishedModel], reference: Ionex | None, used: Collection[str]
+) -> dict[str, Any] | None:
+    """`models` are by mark. The one-shell series and the reference are scored on the same samples."""
+    arcs = arcs_at_marks(samples, models)
+    if (score := arcs.score_messages(models)) is None:
+        return None
+    one_shell = arcs.score_messages({mark_ms: model.one_shell for mark_ms, model in models.items()})
+    theirs = reference and arcs.score_maps(reference.maps)
+    return _with_stations(score, samples, used) | {
+        "marks": len(np.unique(arcs.time_ms)),
+        "one_shell": _plain(one_shell),
+        "reference": _plain(theirs) if theirs and theirs.samples == score.samples else None,
+    }
+
+
+def _models_by_mark(out: Path, from_ms: int, unreadable: list[str]) -> dict[int, PublishedModel]:
+    models = {each.time_ms + -each.time_ms % MARK_MS: each for each in read_models(out, from_ms, unreadable)}
+    return {mark_ms: model for mark_ms, model in models.items() if mark_ms >= from_ms}
+
+
+def _with_stations(score: DstecScore, samples: Sampled, used: Collection[str]) -> dict[str, Any]:
     return asdict(score) | {
-        "stations_in_the_map": sorted(score.by_station_tecu.keys() & used.keys()),
-        "stations_without_arcs": sorted(stations.keys() - score.by_station_tecu.keys()),
+        "stations_in_the_map": sorted(score.by_station_tecu.keys() & set(used)),
+        "stations_without_arcs": sorted(samples.keys() - score.by_station_tecu.keys()),
     }

@@ -1,5 +1,6 @@
 """The scores of `validation` as plain tables."""
 
+from pathlib import Path
 from typing import Any
 
 from streamion.scores.maps import NEAR_KM
@@ -13,6 +14,10 @@ def describe(scores: dict[str, Any]) -> str:
         parts += [_vtec(scores), _dcb(scores["dcb"])]
     if scores["dstec"]:
         parts.append(_dstec(scores["dstec"]))
+    if scores["slant_dstec"]:
+        parts.append(_slant_dstec(scores["slant_dstec"]))
+    elif scores["dstec"] and Path(scores["map"]).is_dir():
+        parts.append("No slant dSTEC: the folder holds no coefficients for an hour of any arc.")
     return "\n\n".join(parts)
 
 
@@ -57,6 +62,18 @@ def _dstec(dstec: dict[str, Any]) -> str:
     if names := dstec["stations_without_arcs"]:
         lines.append(f"No GPS L1C/L2W arc of an hour under the map: {', '.join(names)}.")
     return "\n".join(lines)
+
+
+def _slant_dstec(slant: dict[str, Any]) -> str:
+    named = {"subscribers": slant, "one shell": slant["one_shell"], "reference": slant["reference"]}
+    columns = {name: score for name, score in named.items() if score}
+    rows = [
+        ["Slant dSTEC, TECU", *columns],
+        [f"all {slant['samples']} samples", *(f"{score['rms_tecu']:.2f}" for score in columns.values())],
+    ]
+    for name in slant["by_station_tecu"]:
+        rows.append([name, *(f"{score['by_station_tecu'][name]:.2f}" for score in columns.values())])
+    return f"From the stored coefficients, at {slant['marks']} marks\n{_table(rows)}"
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -1,7 +1,10 @@
 import gzip
 import json
+import shutil
 from dataclasses import replace
+from datetime import datetime
 
+import numpy as np
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -10,15 +13,22 @@ from streamion.cli.validate import validate
 from streamion.formats.ionex import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
-from streamion.gnss.time import HOUR_MS
-from streamion.service.validation import read_stations
+from streamion.gnss.geodesy import thin_shell
+from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.shells import Shells
+from streamion.gnss.time import HOUR_MS, gps_ms, iso_utc
+from streamion.scores.dstec import MARK_MS
+from streamion.service.validation_inputs import read_stations
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT
 from streamion.simulate.serving import simulation_feed
 from streamion.simulate.simulation import Simulation
+from streamion.store.products import FileSettings, ProductFiles
+from tests.support.solutions import make_solution
 
 HELD_OUT = ["ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM"]
+FLAT = [(350, 20.0), (2500, 5.0)]
 START_MS = DEMO_START_MS + 18_000
 TRUTH = as_maps(SyntheticIonosphere(), START_MS, START_MS + 2 * HOUR_MS)
 
@@ -105,6 +115,54 @@ def test_dstec_from_recordings_warns_of_used_stations_and_goes_on_past_a_bad_fil
     assert "--orbits" in str(call(run / "truth.INX", "--obs", run / "obs/SIM001").exception)
     late = call(run / "truth.INX", "--obs", run / "obs", "--from", "18:30")
     assert "no GPS L1C/L2W arc of an hour" in str(late.exception)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A run across midnight with the shells of `FLAT`, and a station whose tables agree with them."""
+    start_ms = gps_ms(datetime(2024, 3, 20, 23))
+    files = ProductFiles(tmp_path / "out", FileSettings(slant_tec=False), MARK_MS)
+    for time_ms in range(start_ms, start_ms + 2 * HOUR_MS, MARK_MS):
+        solution = make_solution(time_ms, stations=1)
+        layers = (Coefficients(time_ms, np.array([[v]]), np.zeros((1, 1)), thin_shell(h)) for h, v in FLAT)
+        files.add(replace(solution, estimate=replace(solution.estimate, shells=Shells(tuple(layers)))), b"")
+    files.finish(solution)
+    elevation_deg = np.linspace(16, 80, 230)
+    cosine = np.cos(np.radians(elevation_deg))
+    stec_tecu = 33 + sum(v / np.sqrt(1 - (6371 * cosine / (6371 + h)) ** 2) for h, v in FLAT)
+    rows = [
+        f"{iso_utc(start_ms + row * 30_000)},G07,C1W-C2W,1,{elevation:.4f},100,{stec:.4f}\n"
+        for row, (elevation, stec) in enumerate(zip(elevation_deg, stec_tecu, strict=True))
+    ]
+    (tmp_path / "obs").mkdir()
+    (tmp_path / "obs/stations.csv").write_text("name,x,y,z\nHELD,4027881,306998,4919499\n")
+    header = "time,satellite,signals,arc,elevation_deg,azimuth_deg,stec_tecu\n"
+    for day, part in [(20, rows[:120]), (21, rows[120:])]:
+        (tmp_path / f"obs/HELD_2024-03-{day}.csv").write_text(header + "".join(part))
+    return tmp_path
+
+
+@pytest.mark.slow
+def test_a_folder_is_scored_by_its_stored_shells_over_all_its_days(folder):
+    def slant(*more):
+        return json.loads(call(folder / "out", "--obs", folder / "obs", "--json", *more).stdout)[
+            "slant_dstec"
+        ]
+
+    whole = slant()
+    assert whole["rms_tecu"] < 0.001 and whole["one_shell"]["rms_tecu"] > 1 and whole["marks"] == 22
+    assert slant("--from", "23:30")["marks"] == 16
+    assert (
+        "Slant dSTEC, TECU  subscribers  one shell\n" in call(folder / "out", "--obs", folder / "obs").stdout
+    )
+
+    with next(folder.glob("out/coefficients/*")).open("a") as file:
+        file.write("{}\n")
+    damaged = call(folder / "out", "--obs", folder / "obs")
+    assert damaged.exit_code == 3 and "line 13 is not" in damaged.stderr and "at 22 marks" in damaged.stdout
+    shutil.rmtree(folder / "out/coefficients")
+    assert slant() is None and "No slant dSTEC" in call(folder / "out", "--obs", folder / "obs").stdout
+    assert "holds no maps of a run" in str(call(folder / "obs", "--obs", folder / "obs").exception)
 
 
 @pytest.mark.parametrize(
