@@ -23,6 +23,8 @@ from streamion.store.coefficients import read_models
 from streamion.store.folder import RunFolder
 from streamion.store.names import SUMMARY
 
+__all__ = ["Validation", "read_map_file", "read_stations", "validate"]
+
 
 @dataclass(slots=True)
 class Validation:
@@ -45,7 +47,7 @@ def validate(
 
     `inputs` are observations, orbits and coordinates for dSTEC: files or folders, known by content.
     """
-    reference, is_run = reference_path and read_map_file(reference_path), map_path.is_dir()
+    reference, is_run = read_map_file(reference_path) if reference_path else None, map_path.is_dir()
     ionex = _read_run_maps(map_path, reference) if is_run else read_map_file(map_path)
     from_ms = _from_ms(start, ionex.maps)
     summaries = map(SUMMARY.path, [map_path] if is_run else map_path.absolute().parents[:2])

@@ -67,6 +67,7 @@ def _scale(ours: Shell, theirs: Shell) -> float:
     return float(np.sum(weight * wanted * applied) / np.sum(weight * applied**2))
 
 
+@cache
 def _sending_order(degree: int, order: int, first_order: int) -> tuple[Ints, Ints]:
     n, m = np.array([(n, m) for m in range(first_order, order + 1) for n in range(m, degree + 1)]).T
     return n, m
@@ -112,7 +113,7 @@ def _layer_fields(layer: Coefficients) -> list[tuple[int, int]]:
         worst_tecu, limit_tecu = np.max(np.abs(values_tecu)), _LIMIT_STEPS * _STEP_TECU
         raise InputError(f"an SSR message holds coefficients up to {limit_tecu:g} TECU, not {worst_tecu:g}")
     head = [(round(height_km / _HEIGHT_STEP_KM), 8), (degree - 1, 4), (degree - 1, 4)]
-    return head + [(step, 16) for step in steps.astype(int).tolist()]
+    return [*head, (int.from_bytes(steps.astype(">i2").tobytes()), 16 * len(steps))]
 
 
 def decode_vtec(payload: bytes, reference_ms: int) -> Coefficients:
