@@ -6,6 +6,7 @@ Where the filter holds a ray's biases they are taken off its levelled phase. Whe
 
 import numpy as np
 
+from streamion.arcs.screening import is_impossible
 from streamion.estimator.solution import CalibratedRays
 from streamion.filter.estimate import Estimate
 from streamion.gnss.arrays import Floats, Ints, State
@@ -37,7 +38,9 @@ class Calibrator:
         rays = epoch.rays
         stec_tecu = rays.levelled_tecu - estimate.bias_tecu
         sigma_tecu = np.sqrt(rays.offset_variance_tecu2 + estimate.bias_sigma_tecu**2)
-        tied = np.flatnonzero(np.isnan(stec_tecu))
+        tied = np.flatnonzero(
+            np.isnan(stec_tecu) | is_impossible(stec_tecu, sigma_tecu, to_vertical(stec_tecu, rays))
+        )
         station = self._rows(epoch)[epoch.ray_station[tied]]
         tie = tie_to_map(estimate.map, Sightlines.of_epoch(epoch, tied))
         stec_tecu[tied], sigma_tecu[tied] = self._along_arcs(station, rays.take(tied), *tie)

@@ -21,6 +21,7 @@ from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.mqtt.topics import ssr_frame
+from streamion.service.online import supply_indices
 from streamion.service.run import Run
 from streamion.service.tracking import Start, TrackerEndedError, track
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
@@ -74,6 +75,7 @@ def replay(
                 remove(FINAL_SPOOL.paths(config.out))
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
+            supply_indices(run, archive.space_weather, *archive.span_ms)
             tracked = _play(run, saved, archive, progress, stop)
             return Outcome(run.inputs, tracked and _finish(run, tracked, progress))
         except OSError as error:
