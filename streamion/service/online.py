@@ -90,18 +90,24 @@ class Supplies:
         deadline_s = time.monotonic() + _DELIVERY_S
         while self._arrived and (self._config.date or time.monotonic() < deadline_s):
             supply = self._arrived.popleft()
-            if self._orbits and isinstance(supply, list):
-                for ephemeris in supply:
-                    self._orbits.add(ephemeris)
-            elif self._orbits and isinstance(supply, PreciseOrbits):
-                self._orbits.add_precise(supply)
-            elif self._run:
-                self._tell(self._run, supply)
+            try:
+                self._apply(supply)
+            except (ValueError, LookupError):
+                log.exception("a download is left unused")
 
     def problems(self) -> list[Problem]:
         """Each archive that is down once, and each thing that no archive supplies."""
         every = (problem for problems in list(self._problems.values()) for problem in problems)
         return list({problem.part: problem for problem in every}.values())
+
+    def _apply(self, supply: Supply) -> None:
+        if self._orbits and isinstance(supply, list):
+            for ephemeris in supply:
+                self._orbits.add(ephemeris)
+        elif self._orbits and isinstance(supply, PreciseOrbits):
+            self._orbits.add_precise(supply)
+        elif self._run:
+            self._tell(self._run, supply)
 
     def _tell(self, run: Run, supply: Supply) -> None:
         estimator = run.estimator
