@@ -29,11 +29,13 @@ from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines
 
-__all__ = ["Client", "Model", "Result", "StaleModelError"]
+__all__ = ["Client", "Forecast", "Model", "Result", "StaleModelError"]
 
 _log = logging.getLogger(__name__)
 
 _TOPIC = "streamion/v1/coefficients"
+_FORECAST_TOPIC = "streamion/v1/forecast"
+_FORECAST_MODEL_HOLDS = timedelta(minutes=5)
 _RETRY_S = 1.0
 
 
@@ -52,7 +54,8 @@ class Result(NamedTuple):
 class Model:
     """One epoch's coefficients. It holds until `valid_until`, and for as long before `time`.
 
-    `state` is `converging`, `good` or `degraded`. Get one from `Client.model` or `Model.from_json`.
+    `state` is `converging`, `good`, `degraded` or `forecast`. Get one from `Client.model`, `Model.from_json`
+    or `Forecast.at`.
     """
 
     time: datetime
@@ -142,6 +145,45 @@ class Model:
         return self._published.time_ms + round(elapsed / timedelta(milliseconds=1))
 
 
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The next 24 hours. Get one from `Client.forecast` or `Forecast.from_json`.
+
+    `basis` is `history`, or `iri` while the service has none.
+    """
+
+    issued: datetime
+    valid_until: datetime
+    basis: str
+    simulated: bool
+    _hours: tuple[PublishedModel, ...] = field(repr=False)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """From a `forecast` message, or the answer of `/api/v1/forecast`. Else ValueError."""
+        with _reading("forecast"):
+            payload = json.loads(text)
+            issued = _aware(datetime.fromisoformat(payload["issued"]))
+            hours = tuple(PublishedModel.read(payload | hour) for hour in payload["hours"])
+            if len(hours) < 2 or len({(each.one_shell.degree, each.sigma_grid) for each in hours}) > 1:
+                raise ValueError("it needs two hours or more, all of one degree and sigma grid")
+            valid_until = issued + timedelta(hours=len(hours) - 1)
+            return cls(issued, valid_until, str(payload["basis"]), bool(payload["simulated"]), hours)
+
+    def at(self, time: datetime) -> Model:
+        """The model for that time, between the two nearest hours. Its `state` is `forecast`."""
+        time = _aware(time)
+        if not self.issued - _FORECAST_MODEL_HOLDS <= time <= self.valid_until:
+            raise StaleModelError(
+                f"the forecast runs from {self.issued.isoformat()} to {self.valid_until.isoformat()}, "
+                f"not to {time.isoformat()}"
+            )
+        lead_h = (time - self.issued) / timedelta(hours=1)
+        hour = min(int(lead_h), len(self._hours) - 2)
+        published = _between(self._hours[hour], self._hours[hour + 1], lead_h - hour)
+        return Model(time, time + _FORECAST_MODEL_HOLDS, "forecast", self.simulated, published)
+
+
 class Client:
     """Keeps the newest model from a broker, in a thread of its own, and reconnects by itself.
 
@@ -152,6 +194,7 @@ class Client:
     def __init__(self, url: str = "mqtt://127.0.0.1:1883", *, ca_file: str | Path | None = None) -> None:
         self._options = _client_options(url, ca_file)
         self._newest: Model | None = None
+        self._forecast: Forecast | None = None
         self._problem = "the broker has not answered"
         self._arrived = threading.Condition()
         self._loop = asyncio.new_event_loop()
@@ -173,6 +216,15 @@ class Client:
             if model := self._arrived.wait_for(fresh, timeout_s):
                 return model
         raise TimeoutError(f"no model within {timeout_s} s: {self._problem}")
+
+    def forecast(self, *, timeout_s: float | None = 60.0) -> Forecast:
+        """The newest forecast, which is kept when the link is lost. Raises TimeoutError."""
+        with self._arrived:
+            if forecast := self._arrived.wait_for(lambda: self._forecast, timeout_s):
+                return forecast
+        raise TimeoutError(
+            f"no forecast within {timeout_s} s: {self._problem.replace(_TOPIC, _FORECAST_TOPIC)}"
+        )
 
     def close(self) -> None:
         with contextlib.suppress(RuntimeError):  # closed before
@@ -201,22 +253,41 @@ class Client:
 
     async def _listen(self) -> None:
         async with aiomqtt.Client(**self._options) as client:
-            await client.subscribe(_TOPIC, qos=1)
+            await client.subscribe([(_TOPIC, 1), (_FORECAST_TOPIC, 1)])
             self._problem = f"connected, but nothing new came on {_TOPIC}"
             if not self._task.cancelling():
                 async for message in client.messages:
-                    self._keep(message.payload)
+                    self._keep(message.topic.value, message.payload)
 
-    def _keep(self, payload: bytes) -> None:
+    def _keep(self, topic: str, payload: bytes) -> None:
         try:
-            model = Model.from_json(payload)
+            read = Forecast.from_json(payload) if topic == _FORECAST_TOPIC else Model.from_json(payload)
         except ValueError as error:
             self._problem = str(error)
-            _log.warning("skipped a message on %s: %s", _TOPIC, error)
+            _log.warning("skipped a message on %s: %s", topic, error)
             return
         with self._arrived:
-            self._newest = model
+            if isinstance(read, Forecast):
+                self._forecast = read
+            else:
+                self._newest = read
             self._arrived.notify_all()
+
+
+def _between(before: PublishedModel, after: PublishedModel, share: float) -> PublishedModel:
+    """The coefficients are Sun-fixed, so their mean turns with the Sun."""
+
+    def mixed(first: Any, second: Any) -> Any:
+        return first + share * (second - first)
+
+    one, other = before.one_shell, after.one_shell
+    one_shell = replace(
+        one,
+        time_ms=round(mixed(one.time_ms, other.time_ms)),
+        c_tecu=mixed(one.c_tecu, other.c_tecu),
+        s_tecu=mixed(one.s_tecu, other.s_tecu),
+    )
+    return replace(before, one_shell=one_shell, sigma_tecu=mixed(before.sigma_tecu, after.sigma_tecu))
 
 
 def _client_options(url: str, ca_file: str | Path | None) -> dict[str, Any]:

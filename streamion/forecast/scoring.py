@@ -51,7 +51,7 @@ class Scorer:
             self._counts[lead] += 1
         later = self._due_ms > time_ms + MINUTE_MS
         self._due_ms, self._lead, self._layers = self._due_ms[later], self._lead[later], self._layers[later]
-        return tuple(self._of_lead(lead) for lead in np.flatnonzero(self._sums[..., 0].any(axis=1)))
+        return tuple(self._of_lead(lead) for lead in np.flatnonzero(self._sums[..., 0].any(axis=1)).tolist())
 
     def _of_lead(self, lead: int) -> LeadScore:
         compared = bool(self._sums[lead, 1, 0])

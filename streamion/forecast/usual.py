@@ -65,7 +65,7 @@ class HistoryCourse:
         weights, levels = (known * _DAY_WEIGHTS)[kept], day_levels(maps_tecu[kept])[:, None, None]
         with np.errstate(invalid="ignore"):
             weights /= weights.sum(axis=0)
-        shapes_tecu = maps_tecu[kept] / levels.astype(np.float32)
+        shapes_tecu = np.asarray(maps_tecu[kept] / levels, np.float32)
         median_tecu = nanmedian(shapes_tecu)
         limit_tecu = _STORM_SHARE * (median_tecu + NIGHT_TECU)
         clipped_tecu = levels * (median_tecu + np.clip(shapes_tecu - median_tecu, -limit_tecu, limit_tecu))
@@ -108,7 +108,7 @@ class IriCourse:
         hours = (time_ms // HOUR_MS + np.arange(len(LEADS_H) + 1)) % 24
         low, high = _to_leads(self.prepare(time_ms)[:, hours], time_ms)
         if not high.any():
-            return np.nan_to_num(np.array([turned(vtec_tecu, lead_h) for lead_h in LEADS_H]))
+            return np.nan_to_num(np.array([turned(vtec_tecu, lead_h) for lead_h in LEADS_H.tolist()]))
         solar = float(np.clip(level(vtec_tecu - low[0], high[0] - low[0]), *_LEVEL_RANGE))
         return np.asarray(np.maximum(low + solar * (high - low), 0.2 * low))
 

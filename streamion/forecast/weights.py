@@ -50,7 +50,7 @@ def departure_terms(vtec_tecu: Floats, usual_tecu: Floats, level: float = 1.0) -
     It stays with the Earth, turns at half the Sun's pace, turns with the Sun, or spreads along its parallel.
     """
     share = np.nan_to_num((vtec_tecu - level * usual_tecu[0]) / (usual_tecu[0] + NIGHT_TECU))
-    turning = (np.array([turned(share, pace * lead_h) for lead_h in LEADS_H]) for pace in (0.5, 1))
+    turning = (np.array([turned(share, pace * lead_h) for lead_h in LEADS_H.tolist()]) for pace in (0.5, 1))
     scale_tecu = usual_tecu + NIGHT_TECU
     return [scale_tecu * each for each in (share, *turning, share[:, :-1].mean(axis=1, keepdims=True))]
 

@@ -1,4 +1,4 @@
-"""The forecast as JSON: the `forecast` message, and its scores in the status. See docs/schemas."""
+"""The `forecast` message. Its keys are public: see docs/schemas."""
 
 from dataclasses import asdict
 from functools import lru_cache
@@ -8,7 +8,7 @@ from streamion.gnss.geodesy import CODE_SHELL
 from streamion.gnss.harmonics import MAX_DEGREE, fit_coefficients
 from streamion.gnss.maps import Grid
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
-from streamion.outputs.payloads import Payload, number, numbers
+from streamion.outputs.payloads import Payload, forecast_status, mapping_payload, number, numbers
 
 SIGMA_GRID = Grid(90.0, -90.0, 15.0, -180.0, 180.0, 20.0)
 """Coarser than that of the `coefficients` message, to keep 25 hours under 128 kB."""
@@ -41,32 +41,7 @@ def forecast_payload(forecast: Forecast, *, simulated: bool = False) -> Payload:
         "simulated": simulated,
         "degree": MAX_DEGREE,
         "height_km": shell.height_km,
-        "mapping": {
-            "name": shell.name,
-            "radius_km": shell.radius_km,
-            "height_km": shell.mapping_height_km,
-            "zenith_scale": shell.zenith_scale,
-        },
+        "mapping": mapping_payload(shell),
         "sigma_grid": asdict(SIGMA_GRID),
         "hours": hours,
-    }
-
-
-def forecast_status(forecast: Forecast) -> Payload:
-    """When the newest forecast was issued, what it is made from, and how the earlier ones have scored."""
-    return {
-        "issued": iso_utc(forecast.issued_ms),
-        "basis": forecast.basis,
-        "basis_text": forecast.basis_text,
-        "history_days": forecast.history_days,
-        "scores": [
-            {
-                "lead_h": score.lead_h,
-                "rms_tecu": number(score.rms_tecu, 3),
-                "yesterday_rms_tecu": number(score.yesterday_rms_tecu, 3),
-                "within_sigma": number(score.within_sigma, 3),
-                "forecasts": score.forecasts,
-            }
-            for score in forecast.scores
-        ],
     }

@@ -14,7 +14,9 @@ import numpy as np
 from streamion import __version__
 from streamion.alerts.results import Alert
 from streamion.estimator.solution import Solution, StationState
+from streamion.forecast.results import Forecast
 from streamion.gnss.arrays import Floats
+from streamion.gnss.geodesy import Shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.problems import Problem
@@ -64,12 +66,7 @@ def coefficients_payload(solution: Solution) -> Payload:
         "gps_seconds_of_week": of_week_ms / SECOND_MS if of_week_ms % SECOND_MS else of_week_ms // SECOND_MS,
         "degree": coefficients.degree,
         "height_km": shell.height_km,
-        "mapping": {
-            "name": shell.name,
-            "radius_km": shell.radius_km,
-            "height_km": shell.mapping_height_km,
-            "zenith_scale": shell.zenith_scale,
-        },
+        "mapping": mapping_payload(shell),
         "c": numbers(coefficients.c_tecu, 5),
         "s": numbers(coefficients.s_tecu, 5),
         "shells": [_shell(layer) for layer in shells.layers] if shells else [],
@@ -78,6 +75,15 @@ def coefficients_payload(solution: Solution) -> Payload:
         "sigma_tecu": numbers(sigma_tecu, 2),
         "stations": contributing_stations(solution),
         "rays": int(solution.estimate.used.sum()),
+    }
+
+
+def mapping_payload(shell: Shell) -> Payload:
+    return {
+        "name": shell.name,
+        "radius_km": shell.radius_km,
+        "height_km": shell.mapping_height_km,
+        "zenith_scale": shell.zenith_scale,
     }
 
 
@@ -111,7 +117,9 @@ def regional_payload(solution: Solution, region: str) -> Payload:
         "region": region,
         **_layers(solution, solution.regional[region]),
         "correction_tecu": numbers(solution.regional[region].correction_tecu, 2),
-        "indices": indices and {key: number(value, 3) for key, value in asdict(indices).items()},
+        "indices": indices
+        and {key: number(value, 3) for key, value in asdict(indices).items()}
+        | {"gradient_band": indices.gradient_band},
     }
 
 
@@ -153,6 +161,26 @@ def status_payload(
     }
 
 
+def forecast_status(forecast: Forecast) -> Payload:
+    """When the newest forecast was issued, what it is made from, and how the earlier ones have scored."""
+    return {
+        "issued": iso_utc(forecast.issued_ms),
+        "basis": forecast.basis,
+        "basis_text": forecast.basis_text,
+        "history_days": forecast.history_days,
+        "scores": [
+            {
+                "lead_h": score.lead_h,
+                "rms_tecu": number(score.rms_tecu, 3),
+                "yesterday_rms_tecu": number(score.yesterday_rms_tecu, 3),
+                "within_sigma": number(score.within_sigma, 3),
+                "forecasts": score.forecasts,
+            }
+            for score in forecast.scores
+        ],
+    }
+
+
 def offline_payload(reason: str) -> Payload:
     """The status of a service that has gone."""
     return {"online": False, "version": __version__, "state": "offline", "reason": reason}
@@ -181,6 +209,12 @@ def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
         "severity": alert.severity,
         "value": number(alert.value, 3),
         "unit": alert.unit,
+        "current": {
+            "value": number(alert.current_value, 3),
+            "time": iso_utc(alert.current_ms or alert.time_ms),
+        },
+        "worst": number(alert.worst_value, 3),
+        "area_km2": number(alert.area_km2, 0),
         "where": {
             **{key: number(getattr(place, key), 2) for key in corners},
             "regions": list(place.regions),
@@ -240,6 +274,8 @@ def _health(solution: Solution) -> Payload:
         ],
         "dstec": solution.dstec and _dstec(solution.dstec),
         "active_alerts": len(solution.anomalies.active),
+        "notices": [problem.sentence for problem in solution.anomalies.problems],
+        "forecast": solution.forecast and forecast_status(solution.forecast),
     }
 
 

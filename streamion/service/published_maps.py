@@ -38,10 +38,15 @@ class _File:
 class PublishedMaps:
     """`reports` says what became of each file. Raises InputError if the files give no single series."""
 
-    def __init__(self, paths: list[Path], progress: Callable[[float], None] = lambda _: None) -> None:
+    def __init__(
+        self,
+        paths: list[Path],
+        progress: Callable[[float], None] = lambda _: None,
+        leave_out: Path | None = None,
+    ) -> None:
         self.reports: list[InputReport] = []
         self._files: list[_File] = []
-        found = find_files(paths)
+        found = find_files(paths, leave_out)
         for done, path in enumerate(found, 1):
             try:
                 self.reports.append(self._survey(path))

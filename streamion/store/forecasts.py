@@ -1,0 +1,66 @@
+"""Forecasts: an IONEX file for the first of every six UT hours, and the newest one as arrays."""
+
+from datetime import datetime
+from pathlib import Path
+
+from streamion.estimator.solution import Solution
+from streamion.forecast.results import Forecast, pack_forecast, unpack_forecast
+from streamion.formats.ionex_writer import write_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import iso_utc, to_utc
+from streamion.store.disk import replace_file, replacing
+from streamion.store.names import FORECASTS, Name
+from streamion.store.state import DAMAGE, read_state, write_state
+from streamion.store.writer import SIMULATED_COMMENT, Output, Writer
+
+NEWEST_FORECAST = Name("forecast/newest.zip")
+SHORT_FORECASTS = Name("forecast/strp%j%H.%yi")
+_FILE_EVERY_H = 6
+
+
+class ForecastWriter(Writer):
+    def __init__(self, output: Output, comments: tuple[str, ...] = ()) -> None:
+        self._output, self._comments = output, comments
+        self._seen: Forecast | None = None
+        self._unwritten: Forecast | None = None
+        self._filed: datetime | None = None
+
+    def add(self, solution: Solution) -> None:
+        forecast = solution.forecast
+        if forecast and forecast is not self._seen:
+            self._seen = self._unwritten = forecast
+            issued = to_utc(forecast.issued_ms).replace(tzinfo=None)
+            if _six_hours(issued) != self._filed:
+                self._file(forecast, issued, simulated=solution.simulated)
+                self._filed = _six_hours(issued)
+
+    def flush(self) -> None:
+        if self._unwritten:
+            with replacing(NEWEST_FORECAST.path(self._output.out)) as file:
+                write_state(file, pack_forecast(self._unwritten))
+            self._unwritten = None
+
+    def _file(self, forecast: Forecast, issued: datetime, *, simulated: bool) -> None:
+        """Unless an earlier process has written these six hours' file."""
+        out = self._output.out
+        if not any(_six_hours(issued) <= file.time < issued for file in FORECASTS.find(out)):
+            what = f"FORECAST, issued at {iso_utc(forecast.issued_ms)}. {forecast.basis_text}"
+            comments = [SIMULATED_COMMENT] * simulated + [what, *self._comments]
+            text = write_ionex(forecast.maps, Biases.empty(), comments=comments).encode()
+            for name in [FORECASTS] + [SHORT_FORECASTS] * self._output.settings.short_names:
+                replace_file(name.path(out, issued), text)
+
+
+def read_newest(out: Path) -> Forecast | None:
+    """None if the run has issued none. Raises InputError if the file is damaged."""
+    path = NEWEST_FORECAST.path(out)
+    try:
+        return unpack_forecast(read_state(path)) if path.exists() else None
+    except DAMAGE as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+
+
+def _six_hours(moment: datetime) -> datetime:
+    """When those that hold it begin."""
+    return moment.replace(hour=moment.hour // _FILE_EVERY_H * _FILE_EVERY_H, minute=0, second=0)
