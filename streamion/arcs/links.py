@@ -112,9 +112,7 @@ def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
 
     `group` tells the cells' epochs (of one station) or stations (of one epoch) apart.
     """
-    keys, any_cell, link = np.unique(
-        group.astype(np.int64) * SATELLITE_SLOTS + cells.satellite, return_index=True, return_inverse=True
-    )
+    keys, any_cell, link = _distinct(group.astype(np.int64) * SATELLITE_SLOTS + cells.satellite)
     cell_system, rows = cells.satellite // 100, np.arange(len(keys))
     code_rank, phase_rank = _CODE_RANK[cell_system, cells.signal], _PHASE_RANK[cell_system, cells.signal]
     known = np.isfinite(cells.frequency_hz)
@@ -157,6 +155,15 @@ def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
         azimuth_rad=np.full(len(keys), np.nan, np.float32),
     )
     return links, keys // SATELLITE_SLOTS
+
+
+def _distinct(keys: Ints) -> tuple[Ints, Ints, Ints]:
+    """`np.unique` with index and inverse. A RINEX file's cells are in order, and need no sorting."""
+    steps = np.diff(keys, prepend=-1)
+    if np.any(steps < 0):
+        return np.unique(keys, return_index=True, return_inverse=True)
+    first = np.flatnonzero(steps)
+    return keys[first], first, np.cumsum(steps > 0) - 1
 
 
 def _best_by_band(cells: Observations, link: Ints, links: int, rank: Ints, present: Bools) -> Ints:

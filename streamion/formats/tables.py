@@ -108,7 +108,9 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def plain_cell(cell: str) -> str:
     """Without blanks, quotes and typographic dashes. Marks such as `n/a` give an empty cell."""
-    cell = cell.translate(_PLAIN).strip().removeprefix("=").strip("'\"").strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_PLAIN)
+    cell = cell.strip().removeprefix("=").strip("'\"").strip()
     return "" if cell.upper() in _EMPTY else cell
 
 
