@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamion.arcs.links import BAD_CODE, BAD_PHASE, Links
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.gnss.arrays import Bools, Floats, Ints, find, group_median
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS, system_of
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
@@ -24,10 +24,11 @@ def without_bad_codes(links: Links, group: Ints) -> Links:
 
     A group is one station at one epoch. What all its links share may be the receiver's bias.
     """
-    rows = np.flatnonzero(links.pair >= 0)
-    code_tecu = links.code_tecu[rows]
-    if not np.any(np.abs(code_tecu) > _CODE_SPREAD_TECU / 2):
+    doubtful = group[np.abs(links.code_tecu) > _CODE_SPREAD_TECU / 2]
+    if not len(doubtful):
         return links
+    rows = np.flatnonzero((links.pair >= 0) & find(np.unique(doubtful), group)[1])
+    code_tecu = links.code_tecu[rows]
     kinds, kind = np.unique(
         links.pair[rows] * len(SYSTEMS) + system_of(links.satellite[rows]), return_inverse=True
     )

@@ -10,6 +10,7 @@ from streamion import __version__
 from streamion.cli.caster import caster
 from streamion.cli.check import check
 from streamion.cli.demo import demo
+from streamion.cli.fetch import fetch
 from streamion.cli.replay import replay
 from streamion.cli.run import run
 from streamion.cli.solve import solve
@@ -22,7 +23,7 @@ from streamion.gnss.errors import InputError, UsageError
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, run, replay, solve, view, validate, caster, stations, check):
+for command in (demo, run, fetch, replay, solve, view, validate, caster, stations, check):
     app.command()(command)
 
 
@@ -41,7 +42,7 @@ def _streamion(
 ) -> None:
     """A streaming, near-real-time monitor of the ionosphere.
 
-    Exit status: 0 done, 1 failed, 2 wrong call, 3 done but an input was unreadable.
+    Exit status: 0 done, 1 failed, 2 wrong call, 3 done but an input was unreadable or missing.
     """
     start_logging()
 

@@ -38,7 +38,9 @@ def stations(
     from streamion.streams.streams import StreamSettings, fetch_sourcetable
 
     address = StreamAddress.parse(caster)
-    filter = StreamFilter(_split(name), _split(exclude), _split(country), _place_deg(near), within, best)
+    filter = StreamFilter(
+        split_list(name), split_list(exclude), split_list(country), place_deg(near), within, best
+    )
     table = asyncio.run(fetch_sourcetable(address, StreamSettings(ca_file=ca_file)))
     selection = select(table, [address.mount or "*"], filter)
     if urls:
@@ -52,15 +54,15 @@ def stations(
     typer.echo(summary, err=urls)
 
 
-def _split(text: str) -> tuple[str, ...]:
+def split_list(text: str) -> tuple[str, ...]:
     return tuple(text.replace(",", " ").split())
 
 
-def _place_deg(text: str) -> tuple[float, float] | None:
+def place_deg(text: str) -> tuple[float, float] | None:
     if not text:
         return None
     try:
-        lat_deg, lon_deg = map(float, _split(text))
+        lat_deg, lon_deg = map(float, split_list(text))
     except ValueError:
         raise InputError("--near takes a latitude and a longitude in degrees, such as 50.1,8.7") from None
     return lat_deg, lon_deg

@@ -238,6 +238,11 @@ class Config(Section):
         return replace(settings, ca_file=settings.ca_file and beside_config(settings.ca_file, info))
 
     @model_validator(mode="after")
+    def _thresholds_name_regions(self) -> Self:
+        self.alerts.check_regions(self.regions)
+        return self
+
+    @model_validator(mode="after")
     def _leap_seconds_start_months(self) -> Self:
         if any(day.day != 1 for day in self.leap_seconds):
             raise InputError("leap_seconds lists the first day after each leap second, such as 2017-01-01")

@@ -1,5 +1,6 @@
 import contextlib
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -26,10 +27,11 @@ def load(tmp_path):
 
 
 def test_the_example_is_valid_with_every_line_switched_on(load):
-    text = re.sub(r"^# (\w+ = |\[\[)", r"\1", EXAMPLE.read_text(), flags=re.MULTILINE)
+    text = re.sub(r"^# (\w+ = |\[)", r"\1", EXAMPLE.read_text(), flags=re.MULTILINE)
     shown, default = load(text), Config()
     assert shown.regions[0].name == "poland" and shown.streams[0].select.best == 20
-    assert (shown.alerts, shown.filter, shown.files) == (default.alerts, default.filter, default.files)
+    assert replace(shown.alerts, regions=default.alerts.regions) == default.alerts
+    assert (shown.filter, shown.files) == (default.filter, default.files)
     assert (shown.interval_s, shown.max_wait_s, shown.systems) == (30, 5.0, default.systems)
 
 
