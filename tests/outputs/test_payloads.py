@@ -22,7 +22,11 @@ STREAMS = [StreamStatus("S000", up=True, reason=""), StreamStatus("S009", reason
 
 
 def published(solution, streams=(), problems=()):
-    messages = LiveOutputs(Config(), streams, list, str).encode(solution, problems).messages
+    messages = LiveOutputs(Config(), streams, list, str, None).encode(solution, problems).messages
+    messages += [
+        topics.alert_message(payloads.alert_payload(each, simulated=solution.simulated))
+        for each in solution.anomalies.events
+    ]
     return {message.topic.removeprefix("streamion/v1/"): message for message in messages}
 
 
