@@ -11,6 +11,8 @@ groups:
           summary: "VTEC is at an aviation advisory level"
           description: &where >-
             {{ with printf "streamion_simulated{instance='%s'} == 1" $labels.instance | query }}SIMULATED DATA.
+            {{ end }}{{ range printf "streamion_alert_info{instance='%s',kind='%s',severity='%s'}"
+            $labels.instance $labels.kind $labels.severity | query | sortByLabel "where" }}At {{ .Labels.where }}.
             {{ end }}The page at {{ $labels.instance }} shows where.
       - alert: IonosphereTecDeparture
         expr: >-
@@ -91,6 +93,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.queue }} queue keeps overflowing"
+      - alert: StreamionProblem
+        expr: streamion_problem_info{cause!~"late|unusable_stream"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "streamion has a problem of the kind {{ $labels.cause }}{{ with $labels.subject }}, with {{ . }}{{ end }}"
+          description: "{{ with $labels.advice }}What to do: {{ . }}. {{ end }}The page at {{ $labels.instance }} says more."
       - alert: StreamionLeapSecond
         expr: increase(streamion_discarded_total{cause="leap_second"}[5m]) > 0
         for: 10m

@@ -8,6 +8,10 @@ tests:
     input_series:
       - series: streamion_alerts_active{instance="a", kind="high_tec", severity="severe"}
         values: 0x7 1x7 0x20
+      - series: streamion_alert_info{instance="a", kind="high_tec", severity="severe", where="12°S 77°W in peru, near AREQ"}
+        values: _x8 1x12
+      - series: streamion_alert_info{instance="a", kind="roti", severity="severe", where="1°S 48°W"}
+        values: 1x40
       - series: streamion_simulated{instance="a"}
         values: 0x40
     alert_rule_test:
@@ -18,7 +22,7 @@ tests:
           - exp_labels: {instance: a, kind: high_tec, severity: severe}
             exp_annotations:
               summary: "VTEC is at an aviation advisory level"
-              description: The page at a shows where.
+              description: At 12°S 77°W in peru, near AREQ. The page at a shows where.
       - {eval_time: 6m, alertname: IonosphereHighTec, exp_alerts: []}
 
   - name: tec_departure fires while it is active
@@ -233,3 +237,20 @@ tests:
           - exp_labels: {cause: leap_second, instance: unaware, severity: warning}
             exp_annotations:
               summary: "GLONASS is out of step: add the leap second to leap_seconds, or mend the receiver that the page names"
+
+  - name: a lasting problem fires with what to do, and one late station does not
+    interval: 15s
+    input_series:
+      - series: streamion_problem_info{instance="a", cause="orbits", subject="", advice="check the stream"}
+        values: 1x40
+      - series: streamion_problem_info{instance="a", cause="late", subject="ALGO", advice="wait"}
+        values: 1x40
+    alert_rule_test:
+      - {eval_time: 4m, alertname: StreamionProblem, exp_alerts: []}
+      - eval_time: 6m
+        alertname: StreamionProblem
+        exp_alerts:
+          - exp_labels: {instance: a, cause: orbits, advice: check the stream, severity: warning}
+            exp_annotations:
+              summary: "streamion has a problem of the kind orbits"
+              description: "What to do: check the stream. The page at a says more."

@@ -26,6 +26,9 @@ def run(
     ] = None,
     mqtt: options.Mqtt = None,
     http: options.Http = None,
+    online: Annotated[
+        bool, typer.Option("--online", help="Download orbits, biases, alert history and indices as it runs.")
+    ] = False,
     role: Annotated[
         Role | None,
         typer.Option(help="Run one part of a sharded monitor. It needs --mqtt.", show_default="both in one"),
@@ -50,7 +53,7 @@ def run(
     from streamion.service.sharded import run_estimator, run_ingest
     from streamion.shards.protocol import Shard
 
-    settings = options.make_config(urls=urls, mqtt=mqtt, http=http, **flags)
+    settings = options.make_config(urls=urls, mqtt=mqtt, http=http, online=online or None, **flags)
     if role == Role.INGEST:
         until_stopped(partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard)))
     else:

@@ -7,7 +7,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING
+
+from streamion.cli.log import FoldingHandler
 
 if TYPE_CHECKING:
     import asyncio
@@ -17,17 +20,10 @@ if TYPE_CHECKING:
 UNREADABLE_INPUT = 3
 
 
-class _Lines(logging.Handler):
-    """Writes to whatever stands for standard error now, so that a progress bar can make room."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        say(self.format(record), error=True)
-
-
 def start_logging() -> None:
     formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
     formatter.converter = time.gmtime
-    handler = _Lines()
+    handler = FoldingHandler(partial(say, error=True))
     handler.setFormatter(formatter)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("streamion").setLevel(logging.INFO)

@@ -1,20 +1,25 @@
 """Network epochs in, solutions out: the filter, then positioning, scores, alerts and regional maps."""
 
 import logging
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.estimator.calibration import Calibrator
 from streamion.estimator.roster import Roster
-from streamion.estimator.solution import Quality, Solution
+from streamion.estimator.solution import Quality, Solution, StationStatus
 from streamion.filter.filter import IonosphereFilter
+from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
+from streamion.gnss.orbits import EXPIRED
+from streamion.gnss.problems import Problem
+from streamion.gnss.regions import Region
 from streamion.gnss.shells import Shells
 from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
@@ -24,6 +29,7 @@ from streamion.spp.monitor import SppMonitor
 
 log = logging.getLogger(__name__)
 
+_NO_ORBITS = "data arrives, but no ephemerides for it"
 _CONVERGED_AFTER_MS = HOUR_MS
 _SCORED_AFTER_MS = 15 * MINUTE_MS  # the map's first leap from IRI would stay in the running score for hours
 _VALID_FOR_MS = 5 * MINUTE_MS  # PPP-Wizard drops an older model
@@ -51,33 +57,38 @@ class Estimator:
         anomalies: AnomalyMonitor,
         spp: SppMonitor,
         regional: RegionalMapper,
+        forecaster: Forecaster,
         *,
         monitor: Collection[str],
         interval_ms: int,
     ) -> None:
         self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor)
-        self.filter, self._regional = ionosphere, regional
+        self.filter, self._regional, self.forecaster = ionosphere, regional, forecaster
         self._dstec, self._calibrator = RunningDstec(), Calibrator()
-        self._monitor, self._interval_ms = frozenset(monitor), interval_ms
+        self._interval_ms = interval_ms
         self._record = _DataRecord()
         self._published: Coefficients | None = None
         self._published_shells: Shells | None = None
         self._warned_ms = 0
+        self._noticed: set[tuple[str, str]] = set()
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
         epoch = self.roster.admit(epoch)
-        monitored = np.array([station.station in self._monitor for station in epoch.stations], bool)
+        monitored = np.array([station.station in self.roster.monitor for station in epoch.stations], bool)
         estimate = self.filter.update(epoch, ~monitored)
         spp = self.spp.update(epoch, monitored, self._published_shells or self._published)
         self._published_shells = estimate.shells
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
-        quality, reason = self._quality(epoch.time_ms, sum(station.rays_used > 0 for station in stations))
+        quality, reason = self._quality(epoch, stations)
         if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("the map of %s is degraded: %s", iso_utc(epoch.time_ms), reason)
             self._warned_ms = epoch.time_ms
         self._record.simulated |= any(SIMULATOR_RECEIVER in station.receiver for station in epoch.stations)
         scored = monitored & (self._record.measured_ms >= _SCORED_AFTER_MS)
+        anomalies = self.anomalies.update(epoch, estimate, converging=quality == "converging")
+        self._log_notices(anomalies.problems)
+        self._regional.set_regions(self.anomalies.regions)
         return Solution(
             time_ms=epoch.time_ms,
             valid_until_ms=epoch.time_ms + max(_VALID_FOR_MS, 2 * self._interval_ms),
@@ -91,10 +102,16 @@ class Estimator:
             stations=stations,
             dstec=self._dstec.update(epoch, scored, estimate.shells or estimate.map),
             spp=spp,
-            anomalies=self.anomalies.update(epoch, estimate, converging=quality == "converging"),
+            anomalies=anomalies,
             regional=self._regional.update(epoch, estimate, ~monitored),
             satellites_left_out=self.roster.satellites_left_out(epoch),
+            forecast=self.forecaster.update(estimate.map, self.anomalies.measured, self._interval_ms),
         )
+
+    def configure(self, alerts: AlertSettings, regions: Sequence[Region], monitor: Collection[str]) -> None:
+        """Between two epochs."""
+        self.anomalies.configure(alerts, regions)
+        self.roster.monitor = frozenset(monitor)
 
     def snapshot(self) -> State:
         published = self._published
@@ -106,7 +123,8 @@ class Estimator:
 
     def restore(self, state: State) -> None:
         for name, part in self._parts().items():
-            part.restore(state[name])
+            if name in state:  # a checkpoint of format 1 has no forecast
+                part.restore(state[name])
         self._record = _STORED.unpack(state["record"])
         self._published = state["published"] and Coefficients(*state["published"])
         shells = state.get("published_shells")  # not in a checkpoint of format 1
@@ -121,17 +139,35 @@ class Estimator:
             "dstec": self._dstec,
             "calibrator": self._calibrator,
             "roster": self.roster,
+            "forecast": self.forecaster,
         }
 
-    def _quality(self, time_ms: int, stations_used: int) -> tuple[Quality, str]:
-        record = self._record
+    def _log_notices(self, notices: Sequence[Problem]) -> None:
+        for notice in notices:
+            if (notice.kind, notice.subject) not in self._noticed:
+                log.warning("%s", notice.sentence)
+        self._noticed = {(notice.kind, notice.subject) for notice in notices}
+
+    def _quality(self, epoch: NetworkEpoch, stations: Sequence[StationStatus]) -> tuple[Quality, str]:
+        record, time_ms = self._record, epoch.time_ms
+        stations_used = sum(station.rays_used > 0 for station in stations)
         faded = record.usual_stations * (1 - self._interval_ms / _USUAL_STATIONS_MEMORY_MS)
-        record.usual_stations = max(stations_used, faded)
+        record.usual_stations = max(stations_used, min(faded, len(stations)))
+        unplaced = [each for station in epoch.stations for each in station.problems if each.kind == "orbits"]
+        lacks_orbits = sum(len(each.satellites) for each in unplaced) > len(epoch.rays)
         if stations_used:
             record.measured_ms += self._interval_ms
             record.last_measured_ms = time_ms
+        if record.last_measured_ms is None and lacks_orbits and not len(epoch.rays):
+            return "converging", f"the map is IRI alone: {_NO_ORBITS}"
         if record.last_measured_ms is None:
             return "converging", "the map is IRI alone: no ray has been used yet, as arcs need five minutes"
+        if not stations_used and lacks_orbits:
+            since = iso_utc(record.last_measured_ms)
+            return (
+                "degraded",
+                f"{_NO_ORBITS} since {since}: the map is relaxing to IRI",
+            )
         if not stations_used:
             return "degraded", f"no data since {iso_utc(record.last_measured_ms)}: the map is relaxing to IRI"
         if record.measured_ms < _CONVERGED_AFTER_MS:
@@ -140,5 +176,11 @@ class Estimator:
             return (
                 "degraded",
                 f"only {stations_used} of the usual {record.usual_stations:.0f} stations contribute",
+            )
+        expired = sum(len(each.satellites) for each in unplaced if replace(each, satellites=()) == EXPIRED)
+        if expired > len(epoch.rays):
+            return (
+                "degraded",
+                f"the ephemerides have expired for {expired} of {expired + len(epoch.rays)} links",
             )
         return "good", ""

@@ -11,7 +11,8 @@ from typing import TypeAlias, get_args
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from streamion.alerts.results import AlertKind, Severity
+from streamion.alerts.places import in_words
+from streamion.alerts.results import Alert, AlertKind, Place, Severity
 from streamion.estimator.solution import Quality, Solution, StationState
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import to_utc
@@ -94,14 +95,32 @@ def stream_families(streams: Sequence[StreamStatus]) -> Iterator[Metric]:
     yield _by("cause", "discarded_total", "Messages and cells that could not be used.", by_cause.items())
 
 
-def problem_family(problems: Sequence[Problem]) -> Metric:
-    labels = {(problem.kind, problem.station) for problem in problems[:MAX_LISTED]}
+def problem_families(problems: Sequence[Problem]) -> Iterator[Metric]:
+    listed = problems[:MAX_LISTED]
+    rows = sorted({(each.kind, each.station) for each in listed})
     text = "1 for each problem that the status lists."
-    return family("problem", text, ["cause", "station"], ((each, 1) for each in sorted(labels)))
+    yield family("problem", text, ["cause", "station"], ((each, 1) for each in rows))
+    advice = {(each.kind, each.subject): each.advice for each in listed}
+    text = "1 for each problem, with what it concerns and what to do."
+    yield family(
+        "problem_info", text, ["cause", "subject", "advice"], (((*key, advice[key]), 1) for key in advice)
+    )
+
+
+def alert_places(alerts: Iterable[Alert]) -> Metric:
+    rows = {(alert.kind, alert.severity, _where(alert.where)): 1 for alert in islice(alerts, MAX_LISTED)}
+    text = "1 for each alert that is active or has just ended, with its place."
+    return family("alert_info", text, ["kind", "severity", "where"], rows.items())
+
+
+def _where(place: Place) -> str:
+    """Like `48°N 11°E in europe, near WTZR`."""
+    regions = f" in {' and '.join(place.regions)}" if place.regions else ""
+    return in_words(place) + regions + (f", near {place.stations[0]}" if place.stations else "")
 
 
 def solution_families(solution: Solution) -> Iterator[Metric]:
-    for families in (_filter, _stations, _satellites, _dstec, _spp, _alerts, _regions):
+    for families in (_filter, _stations, _satellites, _dstec, _spp, _alerts, _regions, _forecast):
         yield from families(solution)
 
 
@@ -193,6 +212,9 @@ def _alerts(solution: Solution) -> Iterator[Metric]:
     touched = Counter((region, alert.kind) for alert in active for region in alert.where.regions)
     rows = [(key, touched[key]) for key in product(solution.anomalies.regions, kinds)]
     yield family("region_alerts_active", "Active alerts that touch the region.", ["region", "kind"], rows)
+    notices = sorted({(each.kind, each.subject) for each in solution.anomalies.problems})
+    text = "1 for an alert rule that is blind or off."
+    yield family("notice", text, ["cause", "subject"], ((each, 1) for each in notices))
 
 
 def _regions(solution: Solution) -> Iterator[Metric]:
@@ -204,5 +226,23 @@ def _regions(solution: Solution) -> Iterator[Metric]:
         ("departure_percent", "The region's VTEC against its normal for the hour."),
         ("roti_tecu_min", "ROTI of the region, in TECU a minute."),
         ("gradient_mm_km", "Change of the L1 delay across the region, in mm per km."),
+        ("gradient_hourly_mm_km", "The 95th percentile of that over the last whole hour."),
     ]:
         yield _by("region", f"region_{name}", text, ((region, getattr(i, name)) for region, i in regions))
+
+
+def _forecast(solution: Solution) -> Iterator[Metric]:
+    if not (forecast := solution.forecast):
+        return
+    issued_s = to_utc(forecast.issued_ms).timestamp()
+    yield single("forecast_issued_timestamp_seconds", "The newest forecast's start, as Unix time.", issued_s)
+    history_s = forecast.history_days * 86_400
+    yield single("forecast_history_seconds", "The whole days of history behind the forecast.", history_s)
+    rows = [
+        ((str(score.lead_h), method), rms_tecu)
+        for score in forecast.scores
+        for method, rms_tecu in (("forecast", score.rms_tecu), ("yesterday", score.yesterday_rms_tecu))
+    ]
+    yield family("forecast_rms_tecu", "Error of earlier forecasts.", ["lead_hours", "method"], rows)
+    shares = ((str(score.lead_h), score.within_sigma) for score in forecast.scores)
+    yield _by("lead_hours", "forecast_within_sigma_ratio", "Share of those errors within one sigma.", shares)

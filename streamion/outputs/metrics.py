@@ -11,14 +11,15 @@ from prometheus_client.core import HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from streamion import __version__
-from streamion.alerts.results import AlertKind, Severity
+from streamion.alerts.results import Alert, AlertKind, Severity
 from streamion.estimator.solution import Solution
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import SECOND_MS, from_unix
 from streamion.outputs.metric_families import (
     Row,
+    alert_places,
     family,
-    problem_family,
+    problem_families,
     single,
     solution_families,
     stream_families,
@@ -27,6 +28,7 @@ from streamion.streams.status import StreamStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+_ALERT_LINGERS_S = 90.0  # the Prometheus rules fire for a minute after an alert's end, and must say where
 _UPDATE_BUCKETS_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, float("inf"))
 
 
@@ -47,6 +49,7 @@ class Metrics(Collector):
         self._started = dict.fromkeys(product(get_args(AlertKind), get_args(Severity)), 0)
         self._updates = dict.fromkeys(_UPDATE_BUCKETS_S, 0)
         self._busy_s = 0.0
+        self._recent_alerts: dict[str, tuple[Alert, float]] = {}
         self._streams: Collection[StreamStatus] = ()
         self._problems: Sequence[Problem] = ()
         self._watched: dict[str, tuple[str, list[tuple[dict[str, str], Callable[[], float]]]]] = {}
@@ -65,6 +68,11 @@ class Metrics(Collector):
                 self._updates[bound_s] += update_s <= bound_s
             for alert in solution.anomalies.events:
                 self._started[alert.kind, alert.severity] += alert.state == "start"
+            recent = {key: each for key, each in self._recent_alerts.items() if each[1] > self._made_s}
+            active = solution.anomalies.active
+            self._recent_alerts = recent | {
+                each.id: (each, self._made_s + _ALERT_LINGERS_S) for each in active
+            }
 
     def show_problems(self, problems: Sequence[Problem]) -> None:
         """Those of the status, as they stand now."""
@@ -96,7 +104,7 @@ class Metrics(Collector):
         yield family("build_info", "Always 1.", ("version",), [((__version__,), 1)])
         if self._makes_maps:
             yield from totals
-            yield problem_family(self._problems)
+            yield from problem_families(self._problems)
         for name, (text, readers) in watched:
             rows: list[Row] = [(tuple(labels.values()), read()) for labels, read in readers]
             yield family(name, text, tuple(readers[0][0]), rows)
@@ -110,6 +118,7 @@ class Metrics(Collector):
         for fate, count in self._rays.items():
             yield single(f"rays_{fate}_total", f"Rays that the filter {fate}.", count)
         yield family("alerts_started_total", "Alerts raised.", ("kind", "severity"), self._started.items())
+        yield alert_places(alert for alert, _ in self._recent_alerts.values())
         yield HistogramMetricFamily(
             "streamion_update_seconds",
             "Wall time to solve an epoch.",

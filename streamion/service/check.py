@@ -2,14 +2,11 @@
 
 import asyncio
 import errno
-import secrets
 import socket
 import tempfile
 from collections.abc import Collection
-from contextlib import suppress
 from pathlib import Path
 
-import aiomqtt
 import numpy as np
 from yarl import URL
 
@@ -21,9 +18,9 @@ from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc
 from streamion.iri.background import open_background
 from streamion.outputs.caster import Caster
 from streamion.outputs.mqtt.broker import EmbeddedBroker
-from streamion.outputs.mqtt.publisher import BrokerAddress, explain
 from streamion.outputs.targets import Target, trial_step
 from streamion.outputs.webhook import Webhook
+from streamion.service.check_broker import check_broker
 from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
@@ -33,7 +30,6 @@ from streamion.store.names import STATE
 from streamion.streams.intake import now_ms
 
 _WAIT_S = 10.0
-_ECHO_S = 3.0
 
 
 async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
@@ -45,7 +41,7 @@ async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
     for key, where in {"http": config.http.listen, "ssr": config.ssr.listen}.items():
         findings += _bindable(key, where)
     groups = await asyncio.gather(
-        check_streams(config, has_orbits=has_orbits, located=located),
+        check_streams(config, has_orbits=has_orbits or config.online, located=located),
         _broker(config),
         _targets(config, test_alert),
     )
@@ -124,27 +120,11 @@ def _bindable(key: str, where: str | None) -> list[Finding]:
 async def _broker(config: Config) -> list[Finding]:
     try:
         if address := config.mqtt.address():
-            return [await _echo(address)]
+            return await check_broker(address, config)
         EmbeddedBroker(*Listen.parse(config.mqtt.listen or "0"), config.mqtt.credentials())
     except InputError as error:
         return [Finding("PROBLEM", "broker", str(error))]
     return [Finding("ok", "broker", "the embedded one will start"), *_bindable("broker", config.mqtt.listen)]
-
-
-async def _echo(address: BrokerAddress) -> Finding:
-    """Brokers silently drop what a user may not publish, so we check that a test message comes back."""
-    subject, topic = f"broker {address}", f"streamion/check/{secrets.token_hex(6)}"
-    try:
-        async with address.client(timeout=_WAIT_S) as client:
-            await client.subscribe(topic, qos=1)
-            await client.publish(topic, b"", qos=1)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(anext(client.messages), _ECHO_S)
-                return Finding("ok", subject, "it accepts us and passes a message on")
-    except aiomqtt.MqttError as error:
-        return Finding("PROBLEM", subject, f"{explain(error)}. Check the broker, and [mqtt] in the config")
-    text = "it accepts us, but a message did not return: see that its ACL lets this user write streamion/#"
-    return Finding("warning", subject, text)
 
 
 async def _targets(config: Config, test_alert: bool) -> list[Finding]:

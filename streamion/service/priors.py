@@ -1,5 +1,6 @@
 """The files that a config names besides observations and orbits: priors, solar flux, and map history."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
@@ -22,6 +23,8 @@ from streamion.gnss.maps import MapSeries
 class Priors:
     biases: Biases | None = None
     maps: MapSeries | None = None
+    """The newest of `all_maps`."""
+    all_maps: list[MapSeries] = field(default_factory=list)
     f107: float | dict[date, float] | None = None
     reports: list[InputReport] = field(default_factory=list)
 
@@ -33,17 +36,19 @@ def read_priors(config: Config) -> Priors:
     for path in find_files(list(config.priors)):
         with naming(path):
             data, sha256 = read_hashed(path)
-            kind = detect(data)
+            kind, notes = detect(data), Counter[str]()
             if kind == FileKind.IONEX:
                 ionex = read_ionex(data)
+                notes.update(ionex.notes)
                 map_headers.append(ionex.biases)
+                priors.all_maps.append(ionex.maps)
                 if priors.maps is None or ionex.maps.time_ms[-1] > priors.maps.time_ms[-1]:
                     priors.maps = ionex.maps
             elif kind in (FileKind.BIAS_SINEX, FileKind.DCB):
-                bias_files.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data))
+                bias_files.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data, notes))
             else:
                 raise InputError("a prior must be an IONEX, Bias-SINEX or CODE DCB file")
-        priors.reports.append(InputReport(path, f"prior: {kind}", sha256=sha256))
+        priors.reports.append(InputReport(path, f"prior: {kind}", sha256=sha256, notes=dict(notes)))
     if any(map(len, bias_files + map_headers)):
         priors.biases = combine_biases(bias_files + map_headers)
     if isinstance(config.f107, Path):

@@ -4,6 +4,7 @@ import gc
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from streamion import __version__
@@ -13,6 +14,7 @@ from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
+from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
@@ -41,7 +43,21 @@ class Run:
     ) -> None:
         priors = read_priors(config)
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
-        self.background = open_background(config.background)
+        self.background, self._priors = open_background(config.background), priors
+        self.estimator = self._new_estimator()
+        files = replace(config.files, slant_tec=False) if final else config.files
+        self.files = ProductFiles(
+            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=command != "replay"
+        )
+        self.final = FinalSlantTec(config.out) if final else None
+        self.tally = Tally()
+        self._hour_ahead = 0
+        self.solution: Solution | None = None
+        hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
+        self.identity = Identity(command, config.settings(), hashes, final)
+
+    def _new_estimator(self) -> Estimator:
+        config, priors = self.config, self._priors
         ionosphere = IonosphereFilter(
             config.filter,
             self.background,
@@ -50,25 +66,31 @@ class Run:
             prior_biases=priors.biases,
             prior_maps=priors.maps,
         )
-        self.estimator = Estimator(
+        anomalies = AnomalyMonitor(config.alerts, config.regions, interval_ms=config.interval_ms)
+        return Estimator(
             ionosphere,
-            AnomalyMonitor(config.alerts, config.regions),
+            anomalies,
             SppMonitor(config.spp, None),
             RegionalMapper(config.regions),
+            Forecaster(anomalies.history, self.background),
             monitor=config.monitor,
             interval_ms=config.interval_ms,
         )
-        files = replace(config.files, slant_tec=False) if final else config.files
-        self.files = ProductFiles(
-            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=command != "replay"
-        )
-        self.final = FinalSlantTec(config.out) if final else None
-        self.tally = Tally()
-        self._prior_maps = priors.maps
-        self._hour_ahead = 0
-        self.solution: Solution | None = None
-        hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
-        self.identity = Identity(command, config.settings(), hashes, final)
+
+    def configure(self, config: Config) -> None:
+        """Take a reloaded config, between two epochs."""
+        self.config, self.identity = config, replace(self.identity, settings=config.settings())
+        self.estimator.configure(config.alerts, config.regions, config.monitor)
+
+    def start_over(self, earlier: State | None) -> None:
+        """Go back to an earlier `snapshot`, or start cold. What the files hold stays."""
+        klobuchar = self.estimator.spp.klobuchar
+        self.estimator, self.tally, self.solution = self._new_estimator(), Tally(), None
+        self.estimator.spp.klobuchar = klobuchar
+        if earlier:
+            self.tally = STORED_TALLY.unpack(earlier["tally"])
+            self.estimator.restore(earlier["estimator"])
+        self.seed_history()
 
     def resume(self) -> State | None:
         """Go on from the folder's checkpoint, if it has one, and return that."""
@@ -84,9 +106,7 @@ class Run:
         return saved
 
     def seed_history(self) -> None:
-        if self._prior_maps:
-            self.estimator.anomalies.seed(self._prior_maps)
-        for maps in history_maps(self.config):
+        for maps in chain(self._priors.all_maps, history_maps(self.config)):
             self.estimator.anomalies.seed(maps)
 
     def look_ahead(self, time_ms: int) -> None:
@@ -95,6 +115,7 @@ class Run:
         def prepare() -> None:
             with suppress(InputError):  # the epoch that needs it raises it again
                 self.background.prepare(time_ms)
+                self.estimator.forecaster.prepare(time_ms)
 
         if time_ms // HOUR_MS != self._hour_ahead:
             self._hour_ahead = time_ms // HOUR_MS
@@ -116,17 +137,19 @@ class Run:
         self.save(**more)
 
     def save(self, **more: Any) -> None:
-        state = {
+        if self.final:
+            self.final.flush()
+            more["final"] = self.final.snapshot()
+        self.state.save(CHECKPOINT, self.snapshot() | more)
+
+    def snapshot(self) -> State:
+        return {
             "version": __version__,
             "identity": self.identity.stored(),
             "tally": STORED_TALLY.pack(self.tally),
             "files": self.files.snapshot(),
             "estimator": self.estimator.snapshot() if self.tally.epochs else None,
         }
-        if self.final:
-            self.final.flush()
-            state["final"] = self.final.snapshot()
-        self.state.save(CHECKPOINT, state | more)
 
     def write_summary(self) -> dict[str, Any]:
         assert self.solution

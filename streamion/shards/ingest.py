@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from itertools import count
@@ -34,8 +35,17 @@ class Ingest:
     """Only its own stations go out: a stream of ephemerides may be another shard's station."""
 
     def __init__(
-        self, shard: Shard, feed: StreamFeed, broker: BrokerAddress, interval_ms: int, start_ms: int | None
+        self,
+        shard: Shard,
+        feed: StreamFeed,
+        broker: BrokerAddress,
+        interval_ms: int,
+        start_ms: int | None,
+        *,
+        before_tracking: Callable[[], None] = lambda: None,
+        other_problems: Callable[[], list[Problem]] = list,
     ) -> None:
+        self._before_tracking, self._other_problems = before_tracking, other_problems
         self._shard, self._feed = shard, feed
         self._interval_ms, self._start_ms, self._recorded = interval_ms, start_ms, start_ms is not None
         self._owns = cache(shard.owns)
@@ -83,6 +93,7 @@ class Ingest:
         self._news.set()
 
     def _parcels(self, arrivals: Arrivals) -> list[Parcel]:
+        self._before_tracking()
         epochs = [epoch for epoch in self._feed.track(arrivals) if self._owns(epoch.station)]
         parts = (epochs[at : at + MAX_STATION_EPOCHS] for at in range(0, len(epochs), MAX_STATION_EPOCHS))
         return [
@@ -143,7 +154,9 @@ class Ingest:
                 self._feed.expected_stations, sum(self._owns(each.name) for each in self._feed.statuses)
             ),
             streams=list(self._feed.statuses),
-            problems=[*filter(None, [self._refusal]), *self._feed.problems()][:_REPORTED_PROBLEMS],
+            problems=[*filter(None, [self._refusal]), *self._other_problems(), *self._feed.problems()][
+                :_REPORTED_PROBLEMS
+            ],
         )
 
     def unhealthy(self) -> str:

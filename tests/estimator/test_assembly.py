@@ -16,9 +16,9 @@ class Network:
         self.assembler.expected = stations
         self.closed = {}
 
-    def play(self, arrivals, until_s):
+    def play(self, arrivals, until_s, from_s=0):
         waiting = sorted(arrivals)
-        for tick in range(2 * until_s + 1):
+        for tick in range(2 * from_s, 2 * until_s + 1):
             while waiting and waiting[0][0] <= tick / 2:
                 _, station, epoch_s = waiting.pop(0)
                 latency_s = tick / 2 - epoch_s if self.live else None
@@ -157,3 +157,16 @@ def test_after_a_long_stop_it_goes_on_at_the_present():
     network = Network(2)
     network.assembler.closed_ms = (T0 - 86_400) * 1000
     assert network.play(steady("AB", [0, 30]), 35) == {0: (1, "AB"), 30: (31, "AB")}
+
+
+@pytest.mark.parametrize("delay_s", [20, 75])
+def test_the_wait_that_is_advised_for_a_late_station_takes_it_from_then_on(delay_s):
+    network, epochs_s = Network(3), range(0, 601, 30)
+    arrivals = steady("AB", epochs_s) + steady("C", epochs_s, delay_s)
+    network.play([each for each in arrivals if each[0] <= 300], 300)
+    (problem,) = network.assembler.problems(recorded=False)
+    assert problem.advice.startswith(f"setting max_wait_s = {delay_s} would take it")
+    network.assembler.max_wait_s = delay_s
+    closed = network.play([each for each in arrivals if each[0] > 300], 600, from_s=300)
+    assert [closed[epoch_s] for epoch_s in (450, 480)] == [(450 + delay_s, "ABC"), (480 + delay_s, "ABC")]
+    assert not network.assembler.problems(recorded=False) and network.assembler.overdue <= 1

@@ -163,3 +163,14 @@ def test_the_alert_rules_pass_their_cases_and_the_configs_load(program):
     ]:
         result = subprocess.run(command, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_an_alert_says_where_until_the_rules_have_stopped_firing(monkeypatch):
+    metrics, alert = Metrics(), make_alert()
+    where = replace(alert.where, lat_deg=48.2, lon_deg=-11.4, regions=("west",), stations=("WTZR", "BRUX"))
+    shown = []
+    for now_s, alerts in [(0, [replace(alert, where=where)]), (60, []), (120, [])]:
+        monkeypatch.setattr(time, "monotonic", lambda now_s=now_s: now_s)
+        metrics.observe(make_solution(alerts=alerts), 0.1)
+        shown.append([key[-1] for key in samples(metrics) if key[0] == "alert_info"])
+    assert shown == [["48°N 11°W in west, near WTZR"]] * 2 + [[]]

@@ -2,8 +2,10 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
+from streamion.forecast.results import Forecast, LeadScore
 from streamion.outputs.metrics import Metrics
 from streamion.streams.status import StreamStatus
 from tests.support.solutions import make_alert, make_solution
@@ -28,7 +30,9 @@ def metric_names(text):
 
 def full_metrics():
     metrics = Metrics()
-    metrics.observe(make_solution(alerts=[make_alert()]), 0.2)
+    solution = make_solution(alerts=[make_alert()])
+    forecast = Forecast(solution.time_ms, None, 3, (LeadScore(1, 2.0, 3.0, 0.7, 10),))
+    metrics.observe(replace(solution, forecast=forecast), 0.2)
     metrics.watch_streams(
         [StreamStatus("S000", True, "", 9000, 40, 3, 1, 0.6), StreamStatus("S001", reason="stalled: no data")]
     )

@@ -19,7 +19,7 @@ class Mosquitto:
     `credentials` is a user name and a password; `certificate` a PEM file with the server's key and chain.
     """
 
-    def __init__(self, program, folder, *, credentials=None, certificate=None, persistent=False):
+    def __init__(self, program, folder, *, credentials=None, certificate=None, persistent=False, more=""):
         self.program, self.port, self.process = program, free_port(), None
         self.url = f"{'mqtts' if certificate else 'mqtt'}://127.0.0.1:{self.port}"
         self.folder = Path(folder) / f"mosquitto-{self.port}"
@@ -30,6 +30,7 @@ class Mosquitto:
             f"allow_anonymous {'false' if credentials else 'true'}",
             "set_tcp_nodelay true",
             "max_queued_messages 100000",
+            more,
         ]
         if credentials:
             passwords = self.folder / "passwords"

@@ -98,12 +98,14 @@ class Sight:
 class Subscriber:
     """Hears every topic. With `session`, the broker keeps its messages while either is away."""
 
-    def __init__(self, port, session=""):
+    def __init__(self, port, session="", topics="#"):
         self.messages, self._subscribed = [], threading.Event()
         self._client = client = mqtt.Client(
             mqtt.CallbackAPIVersion.VERSION2, session, clean_session=not session
         )
-        client.on_connect = lambda *_: self._subscribed.is_set() or client.subscribe("streamion/v1/#", qos=1)
+        client.on_connect = lambda *_: (
+            self._subscribed.is_set() or client.subscribe(f"streamion/v1/{topics}", qos=1)
+        )
         client.on_subscribe = lambda *_: self._subscribed.set()
         client.on_message = lambda _, __, message: self.messages.append((message.topic, message.payload))
         client.reconnect_delay_set(1, 1)

@@ -8,7 +8,7 @@ import secrets
 import socket
 import ssl
 from collections import deque
-from collections.abc import Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -18,7 +18,15 @@ from typing import Any, Self
 import aiomqtt
 
 from streamion.gnss.errors import InputError
-from streamion.outputs.mqtt.topics import ALERTS, COEFFICIENTS, Message, alert_message, offline_message
+from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
+from streamion.outputs.mqtt.topics import (
+    ALERTS,
+    COEFFICIENTS,
+    STATUS,
+    Message,
+    alert_message,
+    offline_message,
+)
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Target
 from streamion.streams.address import UrlParts, host_and_port, join_host_port, split_login
@@ -123,12 +131,18 @@ class MqttPublisher:
         self._identifier = f"streamion-{secrets.token_hex(6)}"
         self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
         self._retained: dict[str, Message] = {}
+        self.sizes = SizeLimit()
+        self._on_trial: Message | None = None
 
     def offer(self, messages: Iterable[Message]) -> None:
         """Never waits. Call it on the event loop."""
         for message in messages:
+            if message.only_if_new and message == self._retained.get(message.topic):
+                continue
             if message.retain:
                 self._retained[message.topic] = message
+            if self.sizes.is_refused(message):
+                continue
             self._queues.setdefault(message.topic, deque()).append(message)
             self._trim(message.topic)
             self._idle.clear()
@@ -140,6 +154,13 @@ class MqttPublisher:
         while self._queues[ALERTS]:
             self._sent.clear()
             await self._sent.wait()
+
+    def withdraw(self, unwanted: Callable[[str], bool]) -> None:
+        """Stop sending those topics again after a reconnect. The others all get a new trial of their size."""
+        for topic in list(self._retained):
+            self.sizes.forget(topic)
+            if unwanted(topic):
+                del self._retained[topic]
 
     async def drain(self, timeout_s: float) -> bool:
         """Whether all that was offered got out in time."""
@@ -170,6 +191,7 @@ class MqttPublisher:
             _raise_if_cancelled()
             log.info("publishing to %s", self.address)
             self.connected, self.problem = True, ""
+            self.sizes.accepted_bytes, self._on_trial = SAFE_BYTES, None
             # A broker that has restarted may have lost what it retained.
             self.offer([kept for topic, kept in self._retained.items() if not self._queues.get(topic)])
             try:
@@ -195,11 +217,21 @@ class MqttPublisher:
             if not batch:
                 self._idle.set()
                 await self._offered.wait()
+            untried = sorted(filter(self.sizes.is_untried, batch), key=lambda each: len(each.payload))
+            batch = [message for message in batch if not self.sizes.is_untried(message)]
             for start in range(0, len(batch), _PER_ROUND):
                 part = batch[start : start + _PER_ROUND]
                 await _together(_publish(client, message) for message in part)
                 self._forget(part)
                 self._sent.set()
+            for message in untried[:1]:
+                await _round_trip(client)
+                self._on_trial = message
+                await _publish(client, message)
+                await _round_trip(client)
+                self._on_trial = None
+                self.sizes.note_accepted(message)
+                self._forget([message])
 
     def _forget(self, sent: list[Message]) -> None:
         for message in sent:
@@ -222,6 +254,11 @@ class MqttPublisher:
             self.dropped += 1
 
     def _fail(self, error: aiomqtt.MqttError) -> None:
+        if message := self._on_trial:
+            self._on_trial = None
+            self.sizes.note_failure(message)
+            if self.sizes.is_refused(message):
+                self._queues[message.topic].clear()
         problem = f"cannot publish to {self.address}: {explain(error)}"
         if problem != self.problem:
             log.warning("%s; retrying", problem)
@@ -266,6 +303,11 @@ async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
 
 async def _publish(client: aiomqtt.Client, message: Message) -> None:
     await client.publish(message.topic, message.payload, message.qos, message.retain)
+
+
+async def _round_trip(client: aiomqtt.Client) -> None:
+    """Returns once the broker has taken all that came before. This needs no right, and changes nothing."""
+    await client.unsubscribe(STATUS)
 
 
 async def _until_disconnected(client: aiomqtt.Client) -> None:

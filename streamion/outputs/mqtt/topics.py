@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from pydantic_core import to_json
 
 from streamion.estimator.solution import Solution
-from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers
+from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
 from streamion.gnss.problems import Problem
 from streamion.outputs import payloads
+from streamion.outputs.forecast_payload import forecast_payload
 from streamion.streams.status import StreamStatus
 
 PREFIX = "streamion/v1/"
@@ -25,6 +28,8 @@ class Message:
     payload: bytes
     qos: int = 0
     retain: bool = False
+    only_if_new: bool = False
+    """It is not sent while it equals the retained message of its topic."""
 
 
 def messages(
@@ -32,25 +37,30 @@ def messages(
     streams: Sequence[StreamStatus] = (),
     problems: Sequence[Problem] = (),
     ssr: bytes = b"",
+    omit: Collection[str] = (),
 ) -> list[Message]:
-    """All but the alert steps, the most urgent first. `ssr` is its `ssr_frame`, if it has one."""
-    simulated = solution.simulated
-    return [
-        Message(COEFFICIENTS, to_json(payloads.coefficients_payload(solution)), qos=1, retain=True),
-        Message(ALERTS + "/active", to_json(payloads.active_alerts_payload(solution)), qos=1, retain=True),
-        *([Message(PREFIX + "ssr", ssr, qos=1, retain=True)] if ssr else []),
-        status_message(solution, streams, problems),
-        Message(PREFIX + "map", to_json(payloads.map_payload(solution)), retain=True),
-        Message(PREFIX + "biases", to_json(payloads.biases_payload(solution)), retain=True),
-        *(
-            Message(_named("regional", name), to_json(payloads.regional_payload(solution, name)), retain=True)
-            for name in solution.regional
-        ),
-        *(
-            Message(_named("spp", fixes.station), to_json(payloads.spp_payload(fixes, simulated=simulated)))
-            for fixes in solution.spp
-        ),
-    ]
+    """An epoch's messages but the alert steps, the most urgent first. `ssr` is its `ssr_frame`."""
+    simulated, found = solution.simulated, []
+
+    def add(topic: str, payload: Callable[..., object], *arguments: object, **flags: Any) -> None:
+        if family_of(topic) not in omit:
+            found.append(Message(topic, to_json(payload(*arguments)), **flags))
+
+    add(COEFFICIENTS, payloads.coefficients_payload, solution, qos=1, retain=True)
+    add(ALERTS + "/active", payloads.active_alerts_payload, solution, qos=1, retain=True)
+    if ssr and "ssr" not in omit:
+        found.append(Message(PREFIX + "ssr", ssr, qos=1, retain=True))
+    found.append(status_message(solution, streams, problems))
+    add(PREFIX + "map", payloads.map_payload, solution, retain=True)
+    add(PREFIX + "biases", payloads.biases_payload, solution, retain=True)
+    for name in solution.regional:
+        add(_named("regional", name), payloads.regional_payload, solution, name, retain=True)
+    for fixes in solution.spp:
+        add(_named("spp", fixes.station), partial(payloads.spp_payload, simulated=simulated), fixes)
+    if solution.forecast:
+        payload = partial(forecast_payload, simulated=simulated)
+        add(PREFIX + "forecast", payload, solution.forecast, qos=1, retain=True, only_if_new=True)
+    return found
 
 
 def alert_message(payload: payloads.Payload) -> Message:
@@ -67,15 +77,23 @@ def offline_message(reason: str) -> Message:
     return Message(STATUS, to_json(payloads.offline_payload(reason)), qos=1, retain=True)
 
 
-def ssr_frame(solution: Solution, message: VtecMessage = "4076_201", *, interval_s: float = 30) -> bytes:
+def ssr_frame(
+    solution: Solution, message: VtecMessage = "4076_201", *, interval_s: float = 30, shells: bool = False
+) -> bytes:
     """The coefficients for SSR receivers. The quality is the global RMS of the map's sigma and the misfit."""
     variance_tecu2 = payloads.global_mean(solution.map, solution.map.sigma_tecu**2)
+    layered = solution.estimate.shells if shells else None
     return encode_vtec(
-        for_ssr_receivers(solution.coefficients),
+        *(shells_for_ssr_receivers(layered) if layered else [for_ssr_receivers(solution.coefficients)]),
         message=message,
         interval_s=interval_s,
         quality_tecu=math.sqrt(variance_tecu2 + solution.coefficients.fit_rms_tecu**2),
     )
+
+
+def family_of(topic: str) -> str:
+    """The topic's first level under the prefix, as `omit` names it."""
+    return topic.removeprefix(PREFIX).partition("/")[0]
 
 
 def _named(family: str, name: str) -> str:

@@ -1,0 +1,29 @@
+from streamion.gnss.problems import Problem
+from streamion.service.problem_log import ProblemLog
+
+
+def backlog(epochs):
+    return Problem("backlog", f"the filter is {epochs} epochs behind", "use fewer stations")
+
+
+def test_a_problem_that_changes_and_flickers_is_logged_once_then_hourly_and_its_end_too(caplog):
+    caplog.set_level("INFO", "streamion")
+    log = ProblemLog()
+    for now_s in range(0, 5000, 10):
+        log.update([backlog(now_s)] if now_s % 20 == 0 and now_s <= 4000 else [], now_s)
+    assert caplog.messages == [
+        "the filter is 0 epochs behind. Use fewer stations",
+        "the filter is 3600 epochs behind. Use fewer stations",
+        "no longer the case: the filter is 4000 epochs behind",
+    ]
+
+
+def test_hundreds_of_one_kind_are_counted_and_hide_no_other(caplog):
+    ProblemLog().update(
+        [*(Problem("late", "it is late", station=f"S{n}") for n in range(300)), backlog(2)], 0
+    )
+    assert caplog.messages[9:] == [
+        "S9: it is late",
+        "and 290 more problems of the kind `late`",
+        backlog(2).sentence,
+    ]
