@@ -14,7 +14,12 @@ def demo(
     http: options.Http = None,
     mqtt: options.Mqtt = None,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Keep the results here.", show_default="a temporary folder")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Keep the results here. An earlier demo's results there are erased.",
+            show_default="a temporary folder",
+        ),
     ] = None,
     speed: Annotated[float, Option(metavar="N", min=1, help="Simulated seconds to each real one.")] = 60,
 ) -> None:

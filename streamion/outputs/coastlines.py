@@ -10,9 +10,11 @@ from streamion.gnss.arrays import Bools, Floats
 
 
 @cache
-def coastlines_deg() -> list[Floats]:
-    """Lines of (longitude, latitude) points. A step of nearly 360 degrees crosses the date line."""
-    topology = json.loads(files("streamion").joinpath("web/static/vendor/land-110m.json").read_bytes())
+def coastlines_deg(scale_name: str = "110m") -> list[Floats]:
+    """Lines of (longitude, latitude) points, at 110m or 50m. A step of near 360° crosses the date line."""
+    topology = json.loads(
+        files("streamion").joinpath(f"web/static/vendor/land-{scale_name}.json").read_bytes()
+    )
     scale, translate = topology["transform"]["scale"], topology["transform"]["translate"]
     return [np.cumsum(steps, axis=0) * scale + translate for steps in topology["arcs"]]
 

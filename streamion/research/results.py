@@ -12,6 +12,7 @@ import xarray as xr
 from streamion.formats.names import station_name
 from streamion.gnss.errors import InputError
 from streamion.research import arrays, tables
+from streamion.research.forecasts import forecasts_dataset
 from streamion.store.folder import RunFolder
 from streamion.store.names import SLANT_TEC
 
@@ -26,15 +27,7 @@ class Results:
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder).expanduser()
-        if not self.folder.is_dir():
-            what = "it is a file, not a run's folder" if self.folder.exists() else "no such folder"
-            raise InputError(f"{self.folder}: {what}. Give the --out folder of a streamion command")
-        self._run = RunFolder(self.folder, lambda text: warnings.warn(text, stacklevel=2))
-        if not self._run.holds_run():
-            inside = "".join(f"; is it {path}?" for path in self._run.inner_runs()[:1])
-            raise InputError(
-                f"{self.folder} holds no run: give the --out folder of a streamion command{inside}"
-            )
+        self._run = RunFolder.checked(self.folder, lambda text: warnings.warn(text, stacklevel=2))
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -72,6 +65,10 @@ class Results:
         run = self._run
         return {region: self._marked(arrays.maps_from_ionex(run.maps(region))) for region in run.regions()}
 
+    def forecasts(self) -> xr.Dataset:
+        """VTEC and sigma by `issued`, `lead_h`, `lat` and `lon`: one in six hours, and the newest."""
+        return self._marked(forecasts_dataset(self._run))
+
     def biases(self) -> xr.Dataset:
         """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`."""
         return self._marked(arrays.biases_by_day(self._run))
@@ -102,6 +99,10 @@ class Results:
         """A row for each start, update and clearing of an alert."""
         return self._marked(tables.alert_table(self._run))
 
+    def indices(self) -> pd.DataFrame:
+        """VTEC, departure, ROTI and gradient: a row for each `time`, every 5 minutes, and `region`."""
+        return self._marked(tables.index_table(self._run))
+
     def to_netcdf(self, folder: str | PathLike[str]) -> list[Path]:
         """Write `maps.nc`, `biases.nc` and `regional_<region>.nc`, and return their paths."""
         datasets = {"maps": self.maps(), "biases": self.biases()}
@@ -120,7 +121,10 @@ class Results:
             frame.to_parquet(path, engine="pyarrow", index=False)
             return path
 
-        paths = [write(table.__name__, table()) for table in (self.zenith_vtec, self.spp, self.alerts)]
+        paths = [
+            write(table.__name__, table())
+            for table in (self.zenith_vtec, self.spp, self.alerts, self.indices)
+        ]
         marks = self._marks()
         for source in SLANT_TEC.find(self.folder):
             frame = tables.slant_tec_table(self._run, [source])
@@ -130,7 +134,7 @@ class Results:
         return paths
 
     def _marks(self) -> dict[str, Any]:
-        version = {"version": summary["version"]} if (summary := self.summary) else {}
+        version = {key: value for key, value in self.summary.items() if key in ("version", "maps_from")}
         return {"simulated": self.simulated, "real_time": self.real_time} | version
 
     def _marked(self, data: _Marked) -> _Marked:

@@ -16,6 +16,7 @@ from streamion.store import names, spp
 from streamion.store.folder import RunFolder
 from streamion.store.lines import whole_lines
 from streamion.store.names import StoredFile
+from streamion.store.series import INDEX_NAMES
 from streamion.store.slant_tec import COLUMNS
 
 _TIME = "datetime64[ns, UTC]"
@@ -24,7 +25,7 @@ _ALERT_COLUMNS = (
     *("time", "id", "kind", "state", "started", "severity", "value", "unit"),
     *(*_BOX, "regions", "stations", "message", "simulated"),
 )
-_TEXTS = "station satellite signals correction id kind state severity unit message regions stations"
+_TEXTS = "region station satellite signals correction id kind state severity unit message regions stations"
 _TYPES = (
     dict.fromkeys(_TEXTS.split(), "object")
     | dict.fromkeys(["time", "started"], _TIME)
@@ -47,6 +48,15 @@ def spp_table(folder: RunFolder) -> pd.DataFrame:
 
 def alert_table(folder: RunFolder) -> pd.DataFrame:
     return _joined(folder.read_each(names.ALERTS.paths(folder.path), _alerts), _ALERT_COLUMNS)
+
+
+def index_table(folder: RunFolder) -> pd.DataFrame:
+    rows = [
+        {"time": sample["time"]} | dict(zip(sample["indices"], values, strict=True))
+        for sample in folder.samples()
+        for values in zip(*sample["indices"].values(), strict=True)
+    ]
+    return _typed(pd.DataFrame(rows), ("time", "region", *INDEX_NAMES))
 
 
 def zenith_table(maps: xr.Dataset, positions_m: Mapping[str, Position]) -> pd.DataFrame:
@@ -75,7 +85,10 @@ def _csv(path: Path, columns: tuple[str, ...], **constants: str) -> pd.DataFrame
 
 
 def _alerts(path: Path) -> pd.DataFrame:
-    events = map(json.loads, whole_lines(path).splitlines())
+    try:
+        events = [json.loads(line) for line in whole_lines(path).splitlines()]
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
     return _typed(pd.DataFrame([event | event["where"] for event in events]), _ALERT_COLUMNS)
 
 

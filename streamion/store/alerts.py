@@ -42,7 +42,7 @@ def read_last_steps(out: Path, start_ms: int, end_ms: int) -> dict[str, Payload]
     lines = between(ALERTS.path(out), start_ms, end_ms, _MAX_READ_BYTES)
     steps = {}
     for line in {found[1]: line for line in lines if (found := _ID.search(line))}.values():
-        with suppress(ValueError):
+        with suppress(ValueError, RecursionError, KeyError, TypeError):
             step = json.loads(line)
             steps[step["id"]] = step
     return steps

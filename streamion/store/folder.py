@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from streamion.store.layers import Layers, read_layers
 from streamion.store.lines import first_epochs, read_json_lines
 from streamion.store.maps import MARK_MINUTES, is_simulated, read_maps
 from streamion.store.names import StoredFile
+from streamion.store.slant_tec import StationRays, read_station_rays
 from streamion.store.state import has_checkpoint
 from streamion.store.summary import read_summary
 
@@ -39,6 +41,19 @@ class RunFolder:
         self.path = path
         self._warn = warn or lru_cache(1024)(log.warning)  # the log hears of each once
 
+    @classmethod
+    def checked(cls, path: Path, warn: Callable[[str], None] | None = None) -> Self:
+        """Raises InputError unless a run has written to that folder."""
+        folder = cls(path, warn)
+        if not path.is_dir():
+            what = "it is a file, not a run's folder" if path.exists() else "no such folder"
+            raise InputError(f"{path}: {what}. Give the --out folder of a streamion command")
+        if not (folder.summary() or folder.map_files() or folder.marks() or has_checkpoint(path)):
+            runs = [inner for inner in sorted(path.glob("*/")) if names.LOCK.paths(inner)]
+            hint = "".join(f"; is it {inner}?" for inner in runs[:1])
+            raise InputError(f"{path} holds no run: give the --out folder of a streamion command{hint}")
+        return folder
+
     def read_each(self, paths: Iterable[Path], read: Callable[[Path], T]) -> Iterator[T]:
         """What `read` makes of each sound file. One that retention has just removed is no fault."""
         for path in paths:
@@ -47,13 +62,6 @@ class RunFolder:
             except (OSError, ValueError) as error:
                 if path.exists():
                     self._warn(f"{path} is left out: {error}")
-
-    def holds_run(self) -> bool:
-        return bool(self.summary() or self.map_files() or has_checkpoint(self.path))
-
-    def inner_runs(self) -> list[Path]:
-        """The runs one folder further down."""
-        return [inner for inner in sorted(self.path.glob("*/")) if names.LOCK.paths(inner)]
 
     def summary(self) -> Payload:
         """Empty until a run has written it."""
@@ -82,10 +90,24 @@ class RunFolder:
         paths = (path for time_ms, path in self.marks().items() if start_ms <= time_ms <= end_ms)
         return list(self.read_each(paths, _layers))
 
+    def layers_of(self, times_ms: Iterable[int]) -> Iterator[Layers]:
+        """Those of these marks, one at a time."""
+        return self.read_each((names.LAYERS.path(self.path, to_utc(each)) for each in times_ms), _layers)
+
+    def ionex_layers(self) -> Iterator[Layers]:
+        """VTEC and sigma from the global IONEX files, for a folder that has no layers."""
+        for series in self.maps():
+            for row, time_ms in enumerate(series.time_ms.tolist()):
+                sigma = {} if series.sigma_tecu is None else {"sigma_tecu": series.sigma_tecu[row]}
+                yield Layers(time_ms, {"vtec_tecu": series.vtec_tecu[row]} | sigma, grid=series.grid)
+
     def layers_at(self, time_ms: int) -> Layers | None:
         """The newest at or before that time, unless the run had stopped by then."""
         marks = self.marks()
-        recent_ms = [mark_ms for mark_ms in marks if 0 <= time_ms - mark_ms <= MARK_MINUTES * MINUTE_MS]
+        step_ms = MARK_MINUTES * MINUTE_MS
+        with suppress(InputError):  # published maps may be further apart
+            step_ms = max(step_ms, self.summary().get("map_interval_s", 0) * SECOND_MS)
+        recent_ms = [mark_ms for mark_ms in marks if 0 <= time_ms - mark_ms <= step_ms]
         return next(self.read_each(map(marks.__getitem__, recent_ms[-1:]), _layers), None)
 
     def coefficients_at(self, time_ms: int) -> Payload | None:
@@ -128,6 +150,15 @@ class RunFolder:
         days = range(start_ms // DAY_MS, (end_ms - 1) // DAY_MS + 1)
         paths = (names.SLANT_TEC.path(Path(), gps_calendar(day * DAY_MS), station) for day in days)
         return [found for path in paths if (found := self.download(path.as_posix()))]
+
+    def slant_tec_stations(self) -> list[str]:
+        return sorted({file.owner for file in names.SLANT_TEC.find(self.path)})
+
+    def station_rays(self, station: str, start_ms: int, end_ms: int) -> StationRays:
+        paths = self.slant_tec_files(station, start_ms, end_ms + 1)
+        return StationRays.concat(
+            list(self.read_each(paths, lambda path: read_station_rays(path, start_ms, end_ms)))
+        )
 
     def slant_tec_samples(self, station: str, edges_ms: Sequence[int]) -> Iterator[dict[str, str]]:
         """The rows of the first epoch between each two edges."""

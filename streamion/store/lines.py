@@ -121,9 +121,9 @@ def read_json_lines(path: Path) -> list[dict[str, Any]]:
     """A damaged line is left out."""
     payloads = []
     for line in whole_lines(path).splitlines():
-        with suppress(ValueError):
+        with suppress(ValueError, RecursionError):
             payloads.append(json.loads(line))
-    return payloads
+    return [each for each in payloads if isinstance(each, dict) and isinstance(each.get("time"), str)]
 
 
 def sample_edges_ms(start_ms: int, end_ms: int) -> list[int]:

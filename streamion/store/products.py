@@ -10,6 +10,7 @@ from streamion.store.alerts import AlertWriter
 from streamion.store.biases import BiasWriter
 from streamion.store.coefficients import CoefficientWriter
 from streamion.store.disk import do_all
+from streamion.store.forecasts import ForecastWriter
 from streamion.store.layers import LayerWriter
 from streamion.store.lines import cut_before
 from streamion.store.maps import MapWriter
@@ -44,6 +45,7 @@ class ProductFiles:
             CoefficientWriter(output),
             BiasWriter(output),
             SeriesWriter(output),
+            ForecastWriter(output),
             *[SlantTecWriter(output)] * settings.slant_tec,
         ]
 

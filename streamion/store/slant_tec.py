@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
 from streamion.gnss.arrays import Floats, Ints, Table, runs
 from streamion.gnss.epochs import Rays
+from streamion.gnss.errors import InputError
 from streamion.gnss.signals import pair_name, satellite_name
-from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc
+from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc, parse_utc
 from streamion.store.disk import do_all, replacing
-from streamion.store.lines import LineFiles
+from streamion.store.lines import LineFiles, between
 from streamion.store.names import SLANT_TEC
 from streamion.store.writer import Output, Writer
 
@@ -73,6 +74,58 @@ class SlantTec(Table):
             calibrated.stec_tecu, calibrated.sigma_tecu, calibrated.bias_tecu, calibrated.vtec_tecu,
             rays.roti_tecu_min, rays.phase_tecu,
         )  # fmt: skip
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StationRays(Table):
+    """The columns of a station's files that figures need. `time` is UTC."""
+
+    time: np.ndarray
+    time_ms: Ints
+    satellite: np.ndarray
+    arc: Ints
+    elevation_deg: Floats
+    stec_tecu: Floats
+    sigma_tecu: Floats
+    vtec_tecu: Floats
+    roti_tecu_min: Floats
+    phase_tecu: Floats
+
+    DTYPES: ClassVar[dict[str, str]] = {
+        "time": "<M8[s]",
+        "time_ms": "<i8",
+        "satellite": "<U3",
+        "arc": "<i8",
+    } | dict.fromkeys(
+        ("elevation_deg", "stec_tecu", "sigma_tecu", "vtec_tecu", "roti_tecu_min", "phase_tecu"), "<f8"
+    )
+
+    @property
+    def elevation_rad(self) -> Floats:
+        return np.radians(self.elevation_deg)
+
+
+def read_station_rays(path: Path, start_ms: int, end_ms: int) -> StationRays:
+    """Raises ValueError if the file is damaged."""
+    with path.open("rb") as file:
+        names = file.readline().decode().strip().split(",")
+    rows = [line.decode().split(",") for line in between(path, start_ms, end_ms, path.stat().st_size)]
+    if not rows:
+        return StationRays.empty()
+    cells = dict(zip(names, zip(*rows, strict=True), strict=True))
+    if missing := StationRays.DTYPES.keys() - cells.keys() - {"time_ms"}:
+        raise InputError(f"it has no column {min(missing)}")
+    times_ms = {time: parse_utc(time) for time in set(cells["time"])}
+    columns: dict[str, Any] = cells | {
+        "time_ms": [times_ms[time] for time in cells["time"]],
+        "time": [time[:-1] for time in cells["time"]],
+    }
+    return StationRays(
+        *(
+            np.array([cell or "nan" for cell in columns[name]], kind)
+            for name, kind in StationRays.DTYPES.items()
+        )
+    )
 
 
 class SlantTecWriter(Writer):

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from streamion import __version__
+from streamion.alerts.blind import NO_HISTORY
 from streamion.archive.inputs import InputReport
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution, StationStatus
@@ -28,6 +30,8 @@ def read_summary(out: Path) -> Payload | None:
         summary = json.loads(SUMMARY.path(out).read_bytes())
     except FileNotFoundError:
         return None
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
     return summary if isinstance(summary, dict) else {}
 
 
@@ -49,13 +53,23 @@ def run_summary(
         "rays": {"used": tally.rays_used, "rejected": tally.rays_rejected},
         "dstec": dstec and {"rms_tecu": number(dstec.rms_tecu, 3), "samples": dstec.samples},
         "spp": estimator.spp.summary(),
-        "alerts": {"started": tally.alerts_started, "active": len(solution.anomalies.active)},
+        "alerts": alerts_entry(tally, solution),
         "stations": {each.name: station_entry(each, totals[each.name]) for each in solution.stations},
         "left_out": estimator.roster.left_out(),
         "settings": identity.settings,
         "inputs": input_entries(inputs),
         "last_epoch": last_epoch_entry(solution),
     }
+
+
+def alerts_entry(tally: Tally, solution: Solution) -> Payload:
+    """`notices` names the rules that are blind or off, and says if the storm rule was blind earlier."""
+    anomalies = solution.anomalies
+    notices = [problem.sentence for problem in anomalies.problems]
+    if anomalies.blind_until_ms and NO_HISTORY not in anomalies.problems:
+        text = f"blind to storms until {iso_utc(anomalies.blind_until_ms)}, for want of a history"
+        notices.append(replace(NO_HISTORY, text=text).sentence)
+    return {"started": tally.alerts_started, "active": len(anomalies.active), "notices": notices}
 
 
 def last_epoch_entry(solution: Solution) -> Payload:

@@ -1,0 +1,32 @@
+"""`streamion report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamion.cli.plot import End, Folder, Start, check_ending
+from streamion.cli.terminal import say
+from streamion.gnss.errors import InputError
+
+
+def report(
+    folder: Folder,
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The file to write.")],
+    start: Start = None,
+    end: End = None,
+) -> None:
+    """Write one HTML file on a run, or on a span of it: alerts, regions, maps, accuracy and stations."""
+    check_ending(out, ".html", ".htm")
+    from streamion.report.document import report_html
+    from streamion.report.source import Source
+    from streamion.store.disk import replace_file
+
+    source = Source(folder)
+    span = source.span(start, end)
+    html = report_html(source, span)
+    try:
+        replace_file(out, html.encode())
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    say(f"Wrote {out}, on {span}.")

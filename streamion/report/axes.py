@@ -1,0 +1,41 @@
+"""What the figures over time have in common."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from streamion.gnss.arrays import Floats
+from streamion.report.source import Span, as_datetimes
+
+
+def time_axis(axes: Axes, span: Span) -> None:
+    locator = dates.AutoDateLocator(minticks=4, maxticks=10)
+    axes.xaxis.set_major_locator(locator)
+    formats, zeros = (
+        ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],
+        ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    )
+    axes.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(locator, formats=formats, zero_formats=zeros, show_offset=False)
+    )
+    axes.set(
+        xlim=as_datetimes([span.start_ms, max(span.end_ms, span.start_ms + 60_000)]), xlabel="Time (UTC)"
+    )
+
+
+def with_gaps(times: Any, values: Floats) -> tuple[Any, Floats]:
+    """With a NaN after the start and before the end of each gap, so that no line or colour bridges it.
+
+    A gap is a step over twice as long as the steps on either side of it. Time is the first axis of `values`.
+    """
+    steps = np.diff(times)
+    if len(steps) < 2:
+        return times, values
+    padded = np.pad(steps, 1, "reflect")
+    usual = np.maximum(np.minimum(padded[:-2], padded[2:]), np.median(steps))
+    gaps = np.flatnonzero(steps > 2 * usual)
+    fill = np.column_stack([times[gaps] + usual[gaps], times[gaps + 1] - usual[gaps]]).ravel()
+    places = np.repeat(gaps + 1, 2)
+    return np.insert(times, places, fill), np.insert(values, places, np.nan, axis=0)

@@ -1,0 +1,136 @@
+"""The small series of a span as arrays, and their figures by hour and day."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from streamion.gnss.arrays import Floats
+from streamion.gnss.regions import WORLD_BANDS
+from streamion.gnss.time import DAY_MS, iso_utc, parse_utc
+from streamion.outputs import figures
+from streamion.outputs.figures import Scale
+from streamion.outputs.payloads import Payload
+from streamion.report.axes import time_axis, with_gaps
+from streamion.report.source import Source, Span
+from streamion.store.series import INDEX_NAMES
+
+GRADIENT_BANDS_MM_KM = (2, 4, 8)
+INDICES = {
+    "vtec_tecu": Scale("Mean vertical TEC", "TECU"),
+    "departure_percent": Scale("Departure from normal", "%", "RdBu_r", signed=True),
+    "roti_tecu_min": Scale("ROTI, 95th percentile", "TECU/min", "plasma"),
+    "gradient_hourly_mm_km": Scale("Gradient, hourly 95th percentile", "mm/km", "plasma", (0, 8)),
+}
+"""Those that the report draws."""
+
+_LINES_UP_TO_MS = 3 * DAY_MS
+
+
+class Series:
+    """`indices` has an array for each region and index, NaN where unknown, that follows `times`."""
+
+    def __init__(self, source: Source, span: Span) -> None:
+        stored = source.folder.samples(*span)
+        before_ms = parse_utc(stored[0]["time"]) if stored else span.end_ms + 1
+        earlier_ms = [each for each in source.map_times_ms if span.start_ms <= each < before_ms]
+        self.samples = [*_from_maps(source, earlier_ms), *stored]
+        self.times = np.array([each["time"][:-1] for each in self.samples], "datetime64[s]")
+        self.indices: dict[str, dict[str, Floats]] = defaultdict(
+            lambda: {name: np.full(len(self.samples), np.nan) for name in INDEX_NAMES}
+        )
+        for row, sample in enumerate(self.samples):
+            columns = sample["indices"]
+            for name in columns.keys() & INDEX_NAMES:
+                for region, value in zip(columns["region"], columns[name], strict=True):
+                    if value is not None:
+                        self.indices[region][name][row] = value
+
+    def by_period(self, values: Floats, unit: str, *, mean: bool = False) -> tuple[Any, Floats]:
+        """Each hour (`h`) or day (`D`) of the series, and its mean or its value furthest from 0."""
+        periods = self.times.astype(f"datetime64[{unit}]")
+        known = np.flatnonzero(np.isfinite(values))
+        known = known[np.argsort(np.abs(values[known]))]
+        place = (periods - periods.min()).astype(int)[known]
+        every = np.arange(periods.min(), periods.max() + 1)
+        result = np.full(len(every), np.nan)
+        result[place] = (
+            np.bincount(place, values[known])[place] / np.bincount(place)[place] if mean else values[known]
+        )
+        return every, result
+
+
+def indices_figure(series: Series, region: str, span: Span) -> Figure:
+    """Lines for up to three days. For more, a cell for each hour of each day."""
+    indices = series.indices[region]
+    shown = [name for name in INDICES if np.isfinite(indices[name]).any()]
+    figure = figures.new_figure("", 9, 0.5 + 1.45 * len(shown))
+    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(panels, shown, strict=True):
+        axes.set_title(INDICES[name].title, loc="left", fontsize=10)
+        (_draw_line if span.end_ms - span.start_ms <= _LINES_UP_TO_MS else _draw_hours)(
+            axes, series, indices[name], INDICES[name]
+        )
+    time_axis(panels[-1], span)
+    return figure
+
+
+def accuracy_figure(series: Series, span: Span, curves: dict[str, dict[str, Floats]]) -> Figure:
+    """A panel for each label of `curves`, with hourly means."""
+    figure = figures.new_figure("", 9, 0.5 + 1.8 * len(curves))
+    panels = figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0]
+    for axes, (label, lines) in zip(panels, curves.items(), strict=True):
+        for name, values in lines.items():
+            hours, means = series.by_period(values, "h", mean=True)
+            axes.stairs(
+                means,
+                np.append(hours, hours[-1] + 1).astype("datetime64[s]"),
+                baseline=None,
+                label=name,
+                linewidth=1.3,
+            )
+        axes.set(ylabel=label, ylim=(0, None))
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
+    time_axis(panels[-1], span)
+    return figure
+
+
+def _draw_line(axes: Axes, series: Series, values: Floats, scale: Scale) -> None:
+    axes.plot(*with_gaps(series.times, values), linewidth=1.2, marker="." if len(values) < 10 else "")
+    if scale.unit == "mm/km":
+        for level in GRADIENT_BANDS_MM_KM:
+            axes.axhline(level, color="0.5", linewidth=0.7, linestyle="--")
+        axes.set_yticks([0, *GRADIENT_BANDS_MM_KM]) if np.nanmax(values) < 10 else None
+    axes.set(ylabel=scale.unit, ylim=(None if scale.signed else 0, None))
+    axes.grid(alpha=0.3)
+
+
+def _draw_hours(axes: Axes, series: Series, values: Floats, scale: Scale) -> None:
+    hours, hourly = series.by_period(values, "h", mean=scale.unit == "TECU")
+    days = np.arange(hours[0].astype("datetime64[D]"), hours[-1].astype("datetime64[D]") + 2)
+    cells = np.full((len(days) - 1) * 24, np.nan)
+    cells[(hours - days[0]).astype(int)] = hourly
+    mesh = axes.pcolormesh(days, np.arange(25), cells.reshape(-1, 24).T, **scale.fitted(cells).options())
+    figures.add_colour_bar(axes, mesh, cells, scale)
+    axes.set(ylabel="Hour (UTC)", yticks=[0, 6, 12, 18, 24], facecolor=figures.UNKNOWN_COLOUR)
+
+
+def _from_maps(source: Source, times_ms: list[int]) -> Iterator[Payload]:
+    """The indices that the maps alone give, for times of which the folder has no series."""
+    regions, weights = [*source.regions.values(), *WORLD_BANDS], None
+    for layers in source.layers(times_ms):
+        if weights is None:
+            weights = np.array([region.area_weights(layers.grid).ravel() for region in regions])
+        indices: Payload = {"region": [region.name for region in regions]}
+        for name in layers.values.keys() & {"vtec_tecu", "iri_share", "departure_percent"}:
+            values = layers.values[name].ravel()
+            with np.errstate(invalid="ignore"):
+                indices[name] = weights @ np.nan_to_num(values) / (weights @ np.isfinite(values))
+        indices["max_vtec_tecu"] = np.fmax.reduce(
+            np.where(weights > 0, layers.values["vtec_tecu"].ravel(), np.nan), axis=1
+        )
+        yield {"time": iso_utc(layers.time_ms), "indices": indices}
