@@ -17,7 +17,15 @@ from typing import Self
 import numpy as np
 
 from streamion.archive.identity import codes_differ, distance_m, models_differ
-from streamion.archive.inputs import Input, InputReport, Reading, find_files, read_input, undated_station
+from streamion.archive.inputs import (
+    Input,
+    InputReport,
+    Reading,
+    file_station,
+    find_files,
+    read_input,
+    undated_station,
+)
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
 from streamion.formats.files import FileKind
@@ -38,6 +46,7 @@ _NEVER_MS = 2**62
 _LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
 _ORBIT_MARGIN_MS = DAY_MS // 2
 _SAME_SITE_M = 100.0  # a base that surveys itself in wanders less
+_KEPT_APART = "files named alike but for a date, kept apart as not all are of one receiver"
 _ELSEWHERE_M = 1000.0  # the headers of one station differ by less
 
 
@@ -242,10 +251,12 @@ class Archive:
             return
 
     def _join_dated_logs(self) -> None:
-        """Recordings whose names differ only by a date are one station's, unless their contents deny it."""
+        """Files whose names differ only by a date are one station's, unless their contents deny it."""
         logs = defaultdict(list)
         for path in self._links:
-            if self._reports[path].kind == FileKind.RTCM:
+            if self._reports[path].kind != FileKind.SLANT_TEC and self._links[path].station == file_station(
+                path
+            ):
                 logs[undated_station(path)].append(path)
         for station, paths in logs.items():
             if len({self._links[path].station for path in paths}) == 1:
@@ -254,13 +265,12 @@ class Archive:
                 path for path, spool in self._links.items() if spool.station == station and path not in paths
             ]
             if any(starmap(self._are_two_receivers, combinations(paths + others, 2))):
+                self._reports[paths[0]].notes[_KEPT_APART] = len(paths)
                 continue
             for path in paths:
                 self._links[path] = replace(self._links[path], station=station)
                 self._reports[path].station = station
-            self._reports[paths[0]].notes[f"recordings named alike but for a date, read as {station}"] = len(
-                paths
-            )
+            self._reports[paths[0]].notes[f"files named alike but for a date, read as {station}"] = len(paths)
 
     def _are_two_receivers(self, first: Path, second: Path) -> bool:
         infos, spools = (self._infos[first], self._infos[second]), (self._links[first], self._links[second])

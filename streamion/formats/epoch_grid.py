@@ -10,7 +10,9 @@ from streamion.gnss.time import SECOND_MS
 
 MOVED = "time tags between the epochs, moved to the nearest"
 UNEVEN = "epochs with uneven time tags left out"
-STEADY_SHARE = 0.02  # of the step: a larger change of the offset would pass for a change in the rate of TEC
+_STEADY_SHARE = (
+    0.02  # of the interval: a larger change of the offset would pass for a change in the rate of TEC
+)
 
 
 def sampling_grid_ms(step_ms: int, interval_ms: int) -> int:
@@ -38,7 +40,7 @@ def on_epochs(tags_ms: Ints, interval_ms: int) -> tuple[Ints, dict[str, int]]:
     close = np.abs(tags - whole_ms) <= EPOCH_TOLERANCE_MS
     by_distance = np.argsort(np.abs(offset_ms), kind="stable")
     nearest = by_distance[np.unique(slot_ms[by_distance], return_index=True)[1]]
-    steady = _is_steady(offset_ms[nearest], grid_ms)
+    steady = _is_steady(offset_ms[nearest], interval_ms)
     wanted = (slot_ms[nearest] % interval_ms == 0) & ~np.isin(slot_ms[nearest], whole_ms[close])
     time_ms, moved = np.where(close, whole_ms, tags), nearest[wanted & steady]
     time_ms[moved] = slot_ms[moved]
@@ -55,9 +57,13 @@ def _usual_offset_ms(tags_ms: Ints, grid_ms: int) -> int:
     return round(float(turn) * grid_ms)
 
 
-def _is_steady(offset_ms: Ints, grid_ms: int) -> Bools:
+def _tolerance_ms(interval_ms: int) -> float:
+    return max(_STEADY_SHARE * interval_ms, EPOCH_TOLERANCE_MS)
+
+
+def _is_steady(offset_ms: Ints, interval_ms: int) -> Bools:
     """Whether an offset is like the one before it or the one after it."""
-    alike = np.abs(np.diff(offset_ms)) <= max(STEADY_SHARE * grid_ms, EPOCH_TOLERANCE_MS)
+    alike = np.abs(np.diff(offset_ms)) <= _tolerance_ms(interval_ms)
     return np.asarray(np.append(alike, False) | np.append(not len(alike), alike))
 
 
@@ -70,7 +76,7 @@ class TagFollower:
 
     def add(self, tag_ms: int) -> None:
         step_ms = tag_ms - self._last_ms
-        if step_ms != self._sampling_ms and abs(step_ms - self._step_ms) < STEADY_SHARE * step_ms:
+        if step_ms != self._sampling_ms and abs(step_ms - self._step_ms) < _STEADY_SHARE * step_ms:
             self._sampling_ms, self._grid_ms = step_ms, sampling_grid_ms(step_ms, self._interval_ms)
         self._last_ms, self._step_ms = tag_ms, step_ms
         self._offset_ms = self._grid_ms and self._offset_of(tag_ms)
@@ -80,7 +86,7 @@ class TagFollower:
         if not self._grid_ms or self._offset_ms == tag_ms % self._grid_ms == 0:
             return None
         offset_ms = self._offset_of(tag_ms)
-        steady = abs(offset_ms - self._offset_ms) <= max(STEADY_SHARE * self._grid_ms, EPOCH_TOLERANCE_MS)
+        steady = abs(offset_ms - self._offset_ms) <= _tolerance_ms(self._interval_ms)
         in_step = tag_ms - self._last_ms > self._sampling_ms / 2 or tag_ms < self._last_ms
         return (
             tag_ms - offset_ms

@@ -137,8 +137,10 @@ class _Reader:
                 raise InputError("maps with several heights are not read: use a product with MAP DIMENSION 2")
             case "PRN / BIAS / RMS" | "STATION / BIAS / RMS":
                 self.biases.add(number, text, receiver=label.startswith("STATION"))
-            case "START OF AUX DATA" | "END OF AUX DATA":
-                self.biases.start_block(text if label.startswith("START") else "")
+            case "START OF AUX DATA":
+                self.biases.start_block(text)
+            case "END OF AUX DATA":
+                self.biases.end_block()
             case "COMMENT":
                 self.biases.comment(text)
             case "END OF FILE":

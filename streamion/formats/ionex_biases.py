@@ -1,7 +1,8 @@
 """The code biases in the header of an IONEX file."""
 
 import re
-from collections import Counter
+from collections import ChainMap, Counter
+from dataclasses import dataclass, field
 
 from streamion.formats.bias_tables import BiasRow, nanoseconds, skip_rows
 from streamion.formats.names import station_name
@@ -18,32 +19,42 @@ _SYSTEM_LETTERS = {name.upper(): letter for letter, name in SYSTEM_NAMES.items()
 _OTHER_CODES = re.compile(r"\b(?!P1 ?- ?P2|C1W ?- ?C2W|C1P ?- ?C2P)[PC]\d[A-Z]? ?- ?[PC]\d[A-Z]?\b")
 
 
+@dataclass
+class _Block:
+    """`other_codes` is what its title names in place of P1-P2. `pairs` are those that its comments name."""
+
+    other_codes: str = ""
+    pairs: dict[tuple[str, str], str] = field(default_factory=dict)
+
+
 class HeaderBiases:
-    """P1-P2 biases. A block that is titled with other codes, such as P1-C1, is left out."""
+    """A block that is titled with other codes than P1-P2 is left out. Of two values the first counts."""
 
     def __init__(self, notes: Counter[str]) -> None:
         self._notes = notes
-        self._values: dict[tuple[str, bool, str], tuple[float, float]] = {}
-        self._pairs = {("", letter): pair for letter, pair in _USUAL_PAIRS.items()}
-        self._other_codes = ""
+        self._block = self._outside = _Block(pairs={("", each): pair for each, pair in _USUAL_PAIRS.items()})
+        self._values: list[tuple[_Block, str, bool, str, tuple[float, float]]] = []
         self._unreadable: list[tuple[int, str]] = []
 
     def start_block(self, title: str) -> None:
         match = _OTHER_CODES.search(title)
-        self._other_codes = match[0] if match else ""
+        self._block = _Block(match[0] if match else "")
+
+    def end_block(self) -> None:
+        self._block = self._outside
 
     def comment(self, text: str) -> None:
         """CODE names each system's and each station's signals in comments."""
         if match := _PAIR_COMMENT.match(text):
             name, letter, pair = match.groups()
-            self._pairs[(name, letter) if letter else ("", _SYSTEM_LETTERS.get(name, ""))] = pair
+            self._block.pairs[(name, letter) if letter else ("", _SYSTEM_LETTERS.get(name, ""))] = pair
 
     def add(self, number: int, text: str, *, receiver: bool) -> None:
         letter = text[3].strip() or "G"
         if letter not in SYSTEMS or "*" in text:  # Fortran prints stars for what overflows
             return
-        if self._other_codes:
-            self._notes[f"{self._other_codes} biases in the header left out: only P1-P2 is read"] += 1
+        if codes := self._block.other_codes:
+            self._notes[f"{codes} biases in the header left out: only P1-P2 is read"] += 1
             return
         try:
             if receiver:
@@ -51,16 +62,17 @@ class HeaderBiases:
             else:
                 owner, words = satellite_name(satellite_id(letter + text[4:6])), text[6:].split()
             values = nanoseconds(words[-2]), nanoseconds(words[-1])
+            self._values.append((self._block, owner, receiver, letter, values))
         except (ValueError, IndexError):
             self._unreadable.append((number, text))
-            return
-        if self._values.setdefault((owner, receiver, letter), values) != values:
-            self._notes["second biases of a satellite or station in the header left out"] += 1
 
     def rows(self) -> list[BiasRow]:
         skip_rows(self._unreadable, len(self._values), self._notes)
-        return [
-            BiasRow(owner, receiver, SYSTEMS.index(letter), pair_id(pair), *values)
-            for (owner, receiver, letter), values in self._values.items()
-            if (pair := self._pairs.get((owner, letter)) or self._pairs.get(("", letter)))
-        ]
+        rows: dict[tuple[object, ...], BiasRow] = {}
+        for block, owner, receiver, letter, values in self._values:
+            pairs = ChainMap(block.pairs, self._outside.pairs)
+            if pair := pairs.get((owner, letter)) or pairs.get(("", letter)):
+                row = BiasRow(owner, receiver, SYSTEMS.index(letter), pair_id(pair), *values)
+                if rows.setdefault(row[:4], row) != row:
+                    self._notes["second biases of a satellite or station in the header left out"] += 1
+        return list(rows.values())

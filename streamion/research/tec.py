@@ -24,6 +24,7 @@ from streamion.store.slant_tec import COLUMNS, SlantTec
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
 _IMPOSSIBLE = "impossible TEC, from a wrong code or code bias"
+_OUTLYING_FACTOR, _OUTLYING_TECU = 2.0, 50.0
 _LISTED_PROBLEMS = 10
 
 
@@ -51,7 +52,7 @@ def tec_from_files(
     debiaser = Debiaser(receivers, published, reading.interval_ms)
     frame = _without_impossible(_frame(receivers, debiaser), found)
     _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
-    for problem in unused + _notes(bias_reports) + found.problems:
+    for problem in unused + _notes(bias_reports) + found.problems + _outlying(frame):
         warnings.warn(problem, stacklevel=3)
     frame.attrs = {
         "version": __version__,
@@ -103,6 +104,22 @@ def _without_impossible(frame: pd.DataFrame, found: ReceiverReader) -> pd.DataFr
         names = " ".join(sorted(set(rows.satellite)))
         found.problems.append(f"{station}: {len(rows)} rows of {names} left out: {_IMPOSSIBLE}")
     return frame[~wrong].reset_index(drop=True)
+
+
+def _outlying(frame: pd.DataFrame) -> list[str]:
+    """Arcs that stand far above the rest of the sky. They are kept, since a real crest can do so too."""
+    if not (frame.vtec_tecu > _OUTLYING_TECU).any():
+        return []
+    usual_tecu = frame.groupby(["station", "time"], observed=True).vtec_tecu.transform("median")
+    high = frame.vtec_tecu > _OUTLYING_FACTOR * usual_tecu.clip(lower=0) + _OUTLYING_TECU
+    if not high.any():
+        return []
+    whole_arc = high.groupby([frame.station, frame.arc], observed=True).transform("mean") > 0.9
+    return [
+        f"{station}: {' '.join(sorted(set(rows.satellite)))} gave far more TEC than the other satellites"
+        " all along an arc: check the codes and their biases"
+        for station, rows in frame[whole_arc].groupby("station", observed=True)
+    ]
 
 
 def _require(condition: bool, complaint: str, causes: list[str]) -> None:

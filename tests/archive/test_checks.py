@@ -108,6 +108,7 @@ def test_what_cannot_give_tec_is_named(data, tmp_path):
         "2018.07.09_00.11_BASE-1.rtcm3.gz",
         "BASE-1_2018190_13.rtcm3",
         "09-07-2018 BASE-1.rtcm3",
+        "1531095060_base-1.rtcm3",
         "base-1/20180709_0011.rtcm3",
     ],
 )

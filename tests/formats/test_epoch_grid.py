@@ -17,6 +17,7 @@ CLOCKS = {
     "drifting": STEPS + 20 + np.arange(12) * 9,
     "half a step off": STEPS + 14_998 + np.arange(12) % 2 * 3,
     "every second": np.arange(29, 365) * 1000 + 443,
+    "every second, unevenly": np.arange(29, 365) * 1000 + 300 + np.arange(336) ** 2 % 7 * 25,
     "five a second": np.arange(140, 1805) * 200 + 70,
 }
 
@@ -42,7 +43,7 @@ def test_a_clock_that_is_steadily_off_loses_no_epoch_of_a_file(clock):
     assert times_ms == STEPS.tolist() and notes[MOVED] and not notes[UNEVEN]
 
 
-@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("clock", [name for name in CLOCKS if "unevenly" not in name])
 def test_nor_of_a_recording_and_at_most_three_of_a_stream(clock):
     data = stream(CLOCKS[clock])
     recorded = read_recording(data, start_ms=START_MS, interval_ms=30_000).observations

@@ -157,6 +157,13 @@ def test_a_second_block_of_biases_never_replaces_p1_p2(data, order):
     assert dcb_ns(ionex.biases) == dcb_ns(read_ionex(read_file(data / "cases/p1p2-only.99i.gz")).biases)
 
 
+def test_a_comment_names_the_signals_of_its_own_block_only(data):
+    lines = read_file(data / "cases/casg0010.99i.Z").replace(b"[P1-C1]", b" " * 7).splitlines(True)
+    lines.insert(172, labelled("Reference observables for GPS: C1W-C1C", "COMMENT").encode())
+    found = dcb_ns(read_ionex(b"".join(lines)).biases)
+    assert (found["G01", 0, "C1W-C2W"], found["G01", 0, "C1W-C1C"]) == (-0.701, -0.105)
+
+
 def test_joined_maps_are_all_read_unless_their_grids_differ(data):
     joined = (data / "cases/joined.inx").read_bytes()
     maps = read_ionex(joined).maps

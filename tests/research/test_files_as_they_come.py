@@ -67,12 +67,16 @@ def test_a_wrong_code_costs_only_its_satellite_and_replay_says_so_too(tec, clean
     assert "G10" not in (tmp_path / "stec/BELE_2024-01-10.csv").read_text()
 
 
-def test_a_wrong_bias_never_gives_impossible_tec(tec, data, tmp_path):
+@pytest.mark.parametrize(
+    ("dcb_ns", "rows", "words"),
+    [(-90, 2380, "120 rows of G10 left out: impossible TEC"), (60, 2500, "G10 gave far more TEC")],
+)
+def test_a_wrong_bias_is_named_and_never_gives_impossible_tec(tec, data, tmp_path, dcb_ns, rows, words):
     lines = read_file(data / "cases/cas.bia.gz").decode().splitlines(True)
     wrong = [
-        f"{line[:70]}{-90:21.4f}{line[91:]}" if line[11:14] == "G10" and "C2W" in line else line
+        f"{line[:70]}{dcb_ns:21.4f}{line[91:]}" if line[11:14] == "G10" and "C2W" in line else line
         for line in lines
     ]
     (tmp_path / "wrong.bia").write_text("".join(wrong))
     frame, (said,) = tec("clean.rnx.gz", biases=tmp_path / "wrong.bia")
-    assert len(frame) == 2380 and "120 rows of G10 left out: impossible TEC" in said
+    assert len(frame) == rows and words in said
