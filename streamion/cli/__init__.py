@@ -11,7 +11,9 @@ from streamion.cli.caster import caster
 from streamion.cli.check import check
 from streamion.cli.demo import demo
 from streamion.cli.fetch import fetch
+from streamion.cli.plot import plot
 from streamion.cli.replay import replay
+from streamion.cli.report import report
 from streamion.cli.run import run
 from streamion.cli.solve import solve
 from streamion.cli.stations import stations
@@ -23,8 +25,9 @@ from streamion.gnss.errors import InputError, UsageError
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, run, fetch, replay, solve, view, validate, caster, stations, check):
+for command in (demo, run, fetch, replay, solve, view, report, validate, caster, stations, check):
     app.command()(command)
+app.add_typer(plot)
 
 
 def _show_version(wanted: bool) -> None:
