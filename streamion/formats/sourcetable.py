@@ -18,7 +18,14 @@ _FORMAT = re.compile(r"RTCM[ _-]?v?\d|RTCM$|CMR|RAW$|BINEX|SBF$|UBX$", re.IGNORE
 _DEGREES = re.compile(r"[+-]?\d{1,3}([.,]\d*)?", re.ASCII)
 _MESSAGE = re.compile(r"(?<![\d(])(\d{4})(?: *- *(\d{4}))?(?!\d)", re.ASCII)
 _VIRTUAL = re.compile(r"(?<![A-Z])(VRS|VIRTUAL)(?![A-Z])", re.IGNORECASE)
-_FOLLOWS_THE_USER = re.compile(r"VRS|VIRT|NEAR|AUTO|(?<![A-Z])(I?MAX|MAC|FKP)(?![A-Z])", re.IGNORECASE)
+# Short words count only when whole: NEAR is also in LINEAR, and MAC in MACKAY.
+_NAME_FOLLOWS_THE_USER = re.compile(
+    r"VRS|VIRTU[AE]L|NEAREST|CLOSEST"
+    r"|(?<![A-Z])(VIRT|NEAR(BY)?|NRST|AUTO|I?MAX|MAC|FKP)(?=MSM|RTCM|[^A-Z]|$)"
+)
+_TEXT_FOLLOWS_THE_USER = re.compile(r"(?<![A-Z])(NEAREST|CLOSEST|VIRTUEL+E?|I-?MAX|FKP)(?![A-Z])")
+_PLACE_HINT = re.compile(r"IS NEAR:.*")  # SNIP casters describe a base by the next town
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
 # The messages with code and phase on two frequencies: 1004, 1012, and MSM4-7 of seven systems.
 _OBSERVATIONS = (1004, 1012, *(number for number in range(1074, 1138) if 4 <= number % 10 <= 7))
 
@@ -71,12 +78,18 @@ class Mountpoint:
     def is_virtual(self) -> bool:
         """Computed for, or switched by, the user's position.
 
-        The solution flag alone does not tell: real IGS stations have it set.
+        No flag alone tells: real IGS stations have the solution flag set, and community casters ask
+        every client for GGA, and list a base that they have not placed at 0, 0.
         """
-        label = f"{self.name} {self.identifier}"
-        if not self.needs_gga:
-            return bool(_VIRTUAL.search(label))
-        return self.is_network_solution or self.lat_lon_deg is None or bool(_FOLLOWS_THE_USER.search(label))
+        text = _PLACE_HINT.sub("", self.identifier.upper())
+        if _VIRTUAL.search(f"{self.name} {text}"):
+            return True
+        name = f"{self.name} {_WORD_START.sub(' ', self.name)}".upper()
+        return self.needs_gga and bool(
+            self.is_network_solution
+            or _NAME_FOLLOWS_THE_USER.search(name)
+            or _TEXT_FOLLOWS_THE_USER.search(text)
+        )
 
 
 def read_sourcetable(data: bytes) -> list[Mountpoint]:

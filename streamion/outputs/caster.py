@@ -5,6 +5,9 @@ import contextlib
 import hmac
 import logging
 import re
+import resource
+import socket
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from http import HTTPStatus
@@ -22,6 +25,14 @@ log = logging.getLogger(__name__)
 MAX_CONNECTIONS = 8192
 MAX_BACKLOG_BYTES = 1_000_000  # for each client, beyond the kernel's buffer: five minutes of MSM7
 REQUEST_TIMEOUT_S = 10.0
+_ACCEPTED_AT_ONCE = 8  # each takes a descriptor before it can be turned away
+_LISTEN_QUEUE = 1024
+
+SSR_MAX_CONNECTIONS = 1024
+SSR_REPEAT_S = 5.0  # RTKLIB hangs up after 10 s of silence
+SSR_IDLE_S = 60.0
+_SSR_SHARE_OF_FILES = 8
+_SSR_KERNEL_BYTES = 8192
 
 _MOUNT_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")  # NTRIP 2
 
@@ -30,6 +41,7 @@ _MOUNT_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")  # NTRIP 2
 class _Mount:
     entry: Mountpoint
     greeting: bytes
+    published_s: float = 0.0
     clients: set["_Client"] = field(default_factory=set)
 
 
@@ -49,9 +61,11 @@ class Caster:
         """After `start`, the port in use."""
         self.dropped_clients = 0
         """For reading too slowly."""
+        self.max_connections = MAX_CONNECTIONS
         self._login = ntrip.encode_login(*credentials) if credentials else None
         self._mounts: dict[str, _Mount] = {}
-        self._connections: set[_Client] = set()
+        self._connections: dict[_Client, None] = {}
+        """The oldest first."""
         self._changed = asyncio.Event()
         self._server: asyncio.Server | None = None
 
@@ -86,6 +100,7 @@ class Caster:
         self._mounts[mount].greeting = greeting
 
     def publish(self, mount: str, data: bytes) -> None:
+        self._mounts[mount].published_s = time.monotonic()
         for client in tuple(self._mounts[mount].clients):
             if client.backlog_bytes > MAX_BACKLOG_BYTES:
                 self._drop(client)
@@ -113,11 +128,16 @@ class Caster:
     async def start(self) -> None:
         loop = asyncio.get_running_loop()
         try:
-            self._server = await loop.create_server(lambda: _Client(self), self.host, self.port, backlog=1024)
+            self._server = await loop.create_server(
+                lambda: _Client(self), self.host, self.port, backlog=_ACCEPTED_AT_ONCE
+            )
         except (OSError, OverflowError, UnicodeError) as error:
             raise InputError(
                 f"the caster cannot listen on {self.host}:{self.port} ({error}): choose another address"
             ) from None
+        for listener in self._server.sockets:
+            with listener.dup() as same:
+                same.listen(_LISTEN_QUEUE)  # asyncio takes one number for both
         self.port = self._server.sockets[0].getsockname()[1]
 
     async def close(self, timeout_s: float = 2.0) -> None:
@@ -152,6 +172,14 @@ class Caster:
         self.dropped_clients += 1
         client.abort()
 
+    def _welcome(self, client: "_Client") -> None:
+        """When it is full, one who has not logged in gives way, so that idle sockets lock nobody out."""
+        self._connections[client] = None
+        if len(self._connections) > self.max_connections:
+            unwanted = next(each for each in self._connections if not each.mount)
+            del self._connections[unwanted]
+            unwanted.turn_away()
+
     def _answer(self, client: "_Client", request: ntrip.Request) -> None:
         mount = self._mounts.get(request.mount)
         if not mount and request.mount and request.version == 2:
@@ -163,6 +191,47 @@ class Caster:
             client.finish(ntrip.encode_refusal(request.version, HTTPStatus.UNAUTHORIZED))
         else:
             client.join(mount, request.version)
+
+
+class SsrCaster(Caster):
+    """For a small frame now and then, in a process whose streams need most of the file descriptors.
+
+    Each mountpoint repeats its greeting whenever it has been silent for `SSR_REPEAT_S`.
+    """
+
+    def __init__(self, host: str, port: int, credentials: tuple[str, str] | None = None) -> None:
+        super().__init__(host, port, credentials)
+        files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        share = SSR_MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SSR_SHARE_OF_FILES
+        self.max_connections = min(share, SSR_MAX_CONNECTIONS)
+        self._repeating: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        await super().start()
+        self._repeating = asyncio.create_task(self._repeat())
+
+    async def close(self, timeout_s: float = 2.0) -> None:
+        if self._repeating:
+            self._repeating.cancel()
+        await super().close(timeout_s)
+
+    def _welcome(self, client: "_Client") -> None:
+        client.limit_kernel_buffer(_SSR_KERNEL_BYTES)  # or hours would pass before it showed a backlog
+        super()._welcome(client)
+
+    async def _repeat(self) -> None:
+        behind_since_s: dict[_Client, float] = {}
+        while True:
+            now_s = time.monotonic()
+            for name, mount in self._mounts.items():
+                if now_s >= mount.published_s + SSR_REPEAT_S:
+                    self.publish(name, mount.greeting)
+            behind_since_s = {client: behind_since_s.get(client, now_s) for client in self._behind()}
+            for client, since_s in behind_since_s.items():
+                if now_s - since_s >= SSR_IDLE_S:
+                    self._drop(client)
+            oldest_s = min((mount.published_s for mount in self._mounts.values()), default=now_s)
+            await asyncio.sleep(oldest_s + SSR_REPEAT_S - time.monotonic())
 
 
 class _Client(asyncio.Protocol):
@@ -180,10 +249,16 @@ class _Client(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)  # so that resume_writing means an empty backlog
         self._deadline = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self.abort)
-        self._caster._connections.add(self)
-        if len(self._caster._connections) > MAX_CONNECTIONS:
+        self._caster._welcome(self)
+
+    def turn_away(self) -> None:
+        if self._request is not None:
             self._transport.write(ntrip.encode_refusal(1, HTTPStatus.SERVICE_UNAVAILABLE))
-            self.abort()
+        self._request = None
+        self.abort()
+
+    def limit_kernel_buffer(self, size_bytes: int) -> None:
+        self._transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_bytes)
 
     def data_received(self, data: bytes) -> None:
         if self._request is None:
@@ -201,7 +276,7 @@ class _Client(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._deadline.cancel()
         self._leave()
-        self._caster._connections.discard(self)
+        self._caster._connections.pop(self, None)
 
     def join(self, mount: _Mount, version: ntrip.Version) -> None:
         self._deadline.cancel()

@@ -2,99 +2,212 @@
 
 import asyncio
 import logging
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Collection
 from functools import partial
 
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.gnss.errors import InputError, UsageError
+from streamion.gnss.problems import Problem
 from streamion.service.replay import open_archive, station_side
+from streamion.shards.protocol import Shard
 from streamion.store.names import RECORDINGS
 from streamion.streams.address import StreamAddress
-from streamion.streams.backoff import Backoff
+from streamion.streams.connection import tls_context
 from streamion.streams.feed import StreamFeed
+from streamion.streams.lineup import Lineup, Place, Wish, line_up, place_of, ranks
 from streamion.streams.recorder import Recorder
-from streamion.streams.selection import SelectedStream, StreamFilter, resolve_streams
-from streamion.streams.stream import LONGEST_RETRY
+from streamion.streams.selection import SelectedStream
 from streamion.streams.streams import StreamPool
+from streamion.streams.table_reader import TableReader
 
 log = logging.getLogger(__name__)
 
-
-async def name_streams(config: Config, failures: list[str] | None = None) -> dict[str, SelectedStream]:
-    """Every stream to open, by station. Patterns are looked up in the casters' sourcetables.
-
-    Given `failures`, a caster whose patterns give nothing is noted there and is no error.
-    """
-    groups, chosen_names = _by_caster(config)
-    lookups = (
-        resolve_streams(addresses, select, config.connections) for (select, _), addresses in groups.items()
-    )
-    marked = {stream.address() for stream in config.streams if stream.ephemerides}
-    streams: dict[str, SelectedStream] = {}
-    for found in await asyncio.gather(*lookups, return_exceptions=True):
-        if isinstance(found, InputError) and failures is not None:
-            failures.append(str(found))
-            continue
-        if isinstance(found, BaseException):
-            raise found
-        for selected in found:
-            if selected.address in marked:
-                selected = replace(selected, for_ephemerides=True)
-            name = chosen_names.get(selected.address) or selected.name
-            if streams.setdefault(name, selected).address != selected.address:
-                log.warning(
-                    "%s is left out, as %s is station %s already: give one a name in the config",
-                    selected.address, streams[name].address, name,
-                )  # fmt: skip
-    for name in [] if failures else sorted({*config.monitor, *config.positions} - set(streams)):
-        log.warning("station %s is named in the settings, but no stream has that name", name)
-    return streams
+LONG_DEAD = 600  # times retry_s
+_REMEMBERED_DEAD = 10_000
+_WHOLE = Shard(0, 1)
 
 
-async def add_late_casters(
-    config: Config, feed: StreamFeed, failures: list[str], owns: Callable[[str], bool] = lambda _: True
-) -> None:
-    """Ask again, ever more slowly, until every pattern has given its streams. A shard `owns` only some."""
-    backoff = Backoff(2 * config.connections.retry_s, LONGEST_RETRY * config.connections.retry_s)
-    while failures:
-        for failure in set(failures) - set(feed.caster_problems):
-            log.warning("%s; asking again", failure)
-        feed.caster_problems, failures = failures, []
-        await backoff.wait()
-        with suppress(InputError):
-            known = {status.name for status in feed.statuses}
-            for name, selected in share(await name_streams(config, failures), owns).items():
-                if name not in known:
-                    feed.add(name, selected, config.positions.get(name))
-    feed.caster_problems = []
+class LiveStreams:
+    """Call `look_up` and then `open`, on the event loop. While the feed runs, it runs `follow`."""
+
+    def __init__(self, config: Config, shard: Shard = _WHOLE) -> None:
+        self.chosen: dict[str, SelectedStream] = {}
+        """What this process opens, by station."""
+        self.on_removed: Callable[[set[str]], None] = lambda _: None
+        self._config, self._wishes, self._shard = config, _wishes(config), shard
+        self._pool = StreamPool(config.connections, recorded=config.date is not None, shards=shard.count)
+        self._readers: dict[StreamAddress, TableReader] = {}
+        self._lineup = Lineup()
+        self._dead: dict[Place, None] = {}
+        self._news = asyncio.Event()
+        self._feed: StreamFeed | None = None
+        self.complete = False
+        """Every pattern has been matched, so a station that is not `chosen` has no stream."""
+
+    @property
+    def of_all_shards(self) -> dict[str, SelectedStream]:
+        return self._lineup.streams
+
+    @property
+    def hopeless(self) -> str:
+        """Why there is no stream at all, if waiting is unlikely to bring one."""
+        if self._lineup.streams or self._lineup.may_grow:
+            return ""
+        return "\n".join(problem.sentence for problem in self.problems())
+
+    def problems(self) -> list[Problem]:
+        unread = [
+            Problem(
+                "caster",
+                f"no sourcetable from {reader.address.caster}: {reader.failure.reason}",
+                "run `streamion check`",
+            )
+            for reader in self._readers.values()
+            if reader.has_patterns and reader.table is None and reader.failure
+        ]
+        return [*unread, *self._lineup.problems, *self._pool.problems()]
+
+    async def look_up(self) -> None:
+        """A caster that does not answer is no error, but one of the `problems`."""
+        self._list_readers()
+        await asyncio.gather(*(reader.read() for reader in self._readers.values()))
+        await self._choose()
+
+    def open(self, side: StationSide) -> StreamFeed:
+        self._feed, self._side = stream_feed(self._config, side, self._pool), side
+        self._feed.supply = self
+        self._open({})
+        return self._feed
+
+    def prepare(self, config: Config) -> Callable[[], None]:
+        """For a reload. It raises for a bad config and changes nothing; what it returns makes the change."""
+        wishes = _wishes(config)
+        if any(wish.address.tls for wish in wishes):
+            tls_context.cache_clear()
+            tls_context(config.connections.ca_file)
+
+        def apply() -> None:
+            self._config, self._wishes, self.complete = config, wishes, False
+            self._pool.configure(config.connections)
+            self._news.set()
+
+        return apply
+
+    async def follow(self) -> None:
+        """Until cancelled, it matches the patterns again whenever a sourcetable or the config is new."""
+        reading: dict[TableReader, asyncio.Task[None]] = {}
+        followed = self._wishes
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                for reader in self._readers.values():
+                    if reader not in reading:
+                        reading[reader] = tasks.create_task(self._read(reader))
+                await self._news.wait()
+                self._news.clear()
+                if followed is not self._wishes:
+                    followed = self._wishes
+                    self._list_readers()
+                    while reading:
+                        reading.popitem()[1].cancel()
+                await self._choose()
+
+    async def _read(self, reader: TableReader) -> None:
+        await reader.follow(
+            self._news.set, shards=self._shard.count, until_read=self._config.date is not None
+        )
+
+    def _list_readers(self) -> None:
+        self._readers = {}
+        for address in (wish.address for wish in self._wishes if wish.address.scheme == "ntrip"):
+            if (login := address.with_mount("")) not in self._readers:
+                self._readers[login] = TableReader(self._pool.caster(login), login)
+            self._readers[login].has_patterns |= address.is_pattern
+
+    async def _choose(self) -> None:
+        wishes, readers, dying = self._wishes, self._readers.values(), self._dying()
+        tables = {reader.address: reader.table for reader in readers}
+        complete = all(reader.table is not None for reader in readers if reader.has_patterns)
+        lineup = await asyncio.to_thread(
+            line_up, wishes, tables, self._lineup, list(self._dead), dying, self._shard.owns
+        )
+        if wishes is not self._wishes:
+            return
+        if complete:
+            unknown = sorted({*self._config.monitor, *self._config.positions} - lineup.streams.keys())
+            note = "station {} is named in the settings, but no stream has that name"
+            lineup.notes += [(logging.WARNING, note.format(name)) for name in unknown]
+        said = set(self._lineup.notes)
+        for level, note in lineup.notes:
+            if (level, note) not in said:
+                log.log(level, "%s", note)
+        before, self._lineup, self.complete = self.chosen, lineup, complete
+        self.chosen = {
+            name: each
+            for name, each in lineup.streams.items()
+            if self._shard.owns(name) or each.for_ephemerides
+        }
+        self._open(before, dying)
+
+    def _dying(self) -> set[Place]:
+        if not self._feed:
+            return set()
+        limit_s = LONG_DEAD * self._config.connections.retry_s
+        dying = {
+            place_of(each.address)
+            for name, each in self.chosen.items()
+            if self._pool.failing_for_s(name) > limit_s
+        }
+        latest = [*(place for place in self._dead if place not in dying), *sorted(dying)]
+        self._dead = dict.fromkeys(latest[-_REMEMBERED_DEAD:])
+        return dying
+
+    def _open(self, before: dict[str, SelectedStream], dying: Collection[Place] = ()) -> None:
+        """Closes first, so that no more are ever open than were chosen."""
+        if not (feed := self._feed):
+            return
+        staying = {
+            name
+            for name, each in self.chosen.items()
+            if name in before and before[name].address == each.address
+        }
+        for name in before.keys() - staying:
+            log.info("%s (%s) is closed, as it is no longer chosen", name, before[name].address)
+            feed.remove(name)
+        for name, rank in ranks(self.chosen, dying).items():
+            selected, position_m = self.chosen[name], self._config.positions.get(name)
+            if name not in staying:
+                feed.add(name, selected, position_m)
+            elif selected.position_m and selected.position_m != before[name].position_m:
+                self._side.locate(name, selected.position_m, "sourcetable")
+            self._pool.describe(name, rank, selected.gga_position_m(position_m))
+        if gone := before.keys() - self.chosen.keys():
+            self.on_removed(gone)
 
 
-def share(streams: dict[str, SelectedStream], owns: Callable[[str], bool]) -> dict[str, SelectedStream]:
-    return {name: each for name, each in streams.items() if owns(name) or each.for_ephemerides}
+async def name_streams(config: Config) -> dict[str, SelectedStream]:
+    """Every stream to open, by station. Raises InputError if a caster's patterns give nothing."""
+    streams = LiveStreams(config)
+    await streams.look_up()
+    if problems := streams.problems():
+        raise InputError("\n".join(problem.text for problem in problems))
+    return streams.chosen
 
 
-def _by_caster(
-    config: Config,
-) -> tuple[dict[tuple[StreamFilter, str], list[StreamAddress]], dict[StreamAddress, str | None]]:
+def _wishes(config: Config) -> list[Wish]:
     if not config.streams:
         raise UsageError(
             "no streams: give ntrip://USER:PASSWORD@HOST:PORT/MOUNT, or [[streams]] in a --config file"
         )
-    groups, chosen_names = defaultdict(list), {}
-    for stream in config.streams:
-        address = stream.address()
-        if stream.name and address.is_pattern:
-            raise UsageError(f"{address} stands for many streams, so it cannot have the name {stream.name}")
+    wishes = [Wish(each.address(), each.select, each.name, each.ephemerides) for each in config.streams]
+    for wish in wishes:
+        address = wish.address
+        if wish.name and address.is_pattern:
+            raise UsageError(f"{address} stands for many streams, so it cannot have the name {wish.name}")
         if address.scheme == "ntrip" and not address.mount:
             raise UsageError(f"{address} names no mountpoint: add one, or * for all its stations")
-        groups[stream.select, address.caster].append(address)
-        chosen_names[address] = stream.name
-    return groups, chosen_names
+    return wishes
 
 
 def read_support_files(config: Config) -> tuple[StationSide, Archive]:
@@ -110,15 +223,12 @@ def read_support_files(config: Config) -> tuple[StationSide, Archive]:
     return side, archive
 
 
-def stream_feed(config: Config, side: StationSide, streams: dict[str, SelectedStream]) -> StreamFeed:
-    feed = StreamFeed(
-        StreamPool(config.connections, recorded=config.date is not None),
+def stream_feed(config: Config, side: StationSide, pool: StreamPool | None = None) -> StreamFeed:
+    return StreamFeed(
+        pool or StreamPool(config.connections),
         side,
         interval_ms=config.interval_ms,
         systems=config.systems,
         start_ms=config.start_ms,
         recorder=Recorder(partial(RECORDINGS.path, config.out)) if config.files.record else None,
     )
-    for name, selected in streams.items():
-        feed.add(name, selected, config.positions.get(name))
-    return feed

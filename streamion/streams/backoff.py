@@ -1,6 +1,7 @@
 """How long to wait before the next attempt to reach a caster, a broker or a webhook."""
 
 import asyncio
+import math
 import random
 
 _JITTER = 0.25  # under a third, so that each wait is longer than the one before
@@ -17,9 +18,9 @@ class Backoff:
         """Start again from `first_s`, after a connection that held."""
         self._next_s = self._first_s
 
-    def next_wait_s(self, at_least_s: float = 0.0) -> float:
+    def next_wait_s(self, at_least_s: float = 0.0, at_most_s: float = math.inf) -> float:
         """`at_least_s` skips the short waits, after a failure that a quick retry would not mend."""
-        wait_s = min(max(self._next_s, at_least_s), self._longest_s)
+        wait_s = min(max(self._next_s, at_least_s), self._longest_s, at_most_s)
         self._next_s = 2 * wait_s
         return wait_s * random.uniform(1 - _JITTER, 1 + _JITTER)
 

@@ -1,21 +1,28 @@
-"""What the streams of one caster share: its sourcetable, and its limits on connections."""
+"""What the streams of one caster share: its budget of connections, its NTRIP version and its sourcetable."""
 
-import asyncio
-import contextlib
 import math
+import time
 
-from streamion.formats import ntrip, sourcetable
+from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
 from streamion.streams import failures
-from streamion.streams.address import StreamAddress, is_loopback
-from streamion.streams.connection import Connection
+from streamion.streams.address import StreamAddress
+from streamion.streams.budget import ConnectionBudget
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings
+from streamion.streams.table_download import TableDownload
 
-_CONNECT_SPACING_S = 0.05
-_LOOPBACK_SPACING_S = 0.002
-_TABLE_LIFE_S = 600.0
+_TABLE_LIFE = 600  # times retry_s
+_OTHER_VERSION_EVERY = 4
+_ADVICE = {
+    "login": "mend the login and reload the config, or ask the caster's operator what the account may read",
+    "connection_limit": "ask the caster's operator for more connections, or open fewer with `best`",
+    "certificate": "check the host, the port and ca_file, and reload the config",
+    "mountpoint": "compare the mountpoints with `streamion stations`",
+}
+_USUAL_ADVICE = "run `streamion check`; if the caster is only away, its streams return by themselves"
 
 
 async def fetch_sourcetable(
@@ -24,75 +31,118 @@ async def fetch_sourcetable(
     """The streams of the address's caster. Raises InputError, saying what to mend."""
     if address.scheme != "ntrip":
         raise InputError(f"{address} is a plain TCP stream: only an ntrip:// caster has a sourcetable")
-    address, settings = address.with_mount(""), settings or StreamSettings()
-    result = await _Download(address, 2).run(settings)
-    if isinstance(result, Failure) and result.fault is Fault.VERSION:
-        result = await _Download(address, 1).run(settings)
-    if isinstance(result, Failure):
-        raise InputError(f"no sourcetable from {address.caster}: {result.reason}")
-    return await asyncio.to_thread(sourcetable.read_sourcetable, result)
+    caster = CasterAccess(address, settings or StreamSettings())
+    if failure := await caster.read_table(address):
+        raise InputError(f"no sourcetable from {address.caster}: {failure.reason}")
+    return caster.tables[address.user]
 
 
-class _Download:
-    def __init__(self, address: StreamAddress, version: ntrip.Version) -> None:
-        self._address = address
-        self._connection = Connection(address, version, self._on_reply, self._on_body)
-        self._body = bytearray()
-        self._complete = False
-
-    async def run(self, settings: StreamSettings) -> bytes | Failure:
-        limit_s = 1.5 * settings.stall_timeout_s  # so that a failure to connect is named first
-        try:
-            failure = await asyncio.wait_for(self._connection.run(settings), limit_s)
-        except TimeoutError:
-            return Failure(f"it did not arrive within {limit_s:g} s")
-        if self._complete:
-            return bytes(self._body)
-        if failure is failures.CLOSED:  # a part would pass for a smaller network
-            return Failure("the reply is cut short or is no sourcetable: try again, and check the port")
-        return failure
-
-    def _on_reply(self, reply: ntrip.Reply) -> None:
-        if reply.status != 200:
-            self._connection.end(failures.of_status(reply.status, self._address))
-
-    def _on_body(self, data: bytes) -> None:
-        seen = max(len(self._body) - len(sourcetable.END) - 1, 0)
-        self._body += data
-        if len(self._body) > sourcetable.MAX_SOURCETABLE_BYTES:
-            self._connection.end(
-                Failure(f"it is larger than {sourcetable.MAX_SOURCETABLE_BYTES // 10**6} MB")
-            )
-        elif self._body.startswith(sourcetable.END) or b"\n" + sourcetable.END in self._body[seen:].upper():
-            self._complete = True
-            self._connection.end(failures.CLOSED)
+def other_version(version: ntrip.Version) -> ntrip.Version:
+    return 1 if version == 2 else 2
 
 
 class CasterAccess:
-    """Keeps many streams from crowding one caster."""
+    def __init__(
+        self, address: StreamAddress, settings: StreamSettings, *, shards: int = 1, recorded: bool = False
+    ) -> None:
+        self.settings = settings
+        self.budget = ConnectionBudget(
+            settings.connection_cap(address), settings.retry_s, shards=shards, recorded=recorded
+        )
+        self.version: ntrip.Version = 2
+        """The one that last delivered frames; until then, the best guess."""
+        self.tables: dict[str, list[Mountpoint]] = {}
+        """By user, as a private caster may show each account its own."""
+        self._address = address
+        self._version_is_proven = self._tried_both_versions = False
+        self._logins: set[tuple[str, str, bool]] = set()
+        self._table_asked_s = -math.inf
+        self._table_version: ntrip.Version | None = None
 
-    def __init__(self, address: StreamAddress, settings: StreamSettings) -> None:
-        self.cap = settings.connection_cap(address)
-        self.slots = asyncio.Semaphore(self.cap)
-        self._settings = settings
-        self._spacing_s = _LOOPBACK_SPACING_S if is_loopback(address.host) else _CONNECT_SPACING_S
-        self._next_turn_s = -math.inf
-        self._table: list[Mountpoint] = []
-        self._table_expiry_s = -math.inf
-        self._table_lock = asyncio.Lock()
+    def configure(self, settings: StreamSettings) -> None:
+        self.settings = settings
+        self.budget.cap, self.budget.retry_s = settings.connection_cap(self._address), settings.retry_s
+        self.budget.probe_now()
 
-    async def wait_turn(self) -> None:
-        """Spreads connections out, at the start and when all drop at once."""
-        now_s = asyncio.get_running_loop().time()
-        self._next_turn_s = max(self._next_turn_s + self._spacing_s, now_s)
-        await asyncio.sleep(self._next_turn_s - now_s)
+    def welcome(self, address: StreamAddress) -> None:
+        """A login that has not been tried does not wait for what another was told."""
+        if (login := (address.user, address.password, address.tls)) not in self._logins:
+            self._logins.add(login)
+            self.budget.start_afresh()
+
+    def version_works(self, version: ntrip.Version) -> None:
+        self.version, self._version_is_proven = version, True
+
+    def may_switch_at_once(self) -> bool:
+        """RTKLIB's caster, for one, hangs up on version 2. The first stream to learn that need not wait."""
+        if self._version_is_proven or self._tried_both_versions:
+            return False
+        self._tried_both_versions = True
+        return True
+
+    def version_after(self, tried: ntrip.Version, failure: Failure, strikes: int) -> ntrip.Version | None:
+        """For the stream's next attempt; None for the caster's. Its software may have been replaced."""
+        if not self._version_is_proven:
+            return other_version(tried)
+        misses = max(strikes, self.budget.failures_in_a_row)
+        if failure.fault is Fault.VERSION and misses and not misses % _OTHER_VERSION_EVERY:
+            return other_version(self.version)
+        return None
+
+    def version_for(self, wished: ntrip.Version | None, failure: Failure | None) -> ntrip.Version:
+        """A stream's wish from before another stream proved the version counts only after a hang-up."""
+        if wished and (not self._version_is_proven or (failure and failure.fault is Fault.VERSION)):
+            return wished
+        return self.version
+
+    async def read_table(self, address: StreamAddress) -> Failure | None:
+        """Into `tables`. The first call may try both versions; later ones take them in turn."""
+        is_first, self._table_asked_s = self._table_asked_s == -math.inf, time.monotonic()
+        version = self._table_version or self.version
+        result = await TableDownload(address.with_mount(""), version).run(self.settings)
+        if is_first and isinstance(result, Failure) and result.fault is Fault.VERSION:
+            version = other_version(version)
+            result = await TableDownload(address.with_mount(""), version).run(self.settings)
+        if isinstance(result, Failure):
+            self._table_version = version if result.fault is Fault.OUTAGE else other_version(version)
+            return result
+        self.tables[address.user], self._table_version = result, version
+        if not self._version_is_proven:
+            self.version = version
+        return None
 
     async def explain_missing(self, address: StreamAddress) -> Failure:
-        """However many mountpoints are missing, the sourcetable is fetched once in ten minutes."""
-        async with self._table_lock:
-            now_s = asyncio.get_running_loop().time()
-            if now_s >= self._table_expiry_s:
-                self._table_expiry_s = now_s + _TABLE_LIFE_S
-                with contextlib.suppress(InputError):
-                    self._table = await fetch_sourcetable(address, self._settings)
-        return failures.of_missing_mount(address.mount, self._table)
+        """However many mountpoints are missing, this asks for the sourcetable once, and then rarely."""
+        is_due = time.monotonic() - self._table_asked_s >= _TABLE_LIFE * self.settings.retry_s
+        if is_due and not (self.tables and self.budget.is_down):
+            await self.read_table(address)
+        return failures.of_missing_mount(address.mount, self.tables.get(address.user, []))
+
+    def why_waiting(self) -> Failure | None:
+        """What holds back the streams that have no fault of their own."""
+        budget, failure, caster = self.budget, self.budget.failure, self._address.caster
+        if failure and (budget.is_down or budget.is_paused):
+            return Failure(f"waiting: {caster} is paused, after: {failure.reason}", cause=failure.cause)
+        if budget.is_full:
+            reason = (
+                f"waiting: the cap of {budget.cap} connections to {caster} is reached;"
+                " raise max_connections, or choose fewer streams"
+            )
+            return Failure(reason, cause="connection_limit")
+        return None
+
+    @property
+    def problem(self) -> Problem | None:
+        budget, failure, caster = self.budget, self.budget.failure, self._address.caster
+        if failure and budget.is_down and self._address.scheme == "ntrip":
+            text = f"it is paused, and tried with one stream at a time: {failure.reason}"
+            return Problem("caster_paused", text, _ADVICE.get(failure.cause, _USUAL_ADVICE), part=caster)
+        if failure and budget.is_paused and not budget.is_down:
+            text = f"it turns away further streams, so those are tried only now and then: {failure.reason}"
+            advice = "ask its operator what the account may open, and keep to that with `best` or `exclude`"
+            return Problem("caster_limit", text, advice, part=caster)
+        if len(budget) > budget.cap:
+            text = f"{len(budget)} streams are chosen, but only {budget.cap} may be open"
+            advice = "raise max_connections, or choose fewer with `best`"
+            return Problem("caster_limit", text, advice, part=caster)
+        return None

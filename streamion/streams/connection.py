@@ -45,7 +45,7 @@ class Connection(asyncio.Protocol):
         on_body: Callable[[bytes], None],
         position_m: Position | None = None,
     ) -> None:
-        self.replied = False
+        self.reached = self.replied = False
         self._address = address
         self._request = ntrip.Request(address.mount, version, _login(address))
         self._on_reply = on_reply
@@ -88,12 +88,13 @@ class Connection(asyncio.Protocol):
         elif self._transport:
             self._transport.resume_reading()
 
-    def send_gga(self) -> None:
+    def send_gga(self, position_m: Position | None) -> None:
+        self._position_m = position_m
         if self._transport and self._position_m and not self._transport.get_write_buffer_size():
             self._transport.write(self._gga())
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self._transport, self.reached = cast(asyncio.Transport, transport), True
         if self._reader:
             self._transport.write(ntrip.encode_request(self._request, self._address.caster, self._gga()))
         else:
@@ -107,7 +108,7 @@ class Connection(asyncio.Protocol):
                 self._deliver(event)
         except ntrip.NtripError as error:
             hint = "" if self.replied else ": check the port; a raw stream needs tcp://, and TLS ntrips://"
-            self.end(Failure(f"{error}{hint}", Fault.PASSING if self.replied else Fault.VERSION))
+            self.end(Failure(f"{error}{hint}", Fault.PASSING if self.replied else Fault.VERSION, "not_rtcm"))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
@@ -124,7 +125,12 @@ class Connection(asyncio.Protocol):
                 self.end(failures.CLOSED)
         except Exception as error:
             log.exception("Handling data from %s failed", self._address)
-            self.end(Failure(f"streamion failed on this stream's data ({type(error).__name__}): see the log"))
+            self.end(
+                Failure(
+                    f"streamion failed on this stream's data ({type(error).__name__}): see the log",
+                    cause="other",
+                )
+            )
 
     def _gga(self) -> bytes:
         return ntrip.encode_gga(self._position_m, time.time()) if self._position_m else b""

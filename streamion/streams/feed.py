@@ -75,6 +75,14 @@ class Feed(Protocol[Taken]):
     def restore(self, state: State) -> None: ...
 
 
+class Supply(Protocol):
+    """Whoever adds and removes a feed's streams while it runs."""
+
+    def problems(self) -> list[Problem]: ...
+
+    async def follow(self) -> None: ...
+
+
 class Arrivals(NamedTuple):
     events: list[Arrival]
     frames: dict[Path, list[bytes]]
@@ -96,7 +104,7 @@ class StreamFeed:
     ) -> None:
         self.arrived = asyncio.Event()
         self.statuses: list[StreamStatus] = []
-        self.caster_problems: list[str] = []
+        self.supply: Supply | None = None
         self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
         self._clock = SteadyClock()
         self._channels = dict(side.orbits.glonass_channels)
@@ -124,6 +132,10 @@ class StreamFeed:
         if selected.position_m:
             self._side.locate(name, selected.position_m, "sourcetable")
 
+    def remove(self, name: str) -> None:
+        self._pool.remove(name)
+        self.statuses.remove(self._streams.pop(name).status)
+
     @property
     def expected_stations(self) -> int:
         return sum(each.is_station for each in self._streams.values())
@@ -136,7 +148,7 @@ class StreamFeed:
 
     def problems(self) -> list[Problem]:
         found = [
-            *(Problem("caster", text) for text in self.caster_problems),
+            *(self.supply.problems() if self.supply else ()),
             *(stream.problem for stream in self._streams.values()),
             self._orbit_watch.problem,
             self._clock.problem,
@@ -147,6 +159,8 @@ class StreamFeed:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._pool.run())
+            if self.supply:
+                tasks.create_task(self.supply.follow())
             logged_up = 0
             for tick in count():
                 await asyncio.sleep(_UNFINISHED_EPOCH_S / 2)
@@ -239,7 +253,8 @@ class StreamFeed:
     def _forget_old_orbits(self, oldest_ms: int) -> None:
         """In a recording only the slowest stream's time is safe, as another may have a wrong clock."""
         if self._start_ms is not None:
-            oldest_ms = min(stream.decoder.time_ms or oldest_ms for stream in list(self._streams.values()))
+            times_ms = [stream.decoder.time_ms or oldest_ms for stream in list(self._streams.values())]
+            oldest_ms = min(times_ms, default=oldest_ms)
         self._side.orbits.forget_before(oldest_ms - HOUR_MS)
 
 

@@ -20,9 +20,7 @@ async def probe(selected: SelectedStream, settings: StreamSettings) -> str | Non
         status.frames += len(reader.feed(data))
 
     caster = CasterAccess(selected.address, settings)
-    stream = Stream(
-        status, selected.address, settings, caster, count_frames, position_m=selected.gga_position_m()
-    )
+    stream = Stream(status, selected.address, caster, count_frames, position_m=selected.gga_position_m())
     attempt = asyncio.create_task(stream.connect())
     try:
         while not (status.frames or attempt.done()):

@@ -1,11 +1,9 @@
 """From addresses and patterns to the streams worth opening, by way of the casters' sourcetables."""
 
-import asyncio
-import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -16,12 +14,7 @@ from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, distance_km, unit_vector
 from streamion.streams.address import StreamAddress
-from streamion.streams.casters import fetch_sourcetable
-from streamion.streams.settings import StreamSettings
 
-log = logging.getLogger(__name__)
-
-_OPTIONAL_TABLE_WAIT_S = 5.0
 _EPHEMERIS_MESSAGE = re.compile(r"(?<![\d(])10(19|20|42|44|45|46)(?!\d)")
 
 
@@ -89,55 +82,49 @@ class Selection:
         return ", ".join(f"{count} {why}" for why, count in Counter(self.left_out.values()).most_common())
 
 
-async def resolve_streams(
-    addresses: StreamAddress | Iterable[StreamAddress],
-    filter: StreamFilter = NO_FILTER,
-    settings: StreamSettings | None = None,
-) -> list[SelectedStream]:
-    """Give all addresses in one call, and each caster is asked for its sourcetable once.
+@dataclass(frozen=True)
+class History:
+    """What a running process knows of one caster's streams, so that a new choice disturbs little."""
 
-    A pattern needs the sourcetable, and must match. A named mountpoint needs neither.
-    """
-    by_caster: dict[StreamAddress, list[StreamAddress]] = {}
-    for address in dict.fromkeys([addresses] if isinstance(addresses, StreamAddress) else addresses):
-        by_caster.setdefault(address.with_mount(""), []).append(address)
-    groups = await asyncio.gather(*(_resolve_caster(group, filter, settings) for group in by_caster.values()))
-    return [stream for group in groups for stream in group]
+    kept: frozenset[Mountpoint] = frozenset()
+    """Open, and not long dead. They stay even if the sourcetable no longer lists them."""
+    dead: tuple[str, ...] = ()
+    """Mountpoints that were given up, the earliest first."""
+    owns: Callable[[str], bool] = lambda _: True
+    """Whether this shard opens that station."""
 
 
-async def _resolve_caster(
-    addresses: list[StreamAddress], filter: StreamFilter, settings: StreamSettings | None
-) -> list[SelectedStream]:
-    first = addresses[0]
-    if first.scheme == "tcp":
-        return [SelectedStream(address) for address in addresses]
-    patterns = [address.mount for address in addresses if address.is_pattern]
-    table = await (fetch_sourcetable if patterns else _optional_table)(first, settings)
-    listed = {entry.name: entry for entry in table}
-    entries = [listed.get(each.mount, Mountpoint(each.mount)) for each in addresses if not each.is_pattern]
-    for entry in entries:
-        if entry.is_virtual:
-            log.warning(
-                "%s looks like a virtual station, whose ionosphere is modelled: leave it out", entry.name
-            )
+NO_HISTORY = History()
+
+
+def choose_streams(
+    addresses: Sequence[StreamAddress],
+    filter: StreamFilter,
+    table: Sequence[Mountpoint],
+    history: History = NO_HISTORY,
+) -> tuple[list[SelectedStream], Selection]:
+    """For addresses of one caster and login: every stream to open, and what their patterns gave."""
+    listed = {entry.name: entry for entry in (*history.kept, *table)}
+    named = [each.mount for each in addresses if not each.is_pattern]
+    patterns = [each.mount for each in addresses if each.is_pattern]
+    entries = [listed.get(mount, Mountpoint(mount)) for mount in named]
+    selection = Selection([], {})
     if patterns:
-        stations = [entry for entry in table if not entry.is_ephemeris_stream]
-        selection = await asyncio.to_thread(select, stations, patterns, filter)
-        _report(first.caster, patterns, selection)
-        named = {station_name(entry.name) for entry in entries}
-        entries += [entry for entry in selection.chosen if station_name(entry.name) not in named]
+        selection = select(table, patterns, filter, history, ephemerides=False)
+        stations = {station_name(mount) for mount in named}
+        entries += [entry for entry in selection.chosen if station_name(entry.name) not in stations]
         if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
-            entries += _ephemeris_stream(table, filter)
+            entries += _ephemeris_stream(table, filter, history)
     placed = any(each.lat_lon_deg for each in entries)
-    named_mounts = {each.mount for each in addresses} & listed.keys()
+    named_and_listed = listed.keys() & named
     return [
         SelectedStream(
-            first.with_mount(each.name),
+            addresses[0].with_mount(each.name),
             listed.get(each.name),
-            each.is_ephemeris_stream or (each.name in named_mounts and _only_ephemerides(each, placed)),
+            each.is_ephemeris_stream or (each.name in named_and_listed and _only_ephemerides(each, placed)),
         )
         for each in entries
-    ]
+    ], selection
 
 
 def lists_ephemerides(entry: Mountpoint) -> bool:
@@ -151,45 +138,81 @@ def _only_ephemerides(entry: Mountpoint, others_are_placed: bool) -> bool:
     return others_are_placed and entry.lat_lon_deg is None
 
 
-def _ephemeris_stream(table: Sequence[Mountpoint], filter: StreamFilter) -> list[Mountpoint]:
-    """The one that lists the most messages, if there is any."""
-    found = [each for each in table if each.is_ephemeris_stream and not _matches(each, filter.exclude)]
-    return sorted(found, key=lambda each: -each.messages.count(","))[:1]
+def _ephemeris_stream(
+    table: Sequence[Mountpoint], filter: StreamFilter, history: History
+) -> list[Mountpoint]:
+    """The one that is open, or else the one that lists the most messages, if there is any."""
+    found = [
+        each
+        for each in (*table, *history.kept)
+        if each.is_ephemeris_stream and not _matches(each, filter.exclude)
+    ]
+    standing = _standing(history)
+    return sorted(found, key=lambda each: (standing.get(each.name, 0), -each.messages.count(",")))[:1]
 
 
-async def _optional_table(address: StreamAddress, settings: StreamSettings | None) -> list[Mountpoint]:
-    try:
-        return await asyncio.wait_for(fetch_sourcetable(address, settings), _OPTIONAL_TABLE_WAIT_S)
-    except (InputError, TimeoutError):
-        log.info("No sourcetable from %s: going on without its positions", address.caster)
-        return []
+def select(
+    table: Sequence[Mountpoint],
+    patterns: Sequence[str],
+    filter: StreamFilter,
+    history: History = NO_HISTORY,
+    *,
+    ephemerides: bool = True,
+) -> Selection:
+    """One stream for each real station that passes, in the table's order.
 
-
-def _report(caster: str, patterns: Sequence[str], selection: Selection) -> None:
-    left_out = selection.describe_left_out() or "none"
-    if not selection.chosen:
-        raise InputError(
-            f"no usable stream on {caster} matches {', '.join(patterns)} (left out: {left_out});"
-            " `streamion stations --all` lists its streams"
-        )
-    log.info("Chose %d streams of %s; left out: %s", len(selection.chosen), caster, left_out)
-
-
-def select(table: Sequence[Mountpoint], patterns: Sequence[str], filter: StreamFilter) -> Selection:
-    """One stream for each real station that passes, in the table's order."""
+    With `ephemerides`, streams of those are among the ones left out; without, they are passed over.
+    """
+    listed, standing = {entry.name for entry in table}, _standing(history)
+    unlisted = sorted((each for each in history.kept if each.name not in listed), key=lambda each: each.name)
+    entries = [each for each in (*table, *unlisted) if ephemerides or not each.is_ephemeris_stream]
     left_out: dict[str, str] = {}
     stations: dict[str, Mountpoint] = {}
-    for entry in sorted(table, key=_richness, reverse=True):
+    for entry in sorted(
+        entries, key=lambda each: (-standing.get(each.name, 0), _richness(each)), reverse=True
+    ):
         if why := _why_unwanted(entry, patterns, filter) or _why_useless(entry):
             left_out[entry.name] = why
         elif stations.setdefault(station_name(entry.name), entry) is not entry:
             left_out[entry.name] = "repeating a station"
     if filter.best is not None:
-        best = {entry.name for entry in widest(list(stations.values()), filter.best)}
+        best = _best(
+            list(stations.values()), filter.best, history, _first_choice(table, patterns, filter, history)
+        )
         left_out |= {
             each.name: f"not in the best {filter.best}" for each in stations.values() if each.name not in best
         }
-    return Selection([entry for entry in table if entry.name not in left_out], left_out)
+    return Selection([entry for entry in entries if entry.name not in left_out], left_out)
+
+
+def _standing(history: History) -> dict[str, int]:
+    """By mountpoint, the lowest first: those kept, then any other at 0, then the dead."""
+    return {name: at for at, name in enumerate(history.dead, 1)} | {each.name: -1 for each in history.kept}
+
+
+def _first_choice(
+    table: Sequence[Mountpoint], patterns: Sequence[str], filter: StreamFilter, history: History
+) -> list[Mountpoint] | None:
+    """By the sourcetable alone, and so the same in every shard."""
+    return None if history is NO_HISTORY else select(table, patterns, filter).chosen
+
+
+def _best(
+    stations: list[Mountpoint], count: int, history: History, first_choice: list[Mountpoint] | None
+) -> set[str]:
+    """A shard fills only as many places as the first choice gives it, so that together they keep `count`."""
+    if first_choice is None:
+        return {each.name for each in widest(stations, count)}
+    chosen = [each for each in first_choice if not history.owns(station_name(each.name))]
+    count = len(first_choice) if chosen else count
+    standing = _standing(history)
+    own = [each for each in stations if history.owns(station_name(each.name))]
+    kept = [each for each in own if standing.get(each.name, 0) < 0]
+    fresh = [each for each in own if each.name not in standing]
+    for tier in kept, [] if kept else [each for each in fresh if each in first_choice], fresh:
+        chosen += widest([each for each in tier if each not in chosen], count - len(chosen), chosen)
+    dead = sorted((each for each in own if standing.get(each.name, 0) > 0), key=lambda e: standing[e.name])
+    return {each.name for each in (chosen + dead)[:count]}
 
 
 def _richness(entry: Mountpoint) -> tuple[bool, int, bool]:
@@ -224,10 +247,11 @@ def _why_useless(entry: Mountpoint) -> str:
     return "" if entry.has_observations else "without usable observations"
 
 
-def widest(entries: Sequence[Mountpoint], count: int) -> list[Mountpoint]:
+def widest(entries: Sequence[Mountpoint], count: int, beside: Sequence[Mountpoint] = ()) -> list[Mountpoint]:
     """Starting from the most central, each next station is the farthest from those already chosen.
 
     That needs no scale, so it suits a province and the globe alike. Stations without a position come last.
+    Those `beside` count as chosen before.
     """
     placed = [entry for entry in entries if entry.lat_lon_deg]
     order: list[int] = []
@@ -235,6 +259,9 @@ def widest(entries: Sequence[Mountpoint], count: int) -> list[Mountpoint]:
         points = unit_vector(*np.radians(np.array([entry.lat_lon_deg for entry in placed])).T)
         nearness = np.full(len(placed), -1.0)  # cosine of the angle to the nearest chosen station
         pick = int(np.argmax(points @ points.sum(axis=0)))
+        if others_deg := [entry.lat_lon_deg for entry in beside if entry.lat_lon_deg]:
+            nearness = (points @ unit_vector(*np.radians(np.array(others_deg)).T).T).max(axis=1)
+            pick = int(np.argmin(nearness))
         for _ in range(min(count, len(placed))):
             order.append(pick)
             nearness = np.maximum(nearness, points @ points[pick])

@@ -13,7 +13,7 @@ class StreamSettings:
     stall_timeout_s: float = 20.0  # as in BKG's client
     """A connection is given up after this long without a valid frame."""
     retry_s: float = 1.0
-    """The first wait after a failure. It doubles with each further one, to 256 times this."""
+    """The first wait after a failure. Every other wait is a multiple of it."""
     max_bytes_per_s: int = 100_000  # MSM7 of all systems at 1 Hz takes about 3,000
     """For each stream; 0 lifts the cap."""
     max_connections: int = 1000

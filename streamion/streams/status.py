@@ -21,3 +21,5 @@ class StreamStatus:
     latency_s: float | None = None
     discarded: dict[str, int] = field(default_factory=dict)
     """How much of what valid frames carried could not be used, by the reason. Replaced, never changed."""
+    cause: str = "connection"
+    """The reason as one fixed word, for the metrics; `none` while it is up."""

@@ -5,12 +5,14 @@ import gzip
 import numpy as np
 import pytest
 
+from streamion.config.model import Config
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import distance_km
+from streamion.service.streams import name_streams
 from streamion.streams.probe import probe
-from streamion.streams.selection import SelectedStream, StreamFilter, resolve_streams, select, widest
+from streamion.streams.selection import SelectedStream, StreamFilter, select, widest
 from streamion.streams.streams import StreamSettings, fetch_sourcetable
 from tests.support.ntrip import FRAME, answer, local, refusing_port, scripted_caster, serving, unzipped
 
@@ -27,6 +29,11 @@ TABLE = [
 REPLY = ntrip.encode_sourcetable_reply(2, write_sourcetable(TABLE))
 
 
+async def resolve(port, *mounts, login="", **select):
+    streams = [{"url": f"ntrip://{login}@127.0.0.1:{port}/{mount}", "select": select} for mount in mounts]
+    return list((await name_streams(Config.model_validate({"streams": streams}))).values())
+
+
 def against(script, action):
     async def scenario():
         async with scripted_caster(script) as port:
@@ -36,7 +43,7 @@ def against(script, action):
 
 
 def test_a_wildcard_takes_each_real_station_once_and_the_ephemerides():
-    *streams, orbits = against(answer(REPLY), lambda port: resolve_streams(local(port, "*", "u:p")))
+    *streams, orbits = against(answer(REPLY), lambda port: resolve(port, "*", login="u:p"))
     assert orbits.address.mount == "BCEP00BKG0"
     assert [each.address.mount for each in streams] == ["WTZR00DEU0", "BRUX00BEL0", "AUCK00NZL0", "ROOF"]
     assert [each.position_m is None for each in streams] == [False, False, False, True]
@@ -94,9 +101,7 @@ def test_named_mountpoints_pass_every_filter_and_share_one_request():
     mounts = ["BCEP00BKG0", "WTZR00DEU1", "UNLISTED", "UNLISTED", "*"]
     streams = against(
         script,
-        lambda port: resolve_streams(
-            [local(port, each) for each in mounts], StreamFilter(countries=("DEU",))
-        ),
+        lambda port: resolve(port, *mounts, countries=["DEU"]),
     )
     assert [each.address.mount for each in streams] == mounts[:3]
     assert streams[1].position_m and len(requests) == 1
@@ -104,15 +109,15 @@ def test_named_mountpoints_pass_every_filter_and_share_one_request():
 
 def test_only_a_pattern_needs_the_sourcetable():
     with refusing_port() as port:
-        assert [each.name for each in asyncio.run(resolve_streams(local(port, "A")))] == ["A"]
+        assert [each.name for each in asyncio.run(resolve(port, "A"))] == ["A"]
         with pytest.raises(InputError, match=r"no sourcetable.*refused"):
-            asyncio.run(resolve_streams(local(port, "*")))
+            asyncio.run(resolve(port, "*"))
 
 
 def test_a_pattern_that_gives_nothing_says_why(data):
     real = unzipped(data, "ntrip/sourcetable_gpsd.txt.gz")
     with pytest.raises(InputError, match="3 virtual, 1 not RTCM 3"):
-        against(answer(real[real.index(b"SOURCETABLE") :]), lambda port: resolve_streams(local(port, "*")))
+        against(answer(real[real.index(b"SOURCETABLE") :]), lambda port: resolve(port, "*"))
 
 
 @pytest.mark.parametrize(

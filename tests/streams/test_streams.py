@@ -214,8 +214,8 @@ def test_a_stream_over_the_connection_cap_says_so_and_takes_the_next_free_place(
             pool = StreamPool(StreamSettings(retry_s=60, max_connections_by_caster={"127.0.0.1": 2}))
             first, second, third = (Listener(pool, local(caster.port, mount)).status for mount in "ABC")
             async with running(pool):
-                await until(lambda: first.up and second.up)
-                assert "the cap of 2 connections" in third.reason and caster.clients() == 2
+                await until(lambda: first.up and second.up and "the cap of 2 connections" in third.reason)
+                assert caster.clients() == 2 and [each.kind for each in pool.problems()] == ["caster_limit"]
                 caster.publish("A", bytes(4_000_000))  # over the rate cap, so A is cut off
                 await until(lambda: third.up)
                 assert not first.up
