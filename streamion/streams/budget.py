@@ -198,7 +198,8 @@ class ConnectionBudget:
     def _queue(self, now_s: float) -> list[Claim]:
         """In the config's order; but after failures at random, as a table's neighbours often share a fate."""
         ready = [claim for claim in self._claims if claim in self._waiting and claim.ready_s <= now_s]
-        if len(self._turned_away) > 1:
+        has_failed = sum(claim.strikes > 0 for claim in self._waiting) > 1
+        if len(self._turned_away) > 1 or (has_failed and len(self._claims) <= self.cap):
             random.shuffle(ready)
 
         def place(claim: Claim) -> tuple[float, ...]:

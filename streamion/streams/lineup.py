@@ -135,7 +135,7 @@ def _note_selection(lineup: Lineup, caster: str, patterns: list[str], selection:
 
 
 def _name(lineup: Lineup, found: list[SelectedStream], wishes: Sequence[Wish], before: Lineup) -> None:
-    """Of two streams of one station the first is taken, but a pattern's find does not oust one that is open."""
+    """Of two streams of a station the first is taken, but a pattern's find ousts none that is open."""
     by_address = {wish.address: wish for wish in wishes}
     earlier = {place_of(each.address): each for each in before.streams.values()}
     for selected in found:

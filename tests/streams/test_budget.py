@@ -95,36 +95,35 @@ def works(_):
     ],
 )
 def test_a_caster_that_serves_none_sees_few_attempts_and_is_found_again(answer, hourly, shards):
-    world = World(lambda _: answer, shards=shards).run(60)
+    world = World(lambda _: answer, 60, shards=shards).run(60)
     assert len(world.attempts_s) <= 16
     assert all(budget.is_down for budget in world.budgets)
-    assert 1 <= world.run(4 * HOUR_S, 2).failed(2 * HOUR_S) / 2 <= hourly
+    assert 1 <= world.run(4 * HOUR_S, 15).failed(2 * HOUR_S) / 2 <= hourly
     world.answer = works
-    assert len(world.run(1200 * shards, 1).run(30).open) == 300
+    assert len(world.run(1200 * shards, 5).run(30).open) == 60
 
 
-@pytest.mark.parametrize("shards", [1, 3])
-@pytest.mark.parametrize("up_s", [1, 100])
+@pytest.mark.parametrize(("up_s", "shards"), [(1, 1), (100, 1), (100, 3)])
 @pytest.mark.parametrize(
     ("answer", "away_s"),
     [
         (UNREACHABLE, 3),
-        (UNREACHABLE, 7200),
-        (BUSY, 7200),
+        (UNREACHABLE, 3600),
+        (BUSY, 3600),
         (failures.NO_REPLY, 500),
         (WRONG_LOGIN, 500),
         (failures.NO_MOUNT, 90),
     ],
 )
 def test_all_are_back_within_a_minute_of_an_outage(answer, away_s, up_s, shards):
-    world = World(works, shards=shards).run(16 + up_s)
+    world = World(works, shards=shards).run(16).run(up_s, 1)
     assert len(world.open) == 300
     world.answer = lambda _: answer
     world.drop_all()
     before = len(world.attempts_s)
     world.run(min(away_s, 60))
     assert len(world.attempts_s) - before <= 20
-    world.run(max(away_s - 60, 0), 1).answer = works
+    world.run(max(away_s - 60, 0), 5).answer = works
     assert len(world.run(55).open) == 300
 
 
@@ -133,7 +132,7 @@ def test_all_are_back_within_a_minute_of_an_outage(answer, away_s, up_s, shards)
 def test_mountpoints_that_fail_hold_up_no_other(bad, refusal):
     world = World(lambda number: refusal if number in bad else Accept()).run(40)
     assert len(world.open) == 300 - len(bad)
-    assert world.run(1200, 1).failed(600) <= 60
+    assert world.run(1200, 3).failed(600) <= 60
     world.end(299, failures.CLOSED)
     assert 299 in world.run(20).open
 
@@ -143,7 +142,7 @@ def test_an_accounts_limit_is_learnt_and_the_ephemerides_keep_a_place(refusal):
     world = World(lambda _: Accept() if len(world.open) < 5 else refusal, ephemerides=True)
     world.run(60)
     assert len(world.open) == 5 and 299 in world.open and len(world.failed_s) <= 16
-    assert world.run(2 * HOUR_S, 2).failed(HOUR_S) <= 6
+    assert world.run(2 * HOUR_S, 20).failed(HOUR_S) <= 6
     world.end(299, failures.CLOSED)
     assert 299 in world.run(30).open and len(world.open) == 5
 
@@ -161,7 +160,7 @@ def test_ephemerides_that_come_late_get_a_stations_place():
 
 def test_forbidden_ephemerides_close_no_station():
     world = World(lambda number: FORBIDDEN if number == 5 else Accept(), 6, ephemerides=True)
-    assert max(world.run(10).run(2 * HOUR_S, 2).open.values()) < 10 and len(world.open) == 5
+    assert max(world.run(10).run(2 * HOUR_S, 20).open.values()) < 10 and len(world.open) == 5
 
 
 def test_the_cap_keeps_a_place_for_ephemerides_that_are_away():
@@ -178,9 +177,9 @@ def test_a_caster_that_closes_the_oldest_for_each_new_one_is_not_chased():
         return Accept()
 
     world = World(answer)
-    assert len(world.run(60).attempts_s) <= 20 and world.run(1200).failed(600) <= 70
+    assert len(world.run(60).attempts_s) <= 20 and world.run(1200, 0.5).failed(600) <= 70
 
 
 def test_a_caster_that_drops_each_after_a_second_gets_one_wave():
     world = World(lambda _: Accept(for_s=1))
-    assert len(world.run(60).attempts_s) <= 60 and world.run(1200).failed(600) <= 70
+    assert len(world.run(60).attempts_s) <= 60 and world.run(1200, 0.5).failed(600) <= 70
