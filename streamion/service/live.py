@@ -19,7 +19,7 @@ from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.service.outputs import LiveOutputs
 from streamion.service.persistence import Persistence
 from streamion.service.run import Run
-from streamion.service.streams import add_late_casters, name_streams, read_support_files, stream_feed
+from streamion.service.streams import LiveStreams, read_support_files
 from streamion.store.checkpoint import Command
 from streamion.store.state import StateFolder, has_checkpoint
 from streamion.streams.feed import Feed
@@ -216,16 +216,12 @@ async def run_live(
     command: Command = "run",
     prepare: Callable[[Run], None] | None = None,
 ) -> None:
-    failures: list[str] = []
-    streams = await name_streams(config, failures)
-    if not streams and not has_checkpoint(config.out):  # a restart must outlast a caster's outage
-        raise InputError("\n".join(failures))
+    streams = LiveStreams(config)
+    await streams.look_up()
+    if streams.hopeless and not has_checkpoint(config.out):  # a restart must outlast a caster's outage
+        raise InputError(streams.hopeless)
     with open_run(config, command) as (run, side):
         if prepare:
             prepare(run)
-        feed = stream_feed(config, side, streams)
-        asking = asyncio.create_task(add_late_casters(config, feed, failures))
-        try:
-            await Service(run, feed).serve(stop)
-        finally:
-            asking.cancel()
+        feed = streams.open(side)
+        await Service(run, feed).serve(stop)

@@ -14,7 +14,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import iso_utc
-from streamion.outputs.caster import Caster
+from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.broker import EmbeddedBroker
@@ -95,7 +95,7 @@ class LiveOutputs:
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
             self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
-            make_caster = partial(Caster, credentials=config.ssr.credentials())
+            make_caster = partial(SsrCaster, credentials=config.ssr.credentials())
             caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
             metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)

@@ -13,7 +13,7 @@ from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.service.live import Service, open_run
 from streamion.service.outputs import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
-from streamion.service.streams import add_late_casters, name_streams, read_support_files, share, stream_feed
+from streamion.service.streams import LiveStreams, read_support_files
 from streamion.shards.feed import ShardFeed
 from streamion.shards.ingest import Ingest
 from streamion.shards.protocol import Shard
@@ -32,20 +32,18 @@ async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
     if config.files.record:
         log.warning("a shard writes no file, so it does not record its streams")
         config = config.model_copy(update={"files": replace(config.files, record=False)})
-    failures: list[str] = []
-    streams = await name_streams(config, failures)
-    has_ephemerides = config.orbits or any(each.for_ephemerides for each in streams.values())
-    if not has_ephemerides and not failures and shard.count > 1:
+    streams = LiveStreams(config, shard)
+    await streams.look_up()
+    has_ephemerides = config.orbits or any(each.for_ephemerides for each in streams.chosen.values())
+    if not has_ephemerides and streams.complete and shard.count > 1:
         log.warning(
             "no stream is known to carry ephemerides, so this shard has only those of its own stations:"
             " give such a stream `ephemerides = true` in the config"
         )
-    opened = share(streams, shard.owns)
-    log.info("shard %s opens %d of the %d streams", shard, len(opened), len(streams))
-    feed = stream_feed(config, read_support_files(config)[0], opened)
+    log.info("shard %s opens %d of the %d streams", shard, len(streams.chosen), len(streams.of_all_shards))
+    feed = streams.open(read_support_files(config)[0])
     ingest = Ingest(shard, feed, broker, config.interval_ms, config.start_ms)
     async with AsyncExitStack() as stack:
-        stack.callback(asyncio.create_task(add_late_casters(config, feed, failures, shard.owns)).cancel)
         server = partial(
             ProbeServer, metrics=ingest.metrics(), unhealthy=ingest.unhealthy, unready=ingest.unready
         )

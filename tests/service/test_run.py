@@ -50,7 +50,7 @@ def epochs():
 def keep(config, epochs):
     """A live run without its sockets. Each epoch's SSR frame holds only its time."""
     with open_run(config) as (run, side):
-        persistence = Persistence(run, stream_feed(config, side, {}))
+        persistence = Persistence(run, stream_feed(config, side))
         persistence.resume()
         for epoch in epochs:
             persistence.store(run.solve(epoch), frame(epoch.time_ms.to_bytes(8)), hurried=False)
@@ -195,7 +195,7 @@ def serve(out, port, visit, **options):
 
     async def main():
         with open_run(config) as (run, side):
-            stop, feed = asyncio.Event(), stream_feed(config, side, {})
+            stop, feed = asyncio.Event(), stream_feed(config, side)
             serving = asyncio.create_task(Service(run, feed, **options).serve(stop))
             try:
                 await asyncio.wait_for(visit(feed), 60)
