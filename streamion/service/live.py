@@ -14,8 +14,10 @@ from streamion.config.model import Config
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS, Assembler
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.errors import InputError
+from streamion.gnss.orbits import Orbits
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.service.online import Supplies
 from streamion.service.outputs import LiveOutputs
 from streamion.service.persistence import Persistence
 from streamion.service.run import Run
@@ -42,7 +44,9 @@ _LOGGED_AT_ONCE = 10
 
 
 class Service:
-    def __init__(self, run: Run, feed: Feed[Any], *, stuck_s: float = STUCK_S) -> None:
+    def __init__(
+        self, run: Run, feed: Feed[Any], *, orbits: Orbits | None = None, stuck_s: float = STUCK_S
+    ) -> None:
         self._run, self._feed, self._config, self._stuck_s = run, feed, run.config, stuck_s
         self._recorded = run.config.date is not None
         self._assembler = Assembler(run.config.interval_ms, run.config.max_wait_s)
@@ -50,6 +54,7 @@ class Service:
         self._outputs = LiveOutputs(
             run.config, feed.statuses, self._problems, self._unhealthy, self._disk.alert_journal
         )
+        self._supplies = Supplies(run.config, orbits=orbits, run=run)
         self._worker = ThreadPoolExecutor(1, "solver")
         self._busy_s = 0.0
         self._skipped = 0
@@ -68,7 +73,9 @@ class Service:
             async with self._outputs.opened():
                 self._register_metrics()
                 await self._on_worker(self._disk.checkpoint)  # only a start that works takes the folder over
-                await self._follow(stop)
+                with self._supplies:
+                    await self._supplies.ready(stop)
+                    await self._follow(stop)
                 await self._drain()
         self._disk.check_saved()
         log.info("stopped")
@@ -78,6 +85,8 @@ class Service:
         now_s = self._clock_s()
         self._assembler.expected = self._feed.expected_stations
         arrivals = self._feed.take(last=last)
+        if self._supplies.have_arrived:
+            await self._on_worker(self._supplies.deliver)
         station_epochs = await self._on_worker(self._feed.track, arrivals)
         epoch = await self._on_worker(self._assemble, station_epochs, now_s, last)
         self._feed.advance(
@@ -158,6 +167,7 @@ class Service:
             Problem("backlog", f"the filter is {backlog} epochs behind the data") if backlog > 1 else None,
             *self._outputs.problems(),
             *self._feed.problems(),
+            *self._supplies.problems(),
             *self._timing_problems,
         ]
         return [problem for problem in found if problem]
@@ -224,4 +234,4 @@ async def run_live(
         if prepare:
             prepare(run)
         feed = streams.open(side)
-        await Service(run, feed).serve(stop)
+        await Service(run, feed, orbits=side.orbits).serve(stop)

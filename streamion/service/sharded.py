@@ -11,6 +11,7 @@ from streamion.config.model import Config
 from streamion.gnss.errors import UsageError
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.service.live import Service, open_run
+from streamion.service.online import Supplies
 from streamion.service.outputs import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
 from streamion.service.streams import LiveStreams, read_support_files
@@ -34,21 +35,33 @@ async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
         config = config.model_copy(update={"files": replace(config.files, record=False)})
     streams = LiveStreams(config, shard)
     await streams.look_up()
-    has_ephemerides = config.orbits or any(each.for_ephemerides for each in streams.chosen.values())
+    has_ephemerides = (
+        config.online or config.orbits or any(each.for_ephemerides for each in streams.chosen.values())
+    )
     if not has_ephemerides and streams.complete and shard.count > 1:
         log.warning(
             "no stream is known to carry ephemerides, so this shard has only those of its own stations:"
             " give such a stream `ephemerides = true` in the config"
         )
     log.info("shard %s opens %d of the %d streams", shard, len(streams.chosen), len(streams.of_all_shards))
-    feed = streams.open(read_support_files(config)[0])
-    ingest = Ingest(shard, feed, broker, config.interval_ms, config.start_ms)
+    side = read_support_files(config)[0]
+    feed, supplies = streams.open(side), Supplies(config, orbits=side.orbits, run=None)
+    ingest = Ingest(
+        shard,
+        feed,
+        broker,
+        config.interval_ms,
+        config.start_ms,
+        before_tracking=supplies.deliver,
+        other_problems=supplies.problems,
+    )
     async with AsyncExitStack() as stack:
         server = partial(
             ProbeServer, metrics=ingest.metrics(), unhealthy=ingest.unhealthy, unready=ingest.unready
         )
         probes = await listen(stack, server, config.http.listen, HTTP_PORT)
         log.info("metrics and probes: http://%s/", Listen(probes.host, probes.port))
+        await stack.enter_context(supplies).ready(stop)
         await ingest.serve(stop)
 
 
