@@ -96,5 +96,5 @@ def _is_clock(step_m: Floats, time_ms: Ints, all_times_ms: Ints) -> Bools:
 
 def is_impossible(stec_tecu: Floats, sigma_tecu: Floats, vtec_tecu: Floats) -> Bools:
     """Calibrated TEC that is negative beyond doubt, or higher than any ever measured."""
-    lowest_tecu = -np.maximum(_MOST_NEGATIVE_TECU, _NEGATIVE_SIGMAS * sigma_tecu)
+    lowest_tecu = -_MOST_NEGATIVE_TECU - _NEGATIVE_SIGMAS * sigma_tecu
     return np.asarray((stec_tecu < lowest_tecu) | (vtec_tecu > _MAX_VTEC_TECU))
