@@ -8,7 +8,10 @@ import numpy as np
 from streamion.gnss.arrays import Bools, Floats, Ints, Table, find
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
+from streamion.gnss.time import DAY_MS
 
+BIAS_KEPT_MS = 7 * DAY_MS
+"""A bias that has not been used for this long is dropped."""
 _PAIR_SLOTS = SIGNAL_SLOTS**2
 _UNKNOWN_TECU = 30.0  # the prior sigma of a bias whose first value comes from its own rays
 

@@ -25,7 +25,8 @@ _COLUMNS: dict[type[Table], str] = {
 _RECEIVER = Stored(Receiver, "number generation seen_ms misfits trusted misfitting jumped_ms")
 _STATE = Stored(
     FilterState,
-    "time_ms states biases information links anchors f107_sfu sigma_tecu iri_share activity weather_variance",
+    "time_ms states biases information links anchors f107_sfu sigma_tecu iri_share activity weather_variance"
+    " caught_up_ms",
 )
 
 
@@ -46,7 +47,8 @@ def stored_state(state: FilterState) -> State:
 def restored_state(stored: State) -> FilterState:
     tables: dict[str, type[Table]] = {"biases": BiasStates, "links": UsableRays, "anchors": PhaseReferences}
     return _STATE.unpack(
-        stored, **{name: restored_table(kind, stored[name]) for name, kind in tables.items()}
+        {"caught_up_ms": 0} | stored,
+        **{name: restored_table(kind, stored[name]) for name, kind in tables.items()},
     )
 
 

@@ -34,3 +34,5 @@ class Estimate:
     station_problems: dict[str, Problem]
     """Why the filter distrusts a station."""
     shells: Shells | None = None
+    catching_up: bool = False
+    """The data has come back after a gap, and the map or the biases have not yet recovered."""

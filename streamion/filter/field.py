@@ -118,11 +118,14 @@ class FieldModel:
         lasts_h = np.inf, _SHAPES_LAST_H, PATTERN.lasts_h, WEATHER.lasts_h
         self._lasts_ms = HOUR_MS * np.repeat(lasts_h, [1, SHAPES - 1, len(pattern), synthesis.TERMS])
 
-    def transition(self, elapsed_ms: int, activity: float) -> tuple[Floats, Floats]:
+    def transition(
+        self, elapsed_ms: int, activity: float, added_variance: float = 0.0
+    ) -> tuple[Floats, Floats]:
         """The diagonals of the transition matrix and of the process noise's covariance."""
         noise = -self.variance * np.expm1(-2 * elapsed_ms / self._lasts_ms)
         noise[0] = min(_WALK_SFU2_PER_H * elapsed_ms / HOUR_MS, _FIRST_SIGMA_SFU**2)
         noise[-synthesis.TERMS :] *= activity**2
+        noise[-synthesis.TERMS :] += added_variance * self.variance[-synthesis.TERMS :]
         return np.exp(-elapsed_ms / self._lasts_ms), noise
 
     def basis(self, time_ms: int, f107_sfu: float) -> Basis:

@@ -91,6 +91,14 @@ class IonosphereFilter:
                 after = current.phase_update.apply(epoch.time_ms, innovations.rays)
             return self._estimate(current, epoch, receiver, innovations, after)
 
+    def set_f107(self, daily: dict[date, float]) -> None:
+        """From now on, as if the constructor had been given it."""
+        self._flux = SolarFlux(daily)
+
+    def set_prior_biases(self, biases: Biases) -> None:
+        """First values for the biases that enter the state from now on. Those in it are not touched."""
+        self._prior_biases = PriorBiases(biases)
+
     def snapshot(self) -> State:
         return {
             "receivers": checkpoint.stored_receivers(self._receivers),
@@ -180,6 +188,7 @@ class IonosphereFilter:
             activity=state.activity,
             background=self._background,
             station_problems=self._receivers.problems(epoch.time_ms),
+            catching_up=epoch.time_ms < state.caught_up_ms,
         )
 
 

@@ -38,7 +38,7 @@ def full_update(
     """The state at the time of `innovations`, its basis, and the Cholesky factor of its information."""
     rays, time_ms = innovations.rays, innovations.basis.time_ms
     activity = _activity(state.activity, innovations.variance_ratio, time_ms - state.time_ms)
-    keep, noise = field.transition(time_ms - state.time_ms, activity)
+    keep, noise = field.transition(time_ms - state.time_ms, activity, weights.gap.added_variance)
     changes = _changes(phase_update, innovations, weights.change_weight[innovations.now])
     information = kalman.predict(_drifted(state, time_ms), keep, noise, changes)
     information, biases = _with_new_biases(information, state.biases, weights)
@@ -69,7 +69,8 @@ def full_update(
         ),
         f107_sfu=f107_sfu,
         activity=activity,
-        weather_variance=float(activity**2 + keep[-1] ** 2 * (state.weather_variance - activity**2)),
+        weather_variance=float(keep[-1] ** 2 * state.weather_variance + noise[-1] / field.variance[-1]),
+        caught_up_ms=weights.gap.caught_up_ms,
     )
     return after, basis, factor
 

@@ -41,6 +41,7 @@ class UsableRays(Table):
     offset_tecu: Floats
     offset_variance_tecu2: Floats
     roti_tecu_min: Floats
+    """NaN where the epochs are too far apart to measure it."""
     slant: Floats
     lat_rad: Floats
     lon_rad: Floats
@@ -105,7 +106,7 @@ def usable_rays(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> UsableR
         phase_tecu=rays.phase_tecu[rows] - error_tecu,
         offset_tecu=rays.offset_tecu[rows],
         offset_variance_tecu2=rays.offset_variance_tecu2[rows].astype(float),
-        roti_tecu_min=np.nan_to_num(rays.roti_tecu_min[rows].astype(float)),
+        roti_tecu_min=rays.roti_tecu_min[rows].astype(float),
         slant=slant,
         lat_rad=lat_rad,
         lon_rad=lon_rad,

@@ -49,6 +49,8 @@ class FilterState:
     """The factor on the sigma of the weather's process noise."""
     weather_variance: float = 1.0
     """The weather's variance if no ray had been observed, as a multiple of its prior variance."""
+    caught_up_ms: int = 0
+    """When the map will have recovered from the last gap in the network's data."""
 
     @classmethod
     def first(cls, field: FieldModel, time_ms: int, f107_sfu: float) -> Self:

@@ -1,24 +1,25 @@
 """The weight of each ray in a full update, from its residuals against the phase-updated map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamion.filter.bias_states import BiasStates, receiver_of
+from streamion.filter.bias_states import BIAS_KEPT_MS, BiasStates, receiver_of
+from streamion.filter.gaps import Gap, bridge_gap
 from streamion.filter.observations import RayNoise, change_growth
 from streamion.filter.phase_update import Innovations
 from streamion.filter.receivers import ReceiverRegistry
 from streamion.filter.screening import CodeResiduals, jumps, screen, with_phase_residuals
 from streamion.filter.state import FilterState
 from streamion.gnss.arrays import Bools, Floats
-from streamion.gnss.time import DAY_MS, MINUTE_MS
+from streamion.gnss.time import MINUTE_MS
 
-_BIAS_KEPT_MS = 7 * DAY_MS
 _MOST_REJECTIONS = 4
 _HEAVY_TAIL_SIGMAS = 8.0
 _USUAL_CHANGE_MISFIT = 2.0
 _ROUGHEST = 16.0  # a cap: with less weight the map would leave the station, whose misfit would grow
 _LEVEL_TOLERANCE, _CHANGE_TOLERANCE = (0.12, 40.0), (0.015, 20.0)  # a share of slant TEC, and minutes of ROTI
+_BROKEN_ARC_TECU_MIN, _MOST_ROTI_TECU_MIN = 0.1, 1.0  # so that a broken phase cannot excuse itself
 _POOR_CODE_TECU = 10.0  # a levelling sigma this large counts as a misfit by itself
 _LEVEL_LASTS_MS = 10 * MINUTE_MS  # a level's error lasts this long, so more frequent levels weigh less
 _NEW_ARC_SHARE, _MOST_SHARE = 0.5, 2.0
@@ -26,10 +27,11 @@ _NEW_ARC_SHARE, _MOST_SHARE = 0.5, 2.0
 
 @dataclass(frozen=True, slots=True)
 class RayWeights:
-    """Weights are inverse variances. All but `lost` has a row for each ray."""
+    """Weights are inverse variances. The arrays but `lost` have a row for each ray."""
 
     lost: Bools
     """The state's biases that are dropped, to be estimated afresh."""
+    gap: Gap
     levels: CodeResiduals
     trust: Floats
     crowding: Floats
@@ -42,11 +44,11 @@ class RayWeights:
 def weigh_rays(
     state: FilterState, innovations: Innovations, receivers: ReceiverRegistry, priors: BiasStates
 ) -> RayWeights:
+    elapsed_ms = innovations.basis.time_ms - state.time_ms
+    innovations = _with_roti(innovations, elapsed_ms)
     rays, time_ms = innovations.rays, innovations.basis.time_ms
-    elapsed_ms = time_ms - state.time_ms
     noise = RayNoise.of(rays, innovations.basis.roughness)
     phase_tecu = rays.phase_tecu - innovations.observation_matrix @ innovations.vtec_tecu
-    level_tecu = phase_tecu + rays.offset_tecu
     change_tecu = np.full(len(rays), np.nan)
     change_tecu[innovations.now] = (
         phase_tecu[innovations.now] - state.references.residual_tecu[innovations.then]
@@ -57,7 +59,11 @@ def weigh_rays(
     robust_weight[innovations.now] = innovations.robust_weight
 
     biases = with_phase_residuals(state.biases, rays, change_tecu, elapsed_ms)
-    jumped, certain = jumps(biases, rays, level_tecu, noise.level_tecu, time_ms)
+    gap = bridge_gap(state, biases, innovations, noise)
+    level_tecu = rays.levelled_tecu - innovations.observation_matrix @ gap.vtec_tecu
+    jumped, certain = (
+        each & ~gap.held for each in jumps(biases, rays, level_tecu, noise.level_tecu, time_ms)
+    )
     receivers.note_jumps(receiver_of(biases.key[certain]), time_ms)
     lost = jumped | _abandoned(biases, receivers, time_ms)
     untried = priors.take(~np.isin(priors.key, biases.key))
@@ -78,6 +84,7 @@ def weigh_rays(
     counts = trust / noise.crowding
     return RayWeights(
         lost,
+        gap,
         levels,
         trust,
         noise.crowding,
@@ -91,6 +98,19 @@ def weigh_rays(
         ),
         change_sigma_tecu=rougher * noise.change_tecu,
     )
+
+
+def _with_roti(innovations: Innovations, elapsed_ms: int) -> Innovations:
+    """Where ROTI is not measured, the receiver's RMS rate of unpredicted phase change stands in for it."""
+    rays = innovations.rays
+    numbers, group = np.unique(rays.receiver, return_inverse=True)
+    rate_tecu_min = np.full(len(rays), _BROKEN_ARC_TECU_MIN)
+    rate_tecu_min[innovations.now] = np.minimum(
+        np.abs(innovations.change_tecu) * MINUTE_MS / elapsed_ms, _MOST_ROTI_TECU_MIN
+    )
+    stand_in = np.sqrt(np.bincount(group, rate_tecu_min**2, len(numbers)) / np.bincount(group))[group]
+    roti_tecu_min = np.where(np.isnan(rays.roti_tecu_min), stand_in, rays.roti_tecu_min)
+    return replace(innovations, rays=rays.with_columns(roti_tecu_min=roti_tecu_min))
 
 
 def normalised_residual(
@@ -112,7 +132,7 @@ def _abandoned(biases: BiasStates, receivers: ReceiverRegistry, time_ms: int) ->
     """The biases of receivers that are gone, those long unused, and those whose rays are all rejected."""
     gone = ~np.isin(receiver_of(biases.key), [0, *receivers.names()])
     return np.asarray(
-        gone | (time_ms - biases.used_ms > _BIAS_KEPT_MS) | (biases.rejections >= _MOST_REJECTIONS)
+        gone | (time_ms - biases.used_ms > BIAS_KEPT_MS) | (biases.rejections >= _MOST_REJECTIONS)
     )
 
 
