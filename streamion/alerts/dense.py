@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from streamion.alerts.network import Network
 from streamion.alerts.places import longitude_span
-from streamion.alerts.triangles import connected_networks, triangles
-from streamion.gnss.geodesy import lat_lon_rad
+from streamion.alerts.triangles import MAX_BASELINE_KM, connected_networks, triangles
+from streamion.gnss.geodesy import chord, lat_lon_rad
 from streamion.gnss.regions import AUTOMATIC_REGION, Region
 
 _MIN_STATIONS = 5
@@ -23,9 +24,11 @@ def region_around(network: Network, present: Region | None) -> Region | None:
     corners = triangles(network)
     if corners.shape[1] < _MIN_STATIONS:
         return present
-    label = connected_networks(corners, len(network.names))
-    members = label == np.argmax(np.bincount(label))
-    if members.sum() < _MIN_STATIONS:
+    rows = corners[0]
+    pairs = KDTree(network.up[rows]).query_pairs(chord(MAX_BASELINE_KM), output_type="ndarray")
+    label = connected_networks(pairs.T, len(rows))
+    members = rows[label == np.argmax(np.bincount(label))]
+    if len(members) < _MIN_STATIONS:
         return present
     lat_deg, lon_deg = np.degrees(lat_lon_rad(network.up[members]))
     if present:

@@ -36,8 +36,8 @@ def triangles(network: Network) -> Ints:
 
 
 def connected_networks(corners: Ints, stations: int) -> Ints:
-    """A label for each station. Those that triangles join share one."""
-    sides = np.tile(corners[0], 2), corners[1:].ravel()
+    """A label for each station. Those that a column of `corners` joins share one."""
+    sides = np.tile(corners[0], len(corners) - 1), corners[1:].ravel()
     graph = coo_array((np.ones(len(sides[0]), bool), sides), shape=(stations, stations))
     return np.asarray(connected_components(graph, directed=False)[1])
 

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ import typer
 
 from streamion.cli import options
 from streamion.cli.terminal import progress_bar, report_inputs, say
+from streamion.gnss.errors import UsageError
 
 _LISTED_STATIONS = 12
 _LISTED_PROBLEMS = 8
@@ -29,11 +31,18 @@ def replay(
             "--final", help="Write slant TEC with whole-arc levelling and the last biases: not real-time."
         ),
     ] = False,
+    maps: Annotated[
+        bool,
+        typer.Option("--maps", help="The files are a centre's IONEX maps, which take the filter's place."),
+    ] = False,
     **flags: Any,
 ) -> None:
     """Make maps, slant TEC and alerts from files, as a live run would have."""
+    from streamion.service.map_replay import replay_maps
     from streamion.service.replay import replay as play
 
+    if maps and final:
+        raise UsageError("--final changes only slant TEC, and --maps gives none: leave one of them out")
     settings = options.make_config(**flags)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -46,17 +55,17 @@ def replay(
                 raise typer.Exit
             show(stage, share)
 
-        outcome = play(paths, settings, progress, stop, final=final)
+        outcome = (replay_maps if maps else partial(play, final=final))(paths, settings, progress, stop)
     if outcome.summary is None:
-        say("Stopped. The same command resumes.")
+        say(f"Stopped. The same command {'starts again' if maps else 'resumes'}.")
         return
     status = report_inputs(outcome.inputs)
-    _report(outcome.summary, settings.out)
+    (_report_maps if maps else _report)(outcome.summary, settings.out)
     raise typer.Exit(status)
 
 
 def _report(summary: dict[str, Any], out: Path) -> None:
-    stations, rays, alerts = summary["stations"], summary["rays"], summary["alerts"]["started"]
+    stations, rays = summary["stations"], summary["rays"]
     monitors = [name for name in summary["settings"]["monitor"] if stations.get(name, {}).get("rays")]
     idle = [name for name, each in stations.items() if not each["rays_used"] and name not in monitors]
     used = len(stations) - len(idle) - len(monitors)
@@ -74,5 +83,18 @@ def _report(summary: dict[str, Any], out: Path) -> None:
         say(f"dSTEC:      {summary['dstec']['rms_tecu']:.2f} TECU at the monitor stations in the last hours")
     if not summary.get("real_time", True):
         say("Slant TEC:  final, not real-time: levelled over whole arcs, with the run's last biases")
-    say("Alerts:     " + (", ".join(f"{kind} ({count})" for kind, count in alerts.items()) or "none"))
+    _report_alerts(summary["alerts"])
     say(f"Results, with code biases removed, are in {out}. See map.png, or run: streamion view {out}")
+
+
+def _report_maps(summary: dict[str, Any], out: Path) -> None:
+    say(f"Maps from:  {summary['maps_from']}{', simulated' * summary['simulated']}")
+    say(f"Maps:       {summary['epochs']}, {summary['first_time']} to {summary['last_time']}")
+    _report_alerts(summary["alerts"])
+    say(f"Alerts, layers and forecasts are in {out}. Run: streamion view {out}")
+
+
+def _report_alerts(alerts: dict[str, Any]) -> None:
+    say("Alerts:     " + (", ".join(f"{kind} ({n})" for kind, n in alerts["started"].items()) or "none"))
+    for notice in alerts.get("notices", ()):
+        say(f"  {notice}")

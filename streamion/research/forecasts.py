@@ -7,9 +7,9 @@ from streamion.forecast.results import LEADS_H
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.research.labels import utc_times
 from streamion.store.folder import RunFolder
-from streamion.store.forecasts import NEWEST_FORECAST, read_newest
+from streamion.store.forecasts import read_newest
 from streamion.store.maps import read_maps
-from streamion.store.names import FORECASTS
+from streamion.store.names import FORECASTS, NEWEST_FORECAST
 
 _LAYERS = {"vtec_tecu": "forecast of vertical TEC", "sigma_tecu": "its standard error"}
 

@@ -10,12 +10,10 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import iso_utc, to_utc
 from streamion.store.disk import replace_file, replacing
-from streamion.store.names import FORECASTS, Name
+from streamion.store.names import FORECASTS, NEWEST_FORECAST, SHORT_FORECASTS
 from streamion.store.state import DAMAGE, read_state, write_state
 from streamion.store.writer import SIMULATED_COMMENT, Output, Writer
 
-NEWEST_FORECAST = Name("forecast/newest.zip")
-SHORT_FORECASTS = Name("forecast/strp%j%H.%yi")
 _FILE_EVERY_H = 6
 
 

@@ -9,6 +9,7 @@ from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.geodesy import distance_km
+from streamion.gnss.regions import Region
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
 from streamion.simulate.demo import demo_simulation, quiet_history
 from streamion.simulate.events import Storm
@@ -21,8 +22,8 @@ pytestmark = pytest.mark.slow
 START_MS = gps_ms(datetime(2025, 3, 20, 17))
 
 
-def alerts_of(simulation, minutes):
-    monitor, alerts = AnomalyMonitor(AlertSettings()), []
+def alerts_of(simulation, minutes, regions=()):
+    monitor, alerts = AnomalyMonitor(AlertSettings(), regions), []
     monitor.seed(quiet_history(simulation, days=1))
     for epoch, estimate, _ in filtered(
         simulation.network_epochs(minutes * MINUTE_MS), simulation.interval_ms
@@ -66,6 +67,14 @@ def test_a_regional_storm_is_found_within_15_minutes_and_cleared(change, level):
     assert away_km(start, 40, -95) < 1500 and start.value * change > 0
     assert clear.state == "clear" and "below the threshold" in clear.message
     assert not [alert for alert in alerts if alert.kind in ("flare", "roti")]
+
+
+def test_a_small_storm_over_one_region_of_a_global_network_is_found_within_30_minutes():
+    storm = Storm(START_MS + 70 * MINUTE_MS, 48, 10, radius_km=600)
+    simulation = Simulation(60, START_MS, events=[storm], systems="G", interval_ms=120_000)
+    [alert] = alerts_of(simulation, 100, [Region("home", 44, 52, 4, 16)])
+    assert (alert.kind, alert.where.regions) == ("tec_departure", ("home",))
+    assert alert.time_ms > storm.start_ms and alert.area_km2 < AlertSettings.departure_min_area_km2
 
 
 def test_slips_outages_and_broken_receivers_raise_nothing():
