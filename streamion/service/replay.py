@@ -155,7 +155,7 @@ def _finish(run: Run, tracked: State, progress: Progress) -> dict[str, Any]:
 
 def _ssr_frame(solution: Solution, config: Config) -> bytes:
     try:
-        return ssr_frame(solution, config.ssr.message, interval_s=config.interval_s)
+        return ssr_frame(solution, config.ssr.message, interval_s=config.interval_s, shells=config.ssr.shells)
     except InputError as error:
         log.warning("no SSR message for %s: %s", iso_utc(solution.time_ms), error)
         return b""

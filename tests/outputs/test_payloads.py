@@ -126,6 +126,20 @@ def test_the_ssr_frame_holds_the_scaled_coefficients_and_a_quality(message):
     np.testing.assert_allclose(decode_vtec(frame[3:-3], START_MS).c_tecu, expected_tecu, atol=0.0026)
 
 
+def test_ssr_holds_the_shells_only_on_request():
+    def layers(**ssr):
+        frame = LiveOutputs(Config(ssr=ssr), (), list, str, None).encode(make_solution(), ()).ssr_frame
+        said = vars(RTCMReader.parse(frame))
+        numbers = range(1, said["IDF035"] + 2)
+        return [(said[f"IDF036_0{number}"], said[f"IDF039_0{number}_01"]) for number in numbers]
+
+    mean_tecu = make_solution().coefficients.c_tecu[0, 0]
+    np.testing.assert_allclose(layers(), [(450, 0.956 * mean_tecu)], atol=0.02)
+    np.testing.assert_allclose(
+        layers(shells=True), [(350, 0.75 * mean_tecu), (2500, mean_tecu / 4)], atol=0.003
+    )
+
+
 def test_coefficients_that_ssr_cannot_hold_cost_only_that_topic():
     solution = make_solution()
     huge = replace(solution.coefficients, c_tecu=solution.coefficients.c_tecu * 20)
