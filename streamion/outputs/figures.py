@@ -44,8 +44,8 @@ class Scale:
     def fitted(self, values: Floats) -> Self:
         """From zero, unless all values are far from it."""
         known = np.abs(values[np.isfinite(values)])
-        top = float(known.max(initial=_LEAST_RANGE))
-        bottom = float(known.min(initial=top))
+        top = float(known.max(initial=1.0 if self.by_cell else _LEAST_RANGE))
+        bottom = 0.0 if self.by_cell else float(known.min(initial=top))
         low = -top if self.signed else bottom if top / 3 < bottom < top - _LEAST_RANGE else 0.0
         return replace(self, limits=self.limits or (low, top))
 
@@ -65,10 +65,9 @@ def draw_map(
     """VTEC and its sigma, over a regional network's area or the world. `source` names another's map."""
     title = f"{'SIMULATED ionosphere' if simulated else 'Ionosphere'} at {iso_utc(map.time_ms)}"
     view = area_of_network(stations) if map.grid.is_global else None
-    figure = new_figure(title + f", from {source}" * bool(source), 10, 9.8)
-    for axes, values, scale in zip(
-        figure.subplots(2), (map.vtec_tecu, map.sigma_tecu), (VTEC, SIGMA), strict=True
-    ):
+    figure = new_figure(title + f", from {source}" * bool(source), *((12, 6) if view else (10, 9.8)))
+    panels = figure.subplots(1, 2) if view else figure.subplots(2)
+    for axes, values, scale in zip(panels, (map.vtec_tecu, map.sigma_tecu), (VTEC, SIGMA), strict=True):
         draw_layer(axes, *cropped(map.grid, values, view), scale, stations)
         hatch_only_iri(axes, *cropped(map.grid, map.iri_share, view))
     add_legend(figure)
@@ -218,11 +217,17 @@ def longitude_text(lon_deg: float) -> str:
 
 def _mark_stations(axes: "Axes", grid: Grid, stations: Sequence[Position]) -> None:
     lat_deg, lon_deg = np.degrees(lat_lon_rad(np.array(stations)))
-    size = 30 if len(stations) <= 100 else 10
-    axes.scatter(
-        _east_of(grid, lon_deg), lat_deg, size, "white", marker="^", edgecolors="black", linewidths=0.6,
-        zorder=3, label=f"{len(stations)} station{'s' * (len(stations) > 1)}",
-    )  # fmt: skip
+    lon_deg = _east_of(grid, lon_deg)
+    inside = (
+        (abs(lat_deg - grid.lat_deg.mean()) <= np.ptp(grid.lat_deg) / 2)
+        & (lon_deg >= grid.west_deg)
+        & (lon_deg <= grid.east_deg)
+    )
+    if count := int(inside.sum()):
+        axes.scatter(
+            lon_deg[inside], lat_deg[inside], 30 if count <= 100 else 10, "white", marker="^",
+            edgecolors="black", linewidths=0.6, zorder=3, label=f"{count} station{'s' * (count > 1)}",
+        )  # fmt: skip
 
 
 def _east_of(grid: Grid, lon_deg: Floats) -> Floats:

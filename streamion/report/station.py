@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy.signal import savgol_filter
 
@@ -24,6 +24,7 @@ MAX_DAYS = 7
 
 _MAX_SIGMA_TECU = 10.0
 _MOST_VECTOR_POINTS = 20_000
+_ELEVATION_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.85, 0, 128)))  # no yellow on white
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +63,12 @@ def station_figure(source: Source, name: str | None, span: Span, choice: Choice)
     figure = new_figure(source.titled(f"{name}, {span}"), 10, 6.2)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     colours = Normalize(choice.min_elevation_deg, 90)
-    lines = _draw_arcs(upper, rays, values_tecu, colours)
+    uncertain = (rays.sigma_tecu > _MAX_SIGMA_TECU) & (not choice.detrend_minutes)
+    if uncertain.any():
+        grey = _draw_arcs(upper, rays, np.where(uncertain, values_tecu, np.nan), colours)
+        grey.set(array=None, color="0.6", label=f"level uncertain by over {_MAX_SIGMA_TECU:g} TECU")
+        upper.legend(loc="upper right")
+    lines = _draw_arcs(upper, rays, np.where(uncertain, np.nan, values_tecu), colours)
     _draw_arcs(lower, rays, rays.roti_tecu_min, colours)
     what = "Slant TEC" if choice.slant else "Vertical TEC"
     less = f", less its {choice.detrend_minutes:g}-minute trend" if choice.detrend_minutes else ""
@@ -76,11 +82,9 @@ def station_figure(source: Source, name: str | None, span: Span, choice: Choice)
 
 
 def tec_tecu(rays: StationRays, choice: Choice) -> Floats:
-    """For rays in order of arc and time. NaN where the level is too uncertain, or no trend is known."""
+    """For rays in order of arc and time. Detrended, it is NaN where no trend is known."""
     if not choice.detrend_minutes:
-        return np.where(
-            rays.sigma_tecu <= _MAX_SIGMA_TECU, rays.stec_tecu if choice.slant else rays.vtec_tecu, np.nan
-        )
+        return rays.stec_tecu if choice.slant else rays.vtec_tecu
     # The phase alone, as the real-time level of an arc settles in steps that would pass for waves.
     phase_tecu, residual_tecu = rays.phase_tecu, np.full(len(rays), np.nan)
     for _, rows in runs(rays.arc):
@@ -126,7 +130,7 @@ def _draw_arcs(axes: Axes, rays: StationRays, values: Floats, colours: Normalize
     lines = LineCollection(
         np.stack([points[steps], points[steps + 1]], axis=1),
         array=rays.elevation_deg[steps],
-        cmap="viridis_r",
+        cmap=_ELEVATION_COLOURS,
         norm=colours,
         linewidths=1,
         capstyle="round",
