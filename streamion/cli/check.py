@@ -12,7 +12,8 @@ from streamion.cli.terminal import say
 def check(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML config of `streamion run`.")],
     test_alert: Annotated[
-        bool, typer.Option("--test-alert", help="Post a made-up alert to the webhook.")
+        bool,
+        typer.Option("--test-alert", help="Send a made-up alert to the webhook and every notify target."),
     ] = False,
     out: options.Out = None,
     mqtt: options.Mqtt = None,

@@ -9,13 +9,12 @@ from typing import Any
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
 from streamion import __version__
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.regions import WORLD_BANDS, Region
-from streamion.gnss.time import DAY_MS, parse_utc
+from streamion.gnss.time import DAY_MS, MINUTE_MS, parse_utc
 from streamion.outputs.alert_text import KINDS, coordinates, duration
 from streamion.outputs.payloads import Payload
 from streamion.report import findings
@@ -27,6 +26,7 @@ from streamion.report.source import Source, Span, minute_text
 MAX_LISTED_ALERTS = 500
 
 _HOURLY_UP_TO_MS = DAY_MS + DAY_MS // 24
+_NEXT_MAP_MS = 7 * MINUTE_MS  # so that the nearest map is the first after an event, not the last before
 _CORRECTIONS = {"none": "no correction", "klobuchar": "GPS's broadcast model", "map": "this map"}
 _COLUMNS = {  # heading, decimals, and whether a period has its mean rather than its extreme
     "vtec_tecu": ("Mean VTEC (TECU)", 1, True),
@@ -107,7 +107,14 @@ def _peaks(series: Series, regions: list[str]) -> dict[str, Payload]:
         if np.isfinite(values).any():
             place, row = np.unravel_index(np.nanargmax(np.abs(values)), values.shape)
             time_ms = parse_utc(series.samples[row]["time"])
-            peaks[name] = {"value": values[place, row], "region": regions[-1 - place], "time_ms": time_ms}
+            region = regions[-1 - place]
+            modelled = series.indices[region]["iri_share"][row] >= 0.5
+            peaks[name] = {
+                "value": values[place, row],
+                "region": region,
+                "time_ms": time_ms,
+                "modelled": modelled,
+            }
     return peaks
 
 
@@ -140,13 +147,13 @@ def _worst_moments(
         if of_kind := [event.worst for event in events if event.worst["kind"] == kind]:
             step = max(of_kind, key=lambda step: (step["severity"] == "severe", abs(step["value"] or 0)))
             area = _around(step["where"]) if words.layer in ("roti", "gradient") else source.area(None)
-            caption = f"The worst {words.name}: {step['message']}"
+            caption = step["message"]
             wanted.append((caption, words.layer, area, max(parse_utc(step["time"]), span.start_ms)))
     if peak := peaks.get("max_vtec_tecu"):
         area = source.regions.get(peak["region"]) or source.area(None)
         wanted.append(
             (
-                f"The highest vertical TEC: {peak['value']:.0f} TECU ({peak['region']}).",
+                f"Vertical TEC reached {peak['value']:.0f} TECU ({peak['region']}).",
                 "vtec",
                 area,
                 peak["time_ms"],
@@ -156,7 +163,9 @@ def _worst_moments(
     for caption, layer, area, time_ms in wanted:
         picture = None
         with suppress(InputError):
-            picture = _embedded(map_figure(source, layer, area, source.nearest_time_ms(time_ms)))
+            picture = _embedded(
+                map_figure(source, layer, area, source.nearest_time_ms(time_ms + _NEXT_MAP_MS))
+            )
         moments.append({"caption": caption, "time_ms": time_ms, "picture": picture})
     return moments
 
@@ -186,9 +195,6 @@ def _accuracy(series: Series, span: Span) -> Payload:
 
 
 def _embedded(figure: Figure) -> str:
-    """As a PNG of 256 colours in a `data:` URL."""
-    figure.savefig(full := io.BytesIO(), format="png", pil_kwargs={"compress_level": 0})
-    Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        small := io.BytesIO(), "PNG"
-    )
-    return "data:image/png;base64," + base64.b64encode(small.getvalue()).decode()
+    """As a PNG in a `data:` URL."""
+    figure.savefig(png := io.BytesIO(), format="png")
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

@@ -1,0 +1,86 @@
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+from streamion.gnss.errors import InputError
+from streamion.gnss.time import MINUTE_MS
+from streamion.report.document import report_html
+from streamion.report.findings import active_ms, availability, events_in
+from streamion.report.series import Series
+from streamion.report.source import Source, Span
+from tests.report.conftest import at
+
+
+def words(html):
+    return " ".join(re.sub(r"<[^>]*>", " ", html).split())
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "expected"),
+    [
+        (0, 180, [(180, True, 35)]),
+        (0, 15, [(130, False, 5)]),
+        (35, 40, [(140, False, 5)]),
+        (50, 180, []),
+    ],
+)
+def test_an_alert_counts_as_it_was_within_the_span(out, start, end, expected):
+    span = Span(at(start), at(end))
+    events = events_in(Source(out).folder.alert_steps(), span)
+    minutes = active_ms(events, span) / MINUTE_MS
+    assert [(each.worst["value"], each.end_ms is not None, minutes) for each in events] == expected
+
+
+def test_availability_counts_a_silent_station_and_a_stopped_run(out):
+    span = Span(at(0), at(180))
+    (silent, other, *_), running = availability(Series(Source(out), span), span)
+    assert (silent.station, silent.with_data, other.with_data, running) == ("S000", 13 / 37, 19 / 37, 19 / 37)
+    assert silent.longest_gap_ms == other.longest_gap_ms == 90 * MINUTE_MS
+
+
+def test_an_hour_has_its_mean_or_its_extreme_and_an_empty_one_neither(out):
+    series = Series(Source(out), Span(at(0), at(180)))
+    values = np.array([1.0] * 11 + [-13] + [2] * 6 + [np.nan])
+    np.testing.assert_array_equal(series.by_period(values, "h")[1], [-13, np.nan, 2, np.nan])
+    np.testing.assert_allclose(series.by_period(values, "h", mean=True)[1], [-1 / 6, np.nan, 2, np.nan])
+
+
+def test_a_span_is_cut_to_the_run_and_a_date_includes_its_day(out):
+    source = Source(out)
+    assert source.span("2024-03-20", "2024-03-20") == source.span(None, None) == (at(0), at(180))
+    assert source.span("2024-03-20T14:00+01:00", None, 30 * MINUTE_MS) == (at(60), at(90))
+    for start, end, cause in [
+        ("2024-03-21", None, "it covers 2024-03-20 12:00 to"),
+        ("2024-03-20T13:00", "2024-03-20T12:00", "is not before"),
+        ("noon", None, "--from: 'noon' is not a time"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            source.span(start, end)
+
+
+@pytest.mark.slow
+def test_the_report_needs_nothing_else_and_names_stay_text(out):
+    html = report_html(Source(out), Span(at(0), at(180)))
+    assert "<script" not in html and html.count("&lt;script&gt;alert(1)") >= 3
+    assert {source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', html)} == {
+        "data:image/png;base64,"
+    }
+    text = words(html)
+    assert "There was 1 alert, 1 severe: high TEC (1). At least one was active for 35 min." in text
+    assert "SIMULATED DATA" in text and "S000 35.1% 35.1% 1 h 30 min" in text and "no longer kept" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gone", "said", "kept"),
+    [
+        ("layers", "Its map is no longer kept", "S000 35.1%"),
+        ("series", "no record of the stations", "Mean VTEC"),
+    ],
+)
+def test_a_folder_without_its_maps_or_its_series_still_gives_a_report(out, tmp_path, gone, said, kept):
+    copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(gone, "maps"))
+    text = words(report_html(Source(copy), Span(at(0), at(180))))
+    assert said in text and kept in text and "There was 1 alert" in text
