@@ -10,7 +10,12 @@ from streamion.cli.terminal import say
 
 
 def check(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML config of `streamion run`.")],
+    config: Annotated[
+        Path | None, typer.Argument(metavar="CONFIG", help="The TOML config of `streamion run`.")
+    ] = None,
+    online: Annotated[
+        bool, typer.Option("--online", help="Try each archive too. Without a config, only those.")
+    ] = False,
     test_alert: Annotated[
         bool,
         typer.Option("--test-alert", help="Send a made-up alert to the webhook and every notify target."),
@@ -23,11 +28,17 @@ def check(
     import logging
 
     from streamion.service.check import check_config
+    from streamion.service.check_archives import check_archives
 
-    settings = options.make_config(config, out=out, mqtt=mqtt)
+    if config is None and not online:
+        raise typer.BadParameter("give a config, or --online to try the archives alone", param_hint="CONFIG")
+    settings = options.make_config(config, out=out, mqtt=mqtt, online=online or None)
     logging.getLogger("streamion").setLevel(logging.WARNING)
-    say(f"{'ok':9}config: {config} is valid")
-    findings = asyncio.run(check_config(settings, test_alert=test_alert))
+    if config:
+        say(f"{'ok':9}config: {config} is valid")
+    findings = asyncio.run(check_config(settings, test_alert=test_alert)) if config else []
+    if settings.online:
+        findings += check_archives(settings)
     for finding in findings:
         say(f"{finding.level:9}{finding.subject}: {finding.text}")
     problems = sum(finding.level == "PROBLEM" for finding in findings)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -93,9 +94,7 @@ def save_movie(
         canvas.draw()
         figure.set_layout_engine("none")  # so that nothing moves from frame to frame
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        images.append(
-            image.quantize(palette=images[0], dither=Image.Dither.NONE) if images else _first_frame(image)
-        )
+        images.append(image.quantize(palette=_palette(LAYERS[layer][1]), dither=Image.Dither.NONE))
     try:
         with replacing(path) as file:
             images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=_FRAME_MS, loop=0)
@@ -103,13 +102,13 @@ def save_movie(
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _first_frame(image: Image.Image) -> Image.Image:
-    """Its palette serves every frame, so it is made of the distinct colours, whatever their area."""
-    colours = Image.fromarray(np.unique(np.asarray(image).reshape(-1, 3), axis=0)[None])
-    palette = [*(colours.quantize(254).getpalette() or [])[: 3 * 254], *[255] * 3, *[0] * 3]
-    holder = Image.new("P", (1, 1))
-    holder.putpalette(palette)
-    return image.quantize(palette=holder, dither=Image.Dither.NONE)
+def _palette(scale: Scale) -> Image.Image:
+    """One for every frame: the scale's colours, and greys for the rest."""
+    colours = colormaps[scale.colours](np.linspace(0, 1, 224), bytes=True)[:, :3]
+    greys = np.repeat(np.linspace(0, 255, 32).astype(np.uint8), 3)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(colours.tobytes() + greys.tobytes())
+    return palette
 
 
 def _frames(source: Source, layer: str, pictures: list[Picture], limits: Limits) -> Iterator[Figure]:

@@ -17,7 +17,7 @@ def at(minute):
 
 @pytest.fixture(scope="package")
 def out(tmp_path_factory):
-    """12:00 to 15:00, stopped from 13:00 to 14:25. S000 is silent for the first half hour."""
+    """12:00 to 15:00, stopped from 13:00 to 14:25. The monitor station S000 is silent for the first half hour."""
     out = tmp_path_factory.mktemp("report")
     steps = {
         10: ("start", "moderate", 130.0),
@@ -41,8 +41,7 @@ def out(tmp_path_factory):
                     for name in solution.calibrated.__slots__
                 )
             )
-            stations = (replace(solution.stations[0], rays_used=0), *solution.stations[1:])
-            solution = replace(solution, epoch=epoch, calibrated=calibrated, stations=stations)
+            solution = replace(solution, epoch=epoch, calibrated=calibrated)
         files.add(solution, b"")
     files.finish(solution)
     times = {"first_time": iso_utc(at(0)), "last_time": iso_utc(at(180))}

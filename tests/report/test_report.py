@@ -69,7 +69,11 @@ def test_the_report_needs_nothing_else_and_names_stay_text(out):
     }
     text = words(html)
     assert "There was 1 alert, 1 severe: high TEC (1). At least one was active for 35 min." in text
-    assert "SIMULATED DATA" in text and "S000 35.1% 35.1% 1 h 30 min" in text and "no longer kept" not in text
+    assert (
+        "SIMULATED DATA" in text
+        and "S000 35.1% 0% 1 h 30 min S001 51.3% 51.3%" in text
+        and "no longer kept" not in text
+    )
 
 
 @pytest.mark.slow
