@@ -81,7 +81,7 @@ def coordinates(where: Payload) -> str:
 
 def duration(span_ms: int) -> str:
     hours, minutes = divmod(round(span_ms / MINUTE_MS), 60)
-    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+    return f"{hours} h" + f" {minutes} min" * bool(minutes) if hours else f"{minutes} min"
 
 
 def _place(where: Payload) -> str:

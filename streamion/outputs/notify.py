@@ -86,9 +86,14 @@ class Notifier(Target):
         """Apprise blocks, so it gets a thread of its own, which holds up no other target and no exit."""
         result: Future[Failure | None] = Future()
         result.set_running_or_notify_cancel()
-        threading.Thread(
-            target=lambda: result.set_result(self._notify(step)), name="notify", daemon=True
-        ).start()
+
+        def attempt() -> None:
+            try:
+                result.set_result(self._notify(step))
+            except Exception as error:  # its text may quote the URL
+                result.set_result(Failure(f"failed ({type(error).__name__})"))
+
+        threading.Thread(target=attempt, name="notify", daemon=True).start()
         try:
             async with asyncio.timeout(_TIMEOUT_S):
                 return await asyncio.wrap_future(result)

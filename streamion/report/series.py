@@ -114,6 +114,9 @@ def _draw_hours(axes: Axes, series: Series, values: Floats, scale: Scale) -> Non
     days = np.arange(hours[0].astype("datetime64[D]"), hours[-1].astype("datetime64[D]") + 2)
     cells = np.full((len(days) - 1) * 24, np.nan)
     cells[(hours - days[0]).astype(int)] = hourly
+    step_h = int(np.median(np.diff(series.times).astype(int)) // 3600) if len(series.times) > 1 else 1
+    for _ in range(step_h - 1):  # published maps may be hours apart
+        cells[1:] = np.where(np.isnan(cells[1:]), cells[:-1], cells[1:])
     mesh = axes.pcolormesh(days, np.arange(25), cells.reshape(-1, 24).T, **scale.fitted(cells).options())
     figures.add_colour_bar(axes, mesh, cells, scale)
     axes.set(ylabel="Hour (UTC)", yticks=[0, 6, 12, 18, 24], facecolor=figures.UNKNOWN_COLOUR)

@@ -69,6 +69,10 @@ def station_figure(source: Source, name: str | None, span: Span, choice: Choice)
         grey.set(array=None, color="0.6", label=f"level uncertain by over {_MAX_SIGMA_TECU:g} TECU")
         upper.legend(loc="upper right")
     lines = _draw_arcs(upper, rays, np.where(uncertain, np.nan, values_tecu), colours)
+    if uncertain.any():  # an arc's first minutes can be far off, and must not squash the rest
+        wanted_tecu = np.append(values_tecu[~uncertain], np.nanpercentile(values_tecu, [2, 98]))
+        low_tecu, high_tecu = np.nanmin(wanted_tecu), np.nanmax(wanted_tecu)
+        upper.set_ylim(low_tecu - (margin := 0.1 * (high_tecu - low_tecu) + 0.1), high_tecu + margin)
     _draw_arcs(lower, rays, rays.roti_tecu_min, colours)
     what = "Slant TEC" if choice.slant else "Vertical TEC"
     less = f", less its {choice.detrend_minutes:g}-minute trend" if choice.detrend_minutes else ""

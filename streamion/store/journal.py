@@ -92,18 +92,23 @@ class AlertJournal:
             self._commit({"cursors": dict.fromkeys(readers)})
 
     def _commit(self, record: State) -> None:
-        if not self.error:
+        # The last of the reserve is not spent on the note that each epoch makes.
+        if not self.error and (record.get("steps") or record.get("cursors") or not self._runs_low()):
             try:
                 self._write(record)
             except OSError as error:
                 self.error = error
         self._apply(record)
         self._trim()
-        if self.error or self._size - self._end < RESERVE_BYTES // 2:
+        if self.error or self._runs_low():
             try:
                 self._rewrite()
             except OSError as error:
-                self.error = self.error and error  # while the reserve lasts, nothing is lost
+                # While the reserve lasts, nothing is lost.
+                self.error = error if self.error or not self._size else None
+
+    def _runs_low(self) -> bool:
+        return self._size - self._end < RESERVE_BYTES // 2
 
     def _apply(self, record: State) -> None:
         self._steps += map(Step._make, record.get("steps", ()))

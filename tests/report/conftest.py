@@ -17,7 +17,7 @@ def at(minute):
 
 @pytest.fixture(scope="package")
 def out(tmp_path_factory):
-    """12:00 to 15:00, stopped from 13:00 to 14:25. The monitor station S000 is silent for the first half hour."""
+    """12:00 to 15:00, stopped from 13:00 to 14:25. S000, a monitor station, is silent until 12:30."""
     out = tmp_path_factory.mktemp("report")
     steps = {
         10: ("start", "moderate", 130.0),
