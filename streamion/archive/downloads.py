@@ -24,7 +24,7 @@ from streamion.iri.cache import default_folder
 T = TypeVar("T")
 
 MAX_CACHE_BYTES = 2 << 30
-_LISTING_HOLDS_S = 300
+_LISTING_HOLDS_S, _FAULT_HOLDS_S = 300, 5
 _NAMES_TRIED = 3
 _ORBITS_SETTLE, _OTHERS_SETTLE = timedelta(hours=3), timedelta(days=3)
 _LONG_NAME = re.compile(r"\w{4}\d\d([A-Z]{3})_")
@@ -214,7 +214,8 @@ class Downloads:
 
     def _known_listing(self, folder: str) -> set[str] | InputError | None:
         listed_s, listing = self._listings.get(folder, (0.0, None))
-        return listing if time.monotonic() - listed_s < _LISTING_HOLDS_S else None
+        holds_s = _FAULT_HOLDS_S if isinstance(listing, Down) else _LISTING_HOLDS_S
+        return listing if time.monotonic() - listed_s < holds_s else None
 
     def _listing(self, folder: str, source: Source) -> set[str]:
         with self._locks[folder]:

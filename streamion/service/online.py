@@ -154,18 +154,18 @@ class Supplies:
                 pass
 
     def _attempt(self, errand: _Errand) -> bool:
-        """Whether it is done, or at least no archive that is down kept it from that."""
+        """Whether no archive was down."""
         misses: list[Miss] = []
         try:
             lack = errand.go(misses)
             problems = [Problem("archive", lack, _ADVICE, part=errand.name)] if lack else []
         except CacheError as error:
-            lack = str(error)
-            problems = [Problem("archive", lack, error.ADVICE, part="downloads")]
+            problems = [Problem("archive", str(error), error.ADVICE, part="downloads")]
         except Exception:  # whatever an archive sends, the thread must live to try again
             log.exception("getting %s failed", errand.name)
-            lack = "it could not be read: see the log"
-            problems = [Problem("archive", lack, _ADVICE, part=errand.name)]
+            problems = [
+                Problem("archive", "a reply could not be read: see the log", _ADVICE, part=errand.name)
+            ]
         down = {miss.archive: miss for miss in reversed(misses) if miss.down}
         problems += [
             Problem("archive", f"{miss.reason} ({miss.url.split('/')[2]})", _ADVICE, part=f"archive {name}")
@@ -176,7 +176,7 @@ class Supplies:
         for problem in problems:
             if problem not in known:
                 log.warning("%s", problem)
-        return not (lack and down)
+        return not down
 
     def _now_ms(self) -> int:
         """A recording lives in its own time."""
