@@ -84,6 +84,27 @@ def test_virtual_mountpoints_are_known_by_name_too(name, needs_gga, virtual):
     assert Mountpoint(name, lat_lon_deg=(1, 2), needs_gga=needs_gga).is_virtual == virtual
 
 
+def test_a_community_casters_bases_are_real_though_all_ask_for_gga(data):
+    table = read_sourcetable((data / "sourcetables/community.txt").read_bytes())
+    assert [entry.name for entry in table if not entry.is_virtual] == ["BASE_A", "BASE_B", "BASE_C"]
+
+
+@pytest.mark.parametrize(
+    ("name", "identifier", "virtual"),
+    [
+        *((name, "", False) for name in ["LINEAR1", "AUTOFARM", "MACKAY", "MAXWELL", "KINNEAR", "VIRTON"]),
+        *(("BASE", text, False) for text in ["near Autun", "Is near: Virtual Bay", "Max's farm", "Fort Mac"]),
+        *(
+            (name, "", True)
+            for name in ["NEAR", "NEAR4", "NearMe", "AUTO_MSM", "RTCM3_IMAX", "iMAX", "MSM_NEAR"]
+        ),
+        *(("RTK", text, True) for text in ["Nearest base", "closest station", "virtual base", "VRS"]),
+    ],
+)
+def test_only_whole_words_mark_a_mountpoint_that_follows_the_user(name, identifier, virtual):
+    assert Mountpoint(name, identifier, needs_gga=True).is_virtual == virtual
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("table", [b" " * 8_000_001, b"STR;\n" * (MAX_STREAMS + 1)], ids=["bytes", "streams"])
 def test_an_oversized_table_is_refused(table):

@@ -7,7 +7,7 @@ import pytest
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import read_sourcetable
 from streamion.gnss.errors import InputError
-from streamion.outputs.caster import Caster
+from streamion.outputs.caster import Caster, SsrCaster
 from tests.support.ntrip import serving
 
 
@@ -103,6 +103,35 @@ def test_a_full_caster_says_so(monkeypatch):
                 return await reader.readline()
 
     assert b" 503 " in asyncio.run(scenario())
+
+
+def test_an_idle_socket_gives_way_to_a_client_that_logs_in():
+    async def scenario():
+        async with serving("A", greeting=b"data") as caster:
+            caster.max_connections = 1
+            async with connected(caster, b"") as (idle, _), connected(caster, request("A")) as (rover, _):
+                return await idle.readline(), await rover.readuntil(b"data")
+
+    assert b" 503 " in asyncio.run(scenario())[0]
+
+
+def test_the_ssr_frame_is_repeated_and_a_client_that_never_reads_is_dropped(monkeypatch):
+    monkeypatch.setattr("streamion.outputs.caster.SSR_REPEAT_S", 0.002)
+    monkeypatch.setattr("streamion.outputs.caster.SSR_IDLE_S", 0.2)
+    monkeypatch.setattr("streamion.outputs.caster.MAX_BACKLOG_BYTES", 10**12)
+
+    async def scenario():
+        async with (
+            serving("A", kind=SsrCaster, greeting=b"x" * 4000) as caster,
+            connected(caster, request("A")),
+            connected(caster, request("A")) as (reader, _),
+        ):
+            await reader.readuntil(b"\r\n\r\n")
+            while not caster.dropped_clients:
+                assert set(await reader.read(1 << 20)) == set(b"x")
+            return caster.dropped_clients, caster.clients()
+
+    assert asyncio.run(scenario()) == (1, 1)
 
 
 def test_a_slow_client_is_dropped_and_counted_and_the_other_loses_nothing():

@@ -76,8 +76,8 @@ def answer(reply, *, then=b"", close=False):
 
 
 @contextlib.asynccontextmanager
-async def serving(*mounts, credentials=None, **details):
-    caster = Caster("127.0.0.1", 0, credentials)
+async def serving(*mounts, credentials=None, kind=Caster, **details):
+    caster = kind("127.0.0.1", 0, credentials)
     for mount in mounts:
         caster.add_mount(mount, **details)
     await caster.start()

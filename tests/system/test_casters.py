@@ -2,6 +2,7 @@
 
 import base64
 import random
+import re
 import time
 from itertools import pairwise
 from types import SimpleNamespace
@@ -56,7 +57,7 @@ def timed(script, times_s):
     return lambda visit: (times_s.append(time.monotonic()), script(visit))
 
 
-def station(name, position_m, head=ICY + b"\r\n", wrap=bytes, faults=()):
+def station(name, position_m, head=ICY + b"\r\n", wrap=bytes, faults=(), late_s=0):
     """It begins with the last six minutes, so that its arcs are of age at once, and is never silent."""
     interval_ms, due_ms = INTERVAL_S * SECOND_MS, None
     simulation = Simulation({name: position_m}, 0, systems="G", imperfections=PERFECT, faults=faults)
@@ -66,7 +67,7 @@ def station(name, position_m, head=ICY + b"\r\n", wrap=bytes, faults=()):
         due_ms = due_ms or (from_unix(time.time()) - 6 * MINUTE_MS) // interval_ms * interval_ms
         visit.send(head + wrap(greeting(simulation.info(name), simulation.ephemerides(due_ms))))
         while visit.pause():
-            while due_ms <= from_unix(time.time()):
+            while due_ms <= from_unix(time.time() - late_s):
                 visit.send(wrap(encode_msm7(simulation.observe(due_ms)[name])))
                 due_ms += interval_ms
             visit.send(wrap(FRAME))
@@ -78,12 +79,13 @@ def station(name, position_m, head=ICY + b"\r\n", wrap=bytes, faults=()):
 def run(tmp_path_factory):
     """There is no compiler on its PATH, and it is given neither a date nor F10.7."""
     folder, tries_s = tmp_path_factory.mktemp("casters"), {"HANGUP": [], "TEASE": []}
-    sites = list(worldwide_sites(4).values())
+    sites = list(worldwide_sites(5).values())
     scripts = {
         "VERSION1": station("VERSION1", sites[0]),
         "VERSION2": station("VERSION2", sites[1], CHUNKED, chunked),
         "LOGIN": station("LOGIN", sites[2]),
         "AHEAD": station("AHEAD", sites[3], faults=[WrongClock("AHEAD", offset_ms=HOUR_MS)]),
+        "SLOW": station("SLOW", sites[4], late_s=20),
         "": says(TABLE, close=True),
         "WETZEL": says(TABLE, close=True),
         "DENIED": says(b"HTTP/1.1 401 Unauthorized\r\n\r\n", close=True),
@@ -145,6 +147,16 @@ def test_a_station_whose_clock_is_an_hour_ahead_is_left_out_and_named(run):
     )
     assert any(problem.startswith("AHEAD: its time is") for problem in sight.status["problems"])
     assert sight.causes("problem", station="AHEAD") == {"clock"} and "AHEAD" not in sight.stations
+
+
+def test_a_station_that_is_always_late_is_listed_with_the_wait_that_would_take_it(run):
+    def advised_s(sight):
+        found = re.search(r"max_wait_s = (\d+)", str(sight.stations.get("SLOW")))
+        return int(found[1]) if found else 0
+
+    assert (
+        run.service.look_until(lambda sight: 20 <= advised_s(sight) <= 30).stations["SLOW"]["state"] != "used"
+    )
 
 
 @pytest.fixture(scope="module")
