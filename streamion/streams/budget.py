@@ -71,7 +71,7 @@ class ConnectionBudget:
         """The latest that may be the caster's fault."""
         self.failures_in_a_row = 0
         """While no stream delivers."""
-        self.limit = 0
+        self._limit = 0
         """How many were open when the caster last turned one away."""
         self._shards, self._recorded = shards, recorded
         self._most_credits = self._credits = max(CREDITS // shards, 2)
@@ -81,7 +81,8 @@ class ConnectionBudget:
         self._accepted: set[Claim] = set()
         self._delivering: set[Claim] = set()
         self._settled: set[Claim] = set()
-        self._turned_away: set[Claim] = set()
+        self._turned_away: dict[Claim, int] = {}
+        """With how many were open then. Once more than that work, the reason was no limit."""
         self._most_settled = 0
         self._short_life_s = 0.0
         self._was_out = self._has_delivered = False
@@ -117,7 +118,7 @@ class ConnectionBudget:
         del self._claims[claim]
         self._release(claim)
         self._waiting.discard(claim)
-        self._turned_away.discard(claim)
+        self._turned_away.pop(claim, None)
         self._most_settled = len(self._settled)
 
     def probe_now(self) -> None:
@@ -234,7 +235,7 @@ class ConnectionBudget:
         return self._open < self.cap - self._kept_for_ephemerides()
 
     def _pause_holds(self, claim: Claim) -> bool:
-        if not self.is_paused or self._open < self.limit:
+        if not self.is_paused or self._open < self._limit:
             return False
         if claim.rank is Rank.EPHEMERIDES and self._delivering and self._lacks_ephemerides():
             return False
@@ -277,7 +278,9 @@ class ConnectionBudget:
             self._credits = min(self._credits + 2, self._most_credits)
             if is_new:
                 self._probes.reset()
-        if len(self._settled) > self.limit:
+        working = len(self._settled)
+        self._turned_away = {each: count for each, count in self._turned_away.items() if count >= working}
+        if working > self._limit:
             self._end_pause()
 
     def _recover(self) -> None:
@@ -310,8 +313,8 @@ class ConnectionBudget:
                 self._probes.reset()  # it answers again
         self.failure = failure
         if not is_outage:
-            was_paused, self.limit = self.is_paused, len(self._accepted)
-            self._turned_away.add(claim)
+            was_paused, self._limit = self.is_paused, len(self._accepted)
+            self._turned_away[claim] = self._limit
             if self.is_paused and not was_paused:
                 self._paused_s = now_s
                 self._prolong_pause(now_s)
@@ -336,12 +339,12 @@ class ConnectionBudget:
     def _end_pause(self) -> None:
         self._turned_away.clear()
         self._pauses.reset()
-        self.limit = 0
+        self._limit = 0
 
     def _make_room(self, claim: Claim, now_s: float) -> None:
         """The account may be at its limit. One station is worth less than the ephemerides of all."""
         claim.refused_alone |= not (self._accepted or claim.has_delivered)
-        if claim.refused_alone and not self._turned_away - {claim}:
+        if claim.refused_alone and not self._turned_away.keys() - {claim}:
             return
         if now_s - self._room_made_s < _ROOM_MADE_EVERY * self.retry_s or not self._lacks_ephemerides():
             return
