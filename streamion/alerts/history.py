@@ -88,7 +88,7 @@ class History:
             vtec_tecu = np.where(measured, ionosphere.vtec_tecu, np.nan)
             if late_ms <= _ON_TIME_MS:
                 self._own[hour] = _overlay(self._own.get(hour, _NOTHING), _encode(vtec_tecu))
-            if self._seeded and self._offset.is_due(hour):
+            if self._seeded and self._offset.is_due(_sample_hour(ionosphere.time_ms)):
                 self._measure_offset(ionosphere.time_ms, vtec_tecu)
 
     def record_between(self, before: IonosphereMap, after: IonosphereMap) -> None:
@@ -119,12 +119,12 @@ class History:
                 level_tecu = area_median(np.where(np.isnan(vtec_tecu), np.nan, theirs_tecu))
                 limit_tecu = _MAX_OFFSET_TECU + _MAX_OFFSET_SHARE * level_tecu
                 before_tecu = self._offset_tecu
-                self._offset.add(hour, float(np.clip(offset_tecu, -limit_tecu, limit_tecu)))
+                self._offset.add(_sample_hour(time_ms), float(np.clip(offset_tecu, -limit_tecu, limit_tecu)))
                 self.version += self._offset_tecu != before_tecu
 
     def _forget(self, hour: int) -> None:
         oldest = hour - 24 * HISTORY_DAYS
-        self._own = {at: codes for at, codes in self._own.items() if oldest <= at <= hour}
+        self._own = {at: codes for at, codes in self._own.items() if abs(hour - at) <= hour - oldest}
         self._seeded = {at: codes for at, codes in self._seeded.items() if abs(hour - at) <= hour - oldest}
         self._seeded_ends = {ms: codes for ms, codes in self._seeded_ends.items() if ms >= oldest * HOUR_MS}
 
@@ -165,6 +165,11 @@ def area_median(layer: Floats) -> float:
     return float(
         np.quantile(layer[known], 0.5, weights=IONEX_GRID.area_weights[known], method="inverted_cdf")
     )
+
+
+def _sample_hour(time_ms: int) -> int:
+    """The offset is sampled some minutes past the hour: the full hour's epoch has enough to do."""
+    return (time_ms - _ON_TIME_MS) // HOUR_MS
 
 
 def _fill(hourly: dict[int, Codes], by_time: dict[int, Floats]) -> None:

@@ -46,6 +46,8 @@ class Forecaster:
         early_ms = -(time_ms - leap_seconds(time_ms) * SECOND_MS) % _RENEWAL_MS
         if early_ms < interval_ms and (self._newest or (ionosphere.iri_share < ONLY_IRI_SHARE).any()):
             self._newest = self._issue(time_ms + early_ms, ionosphere, measured)
+        else:
+            self._past.work_ahead(time_ms)
         return self._newest
 
     def terms(self, time_ms: int, vtec_tecu: Floats) -> tuple[PastDays, list[Floats]]:

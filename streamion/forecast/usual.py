@@ -19,6 +19,7 @@ _DAY_WEIGHTS = np.exp(-np.arange(14) / 6).astype(np.float32)[:, None, None]
 NIGHT_TECU = 10.0  # a departure grows and shrinks with VTEC plus this
 _STORM_SHARE = 0.15  # of that sum: a day's greater distance from the median is clipped to it
 _UNSETTLED_HOURS = 3  # the history of these may still change, and a seeded one may draw on a later map
+_HOURS_AHEAD = 2
 _IRI_STEP_H = 6  # an hour of IRI takes a second to compute
 _LEVEL_RANGE = (-0.5, 3.0)  # 0 and 1 are IRI's two solar levels
 
@@ -41,6 +42,13 @@ class HistoryCourse:
     def __init__(self, history: History) -> None:
         self._history = history
         self._hours: dict[tuple[int, int], Floats] = {}
+
+    def work_ahead(self, time_ms: int) -> None:
+        """Compute a few of the hours that `at` will need, so that no one epoch has to do them all."""
+        now, version = time_ms // HOUR_MS, self._history.version
+        hours = range(now, now + 24 - _UNSETTLED_HOURS + 1)
+        for hour in [hour for hour in hours if (hour, version) not in self._hours][:_HOURS_AHEAD]:
+            self._hours[hour, version] = self._of(hour, now)
 
     def at(self, time_ms: int) -> PastDays:
         now, version = time_ms // HOUR_MS, self._history.version

@@ -20,7 +20,7 @@ from streamion.store.writer import SIMULATED_COMMENT
 
 log = logging.getLogger(__name__)
 
-_RUN_BY = re.compile(rb"^.{20}(.{20}).{20}PGM / RUN BY / DATE", re.MULTILINE)
+_RUN_BY = re.compile(rb"^(.{20})(.{20}).{20}PGM / RUN BY / DATE", re.MULTILINE)
 _CENTRE_IN_NAME = re.compile(r"([a-z][a-z0-9]{2})(?:g\d{3}0\.\d\di|\d[a-z]{6}_\d{11}_)", re.IGNORECASE)
 _USUAL_STEP_MS = 2 * HOUR_MS
 
@@ -106,9 +106,9 @@ class PublishedMaps:
 
 
 def _centre(path: Path, data: bytes) -> str:
-    """The header's agency, and the code in a standard file name if it says more: `AIUB (COD)`."""
+    """The header's agency or program, and the code in a standard file name: `AIUB (COD)`."""
     run_by, named = _RUN_BY.search(data), _CENTRE_IN_NAME.match(path.name)
-    agency = plain_line(run_by[1].decode("latin-1")).strip() if run_by else ""
+    agency = plain_line((run_by[2].strip() or run_by[1]).decode("latin-1")).strip() if run_by else ""
     code = named[1].upper() if named else ""
     if agency and code and code not in agency.upper():
         return f"{agency} ({code})"
