@@ -93,11 +93,11 @@ def _place(where: Payload) -> str:
 
 
 def _period(step: Payload) -> str:
-    since = step["started"][:16].replace("T", " ")
+    since = str(step["started"])[:16].replace("T", " ")
     lasted = duration(parse_utc(step["time"]) - parse_utc(step["started"]))
     if step["state"] == "clear":
         return f"It began {since} UTC and lasted {lasted}."
-    return f"Since {since} UTC" + f" ({lasted} so far)" * (step["state"] == "update") + "."
+    return f"Since {since} UTC" + f" ({lasted} so far)" * bool(step["state"] == "update") + "."
 
 
 def _zoom(where: Payload) -> int:

@@ -11,15 +11,12 @@ from streamion.report.source import Span, as_datetimes
 
 
 def time_axis(axes: Axes, span: Span) -> None:
-    locator = dates.AutoDateLocator(minticks=4, maxticks=10)
+    locator = dates.AutoDateLocator(minticks=4, maxticks=10)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    formats, zeros = (
-        ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],
-        ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
-    )
-    axes.xaxis.set_major_formatter(
-        dates.ConciseDateFormatter(locator, formats=formats, zero_formats=zeros, show_offset=False)
-    )
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+    zeros = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    labels = dates.ConciseDateFormatter(locator, None, formats, None, zeros, show_offset=False)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(labels)
     axes.set(
         xlim=as_datetimes([span.start_ms, max(span.end_ms, span.start_ms + 60_000)]), xlabel="Time (UTC)"
     )

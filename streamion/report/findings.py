@@ -114,7 +114,7 @@ def position_errors_m(series: Series) -> tuple[dict[str, Floats], bool]:
     """By correction, and whether they are of held-out stations. The two kinds are never mixed."""
     fixes = [sample.get("spp") for sample in series.samples]
     held_out = any(each and each["held_out"] for each in fixes)
-    rows = [each["rms_m"] if each and each["held_out"] == held_out else {} for each in fixes]
+    rows: list[Payload] = [each["rms_m"] if each and each["held_out"] == held_out else {} for each in fixes]
     errors_m = {name: np.array([row.get(name) for row in rows], float) for name in CORRECTIONS}
     return {name: values for name, values in errors_m.items() if np.isfinite(values).any()}, held_out
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -90,7 +91,7 @@ def save_movie(
     images: list[Image.Image] = []
     for figure in _frames(source, layer, source.pictures(layer, area, times_ms), limits):
         figure.set_dpi(80)
-        canvas = FigureCanvasAgg(figure)
+        canvas: Any = FigureCanvasAgg(figure)
         canvas.draw()
         figure.set_layout_engine("none")  # so that nothing moves from frame to frame
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")

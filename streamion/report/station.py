@@ -126,13 +126,13 @@ def _station(source: Source, name: str | None) -> str:
 
 def _draw_arcs(axes: Axes, rays: StationRays, values: Floats, colours: Normalize) -> LineCollection:
     """Each step of an arc has the colour of its elevation, and the high ones lie on top."""
-    points = np.column_stack([dates.date2num(rays.time), values])
+    points = np.column_stack([dates.date2num(rays.time), values])  # type: ignore[no-untyped-call]
     steps = np.flatnonzero(
         (np.diff(rays.arc) == 0) & (np.diff(rays.time_ms) <= 10 * MINUTE_MS) & np.isfinite(np.diff(values))
     )
     steps = steps[np.argsort(rays.elevation_deg[steps])]
     lines = LineCollection(
-        np.stack([points[steps], points[steps + 1]], axis=1),
+        list(np.stack([points[steps], points[steps + 1]], axis=1)),
         array=rays.elevation_deg[steps],
         cmap=_ELEVATION_COLOURS,
         norm=colours,

@@ -18,6 +18,7 @@ from streamion.service.run import Run
 from streamion.store.alerts import alert_steps
 from streamion.store.journal import ALERT_FILE, AlertJournal
 from streamion.store.state import DamagedError
+from streamion.store.summary import run_summary, stream_entries, write_summary
 from streamion.streams.feed import Feed
 
 log = logging.getLogger(__name__)
@@ -37,12 +38,13 @@ class Persistence:
         self._resumed_ms: int | None = None
         self._day: int | None = None
         self._problems: dict[str, Problem] = {}
+        self._last_streams: list[State] = []
         self.failures = 0
 
     @property
     def problem(self) -> Problem | None:
         unsaved = self.alert_journal.error
-        return next(iter(self._problems.copy().values()), unsaved and self._problem(unsaved))
+        return next(iter(self._problems.copy().values()), self._problem(unsaved) if unsaved else None)
 
     def resume(self) -> int | None:
         """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
@@ -92,10 +94,13 @@ class Persistence:
         with self._reporting_failure("checkpoint"):
             self._run.save(**self._feed.snapshot())
         with self._reporting_failure("summary"):
-            if self._run.solution:
-                self._run.write_summary()
+            self._write_summary()
         self._saved_ms = self._run.tally.last_ms or 0
         self._next_checkpoint_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
+
+    def remember_streams(self) -> None:
+        """Call it before a stop closes the streams, so that the summary tells how they were."""
+        self._last_streams = stream_entries(list(self._feed.statuses))
 
     def check_saved(self) -> None:
         """After the last checkpoint. Raises InputError if it failed."""
@@ -105,6 +110,13 @@ class Persistence:
                 "the newest alert steps are lost" if self.alert_journal.error else "no alert step is lost"
             )
             raise InputError(f"the state was not saved: {problem}. {saved}; {alerts}")
+
+    def _write_summary(self) -> None:
+        run = self._run
+        if run.solution:
+            contents = run_summary(run.identity, run.tally, run.inputs, run.estimator, run.solution)
+            streams = self._last_streams or stream_entries(list(self._feed.statuses))
+            write_summary(run.config.out, run.identity.command, contents | {"streams": streams})
 
     def _flush(self) -> None:
         files, steps = self._run.files, self.alert_journal.waiting(ALERT_FILE)

@@ -30,7 +30,15 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_LISTED = (names.BATCH_MAPS, names.MAPS, names.REGIONAL_MAPS, names.BATCH_BIASES, names.BIASES)
+_LISTED = (
+    names.BATCH_MAPS,
+    names.MAPS,
+    names.REGIONAL_MAPS,
+    names.BATCH_BIASES,
+    names.BIASES,
+    names.COEFFICIENTS,
+    names.FORECASTS,
+)
 _MAX_NAME_LENGTH = 128
 
 
@@ -185,7 +193,7 @@ class RunFolder:
         return next(self.read_each(names.ALERTS.paths(self.path), read_json_lines), [])
 
     def listed_files(self) -> list[StoredFile]:
-        """The maps and biases that may be downloaded."""
+        """The products that may be downloaded, but for slant TEC."""
         files = (file for name in _LISTED for file in name.find(self.path))
         return [file for file in files if self.download(self.name_of(file.path))]
 

@@ -11,10 +11,30 @@ from streamion.archive.inputs import InputReport
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution, StationStatus
 from streamion.gnss.time import iso_utc, parse_utc
-from streamion.outputs.payloads import Payload, coefficients_payload, number, status_payload
+from streamion.outputs.payloads import (
+    Payload,
+    active_alerts_payload,
+    coefficients_payload,
+    number,
+    status_payload,
+)
 from streamion.store.checkpoint import Identity, Tally
 from streamion.store.disk import replace_file
 from streamion.store.names import SUMMARY
+from streamion.streams.status import StreamStatus
+
+_OF_A_STREAM = (
+    "name",
+    "up",
+    "reason",
+    "cause",
+    "latency_s",
+    "bytes_received",
+    "frames",
+    "bad_frames",
+    "reconnects",
+    "discarded",
+)
 
 
 def write_summary(out: Path, command: str, contents: Payload) -> Payload:
@@ -74,7 +94,11 @@ def alerts_entry(tally: Tally, solution: Solution) -> Payload:
 
 def last_epoch_entry(solution: Solution) -> Payload:
     status = status_payload(solution) | {"online": False}
-    return {"status": status, "coefficients": coefficients_payload(solution)}
+    return {
+        "status": status,
+        "coefficients": coefficients_payload(solution),
+        "alerts": active_alerts_payload(solution),
+    }
 
 
 def station_entry(station: StationStatus, totals: Payload) -> Payload:
@@ -88,6 +112,7 @@ def station_entry(station: StationStatus, totals: Payload) -> Payload:
             "time": iso_utc(station.last_time_ms),
             "satellites": int(station.satellites),
             "rays_used": int(station.rays_used),
+            "latency_s": number(station.latency_s, 2),
         },
     }
 
@@ -97,8 +122,13 @@ def station_status(name: str, entry: Payload) -> StationStatus:
     last = entry["last_epoch"]
     return StationStatus(
         name, entry["state"], entry["reason"], entry["position_m"], entry["receiver"],
-        parse_utc(last["time"]), None, last["satellites"], last["rays_used"], entry["slips"],
+        parse_utc(last["time"]), last.get("latency_s"), last["satellites"], last["rays_used"],
+        entry["slips"],
     )  # fmt: skip
+
+
+def stream_entries(streams: Iterable[StreamStatus]) -> list[Payload]:
+    return [{key: getattr(each, key) for key in _OF_A_STREAM} for each in streams]
 
 
 def input_entries(reports: Iterable[InputReport]) -> list[Payload]:

@@ -23,7 +23,8 @@ def test_simulated_data_iri_cells_and_stations_each_show(tmp_path):
     map = even_map(IONEX_GRID)
     plain = picture(map)
     assert (picture(map, simulated=True)[:40] != plain[:40]).any()
-    assert (picture(map, [(6.378e6, 0, 0)]) != plain).any()
+    assert (picture(map, [(6.378e6, 0, 0), (0, 6.378e6, 0)]) != plain).any()
+    assert picture(map, [(6.378e6, 0, 0)]).shape != plain.shape  # its own area, side by side
     assert (picture(replace(map, iri_share=map.iri_share + 0.7)) == plain).all()
     assert (picture(replace(map, iri_share=map.iri_share + 1)) != plain).mean() > 0.03
 
