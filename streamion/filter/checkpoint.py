@@ -8,9 +8,15 @@ from numpy.typing import NDArray
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.observations import UsableRays
 from streamion.filter.receivers import Receiver, ReceiverRegistry
+from streamion.filter.shells.covariance import Gaussian
+from streamion.filter.shells.layers import LayerFit
+from streamion.filter.shells.solution import ShellSolution
+from streamion.filter.shells.update import ShellRays, ShellState
 from streamion.filter.state import FilterState, PhaseReferences
 from streamion.gnss.arrays import State, Table
 from streamion.gnss.biases import Biases
+from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.shells import Shells
 from streamion.gnss.stored import Stored
 
 T = TypeVar("T", bound=Table)
@@ -18,6 +24,7 @@ T = TypeVar("T", bound=Table)
 _COLUMNS: dict[type[Table], str] = {
     Biases: "owner receiver system pair dcb_ns sigma_ns",
     BiasStates: "key tecu joint variance_tecu2 used_ms missed_tecu refusals",
+    ShellRays: "key pair arc phase_tecu lat_rad lon_rad elevation_rad azimuth_rad",
     PhaseReferences: "residual_tecu sigma_tecu weight refused",
     UsableRays: "key ray pair arc phase_tecu offset_tecu offset_variance_tecu2 roti_tecu_min "
     "slant lat_rad lon_rad",
@@ -49,6 +56,33 @@ def restored_state(stored: State) -> FilterState:
     return _STATE.unpack(
         {"caught_up_ms": 0} | stored,
         **{name: restored_table(kind, stored[name]) for name, kind in tables.items()},
+    )
+
+
+def stored_shells(solution: ShellSolution) -> State:
+    state = solution.state
+    return {
+        "time_ms": state.time_ms,
+        "mean": state.states.mean,
+        "covariance": state.states.covariance.T[np.triu_indices(len(state.states.mean))],
+        "rays": stored_table(state.rays),
+        "misfit": state.misfit,
+        "site_weights": solution.fit.weights,
+        "layers": solution.layers.snapshot(),
+        "one_shell": [solution.one_shell.c_tecu, solution.one_shell.s_tecu],
+    }
+
+
+def restored_shells(stored: State) -> ShellSolution:
+    time_ms, size = stored["time_ms"], len(stored["mean"])
+    upper = np.zeros((size, size), np.float32)
+    upper[np.triu_indices(size)] = stored["covariance"]
+    rays = restored_table(ShellRays, stored["rays"])
+    return ShellSolution(
+        ShellState(time_ms, Gaussian(stored["mean"], upper.T), rays, stored["misfit"]),
+        LayerFit(stored["site_weights"]),
+        Shells.restored(stored["layers"]),
+        Coefficients(time_ms, *stored["one_shell"]),
     )
 
 

@@ -45,6 +45,7 @@ class Climate:
         self.is_flat = background.name == "none"
         self._year = 0
         self._crests = self._tropics = np.zeros(len(_NODES))
+        self._dip_lat_rad = np.arcsin(_NODES @ DIPOLE_POLE)
 
     def iri_tecu(self, time_ms: int) -> Floats:
         """IRI's VTEC, blurred: a row for each of the background's two solar levels."""
@@ -75,10 +76,16 @@ class Climate:
             self._find_equator(time_ms)
         return self._tropics
 
+    def dip_lat_rad(self, time_ms: int) -> Floats:
+        """The dipole's, without a background."""
+        if not self.is_flat:
+            self._find_equator(time_ms)
+        return np.asarray(self._dip_lat_rad)
+
     def _find_equator(self, time_ms: int) -> None:
         if (year := gps_calendar(time_ms).year) != self._year:
             dip_lat_rad = np.arctan(np.tan(self._background.inclination_rad(year).ravel()) / 2)
-            self._year = year
+            self._year, self._dip_lat_rad = year, dip_lat_rad
             self._crests = np.exp(-(((np.abs(dip_lat_rad) - _CREST_RAD) / _CREST_WIDTH_RAD) ** 2))
             self._tropics = np.exp(-((dip_lat_rad / _TROPICS_RAD) ** 2))
 

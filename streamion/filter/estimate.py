@@ -34,5 +34,6 @@ class Estimate:
     station_problems: dict[str, Problem]
     """Why the filter distrusts a station."""
     shells: Shells | None = None
+    """The better model of slant TEC. It is fitted to the same biases, and `map.sigma_tecu` serves it too."""
     catching_up: bool = False
     """The data has come back after a gap, and the map or the biases have not yet recovered."""

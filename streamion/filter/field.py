@@ -41,7 +41,7 @@ PATTERN = Harmonics(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0)
 """It turns with the Sun, and so carries what stations saw into the gaps between them."""
 WEATHER = Harmonics(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0)
 """It stays with the Earth."""
-_WITHOUT_IRI = Harmonics(degree=PATTERN.degree, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
+WITHOUT_IRI = Harmonics(degree=PATTERN.degree, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
 
 SHAPES = 1 + len(USUAL_WEIGHT)
 """The solar level comes first."""
@@ -111,8 +111,8 @@ class FieldModel:
     """The prior, the process model and the basis of the field's states."""
 
     def __init__(self, background: Background) -> None:
-        self._climate = Climate(background)
-        pattern = PATTERN.variance() + self._climate.is_flat * _WITHOUT_IRI.variance()
+        self.climate = Climate(background)
+        pattern = PATTERN.variance() + self.climate.is_flat * WITHOUT_IRI.variance()
         self.variance = np.concatenate([[_FIRST_SIGMA_SFU**2], WEIGHT_SIGMA**2, pattern, WEATHER.variance()])
         """The prior variance of each state."""
         lasts_h = np.inf, _SHAPES_LAST_H, PATTERN.lasts_h, WEATHER.lasts_h
@@ -130,11 +130,11 @@ class FieldModel:
 
     def basis(self, time_ms: int, f107_sfu: float) -> Basis:
         """`f107_sfu` scales the shapes and the harmonics. The map's own level is the first state."""
-        low_tecu, high_tecu = self._climate.iri_tecu(time_ms)
+        low_tecu, high_tecu = self.climate.iri_tecu(time_ms)
         iri_per_sfu = (high_tecu - low_tecu) / (HIGH_SFU - LOW_SFU)
         iri_tecu = low_tecu + iri_per_sfu * (f107_sfu - LOW_SFU)
-        shapes_tecu = self._climate.shapes_tecu(time_ms, iri_tecu)
-        per_sfu = USUAL_WEIGHT @ self._climate.shapes_tecu(time_ms, iri_per_sfu)
+        shapes_tecu = self.climate.shapes_tecu(time_ms, iri_tecu)
+        per_sfu = USUAL_WEIGHT @ self.climate.shapes_tecu(time_ms, iri_per_sfu)
         mean_tecu = iri_tecu @ AREA + _FLOOR_TECU
         contrast = (np.maximum(iri_tecu, 0) + _FLOOR_TECU) / mean_tecu
         amplitude = contrast**_CONTRAST_POWER * mean_tecu / (_QUIET_TECU + _FLOOR_TECU)
@@ -143,7 +143,7 @@ class FieldModel:
             base_tecu=USUAL_WEIGHT @ shapes_tecu - f107_sfu * per_sfu,
             shapes_tecu=np.vstack([per_sfu, shapes_tecu]),
             amplitude=amplitude,
-            roughness=amplitude * (1 + _TROPICAL_ROUGHNESS * self._climate.tropics(time_ms)),
+            roughness=amplitude * (1 + _TROPICAL_ROUGHNESS * self.climate.tropics(time_ms)),
         )
 
     def resized(self, basis: Basis, states: Floats) -> tuple[float, Basis, Floats]:

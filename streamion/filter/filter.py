@@ -14,9 +14,10 @@ from streamion.filter.observations import usable_rays
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.priors import PriorBiases, SolarFlux, state_from_maps
 from streamion.filter.receivers import ReceiverRegistry
+from streamion.filter.shells.solution import FullUpdate, ShellSolution, first_solution, next_solution
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import inflate_variances, with_uncertainty
-from streamion.filter.weights import weigh_rays
+from streamion.filter.weights import RayWeights, weigh_rays
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
@@ -27,6 +28,7 @@ from streamion.iri.background import Background
 
 STEP_MS = 5 * MINUTE_MS
 
+_SHELLS_MASK_DEG = 5.0  # low rays reach far, and tell the shells apart
 _FIRST_GUESS_SFU = 120.0
 _SHORTEST_STEP_MS = 30 * SECOND_MS
 _UNCERTAINTY_EVERY_MS = 15 * MINUTE_MS
@@ -64,8 +66,14 @@ class IonosphereFilter:
         f107: float | dict[date, float] | None = None,
         prior_biases: Biases | None = None,
         prior_maps: MapSeries | None = None,
+        shells: bool = True,
     ) -> None:
+        """Without `shells` it is faster, and gives the same map and biases."""
         self._mask_rad = np.radians(settings.elevation_mask_deg)
+        raised = settings.elevation_mask_deg > FilterSettings.elevation_mask_deg
+        self._shells_mask_rad = self._mask_rad if raised else np.radians(_SHELLS_MASK_DEG)
+        self._wants_shells = shells
+        self._shells: ShellSolution | None = None
         self._background = background.name
         self._shortest_step_ms = max(interval_ms, _SHORTEST_STEP_MS)
         self._field = FieldModel(background)
@@ -85,11 +93,17 @@ class IonosphereFilter:
             innovations = current.phase_update.apply(
                 epoch.time_ms, usable_rays(epoch, receiver, self._mask_rad)
             )
-            after = innovations
-            if self._current is None or _full_update_is_due(current.state, innovations):
-                self._current = current = self._full_update(current, innovations)
-                after = current.phase_update.apply(epoch.time_ms, innovations.rays)
-            return self._estimate(current, epoch, receiver, innovations, after)
+            if self._current and not _full_update_is_due(current.state, innovations):
+                return self._with_shells(self._estimate(current, epoch, receiver, innovations, innovations))
+            new, weights = self._full_update(current, innovations)
+            after = new.phase_update.apply(epoch.time_ms, innovations.rays)
+            self._current, estimate = new, self._estimate(new, epoch, receiver, innovations, after)
+            if self._shells:
+                rays = usable_rays(epoch, receiver, self._shells_mask_rad)
+                bases = current.phase_update.basis, new.phase_update.basis
+                full = FullUpdate(epoch, rays, current.state, new.state, bases, weights, estimate)
+                self._shells = next_solution(self._shells, self._field.climate, full)
+            return self._with_shells(estimate)
 
     def set_f107(self, daily: dict[date, float]) -> None:
         """From now on, as if the constructor had been given it."""
@@ -105,13 +119,17 @@ class IonosphereFilter:
             "lagged_sfu": self._lagged_sfu,
             "belief": self._current and checkpoint.stored_state(self._current.state),
             "published": self._current and checkpoint.stored_table(self._current.published),
+            "shells": self._shells and checkpoint.stored_shells(self._shells),
         }
 
     def restore(self, stored: State) -> None:
+        """If the checkpoint has no shells, they start from its one-shell map at the next epoch."""
         self._receivers = checkpoint.restored_receivers(stored["receivers"])
         self._lagged_sfu, self._current = stored["lagged_sfu"], None
-        if stored["belief"] is not None:
-            with self._threads.limit(limits=1, user_api="blas"):
+        with self._threads.limit(limits=1, user_api="blas"):
+            shells = stored.get("shells") if self._wants_shells else None
+            self._shells = checkpoint.restored_shells(shells) if shells else None
+            if stored["belief"] is not None:
                 self._current = self._resume(
                     checkpoint.restored_state(stored["belief"]),
                     checkpoint.restored_table(Biases, stored["published"]),
@@ -130,7 +148,7 @@ class IonosphereFilter:
         basis = self._field.basis(state.time_ms, state.f107_sfu)
         return _Current(state, PhaseUpdate(self._field, state, basis), published)
 
-    def _full_update(self, current: _Current, innovations: Innovations) -> _Current:
+    def _full_update(self, current: _Current, innovations: Innovations) -> tuple[_Current, RayWeights]:
         before, time_ms = current.state, innovations.basis.time_ms
         self._receivers.forget_silent(time_ms)
         priors = self._prior_biases.states(self._receivers.original(), time_ms)
@@ -140,7 +158,13 @@ class IonosphereFilter:
         if weights.lost.any() or _uncertainty_is_due(before, state):
             state = with_uncertainty(state, basis, factor)
         published = inflate_variances(state.biases, basis).published(self._receivers.names())
-        return _Current(state, PhaseUpdate(self._field, state, basis), published)
+        return _Current(state, PhaseUpdate(self._field, state, basis), published), weights
+
+    def _with_shells(self, estimate: Estimate) -> Estimate:
+        if self._wants_shells and not self._shells:
+            basis = self._field.basis(estimate.map.time_ms, estimate.f107_sfu)
+            self._shells = first_solution(self._field.climate, basis, estimate.map)
+        return replace(estimate, shells=self._shells.at(estimate.map) if self._shells else None)
 
     def _with_flux(self, state: FilterState, elapsed_ms: int) -> FilterState:
         """The state with its solar level moved by the smoothed change of the given F10.7."""

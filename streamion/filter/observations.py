@@ -1,7 +1,7 @@
 """The rays that the filter may use, their observation matrix, and their noise."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,17 @@ _BEIDOU_LEVEL_TECU = (
 _CHANGE_PER_ROUGHNESS_TECU = 0.0735
 _CHANGE_OVER_MS = 5 * MINUTE_MS
 _CROWDING = 0.5  # the variance that each ray through a grid cell adds
+
+
+class ArcRows(Protocol):
+    """Rays in order of `key`."""
+
+    @property
+    def key(self) -> Ints: ...
+    @property
+    def pair(self) -> Ints: ...
+    @property
+    def arc(self) -> Ints: ...
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -72,7 +83,7 @@ class UsableRays(Table):
     def levelled_tecu(self) -> Floats:
         return self.phase_tecu + self.offset_tecu
 
-    def continuing(self, earlier: "UsableRays") -> tuple[Ints, Ints]:
+    def continuing(self, earlier: ArcRows) -> tuple[Ints, Ints]:
         """The rows here, and the rows in `earlier`, of the arcs that run through both."""
         then, found = find(earlier.key, self.key)
         now = np.flatnonzero(found)

@@ -12,11 +12,11 @@ from streamion.gnss.geodesy import (
     lat_lon_rad,
     look_angles,
     pierce_point,
-    slant_factor,
     unit_vector,
 )
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.signals import pair_id
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_ms
 from streamion.iri.background import Background
 from streamion.simulate.ionosphere import SyntheticIonosphere, Truth, magnetic_lat_deg
@@ -68,7 +68,9 @@ class Network:
         offset = self.satellite_tecu + self.receiver_tecu[:, None] + self._levelling_tecu
         station, satellite = seen = np.nonzero(elevation > np.radians(10))
         count = len(station)
-        slant_tecu = slant_factor(elevation[seen]) * self.truth.vtec_tecu(time_ms, lat[seen], lon[seen])
+        slant_tecu = self.true_slant_tecu(
+            Sightlines(time_ms, *lat_lon_rad(stations_m[station]), elevation[seen], azimuth[seen])
+        )
         rays = Rays(
             SATELLITES[satellite].astype("i2"), np.full(count, PAIR, "i4"), satellite.astype("i8"),
             slant_tecu + 100.0 * satellite, offset[seen] - 100.0 * satellite, np.ones(count),
@@ -82,6 +84,9 @@ class Network:
                 for i, (name, place) in enumerate(self.sites.items())
             ],
         )
+
+    def true_slant_tecu(self, rays):
+        return rays.through(lambda lat, lon: self.truth.vtec_tecu(rays.time_ms, lat, lon))
 
     def error_tecu(self, estimate):
         return estimate.map.vtec_tecu - self.truth.vtec_tecu(estimate.map.time_ms, *IONEX_GRID.nodes_rad)
@@ -101,7 +106,9 @@ def _satellites_m(time_ms):
 
 def new_filter(background=None, **options):
     return IonosphereFilter(
-        FilterSettings(), background or MadeUpBackground(), **{"interval_ms": 30_000} | options
+        FilterSettings(),
+        background or MadeUpBackground(),
+        **{"interval_ms": 30_000, "shells": False} | options,
     )
 
 
