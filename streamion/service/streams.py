@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 
 from streamion.archive.playback import Archive
@@ -10,6 +12,7 @@ from streamion.arcs.station_side import StationSide
 from streamion.config.model import Config
 from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.problems import Problem
+from streamion.service.problem_log import ProblemLog
 from streamion.service.replay import open_archive, station_side
 from streamion.shards.protocol import Shard
 from streamion.store.names import RECORDINGS
@@ -55,7 +58,7 @@ class LiveStreams:
         """Why there is no stream at all, if waiting is unlikely to bring one."""
         if self._lineup.streams or self._lineup.may_grow:
             return ""
-        return "\n".join(problem.sentence for problem in self.problems())
+        return "\n".join(replace(problem, part="").sentence for problem in self.problems())
 
     def problems(self) -> list[Problem]:
         unread = [
@@ -63,6 +66,7 @@ class LiveStreams:
                 "caster",
                 f"no sourcetable from {reader.address.caster}: {reader.failure.reason}",
                 "run `streamion check`",
+                part=reader.address.caster,
             )
             for reader in self._readers.values()
             if reader.has_patterns and reader.table is None and reader.failure
@@ -100,6 +104,8 @@ class LiveStreams:
         reading: dict[TableReader, asyncio.Task[None]] = {}
         followed = self._wishes
         async with asyncio.TaskGroup() as tasks:
+            if self._feed and self._shard is not _WHOLE:
+                tasks.create_task(_log_problems(self._feed))
             while True:
                 for reader in self._readers.values():
                     if reader not in reading:
@@ -184,6 +190,14 @@ class LiveStreams:
             self._pool.describe(name, rank, selected.gga_position_m(position_m))
         if gone := before.keys() - self.chosen.keys():
             self.on_removed(gone)
+
+
+async def _log_problems(feed: StreamFeed) -> None:
+    """For a shard, which has no live loop to do it."""
+    problem_log = ProblemLog()
+    while True:
+        problem_log.update(feed.problems(), time.monotonic())
+        await asyncio.sleep(1)
 
 
 async def name_streams(config: Config) -> dict[str, SelectedStream]:

@@ -130,7 +130,8 @@ def _note_selection(lineup: Lineup, caster: str, patterns: list[str], selection:
         lineup.notes.append((logging.INFO, note))
         return
     text = f"no usable stream on {caster} matches {', '.join(patterns)} (left out: {left_out})"
-    lineup.problems.append(Problem("caster", text, "list its streams with `streamion stations --all`"))
+    advice = "list its streams with `streamion stations --all`"
+    lineup.problems.append(Problem("caster", text, advice, part=caster))
     lineup.may_grow |= not selection.left_out
 
 
