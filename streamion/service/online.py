@@ -182,7 +182,8 @@ class Supplies:
         """A recording lives in its own time."""
         if self._config.start_ms is None:
             return now_ms()
-        return (self._run and self._run.tally.last_ms) or self._config.start_ms
+        solved_ms = (self._run and self._run.tally.last_ms) or 0
+        return max(solved_ms, self._config.start_ms)  # GPS time's midnight lies in the UTC day before
 
     def _today(self) -> date:
         return to_utc(self._now_ms()).date()

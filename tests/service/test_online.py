@@ -74,7 +74,7 @@ def test_history_is_the_27_days_before_today(live):
     with live.at(2000, 12, 22, 12):
         noons = [live.now_ms // HOUR_MS - 24 * age for age in range(1, 28)]
         live.until(lambda: np.isfinite(live.run.estimator.anomalies.history.maps_tecu(noons)).all())
-    assert sorted(int(address[-9:-6]) for address in live.mirror.asked("/jplg")) == list(range(330, 357))
+    assert sorted(int(address[-10:-7]) for address in live.mirror.asked("/jplg")) == list(range(330, 357))
 
 
 def test_real_indices_reach_the_alerts_and_the_folder(live):
