@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from streamion.alerts.history import History
 from streamion.forecast.results import LEADS_H, Forecast, pack_forecast, unpack_forecast
@@ -19,6 +20,7 @@ _LEVEL_MEMORY_MS = 18 * HOUR_MS
 _ERROR_GROWTH = np.sqrt(-np.expm1(-LEADS_H / 4.5)).astype(np.float32)[
     :, None, None
 ]  # towards the daily spread
+_FEATHER_CELLS = (1, 9, 5)  # leads, rows and columns: about 2500 km
 _USUAL_SPREAD, _NIGHT_TECU = 0.13, 5.0  # without a history: this share of VTEC plus that
 _USUAL_SPREAD_DAYS = 2.0  # its weight
 
@@ -76,11 +78,9 @@ class Forecaster:
         if (iri_share := _iri_share(past)).any():
             iri_tecu = self._iri.at(time_ms, now_tecu)
             iri_tecu = weighted(iri_tecu, departure_terms(now_tecu, iri_tecu), WITH_IRI)
-            vtec_tecu = iri_share * iri_tecu + (1 - iri_share) * np.nan_to_num(vtec_tecu)
+            vtec_tecu = iri_tecu + _feathered((1 - iri_share) * (vtec_tecu - iri_tecu))
         vtec_tecu = np.maximum(vtec_tecu, 0)
-        sigma_tecu = np.fmax(
-            _ERROR_GROWTH * _spread_tecu(vtec_tecu, past), ionosphere.sigma_tecu, dtype=np.float32
-        )
+        sigma_tecu = _sigma_tecu(ionosphere, _ERROR_GROWTH * _spread_tecu(vtec_tecu, past), iri_share)
         maps = MapSeries(IONEX_GRID, time_ms + HOUR_MS * LEADS_H, vtec_tecu, sigma_tecu)
         scores = self._scorer.score(
             time_ms, np.where(measured, now_tecu, np.nan), self._yesterday_tecu(time_ms)
@@ -117,6 +117,23 @@ def _iri_share(past: PastDays) -> Floats:
         share * np.where(np.isfinite(past.mean_tecu[0]), 1, np.minimum(LEADS_H / 6, 1)[:, None, None]),
         np.float32,
     )
+
+
+def _feathered(layers: Floats) -> Floats:
+    """Layers that are NaN outside the history's area, faded across its edge to zero."""
+    known, filled = np.isfinite(layers[..., :-1]).astype(np.float32), np.nan_to_num(layers[..., :-1])
+    near, smooth = (
+        uniform_filter(each, _FEATHER_CELLS, mode=("nearest", "nearest", "wrap")) for each in (known, filled)
+    )
+    faded = smooth + np.clip(2 * near - 1, 0, 1) * known * (filled - smooth)
+    return np.concatenate([faded, faded[..., :1]], axis=-1)
+
+
+def _sigma_tecu(ionosphere: IonosphereMap, change_tecu: Floats, iri_share: Floats) -> Floats:
+    """The history's spread includes the maps' own errors. Where IRI stands in, the two add."""
+    map_tecu = np.nan_to_num(ionosphere.sigma_tecu).astype(np.float32)
+    larger, smaller = np.maximum(map_tecu, change_tecu), np.minimum(map_tecu, change_tecu)
+    return np.sqrt(larger**2 + iri_share * smaller**2, dtype=np.float32)
 
 
 def _spread_tecu(vtec_tecu: Floats, past: PastDays) -> Floats:

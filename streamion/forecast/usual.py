@@ -46,6 +46,7 @@ class HistoryCourse:
     def work_ahead(self, time_ms: int) -> None:
         """Compute a few of the hours that `at` will need, so that no one epoch has to do them all."""
         now, version = time_ms // HOUR_MS, self._history.version
+        self._hours = {key: each for key, each in self._hours.items() if key[0] >= now and key[1] == version}
         hours = range(now, now + 24 - _UNSETTLED_HOURS + 1)
         for hour in [hour for hour in hours if (hour, version) not in self._hours][:_HOURS_AHEAD]:
             self._hours[hour, version] = self._of(hour, now)
