@@ -1,5 +1,7 @@
 """`streamion run`."""
 
+import signal
+import threading
 from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any
@@ -43,18 +45,26 @@ def run(
     ] = None,
     **flags: Any,
 ) -> None:
-    """Monitor live streams until stopped."""
+    """Monitor live streams until stopped. SIGHUP reloads the config."""
     if shard is not None and role != Role.INGEST:
         raise typer.BadParameter("it goes with --role ingest", param_hint="--shard")
     if urls and role == Role.ESTIMATOR:
         raise typer.BadParameter("an estimator opens no stream: give the URLs to the ingest shards")
 
+    hangup = threading.Event()
+    signal.signal(signal.SIGHUP, lambda *_: hangup.set())  # before the slow imports
+
     from streamion.service.live import run_live
+    from streamion.service.reload import Reloader
     from streamion.service.sharded import run_estimator, run_ingest
     from streamion.shards.protocol import Shard
 
-    settings = options.make_config(urls=urls, mqtt=mqtt, http=http, online=online or None, **flags)
+    load = partial(options.make_config, urls=urls, mqtt=mqtt, http=http, online=online or None, **flags)
+    reloader = Reloader(load, hangup)
+    settings = reloader.config
     if role == Role.INGEST:
-        until_stopped(partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard)))
+        until_stopped(
+            partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard), reloader=reloader)
+        )
     else:
-        until_stopped(partial(run_estimator if role else run_live, settings))
+        until_stopped(partial(run_estimator if role else run_live, settings, reloader=reloader))

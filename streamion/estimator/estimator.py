@@ -80,7 +80,7 @@ class Estimator:
         self._published_shells = estimate.shells
         self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
         stations = self.roster.statuses(epoch, estimate)
-        quality, reason = self._quality(epoch, stations)
+        quality, reason = self._quality(epoch, stations, estimate.catching_up)
         if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("the map of %s is degraded: %s", iso_utc(epoch.time_ms), reason)
             self._warned_ms = epoch.time_ms
@@ -148,7 +148,9 @@ class Estimator:
                 log.warning("%s", notice.sentence)
         self._noticed = {(notice.kind, notice.subject) for notice in notices}
 
-    def _quality(self, epoch: NetworkEpoch, stations: Sequence[StationStatus]) -> tuple[Quality, str]:
+    def _quality(
+        self, epoch: NetworkEpoch, stations: Sequence[StationStatus], catching_up: bool
+    ) -> tuple[Quality, str]:
         record, time_ms = self._record, epoch.time_ms
         stations_used = sum(station.rays_used > 0 for station in stations)
         faded = record.usual_stations * (1 - self._interval_ms / _USUAL_STATIONS_MEMORY_MS)
@@ -172,6 +174,8 @@ class Estimator:
             return "degraded", f"no data since {iso_utc(record.last_measured_ms)}: the map is relaxing to IRI"
         if record.measured_ms < _CONVERGED_AFTER_MS:
             return "converging", "under an hour of data: code biases are still settling"
+        if catching_up:  # not `converging`, which would silence the alerts of a storm
+            return "degraded", "the data is back after a gap: the map is catching up"
         if stations_used < record.usual_stations / 2:
             return (
                 "degraded",

@@ -134,6 +134,9 @@ class Orbits:
             self._precise.forget_before(time_ms)
             self._clear_caches()
 
+    def reaches_past(self, time_ms: int) -> bool:
+        return any(history.toe_ms[-1] > time_ms for history in self._histories.values())
+
     def forget_after(self, time_ms: int) -> None:
         """Drop the broadcast sets that a wrong clock has dated later than this."""
         for satellite, history in list(self._histories.items()):

@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from itertools import islice, product
 from typing import TypeAlias, get_args
 
@@ -27,17 +26,7 @@ MAX_NAMED = 2000
 MAX_SCORED = 100
 """Stations with SPP or dSTEC series of their own."""
 
-# A stream's reason is free text, which would make a label unbounded. The first match names the cause.
-CAUSES = {
-    "mountpoint": r"mountpoint",
-    "login": r"password|\(403\)",
-    "certificate": r"certificate|handshake",
-    "connection_limit": r"cap of|caster is full|open files",
-    "too_fast": r"too fast",
-    "not_rtcm": r"no valid rtcm|not ntrip|web page|chunking",
-    "stalled": r"stalled",
-    "connection": r"connect|caster|host not found|no answer",
-}
+# Why a message was discarded is free text, which would make a label unbounded.
 DISCARD_CAUSES = {
     "leap_second": r"leap second",
     "cut_short": r"cut short",
@@ -49,13 +38,10 @@ DISCARD_CAUSES = {
 }
 
 
-@lru_cache(maxsize=4096)
-def cause_of(reason: str) -> str:
-    return _first_match(CAUSES, reason) if reason else "none"
-
-
-def _first_match(causes: dict[str, str], reason: str) -> str:
-    return next((cause for cause, words in causes.items() if re.search(words, reason.lower())), "other")
+def _discard_cause(reason: str) -> str:
+    return next(
+        (cause for cause, words in DISCARD_CAUSES.items() if re.search(words, reason.lower())), "other"
+    )
 
 
 def family(name: str, text: str, labels: Sequence[str], rows: Iterable[Row]) -> Metric:
@@ -84,14 +70,14 @@ def stream_families(streams: Sequence[StreamStatus]) -> Iterator[Metric]:
         ("reconnects_total", "reconnects", "Times that the stream was opened again."),
     ]:
         yield _by("stream", f"stream_{name}", text, ((s.name, getattr(s, attribute)) for s in named))
-    down = [((stream.name, cause_of(stream.reason)), 1) for stream in named if not stream.up]
+    down = [((stream.name, stream.cause), 1) for stream in named if not stream.up]
     yield family("stream_down", "1 for a stream that is down, with the cause.", ["stream", "cause"], down)
     by_reason: Counter[str] = Counter()
     for stream in streams:
         by_reason.update(stream.discarded)
     by_cause = dict.fromkeys([*DISCARD_CAUSES, "other"], 0)
     for reason, count in by_reason.items():
-        by_cause[_first_match(DISCARD_CAUSES, reason)] += count
+        by_cause[_discard_cause(reason)] += count
     yield _by("cause", "discarded_total", "Messages and cells that could not be used.", by_cause.items())
 
 

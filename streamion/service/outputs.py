@@ -86,7 +86,7 @@ class LiveOutputs:
             host, port, self.metrics, streams, problems, unhealthy, config.out
         )
         self.alerting = Alerting(journal, self.metrics, problems)
-        self._broker_problem: Callable[[], str] = str
+        self._broker_problems: Callable[[], list[Problem]] = list
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -99,8 +99,8 @@ class LiveOutputs:
             caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
             metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
-            self._broker_problem = lambda: self._mqtt.problem
-            metrics.watch_output("mqtt", self._broker_problem)
+            self._broker_problems = self._mqtt.problems
+            metrics.watch_output("mqtt", lambda: self._mqtt.problem)
             metrics.watch_dropped("mqtt", lambda: self._mqtt.dropped + self.alerting.delivery.dropped("mqtt"))
             page_url = f"http://{Listen(web.host, web.port)}/"
             await stack.enter_async_context(_sending(self._mqtt))
@@ -110,13 +110,23 @@ class LiveOutputs:
             log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
             yield
 
+    async def configure(self, config: Config) -> None:
+        """Take a reloaded config's targets and topics."""
+        await self.alerting.reload(config)
+        self._config = config
+        self._mqtt.withdraw(lambda topic: topics.family_of(topic) in ("regional", *config.mqtt.omit))
+
     def encode(self, solution: Solution, problems: Sequence[Problem]) -> Publication:
         try:
-            frame = topics.ssr_frame(solution, self._config.ssr.message, interval_s=self._config.interval_s)
+            ssr, interval_s = self._config.ssr, self._config.interval_s
+            frame = topics.ssr_frame(solution, ssr.message, interval_s=interval_s, shells=ssr.shells)
         except InputError as error:
             log.warning("no SSR message for this epoch: %s", error)
             frame = b""
-        return Publication(solution, topics.messages(solution, list(self._streams), problems, frame), frame)
+        omit = self._config.mqtt.omit
+        return Publication(
+            solution, topics.messages(solution, list(self._streams), problems, frame, omit), frame
+        )
 
     def publish(self, publication: Publication, update_s: float) -> None:
         """`update_s` is the wall time that the epoch took to solve and encode."""
@@ -135,8 +145,7 @@ class LiveOutputs:
         self._mqtt.offer([topics.status_message(solution, list(self._streams), problems)])
 
     def problems(self) -> list[Problem]:
-        broker = self._broker_problem()
-        return [Problem("broker", broker)] * bool(broker) + self.alerting.delivery.problems()
+        return self._broker_problems() + self.alerting.delivery.problems()
 
 
 async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:

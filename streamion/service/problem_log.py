@@ -14,6 +14,8 @@ REMINDER_S = 3600.0
 MAX_NAMED = 10
 """Of one kind at one time. The rest are counted."""
 
+_LOGGED_WHERE_FOUND = ("config", "checkpoint")
+
 
 class ProblemLog:
     """Problems of one kind and subject are one, even if the figures in their text change."""
@@ -26,8 +28,10 @@ class ProblemLog:
         """`problems` are all that are present now."""
         due, over = [], []
         for problem in problems:
-            key = problem.kind, problem.subject
+            key = problem.kind, problem.subject or problem.advice
             self._seen[key] = problem, now_s
+            if problem.kind in _LOGGED_WHERE_FOUND:
+                self._logged_s.setdefault(key, now_s)
             if key not in self._logged_s or now_s - self._logged_s[key] >= REMINDER_S:
                 self._logged_s[key] = now_s
                 due.append(problem)

@@ -45,16 +45,20 @@ class Run:
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
         self.background, self._priors = open_background(config.background), priors
         self.estimator = self._new_estimator()
-        files = replace(config.files, slant_tec=False) if final else config.files
-        self.files = ProductFiles(
-            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=command != "replay"
-        )
         self.final = FinalSlantTec(config.out) if final else None
         self.tally = Tally()
         self._hour_ahead = 0
         self.solution: Solution | None = None
         hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
         self.identity = Identity(command, config.settings(), hashes, final)
+        self.files = self._new_files()
+
+    def _new_files(self) -> ProductFiles:
+        config, live = self.config, self.identity.command != "replay"
+        files = replace(config.files, slant_tec=False) if self.final else config.files
+        return ProductFiles(
+            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=live
+        )
 
     def _new_estimator(self) -> Estimator:
         config, priors = self.config, self._priors
@@ -83,8 +87,10 @@ class Run:
         self.estimator.configure(config.alerts, config.regions, config.monitor)
 
     def start_over(self, earlier: State | None) -> None:
-        """Go back to an earlier `snapshot`, or start cold. What the files hold stays."""
-        klobuchar = self.estimator.spp.klobuchar
+        """Go back to an earlier `snapshot`, or start cold. Flush the files first."""
+        klobuchar, written = self.estimator.spp.klobuchar, self.files.snapshot()
+        self.files = self._new_files()
+        self.files.restore(written)
         self.estimator, self.tally, self.solution = self._new_estimator(), Tally(), None
         self.estimator.spp.klobuchar = klobuchar
         if earlier:

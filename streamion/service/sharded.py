@@ -14,6 +14,7 @@ from streamion.service.live import Service, open_run
 from streamion.service.online import Supplies
 from streamion.service.outputs import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
+from streamion.service.reload import Reloader, prepare_streams
 from streamion.service.streams import LiveStreams, read_support_files
 from streamion.shards.feed import ShardFeed
 from streamion.shards.ingest import Ingest
@@ -22,13 +23,15 @@ from streamion.shards.protocol import Shard
 log = logging.getLogger(__name__)
 
 
-async def run_estimator(config: Config, stop: asyncio.Event) -> None:
+async def run_estimator(config: Config, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
     feed = ShardFeed(_shared_broker(config), config.interval_ms, config.start_ms)
     with open_run(config) as (run, _):
-        await Service(run, feed).serve(stop)
+        await Service(run, feed, feed.stream_names, reloader).serve(stop)
 
 
-async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
+async def run_ingest(
+    config: Config, shard: Shard, stop: asyncio.Event, reloader: Reloader | None = None
+) -> None:
     broker = _shared_broker(config)
     if config.files.record:
         log.warning("a shard writes no file, so it does not record its streams")
@@ -53,7 +56,7 @@ async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
         config.interval_ms,
         config.start_ms,
         before_tracking=supplies.deliver,
-        other_problems=supplies.problems,
+        other_problems=lambda: supplies.problems() + (reloader.problems if reloader else []),
     )
     async with AsyncExitStack() as stack:
         server = partial(
@@ -61,6 +64,9 @@ async def run_ingest(config: Config, shard: Shard, stop: asyncio.Event) -> None:
         )
         probes = await listen(stack, server, config.http.listen, HTTP_PORT)
         log.info("metrics and probes: http://%s/", Listen(probes.host, probes.port))
+        if reloader:
+            reloader.parts.append(partial(prepare_streams, streams, side))
+            stack.callback(asyncio.create_task(reloader.follow()).cancel)
         await stack.enter_context(supplies).ready(stop)
         await ingest.serve(stop)
 

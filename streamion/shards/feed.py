@@ -65,6 +65,12 @@ class ShardFeed:
         """Batches."""
         return self._overflowed + self._unreadable + self._lost
 
+    def stream_names(self) -> list[str] | None:
+        """None while a shard is missing, or has yet to match its patterns."""
+        if not self._members.complete or any(each.kind == "caster" for each in self._members.problems()):
+            return None
+        return [status.name for status in self._members.statuses()]
+
     def problems(self) -> list[Problem]:
         if self._link.problem:
             return [Problem("broker", self._link.problem, "check the broker, and [mqtt] in the config")]

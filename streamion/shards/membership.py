@@ -78,7 +78,9 @@ class Membership:
             reason = f"its shard, {member.report.shard}, is not running"
             for stream in member.report.streams:
                 if stream.name not in found:
-                    found[stream.name] = replace(stream, up=False, reason=reason, latency_s=None)
+                    found[stream.name] = replace(
+                        stream, up=False, reason=reason, cause="other", latency_s=None
+                    )
         return [found[name] for name in sorted(found)]
 
     def problems(self) -> list[Problem]:

@@ -6,6 +6,7 @@ would date good data a week ahead, and no stream could contradict it.
 
 import time
 from collections.abc import Callable
+from itertools import islice
 
 from streamion.formats.rtcm.ephemerides import stated_time
 from streamion.gnss.problems import Problem
@@ -16,6 +17,7 @@ MAX_ERROR_MS = 10 * MINUTE_MS
 HOLD_MS = HOUR_MS
 """How long a step forward is ignored, unless the streams confirm it."""
 
+_ASKED = 9
 _ROLLOVER_MS = 1024 * WEEK_MS  # of the GPS week number
 
 
@@ -24,20 +26,26 @@ def machine_ms() -> int:
 
 
 class SteadyClock:
-    """The machine's clock, except that a sudden step forward is not followed at once."""
+    """The machine's clock, except that a sudden step forward is not followed at once.
+
+    A step back is followed, as it may be a correction, and so is the step that undoes it.
+    """
 
     def __init__(
         self, machine_ms: Callable[[], int] = machine_ms, steady_s: Callable[[], float] = time.monotonic
     ) -> None:
         self._machine_ms, self._steady_s = machine_ms, steady_s
-        self._step_ms = 0
+        self._step_ms = self._set_back_ms = 0
         self._follow(machine_ms())
 
     def now_ms(self) -> int:
         shown_ms = self._machine_ms()
         held_ms = round((self._steady_s() - self._followed_s) * SECOND_MS)
         self._step_ms = shown_ms - self._followed_ms - held_ms
-        if self._step_ms <= MAX_ERROR_MS or held_ms > HOLD_MS:
+        undone = abs(self._step_ms - self._set_back_ms) <= MAX_ERROR_MS
+        if self._step_ms < -MAX_ERROR_MS or undone:
+            self._set_back_ms = 0 if undone else self._set_back_ms - self._step_ms
+        if self._step_ms <= MAX_ERROR_MS or undone or held_ms > HOLD_MS:
             self._follow(shown_ms)
         return shown_ms - self._step_ms
 
@@ -54,7 +62,9 @@ class SteadyClock:
     def is_confirmed_by(self, ephemerides: list[bytes]) -> bool | None:
         """Whether most of these messages name the present week. None if there are none."""
         now_ms = self.now_ms()
-        stated_ms = [stated[0] for payload in ephemerides if (stated := payload and stated_time(payload))]
+        stated_ms = [
+            stated[0] for each in islice(filter(None, ephemerides), _ASKED) if (stated := stated_time(each))
+        ]
         right = sum(abs(nearest(each_ms, _ROLLOVER_MS, now_ms) - now_ms) < DAY_MS for each_ms in stated_ms)
         return 2 * right > len(stated_ms) if stated_ms else None
 

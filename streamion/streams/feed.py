@@ -182,8 +182,9 @@ class StreamFeed:
     def track(self, arrivals: Arrivals) -> list[StationEpoch]:
         if self._recorder:
             self._recorder.write(arrivals.frames)
-        if self._start_ms is None:
-            self._side.orbits.forget_after(self._clock.now_ms() + DAY_MS)
+        orbits, tomorrow_ms = self._side.orbits, self._clock.now_ms() + DAY_MS
+        if self._start_ms is None and orbits.reaches_past(tomorrow_ms) and self.confirms_clock():
+            orbits.forget_after(tomorrow_ms)
         if epochs := _station_epochs(self._side, arrivals.events):
             self._newest_ms = epochs[len(epochs) // 2].time_ms
             self._orbit_watch.update(epochs, self._newest_ms)
@@ -201,7 +202,9 @@ class StreamFeed:
             self._decode_unread(name, stream)
 
     def confirms_clock(self) -> bool | None:
-        return self._clock.is_confirmed_by([each.decoder.last_ephemeris for each in self._streams.values()])
+        return self._clock.is_confirmed_by(
+            [each.decoder.last_ephemeris for each in list(self._streams.values())]
+        )
 
     def snapshot(self) -> State:
         return {"station_side": self._side.snapshot(), "orbits": self._side.orbits.snapshot()}

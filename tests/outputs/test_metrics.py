@@ -8,15 +8,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamion.gnss.problems import Problem
 from streamion.gnss.time import from_unix
-from streamion.outputs.metric_families import MAX_NAMED, cause_of
+from streamion.outputs.metric_families import MAX_NAMED
 from streamion.outputs.metrics import Metrics
-from streamion.streams import failures
-from streamion.streams.address import StreamAddress
 from streamion.streams.status import StreamStatus
 from tests.support.monitoring import ROOT, full_metrics, metric_names, panel_queries
 from tests.support.solutions import make_alert, make_solution
-
-CASTER = StreamAddress.parse("ntrip://user:word@caster.example:2101/ALGO00CAN0")
 
 
 def samples(metrics):
@@ -119,24 +115,6 @@ def test_series_stop_growing_at_2000_stations_and_those_in_trouble_are_kept():
     assert beyond["streams", "up"] == 2999
     assert beyond["stream_up", "S2999"] == 0
     assert beyond["station_state", "no_data", "silent", "S999"] == 1  # the last by name
-
-
-@pytest.mark.parametrize(
-    ("reason", "cause"),
-    [
-        (failures.of_status(401, CASTER).reason, "login"),
-        (failures.of_status(503, CASTER).reason, "connection_limit"),
-        (failures.of_missing_mount("ALGO", []).reason, "mountpoint"),
-        (failures.of_connecting(ConnectionRefusedError(), CASTER).reason, "connection"),
-        (failures.NO_REPLY.reason, "connection"),
-        (failures.of_stall(20, True, 0).reason, "stalled"),
-        (failures.of_stall(20, True, 9999).reason, "not_rtcm"),
-        ("", "none"),
-        ("something new at 12:00:30", "other"),
-    ],
-)
-def test_a_reason_becomes_one_of_a_few_causes(reason, cause):
-    assert cause_of(reason) == cause
 
 
 def test_a_problem_has_a_cause_and_may_have_a_station():

@@ -25,6 +25,13 @@ def test_a_passing_step_forward_is_ignored_and_named(machine, step_ms):
     assert machine.clock.now_ms() == NOW_MS + 60_000 and machine.clock.problem is None
 
 
+def test_a_step_back_is_followed_and_so_is_the_step_that_undoes_it(machine):
+    for machine.error_ms in (-WEEK_MS, -WEEK_MS, 0):
+        assert machine.clock.now_ms() == NOW_MS + machine.error_ms
+    machine.error_ms = WEEK_MS
+    assert machine.clock.now_ms() == NOW_MS
+
+
 def test_a_step_of_whole_weeks_that_lasts_is_followed_after_an_hour(machine):
     machine.elapsed_s, machine.error_ms = 3601, WEEK_MS
     assert machine.clock.now_ms() == NOW_MS + WEEK_MS + 3_601_000

@@ -34,7 +34,10 @@ def full_metrics():
     forecast = Forecast(solution.time_ms, None, 3, (LeadScore(1, 2.0, 3.0, 0.7, 10),))
     metrics.observe(replace(solution, forecast=forecast), 0.2)
     metrics.watch_streams(
-        [StreamStatus("S000", True, "", 9000, 40, 3, 1, 0.6), StreamStatus("S001", reason="stalled: no data")]
+        [
+            StreamStatus("S000", True, "", 9000, 40, 3, 1, 0.6),
+            StreamStatus("S001", reason="stalled: no data", cause="stalled"),
+        ]
     )
     metrics.watch("backlog_epochs", "Epochs that wait for the filter.", lambda: 0)
     metrics.watch("late_station_epochs_total", "Late.", lambda: 2)

@@ -18,6 +18,7 @@ from typing import Any, Self
 import aiomqtt
 
 from streamion.gnss.errors import InputError
+from streamion.gnss.problems import Problem
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
 from streamion.outputs.mqtt.topics import (
     ALERTS,
@@ -147,6 +148,10 @@ class MqttPublisher:
             self._trim(message.topic)
             self._idle.clear()
             self._offered.set()
+
+    def problems(self) -> list[Problem]:
+        down = Problem("broker", self.problem, "check the broker, and [mqtt] in the config")
+        return [down] * bool(self.problem) + self.sizes.problems()
 
     async def publish_alert(self, step: Payload) -> None:
         """Returns when the broker has acknowledged it, however long that takes."""
