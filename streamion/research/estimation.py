@@ -25,6 +25,7 @@ class Estimation:
             FilterSettings(),
             open_background("pyiri"),
             interval_ms=step_ms,
+            shells=False,
             prior_biases=known if len(known) else None,
         )
         self.biases, maps, used = LastBiases(), {}, False

@@ -81,7 +81,9 @@ def without_map(epochs, **layers):
 
 def filtered(epochs, interval_ms, held_out=()):
     """Each epoch, the real filter's estimate, and which stations it was given."""
-    ionosphere = IonosphereFilter(FilterSettings(), open_background("pyiri"), interval_ms=interval_ms)
+    ionosphere = IonosphereFilter(
+        FilterSettings(), open_background("pyiri"), interval_ms=interval_ms, shells=False
+    )
     for epoch in epochs:
         assimilate = np.array([station.station not in held_out for station in epoch.stations], bool)
         yield epoch, ionosphere.update(epoch, assimilate), assimilate
