@@ -121,10 +121,9 @@ class Results:
             frame.to_parquet(path, engine="pyarrow", index=False)
             return path
 
-        paths = [
-            write(table.__name__, table())
-            for table in (self.zenith_vtec, self.spp, self.alerts, self.indices)
-        ]
+        paths = [write(table.__name__, table()) for table in (self.zenith_vtec, self.spp, self.alerts)]
+        if len(indices := self.indices()):
+            paths.append(write("indices", indices))
         marks = self._marks()
         for source in SLANT_TEC.find(self.folder):
             frame = tables.slant_tec_table(self._run, [source])

@@ -157,3 +157,12 @@ def test_what_is_no_run_is_refused(out, tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             streamion.open(path)
+
+
+def test_the_regions_indices_are_those_of_the_stored_maps(out):
+    results = streamion.open(out)
+    world = results.indices().query("region == 'world'").set_index("time").max_vtec_tecu.tz_localize(None)
+    highest = results.maps().vtec_tecu.max(["lat", "lon"]).to_series()
+    shared = world.index.intersection(highest.index)[1:]
+    assert len(world) == 9 and len(shared) == 2
+    assert world[shared].tolist() == pytest.approx(highest[shared].tolist(), rel=0.05)
