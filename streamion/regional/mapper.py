@@ -184,7 +184,9 @@ class _Layer:
         self._correction_tecu, self._explained = np.zeros((2, *grid.shape)), np.zeros(grid.shape)
         if not len(mine):
             return
-        scatters = [_scatter(mine, value_tecu) for value_tecu in (mine.value_tecu, mine.of_shells_tecu)]
+        # The biases are the one-shell map's. What all rays share against the shells is that difference.
+        level_tecu = np.average(mine.of_shells_tecu, weights=1 / mine.variance_tecu2)
+        scatters = [_scatter(mine, mine.value_tecu), _scatter(mine, mine.of_shells_tecu - level_tecu)]
         self._products += gain * np.array([_neighbour_products(each, mine.station) for each in scatters])
         if not any(self._variances_tecu2):
             return
