@@ -1,25 +1,63 @@
-"""An aiohttp application on a port."""
+"""An aiohttp application on a port, within limits."""
+
+import asyncio
+import logging
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from streamion.gnss.errors import InputError
+from streamion.web.connections import Connection, Connections, track_request
+from streamion.web.limits import Limits
+
+log = logging.getLogger(__name__)
+
+_ACCEPTED_AT_ONCE = 8  # each takes a descriptor before another can be closed for it
+_LISTEN_QUEUE = 1024
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Clients that send nonsense or hang up must not fill the log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | ConnectionError))
+
+
+log.addFilter(_is_our_fault)
 
 
 class HttpListener:
-    """Routes may be added to `app` until `start`, after which `port` is the one in use."""
+    """Routes may be added to `app` until `start`, after which `port` is the one in use.
 
-    def __init__(self, host: str, port: int, app: web.Application) -> None:
+    A handler is cancelled when its client goes.
+    """
+
+    def __init__(self, host: str, port: int, app: web.Application, limits: Limits | None = None) -> None:
         self.host, self.port = host, port
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        self._connections = Connections(limits or Limits())
+        app.middlewares.insert(0, track_request)
+        self._runner = web.AppRunner(
+            app, access_log=None, logger=log, shutdown_timeout=1, handler_cancellation=True
+        )
+        self._server: asyncio.Server | None = None
 
     async def start(self) -> None:
         await self._runner.setup()
         try:
-            await web.TCPSite(self._runner, self.host, self.port).start()
+            self._server = await asyncio.get_running_loop().create_server(
+                self._accept, self.host, self.port, backlog=_ACCEPTED_AT_ONCE
+            )
         except OSError as error:
             await self._runner.cleanup()
             raise InputError(f"cannot serve HTTP on {self.host}:{self.port}: {error.strerror}") from None
-        self.port = self._runner.addresses[0][1]
+        for each in self._server.sockets:
+            with each.dup() as listening:  # asyncio takes one number for both
+                listening.listen(_LISTEN_QUEUE)
+        self.port = self._server.sockets[0].getsockname()[1]
 
     async def close(self) -> None:
+        if self._server:
+            self._server.close()
         await self._runner.cleanup()
+
+    def _accept(self) -> Connection:
+        assert self._runner.server
+        return Connection(self._connections, self._runner.server())

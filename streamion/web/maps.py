@@ -1,6 +1,7 @@
 """The API's answers about maps and places."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,27 +10,35 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import CODE_SHELL, from_geodetic, lat_lon_rad, subsolar_point
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE
-from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
-from streamion.gnss.time import iso_utc, to_utc
+from streamion.gnss.published import PublishedModel, RegionLayer
+from streamion.gnss.signals import delay_m_per_tecu
+from streamion.gnss.slant import Sightlines
+from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.iri.background import open_background
-from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload
+from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload, slant_payload
 from streamion.store.layers import LAYER_NAMES, UPPER_SHELL, Layers, upper_shell_tecu
 from streamion.web.newest import LiveEpoch, Scene
 from streamion.web.query import Query, Refusal, quoted
 
-_L1_M_PER_TECU = DELAY_M_HZ2_PER_TECU / L1_HZ**2
+_L1_M_PER_TECU = delay_m_per_tecu()
 _DECIMALS = dict.fromkeys(LAYER_NAMES, 2) | {"departure_percent": 1, "roti_tecu_min": 3}
 _OF_A_REGION = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
 _BY_CELL = ("roti_tecu_min", "gradient_mm_km")  # measured in scattered cells, so never interpolated
 _DIP_EQUATOR_WITHIN_DEG = 30
 
 
-def coefficients(scene: Scene, _: Query) -> Payload:
-    return scene.newest.coefficients
+def coefficients(scene: Scene, query: Query) -> Payload:
+    newest, time_ms = scene.newest, query.time_ms
+    status = newest.status
+    if time_ms is None or parse_utc(status["time"]) <= time_ms <= parse_utc(status["valid_until"]):
+        return newest.coefficients
+    if message := scene.folder.coefficients_at(time_ms):
+        return message
+    raise Refusal(404, f"no coefficients are stored for the time {iso_utc(time_ms)}", "time")
 
 
 def times(scene: Scene, _: Query) -> Payload:
-    newest_ms = scene.newest.time_ms
+    newest_ms = scene.newest.map_ms
     return {
         "times": [*(iso_utc(each) for each in scene.folder.marks() if each < newest_ms), iso_utc(newest_ms)]
     }
@@ -40,13 +49,19 @@ def whole_map(scene: Scene, query: Query) -> Payload:
     if solution:
         payload = regional_payload(solution, query.region) if query.region else map_payload(solution)
     else:
-        payload = _head(scene, layers) | {"height_km": CODE_SHELL.height_km}
-        payload["grid"] = {key: float(value) for key, value in asdict(layers.grid).items()}
+        payload = _head(scene, layers)
         payload |= {"region": query.region, "correction_tecu": None, "indices": None} if query.region else {}
-    for name in _OF_A_REGION if query.region else LAYER_NAMES:
-        payload[name] = payload.get(name) or numbers(_layer(layers, name), _DECIMALS[name])
+    names = _OF_A_REGION if query.region else LAYER_NAMES
+    return grid_payload(layers, [name for name in names if name not in payload]) | payload
+
+
+def grid_payload(layers: Layers, names: Sequence[str] = LAYER_NAMES) -> Payload:
+    """Those layers, and what is needed to draw them."""
     lat_deg, lon_deg = np.degrees(subsolar_point(layers.time_ms))
-    return payload | {
+    return {
+        "height_km": CODE_SHELL.height_km,
+        "grid": {key: float(value) for key, value in asdict(layers.grid).items()},
+        **{name: numbers(_layer(layers, name), _DECIMALS[name]) for name in names},
         "only_iri_share": ONLY_IRI_SHARE,
         "sun": {"lat_deg": number(lat_deg, 2), "lon_deg": number(lon_deg, 2)},
     }
@@ -54,17 +69,15 @@ def whole_map(scene: Scene, query: Query) -> Payload:
 
 def place(scene: Scene, query: Query) -> Payload:
     layers = _asked_for(scene, query)
-    columns = _at_place([layers], query)
-    return _head(scene, layers) | _where(query) | {name: column[0] for name, column in columns.items()}
+    values = {name: column[0] for name, column in _at_place([layers], query).items()}
+    return _head(scene, layers) | _where(query) | values | _along_ray(scene, query)
 
 
 def place_history(scene: Scene, query: Query) -> Payload:
-    _check_region(scene, query)
     start_ms, end_ms = window_ms(scene, query)
     newest = scene.newest
     live = isinstance(newest, LiveEpoch) and start_ms <= newest.time_ms <= end_ms
-    worlds = scene.folder.layers(start_ms, min(end_ms, newest.time_ms - live))
-    series = [layers for world in worlds if (layers := _stored(scene, world, query.region))]
+    series = stored_series(scene, query, start_ms, min(end_ms, newest.time_ms - live))
     if live and isinstance(newest, LiveEpoch):
         series.append(_live(newest.solution, query.region))
     head = {
@@ -94,11 +107,37 @@ def live_solution(scene: Scene, query: Query) -> Solution | None:
     return None
 
 
+def stored_series(scene: Scene, query: Query, start_ms: int, end_ms: int) -> list[Layers]:
+    """The stored maps of that span: the world's, or those of the query's region."""
+    _check_region(scene, query)
+    worlds = scene.folder.layers(start_ms, end_ms)
+    return [layers for world in worlds if (layers := _stored(scene, world, query.region))]
+
+
+def place_rad(query: Query) -> tuple[float, float]:
+    """Geocentric, as the grids are."""
+    lat_rad, _ = lat_lon_rad(from_geodetic(np.radians(query.lat_deg), 0.0))
+    return float(lat_rad), float(np.radians(query.lon_deg))
+
+
+def _along_ray(scene: Scene, query: Query) -> Payload:
+    """From the message, as a subscriber has it. A region's correction is not stored."""
+    if query.direction_deg is None:
+        return {}
+    model = PublishedModel.read(coefficients(scene, query))
+    if query.region and (solution := live_solution(scene, query)):
+        model = replace(model, region=RegionLayer.read(regional_payload(solution, query.region)))
+    elevation_deg, azimuth_deg = query.direction_deg
+    angles_rad = np.radians([query.lat_deg, query.lon_deg, elevation_deg, azimuth_deg])
+    ray = Sightlines.from_ground(query.time_ms or model.time_ms, *angles_rad)
+    return {"elevation_deg": elevation_deg, "azimuth_deg": azimuth_deg} | slant_payload(model, ray)
+
+
 def _asked_for(scene: Scene, query: Query) -> Layers:
     _check_region(scene, query)
     if solution := live_solution(scene, query):
         return _live(solution, query.region)
-    time_ms = query.time_ms or scene.newest.time_ms
+    time_ms = query.time_ms or scene.newest.map_ms
     world = scene.folder.layers_at(time_ms)
     if layers := world and _stored(scene, world, query.region):
         return layers
@@ -145,8 +184,7 @@ def _where(query: Query) -> Payload:
 
 
 def _at_place(series: list[Layers], query: Query) -> Payload:
-    lat_rad = float(lat_lon_rad(from_geodetic(np.radians(query.lat_deg), 0.0))[0])
-    lon_rad = float(np.radians(query.lon_deg))
+    lat_rad, lon_rad = place_rad(query)
     rows = np.array([[_sample(layers, name, lat_rad, lon_rad) for name in LAYER_NAMES] for layers in series])
     columns: dict[str, Floats] = dict(zip(LAYER_NAMES, rows.reshape(-1, len(LAYER_NAMES)).T, strict=True))
     return {name: numbers(column, _DECIMALS[name]) for name, column in columns.items()} | {

@@ -1,55 +1,85 @@
 """The API's answers about alerts and about how good the map is."""
 
+import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from streamion.gnss.time import DAY_MS, iso_utc
-from streamion.outputs.payloads import Payload, active_alerts_payload, number
+from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc, parse_utc
+from streamion.outputs.payloads import Payload, number
 from streamion.spp.statistics import CORRECTIONS
-from streamion.store.lines import sample_edges_ms
+from streamion.store.lines import between, sample_edges_ms
+from streamion.store.names import ALERTS
 from streamion.web.maps import live_solution, window_ms
-from streamion.web.newest import LiveEpoch, Scene
+from streamion.web.newest import LastEpoch, LiveEpoch, Scene
 from streamion.web.query import Query
 
 MAX_RECENT_ALERTS = 200
+_MAX_SEARCHED_BYTES = 8 << 20
+_RECENT_FIXES_MS = 15 * MINUTE_MS
 
 
 def alerts(scene: Scene, query: Query) -> Payload:
     start_ms, end_ms = window_ms(scene, query)
-    start, end = iso_utc(start_ms), iso_utc(end_ms)
-    steps = scene.folder.last_alert_steps(min(start_ms, end_ms - DAY_MS), end_ms)
-    if isinstance(scene.newest, LiveEpoch):  # the file lags by an epoch, and by more on a full disk
-        steps |= {step["id"]: step for step in scene.newest.alerts if step["time"] <= end}
-    solution = live_solution(scene, query)
-    active = (
-        active_alerts_payload(solution) if solution else [s for s in steps.values() if s["state"] != "clear"]
-    )
-    recent = [step for step in steps.values() if step["state"] == "clear" and step["time"] >= start]
+    steps = _last_steps(scene, query, min(start_ms, end_ms - DAY_MS), end_ms)
+    active = [step for step in steps if step["state"] != "clear"]
+    if live_solution(scene, query):
+        active = list(scene.newest.active_alerts)
+    recent = [step for step in steps if step["state"] == "clear" and step["time"] >= iso_utc(start_ms)]
+    recent = sorted(recent, key=lambda step: step["time"], reverse=True)[:MAX_RECENT_ALERTS]
     return {
-        "time": end,
+        "time": max([iso_utc(end_ms), *(step["time"] for step in steps)]),
         "active": sorted(
             active, key=lambda step: (step["severity"] == "severe", step["started"]), reverse=True
         ),
-        "recent": sorted(recent, key=lambda step: step["time"], reverse=True)[:MAX_RECENT_ALERTS],
+        "recent": recent,
+        "were_severe": _were_severe(scene, recent),
     }
+
+
+def _last_steps(scene: Scene, query: Query, start_ms: int, end_ms: int) -> list[Payload]:
+    newest = scene.newest
+    is_last = isinstance(newest, LastEpoch) and query.time_ms is None
+    steps = scene.folder.last_alert_steps(start_ms, end_ms + DAY_MS * is_last)  # a killed run's summary lags
+    if isinstance(newest, LiveEpoch):  # the file lags by an epoch, and by more on a full disk
+        steps |= {step["id"]: step for step in newest.steps if step["time"] <= iso_utc(end_ms)}
+    elif is_last:  # the summary has the current values
+        for step in newest.active_alerts:
+            if steps.get(step["id"], step)["time"] <= step["time"]:
+                steps[step["id"]] = step
+    return list(steps.values())
+
+
+def _were_severe(scene: Scene, cleared: Sequence[Payload]) -> list[str]:
+    """A clearing step has only the last severity."""
+    if not cleared:
+        return []
+    severe = {step["id"] for step in cleared if step["severity"] == "severe"}
+    span = min(step["started"] for step in cleared), max(step["time"] for step in cleared)
+    start_ms, end_ms = map(parse_utc, span)
+    for line in between(ALERTS.path(scene.folder.path), start_ms, end_ms, _MAX_SEARCHED_BYTES):
+        if b'"severity":"severe"' in line:
+            with suppress(ValueError, RecursionError, KeyError, TypeError):
+                severe.add(json.loads(line)["id"])
+    return [step["id"] for step in cleared if step["id"] in severe]
 
 
 def quality(scene: Scene, query: Query) -> Payload:
     start_ms, end_ms = window_ms(scene, query)
-    scores = scene.newest.scores if isinstance(scene.newest, LiveEpoch) else ()
-    shown = [(time_ms, rms_tecu) for time_ms, rms_tecu in scores if start_ms <= time_ms <= end_ms]
+    status, end = scene.newest.status, iso_utc(end_ms)
+    scores = {each["time"]: each.get("dstec_rms_tecu") for each in scene.folder.samples(start_ms, end_ms)}
+    if status["dstec"] and iso_utc(start_ms) <= status["time"] <= end:
+        scores[status["time"]] = status["dstec"]["rms_tecu"]
+    scored = sorted(time for time, rms_tecu in scores.items() if rms_tecu is not None)
     return {
-        "time": iso_utc(end_ms),
+        "time": end,
         "simulated": scene.newest.simulated,
-        "dstec": scene.newest.status["dstec"],
-        "dstec_history": {
-            "time": [iso_utc(time_ms) for time_ms, _ in shown],
-            "rms_tecu": [number(rms_tecu, 3) for _, rms_tecu in shown],
-        },
-        "spp": _spp(_fixes(scene, start_ms, end_ms)),
+        "dstec": status["dstec"],
+        "dstec_time": status["time"],
+        "dstec_history": {"time": scored, "rms_tecu": [scores[time] for time in scored]},
+        "spp": _spp(_fixes(scene, start_ms, end_ms), iso_utc(end_ms - _RECENT_FIXES_MS)),
     }
 
 
@@ -76,7 +106,7 @@ def _fixes(scene: Scene, start_ms: int, end_ms: int) -> list[_Fixes]:
     return [fixes for fixes in found.values() if "map" in fixes.squares_m2]
 
 
-def _spp(fixes: list[_Fixes]) -> Payload:
+def _spp(fixes: list[_Fixes], recent_from: str) -> Payload:
     held_out = [each for each in fixes if not each.assimilated]
     by_time, by_station = defaultdict(list), defaultdict(list)
     for each in held_out or fixes:
@@ -84,9 +114,13 @@ def _spp(fixes: list[_Fixes]) -> Payload:
     for each in fixes:
         by_station[each.station].append(each)
     epochs = [_rms_m(group) for group in by_time.values()]
+    recent = [each for each in held_out or fixes if each.time >= recent_from]
     return {
         "held_out": bool(held_out),
         "rms_m": _rms_m(held_out or fixes),
+        "recent": {"from": recent[0].time, "to": recent[-1].time, "rms_m": _rms_m(recent)}
+        if recent
+        else None,
         "time": list(by_time),
         "error_m": {correction: [epoch[correction] for epoch in epochs] for correction in CORRECTIONS},
         "stations": [

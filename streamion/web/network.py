@@ -57,13 +57,18 @@ def streams(statuses: Sequence[StreamStatus]) -> Payload:
     return {"streams": rows}
 
 
-def arcs(scene: Scene, query: Query) -> Payload:
+def known_station(scene: Scene, query: Query) -> str:
     if all(each.name != query.station for each in scene.newest.stations):
         raise Refusal(404, f"there is no station {quoted(query.station)}: see /api/v1/stations", "station")
+    return query.station
+
+
+def arcs(scene: Scene, query: Query) -> Payload:
+    station = known_station(scene, query)
     edges_ms = sample_edges_ms(*window_ms(scene, query))
     times: dict[str, int] = {}
     found: dict[tuple[str, str], Payload] = {}
-    for row in _rows(scene, query.station, edges_ms):
+    for row in _rows(scene, station, edges_ms):
         key = row["satellite"], row["arc"]
         if key not in found:
             head = {"arc": int(row["arc"]), "satellite": row["satellite"], "signals": row["signals"]}
@@ -71,9 +76,9 @@ def arcs(scene: Scene, query: Query) -> Payload:
         found[key]["index"].append(times.setdefault(row["time"], len(times)))
         for name in _OF_AN_ARC:
             found[key][name].append(_cell(row[name]))
-    files = scene.folder.slant_tec_files(query.station, edges_ms[0], edges_ms[-1])
+    files = scene.folder.slant_tec_files(station, edges_ms[0], edges_ms[-1])
     return {
-        "station": query.station,
+        "station": station,
         "simulated": scene.newest.simulated,
         "time": list(times),
         "arcs": list(found.values()),

@@ -1,32 +1,39 @@
-"""A run's newest epoch: from its solution while it is live, from its summary once it has ended."""
+"""A run's newest epoch: from its solution while it is live, and else from its folder."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
 from streamion.estimator.solution import Solution, StationStatus
+from streamion.forecast.results import Forecast
 from streamion.gnss.biases import Biases
 from streamion.gnss.errors import InputError
-from streamion.gnss.time import add_leap_second
-from streamion.outputs.payloads import Payload, coefficients_payload, status_payload
+from streamion.gnss.time import add_leap_second, parse_utc
+from streamion.outputs.payloads import (
+    Payload,
+    active_alerts_payload,
+    coefficients_payload,
+    forecast_status,
+    status_payload,
+)
 from streamion.store.folder import RunFolder
-from streamion.store.names import MAP_PICTURE, SUMMARY
+from streamion.store.forecasts import read_newest
+from streamion.store.names import MAP_PICTURE, NEWEST_FORECAST, SUMMARY
 from streamion.store.summary import read_summary, station_status
+from streamion.streams.status import StreamStatus
 
 
 class LiveEpoch:
-    """`alerts` is the last step of each recent alert, and `scores` the time and dSTEC of earlier epochs."""
+    """`steps` is the last step of each recent alert."""
 
-    def __init__(
-        self, solution: Solution, alerts: Sequence[Payload], scores: Sequence[tuple[int, float]]
-    ) -> None:
-        self.solution, self.alerts, self.scores = solution, alerts, scores
-        self.time_ms, self.simulated, self.regions = (
-            solution.time_ms,
-            solution.simulated,
-            list(solution.regional),
-        )
+    maps_from = None
+
+    def __init__(self, solution: Solution, steps: Sequence[Payload]) -> None:
+        self.solution, self.steps = solution, steps
+        self.time_ms = self.map_ms = solution.time_ms
+        self.simulated, self.regions = solution.simulated, list(solution.regional)
         self.stations, self.biases = solution.stations, solution.estimate.biases
+        self.forecast = solution.forecast
 
     @property
     def status(self) -> Payload:
@@ -36,18 +43,28 @@ class LiveEpoch:
     def coefficients(self) -> Payload:
         return coefficients_payload(self.solution)
 
+    @property
+    def active_alerts(self) -> Sequence[Payload]:
+        return active_alerts_payload(self.solution)
+
 
 @dataclass(frozen=True, slots=True)
 class LastEpoch:
-    """`time_ms` is that of the last stored map."""
+    """`map_ms` is the time of the last stored map, and `time_ms` the later of that and the last epoch's."""
 
     time_ms: int
+    map_ms: int
     simulated: bool
+    maps_from: str | None
+    map_interval_s: int | None
     regions: list[str]
     stations: Sequence[StationStatus]
+    streams: Sequence[StreamStatus]
     biases: Biases
+    forecast: Forecast | None
     status: Payload
     coefficients: Payload
+    active_alerts: Sequence[Payload]
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +73,17 @@ class Scene:
 
     folder: RunFolder
     newest: LiveEpoch | LastEpoch
+
+
+def page_status(newest: LiveEpoch | LastEpoch | None) -> Payload:
+    """What the API's status says of the folder and the maps, beyond the MQTT message."""
+    last = newest if isinstance(newest, LastEpoch) else None
+    return {
+        "regions": newest.regions if newest else [],
+        "maps_from": last and last.maps_from,
+        "map_interval_s": last and last.map_interval_s,
+        "stored": last and last.status,
+    }
 
 
 def read_last_epoch(folder: RunFolder) -> LastEpoch:
@@ -68,19 +96,42 @@ def read_last_epoch(folder: RunFolder) -> LastEpoch:
             f" or it is from `solve`, whose last map is in {MAP_PICTURE.path(folder.path).name}"
         )
     try:
-        summary = read_summary(folder.path) or {}
-        for day in summary["settings"]["leap_seconds"]:
-            add_leap_second(date.fromisoformat(day))
-        return LastEpoch(
-            max(folder.marks()),
-            summary["simulated"],
-            [region["name"] for region in summary["settings"]["regions"]],
-            [station_status(name, entry) for name, entry in summary["stations"].items()],
-            folder.last_biases(),
-            dict(summary["last_epoch"]["status"]),
-            dict(summary["last_epoch"]["coefficients"]),
-        )
+        return _last_epoch(folder, read_summary(folder.path) or {})
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not a summary of `replay`, `run` or `demo`") from None
+
+
+def _last_epoch(folder: RunFolder, summary: Payload) -> LastEpoch:
+    """The first release's summary has no streams, notices or active alerts."""
+    for day in summary["settings"]["leap_seconds"]:
+        add_leap_second(date.fromisoformat(day))
+    last, map_ms = summary["last_epoch"], max(folder.marks())
+    streams = [StreamStatus(**entry) for entry in summary.get("streams", [])]
+    newest_forecasts = folder.read_each(
+        NEWEST_FORECAST.paths(folder.path), lambda _: read_newest(folder.path)
+    )
+    forecast = next(newest_forecasts, None)
+    status = last["status"] | {
+        "streams": status_payload(None, streams)["streams"],
+        "notices": summary.get("alerts", {}).get("notices", last["status"].get("notices", [])),
+        "forecast": forecast and forecast_status(forecast),
+    }
+    mapped = folder.regions()
+    configured = [region["name"] for region in summary["settings"]["regions"] if region["name"] in mapped]
+    return LastEpoch(
+        time_ms=max(map_ms, parse_utc(status["time"])),
+        map_ms=map_ms,
+        simulated=summary["simulated"],
+        maps_from=summary.get("maps_from"),
+        map_interval_s=summary.get("map_interval_s"),
+        regions=list(dict.fromkeys(configured + mapped)),
+        stations=[station_status(name, entry) for name, entry in summary["stations"].items()],
+        streams=streams,
+        biases=folder.last_biases(),
+        forecast=forecast,
+        status=status,
+        coefficients=dict(last["coefficients"]),
+        active_alerts=list(last.get("alerts", [])),
+    )

@@ -1,26 +1,28 @@
 """Server-sent events. Nothing queues: each listener gets the newest status when it is ready for one."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from aiohttp import web
 
 from streamion.web.answers import Answer
+from streamion.web.connections import Connection
+from streamion.web.limits import Limits
 from streamion.web.query import Refusal
 
-MAX_LISTENERS = 256
-HEARTBEAT_S = 5.0
 _LEAST_GAP_S = 0.2
-_STALLED_S = 30.0
+_BUFFER_BYTES = 16 << 10
 
 
 class Push:
     """For the event loop."""
 
-    def __init__(self, status: Callable[[], Awaitable[Answer]]) -> None:
-        self._status = status
-        self._listeners: set[asyncio.Event] = set()
+    def __init__(self, status: Callable[[], Awaitable[Answer]], limits: Limits) -> None:
+        self._status, self._limits = status, limits
+        self._listeners: dict[asyncio.Event, tuple[float, Connection]] = {}
+        """When each came, the oldest first."""
         self._closed = False
         self.dropped = 0
 
@@ -33,34 +35,43 @@ class Push:
         self.notify()
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
-        if len(self._listeners) >= MAX_LISTENERS:
-            self.dropped += 1
-            raise Refusal(503, f"{MAX_LISTENERS} clients are listening already: poll /api/v1/status")
-        changed = asyncio.Event()
-        self._listeners.add(changed)
+        if len(self._listeners) >= self._limits.listeners:
+            self._make_room()
+        changed, connection = asyncio.Event(), Connection.of(request)
+        connection.become_listener(_BUFFER_BYTES)
+        self._listeners[changed] = time.monotonic(), connection
         response = web.StreamResponse(
             headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
         )
         try:
             await response.prepare(request)
-            await self._send(response, changed)
+            await self._send(request, response, changed)
         except TimeoutError:
             self.dropped += 1
-            if request.transport:
-                request.transport.abort()
+            connection.close()
         except (ConnectionError, Refusal):
             pass  # the client connects again
         finally:
-            self._listeners.discard(changed)
+            self._listeners.pop(changed, None)
         return response
 
-    async def _send(self, response: web.StreamResponse, changed: asyncio.Event) -> None:
+    def _make_room(self) -> None:
+        """The oldest gives way: its own system may go on taking events for minutes while it reads none."""
+        self.dropped += 1
+        oldest, (since_s, connection) = next(iter(self._listeners.items()))
+        if time.monotonic() - since_s < self._limits.idle_s:
+            raise Refusal(503, f"{len(self._listeners)} clients are listening already: poll /api/v1/status")
+        del self._listeners[oldest]
+        connection.close()
+
+    async def _send(self, request: web.Request, response: web.StreamResponse, changed: asyncio.Event) -> None:
         while not self._closed:
             changed.clear()
             status = await self._status()
-            async with asyncio.timeout(_STALLED_S):
+            async with asyncio.timeout(self._limits.idle_s):
                 await response.write(b"event: status\ndata: " + status.text + b"\n\n")
+                await request.writer.drain()
             await asyncio.sleep(_LEAST_GAP_S)
             with suppress(TimeoutError):
-                async with asyncio.timeout(HEARTBEAT_S):
+                async with asyncio.timeout(self._limits.heartbeat_s):
                     await changed.wait()

@@ -30,6 +30,8 @@ class Query:
     lon_deg: float = 0.0
     region: str | None = None
     station: str = ""
+    direction_deg: tuple[float, float] | None = None
+    """Elevation and azimuth."""
 
     @classmethod
     def parse(cls, pairs: Iterable[tuple[str, str]], allowed: Collection[str], station: str = "") -> Self:
@@ -45,6 +47,7 @@ class Query:
             _number("lon", given.get("lon", "0"), -180, 360),
             given.get("region"),
             station,
+            _direction_deg(given),
         )
 
 
@@ -72,6 +75,15 @@ def _number(name: str, text: str, low: float, high: float) -> float:
     if not low <= value <= high:
         raise Refusal(400, f"{name} is {quoted(text)}: give a number from {low} to {high}", name)
     return value
+
+
+def _direction_deg(given: dict[str, str]) -> tuple[float, float] | None:
+    missing = [name for name in ("elevation", "azimuth") if name not in given]
+    if len(missing) == 1:
+        raise Refusal(400, f"{missing[0]} is missing: a direction needs elevation and azimuth", missing[0])
+    if missing:
+        return None
+    return _number("elevation", given["elevation"], 0, 90), _number("azimuth", given["azimuth"], -360, 360)
 
 
 def _time_ms(text: str) -> int:

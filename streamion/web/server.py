@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
 from pathlib import Path
@@ -10,17 +9,17 @@ from pathlib import Path
 from aiohttp import web
 
 from streamion.estimator.solution import Solution
+from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
-from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
+from streamion.gnss.time import SECOND_MS
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
 from streamion.outputs.payloads import Payload, alert_payload, status_payload
 from streamion.streams.status import StreamStatus
+from streamion.web.answers import Answer, AnswerQueue
+from streamion.web.limits import Limits
 from streamion.web.monitors import MAX_RECENT_ALERTS
-from streamion.web.newest import LiveEpoch
+from streamion.web.newest import LastEpoch, LiveEpoch, page_status, read_last_epoch
 from streamion.web.site import Site
-
-_SCORE_EVERY_MS = 2 * MINUTE_MS
-_SHARED_FOR_S = 2.0  # streams and files change between epochs too
 
 
 class WebServer(Site):
@@ -35,13 +34,16 @@ class WebServer(Site):
         problems: Callable[[], list[Problem]],
         unhealthy: Callable[[], str],
         folder: Path,
+        limits: Limits | None = None,
     ) -> None:
-        super().__init__(host, port, folder)
+        super().__init__(host, port, folder, limits or Limits())
+        self._scrapes = AnswerQueue(self._limits, kept=0)
+        self._queues.append(self._scrapes)
         self._metrics, self._statuses, self._problems, self._unhealthy = metrics, streams, problems, unhealthy
         self._epoch: LiveEpoch | None = None
         self._observed_s = time.monotonic()
         self._alerts: dict[str, Payload] = {}
-        self._scores: deque[tuple[int, float]] = deque(maxlen=24 * HOUR_MS // _SCORE_EVERY_MS)
+        self._stored: LastEpoch | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         self._app.router.add_get("/metrics", self._serve_metrics)
         self._app.router.add_get("/healthz", self._serve_probe)
@@ -54,24 +56,29 @@ class WebServer(Site):
             self._alerts[alert.id] = alert_payload(alert, simulated=solution.simulated)
             if len(self._alerts) > MAX_RECENT_ALERTS:
                 del self._alerts[next(iter(self._alerts))]
-        if solution.dstec and (not self._scores or solution.time_ms - self._scores[-1][0] >= _SCORE_EVERY_MS):
-            self._scores.append((solution.time_ms, solution.dstec.rms_tecu))
         self._observed_s = time.monotonic()
-        self._epoch = LiveEpoch(solution, tuple(self._alerts.values()), tuple(self._scores))
+        self._epoch = LiveEpoch(solution, tuple(self._alerts.values()))
         if self._loop:
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._push.notify)
 
     async def start(self) -> None:
+        with suppress(InputError):  # a new folder
+            self._stored = await asyncio.to_thread(read_last_epoch, self._folder)
         await super().start()
         self._loop = asyncio.get_running_loop()
-        self._metrics.watch_dropped("page_clients", lambda: self._push.dropped + self._answers.refused)
+        self._metrics.watch_dropped("page_clients", self._turned_away)
 
-    def _newest(self) -> LiveEpoch | None:
-        return self._epoch
+    def _turned_away(self) -> int:
+        return self._connections.dropped + self._push.dropped + sum(queue.refused for queue in self._queues)
+
+    def _newest(self, *, must_be_current: bool = False) -> LiveEpoch | LastEpoch | None:
+        return self._epoch or (None if must_be_current else self._stored)
 
     def _version(self) -> Hashable:
-        return self._epoch and self._epoch.time_ms, (time.monotonic() - self._observed_s) // _SHARED_FOR_S
+        return self._epoch and self._epoch.time_ms, (
+            time.monotonic() - self._observed_s
+        ) // self._limits.shared_s
 
     def _streams(self) -> list[StreamStatus]:
         return list(self._statuses)
@@ -91,16 +98,15 @@ class WebServer(Site):
                 "live": True,
                 "stale": expired or bool(solution and stuck),
                 "age_s": round(age_s, 1) if epoch else None,
-                "regions": epoch.regions if epoch else [],
+                **page_status(epoch or self._stored),
             }
 
         return make
 
-    async def _serve_metrics(self, _: web.Request) -> web.Response:
+    async def _serve_metrics(self, request: web.Request) -> web.Response:
         self._metrics.show_problems(self._all_problems())
-        return web.Response(
-            body=await asyncio.to_thread(self._metrics.render), headers={"Content-Type": CONTENT_TYPE}
-        )
+        answer = await self._scrapes.get("", lambda: Answer.of(self._metrics.render(), CONTENT_TYPE))
+        return answer.response(request)
 
     async def _serve_probe(self, request: web.Request) -> web.Response:
         problem = self._unhealthy() or "no map yet" * (request.path == "/readyz" and not self._epoch)

@@ -13,31 +13,18 @@ from aiohttp.typedefs import Handler
 from streamion.outputs.payloads import Payload
 from streamion.store.folder import RunFolder
 from streamion.streams.status import StreamStatus
-from streamion.web import maps, monitors, network
-from streamion.web.answers import Answer, Answers
+from streamion.web import network
+from streamion.web.answers import TEXT, Answer, AnswerQueue, attachment
+from streamion.web.limits import Limits
 from streamion.web.listener import HttpListener
 from streamion.web.newest import LastEpoch, LiveEpoch, Scene
 from streamion.web.push import Push
 from streamion.web.query import Query, Refusal, checked
+from streamion.web.routes import ROUTES, Route
 
 API = "/api/v1/"
-Make = Callable[[Scene, Query], Payload]
 
-ROUTES: dict[str, tuple[Make, tuple[str, ...]]] = {
-    "coefficients": (maps.coefficients, ()),
-    "times": (maps.times, ()),
-    "map": (maps.whole_map, ("time", "region")),
-    "vtec": (maps.place, ("lat", "lon", "time", "region")),
-    "vtec/history": (maps.place_history, ("lat", "lon", "time", "hours", "region")),
-    "magnetic-equator": (maps.magnetic_equator, ()),
-    "stations": (network.stations, ()),
-    "stations/{station}/arcs": (network.arcs, ("time", "hours")),
-    "pierce-points": (network.pierce_points, ("time",)),
-    "alerts": (monitors.alerts, ("time", "hours")),
-    "quality": (monitors.quality, ("time", "hours")),
-}
-"""Those that need an epoch, and the parameters that each takes."""
-
+_KEPT = 16  # answers of each queue
 _STATIC = Path(__file__).parent / "static"
 _TYPES = {  # not from the system's table, which on some machines calls JavaScript plain text
     ".html": "text/html; charset=utf-8",
@@ -46,7 +33,6 @@ _TYPES = {  # not from the system's table, which on some machines calls JavaScri
     ".json": "application/json",
     ".svg": "image/svg+xml",
 }
-_TEXT = "text/plain; charset=utf-8"
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
     "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
@@ -58,12 +44,16 @@ _HEADERS = {
 
 
 class Site(HttpListener, ABC):
-    def __init__(self, host: str, port: int, folder: Path) -> None:
-        self._folder, self._answers, self._push = RunFolder(folder), Answers(), Push(self._shared_status)
+    """The status, quick answers and slow ones each have a queue, so that none waits for a slower kind."""
+
+    def __init__(self, host: str, port: int, folder: Path, limits: Limits) -> None:
+        self._folder, self._limits, self._push = RunFolder(folder), limits, Push(self._shared_status, limits)
+        self._queues = [AnswerQueue(limits, _KEPT) for _ in range(3)]
+        self._status_queue, self._quick, self._slow = self._queues
         self._app = app = web.Application(middlewares=[_as_json])
         app.on_response_prepare.append(_add_headers)
-        for name, (make, parameters) in ROUTES.items():
-            app.router.add_get(API + name, partial(self._serve_route, make, parameters))
+        for name, route in ROUTES.items():
+            app.router.add_get(API + name, partial(self._serve_route, route))
         app.router.add_get(API + "status", self._serve_status)
         app.router.add_get(API + "events", self._serve_events, allow_head=False)
         app.router.add_get(API + "streams", self._serve_streams)
@@ -74,15 +64,16 @@ class Site(HttpListener, ABC):
             app.router.add_get(
                 f"/static/{path.relative_to(_STATIC).as_posix()}", partial(_serve_static, path)
             )
-        super().__init__(host, port, app)
+        super().__init__(host, port, app, limits)
 
     async def close(self) -> None:
         self._push.close()
         await super().close()
-        self._answers.close()
+        for queue in self._queues:
+            queue.close()
 
     @abstractmethod
-    def _newest(self) -> LiveEpoch | LastEpoch | None: ...
+    def _newest(self, *, must_be_current: bool = False) -> LiveEpoch | LastEpoch | None: ...
 
     @abstractmethod
     def _version(self) -> Hashable:
@@ -92,24 +83,21 @@ class Site(HttpListener, ABC):
     def _status(self) -> Callable[[], Payload]:
         """Takes what only the event loop may read, and leaves the rest of the work to a thread."""
 
-    def _streams(self) -> Sequence[StreamStatus]:
-        return ()
-
-    async def _shared(self, key: Hashable, make: Callable[[], Payload]) -> Answer:
-        return await self._answers.get((self._version(), key), make)
+    @abstractmethod
+    def _streams(self) -> Sequence[StreamStatus]: ...
 
     async def _shared_status(self) -> Answer:
-        return await self._shared("status", self._status())
+        return await self._status_queue.get(self._version(), self._status())
 
-    async def _serve_route(self, make: Make, parameters: Sequence[str], request: web.Request) -> web.Response:
-        query = Query.parse(request.query.items(), parameters, request.match_info.get("station", ""))
-        version, newest = self._version(), self._newest()
+    async def _serve_route(self, route: Route, request: web.Request) -> web.Response:
+        query = Query.parse(request.query.items(), route.parameters, request.match_info.get("station", ""))
+        version = self._version()
+        newest = self._newest(must_be_current=route.is_current and query.time_ms is None)
         if newest is None:
             raise Refusal(503, "no map yet: see /api/v1/status")
-        answer = await self._answers.get(
-            (version, make, query), partial(make, Scene(self._folder, newest), query)
-        )
-        return answer.response(request)
+        queue = self._slow if route.is_slow else self._quick
+        make = partial(route.make, Scene(self._folder, newest), query)
+        return (await queue.get((version, route, query), make)).response(request)
 
     async def _serve_status(self, request: web.Request) -> web.Response:
         checked(request.query.items(), ())
@@ -121,19 +109,20 @@ class Site(HttpListener, ABC):
 
     async def _serve_streams(self, request: web.Request) -> web.Response:
         checked(request.query.items(), ())
-        return (await self._shared("streams", partial(network.streams, self._streams()))).response(request)
+        make = partial(network.streams, self._streams())
+        return (await self._quick.get((self._version(), "streams"), make)).response(request)
 
     async def _serve_files(self, request: web.Request) -> web.Response:
         checked(request.query.items(), ())
-        return (await self._shared("files", partial(_files, self._folder))).response(request)
+        make = partial(_files, self._folder)
+        return (await self._slow.get((self._version(), "files"), make)).response(request)
 
     async def _serve_file(self, request: web.Request) -> web.FileResponse:
         checked(request.query.items(), ())
         path = await asyncio.to_thread(self._folder.download, request.match_info["name"])
         if path is None:
             raise Refusal(404, "there is no such file: see /api/v1/files")
-        disposition = f'attachment; filename="{path.name}"'
-        return web.FileResponse(path, headers={"Content-Type": _TEXT, "Content-Disposition": disposition})
+        return web.FileResponse(path, headers={"Content-Type": TEXT} | attachment(path.name))
 
 
 def _files(folder: RunFolder) -> Payload:
@@ -146,7 +135,7 @@ def _files(folder: RunFolder) -> Payload:
 
 
 async def _serve_static(path: Path, _: web.Request) -> web.FileResponse:
-    return web.FileResponse(path, headers={"Content-Type": _TYPES.get(path.suffix, _TEXT)})
+    return web.FileResponse(path, headers={"Content-Type": _TYPES.get(path.suffix, TEXT)})
 
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -7,15 +7,20 @@ import urllib.error
 import urllib.request
 from dataclasses import replace
 
+import numpy as np
+
+from streamion.forecast.results import LEADS_H, Forecast, LeadScore
+from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.problems import Problem
-from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
+from streamion.gnss.time import HOUR_MS, MINUTE_MS, from_utc, to_utc
 from streamion.outputs.metrics import Metrics
 from streamion.store.products import FileSettings, ProductFiles
-from streamion.store.summary import last_epoch_entry, station_entry
+from streamion.store.summary import last_epoch_entry, station_entry, stream_entries
+from streamion.web.limits import Limits
 from streamion.web.server import WebServer
 from streamion.web.viewer import Viewer
 from tests.support.schemas import strict_json
-from tests.support.solutions import START_MS, make_alert, make_solution
+from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu
 
 STEP_MS = 15 * MINUTE_MS
 NOON_MS = from_utc(to_utc(START_MS).replace(hour=12, minute=0, second=0))
@@ -25,6 +30,21 @@ NOON_MS = from_utc(to_utc(START_MS).replace(hour=12, minute=0, second=0))
 def quarter(step, **changes):
     """The solution that many quarters of an hour after noon."""
     return make_solution(NOON_MS + step * STEP_MS, **changes)
+
+
+def forecast_of(solution):
+    """The truth and a tenth more, with a sigma of 2 TECU and a tenth more for each hour."""
+    time_ms = solution.time_ms + HOUR_MS * LEADS_H
+    vtec_tecu = np.array([1.1 * true_vtec_tecu(each, *IONEX_GRID.nodes_rad) for each in time_ms])
+    sigma_tecu = np.ones_like(vtec_tecu) * (2 + LEADS_H / 10)[:, None, None]
+    scores = (LeadScore(2, 3.3, 6.1, 0.8, 40), LeadScore(24, 5.4, None, 0.7, 2))
+    return Forecast(solution.time_ms, MapSeries(IONEX_GRID, time_ms, vtec_tecu, sigma_tecu), 0, scores)
+
+
+def next_status(events):
+    while not (line := events.readline()).startswith(b"data: "):
+        assert line, "the stream ended"
+    return json.loads(line.removeprefix(b"data: "))
 
 
 def story():
@@ -42,12 +62,14 @@ def story():
     }
     solutions = [quarter(step, alerts=[events[step]] if step in events else []) for step in range(9)]
     last = solutions.pop()
-    return [*solutions, replace(last, anomalies=replace(last.anomalies, active=(events[7],)))]
+    active = replace(events[7], current_value=140.0, current_ms=last.time_ms, worst_value=150.0)
+    anomalies = replace(last.anomalies, active=(active,))
+    return [*solutions, replace(last, anomalies=anomalies, forecast=forecast_of(last))]
 
 
-def write_run(folder, solutions):
+def write_run(folder, solutions, streams=()):
     """The products, and as much of a summary as `view` reads."""
-    files = ProductFiles(folder, FileSettings(), 30_000)
+    files = ProductFiles(folder, FileSettings(), 5 * MINUTE_MS)
     for solution in solutions:
         files.add(solution, b"")
     files.finish(solution)
@@ -55,6 +77,7 @@ def write_run(folder, solutions):
         "simulated": solution.simulated,
         "settings": {"leap_seconds": [], "regions": [{"name": name} for name in solution.regional]},
         "stations": {each.name: station_entry(each, {"slips": each.slips}) for each in solution.stations},
+        "streams": stream_entries(streams),
         "last_epoch": last_epoch_entry(solution),
     }
     (folder / "summary.json").write_text(json.dumps(summary))
@@ -64,8 +87,8 @@ def write_run(folder, solutions):
 class Served:
     """A live server, or with `live=False` that of `view`. It can stop, and start again on the same port."""
 
-    def __init__(self, folder, *solutions, live=True):
-        self.folder, self.port = folder, 0
+    def __init__(self, folder, *solutions, live=True, **limits):
+        self.folder, self.port, self.limits = folder, 0, Limits(**limits)
         self.streams, self.problems, self.unhealthy = [], [], ""
         self._live, self._solutions = live, solutions
         self._loop = asyncio.new_event_loop()
@@ -89,10 +112,17 @@ class Served:
 
     def start(self, *solutions):
         if self._live:
-            health = (lambda: [Problem("other", text) for text in self.problems], lambda: self.unhealthy)
-            self.server = WebServer("127.0.0.1", self.port, Metrics(), self.streams, *health, self.folder)
+            health = (
+                lambda: [
+                    each if isinstance(each, Problem) else Problem("other", each) for each in self.problems
+                ],
+                lambda: self.unhealthy,
+            )
+            self.server = WebServer(
+                "127.0.0.1", self.port, Metrics(), self.streams, *health, self.folder, self.limits
+            )
         else:
-            self.server = Viewer("127.0.0.1", self.port, self.folder)
+            self.server = Viewer("127.0.0.1", self.port, self.folder, self.limits)
         self._call(self.server.start())
         self.port = self.server.port
         for solution in solutions:
@@ -114,6 +144,10 @@ class Served:
             assert answer.status == status, text
             assert answer.headers.get_content_type() == "application/json"
             return strict_json(text)
+
+    def text(self, path):
+        with self.open(path) as answer:
+            return answer.status, answer.read().decode()
 
     def _call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(120)

@@ -1,5 +1,6 @@
 """The JSON API. A test that takes `site` holds for a live run and for a finished one."""
 
+import csv
 import gzip
 import json
 import re
@@ -11,20 +12,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamion.client import Model
+from streamion.client import Forecast, Model
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.geodesy import from_geodetic, lat_lon_rad
+from streamion.gnss.space_weather import SpaceWeather
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.outputs import payloads
+from streamion.store.space_weather import write_space_weather
 from streamion.streams.status import StreamStatus
-from streamion.web.site import ROUTES
+from streamion.web.routes import ROUTES
 from tests.support.schemas import check_message
 from tests.support.solutions import make_alert, true_vtec_tecu
 from tests.support.web import NOON_MS, STEP_MS, Served, quarter, write_run
 
 MANUAL = Path(__file__).parents[2] / "docs" / "api.md"
 PLAIN_ROUTES = ["status", "streams", "files"] + [
-    name.replace("{station}", "S001") + "?lat=47&lon=8" * ("lat" in takes)
-    for name, (_, takes) in ROUTES.items()
+    name.replace("{station}", "S001") + "?lat=47&lon=8" * ("lat" in route.parameters)
+    for name, route in ROUTES.items()
+    if not name.endswith(("ionex", ".csv"))
 ]
 
 
@@ -44,9 +49,9 @@ def test_the_manual_names_every_route_parameter_and_key(live, finished):
     manual = MANUAL.read_text()
     schemas = "".join(path.read_text() for path in (MANUAL.parent / "schemas").glob("*.json"))
     known = {*re.findall(r"`(\w+)`", manual), *re.findall(r'"(\w+)"', schemas), "S000"}
-    for name, (_, takes) in ROUTES.items():
+    for name, described in ROUTES.items():
         [row] = [line for line in manual.splitlines() if line.startswith(f"| [`{name}`]")]
-        assert re.findall(r"`(\w+)`", row.split("|")[2]) == list(takes)
+        assert re.findall(r"`(\w+)`", row.split("|")[2]) == list(described.parameters)
     for route in PLAIN_ROUTES:
         assert keys_of(live.get(route)) - known == set(), route
         assert live.get(route).keys() == finished.get(route).keys(), route
@@ -57,6 +62,95 @@ def test_coefficients_are_the_mqtt_message_and_agree_with_a_place(site, solution
     assert payload == payloads.coefficients_payload(solutions[-1])
     from_model = Model.from_json(json.dumps(payload)).vtec_tecu(datetime(2024, 3, 20, 14), 47, 8).value
     assert site.get("vtec?lat=47&lon=8")["vtec_tecu"] == pytest.approx(from_model, abs=0.05)
+
+
+def test_past_coefficients_are_the_stored_message(site, solutions, folder):
+    [stored] = (folder / "coefficients").iterdir()
+    messages = {each["time"]: each for each in map(json.loads, stored.read_text().splitlines())}
+    assert site.get("coefficients?time=2024-03-20T12:31:00Z") == messages["2024-03-20T12:30:00Z"]
+    assert site.get("coefficients?time=2024-03-20T14:01:00Z") == site.get("coefficients")
+    for time in ("2024-03-20T11:00Z", "2024-03-20T12:40Z", "2024-03-20T14:06Z"):
+        assert site.get(f"coefficients?time={time}", 404)["parameter"] == "time"
+
+
+@pytest.mark.parametrize(("time", "moment"), [("", (14, 0)), ("time=2024-03-20T12:32Z", (12, 32))])
+def test_a_direction_gives_the_slant_delay_that_the_client_gives(site, time, moment):
+    model = Model.from_json(json.dumps(site.get(f"coefficients?{time}")))
+    expected = model.stec_tecu(datetime(2024, 3, 20, *moment), 47, 8, elevation_deg=20, azimuth_deg=200)
+    answer = site.get(f"vtec?lat=47&lon=8&elevation=20&azimuth=-160&{time}")
+    assert (answer["stec_tecu"], answer["stec_sigma_tecu"]) == pytest.approx(tuple(expected), abs=0.006)
+    assert answer["l1_slant_delay_m"] == pytest.approx(0.1624 * expected.value, rel=2e-3)
+    assert answer.items() > site.get(f"vtec?lat=47&lon=8&{time}").items()
+
+
+def test_a_region_adds_its_correction_to_the_slant_delay(live):
+    up = "vtec?lat=50.19&lon=8&elevation=90&azimuth=0"
+    added_tecu = live.get(f"{up}&region=europe")["stec_tecu"] - live.get(up)["stec_tecu"]
+    assert added_tecu == pytest.approx(1, abs=0.02)
+
+
+def test_the_upper_shell_is_a_layer(site):
+    assert site.get("vtec?lat=47&lon=8")["upper_shell_tecu"] == pytest.approx(true_at(8, 47, 8) / 4, abs=0.1)
+
+
+def test_the_forecast_as_a_message_a_map_and_at_a_place(site):
+    later, expected_tecu = "2024-03-20T17:00:00Z", 1.1 * true_at(20, 0, -30)
+    model = Forecast.from_json(json.dumps(site.get("forecast"))).at(datetime.fromisoformat(later))
+    assert model.vtec_tecu(datetime.fromisoformat(later), 0, -30).value == pytest.approx(
+        expected_tecu, abs=0.2
+    )
+    place = site.get("forecast/vtec?lat=0&lon=-30")
+    assert (place["time"][3], place["sigma_tecu"][3], len(place["time"])) == (later, 2.3, 25)
+    assert place["vtec_tecu"][3] == pytest.approx(expected_tecu, abs=0.01)
+    between = site.get("forecast/map?time=2024-03-20T17:30Z")
+    assert between["vtec_tecu"][35][30] == pytest.approx(1.1 * true_at(22, 0, -30), abs=0.1)
+    assert between["state"] == "forecast" and between.keys() == site.get("map").keys() | {"issued"}
+    for time in ("2024-03-20T13:59Z", "2024-03-21T14:01Z"):
+        assert site.get(f"forecast/map?time={time}", 404)["parameter"] == "time"
+
+
+def test_without_a_forecast_it_says_when_one_comes(live):
+    live.server.observe(quarter(9))
+    assert "quarter of an hour" in live.get("forecast", 404)["error"]
+
+
+def test_a_region_that_comes_later_has_no_earlier_indices(tmp_path):
+    first, second = quarter(0), quarter(1)
+    alps = replace(second.anomalies.regions["europe"], gradient_hourly_mm_km=4.5)
+    regions = {"alps": alps} | second.anomalies.regions
+    write_run(tmp_path, [first, replace(second, anomalies=replace(second.anomalies, regions=regions))])
+    with Served(tmp_path, live=False) as served:
+        europe, alps = served.get("indices")["regions"]
+    assert (europe["name"], europe["vtec_tecu"], alps["gradient_hourly_mm_km"]) == (
+        "europe",
+        [30, 30],
+        [None, 4.5],
+    )
+
+
+def test_space_weather_is_that_of_the_span(tmp_path):
+    xrays = {NOON_MS + minute * MINUTE_MS: 6.6e-5 for minute in (-90, 0, 1)}
+    write_space_weather(tmp_path, SpaceWeather(kp={NOON_MS - 3 * HOUR_MS: 8.7}, xray_w_m2=xrays))
+    with Served(tmp_path, quarter(0)) as served:
+        assert served.get("space-weather?hours=1") == {
+            "kp": {"time": ["2024-03-20T09:00:00Z"], "value": [8.7]},
+            "xray_w_m2": {"time": ["2024-03-20T12:00:00Z"], "value": [6.6e-5]},
+            "f107_sfu": {"time": [], "value": []},
+        }
+
+
+def test_a_span_across_midnight_is_one_download(tmp_path):
+    with Served(write_run(tmp_path, [quarter(step) for step in range(46, 50)]), live=False) as served:
+        rows = list(csv.DictReader(served.text("api/v1/stations/S001/arcs.csv?hours=1")[1].splitlines()))
+        assert list(dict.fromkeys(row["time"] for row in rows)) == served.get("times")["times"]
+        assert len(rows) == 32
+        for region, truth in [("", quarter(46).map), ("region=europe", quarter(46).regional["europe"])]:
+            text = served.text(f"api/v1/ionex?{region}")[1]
+            maps = read_ionex(text.encode()).maps
+            assert maps.time_ms.tolist() == [NOON_MS + step * STEP_MS for step in range(46, 50)]
+            assert np.allclose(maps.vtec_tecu[0], truth.vtec_tecu, atol=0.051) and "SIMULATED" in text
+        for route in ("ionex", "stations/S001/arcs.csv"):
+            assert served.get(f"{route}?time=2024-01-01", 404)["parameter"] == "time"
 
 
 def test_the_live_maps_and_status_hold_the_mqtt_messages(live, solutions):
@@ -165,6 +259,21 @@ def test_alerts_are_as_they_stood_at_the_time(site):
     assert ids("?time=2024-03-20T12:15:00Z") == [[], []]
 
 
+def test_an_active_alert_has_its_current_value(site):
+    [alert] = site.get("alerts")["active"]
+    assert alert["current"] == {"value": 140, "time": "2024-03-20T14:00:00Z"}
+
+
+def test_a_cleared_alert_that_was_once_severe_is_named(tmp_path):
+    steps = [("start", "severe"), ("update", "moderate"), ("clear", "moderate")]
+    solutions = []
+    for step, (state, severity) in enumerate(steps):
+        mild = make_alert(NOON_MS + step * STEP_MS, id="mild", state=state, started_ms=NOON_MS)
+        solutions.append(quarter(step, alerts=[mild, replace(mild, id="bad", severity=severity)]))
+    with Served(write_run(tmp_path, solutions), live=False) as served:
+        assert served.get("alerts")["were_severe"] == ["bad"]
+
+
 def test_alerts_are_listed_when_the_disk_has_none(tmp_path, solutions):
     with Served(tmp_path, *solutions) as served:
         assert [step["id"] for step in served.get("alerts")["recent"]] == ["flare"]
@@ -180,6 +289,9 @@ def test_quality_compares_the_corrections_at_held_out_stations(site):
     assert quality["dstec"]["rms_tecu"] == 1.9
     spp = quality["spp"]
     assert spp["held_out"] and spp["rms_m"] == {"none": 6.0, "klobuchar": 3.0, "map": 1.5}
+    assert (spp["recent"]["from"], spp["recent"]["to"]) == ("2024-03-20T13:45:00Z", "2024-03-20T14:00:00Z")
+    assert site.get("quality?time=2024-03-20T14:16Z")["spp"]["recent"] is None
+    assert quality["dstec_history"] == {"time": site.get("times")["times"], "rms_tecu": [1.9] * 9}
     assert spp["error_m"]["map"] == [1.5] * 9 and len(spp["stations"]) == 6
 
 
@@ -198,6 +310,8 @@ def test_products_can_be_downloaded_and_nothing_else(site):
         ("maps", None, "2024-03-20"),
         ("regional", "europe", "2024-03-20"),
         ("biases", None, "2024-03-20"),
+        ("coefficients", None, "2024-03-20"),
+        ("forecast", None, "2024-03-20"),
     ]
     with site.open("api/v1/files/" + files[0]["name"]) as answer:
         assert len(read_ionex(answer.read()).maps.time_ms) == 9
@@ -220,6 +334,10 @@ def test_products_can_be_downloaded_and_nothing_else(site):
             for text in ("", "noon", "0001-01-01", "9999-12-31T23:59:59", "2024-02-30")
         ),
         ("map?region=asia", "region"),
+        ("ionex?region=asia", "region"),
+        ("vtec?lat=1&lon=1&elevation=30", "azimuth"),
+        ("vtec?lat=1&lon=1&azimuth=30", "elevation"),
+        ("vtec?lat=1&lon=1&azimuth=30&elevation=-1", "elevation"),
         ("vtec/history?lat=1&lon=1&region=", "region"),
         *((f"alerts?hours={text}", "hours") for text in ("0", "-1", "73", "1e999")),
         *((f"{route}?x=1", "x") for route in ("status", "events", "streams", "files", "coefficients")),
@@ -241,14 +359,19 @@ def test_json_is_compressed_on_request(live):
 
 def test_damaged_files_cost_only_their_own_content(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "run")
-    for path in [copy / "layers/2024-03-20/1230.npz", *copy.glob("regional/*"), *copy.glob("biases/*")]:
+    for path in [
+        copy / "layers/2024-03-20/1230.npz",
+        *copy.glob("regional/*"),
+        *copy.glob("biases/*"),
+        copy / "forecast/newest.zip",
+    ]:
         path.write_bytes(b"junk")
     (copy / "layers/2024-03-20/9999.npz").touch()
     for path in (copy / "alerts.jsonl", copy / "spp.csv", *copy.glob("stec/*")):
         path.write_bytes(path.read_bytes().replace(b"12:30:00Z", b"12:30:00Z\xff\n", 1))
     with Served(copy, live=False) as served:
         for route in PLAIN_ROUTES:
-            served.get(route)
+            served.get(route, 404 if route.startswith("forecast") else 200)
         served.get("map?time=2024-03-20T12:30:00Z", 404)
         served.get("map?region=europe", 404)
         assert len(served.get("vtec/history?lat=0&lon=0")["time"]) == 8

@@ -10,7 +10,6 @@ from playwright.sync_api import expect, sync_playwright
 
 from streamion.gnss.geodesy import from_geodetic
 from streamion.streams.status import StreamStatus
-from streamion.web import push
 from tests.support.solutions import make_alert
 from tests.support.web import NOON_MS, STEP_MS, Served, quarter, write_run
 
@@ -337,8 +336,10 @@ def test_it_fits_a_phone_in_the_dark(tab, live):
     expect(page.locator("body")).to_have_css("background-color", "rgb(241, 243, 246)")
 
 
-def test_it_says_when_it_is_stale_or_cut_off_and_comes_back_by_itself(tab, live, monkeypatch):
-    monkeypatch.setattr(push, "HEARTBEAT_S", 0.3)
+def test_it_says_when_it_is_stale_or_cut_off_and_comes_back_by_itself(tab, live):
+    live.stop()
+    live.limits = replace(live.limits, heartbeat_s=0.3)
+    live.start(quarter(8))
     page = tab.open(live)
     live.server.observe(quarter(9, valid_until_ms=NOON_MS + 9 * STEP_MS + 500))
     expect(page.locator("#banners")).to_contain_text("No new map since 2024-03-20 14:15:00 UTC")

@@ -1,0 +1,48 @@
+"""Files of just the span that the page shows, which the folder's daily files may cut in two."""
+
+import csv
+import io
+
+import numpy as np
+
+from streamion.formats.ionex_writer import write_ionex
+from streamion.gnss.biases import Biases
+from streamion.gnss.maps import MapSeries
+from streamion.gnss.time import to_utc
+from streamion.store.lines import sample_edges_ms
+from streamion.store.writer import SIMULATED_COMMENT
+from streamion.web.answers import Answer
+from streamion.web.maps import stored_series, window_ms
+from streamion.web.network import known_station
+from streamion.web.newest import Scene
+from streamion.web.query import Query, Refusal
+
+
+def arcs_table(scene: Scene, query: Query) -> Answer:
+    station, (start_ms, end_ms) = known_station(scene, query), window_ms(scene, query)
+    rows = list(scene.folder.slant_tec_samples(station, sample_edges_ms(start_ms, end_ms)))
+    if not rows:
+        raise Refusal(404, "no slant TEC of this station is stored for that time", "time")
+    text = io.StringIO()
+    table = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
+    table.writeheader()
+    table.writerows(rows)
+    return Answer.file(f"{station}_{_span(start_ms, end_ms)}.csv", text.getvalue())
+
+
+def ionex(scene: Scene, query: Query) -> Answer:
+    series = stored_series(scene, query, *window_ms(scene, query))
+    if not series:
+        raise Refusal(404, "no map is stored for that time: see /api/v1/times", "time")
+    series = [each for each in series if each.grid == series[-1].grid]  # a region may have been redrawn
+    layers = (np.array([each.values[name] for each in series]) for name in ("vtec_tecu", "sigma_tecu"))
+    maps = MapSeries(series[-1].grid, np.array([each.time_ms for each in series]), *layers)
+    newest = scene.newest
+    comments = [SIMULATED_COMMENT] * newest.simulated
+    comments += [f"The maps are those of {newest.maps_from}."] * bool(newest.maps_from)
+    name = f"{query.region or 'global'}_{_span(series[0].time_ms, series[-1].time_ms)}.INX"
+    return Answer.file(name, write_ionex(maps, Biases.empty(), comments=comments))
+
+
+def _span(*times_ms: int) -> str:
+    return "_".join(f"{to_utc(time_ms):%Y-%m-%dT%H%M}" for time_ms in times_ms)

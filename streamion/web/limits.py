@@ -1,0 +1,37 @@
+"""What HTTP clients may take from the process. docs/api.md states each limit."""
+
+import resource
+from dataclasses import dataclass, field
+
+_MAX_CONNECTIONS = 1024
+_MAX_LISTENERS = 256
+_SHARE_OF_FILES = 8
+
+
+def _connections() -> int:
+    """The streams need most of the file descriptors, and a download holds two."""
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    share = _MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SHARE_OF_FILES
+    return min(share, _MAX_CONNECTIONS)
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    connections: int = field(default_factory=_connections)
+    idle_s: float = 30.0
+    """To send a request, or to take an event. After this long a listener also gives way to a new one."""
+    request_s: float = 600.0
+    """To be answered, and to read the answer."""
+    heartbeat_s: float = 5.0
+    shared_s: float = 2.0
+    """How long an answer is reused between epochs: streams and files change then too."""
+    waiting: int = 64
+    """Different requests in one queue."""
+    busy_share: float = 0.25
+    """Of a core, for one queue, once it has used up `burst_s` of CPU time."""
+    burst_s: float = 5.0
+
+    @property
+    def listeners(self) -> int:
+        """To `events`. The other connections are kept for requests."""
+        return min(self.connections * 3 // 4, _MAX_LISTENERS)
