@@ -110,9 +110,9 @@ def cropped(grid: Grid, values: Floats, view: Region | None) -> tuple[Grid, Floa
     """The nodes of a global grid that cover `view`, which may cross the date line."""
     if view is None or not grid.is_global:
         return grid, values
+    south_deg, north_deg = min(view.south_deg, grid.lat_deg[1]), max(view.north_deg, grid.lat_deg[-2])
     rows = np.flatnonzero(
-        (grid.lat_deg > view.south_deg - grid.lat_step_deg)
-        & (grid.lat_deg < view.north_deg + grid.lat_step_deg)
+        (grid.lat_deg > south_deg - grid.lat_step_deg) & (grid.lat_deg < north_deg + grid.lat_step_deg)
     )
     first, last = (np.array([0, view.width_deg]) + view.west_deg - grid.west_deg) / grid.lon_step_deg
     columns = np.arange(int(np.floor(first)), int(np.ceil(last)) + 1)

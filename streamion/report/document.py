@@ -33,7 +33,7 @@ _COLUMNS = {  # heading, decimals, and whether a period has its mean rather than
     "max_vtec_tecu": ("Highest VTEC (TECU)", 1, False),
     "departure_percent": ("Largest departure (%)", 0, False),
     "roti_tecu_min": ("Highest ROTI (TECU/min)", 2, False),
-    "gradient_hourly_mm_km": ("Highest gradient (mm/km)", 1, False),
+    "gradient_hourly_mm_km": ("Highest gradient of the hour before (mm/km)", 1, False),
 }
 
 

@@ -23,7 +23,7 @@ INDICES = {
     "vtec_tecu": Scale("Mean vertical TEC", "TECU"),
     "departure_percent": Scale("Departure from normal", "%", "RdBu_r", signed=True),
     "roti_tecu_min": Scale("ROTI, 95th percentile", "TECU/min", "plasma"),
-    "gradient_hourly_mm_km": Scale("Gradient, hourly 95th percentile", "mm/km", "plasma", (0, 8)),
+    "gradient_hourly_mm_km": Scale("Gradient, 95th percentile of the hour before", "mm/km", "plasma", (0, 8)),
 }
 """Those that the report draws."""
 
@@ -104,7 +104,8 @@ def _draw_line(axes: Axes, series: Series, values: Floats, scale: Scale) -> None
     if scale.unit == "mm/km":
         for level in GRADIENT_BANDS_MM_KM:
             axes.axhline(level, color="0.5", linewidth=0.7, linestyle="--")
-        axes.set_yticks([0, *GRADIENT_BANDS_MM_KM]) if np.nanmax(values) < 10 else None
+        if np.nanmax(values) < 10:
+            axes.set_yticks([0, *GRADIENT_BANDS_MM_KM])
     axes.set(ylabel=scale.unit, ylim=(None if scale.signed else 0, None))
     axes.grid(alpha=0.3)
 

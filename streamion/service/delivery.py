@@ -100,12 +100,8 @@ class Delivery:
         """Each attempt looks the target up, as a reload may have given it another URL."""
         backoff, refusals = Backoff(self._first_retry_s, _LONGEST_RETRY_S), 0
         while failure := await (target := self._targets[key]).send(step):
-            problem = Problem(
-                target.output, f"{target.name} {failure.cause}", "check its URL and the receiver"
-            )
-            if problem != self._problems.get(key):
-                log.warning("%s: %s. Alerts wait for it, in order", problem, problem.advice)
-            self._problems[key] = problem
+            advice = f"check the URL and the receiver of {target.name}. Its alerts wait, in order"
+            self._problems[key] = Problem(target.output, f"{target.name} {failure.cause}", advice)
             refusals += failure.refuses_message
             if refusals == MAX_REFUSALS:
                 log.error(

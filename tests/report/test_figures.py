@@ -26,6 +26,7 @@ def test_a_network_across_the_date_line_gets_its_own_area_and_a_worldwide_one_no
     lon_deg = np.degrees(IONEX_GRID.nodes_rad[1])
     grid, values = cropped(IONEX_GRID, lon_deg, Region("fiji", -20, -10, 171, -171))
     assert values.shape == grid.shape and np.allclose(values[0] % 360, [170, 175, 180, 185, 190])
+    assert cropped(IONEX_GRID, lon_deg, Region("pole", 88, 90, 0, 10))[0].lat_deg.tolist() == [87.5, 85]
 
 
 def test_detrending_keeps_a_wave_and_removes_the_arc_even_with_missing_epochs():

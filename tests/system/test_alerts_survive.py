@@ -113,7 +113,7 @@ def test_a_disk_that_is_full_from_before_an_alert_to_the_stop(program, tmp_path)
     check_the_flare_is_whole(out, inbox)
 
 
-def test_what_the_release_left_unsent_is_delivered_once(tmp_path):
+def test_what_the_release_left_unsent_is_delivered_once_a_reload_mends_the_url(tmp_path):
     with tarfile.open(STORED / "format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     steps = [alert_payload(make_alert(id=name)) for name in "ab"]
@@ -121,10 +121,16 @@ def test_what_the_release_left_unsent_is_delivered_once(tmp_path):
         state.save("unsent", {"mqtt": steps[1:], "webhook": steps})
     before = products.alerts(tmp_path / "out")
     with SteppedCaster(network(46)) as source, Inbox() as inbox:
-        for _ in range(2):
-            with run(source, tmp_path, config=config(inbox)) as service:
-                service.says("SSR corrections")
-                service.until(lambda: len(inbox.posted["/hook"]) >= 2)
-                service.stop()
+        inbox.statuses["/typo"] = 404
+        with run(source, tmp_path, config=config(inbox).replace("/hook", "/typo")) as service:
+            service.says("the webhook answered HTTP 404")
+            path = tmp_path / "streamion.toml"
+            path.write_text(path.read_text().replace("/typo", "/hook"))
+            service.process.send_signal(signal.SIGHUP)
+            service.until(lambda: len(inbox.posted["/hook"]) >= 2)
+            service.stop()
+        with run(source, tmp_path, config=config(inbox)) as service:
+            service.says("SSR corrections")
+            service.stop()
     assert list(map(without_text, inbox.posted["/hook"])) == steps and not inbox.posted["/people"]
     assert products.alerts(tmp_path / "out") == before
