@@ -133,7 +133,7 @@ def _sigma_tecu(ionosphere: IonosphereMap, change_tecu: Floats, iri_share: Float
     """The history's spread includes the maps' own errors. Where IRI stands in, the two add."""
     map_tecu = np.nan_to_num(ionosphere.sigma_tecu).astype(np.float32)
     larger, smaller = np.maximum(map_tecu, change_tecu), np.minimum(map_tecu, change_tecu)
-    return np.sqrt(larger**2 + iri_share * smaller**2, dtype=np.float32)
+    return np.asarray(np.sqrt(larger**2 + iri_share * smaller**2), np.float32)
 
 
 def _spread_tecu(vtec_tecu: Floats, past: PastDays) -> Floats:

@@ -44,9 +44,8 @@ class Forecast:
     def basis_text(self) -> str:
         if not self.history_days:
             return "Made from the present map and the rescaled IRI, as there is no whole day of history yet."
-        return (
-            f"Made from the present map, {self.history_days} day(s) of history, and IRI where that has none."
-        )
+        days = "one day" if self.history_days == 1 else f"{self.history_days} days"
+        return f"Made from the present map, {days} of history, and IRI where that has none."
 
 
 _SCORE = Stored(LeadScore, "lead_h rms_tecu yesterday_rms_tecu within_sigma forecasts")

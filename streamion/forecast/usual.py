@@ -132,7 +132,8 @@ def level(layer: Floats, other: Floats) -> float:
 def turned(layers: Floats, hours: float) -> Floats:
     """As they stand so many hours later if they only follow the Sun, to the nearest column."""
     columns = IONEX_GRID.shape[1] - 1
-    return layers.take((np.arange(columns + 1) + round(hours * columns / 24)) % columns, axis=-1)
+    shifted = (np.arange(columns + 1) + round(hours * columns / 24)) % columns
+    return np.asarray(layers.take(shifted, axis=-1))
 
 
 def _to_leads(hourly: Floats, time_ms: int) -> Floats:
