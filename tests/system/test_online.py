@@ -9,6 +9,8 @@ from tests.support.processes import Running, caster
 
 pytestmark = pytest.mark.slow
 
+RECORDING = ("--online", "--date", "2020-01-01", "--interval", 120, "--background", "none")
+
 
 @pytest.fixture
 def mirror(data):
@@ -42,9 +44,7 @@ def test_streams_without_ephemerides_make_a_map_and_get_klobuchar_biases_and_f10
     mirror.files[f"{SWPC}/products/summary/10cm-flux.json"] = (
         b'[{"flux":71,"time_tag":"2019-12-31T20:00:00"}]'
     )
-    with run(
-        mirror, tmp_path, real_streams, "--online", "--date", "2020-01-01", "--interval", 120
-    ) as service:
+    with run(mirror, tmp_path, real_streams, *RECORDING) as service:
         service.solved(25)
         assert service.json("/api/v1/status")["rays"]["used"] > 10
         assert "klobuchar" in service.get("/metrics")[1]
@@ -56,18 +56,7 @@ def test_streams_without_ephemerides_make_a_map_and_get_klobuchar_biases_and_f10
 
 def test_a_shard_gets_its_own_orbits(mirror, real_streams, program, tmp_path):
     with Mosquitto(program("mosquitto"), tmp_path) as broker:
-        flags = (
-            "--online",
-            "--date",
-            "2020-01-01",
-            "--interval",
-            120,
-            "--background",
-            "none",
-            "--mqtt",
-            broker.url,
-            "--role",
-        )
+        flags = (*RECORDING, "--mqtt", broker.url, "--role")
         with (
             run(mirror, tmp_path, real_streams, *flags, "ingest"),
             run(mirror, tmp_path, None, *flags, "estimator") as estimator,
