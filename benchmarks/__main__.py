@@ -2,7 +2,7 @@
 
     python -m benchmarks [NAME ...]
 
-Results also go to `benchmarks/results.json`. `soak` runs only when named.
+Results also go to `benchmarks/results.json`. `soak` and `chaos` run only when named.
 """
 
 import json
@@ -21,7 +21,7 @@ from benchmarks.commands import measure_module
 ROOT = Path(__file__).parent.parent
 USUAL = (
     "start", "decoding", "kalman", "calibrated_tec", "epoch", "thousands", "reference", "days",
-    "live_every_second", "live_sharded", "live",
+    "live_every_second", "live_sharded", "live", "report",
 )  # fmt: skip
 AT_LEAST, AT_MOST = ">=", "<="
 TARGETS = {
@@ -46,12 +46,18 @@ TARGETS = {
     "live.worst_delay_s": (AT_MOST, 1),
     "live_every_second.epochs_lost": (AT_MOST, 0),
     "live_sharded.epochs_lost": (AT_MOST, 0),
+    "report.wall_s": (AT_MOST, 60),
+    "chaos.alert_steps_lost": (AT_MOST, 0),
+    "chaos.alert_steps_out_of_order": (AT_MOST, 0),
+    "chaos.rows_lost": (AT_MOST, 0),
+    "chaos.worst_share_of_budget": (AT_MOST, 1),
+    "chaos.worst_map_rms_tecu": (AT_MOST, 1),
 }
 
 
 def main(names: list[str]) -> int:
-    if unknown := set(names) - {*USUAL, "soak"}:
-        sys.exit(f"there is no benchmark {unknown.pop()}: choose from {', '.join(USUAL)} and soak")
+    if unknown := set(names) - {*USUAL, "soak", "chaos"}:
+        sys.exit(f"there is no benchmark {unknown.pop()}: choose from {', '.join(USUAL)}, soak and chaos")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     data = Path(os.environ.get("STREAMION_TEST_DATA", ROOT.parent / "shared" / "data"))
     results, table, missed = {}, Table("Figure", "Measured", "Target", box=None), False

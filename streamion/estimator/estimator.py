@@ -45,9 +45,10 @@ class _DataRecord:
     last_measured_ms: int | None = None
     usual_stations: float = 0.0
     simulated: bool = False
+    had_gap: bool = False
 
 
-_STORED = Stored(_DataRecord, "measured_ms last_measured_ms usual_stations simulated")
+_STORED = Stored(_DataRecord, "measured_ms last_measured_ms usual_stations simulated had_gap")
 
 
 class Estimator:
@@ -125,7 +126,7 @@ class Estimator:
         for name, part in self._parts().items():
             if name in state:  # a checkpoint of format 1 has no forecast
                 part.restore(state[name])
-        self._record = _STORED.unpack(state["record"])
+        self._record = _STORED.unpack({"had_gap": True} | state["record"])
         self._published = state["published"] and Coefficients(*state["published"])
         shells = state.get("published_shells")  # not in a checkpoint of format 1
         self._published_shells = Shells.restored(shells) if shells else None
@@ -158,6 +159,8 @@ class Estimator:
         unplaced = [each for station in epoch.stations for each in station.problems if each.kind == "orbits"]
         lacks_orbits = sum(len(each.satellites) for each in unplaced) > len(epoch.rays)
         if stations_used:
+            resumed = time_ms - (record.last_measured_ms or time_ms) > self._interval_ms
+            record.had_gap |= resumed or stations_used < record.usual_stations / 2
             record.measured_ms += self._interval_ms
             record.last_measured_ms = time_ms
         if record.last_measured_ms is None and lacks_orbits and not len(epoch.rays):
@@ -174,7 +177,8 @@ class Estimator:
             return "degraded", f"no data since {iso_utc(record.last_measured_ms)}: the map is relaxing to IRI"
         if record.measured_ms < _CONVERGED_AFTER_MS:
             return "converging", "under an hour of data: code biases are still settling"
-        if catching_up:  # not `converging`, which would silence the alerts of a storm
+        # The filter also catches up after a cold start. `converging` here would silence a storm's alerts.
+        if catching_up and record.had_gap:
             return "degraded", "the data is back after a gap: the map is catching up"
         if stations_used < record.usual_stations / 2:
             return (

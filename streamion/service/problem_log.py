@@ -1,6 +1,7 @@
 """Writes each problem to the log when it begins, with what to do, and again when it is over."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -14,15 +15,16 @@ REMINDER_S = 3600.0
 MAX_NAMED = 10
 """Of one kind at one time. The rest are counted."""
 
+_FIGURES = re.compile(r"\d")
 _LOGGED_WHERE_FOUND = ("config", "checkpoint")
 
 
 class ProblemLog:
-    """Problems of one kind and subject are one, even if the figures in their text change."""
+    """A problem is logged again when its words change, but not for a change of its figures."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[str, str], tuple[Problem, float]] = {}
-        self._logged_s: dict[tuple[str, str], float] = {}
+        self._logged_s: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
 
     def update(self, problems: Iterable[Problem], now_s: float) -> None:
         """`problems` are all that are present now."""
@@ -30,10 +32,11 @@ class ProblemLog:
         for problem in problems:
             key = problem.kind, problem.subject or problem.advice
             self._seen[key] = problem, now_s
+            logged_s, words = self._logged_s[key], _FIGURES.sub("", problem.text)
             if problem.kind in _LOGGED_WHERE_FOUND:
-                self._logged_s.setdefault(key, now_s)
-            if key not in self._logged_s or now_s - self._logged_s[key] >= REMINDER_S:
-                self._logged_s[key] = now_s
+                logged_s.setdefault(words, now_s)
+            if words not in logged_s or now_s - logged_s[words] >= REMINDER_S:
+                logged_s[words] = now_s
                 due.append(problem)
         for key, (problem, seen_s) in list(self._seen.items()):
             if now_s - seen_s >= OVER_AFTER_S:

@@ -27,3 +27,10 @@ def test_hundreds_of_one_kind_are_counted_and_hide_no_other(caplog):
         "and 290 more problems of the kind `late`",
         backlog(2).sentence,
     ]
+
+
+def test_another_cause_of_the_same_problem_is_logged_too_and_once(caplog):
+    log = ProblemLog()
+    for now_s, text in enumerate(["refused", "wrong password", "refused", "wrong password"]):
+        log.update([Problem("broker", text)], now_s)
+    assert caplog.messages == ["refused", "wrong password"]

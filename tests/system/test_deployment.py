@@ -200,6 +200,7 @@ def test_every_pod_is_confined_reached_and_scraped(render, overlay):
             assert f"--http=0.0.0.0:{ports['http']}" in container["args"]
             assert f"{pod['securityContext']['runAsUser']}:" in image()["USER"]
             [monitor] = selecting("ServiceMonitor", "selector", service["metadata"]["labels"])
+            assert monitor["metadata"]["labels"] == {"release": "kube-prometheus-stack"}
             assert monitor["spec"]["endpoints"][0]["port"] in {
                 port["name"] for port in service["spec"]["ports"]
             }

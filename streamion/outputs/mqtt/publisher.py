@@ -264,10 +264,7 @@ class MqttPublisher:
             self.sizes.note_failure(message)
             if self.sizes.is_refused(message):
                 self._queues[message.topic].clear()
-        problem = f"cannot publish to {self.address}: {explain(error)}"
-        if problem != self.problem:
-            log.warning("%s; retrying", problem)
-        self.problem = problem
+        self.problem = f"cannot publish to {self.address}: {explain(error)}"
         for topic in self._queues:
             self._trim(topic)
 
