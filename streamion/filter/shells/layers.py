@@ -22,7 +22,7 @@ from streamion.gnss.harmonics import Coefficients, basis, sun_fixed_lon_rad, ter
 from streamion.gnss.shells import Shells
 from streamion.gnss.slant import Sightlines
 
-LAYERS = ((thin_shell(280.0), 15), (thin_shell(650.0), 11), (thin_shell(2550.0), 9))
+LAYERS = ((thin_shell(230.0), 15), (thin_shell(550.0), 11), (thin_shell(2550.0), 9))
 """The shell and degree of each. SSR holds 503 coefficients, and no height above 2550 km."""
 
 _SITES, _RAYS_EACH = 1500, 6
@@ -30,7 +30,7 @@ _LOWEST_DEG = 12.0
 _GOLDEN_RAD = np.pi * (3 - np.sqrt(5))
 _FAR_KM, _NEAR_VARIANCE = 3000.0, 0.02  # the variance at a station, over that far from any
 _TROPICS = np.sin(np.radians(26.0))
-_RIDGE = 0.02  # holds each layer near its own shell's content
+_RIDGE = 0.05  # holds each layer near its own shell's content
 _SIZES = [(degree + 1) ** 2 for _, degree in LAYERS]
 
 

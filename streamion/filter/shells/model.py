@@ -23,17 +23,17 @@ from streamion.gnss.maps import IONEX_GRID, sun_turn_rad
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, HOUR_MS
 
-SHELLS = tuple(thin_shell(height_km) for height_km in (280.0, 650.0, 4500.0))
+SHELLS = tuple(thin_shell(height_km) for height_km in (230.0, 550.0, 4500.0))
 
 # A value for each shell.
-F_LAYER = (0.65, 0.35, 0.0)
+F_LAYER = (0.5, 0.5, 0.0)
 _F_LAYER_HEIGHT = (1.0, -1.0, 0.0)
 _PLASMASPHERE = (0.0, 0.0, 1.0)
 _SHAPE_SIGMA = np.outer([1.0, 1.0, 0.6], [0.3, *WEIGHT_SIGMA[1:]])
 _SHAPE_SHARE = np.array(  # of each usual weight: IRI's go mostly to the F layer
     [
-        [0.60, 0.3, 0.0, 0.60, 0.60, 0.60, 0.60],
-        [0.35, 0.0, 0.0, 0.35, 0.35, 0.35, 0.35],
+        [0.55, 0.3, 0.0, 0.55, 0.55, 0.55, 0.55],
+        [0.40, 0.0, 0.0, 0.40, 0.40, 0.40, 0.40],
         [0.05, 0.7, 1.0, 0.05, 0.05, 0.05, 0.05],
     ]
 )
