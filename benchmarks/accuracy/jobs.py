@@ -4,7 +4,7 @@ import resource
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.accuracy import active, real, simulated
+from benchmarks.accuracy import active, forecast, real, simulated
 from benchmarks.accuracy.work import Rows, Work
 
 JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
@@ -15,11 +15,13 @@ JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
     "real-filter-c1": real.c1,
     "real-filter-iri": real.with_and_without_iri,
     "real-schemes": real.schemes,
+    "forecast-filter": forecast.through_the_filter,
     "real-others": real.others,
     "sim205-filter": partial(simulated.with_and_without_iri, size=205),
     "sim205-schemes": partial(simulated.schemes, size=205),
     "active-filter-vtec": active.over_stations,
     "active-filter-biases": active.receiver_biases,
+    "forecast-maps": forecast.published,
 }
 
 

@@ -31,6 +31,10 @@ _COLUMNS = {
     "worst_station": ("Worst station", "{:.1%}"),
     "ours": ("Ours, ns", "{:.2f}"),
     "cas": ("CAS, ns", "{:.2f}"),
+    "lead_2": ("2 h", "{:.2f}"),
+    "lead_6": ("6 h", "{:.2f}"),
+    "lead_24": ("24 h", "{:.2f}"),
+    "lead_within": ("Within sigma", "{:.0%}, {:.0%}, {:.0%}"),
     "off": ("Difference", "{:+.2f}"),
 } | {
     f"{band}_{side}": (f"{name} {side}", "**{:.2f}** {:.2f}/{:.2f}/{:.2f}")
@@ -136,6 +140,19 @@ TABLES = {
         "2020-001",
         "north_west north_east low_west",
         {"real/klobuchar": "Klobuchar"} | _methods("real") | {"real/code": "CODE final"},
+    ),
+    "forecast": Table(
+        "RMS, TECU",
+        "lead_2 lead_6 lead_24 lead_within",
+        {
+            "forecast/jpl": "**JPL's maps, issued 2000-12-18 to 12-31**",
+            "forecast/jpl-yesterday": "The same as yesterday",
+            "forecast/storm": "**JPL's maps, due on the storm days**",
+            "forecast/storm-yesterday": "The same as yesterday",
+            "forecast/filter": "**Through the filter, due on 2020-002**",
+            "forecast/filter-live": "The live map",
+            "forecast/filter-iri": "IRI alone",
+        },
     ),
     **_simulated(205),
     **_simulated(420),
