@@ -2,14 +2,18 @@
 
 import asyncio
 import json
+import warnings
 
 import numpy as np
 import pytest
 
+from streamion import calibrated_tec
+from streamion.client import Model
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.formats.sinex import read_positions
+from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.time import parse_utc
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from tests.support import products
@@ -47,10 +51,10 @@ def ionex(out):
 
 
 @pytest.fixture(scope="module")
-def scores(data, ionex):
+def scores(data, out):
     reference, orbits = data / "2020-001/reference/codg0010.20i.Z", data / "2020-001/orbits"
     text = streamion(
-        "validate", ionex, "--reference", reference, "--obs", *observations(data, HELD_OUT),
+        "validate", out, "--reference", reference, "--obs", *observations(data, HELD_OUT),
         "--orbits", orbits, "--from", FROM, "--json",
     )  # fmt: skip
     return json.loads(text[text.index("{") :])
@@ -60,6 +64,13 @@ def test_the_map_meets_its_targets(scores):
     assert scores["vtec"]["overall"]["rms_tecu"] <= 2.10
     assert scores["dstec"]["rms_tecu"] <= 1.95 and not scores["dstec"]["stations_in_the_map"]
     assert scores["dcb"]["satellites"]["rms_ns"] <= 0.09
+
+
+def test_subscribers_get_better_slant_tec_than_codes_final_map(scores):
+    ours, code = scores["slant_dstec"], scores["slant_dstec"]["reference"]
+    shares = [ours["by_station_tecu"][name] / code["by_station_tecu"][name] for name in HELD_OUT]
+    assert code["rms_tecu"] == pytest.approx(1.73, rel=0.02)
+    assert ours["rms_tecu"] <= 1.50 and np.median(shares) <= 0.80
 
 
 def test_sigma_is_honest(scores):
@@ -80,6 +91,29 @@ def test_the_biases_sigma_is_of_the_size_of_their_difference_from_codes(data, ou
     code = by_owner(read_ionex(read_file(data / "2020-001/reference/codg0010.20i.Z")).biases)
     sigmas = [(ours[name][0] - code[name][0]) / ours[name][1] for name in ours.keys() & code.keys()]
     assert len(sigmas) >= 10 and 0.5 < products.rms(sigmas) < 2
+
+
+def test_the_clients_slant_sigma_covers_its_error_on_held_out_rays(data, out):
+    """The truth is each arc levelled as a whole, less CODE's biases. CODE has none for BREW."""
+    day, names = data / "2020-001", set(HELD_OUT) - {"BREW"}
+    biases = [day / "reference/P1C12001.DCB.Z", day / "reference/codg0010.20i.Z"]
+    with warnings.catch_warnings(action="ignore"):  # of one damaged code at BSHM
+        rays = calibrated_tec(observations(data, names), day / "orbits", biases, systems="G")
+    rays = rays[(rays.sigma_tecu < 1) & (rays.elevation_deg >= 10)]
+    stations, by_time, found = products.summary(out)["stations"], rays.groupby("time"), []
+    for line in (out / "coefficients/2020-01-01.jsonl").read_text().splitlines()[73:]:
+        model = Model.from_json(line)
+        now = by_time.get_group(model.time)
+        places_deg = np.degrees(
+            to_geodetic(np.array([stations[name]["position_m"] for name in now.station]))[:2]
+        )
+        stec = model.stec_tecu(model.time, *places_deg, now.elevation_deg, now.azimuth_deg)
+        found.append([np.abs(stec.value - now.stec_tecu), stec.sigma, now.elevation_deg])
+    error_tecu, sigma_tecu, elevation_deg = np.concatenate(found, axis=1)
+    for band in (elevation_deg < 30, elevation_deg >= 30, elevation_deg > 0):
+        one, two = (np.mean(error_tecu[band] < count * sigma_tecu[band]) for count in (1, 2))
+        print(f"{band.sum()} rays: {one:.0%} within one sigma, {two:.0%} within two")
+        assert 0.55 <= one <= 0.85 and two >= 0.9
 
 
 def test_a_receiver_that_sees_beidou_2_and_3_far_apart_is_not_blamed(out):
