@@ -90,7 +90,9 @@ class RegionalMapper:
             age_ms = epoch.time_ms - self._recent.time_ms
             absent = ~np.isin(self._recent.station, station_keys(epoch))
             kept = self._recent.take(absent & (age_ms > 0) & (age_ms <= _RECENT_MS))
-            self._recent = _Residuals.concat([_residuals(epoch, estimate, assimilate), kept])
+            pierce_rad = epoch.rays.pierce_lat_rad, epoch.rays.pierce_lon_rad
+            covered = np.any([layer.covers(*pierce_rad) for layer in self._layers.values()], axis=0)
+            self._recent = _Residuals.concat([_residuals(epoch, estimate, assimilate, covered), kept])
             for layer in self._layers.values():
                 layer.krige(self._recent, abs(epoch.time_ms - self._time_ms))
             self._time_ms = epoch.time_ms
@@ -108,13 +110,14 @@ class RegionalMapper:
         self.set_regions([layer.region for layer in self._layers.values()])
 
 
-def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools) -> _Residuals:
+def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools, covered: Bools) -> _Residuals:
     """Rays that the filter refused count too: a trough is an outlier to a smooth map."""
     trusted = assimilate & np.array(
         [s.station not in estimate.station_problems for s in epoch.stations], bool
     )
     rows = np.flatnonzero(
-        trusted[epoch.ray_station]
+        covered
+        & trusted[epoch.ray_station]
         & ~epoch.rays.young
         & (epoch.rays.elevation_rad >= _MIN_ELEVATION_RAD)
         & np.isfinite(epoch.rays.levelled_tecu + estimate.bias_tecu + estimate.bias_sigma_tecu)
@@ -176,9 +179,12 @@ class _Layer:
             for products, pairs in self._products.tolist()
         ]
 
+    def covers(self, lat_rad: Floats, lon_rad: Floats) -> Bools:
+        return np.isfinite(self._grid.sample(self._fade, lat_rad, lon_rad))
+
     def krige(self, residuals: _Residuals, elapsed_ms: int) -> None:
         grid = self._grid
-        mine = residuals.take(np.isfinite(grid.sample(self._fade, residuals.lat_rad, residuals.lon_rad)))
+        mine = residuals.take(self.covers(residuals.lat_rad, residuals.lon_rad))
         gain = -math.expm1(-elapsed_ms / _LEARNING_MS)
         self._products = (1 - gain) * self._products
         self._correction_tecu, self._explained = np.zeros((2, *grid.shape)), np.zeros(grid.shape)
