@@ -105,6 +105,17 @@ class ConnectionBudget:
     def is_down(self) -> bool:
         return not self._delivering and (self.is_paused or self.failures_in_a_row >= self._most_credits)
 
+    def may_be_away(self, now_s: float) -> bool:
+        """It once delivered, and past its grace gives no reason: a ban, or a proxy whose caster is down."""
+        return (
+            self._has_delivered
+            and self.is_paused
+            and not self._delivering
+            and now_s - self._paused_s >= GRACE * self.retry_s
+            and self.failure is not None
+            and self.failure.cause == "connection"
+        )
+
     @property
     def is_full(self) -> bool:
         return bool(self._waiting) and self._open >= self.cap - self._kept_for_ephemerides()
@@ -126,6 +137,12 @@ class ConnectionBudget:
         self._probe_s = self._pause_end_s = self._look_s = -math.inf
         for claim in self._waiting:
             claim.ready_s = -math.inf
+
+    def renew_grace(self, now_s: float) -> None:
+        """The caster is back, though its stations may need a while."""
+        self._paused_s = now_s
+        self._pauses.reset()
+        self.probe_now()
 
     def start_afresh(self) -> None:
         self._credits, self.failures_in_a_row = self._most_credits, 0

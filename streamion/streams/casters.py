@@ -1,7 +1,9 @@
 """What the streams of one caster share: its budget of connections, its NTRIP version and its sourcetable."""
 
+import asyncio
 import math
 import time
+from dataclasses import replace
 
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint
@@ -9,9 +11,11 @@ from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
-from streamion.streams.budget import ConnectionBudget
+from streamion.streams.backoff import Backoff
+from streamion.streams.budget import SLOWEST_RETURN, ConnectionBudget
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings
+from streamion.streams.stream_log import StreamLog
 from streamion.streams.table_download import TableDownload
 
 _TABLE_LIFE = 600  # times retry_s
@@ -53,6 +57,7 @@ class CasterAccess:
         """The one that last delivered frames; until then, the best guess."""
         self.tables: dict[str, list[Mountpoint]] = {}
         """By user, as a private caster may show each account its own."""
+        self.log = StreamLog(address.caster)
         self._address = address
         self._version_is_proven = self._tried_both_versions = False
         self._logins: set[tuple[str, str, bool]] = set()
@@ -117,6 +122,23 @@ class CasterAccess:
         if is_due and not (self.tables and self.budget.is_down):
             await self.read_table(address)
         return failures.of_missing_mount(address.mount, self.tables.get(address.user, []))
+
+    async def watch_for_return(self) -> None:
+        """Once streams probe only rarely, ask for the sourcetable without a login, until any answer comes."""
+        address = replace(self._address.with_mount(""), user="", password="")
+        waits, was_away, has_answered = Backoff(SLOWEST_RETURN, SLOWEST_RETURN), False, False
+        while address.scheme == "ntrip":
+            await asyncio.sleep(waits.next_wait_s() * self.settings.retry_s)
+            if not self.budget.is_down:
+                was_away = has_answered = False
+            elif not has_answered and self.budget.may_be_away(time.monotonic()):
+                result = await TableDownload(address, self._table_version or self.version).run(self.settings)
+                has_answered = not (isinstance(result, Failure) and result.cause == "connection")
+                if has_answered and was_away:
+                    self.budget.renew_grace(time.monotonic())
+                elif has_answered:
+                    self.budget.probe_now()
+                was_away = not has_answered
 
     def why_waiting(self) -> Failure | None:
         """What holds back the streams that have no fault of their own."""

@@ -54,6 +54,8 @@ class StreamPool:
             self._casters[address.caster] = CasterAccess(
                 address, self.settings, shards=self._shards, recorded=self._recorded
             )
+            if self._tasks:
+                self._tasks.create_task(self._casters[address.caster].watch_for_return())
         return self._casters[address.caster]
 
     def problems(self) -> list[Problem]:
@@ -117,6 +119,8 @@ class StreamPool:
         async with asyncio.TaskGroup() as self._tasks:
             for name, stream in self._streams.items():
                 self._running[name] = self._tasks.create_task(stream.run())
+            for caster in self._casters.values():
+                self._tasks.create_task(caster.watch_for_return())
             self._tasks.create_task(self._give_turns())
             try:
                 await self._watch()
@@ -149,6 +153,8 @@ class StreamPool:
             for stream in streams:
                 stream.watch(tick_s, elapsed_s, excused)
                 stream.show_waiting(waiting[stream.caster])
+            for caster in waiting:
+                caster.log.pass_time(elapsed_s)
 
     def _frames(self) -> int:
         return sum(stream.status.frames for stream in self._streams.values())

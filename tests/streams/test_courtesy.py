@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import logging
 import time
 from collections import Counter
 
@@ -133,6 +134,60 @@ def test_all_return_after_an_outage_one_at_a_time(refusal):
             assert time.monotonic() - returned_s > 0.5
 
     against(caster, scenario)
+
+
+@pytest.mark.parametrize("refusal", [b"", status(500)])
+@pytest.mark.parametrize("has_table", [False, True])
+def test_a_long_outage_behind_a_proxy_is_watched_without_a_login(refusal, has_table, monkeypatch):
+    """With a sourcetable it is a ban. The streams' own next probe is hours away."""
+    monkeypatch.setattr("streamion.streams.budget.GRACE", 0)
+    monkeypatch.setattr("streamion.streams.budget._FIRST_PAUSE", 10**6)
+    monkeypatch.setattr("streamion.streams.budget.REFUSAL_WAIT", 10**6)
+    caster, away, asked = Moody(stations(12)), [], []
+
+    async def proxy(request, reader, writer):
+        is_table = request.split()[1] == b"/"
+        if away and is_table:
+            asked.append(request)
+        if away and not (is_table and has_table):
+            return writer.write(refusal)
+        return await caster(request, reader, writer)
+
+    async def scenario(port):
+        async with opened(config(port, *(each.name for each in caster.table))) as (_, feed):
+            await until(lambda: len(up(feed)) == 12)
+            await asyncio.sleep(5 * RETRY_S)
+            away.append(True)
+            for writer in caster.open.values():
+                writer.close()
+            await until(lambda: len(asked) >= (1 if has_table else 3))
+            assert not up(feed) and not [each for each in asked if b"Authorization" in each]
+            if has_table:
+                await asyncio.sleep(100 * RETRY_S)
+                assert len(asked) == 1
+                return
+            away.clear()
+            await until(lambda: len(up(feed)) == 12)
+
+    against(proxy, scenario)
+
+
+def test_streams_that_drop_together_are_counted_in_the_log(caplog):
+    caplog.set_level(logging.INFO, "streamion.streams")
+    caster = Moody(stations(40))
+
+    async def scenario(port):
+        async with opened(config(port, "*")) as (streams, feed):
+            await until(lambda: len(up(feed)) == 40)
+            caplog.clear()
+            for writer in caster.open.values():
+                writer.close()
+            await until(lambda: caster.accepted.total() == 80 and len(up(feed)) == 40)
+            streams._pool.caster(streams.chosen["S000"].address).log.pass_time(30)
+
+    against(caster, scenario)
+    counted = [line.split()[0] for line in caplog.messages if "more streams of 127.0.0.1" in line]
+    assert counted == ["30", "30"] and len(caplog.messages) == 22
 
 
 @pytest.mark.parametrize("by_account", [True, False])
