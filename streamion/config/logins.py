@@ -1,6 +1,7 @@
 """Addresses to listen on, and passwords that stay out of the config file and of all output."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
@@ -68,6 +69,8 @@ class Login(Section):
 def read_secret(key: str, value: SecretStr | None, variable: str | None, path: Path | None) -> str | None:
     if sum(source is not None for source in (value, variable, path)) > 1:
         raise InputError(f"give only one of {key}, {key}_env and {key}_file")
+    if re.search(r"\w\w:/", f"{variable} {path}"):  # the messages below would show it
+        raise InputError(f"{key}_env and {key}_file say where it is kept: a URL itself goes under `url`")
     if variable is not None:
         if not os.environ.get(variable):
             raise InputError(f"the environment variable {variable}, named by {key}_env, is not set")

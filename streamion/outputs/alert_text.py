@@ -46,7 +46,7 @@ def title(step: Payload) -> str:
     if step["id"] == "test":
         return "Test alert from streamion"
     if step["kind"] == SERVICE:
-        text = "streamion has recovered" if step["state"] == "clear" else "streamion has a problem"
+        text = "A problem of streamion is over" if step["state"] == "clear" else "streamion has a problem"
     else:
         name, severity = KINDS[step["kind"]].name, step["severity"]
         what = {"start": f"{severity.capitalize()} {name}", "update": f"Update, {severity} {name}"}

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Collection
 from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import Any
 
 from streamion.gnss.arrays import State
 from streamion.gnss.errors import InputError
@@ -19,6 +20,7 @@ from streamion.outputs.targets import SERVICE, Failure, Target
 UPDATE_EVERY_MS = HOUR_MS
 
 _TIMEOUT_S = 60.0
+_READ_TIMEOUT_S = 50.0  # with Apprise's 4 s, a slow service would get one message again and again
 _RANK = {"moderate": 0, "severe": 1}
 _HTTP_STATUS = re.compile(r"error=(\d{3})\b")
 
@@ -49,7 +51,7 @@ class Notifier(Target):
 
     output = "notify"
 
-    def __init__(self, url: str, number: int, interest: Interest, page_url: str = "") -> None:
+    def __init__(self, url: str, number: str, interest: Interest, page_url: str = "") -> None:
         import apprise
 
         asset = apprise.AppriseAsset(
@@ -62,7 +64,11 @@ class Notifier(Target):
                 f"[[notify]] number {number}: Apprise does not accept its URL."
                 " It must look like slack://TOKEN/TOKEN/TOKEN or mailtos://USER:PASSWORD@HOST"
             )
+        if "rto=" not in url:
+            self._apprise[0].socket_read_timeout = _READ_TIMEOUT_S
         self.interest, self._page_url = interest, page_url
+        self._reached: tuple[Payload, set[str]] = {}, set()
+        """The step in hand, and the recipients that have it."""
         self.name = f"notify target {number} ({self._apprise[0].service_name})"
         # A slow hash, so that the folder gives no quick test of a guessed password.
         self.key = (
@@ -103,15 +109,34 @@ class Notifier(Target):
     def _notify(self, step: Payload) -> Failure | None:
         from apprise.plugins.pagerduty import NotifyPagerDuty
 
-        for service in self._apprise:
-            if isinstance(service, NotifyPagerDuty):  # one incident an alert, which its clearing resolves
-                service.dedup, service.action = step["id"], "map"
+        service: Any = self._apprise[0]
+        if isinstance(service, NotifyPagerDuty):  # one incident an alert, which its clearing resolves
+            service.dedup, service.action = step["id"], "map"
+        reached = self._skip_reached(service, step)
         level = "success" if step["state"] == "clear" else ("warning", "failure")[_RANK[step["severity"]]]
         result = self._apprise.notify(
             alert_text.body(step, self._page_url), alert_text.title(step), level, "text"
         )
         if result:
+            self._reached = {}, set()
             return None
-        if found := _HTTP_STATUS.search(" ".join(entry.message for entry in result.logs())):
-            return Failure(f"answered HTTP {found[1]}", int(found[1]))
-        return Failure("cannot be reached, or did not take the message")
+        found = _HTTP_STATUS.search(" ".join(entry.message for entry in result.logs()))
+        cause = f"answered HTTP {found[1]}" if found else "cannot be reached, or did not take the message"
+        some = " for some of its recipients" * bool(reached)
+        return Failure(cause + some, int(found[1]) if found else None, bool(reached))
+
+    def _skip_reached(self, service: Any, step: Payload) -> set[str]:
+        """One URL may name many recipients. Apprise's record of who has a message must outlast the call."""
+        if self._reached[0] != step:
+            self._reached = step, set()
+        reached, before = self._reached[1], frozenset(self._reached[1])
+        service.is_delivered = lambda key, *_, **__: repr(key) in before
+        service.mark_delivered = lambda key, *_, **__: reached.add(repr(key))
+        return reached
+
+
+def split_urls(text: str) -> list[str]:
+    """Apprise takes several URLs in one text. Each must be a target, so that none waits for another."""
+    from apprise.utils.parse import parse_urls
+
+    return parse_urls(text.strip()) or [text]

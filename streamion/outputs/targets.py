@@ -22,11 +22,14 @@ class Failure:
 
     cause: str
     status: int | None = None
+    partial: bool = False
+    """Another of the target's recipients has taken the message."""
 
     @property
     def refuses_message(self) -> bool:
-        """Whether the receiver objects to this message, and may yet take the next."""
-        return self.status in _MESSAGE_REFUSED
+        """Whether the next should not wait for it: the receiver may take that, or other recipients will."""
+        is_busy = self.status is not None and (self.status == 429 or self.status >= 500)
+        return self.status in _MESSAGE_REFUSED or (self.partial and not is_busy)
 
 
 class Target(ABC):

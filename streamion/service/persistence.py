@@ -103,13 +103,16 @@ class Persistence:
         self._last_streams = stream_entries(list(self._feed.statuses))
 
     def check_saved(self) -> None:
-        """After the last checkpoint. Raises InputError if it failed."""
+        """After the last checkpoint. Raises InputError if it failed, or steps wait only in memory."""
         if problem := self._problems.get("checkpoint"):
             saved = "The next start goes on from an earlier checkpoint"
             alerts = (
                 "the newest alert steps are lost" if self.alert_journal.error else "no alert step is lost"
             )
             raise InputError(f"the state was not saved: {problem}. {saved}; {alerts}")
+        journal = self.alert_journal
+        if journal.error and any(map(journal.waiting, journal.cursors)):
+            raise InputError(f"alert steps that were not yet sent are lost: {self._problem(journal.error)}")
 
     def _write_summary(self) -> None:
         run = self._run

@@ -5,11 +5,10 @@ from difflib import get_close_matches
 
 from streamion.config.model import Config
 from streamion.gnss.errors import InputError
-from streamion.outputs.notify import Interest, Notifier
+from streamion.gnss.regions import AUTOMATIC_REGION
+from streamion.outputs.notify import Interest, Notifier, split_urls
 from streamion.outputs.targets import Target
 from streamion.outputs.webhook import Webhook
-
-_AUTOMATIC_REGION = "network"
 
 
 def page_url(config: Config, listening_at: str = "") -> str:
@@ -24,16 +23,24 @@ def configured_targets(config: Config, link: str = "") -> list[Target]:
 
 
 def notifiers(config: Config, link: str = "") -> list[Notifier]:
-    known = [region.name for region in config.regions] or [_AUTOMATIC_REGION]
-    found, keys = [], Counter[str]()
-    for number, section in enumerate(config.notify, 1):
-        if not (url := section.read_url()):
-            raise InputError(f"[[notify]] number {number}: give url, url_env or url_file")
-        for region in sorted(set(section.regions).difference(known)):
-            hint = "".join(f"; is it {close}?" for close in get_close_matches(region, known, 1))
-            raise InputError(f"[[notify]] number {number}: no [[regions]] entry is named {region!r}{hint}")
-        notifier = Notifier(url, number, Interest(section.kinds, section.regions, section.min_severity), link)
+    found = [each for at in range(len(config.notify)) for each in notifiers_of_entry(config, at, link)]
+    keys = Counter[str]()
+    for notifier in found:
         keys[notifier.key] += 1
         notifier.key += f"-{keys[notifier.key]}"  # one URL may stand twice, with different filters
-        found.append(notifier)
     return found
+
+
+def notifiers_of_entry(config: Config, index: int, link: str) -> list[Notifier]:
+    section, number = config.notify[index], index + 1
+    known = [region.name for region in config.regions] or [AUTOMATIC_REGION]
+    if not (text := section.read_url()):
+        raise InputError(f"[[notify]] number {number}: give url, url_env or url_file")
+    for region in sorted(set(section.regions).difference(known)):
+        hint = "".join(f"; is it {close}?" for close in get_close_matches(region, known, 1))
+        raise InputError(f"[[notify]] number {number}: no [[regions]] entry is named {region!r}{hint}")
+    interest, urls = Interest(section.kinds, section.regions, section.min_severity), split_urls(text)
+    return [
+        Notifier(url, f"{number}.{place}" if len(urls) > 1 else str(number), interest, link)
+        for place, url in enumerate(urls, 1)
+    ]

@@ -4,7 +4,7 @@ import asyncio
 import email
 import email.policy
 import logging
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
 
 import pytest
@@ -70,6 +70,17 @@ def deliver(out, to, steps):
             return delivery
 
     return asyncio.run(scenario())
+
+
+@contextmanager
+def smtp_server(handler):
+    """Yields a URL that lacks only the recipients."""
+    server = Controller(handler, "127.0.0.1", free_port(), ready_timeout=60)
+    server.start()
+    try:
+        yield f"mailto://127.0.0.1:{server.port}?smtp=127.0.0.1&from=iono@example.org"
+    finally:
+        server.stop()
 
 
 def titles(inbox, path):
@@ -149,6 +160,48 @@ def test_a_slow_target_delays_no_other(tmp_path, inbox):
     assert len(inbox.posted["/slow"]) == 3
 
 
+def test_a_target_that_answers_late_is_waited_for(tmp_path, inbox, monkeypatch):
+    monkeypatch.setattr("apprise.URLBase.socket_read_timeout", 0.01)
+
+    async def scenario():
+        async with delivering(tmp_path, targets({"url": f"json://{inbox.address}/slow"}), [step()]):
+            await until(lambda: inbox.tried)
+            await asyncio.sleep(0.2)
+            inbox.release.set()
+
+    asyncio.run(scenario())
+    assert inbox.tried == ["/slow"]
+
+
+def test_two_urls_in_one_entry_do_not_wait_for_each_other(tmp_path, inbox):
+    inbox.statuses["/down"] = 503
+
+    async def scenario():
+        to = targets({"url": f"json://{inbox.address}/down\njson://{inbox.address}/up"})
+        async with delivering(tmp_path, to, [step(id=name) for name in "ab"]) as delivery:
+            await until(lambda: len(inbox.posted["/up"]) >= 2 and inbox.tried.count("/down") > 2)
+            assert str(delivery.problems()[0]) == "notify target 1.1 (JSON) answered HTTP 503"
+            inbox.statuses.clear()
+
+    asyncio.run(scenario())
+    assert len(inbox.posted["/up"]) == len(inbox.posted["/down"]) == 2
+
+
+@pytest.mark.slow
+def test_a_recipient_that_is_refused_neither_floods_nor_blocks_the_others(tmp_path):
+    class Mailbox(list):
+        async def handle_DATA(self, server, session, envelope):
+            if envelope.rcpt_tos == ["gone@example.org"]:
+                return "550 No such user"
+            self.append(envelope.rcpt_tos)
+            return "250 OK"
+
+    with smtp_server(mailbox := Mailbox()) as url:
+        to = targets({"url": f"{url}&to=duty@example.org,gone@example.org"})
+        delivery = deliver(tmp_path, to, [step(id=name) for name in "ab"])
+    assert mailbox == [["duty@example.org"]] * 2 and delivery.dropped("notify") == 2
+
+
 def test_a_corrected_url_gets_what_waited_and_no_url_is_shown_or_stored(tmp_path, inbox, caplog):
     caplog.set_level(logging.DEBUG)
     inbox.statuses["/secret"] = 403
@@ -184,15 +237,9 @@ def test_an_e_mail_says_what_where_since_when_and_what_it_means(tmp_path):
             self.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
             return "250 OK"
 
-    server = Controller(mailbox := Mailbox(), "127.0.0.1", free_port(), ready_timeout=60)
-    server.start()
-    try:
-        url = f"mailto://127.0.0.1:{server.port}?smtp=127.0.0.1&from=iono@example.org&to=duty@example.org"
-        deliver(
-            tmp_path, targets({"url": url}), [step(kind="roti", severity="severe", message="ROTI is 1.2.")]
-        )
-    finally:
-        server.stop()
+    with smtp_server(mailbox := Mailbox()) as url:
+        to = targets({"url": f"{url}&to=duty@example.org"})
+        deliver(tmp_path, to, [step(kind="roti", severity="severe", message="ROTI is 1.2.")])
     [mail] = mailbox
     lines = mail.get_body(["plain"]).get_content().splitlines()
     assert mail["Subject"] == "Severe irregularities: home"
@@ -213,6 +260,8 @@ def test_pagerduty_gets_one_incident_that_the_clearing_resolves(tmp_path, inbox,
     ("keys", "words"),
     [
         ({"url": "nonsense://secret"}, "number 1: Apprise does not accept"),
+        ({"url_env": "slack://secret/a/b"}, "a URL itself goes under `url`"),
+        ({"url_file": "slack://secret/a/b"}, "a URL itself goes under `url`"),
         ({}, "give url, url_env or url_file"),
         ({"url": "json://127.0.0.1/secret", "regions": ["hom"]}, "'hom'; is it home"),
     ],

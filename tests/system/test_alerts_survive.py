@@ -1,26 +1,37 @@
 """No row and no alert step is lost to `kill -9`, a full disk or an upgrade. A flare starts at minute 42."""
 
+import asyncio
 import os
 import shutil
 import signal
 import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
 import pytest
 
+from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.outputs.payloads import alert_payload
 from streamion.store.state import StateFolder
 from tests.store.test_stored_formats import STORED
 from tests.support import products
 from tests.support.inbox import Inbox
+from tests.support.mosquitto import Mosquitto
 from tests.support.processes import COMMAND, PATIENCE_S
 from tests.support.recordings import SteppedCaster
 from tests.support.solutions import make_alert
-from tests.support.subscriber import without_text
+from tests.support.subscriber import subscribed, until, without_text
 from tests.system.test_live import feed, network, run
 
 pytestmark = pytest.mark.slow
+
+QUICK_TO_COMPLAIN = [
+    sys.executable,
+    "-c",
+    "from streamion.service import alerting, problem_alerts; from streamion.cli import main;"
+    "alerting._WATCH_S, problem_alerts.HOLD_MS = 0.1, 0; main()",
+]
 
 
 def config(inbox, checkpoint_s=60):
@@ -48,10 +59,26 @@ def check_the_flare_is_whole(out, inbox):
     )
 
 
-def test_kill_9_while_every_target_is_down(tmp_path):
-    out = tmp_path / "out"
+def test_kill_9_while_every_target_is_down(program, tmp_path):
+    out, broker = tmp_path / "out", Mosquitto(program("mosquitto"), tmp_path)
+
+    def restart():
+        with run(source, tmp_path, "--mqtt", broker.url, config=config(inbox)) as service:
+            service.says("page and metrics")
+            source.wait_for_everyone()
+            source.send(2, spoil=lambda mount, data: b"")
+            feed(service, source, 36)
+            service.stop()
+
+    async def published_after_the_restart():
+        async with subscribed(BrokerAddress.parse(broker.url), "alerts") as heard:
+            await asyncio.to_thread(restart)
+            last = products.alerts(out)[-1]
+            await until(lambda: last in heard.on("alerts"))
+        return heard.on("alerts")
+
     with SteppedCaster(network(35)) as source, Inbox(503) as inbox:
-        with run(source, tmp_path, config=config(inbox, 9999)) as service:
+        with run(source, tmp_path, "--mqtt", broker.url, config=config(inbox, 9999)) as service:
             feed(service, source, 22)
             service.until(lambda: set(inbox.tried) == {"/hook", "/people"})
         before = {
@@ -60,12 +87,8 @@ def test_kill_9_while_every_target_is_down(tmp_path):
             if name.endswith((".csv", ".jsonl"))
         }
         inbox.usual = 200
-        with run(source, tmp_path, config=config(inbox)) as service:
-            service.says("page and metrics")
-            source.wait_for_everyone()
-            source.send(2, spoil=lambda mount, data: b"")
-            feed(service, source, 36)
-            service.stop()
+        with broker:
+            assert asyncio.run(published_after_the_restart()) == products.alerts(out)
     check_the_flare_is_whole(out, inbox)
     after = products.product_bytes(out)
     assert before["alerts.jsonl"] and before["spp.csv"].count(b"\n") > 100
@@ -114,6 +137,7 @@ def test_a_disk_that_is_full_from_before_an_alert_to_the_stop(program, tmp_path)
 
 
 def test_what_the_release_left_unsent_is_delivered_once_a_reload_mends_the_url(tmp_path):
+    """The operators hear of the wrong URL, and of its end."""
     with tarfile.open(STORED / "format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     steps = [alert_payload(make_alert(id=name)) for name in "ab"]
@@ -122,12 +146,19 @@ def test_what_the_release_left_unsent_is_delivered_once_a_reload_mends_the_url(t
     before = products.alerts(tmp_path / "out")
     with SteppedCaster(network(46)) as source, Inbox() as inbox:
         inbox.statuses["/typo"] = 404
-        with run(source, tmp_path, config=config(inbox).replace("/hook", "/typo")) as service:
+        operators = f'[[notify]]\nurl = "json://{inbox.address}/operators"\nkinds = ["service"]\n'
+        wrong = config(inbox).replace("/hook", "/typo") + operators
+
+        def told(words):
+            return any(body["message"].startswith(words) for body in inbox.posted["/operators"])
+
+        with run(source, tmp_path, config=wrong, command=QUICK_TO_COMPLAIN) as service:
             service.says("the webhook answered HTTP 404")
+            service.until(lambda: told("the webhook answered HTTP 404. What to do: check the URL"))
             path = tmp_path / "streamion.toml"
             path.write_text(path.read_text().replace("/typo", "/hook"))
             service.process.send_signal(signal.SIGHUP)
-            service.until(lambda: len(inbox.posted["/hook"]) >= 2)
+            service.until(lambda: len(inbox.posted["/hook"]) >= 2 and told("This is over: the webhook"))
             service.stop()
         with run(source, tmp_path, config=config(inbox)) as service:
             service.says("SSR corrections")
