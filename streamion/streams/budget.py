@@ -28,6 +28,7 @@ _FIRST_PAUSE = 8
 _SETTLING = 0.25
 _SHORT_LIFE = 5
 _HEAD_START = 2
+_ANY_STREAM_EVERY = 4  # of the probes: those that last worked may be gone for good
 _ROOM_KEPT = 30
 _ROOM_MADE_EVERY = 3600
 
@@ -51,6 +52,8 @@ class Claim:
     strikes: int = 0
     """Attempts since its last frame."""
     has_delivered: bool = False
+    last_worked: bool = False
+    """It has delivered, and has not failed since while others did deliver."""
     was_refused: bool = False
     refused_alone: bool = False
     """While nothing else was open, so not for want of room."""
@@ -173,7 +176,7 @@ class ConnectionBudget:
     def delivers(self, claim: Claim) -> None:
         self._delivering.add(claim)
         claim.strikes, claim.was_refused, claim.refused_alone = 0, False, False
-        self.failures_in_a_row = 0
+        claim.last_worked, self.failures_in_a_row = True, 0
 
     def ended(self, claim: Claim, failure: Failure, now_s: float, *, was_healthy: bool = False) -> float:
         """Returns the least that the claim now waits, in seconds."""
@@ -196,6 +199,7 @@ class ConnectionBudget:
         if accepted and now_s - claim.since_s < _SHORT_LIFE * self.retry_s:
             self._short_life_s = now_s - claim.since_s
         claim.strikes += not delivered
+        claim.last_worked &= delivered or not self._delivering
         claim.was_refused = not delivered and self._is_refusal(failure, accepted)
         if not was_healthy:
             self._count(claim, failure, now_s, accepted)
@@ -214,17 +218,23 @@ class ConnectionBudget:
             stage.discard(claim)
 
     def _queue(self, now_s: float) -> list[Claim]:
-        """In the config's order; but after failures at random, as a table's neighbours often share a fate."""
+        """In the config's order; but after failures at random, as a table's neighbours often share a fate.
+
+        Those that last worked go before the rest, whose failures would hide the end of an outage.
+        """
         ready = [claim for claim in self._claims if claim in self._waiting and claim.ready_s <= now_s]
         has_failed = sum(claim.strikes > 0 for claim in self._waiting) > 1
         if len(self._turned_away) > 1 or (has_failed and len(self._claims) <= self.cap):
             random.shuffle(ready)
+        is_answering = self.failure is not None and self.failure.fault in (Fault.REFUSED, Fault.NO_MOUNT)
+        any_stream = is_answering and not (self.failures_in_a_row + 1) % _ANY_STREAM_EVERY
 
         def place(claim: Claim) -> tuple[float, ...]:
             goes_first = claim.rank is Rank.EPHEMERIDES and (self._accepted or not claim.strikes)
+            first = not goes_first, claim.last_worked == any_stream
             if claim.strikes:
-                return not goes_first, min(claim.strikes, 2), claim.ready_s
-            return not goes_first, 0, not claim.has_delivered, claim.rank
+                return *first, min(claim.strikes, 2), claim.ready_s
+            return *first, 0, not claim.has_delivered, claim.rank
 
         return sorted(ready, key=place)
 
@@ -306,7 +316,7 @@ class ConnectionBudget:
         self._probes.reset()
         for claim in self._waiting:
             claim.ready_s = -math.inf
-            if claim.failing_since_s == math.inf:
+            if claim.last_worked or claim.failing_since_s == math.inf:
                 claim.strikes, claim.was_refused = 0, False
                 claim.backoff.reset()
 

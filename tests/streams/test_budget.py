@@ -127,6 +127,26 @@ def test_all_are_back_within_a_minute_of_an_outage(answer, away_s, up_s, shards)
     assert len(world.run(55).open) == 300
 
 
+@pytest.mark.parametrize("refusal", [FORBIDDEN, failures.NO_MOUNT])
+@pytest.mark.parametrize("outage", [UNREACHABLE, failures.NO_REPLY])
+def test_mountpoints_that_never_work_do_not_hide_the_end_of_an_outage(outage, refusal):
+    def usual(number):
+        return Accept() if number < 5 else refusal
+
+    world = World(usual, 60).run(10).run(100, 1)
+    world.answer = lambda _: outage
+    world.drop_all()
+    world.run(500, 2).answer = usual
+    assert len(world.run(55, 0.1).open) == 5
+
+
+def test_others_are_tried_when_all_that_worked_are_gone():
+    world = World(lambda number: Accept() if number < 5 else failures.NO_MOUNT, 30).run(10).run(100, 1)
+    world.answer = lambda number: failures.NO_MOUNT if number < 5 else Accept()
+    world.drop_all()
+    assert len(world.run(120, 0.2).open) == 25
+
+
 @pytest.mark.parametrize("refusal", [FORBIDDEN, failures.NO_MOUNT, BUSY])
 @pytest.mark.parametrize("bad", [range(1), range(30), range(0, 300, 5)])
 def test_mountpoints_that_fail_hold_up_no_other(bad, refusal):
