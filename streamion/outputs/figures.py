@@ -150,7 +150,7 @@ def draw_layer(
         ),
     )
     add_colour_bar(axes, image, values, scale)
-    coasts = "0.25" if scale.signed or scale.by_cell else "white"
+    coasts = "0.25" if scale.signed else "0.6" if scale.by_cell else "white"
     axes.plot(*_coasts_deg(grid), color=coasts, linewidth=0.5, alpha=0.8)
     if stations:
         _mark_stations(axes, grid, stations)

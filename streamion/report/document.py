@@ -14,7 +14,7 @@ from streamion import __version__
 from streamion.gnss.errors import InputError
 from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.regions import WORLD_BANDS, Region
-from streamion.gnss.time import DAY_MS, MINUTE_MS, parse_utc
+from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, parse_utc
 from streamion.outputs.alert_text import KINDS, coordinates, duration
 from streamion.outputs.payloads import Payload
 from streamion.report import findings
@@ -52,6 +52,8 @@ def report_html(source: Source, span: Span) -> str:
         listed=sorted(listed, key=lambda event: event.start_ms),
         counts=Counter(event.worst["kind"] for event in events),
         active_ms=findings.active_ms(events, span),
+        has_data=bool(series.samples),
+        longest_gap=findings.longest_gap(series, span, source.summary.get("map_interval_s", 0) * SECOND_MS),
         peaks=peaks,
         regions=[_region(series, name, span) for name in regions],
         unmeasured=unmeasured,

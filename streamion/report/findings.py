@@ -2,15 +2,17 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from streamion.gnss.arrays import Floats
-from streamion.gnss.time import iso_utc, parse_utc
+from streamion.gnss.time import MINUTE_MS, iso_utc, parse_utc
 from streamion.outputs.payloads import Payload
 from streamion.report.series import Series
 from streamion.report.source import Span
 from streamion.spp.statistics import CORRECTIONS
+from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS
 
 
@@ -23,6 +25,8 @@ class Event:
     worst: Payload
     """Its worst step in the span or, if it has none there, its last one before."""
     regions: list[str]
+    peak: float | None
+    """A worse value that it reached between two steps of the span."""
 
     @property
     def severe(self) -> bool:
@@ -57,11 +61,10 @@ def events_in(steps: list[Payload], span: Span) -> list[Event]:
         ]
         worst = max(inside, key=lambda step: (step["severity"] == "severe", abs(step["value"] or 0)))
         regions = list(dict.fromkeys(name for step in inside for name in step["where"]["regions"]))
-        events.append(
-            Event(
-                parse_utc(worst["started"]), parse_utc(life[-1]["time"]) if cleared else None, worst, regions
-            )
-        )
+        end_ms, peak = parse_utc(life[-1]["time"]) if cleared else None, life[-1].get("worst")
+        known = [worst["value"], *(step.get("worst") for step in life if step["time"] < start)]
+        is_news = all(abs(peak or 0) > abs(value or 0) for value in known)
+        events.append(Event(parse_utc(worst["started"]), end_ms, worst, regions, peak if is_news else None))
     return sorted(events, key=lambda event: event.start_ms)
 
 
@@ -104,6 +107,13 @@ def availability(series: Series, span: Span) -> tuple[list[Availability], float 
         for name, at in heard.items()
     ]
     return sorted(found, key=lambda each: (each.with_data, each.station)), len(slots) / count
+
+
+def longest_gap(series: Series, span: Span, map_interval_ms: int) -> Span | None:
+    """The longest time without a sample, if it is over twice the time between stored maps."""
+    times_ms = [span.start_ms, *(parse_utc(sample["time"]) for sample in series.samples), span.end_ms]
+    gap = Span(*max(pairwise(times_ms), key=lambda pair: pair[1] - pair[0]))
+    return gap if gap.end_ms - gap.start_ms > 2 * max(map_interval_ms, MARK_MINUTES * MINUTE_MS) else None
 
 
 def dstec_tecu(series: Series) -> Floats:

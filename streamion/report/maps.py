@@ -47,6 +47,8 @@ def keogram(
     pictures = source.pictures(
         layer, Region(name, south_deg, north_deg, west_deg, west_deg + 1), source.times_in(span)
     )
+    if len(pictures) < 2:
+        raise InputError(f"only one map is stored from {span}, and a keogram needs two")
     grid, scale = pictures[0].grid, _scale(layer, limits)
     offsets_deg = (grid.lon_deg - lon_deg + 180) % 360 - 180
     column = int(np.abs(offsets_deg).argmin())

@@ -88,7 +88,8 @@ class Source:
     def titled(self, title: str) -> str:
         """With a word on where the data is from, unless it is our own measurement."""
         whose = self.summary.get("maps_from")
-        return "SIMULATED: " * self.simulated + title + f" (maps of {whose})" * bool(whose)
+        origin = f" (maps of {whose})" * bool(whose) or " (batch; gaps are not marked)" * bool(self._ionex)
+        return "SIMULATED: " * self.simulated + title + origin
 
     def span(self, start: str | None, end: str | None, usual_ms: int | None = None) -> Span:
         """The part of the run within `--from` and `--to`. A missing end is `usual_ms` from the other."""

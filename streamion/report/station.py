@@ -54,7 +54,7 @@ def station_figure(source: Source, name: str | None, span: Span, choice: Choice)
         shown &= np.isin(rays.satellite, choice.satellites) | np.isin(
             rays.satellite.astype("U1"), choice.satellites
         )
-    if not np.isfinite(values_tecu[shown]).any():
+    if not (np.diff(rays.arc[shown & np.isfinite(values_tecu)]) == 0).any():
         long = f" as long as {choice.detrend_minutes:g} minutes" if choice.detrend_minutes else ""
         of = f" of {', '.join(choice.satellites)}" * bool(choice.satellites)
         raise InputError(f"{name} has no arc{long}{of} above {choice.min_elevation_deg:g}° from {span}")

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import from_geodetic
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import Region
 from streamion.outputs.figures import area_of_network, cropped
 from streamion.report.maps import keogram, map_figure, save_movie
 from streamion.report.source import Source, Span
-from streamion.report.station import detrended
+from streamion.report.station import Choice, detrended, station_figure
 from tests.report.conftest import at
 from tests.support.processes import streamion
 
@@ -56,6 +57,14 @@ def test_a_keogram_is_the_maps_meridian_and_is_blank_where_the_run_was_stopped(o
     shown = keogram(source, "vtec", None, WHOLE, 299).axes[0].collections[0].get_array().filled(np.nan)
     stored = [each.values["vtec_tecu"][:, IONEX_GRID.lon_deg == -60] for each in source.folder.layers()]
     np.testing.assert_allclose(shown, np.insert(np.hstack(stored), [4, 4], np.nan, axis=1))
+
+
+def test_a_span_too_short_to_draw_is_refused(out):
+    source, span = Source(out), Span(at(29), at(31))
+    with pytest.raises(InputError, match="a keogram needs two"):
+        keogram(source, "vtec", None, span, 0)
+    with pytest.raises(InputError, match="S001 has no arc"):
+        station_figure(source, "S001", span, Choice(min_elevation_deg=0))
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from streamion.gnss.errors import InputError
 from streamion.gnss.time import MINUTE_MS
 from streamion.report.document import report_html
-from streamion.report.findings import active_ms, availability, events_in
+from streamion.report.findings import active_ms, availability, events_in, longest_gap
 from streamion.report.series import Series
 from streamion.report.source import Source, Span
 from tests.report.conftest import at
@@ -31,6 +31,23 @@ def test_an_alert_counts_as_it_was_within_the_span(out, start, end, expected):
     events = events_in(Source(out).folder.alert_steps(), span)
     minutes = active_ms(events, span) / MINUTE_MS
     assert [(each.worst["value"], each.end_ms is not None, minutes) for each in events] == expected
+
+
+def test_a_peak_between_two_steps_counts_unless_it_came_before_the_span(out):
+    steps = Source(out).folder.alert_steps()
+    steps = [step | {"worst": worst} for step, worst in zip(steps, [130, 180, 200, 200], strict=True)]
+    peaks = [
+        events_in(steps, Span(at(start), at(end)))[0].peak for start, end in [(0, 60), (0, 25), (35, 60)]
+    ]
+    assert peaks == [200, None, None]
+
+
+def test_a_span_for_which_the_run_was_stopped_is_not_called_quiet(out):
+    source, whole, running = Source(out), Span(at(0), at(180)), Span(at(0), at(55))
+    text = words(report_html(source, Span(at(70), at(140))))
+    assert "cannot tell whether the ionosphere was quiet" in text and "no alerts" not in text
+    assert longest_gap(Series(source, whole), whole, 0) == (at(55), at(150))
+    assert longest_gap(Series(source, running), running, 0) is None
 
 
 def test_availability_counts_a_silent_station_and_a_stopped_run(out):
