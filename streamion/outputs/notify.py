@@ -139,4 +139,4 @@ def split_urls(text: str) -> list[str]:
     """Apprise takes several URLs in one text. Each must be a target, so that none waits for another."""
     from apprise.utils.parse import parse_urls
 
-    return parse_urls(text.strip()) or [text]
+    return parse_urls(text.strip()) or [text]  # type: ignore[no-untyped-call]

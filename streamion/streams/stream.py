@@ -1,6 +1,7 @@
 """One stream, kept alive: wait for its turn, connect, watch, and say why it is down."""
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from streamion.streams.casters import CasterAccess, other_version
 from streamion.streams.connection import Connection
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.status import StreamStatus
+
+log = logging.getLogger(__name__)
 
 _HEALTHY_TIMEOUTS = 3  # frames must flow for this many stall timeouts before the waits start afresh
 BURST_S = 30.0  # of the rate cap: a caster may send its backlog at once
@@ -76,11 +79,12 @@ class Stream:
             )
             if progress.reached:
                 self._wished_version = self.caster.version_after(self._version, failure, self.claim.strikes)
-            if failure != self._failure or progress.delivered:
-                self.caster.log.down(
-                    f"{self.status.name} ({self._address}): {failure.reason};"
-                    f" next try in {wait_s:.1f} s or later"
-                )
+            is_news = failure != self._failure or progress.delivered
+            log.log(
+                self.caster.log.level(logging.WARNING) if is_news else logging.DEBUG,
+                "%s (%s): %s; next try in %.1f s or later",
+                self.status.name, self._address, failure.reason, wait_s,
+            )  # fmt: skip
             self._failure = failure
             self._show(failure)
 
@@ -179,8 +183,8 @@ class Stream:
                 status.up, status.reason, status.cause, progress.delivered = True, "", "none", True
                 self.caster.budget.delivers(self.claim)
                 self.caster.version_works(self._version)
-                if status.reconnects:
-                    self.caster.log.up(status.name)
+                level = self.caster.log.level(logging.INFO) if status.reconnects else logging.DEBUG
+                log.log(level, "%s is up", status.name)
         progress.frames = status.frames
 
     def _refill(self, elapsed_s: float) -> None:

@@ -16,11 +16,10 @@ class StreamLog:
         self._counts: Counter[int] = Counter()
         self._open_s = 0.0
 
-    def down(self, line: str) -> None:
-        self._write(logging.WARNING, line)
-
-    def up(self, name: str) -> None:
-        self._write(logging.INFO, f"{name} is up")
+    def level(self, usual: int) -> int:
+        """For the next line: WARNING is usual for a stream that fails, and INFO for one that returns."""
+        self._counts[usual] += 1
+        return usual if self._counts[usual] <= MAX_NAMED else logging.DEBUG
 
     def pass_time(self, elapsed_s: float) -> None:
         """A window opens with its first line, and its end gives the counts."""
@@ -32,7 +31,3 @@ class StreamLog:
                 log.log(level, "%d more streams of %s %s", more, self._caster, what)
         self._counts.clear()
         self._open_s = 0.0
-
-    def _write(self, level: int, line: str) -> None:
-        self._counts[level] += 1
-        log.log(level if self._counts[level] <= MAX_NAMED else logging.DEBUG, "%s", line)
