@@ -42,9 +42,11 @@ _DATE_AND_TIME = re.compile(
         (19|20)?\d\d [-_]? (0[1-9]|1[0-2]) [-_]? [0-3]\d  # 2018-07-09, 180709
         | [0-3]\d [-_] [0-3]\d [-_] (19|20)\d\d            # 09-07-2018
         | (19|20)\d\d [-_]? [0-3]\d\d                      # 2018190
-        | 1\d{9}                                           # Unix time
-    ) ([-_T\ ]? [0-2]\d ([-_:hm]? [0-5]\d){0,2} [Zh]?)? (?!\d)""",
-    re.VERBOSE,
+        | (19|20)\d\d [-_] \d\d? [-_] \d\d?                # 2018-7-9
+        | \d{1,4} [-_]? (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec) [-_]? \d{1,4}
+        | 1\d{9} (\d{3})?                                  # Unix time
+    ) ([-_T\ ]? [0-2]\d ([-_:hm]? [0-5]\d){0,2} (\d{3})? ([Zhms](?![a-z]) | \+\d\d:?\d\d)?)? (?!\d)""",
+    re.VERBOSE | re.IGNORECASE,
 )
 _ANY_TIME_MS = 1_300_000_000_000
 
@@ -272,5 +274,5 @@ def undated_station(path: Path) -> str:
 
 def _stem(path: Path) -> str:
     """Up to the first point that is not within a leading date or time."""
-    name = re.sub(r"^\d{2,4}\.\d\d\.[\d._ -]*\d", lambda date: date[0].replace(".", "-"), path.name)
-    return name.partition(".")[0]
+    dated = r"^\d{2,4}[-.]\d\d[-.][\d._ T-]*\d(\.(?=[^.]+\.(?!gz|bz2|xz|zip|Z)))?"
+    return re.sub(dated, lambda date: date[0].replace(".", "-"), path.name).partition(".")[0]

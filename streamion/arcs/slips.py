@@ -30,6 +30,10 @@ _ONE_CYCLE_TECU = (
 _PHASE_SIGMAS = {0.2: 5.0, 1.0: 8.0}  # by roughness in TECU: a disturbed ionosphere has heavy tails
 _WIDE_LANE_SIGMAS = 3.5
 _WIDE_LANE_FLOOR_CYCLES = 0.6
+_PLAIN_SLIP_CYCLES, _PLAIN_SLIP_TECU = (
+    4.0,
+    5.0,
+)  # both at once, however wide a run of slips has made the tests
 _FIRST_ROUGHNESS_TECU2 = 1.0
 _FIRST_WIDE_LANE_VARIANCE = 0.25
 _FIRST_WIDE_LANE_SAMPLES = 3  # the weight of that guess
@@ -60,9 +64,11 @@ def jumped(
     common_tecu = slant * _common_motion(residual_tecu / slant, station, continuing)
     beyond_common_tecu = np.abs(residual_tecu - common_tecu) - _COMMON_SPREAD * np.abs(common_tecu)
     unexplained_tecu = np.minimum(np.abs(residual_tecu), beyond_common_tecu)
-    suspect = _wide_lane_jumped(state, links, continuing) & (state["phase_samples"] > 0)
+    step_cycles, suspect = _wide_lane_step(state, links, continuing)
+    suspect &= state["phase_samples"] > 0
     smooth = (unexplained_tecu <= _FLOOR_TECU) & (floor_tecu < _ONE_CYCLE_TECU)
-    jump = continuing & ((unexplained_tecu > limit_tecu) | (suspect & ~smooth))
+    plain = (step_cycles > _PLAIN_SLIP_CYCLES) & (unexplained_tecu > _PLAIN_SLIP_TECU * np.maximum(scale, 1))
+    jump = continuing & ((unexplained_tecu > limit_tecu) | (suspect & ~smooth) | plain)
 
     # A jump counts only up to the limit: one slip barely widens the test, a run of them soon does.
     seen_tecu2 = (np.where(jump, np.minimum(np.abs(residual_tecu), limit_tecu), residual_tecu) / scale) ** 2
@@ -94,7 +100,8 @@ def _common_motion(vertical_tecu: Floats, station: Ints, continuing: Bools) -> F
     return np.where(enough & (np.abs(median_tecu) <= _LARGEST_COMMON_TECU), median_tecu, 0.0)[station]
 
 
-def _wide_lane_jumped(state: NDArray[np.void], links: Links, continuing: Bools) -> Bools:
+def _wide_lane_step(state: NDArray[np.void], links: Links, continuing: Bools) -> tuple[Floats, Bools]:
+    """How many cycles Melbourne-Wubbena is from its mean, and whether that is more than its noise."""
     step_m = links.wide_lane_m - state["wide_lane_m"]
     step_m -= np.round(step_m / _MILLISECOND_M) * _MILLISECOND_M  # a clock jump in the code alone
     step = step_m / links.wide_lane_cycle_m
@@ -106,4 +113,4 @@ def _wide_lane_jumped(state: NDArray[np.void], links: Links, continuing: Bools) 
     state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
     memory = np.minimum(state["phase_samples"] + _FIRST_WIDE_LANE_SAMPLES, _WIDE_LANE_SAMPLES)
     variance += np.where(continuing, (clipped**2 - variance) / memory, 0)
-    return np.asarray(np.abs(step) > limit)
+    return np.abs(step), np.abs(step) > limit

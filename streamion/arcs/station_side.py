@@ -8,7 +8,7 @@ import numpy as np
 
 from streamion.arcs.links import UNUSABLE, Links, select_links
 from streamion.arcs.ranges import broadcast_ranges
-from streamion.arcs.screening import without_bad_codes
+from streamion.arcs.screening import StreamPhaseTest, without_bad_codes
 from streamion.arcs.sites import Site
 from streamion.arcs.tracker import ArcTracker
 from streamion.gnss.arrays import Bools, Floats, Ints, State, group_median
@@ -35,6 +35,7 @@ class StationSide:
     def __init__(self, orbits: Orbits, interval_ms: int = 30_000) -> None:
         self.orbits = orbits
         self._tracker = ArcTracker(interval_ms)
+        self._phase_test = StreamPhaseTest()
         self._sites: dict[str, Site] = {}
         self._given_m: dict[str, dict[PositionSource, Position]] = defaultdict(dict)
 
@@ -50,7 +51,9 @@ class StationSide:
         tables = list(observations.values())
         cell_owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         links, owner = select_links(Observations.concat(tables), cell_owner)
-        return self.process(time_ms, list(observations), without_bad_codes(links, owner), owner)
+        index = np.array([self._site(station).index for station in observations], np.intp)
+        links = self._phase_test.without_bad_phases(without_bad_codes(links, owner), index[owner])
+        return self.process(time_ms, list(observations), links, owner)
 
     def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> list[StationEpoch]:
         """`owner` is each link's place in `stations`, in rising order."""

@@ -33,6 +33,10 @@ _DATE = re.compile(
 _NOT_DAILY_OBSERVED = re.compile(
     r"adj|\bau\b|1au|ursi|mean|av(era)?g|smooth|cent(er|re)|pred|forec|81|27.?d|monthly"
 )
+_OF_FLUX = re.compile(
+    r"s\.?f\.?u|solar|radio|flux|units?|obs(erved)?|daily|noon|penticton|drao|f?10[.,]?7 ?(cm)?|2800 ?mhz|"
+    r"2\.8 ?ghz|10\W*e?\W*22|w\W*m\W*2\W*hz\W*1?|[\W_]"
+)
 _MOST_BARE_CELLS = 6  # year, month, day, time, AM or PM, flux
 _FORM = "write a date and a value on each line, like 2024-01-10,186.0"
 
@@ -100,10 +104,9 @@ def _is_data(row: Row) -> bool:
 
 
 def _names_columns(row: Row, first: Row) -> bool:
-    """A date in several cells may have one heading."""
-    return row.is_heading_of(first) or bool(
-        row.columns(_HEADINGS).keys() & {"date", "year"} and row.cells[1:]
-    )
+    """A date in several cells may have one heading, and a date in one cell may have none."""
+    dated = (first.cell(0) and not row.cell(0)) or row.columns(_HEADINGS).keys() & {"date", "year"}
+    return row.is_heading_of(first) or bool(dated and row.cells[1:])
 
 
 def _leading(row: Row) -> list[str]:
@@ -112,7 +115,7 @@ def _leading(row: Row) -> list[str]:
 
 
 def _columns(header: Row) -> dict[str, int] | None:
-    cells = ["" if _NOT_DAILY_OBSERVED.search(cell.lower()) else cell for cell in header.cells]
+    cells = [cell if _may_be_used(cell.lower()) else "" for cell in header.cells]
     columns = replace(header, cells=cells).columns(_HEADINGS)
     if "observed" in columns:
         columns["flux"] = columns["observed"]
@@ -120,6 +123,15 @@ def _columns(header: Row) -> dict[str, int] | None:
         columns.setdefault("date", columns["day"])
     dated = "date" in columns or columns.keys() >= {"year", "month", "day"}
     return columns if dated and "flux" in columns else None
+
+
+def _may_be_used(heading: str) -> bool:
+    """Brackets after a date may say anything. After a flux they may make it another quantity."""
+    bracketed = " ".join(re.findall(r"[(\[](.*?)[)\]]", heading))
+    other = not re.search("dat|time|day|year|month", heading.partition("(")[0]) and _OF_FLUX.sub(
+        "", bracketed
+    )
+    return not (other or _NOT_DAILY_OBSERVED.search(heading))
 
 
 def _flux_sfu(text: str) -> float | None:

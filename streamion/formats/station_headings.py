@@ -43,10 +43,13 @@ class Column:
 
 
 def station_columns(header: Row) -> dict[str, Column]:
-    """The first column of each quantity whose heading is understood in every word, brackets included."""
+    """The first column of each quantity whose heading is understood in every word, brackets included.
+
+    An ellipsoidal height goes before any other.
+    """
     columns = {name: Column(index) for name, index in header.columns(_NAMES).items()}
-    for index, heading in enumerate(header.cells):
-        key = re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", heading).lower())
+    keys = [re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", heading).lower()) for heading in header.cells]
+    for index, key in sorted(enumerate(keys), key=lambda each: not re.search("ell|hae", each[1])):
         for quantity in _COORDINATES:
             if quantity not in columns and len(key) <= _LONGEST and (factor := _factor(key, quantity)):
                 columns[quantity] = Column(index, factor)

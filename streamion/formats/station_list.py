@@ -18,6 +18,11 @@ _log = logging.getLogger(__name__)
 _NO_HEIGHT = re.compile(
     r"\b(id|no|nr|number|index|year|epoch|date|code|port|interval|rate|ant|antenna|sigma)\b"
 )
+_PART_OF_DEGREE = re.compile(
+    r"(?i)((lat|lon)[a-z]*[\W_]*(m|s)|((lat|lon)[a-z]*)?[\W_]*(min|sec)(ute|ond)?s?)\W*"
+)
+_USUAL_MARKS = {"N", "E", "NORTH", "EAST", "M"}
+_OTHER_MARKS = {"S", "W", "SOUTH", "WEST", "FT", "FEET", "KM", "RAD"}
 _FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
 _IGS_NAME = re.compile(r"[A-Za-z0-9]{4}\d\d[A-Za-z]{3}")
 _SAME_PLACE_M = 1.0
@@ -89,7 +94,10 @@ def _check_headings(rows: list[Row], found: tuple[Row, dict[str, Column]] | None
         for row in rows[: rows.index(data[0])][-2:]:
             if row.is_heading_of(data[0]):
                 raise row.error(f"the headings {', '.join(row.cells)} are not understood: write {_FORMS}")
-    elif not found[1].keys() & {"height", "x"}:
+        return
+    if "x" not in found[1]:
+        _check_qualifiers(rows, *found, data)
+    if not found[1].keys() & {"height", "x"}:
         header, known = found[0], {column.index for column in found[1].values()}
         for index, heading in enumerate(header.cells):
             harmless = not heading or _NO_HEIGHT.search(heading.lower().replace("_", " "))
@@ -98,6 +106,20 @@ def _check_headings(rows: list[Row], found: tuple[Row, dict[str, Column]] | None
                     f"the heading {heading!r} is not understood: call it height if it is that in metres, "
                     "or else add a height column"
                 )
+
+
+def _check_qualifiers(rows: list[Row], header: Row, columns: dict[str, Column], data: list[Row]) -> None:
+    """Minutes, hemispheres and units that stand apart from their coordinate would be lost."""
+    known = {column.index for column in columns.values()}
+    for index, heading in enumerate(header.cells):
+        cells = {row.cell(index).upper() for row in data} - {""}
+        qualifies = cells - _USUAL_MARKS and cells <= _USUAL_MARKS | _OTHER_MARKS
+        if index not in known and (qualifies or _PART_OF_DEGREE.fullmatch(heading)):
+            raise header.error(f"the column {heading!r} seems to be part of a coordinate: write {_FORMS}")
+    for row in rows[rows.index(header) + 1 : rows.index(data[0])]:
+        words = set(re.findall(r"[A-Z]+", " ".join(map(row.cell, known)).upper()))
+        if words & _OTHER_MARKS and len(row.cells) > 2 and not any(map(_is_number, row.cells)):
+            raise row.error("units are read only within their headings, like Height (ft): move them there")
 
 
 def _records(rows: list[Row]) -> list[tuple[Row, dict[str, str]]]:

@@ -51,8 +51,18 @@ def plain_line(text: str) -> str:
 
 def column_bytes(data: bytes) -> bytes:
     """The text of a fixed-column file in Latin-1, so that a byte is a column."""
-    if data.isascii() and b"\r" not in data and b"\0" not in data[:2] and not data.endswith(b"\x1a"):
+    if _is_plain(data):
         return data  # as nearly all are: a file of a gigabyte is not copied
+    if (end := data.find(b"\n", _HEAD_BYTES) + 1) and _is_plain(body := data[end:]):
+        return _in_columns(data[:end]) + body  # accents are mostly in the header alone
+    return _in_columns(data)
+
+
+def _is_plain(data: bytes) -> bool:
+    return data.isascii() and b"\r" not in data and b"\0" not in data[:2] and not data.endswith(b"\x1a")
+
+
+def _in_columns(data: bytes) -> bytes:
     text = decode_text(data).replace("\xa0", " ")
     if not text.isascii():
         text = _ACCENTED_LINE.sub(_align_label, text)

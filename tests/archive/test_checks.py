@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamion.archive.checks import PHASE_SIGN, checked_links
+from streamion.archive.checks import PHASE_SIGN, checked_links, checked_phases
 from streamion.archive.inputs import Reading, read_input, undated_station
 from streamion.archive.playback import Archive
 from streamion.arcs.links import BAD_CODE, BAD_PHASE
@@ -86,6 +86,82 @@ def test_phase_that_does_not_follow_its_code_is_never_levelled(cells, fault):
     assert not ((links.pair == BAD_PHASE) & ~changed).any()
 
 
+def swapped_bands(cells, values):
+    """Each satellite's two values at each epoch, exchanged."""
+    pairs = np.flatnonzero((np.diff(cells.satellite) == 0) & (np.diff(cells.time_ms) == 0))
+    values = values.copy()
+    values[pairs], values[pairs + 1] = values[pairs + 1], values[pairs]
+    return values
+
+
+@pytest.mark.parametrize("fault", ["codes swapped", "phases swapped", "cycles swapped", "one code twice"])
+def test_mixed_up_columns_give_no_tec(cells, fault):
+    other_code_m = swapped_bands(cells, cells.code_m)
+    columns = {
+        "codes swapped": {"code_m": other_code_m},
+        "phases swapped": {"phase_m": swapped_bands(cells, cells.phase_m)},
+        "cycles swapped": {
+            "phase_m": swapped_bands(cells, cells.phase_m * cells.frequency_hz) / cells.frequency_hz
+        },
+        "one code twice": {"code_m": np.where(second_band(cells), other_code_m, cells.code_m)},
+    }
+    links, notes = checked(cells, **columns[fault])
+    assert (links.pair < 0).all() and ["does not follow" in note for note in notes] == [True]
+
+
+@pytest.mark.parametrize("noise_m", [1.0, 3.0, 10.0])
+def test_a_noisy_code_costs_no_phase(cells, noise_m):
+    links, _ = checked(cells, code_m=cells.code_m + np.random.default_rng(2).normal(0, noise_m, len(cells)))
+    assert BAD_PHASE not in links.pair
+
+
+@pytest.mark.slow
+def test_a_real_receivers_drifting_satellites_do_not_cost_its_sound_ones(data):
+    (path,) = (data / "2016-001/obs").glob("CUUT*")
+    links = read_input(path, Reading("C")).links
+    assert np.mean(links.pair[links.satellite == 306] == BAD_PHASE) > 0.5
+    assert np.mean(links.pair[links.satellite == 311] >= 0) > 0.9
+
+
+def test_a_recording_of_negated_phases_gives_no_tec(cells, tmp_path):
+    record(tmp_path / "base.rtcm3", cells.with_columns(phase_m=-cells.phase_m), (0, 20))
+    found = read_input(tmp_path / "base.rtcm3", Reading())
+    assert (found.links.pair < 0).all() and "wrong sign" in found.report.noted
+
+
+@pytest.mark.parametrize("fault", ["none", "clocks", "one satellite", "one system"])
+def test_a_live_station_names_phases_of_the_wrong_sign(cells, fault):
+    cells = cells.take(cells.time_ms < cells.time_ms[0] + 240_000)
+    wrong = FAULTS[fault](cells)[0] if fault in FAULTS else np.zeros(len(cells), bool)
+    cells = cells.with_columns(
+        phase_m=np.where(wrong, -cells.phase_m, cells.phase_m),
+        code_m=cells.code_m + (fault == "clocks") * (cells.time_ms - cells.time_ms[0]) * 0.09,
+    )
+    side = StationSide(Orbits())
+    *_, (last,) = (side.observe(now_ms, {"BELE": cells.take(rows)}) for now_ms, rows in runs(cells.time_ms))
+    named = [name for each in last.problems if "wrong sign" in each.text for name in each.satellites]
+    assert named == [f"G{number:02d}" for number in np.unique(cells.satellite[wrong])]
+
+
+def test_scores_get_mended_phases_and_lose_none_to_a_wrong_code(cells):
+    sound, notes = cells.take(np.isfinite(cells.phase_m)), Counter()
+    for columns in (
+        {"phase_m": -cells.phase_m},
+        {"code_m": cells.code_m + second_band(cells) * MILLISECOND_M},
+    ):
+        assert np.array_equal(checked_phases(cells.with_columns(**columns), notes).phase_m, sound.phase_m)
+    one = cells.with_columns(phase_m=np.where(cells.satellite == 10, -1, 1) * cells.phase_m)
+    assert np.array_equal(checked_phases(one, notes).phase_m, sound.phase_m[sound.satellite != 10])
+    assert ["sign" in note for note in notes] == [True, True]
+
+
+def test_ranges_with_moved_time_tags_are_kept_out_of_positioning(data):
+    on_time, late = (
+        read_input(data / f"cases/{name}.rnx.gz", Reading()).links for name in ("clean", "stamps-0.443s-late")
+    )
+    assert np.isfinite(on_time.l1_code_m).any() and np.isnan(late.l1_code_m).all()
+
+
 def test_code_and_phase_on_different_clocks_lose_nothing(cells):
     assert not checked(cells, code_m=cells.code_m + (cells.time_ms - cells.time_ms[0]) * 0.09)[1]
 
@@ -109,6 +185,11 @@ def test_what_cannot_give_tec_is_named(data, tmp_path):
         "BASE-1_2018190_13.rtcm3",
         "09-07-2018 BASE-1.rtcm3",
         "1531095060_base-1.rtcm3",
+        "2018-07-09T00.11.00_BASE-1.rtcm3",
+        "2018-07-09.BASE-1.rtcm3",
+        "09Jul2018_00h11m00s_BASE-1.rtcm3",
+        "2018-7-9_BASE-1.rtcm3",
+        "20180709001100123_BASE-1.rtcm3",
         "base-1/20180709_0011.rtcm3",
     ],
 )

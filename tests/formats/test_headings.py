@@ -64,3 +64,36 @@ def test_a_column_that_is_not_the_observed_flux_is_named(first, heading):
     with pytest.raises(InputError, match="line 1: the headings") as refusal:
         read_solar_flux(f"{first},{heading}\n2024-01-10,150\n".encode())
     assert heading in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("name,lat_deg,lat_min,lon_deg,lon_min,h\nSANT,-33,30,-70,30,500", "lat_min"),
+        ("name,lat,NS,lon,EW,height\nSANT,33.5,S,70.5,W,500", "NS"),
+        ("name,lat,lon,h,unit\nSANT,-33.5,-70.5,1640,ft", "unit"),
+        ("name,lat,lon,h\n#,deg S,deg W,ft\nSANT,33.5,70.5,1640", "line 2: units"),
+        ("name,lat(南),lon(西),h\nSANT,33.5,70.5,500", "南"),
+    ],
+)
+def test_what_qualifies_a_coordinate_is_never_passed_over(text, named):
+    with pytest.raises(InputError, match=named):
+        read_station_list(text.encode())
+
+
+def test_an_ellipsoidal_height_goes_before_another():
+    both = read_station_list(b"name,lat,NS,lon,H_ortho,h_ell\nROOF,50.5,N,4.5,110,158")
+    assert both == read_station_list(b"ROOF,50.5,4.5,158")
+
+
+@pytest.mark.parametrize("headings", ["date,flux (30 cm)", "date,value (sunspots)", ",sunspots"])
+def test_another_quantity_is_not_taken_for_the_flux(headings):
+    with pytest.raises(InputError, match="do not name a date and the observed"):
+        read_solar_flux(f"{headings}\n2024-01-10,120".encode())
+
+
+@pytest.mark.parametrize(
+    "headings", ["Date (UT),f107 (90-day),F10.7 (s.f.u.)", "date,observed (ssn),flux [10.7 cm]"]
+)
+def test_brackets_tell_the_daily_flux_from_its_neighbour(headings):
+    assert list(read_solar_flux(f"{headings}\n2024-01-10,120,186".encode()).values()) == [186]

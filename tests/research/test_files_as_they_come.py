@@ -69,7 +69,11 @@ def test_a_wrong_code_costs_only_its_satellite_and_replay_says_so_too(tec, clean
 
 @pytest.mark.parametrize(
     ("dcb_ns", "rows", "words"),
-    [(-90, 2380, "120 rows of G10 left out: impossible TEC"), (60, 2500, "G10 gave far more TEC")],
+    [
+        (-90, 2380, "120 rows of G10 left out: impossible TEC"),
+        (-33, 2380, "impossible TEC"),
+        (60, 2500, "G10 gave far more TEC"),
+    ],
 )
 def test_a_wrong_bias_is_named_and_never_gives_impossible_tec(tec, data, tmp_path, dcb_ns, rows, words):
     lines = read_file(data / "cases/cas.bia.gz").decode().splitlines(True)
@@ -80,3 +84,10 @@ def test_a_wrong_bias_is_named_and_never_gives_impossible_tec(tec, data, tmp_pat
     (tmp_path / "wrong.bia").write_text("".join(wrong))
     frame, (said,) = tec("clean.rnx.gz", biases=tmp_path / "wrong.bia")
     assert len(frame) == rows and words in said
+
+
+def test_a_run_of_slips_in_a_bubble_leaves_no_arc_at_a_wrong_level(data):
+    day = data / "2024-010"
+    frame = streamion.calibrated_tec(day / "obs/BELE*", day / "orbits", day / "reference", systems="GR")
+    assert not frame.attrs["left_out"].keys() - {"only one frequency", "no orbit, or flagged unhealthy"}
+    assert (frame.stec_tecu + 2 * frame.sigma_tecu).min() > 0

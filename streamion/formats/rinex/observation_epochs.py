@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from streamion.formats.rinex.observation_header import (
 from streamion.gnss.arrays import Ints
 from streamion.gnss.errors import InputError
 from streamion.gnss.observations import StationInfo
-from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, from_utc, gps_ms
+from streamion.gnss.time import BEIDOU_OFFSET_MS, MINUTE_MS, SECOND_MS, from_utc, gps_ms
 
 MAX_EPOCHS = 1_000_000
 POWER_FAILURE, MOVING, SLIP_RECORDS = 1, 2, 6  # epoch flags; 2 to 5 are events followed by header lines
@@ -142,6 +143,8 @@ class EpochScan:
 
     def _body(self, start: int, stop: int, expected: int) -> Ints | None:
         """The `expected` rows after an epoch line. In RINEX 2 an empty line can be one of them."""
+        if stop - start == expected and stop < len(self._lines):
+            return np.arange(start, stop, dtype=np.int32)
         if stop - start > expected:
             stop = self._joined_header(start + expected, stop) or stop
         if stop - start > expected + MAX_HEADER_LINES:
@@ -192,15 +195,21 @@ class EpochScan:
 def _time_ms(calendar: list[str], time_system: str) -> int | None:
     if calendar[0] is None:
         return None
-    year, month, day, hour, minute = map(int, calendar[:5])
-    second = float(calendar[5])
-    if year < 100:
-        year += 1900 if year >= 80 else 2000
+    hour_ms = _hour_ms(calendar[0], calendar[1], calendar[2], calendar[3], time_system)
+    minute, second = int(calendar[4]), float(calendar[5])
+    if hour_ms is None or minute >= 60 or second >= 61:
+        return None
+    return hour_ms + minute * MINUTE_MS + round(second * SECOND_MS)
+
+
+@lru_cache(maxsize=64)
+def _hour_ms(year: str, month: str, day: str, hour: str, time_system: str) -> int | None:
+    century = 0 if int(year) >= 100 else 1900 if int(year) >= 80 else 2000
     try:
-        moment = datetime(year, month, day, hour, minute)
+        moment = datetime(century + int(year), int(month), int(day), int(hour))
     except ValueError:
         return None
-    if not (1980 < year < 2200 and second < 61):
+    if not 1980 < moment.year < 2200:
         return None
-    minute_ms = from_utc(moment) if time_system in ("GLO", "UTC") else gps_ms(moment)
-    return minute_ms + round(second * SECOND_MS) + (BEIDOU_OFFSET_MS if time_system.startswith("BD") else 0)
+    time_ms = from_utc(moment) if time_system in ("GLO", "UTC") else gps_ms(moment)
+    return time_ms + (BEIDOU_OFFSET_MS if time_system.startswith("BD") else 0)
