@@ -73,7 +73,7 @@ def line_up(
     groups: dict[tuple[StreamAddress, StreamFilter], dict[StreamAddress, None]] = defaultdict(dict)
     for wish in wishes:
         groups[wish.address.with_mount(""), wish.filter][wish.address] = None
-    lineup, found = Lineup(), []
+    lineup, found = Lineup(), list[SelectedStream]()
     for (login, filter), addresses in groups.items():
         if login.scheme == "tcp":
             found += map(SelectedStream, addresses)
