@@ -25,7 +25,7 @@ from streamion.service.check_streams import check_streams
 from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
-from streamion.service.targets import notifiers, page_url
+from streamion.service.targets import notifiers_of_entry, page_url
 from streamion.store.names import STATE
 from streamion.streams.intake import now_ms
 
@@ -130,10 +130,12 @@ async def _broker(config: Config) -> list[Finding]:
 async def _targets(config: Config, test_alert: bool) -> list[Finding]:
     """With `test_alert`, each target gets one, whatever its filters say."""
     findings = await _webhook(config, test_alert)
-    try:
-        targets = notifiers(config, page_url(config))
-    except InputError as error:
-        return [*findings, Finding("PROBLEM", "notify", str(error))]
+    targets: list[Target] = []
+    for index in range(len(config.notify)):
+        try:
+            targets += notifiers_of_entry(config, index, page_url(config))
+        except InputError as error:
+            findings.append(Finding("PROBLEM", "notify", str(error)))
     if not test_alert:
         return findings + [
             Finding("ok", each.name, "its URL is valid. --test-alert sends to it") for each in targets

@@ -301,9 +301,10 @@ def test_check_tries_every_target_whatever_its_filters(tmp_path, inbox):
         f'[[notify]]\nurl = "json://{inbox.address}/{path}"\nkinds = ["roti"]\n'
         for path in ("secret", "good")
     ]
-    (tmp_path / "c.toml").write_text('background = "none"\n' + "".join(tables))
+    (tmp_path / "c.toml").write_text('background = "none"\n' + "".join(tables) + '[[notify]]\nurl = "no"')
     said = streamion("check", tmp_path / "c.toml", "--test-alert", status=1)
     assert "PROBLEM  notify target 1 (JSON): it answered HTTP 404" in said and "secret" not in said
+    assert "number 3: Apprise does not accept" in said
     assert "ok       notify target 2 (JSON)" in said and titles(inbox, "/good") == [
         "Test alert from streamion"
     ]
