@@ -147,9 +147,11 @@ def _worst_moments(
     wanted = []
     for kind, words in KINDS.items():
         if of_kind := [event.worst for event in events if event.worst["kind"] == kind]:
-            step = max(of_kind, key=lambda step: (step["severity"] == "severe", abs(step["value"] or 0)))
+            inside = [step for step in of_kind if parse_utc(step["time"]) >= span.start_ms]
+            step = max(inside or of_kind, key=lambda it: (it["severity"] == "severe", abs(it["value"] or 0)))
             area = _around(step["where"]) if words.layer in ("roti", "gradient") else source.area(None)
-            caption = step["message"]
+            earlier = f"Still active. At {minute_text(parse_utc(step['time']))} UTC: "
+            caption = earlier * (not inside) + step["message"]
             wanted.append((caption, words.layer, area, max(parse_utc(step["time"]), span.start_ms)))
     if peak := peaks.get("max_vtec_tecu"):
         area = source.regions.get(peak["region"]) or source.area(None)

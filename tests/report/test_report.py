@@ -105,3 +105,9 @@ def test_a_folder_without_its_maps_or_its_series_still_gives_a_report(out, tmp_p
     copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(gone, "maps"))
     text = words(report_html(Source(copy), Span(at(0), at(180))))
     assert said in text and kept in text and "There was 1 alert" in text
+
+
+@pytest.mark.slow
+def test_a_value_from_before_the_span_keeps_its_own_time(out):
+    text = words(report_html(Source(out), Span(at(35), at(40))))
+    assert "12:35 UTC. Still active. At 2024-03-20 12:30 UTC: 140" in text
