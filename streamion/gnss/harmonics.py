@@ -113,12 +113,18 @@ class Coefficients:
 
 
 @cache
-def _fitters(grid: Grid, degree: int) -> list[tuple[Floats, Floats]]:
-    """For each order, the Legendre functions on the grid's rows and their weighted pseudo-inverse."""
+def _fitters(grid: Grid, degree: int) -> tuple[Floats, Floats]:
+    """The Legendre functions on the grid's rows, [m, row, n], and each m's weighted pseudo-inverse."""
     lat_rad = np.radians(grid.lat_deg)
     rows, root_weight = basis(lat_rad, 0.0, degree), np.sqrt(np.cos(lat_rad))
-    designs = [rows[terms(degree)[1] == m].T for m in range(degree + 1)]
-    return [(design, np.linalg.pinv(design * root_weight[:, None]) * root_weight) for design in designs]
+    designs, inverses = (
+        np.zeros((degree + 1, len(lat_rad), degree + 1)),
+        np.zeros((degree + 1, degree + 1, len(lat_rad))),
+    )
+    for m in range(degree + 1):
+        designs[m, :, m:] = design = rows[terms(degree)[1] == m].T
+        inverses[m, m:] = np.linalg.pinv(design * root_weight[:, None]) * root_weight
+    return designs, inverses
 
 
 def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = MAX_DEGREE) -> Coefficients:
@@ -129,12 +135,10 @@ def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = 
     columns = grid.shape[1] - 1
     spectrum = np.fft.rfft(vtec_tecu[:, :columns], axis=1, norm="forward")
     west_rad = float(sun_fixed_lon_rad(np.radians(grid.west_deg), time_ms))
-    fitted_spectrum = np.zeros_like(spectrum)
-    combined = np.zeros((degree + 1, degree + 1), complex)
-    for m, (design, inverse) in enumerate(_fitters(grid, degree)):
-        solved = inverse @ spectrum[:, m]
-        fitted_spectrum[:, m] = design @ solved
-        combined[m:, m] = solved * np.exp(-1j * m * west_rad) * (2 if m else 1)
-    misfit = np.fft.irfft(spectrum - fitted_spectrum, columns, axis=1, norm="forward")
+    (designs, inverses), order = _fitters(grid, degree), np.arange(degree + 1)
+    solved = inverses @ spectrum.T[order, :, None].view(float)  # real and imaginary parts side by side
+    spectrum[:, order] -= (designs @ solved).view(complex)[..., 0].T
+    combined = solved.view(complex)[..., 0].T * np.exp(-1j * order * west_rad) * np.where(order, 2, 1)
+    misfit = np.fft.irfft(spectrum, columns, axis=1, norm="forward")
     rms_tecu = float(np.sqrt(np.sum(grid.area_weights[:, :columns] * misfit**2)))
     return Coefficients(time_ms, combined.real + 0.0, 0.0 - combined.imag, fit_rms_tecu=rms_tecu)

@@ -3,8 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -18,12 +17,13 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError, UsageError
+from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.outputs.mqtt.topics import ssr_frame
+from streamion.service.filter_process import WorkAhead, filter_beside
 from streamion.service.online import supply_indices
 from streamion.service.run import Run
-from streamion.service.tracking import Start, TrackerEndedError, track
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
 from streamion.store.retention import discard_run, remove
 from streamion.store.state import StateFolder
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 Progress = Callable[[str, float], None]
 """Told the stage and the share of it that is done."""
 
+_STRETCH_EPOCHS, _STRETCH_RAYS = 10, 50_000
 _GIVE_ORBITS = (
     "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
 )
@@ -51,7 +52,10 @@ def open_archive(config: Config) -> Archive:
 
 
 def station_side(config: Config) -> StationSide:
-    return Start(config.interval_ms, config.positions).side()
+    side = StationSide(Orbits(), config.interval_ms)
+    for station, position_m in config.positions.items():
+        side.locate(station, position_m)
+    return side
 
 
 def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: Progress) -> None:
@@ -68,59 +72,75 @@ def replay(
         raise UsageError("--final changes only slant TEC, which the config turns off with slant_tec = false")
     with StateFolder(config.out) as state, open_archive(config) as archive:
         read_inputs(archive, paths, config, progress)
-        run = Run("replay", config, archive.reports, state, final=final)
+        run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
         try:
-            saved = _resume(run)
+            saved = _resume(run, side)
             if saved and saved.get("finished") and (summary := read_summary(config.out)):
                 remove(FINAL_SPOOL.paths(config.out))
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
             supply_indices(run, archive.space_weather, *archive.span_ms)
-            tracked = _play(run, saved, archive, progress, stop)
-            return Outcome(run.inputs, tracked and _finish(run, tracked, progress))
+            with filter_beside(run) as work_ahead:
+                ended = _play(run, side, archive, work_ahead, progress, stop)
+                return Outcome(run.inputs, _finish(run, side, progress) if ended else None)
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
             ) from None
 
 
-def _resume(run: Run) -> State | None:
+def _resume(run: Run, side: StationSide) -> State | None:
     saved = run.resume()
     if saved is None or run.tally.last_ms is None:
         run.seed_history()
-    elif not saved.get("finished"):
-        log.info("resuming after %s", iso_utc(run.tally.last_ms))
+    else:
+        side.restore(saved["station_side"])
+        if not saved.get("finished"):
+            log.info("resuming after %s", iso_utc(run.tally.last_ms))
     return saved
 
 
 def _play(
-    run: Run, saved: State | None, archive: Archive, progress: Progress, stop: threading.Event
-) -> State | None:
-    """The station side's state at the end, or None if it was stopped before."""
-    config, last_ms = run.config, archive.span_ms[1]
-    tracked: State = saved["station_side"] if saved else station_side(config).snapshot()
-    start = Start(config.interval_ms, config.positions, tracked, run.tally.last_ms)
-    run.checkpoint(station_side=tracked)
+    run: Run,
+    side: StationSide,
+    archive: Archive,
+    work_ahead: WorkAhead,
+    progress: Progress,
+    stop: threading.Event,
+) -> bool:
+    """Whether it reached the end. The filter works on one stretch while the one before is finished here."""
+    waiting: list[NetworkEpoch] = []
+
+    def advance(stretch: list[NetworkEpoch]) -> None:
+        work_ahead(stretch)
+        _solve(run, waiting, archive, progress)
+        waiting[:] = stretch
+
+    run.checkpoint(station_side=side.snapshot())
     saved_s = time.monotonic()
-    try:
-        with closing(track(archive, start)) as stretches:
-            for stretch in stretches:
-                _solve(run, stretch.epochs, archive, progress)
-                tracked, stopped = stretch.station_side, stop.is_set()
-                due = stopped or time.monotonic() - saved_s >= config.files.checkpoint_s
-                if due and stretch.epochs[-1].time_ms < last_ms:
-                    run.checkpoint(station_side=tracked)
-                    saved_s = time.monotonic()
-                    if stopped:
-                        return None
-    except TrackerEndedError:
-        if run.tally.last_ms == last_ms:
-            return tracked
-        run.checkpoint(station_side=tracked)
-        if not stop.is_set():  # a service manager signals both processes
-            raise
-        return None
-    return tracked
+    for stretch in _stretches(archive.epochs(side, run.tally.last_ms)):
+        advance(stretch)
+        due = stop.is_set() or time.monotonic() - saved_s >= run.config.files.checkpoint_s
+        if due and stretch[-1].time_ms < archive.span_ms[1]:
+            advance([])  # so that arcs, filter and files all stand at one epoch
+            run.checkpoint(station_side=side.snapshot())
+            saved_s = time.monotonic()
+            if stop.is_set():
+                return False
+    advance([])
+    return True
+
+
+def _stretches(epochs: Iterable[NetworkEpoch]) -> Iterator[list[NetworkEpoch]]:
+    """A few epochs at a time: fewer for a large network, to bound memory and the wait for a stop."""
+    stretch: list[NetworkEpoch] = []
+    for epoch in epochs:
+        stretch.append(epoch)
+        if len(stretch) == _STRETCH_EPOCHS or sum(len(each.rays) for each in stretch) >= _STRETCH_RAYS:
+            yield stretch
+            stretch = []
+    if stretch:
+        yield stretch
 
 
 def _solve(run: Run, epochs: list[NetworkEpoch], archive: Archive, progress: Progress) -> None:
@@ -133,7 +153,7 @@ def _solve(run: Run, epochs: list[NetworkEpoch], archive: Archive, progress: Pro
         progress("Filtering", (epoch.time_ms - first_ms) / max(last_ms - first_ms, 1))
 
 
-def _finish(run: Run, tracked: State, progress: Progress) -> dict[str, Any]:
+def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     solution = run.solution
     if solution is None:
         gone = SUMMARY.path(run.config.out).name
@@ -148,7 +168,7 @@ def _finish(run: Run, tracked: State, progress: Progress) -> dict[str, Any]:
     places_m = [station.position_m for station in solution.stations if station.position_m]
     draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
-    run.checkpoint(station_side=tracked, finished=True)
+    run.checkpoint(station_side=side.snapshot(), finished=True)
     remove(FINAL_SPOOL.paths(run.config.out))
     return summary
 
