@@ -79,10 +79,6 @@ class Archive:
     def __exit__(self, *_: object) -> None:
         self._folder.cleanup()
 
-    def __getstate__(self) -> dict[str, object]:
-        """A copy in another process reads the same spools, and leaves their removal to this one."""
-        return {name: value for name, value in vars(self).items() if name != "_folder"}
-
     @property
     def reports(self) -> list[InputReport]:
         return list(self._reports.values())
