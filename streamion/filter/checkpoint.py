@@ -68,6 +68,7 @@ def stored_shells(solution: ShellSolution) -> State:
         "rays": stored_table(state.rays),
         "misfit": state.misfit,
         "site_weights": solution.fit.weights,
+        "f107_sfu": solution.f107_sfu,
         "layers": solution.layers.snapshot(),
         "one_shell": [solution.one_shell.c_tecu, solution.one_shell.s_tecu],
     }
@@ -83,6 +84,7 @@ def restored_shells(stored: State) -> ShellSolution:
         LayerFit(stored["site_weights"]),
         Shells.restored(stored["layers"]),
         Coefficients(time_ms, *stored["one_shell"]),
+        stored["f107_sfu"],
     )
 
 

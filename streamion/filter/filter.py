@@ -14,10 +14,10 @@ from streamion.filter.observations import usable_rays
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.priors import PriorBiases, SolarFlux, state_from_maps
 from streamion.filter.receivers import ReceiverRegistry
-from streamion.filter.shells.solution import FullUpdate, ShellSolution, first_solution, next_solution
+from streamion.filter.shells.solution import ShellSolution, first_solution, next_solution
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import inflate_variances, with_uncertainty
-from streamion.filter.weights import RayWeights, weigh_rays
+from streamion.filter.weights import weigh_rays
 from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
@@ -93,17 +93,16 @@ class IonosphereFilter:
             innovations = current.phase_update.apply(
                 epoch.time_ms, usable_rays(epoch, receiver, self._mask_rad)
             )
-            if self._current and not _full_update_is_due(current.state, innovations):
-                return self._with_shells(self._estimate(current, epoch, receiver, innovations, innovations))
-            new, weights = self._full_update(current, innovations)
-            after = new.phase_update.apply(epoch.time_ms, innovations.rays)
-            self._current, estimate = new, self._estimate(new, epoch, receiver, innovations, after)
-            if self._shells:
-                rays = usable_rays(epoch, receiver, self._shells_mask_rad)
-                bases = current.phase_update.basis, new.phase_update.basis
-                full = FullUpdate(epoch, rays, current.state, new.state, bases, weights, estimate)
-                self._shells = next_solution(self._shells, self._field.climate, full)
-            return self._with_shells(estimate)
+            after, added_variance = innovations, 0.0
+            if self._current is None or _full_update_is_due(current.state, innovations):
+                current, added_variance = self._full_update(current, innovations)
+                self._current, after = current, current.phase_update.apply(epoch.time_ms, innovations.rays)
+            estimate = self._estimate(current, epoch, receiver, innovations, after)
+            return (
+                self._with_shells(estimate, epoch, receiver, added_variance)
+                if self._wants_shells
+                else estimate
+            )
 
     def set_f107(self, daily: dict[date, float]) -> None:
         """From now on, as if the constructor had been given it."""
@@ -148,7 +147,8 @@ class IonosphereFilter:
         basis = self._field.basis(state.time_ms, state.f107_sfu)
         return _Current(state, PhaseUpdate(self._field, state, basis), published)
 
-    def _full_update(self, current: _Current, innovations: Innovations) -> tuple[_Current, RayWeights]:
+    def _full_update(self, current: _Current, innovations: Innovations) -> tuple[_Current, float]:
+        """Also returns the variance that a gap has added to the weather."""
         before, time_ms = current.state, innovations.basis.time_ms
         self._receivers.forget_silent(time_ms)
         priors = self._prior_biases.states(self._receivers.original(), time_ms)
@@ -158,13 +158,17 @@ class IonosphereFilter:
         if weights.lost.any() or _uncertainty_is_due(before, state):
             state = with_uncertainty(state, basis, factor)
         published = inflate_variances(state.biases, basis).published(self._receivers.names())
-        return _Current(state, PhaseUpdate(self._field, state, basis), published), weights
+        return _Current(state, PhaseUpdate(self._field, state, basis), published), weights.gap.added_variance
 
-    def _with_shells(self, estimate: Estimate) -> Estimate:
-        if self._wants_shells and not self._shells:
-            basis = self._field.basis(estimate.map.time_ms, estimate.f107_sfu)
-            self._shells = first_solution(self._field.climate, basis, estimate.map)
-        return replace(estimate, shells=self._shells.at(estimate.map) if self._shells else None)
+    def _with_shells(
+        self, estimate: Estimate, epoch: NetworkEpoch, receiver: Ints, added_variance: float
+    ) -> Estimate:
+        if self._shells is None:
+            self._shells = first_solution(self._field, estimate)
+        elif added_variance or self._shells.is_due(estimate):
+            rays = usable_rays(epoch, receiver, self._shells_mask_rad)
+            self._shells = next_solution(self._shells, self._field, epoch, rays, estimate, added_variance)
+        return replace(estimate, shells=self._shells.at(estimate.map))
 
     def _with_flux(self, state: FilterState, elapsed_ms: int) -> FilterState:
         """The state with its solar level moved by the smoothed change of the given F10.7."""

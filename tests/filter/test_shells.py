@@ -108,7 +108,7 @@ def test_the_shells_change_neither_the_map_nor_the_biases(trial):
 
 
 def test_monitor_stations_have_no_influence(trial):
-    epoch = trial.network.epoch(trial.end_ms + 5 * MINUTE_MS)
+    epoch = trial.network.epoch(trial.end_ms + 10 * MINUTE_MS)
     (plain,), (without,) = trial.go_on([epoch]), trial.go_on([edited(epoch, lambda _: None, HELD_OUT)])
     np.testing.assert_array_equal(plain.shells.layers[0].c_tecu, without.shells.layers[0].c_tecu)
 
@@ -140,7 +140,7 @@ def test_a_broken_station_and_a_missed_slip_spare_the_shells(trial):
             station, phase_tecu=station.rays.phase_tecu + 20 * (np.arange(len(station.rays)) == 0)
         )
 
-    epoch = trial.network.epoch(trial.end_ms + 5 * MINUTE_MS)
+    epoch = trial.network.epoch(trial.end_ms + 10 * MINUTE_MS)
     (plain,), (broken,) = (
         trial.go_on([epoch]),
         trial.go_on([edited(edited(epoch, nonsense, ["SIM010"]), slipped, ["SIM011"])]),

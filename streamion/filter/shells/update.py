@@ -1,6 +1,6 @@
-"""The shells' Kalman update, which follows each full update of the one-shell filter.
+"""The shells' Kalman update.
 
-It has no bias states and screens no receiver: it takes both from that filter's results.
+It has no bias states and screens no receiver: the one-shell filter has done both.
 """
 
 from dataclasses import dataclass, replace
@@ -14,12 +14,12 @@ from streamion.filter.shells import covariance
 from streamion.filter.shells.covariance import Gaussian
 from streamion.filter.shells.layers import global_rays
 from streamion.filter.shells.model import ShellModel
-from streamion.gnss.arrays import Floats, Ints, Table
+from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import HOUR_MS
 
-MOST_CHANGES, MOST_LEVELS = 1000, 600
+MOST_CHANGES, MOST_LEVELS = 1400, 600
 """The rays of one update. A larger network's take turns."""
 
 _CELL_RAD = np.radians(10.0)
@@ -76,13 +76,13 @@ class Observed:
     rays: ShellRays
     roughness: Floats
     """At each node."""
-    trust: Floats
+    sound: Bools
     bias_tecu: Floats
 
     def noise(self, rows: Ints) -> tuple[RayNoise, Floats]:
         """The sigmas of those rays, and the factor on their variances."""
         noise = RayNoise.of(self.usable.take(rows), self.roughness)
-        return noise, (1 + noise.crowding) / 2 / self.trust[rows]
+        return noise, (1 + noise.crowding) / 2
 
     def spread_out(self, rows: Ints, most: int) -> Ints:
         """At most `most` of `rows`: one at random from each cell of the globe, then a second, and so on."""
@@ -123,7 +123,7 @@ def with_changes(
     now, then = observed.usable.continuing(
         state.rays if elapsed_ms <= LONGEST_CHANGE_MS else ShellRays.empty()
     )
-    chosen = observed.spread_out(now[observed.trust[now] > 0], MOST_CHANGES)
+    chosen = observed.spread_out(now[observed.sound[now]], MOST_CHANGES)
     earlier, rays = state.rays.take(then[np.searchsorted(now, chosen)]), observed.rays.take(chosen)
     old, old_tecu = before.design(earlier.sightlines(state.time_ms))
     new, new_tecu = model.design(rays.sightlines(observed.time_ms))
@@ -148,7 +148,7 @@ def with_changes(
 
 def with_levels(state: ShellState, model: ShellModel, observed: Observed) -> ShellState:
     """After the levelled rays, less the one-shell filter's biases. They fix the absolute level."""
-    known = np.isfinite(observed.bias_tecu) & (observed.trust > 0)
+    known = np.isfinite(observed.bias_tecu) & observed.sound
     chosen = observed.spread_out(np.flatnonzero(known), MOST_LEVELS)
     rays, receiver = observed.rays.take(chosen), observed.usable.receiver[chosen]
     design, background_tecu = model.design(rays.sightlines(observed.time_ms))
