@@ -80,6 +80,7 @@ def arcs(scene: Scene, query: Query) -> Payload:
     return {
         "station": station,
         "simulated": scene.newest.simulated,
+        "end": iso_utc(window_ms(scene, query)[1]),
         "time": list(times),
         "arcs": list(found.values()),
         "files": list(map(scene.folder.name_of, files)),

@@ -67,13 +67,16 @@ def story():
     return [*solutions, replace(last, anomalies=anomalies, forecast=forecast_of(last))]
 
 
-def write_run(folder, solutions, streams=()):
-    """The products, and as much of a summary as `view` reads."""
+def write_run(folder, solutions, streams=(), *, stopped=False):
+    """The products, and as much of a summary as `view` reads. A `stopped` run adds no last map."""
     files = ProductFiles(folder, FileSettings(), 5 * MINUTE_MS)
     for solution in solutions:
         files.add(solution, b"")
-    files.finish(solution)
+    if not stopped:
+        files.finish(solution)
+    files.flush()
     summary = {
+        **dict.fromkeys(["version", "command", "first_time", "last_time"], ""),
         "simulated": solution.simulated,
         "settings": {"leap_seconds": [], "regions": [{"name": name} for name in solution.regional]},
         "stations": {each.name: station_entry(each, {"slips": each.slips}) for each in solution.stations},

@@ -1,6 +1,17 @@
-import pytest
+from types import SimpleNamespace
 
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.processes import PATIENCE_S
 from tests.support.web import Served, story, write_run
+
+PATIENCE_MS = min(90, PATIENCE_S) * 1000
+OFFLINE = (
+    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
+)
+
+expect.set_options(timeout=PATIENCE_MS)
 
 
 @pytest.fixture(scope="session")
@@ -29,3 +40,45 @@ def finished(folder):
 @pytest.fixture(params=["live", "finished"])
 def site(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="module")
+def browser(program):
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=program("chromium"), args=OFFLINE.split())
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def tab(browser, live):
+    """`tab.open(served, fragment)` gives the page. It depends on `live` so as to close before that does.
+
+    The test fails on a console error, or on a request to anywhere else.
+    """
+    contexts, errors = [], []
+
+    def open_page(served, fragment="", *, drawn=True, **options):
+        contexts.append(browser.new_context(**{"viewport": {"width": 1200, "height": 800}} | options))
+        page = contexts[-1].new_page()
+        page.set_default_timeout(PATIENCE_MS)
+        page.on(
+            "console", lambda message: message.type in ("error", "warning") and errors.append(message.text)
+        )
+        page.on("pageerror", lambda error: errors.append(error.stack))
+        page.on("request", lambda request: request.url.startswith(served.url) or errors.append(request.url))
+        page.goto(f"{served.url}#{fragment}")
+        if drawn:
+            expect(page.locator("#map-title")).to_contain_text("UTC")
+        return page
+
+    def close():
+        while contexts:
+            contexts.pop().close()
+
+    def forgive_outage():
+        errors[:] = [error for error in errors if "Failed to load resource" not in error]
+
+    yield SimpleNamespace(open=open_page, close=close, forgive_outage=forgive_outage)
+    close()
+    assert errors == []

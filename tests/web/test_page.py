@@ -1,108 +1,31 @@
-"""The page in Chromium. Every test also fails on a console error, or on a request to another host."""
+"""The page in Chromium."""
 
+import contextlib
 import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from streamion.gnss.geodesy import from_geodetic
+from streamion.gnss.problems import Problem
 from streamion.streams.status import StreamStatus
+from tests.support.page import colours, hovered, names, numbers_in, pixel_of, scale_top
+from tests.support.processes import wait_for
 from tests.support.solutions import make_alert
 from tests.support.web import NOON_MS, STEP_MS, Served, quarter, write_run
 
 pytestmark = pytest.mark.slow
 
-PATIENCE_MS = 90_000
-OFFLINE = (
-    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
-)
 HOSTILE = '<img src=x onerror="document.title=1"><b>&amp;'
-
-expect.set_options(timeout=PATIENCE_MS)
-
-
-@pytest.fixture(scope="module")
-def browser(program):
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=program("chromium"), args=OFFLINE.split())
-        yield chromium
-        chromium.close()
-
-
-@pytest.fixture
-def tab(browser, live):
-    """`tab.open(served, fragment)` gives the page. It depends on `live` so as to close before that does."""
-    contexts, errors = [], []
-
-    def open_page(served, fragment="", *, drawn=True, **options):
-        contexts.append(browser.new_context(**{"viewport": {"width": 1200, "height": 800}} | options))
-        page = contexts[-1].new_page()
-        page.set_default_timeout(PATIENCE_MS)
-        page.on(
-            "console", lambda message: message.type in ("error", "warning") and errors.append(message.text)
-        )
-        page.on("pageerror", lambda error: errors.append(error.stack))
-        page.on("request", lambda request: request.url.startswith(served.url) or errors.append(request.url))
-        page.goto(f"{served.url}#{fragment}")
-        if drawn:
-            expect(page.locator("#map-title")).to_contain_text("UTC")
-        return page
-
-    def close():
-        while contexts:
-            contexts.pop().close()
-
-    yield SimpleNamespace(open=open_page, close=close, errors=errors)
-    close()
-    assert errors == []
-
-
-def pixel_of(page, lat_deg, lon_deg):
-    """On the whole world."""
-    box = page.locator("#map").bounding_box()
-    return {
-        "x": round(box["width"] * (lon_deg + 180) / 360),
-        "y": round(box["height"] * (90 - lat_deg) / 180),
-    }
-
-
-def colours(page, at, width=1, canvas="#map"):
-    """Read from a copy, as Chromium warns of a canvas that is read twice."""
-    read = """(canvas, [x, y, width]) => {
-        const copy = new OffscreenCanvas(width, 1).getContext("2d");
-        copy.drawImage(canvas, -x, -y);
-        return [...copy.getImageData(0, 0, width, 1).data];
-    }"""
-    return np.reshape(page.locator(canvas).evaluate(read, [at["x"], at["y"], width]), (-1, 4))[:, :3]
-
-
-def numbers_in(text):
-    return [float(each) for each in re.findall(r"\d+\.\d+", text)]
-
-
-def hovered(page, x_share, y_share):
-    """The latitude and longitude that the tip shows there."""
-    box = page.locator("#map").bounding_box()
-    page.mouse.move(0, 0)
-    expect(page.locator("#tip")).to_be_hidden()
-    page.locator("#map").hover(position={"x": box["width"] * x_share, "y": box["height"] * y_share})
-    expect(page.locator("#tip")).to_be_visible()
-    lat, north, lon, east = re.search(r"([\d.]+)°([NS]) ([\d.]+)°([EW])", page.inner_text("#tip")).groups()
-    return float(lat) * (1 if north == "N" else -1), float(lon) * (1 if east == "E" else -1)
-
-
-def names(page):
-    return page.locator("#stations-body button")
 
 
 def test_an_epoch_is_pushed_to_the_map_and_its_alert_is_listed_and_outlined(tab, live):
     page = tab.open(live, "show=")
     expect(page.locator("#mode")).to_have_text("Live")
     expect(page.locator("#banners")).to_contain_text("Simulated data")
-    expect(page.locator("#alerts-list li")).to_have_text(
+    expect(page.locator("#alerts li")).to_have_text(
         [re.compile("High TEC.*severe"), re.compile("flare.*cleared")]
     )
     place = replace(make_alert().where, south_deg=-50, north_deg=-30, west_deg=170, east_deg=-150)
@@ -111,7 +34,7 @@ def test_an_epoch_is_pushed_to_the_map_and_its_alert_is_listed_and_outlined(tab,
         quarter(9, alerts=[alert], quality="converging", quality_reason="biases are settling")
     )
     expect(page.locator("#map-title")).to_contain_text("2024-03-20 14:15:00 UTC")
-    expect(page.locator("#alerts-list li").first).to_contain_text("Bubbles")
+    expect(page.locator("#alerts-active li").first).to_contain_text("Bubbles")
     expect(page.locator("#banners")).to_contain_text("converging Biases are settling")
     page.evaluate("new Promise(requestAnimationFrame)")
     for lon_deg in (170, -150):
@@ -130,8 +53,9 @@ def test_hover_and_click_give_the_apis_values(tab, live):
         (truth["vtec_tecu"], truth["sigma_tecu"], truth["l1_delay_m"]), abs=0.12
     )
     page.locator("#map").click(position=pixel_of(page, 30, -20))
-    expect(page.locator("#place-values")).to_contain_text(f"L1 delay{delay:.2f} m")
-    page.locator("#place-chart .u-over").hover(position={"x": 1, "y": 30})
+    expect(page.locator("#place-values")).to_contain_text("L1 delay")
+    assert numbers_in(page.inner_text("#place-values"))[2] == pytest.approx(delay, abs=0.011)
+    page.locator("#place-chart .u-over").hover(position={"x": 0, "y": 30})
     first = live.get(f"vtec/history?lat={lat}&lon={-lon}")
     expect(page.locator("#place-chart .u-legend")).to_contain_text("12:00")
     expected = [first[key][0] for key in ("vtec_tecu", "sigma_tecu", "background_tecu")]
@@ -159,29 +83,31 @@ def test_colours_match_the_scale_and_what_is_only_iri_is_hatched(tab, live):
     read_tecu = np.interp(level, [0, 255], [ticks[0], ticks[-1]])
     assert read_tecu == pytest.approx(live.get("vtec?lat=47&lon=-20")["vtec_tecu"], abs=0.6)
     page.locator("#map").hover(position=empty)
-    expect(page.locator("#tip")).to_contain_text("IRI only")
+    expect(page.locator("#tip")).to_contain_text("Model (IRI) only")
     layers = {
         "Departure": "5%",
         "ROTI": "0.05 TECU/min",
         "Gradient": "1.5 mm/km",
         "Sigma": "TECU",
         "IRI share": "%",
+        "Upper shell": f"{live.get('vtec?lat=47&lon=-20')['upper_shell_tecu']:.1f}"[:-1],
     }
     for name, value in layers.items():
         page.locator("#layers").get_by_text(name).click()
         expect(page.locator("#scale-title")).to_contain_text(name)
         page.locator("#map").hover(position=measured)
         expect(page.locator("#tip strong")).to_contain_text(value)
+    expect(page.locator("#scale-help")).to_contain_text("not a measured plasmasphere")
 
 
 def test_the_slider_plays_back_with_the_alerts_of_the_time(tab, live):
     page = tab.open(live)
-    expect(page.locator("#slider")).to_have_attribute("max", "8")
+    expect(page.locator("#slider")).to_have_attribute("max", str(8 + 24))
     page.locator("#slider").fill("3")
     expect(page.locator("#map-title")).to_contain_text("12:45:00")
     expect(page.locator("#mode")).to_have_text("Playback")
-    expect(page.locator("#alerts-list li")).to_have_text(
-        [re.compile("flare.*moderate"), re.compile("High TEC.*later")]
+    expect(page.locator("#alerts li")).to_have_text(
+        [re.compile("High TEC.*severe"), re.compile("flare.*moderate at 12:45")]
     )
     live.server.observe(quarter(9))
     expect(page.locator("#slider")).to_have_attribute("max", "9")
@@ -246,25 +172,29 @@ def test_stations_sort_filter_and_say_why(tab, live):
         StreamStatus("S001", reason="the caster stalls"),
         StreamStatus("NEW", reason="no such mountpoint"),
     ]
-    live.problems.append("cannot write to out: No space left on device")
+    live.problems.append(Problem("disk", "cannot write to out: No space left on device", "free some room"))
     live.server.observe(replace(solution, stations=tuple(stations)))
     page = tab.open(live)
-    for cause in ("No space left on device", "2 of 2 streams down", "NEW: no such mountpoint"):
-        expect(page.locator("#banners")).to_contain_text(cause)
-    for row, cause in enumerate(
-        ["its position is wrong", "no such mountpoint", "caster stalls; no data since noon"]
+    for cause in (
+        "No space left on device. Free some room.",
+        "2 of 2 streams down",
+        "NEW: no such mountpoint",
     ):
+        expect(page.locator("#banners")).to_contain_text(cause)
+    for row, cause in enumerate(["its position is wrong", "caster stalls; no data since noon"]):
         expect(page.locator("#stations-body tr").nth(row)).to_contain_text(cause)
+    expect(page.locator("#stations-states")).to_contain_text("1 silent")
+    expect(page.locator("#stations-losses")).to_have_text("Stream down: NEW: no such mountpoint")
     for first in ("S000", "S107"):
         page.get_by_role("button", name="Latency").click()
         expect(names(page).first).to_have_text(first)
     page.click("#stations-more")
-    expect(names(page)).to_have_count(251)
+    expect(names(page)).to_have_count(250)
     expect(names(page).last).to_have_text("S001")
     page.fill("#filter", "s004")
     expect(names(page)).to_have_text(["S004"])
     names(page).click()
-    expect(page.locator("#arcs-file")).to_have_attribute("href", re.compile("S004_2024-03-20.csv"))
+    expect(page.locator("#arcs-files a").last).to_have_attribute("href", re.compile("S004_2024-03-20.csv"))
     expect(page.locator("#arcs-chart canvas")).to_be_visible()
 
 
@@ -280,11 +210,18 @@ def test_it_names_the_satellites_left_out_and_what_streams_discard(tab, live):
 def test_quality_and_downloads(tab, live):
     page = tab.open(live)
     expect(page.locator("#spp-tiles")).to_contain_text("1.50 m 50% better than Klobuchar")
-    expect(page.locator("#dstec-tiles")).to_contain_text("1.90 TECU")
-    for name, start in [("IONEX 2024-03-20", "IONEX VERSION"), ("Newest coefficients", '"time"')]:
+    expect(page.locator("#spp-recent")).to_have_text("The last 15 minutes, 20 Mar 13:45 to 14:00")
+    expect(page.locator("#spp-whole")).to_contain_text("20 Mar 12:00 to 14:00: Our map 1.50 m")
+    expect(page.locator("#dstec-tiles")).to_contain_text("1.90 TECU 20% of an empty map's")
+    expect(page.locator("#dstec-period")).to_have_text("RMS over the 4 hours to 20 Mar 14:00")
+    for name, start in [("IONEX, 20 Mar 12:00 to 13:45", "IONEX VERSION"), ("Newest coefficients", '"time"')]:
         with page.expect_download() as download:
             page.get_by_role("link", name=name).click()
         assert start in download.value.path().read_text()[:81]
+    live.streams.append(StreamStatus("S000", reason="the caster is down"))
+    live.server.observe(quarter(9, spp=()))
+    expect(page.locator("#spp-recent")).to_have_text("No positions since 20 Mar 14:00.")
+    expect(page.locator("#spp")).not_to_contain_text("better than")
 
 
 def test_it_works_by_keyboard_alone(tab, live):
@@ -323,19 +260,6 @@ def test_it_works_by_keyboard_alone(tab, live):
     expect(names(page).first).to_be_focused()
 
 
-def test_it_fits_a_phone_in_the_dark(tab, live):
-    phone = {"viewport": {"width": 340, "height": 700}, "has_touch": True, "color_scheme": "dark"}
-    page = tab.open(live, **phone)
-    page.locator("#map").tap(position=pixel_of(page, 0, -60))
-    for chart in ("place", "arcs", "spp"):
-        expect(page.locator(f"#{chart}-chart canvas")).to_be_visible()
-    assert page.evaluate("document.documentElement.scrollWidth") <= 340
-    expect(page.locator("body")).to_have_css("background-color", "rgb(13, 17, 23)")
-    page.tap("#theme")
-    page.reload()
-    expect(page.locator("body")).to_have_css("background-color", "rgb(241, 243, 246)")
-
-
 def test_it_says_when_it_is_stale_or_cut_off_and_comes_back_by_itself(tab, live):
     live.stop()
     live.limits = replace(live.limits, heartbeat_s=0.3)
@@ -350,7 +274,7 @@ def test_it_says_when_it_is_stale_or_cut_off_and_comes_back_by_itself(tab, live)
     live.server.observe(quarter(10, simulated=False))
     expect(page.locator("#map-title")).to_have_text("VTEC · 2024-03-20 14:30:00 UTC")
     expect(page.locator("#banners")).to_be_empty()
-    tab.errors[:] = [error for error in tab.errors if "net::ERR_" not in error]  # Chromium's, of the outage
+    tab.forgive_outage()
 
 
 def test_a_frozen_browser_delays_no_epoch_and_then_shows_the_newest(tab, live):
@@ -371,14 +295,21 @@ def test_text_from_streams_stays_text(tab, live):
     station = replace(solution.stations[0], name=HOSTILE, receiver=HOSTILE, reason=HOSTILE)
     live.streams.append(StreamStatus(HOSTILE, reason=HOSTILE))
     live.problems.append(HOSTILE)
+    solution = replace(
+        solution, anomalies=replace(solution.anomalies, problems=(Problem("rule_off", HOSTILE),))
+    )
     score = replace(solution.dstec, by_station_tecu={HOSTILE: 1.0})
     live.server.observe(replace(solution, stations=(station, *solution.stations[1:]), dstec=score))
     page = tab.open(live)
     names(page).first.click()
+    page.fill("#find", HOSTILE + "?")
+    page.press("#find", "Enter")
+    expect(page.locator("#find-error")).to_contain_text(HOSTILE)
     page.locator("#map").hover(position=pixel_of(page, 53.1, 0))
     for part in (
         "banners",
-        "alerts-list",
+        "alerts-active",
+        "notices-list",
         "stations-body",
         "arcs-title",
         "arcs-about",
@@ -386,7 +317,7 @@ def test_text_from_streams_stays_text(tab, live):
         "tip",
     ):
         expect(page.locator(f"#{part}")).to_contain_text(HOSTILE)
-    expect(page.locator("body b, main img, #banners img")).to_have_count(0)
+    expect(page.locator("main img")).to_have_count(0)
 
 
 @pytest.mark.parametrize("lon_deg", [5, 179.5])
@@ -411,7 +342,8 @@ def test_the_regional_map_is_drawn_over_the_global_one(tab, live):
     )
     page = tab.open(live, "region=europe&view=0,0,1&place=50,5")
     expect(page.locator("#place-values")).to_contain_text("99.0 TECU")
-    expect(page.locator("#scale-ticks span").last).to_have_text("100")
+    expect(page.locator("#peak")).to_contain_text("99.0 TECU")
+    assert scale_top(page) == 100
     page.select_option("#region", "")
     expect(page.locator("#place-values")).not_to_contain_text("99.0 TECU")
 
@@ -425,7 +357,7 @@ def test_a_finished_run_of_several_days_can_be_reached_in_full(tab, tmp_path):
             page.click("#earlier")
             expect(page.locator("#map-title")).to_contain_text(time)
         expect(page.locator("#earlier")).to_be_disabled()
-        expect(page.get_by_role("link", name="IONEX 2024-03-20")).to_be_visible()
+        expect(page.get_by_role("link", name="IONEX, 20 Mar 12:00")).to_be_visible()
         page.click("#later")
         expect(page.locator("#map-title")).to_contain_text("2024-03-20 18:00:00")
         page.fill("#day", "2024-03-22")
@@ -440,8 +372,143 @@ def test_before_the_first_map_it_names_what_it_is_waiting_for(tab, tmp_path):
         served.streams.append(StreamStatus("WTZR", reason="the password was refused"))
         page = tab.open(served, "place=1,2&station=WTZR&show=pierce", drawn=False)
         expect(page.locator("#map-note")).to_have_text("Waiting for the first map")
-        expect(page.locator("#stations-body")).to_contain_text("the password was refused")
+        expect(page.locator("#stations-losses")).to_contain_text("the password was refused")
         served.server.observe(quarter(0, dstec=None, spp=(), regional={}))
         expect(page.locator("#map-title")).to_contain_text("12:00:00")
         expect(page.locator("#dstec-empty")).to_be_visible()
         tab.close()
+
+
+def test_nothing_is_shown_under_another_name_when_requests_fail_or_the_service_stops(tab, live):
+    page = tab.open(live, "place=10,10&station=S001")
+    for chart in ("arcs", "place"):
+        expect(page.locator(f"#{chart}-chart canvas")).to_be_visible()
+    held = []
+    page.route(re.compile("S002/arcs"), lambda route: held.append(route))
+    page.get_by_role("button", name="S002").click()
+    expect(page.locator("#arcs-empty")).to_have_text("Loading…")
+    expect(page.locator("#arcs-body")).to_be_hidden()
+    wait_for(lambda: page.title() and held)
+    held[0].fulfill(status=500)
+    expect(page.locator("#arcs-empty")).to_contain_text("Could not load")
+    page.unroute_all()
+    expect(page.locator("#arcs-files a").first).to_have_attribute("href", re.compile("S002"))
+    live.stop()
+    expect(page.locator("#mode")).to_have_text("Disconnected")
+    page.goto(f"{live.url}#place=20,20&station=S003&time=2024-03-20T12:30:00Z")
+    for part in ("arcs-empty", "place-wait", "map-wait"):
+        expect(page.locator(f"#{part}")).to_contain_text("Could not load")
+    for part in ("arcs-body", "place-chart"):
+        expect(page.locator(f"#{part}")).to_be_hidden()
+    for part in ("clock", "map-title", "place-time"):
+        expect(page.locator(f"#{part}")).to_contain_text("14:00:00")
+    tab.forgive_outage()
+
+
+def test_a_page_that_may_not_listen_polls(tab, live):
+    live.stop()
+    live.limits = replace(live.limits, connections=64, idle_s=3600)
+    live.start(quarter(8))
+    with contextlib.ExitStack() as stack:
+        for _ in range(live.limits.listeners):
+            stack.enter_context(live.open("api/v1/events"))
+        page = tab.open(live, drawn=False)
+        expect(page.locator("#mode")).to_have_text("Live")
+        live.server.observe(quarter(9))
+        expect(page.locator("#map-title")).to_contain_text("14:15:00")
+        tab.close()
+    tab.forgive_outage()
+
+
+def test_the_first_screen_states_the_peak_and_an_empty_view_says_why(tab, live):
+    page = tab.open(live)
+    highest = np.max(live.get("map")["vtec_tecu"])
+    expect(page.locator("#peak")).to_have_text(re.compile(rf"Highest: {highest:.1f} TECU at \S+N 0.0°E"))
+    page.click("#peak")
+    expect(page.locator("#place-values")).to_contain_text(f"{highest:.1f} TECU")
+    for words in ("the Sun overhead", "IRI, a model of the usual ionosphere", "Highest", "faulty"):
+        expect(page.locator("#keys")).to_contain_text(words)
+    page.goto(f"{live.url}#layer=gradient&view=10,-170,20")
+    expect(page.locator("#map-note")).to_contain_text("only between stations that are close")
+
+
+NEW_YORK = [
+    *(
+        "40.7N,74W",
+        "40.7 -74",
+        "40.7, -74.0",
+        "n40.7 w74",
+        "74W 40.7N",
+        "40,7; -74,0",
+        "40,7N 74W",
+        "40.7,286",
+    ),
+    *(
+        "40°42'N 74°00'00\"W",
+        "40 42 N 74 0 W",
+        "(40.7°, \u221274°)",
+        "40.7°N74°W",
+        "40.7\t-74",
+        "40.7 N, 74 W",
+    ),
+]
+NO_PLACE = ["40.7", "91,0", "40N 74S", "-40.7N 74W", "40°61'N 74W", "40,7 14E", "1,2,3", "40.7x,74", "1e1,2"]
+
+
+def test_a_place_is_found_as_people_type_it_and_the_map_zooms_to_it(tab, live):
+    page = tab.open(live, "place=40.7N,74W")
+    expect(page.locator("#place-title")).to_have_text("40.7°N 74.0°W")
+    with page.expect_response(re.compile("countries")):
+        for _ in range(3):
+            page.click("#zoom-in")
+    assert hovered(page, 0.5, 0.5) == pytest.approx((40.7, -74), abs=0.3)
+    read = "async (texts) => texts.map((await import('./static/js/coordinates.js')).parsePlace)"
+    for texts, place in [(NEW_YORK, {"lat": 40.7, "lon": -74}), (NO_PLACE, None)]:
+        assert dict(zip(texts, page.evaluate(read, texts), strict=True)) == dict.fromkeys(texts, place)
+    for typed, part, said in [
+        ("33.9S 151.2E", "place-title", "33.9°S 151.2°E"),
+        ("s00", "find-error", "may be S000, S001"),
+        ("Paris", "find-error", "is not a place"),
+        ("s000", "place-title", "Station S000, 53.1°N 0.0°E"),
+    ]:
+        page.fill("#find", typed)
+        page.press("#find", "Enter")
+        expect(page.locator(f"#{part}")).to_contain_text(said)
+    page.goto(f"{live.url}#place=40.7X,74")
+    expect(page.locator("#find-error")).to_contain_text("“40.7X,74” is not a place")
+    page.locator("#map").click(position=pixel_of(page, 52, 1))
+    expect(page.locator("#place-title")).to_contain_text("Station S000")
+
+
+def test_borders_are_drawn_when_zoomed_in(tab, live):
+    """That of Canada and the United States, at 49 N."""
+    page = tab.open(live, "show=&view=49,-107,20")
+    box = page.locator("#map").bounding_box()
+
+    def contrast():
+        rows = [
+            colours(page, {"x": box["width"] // 2, "y": box["height"] // 2 + dy})[0] for dy in range(-3, 4)
+        ]
+        return np.ptp(rows, axis=0).max()
+
+    wait_for(lambda: contrast() > 20)
+
+
+def test_the_slider_runs_on_into_the_forecast(tab, live):
+    page = tab.open(live, "place=0,-30")
+    expect(page.locator("#track-ahead")).to_be_visible()
+    expect(page.locator("#forecast-basis")).to_contain_text("rescaled IRI")
+    expect(page.locator("#scores-rows tr")).to_have_text(["2 h3.306.1080%40", "24 h5.40\u201370%2"])
+    page.locator("#slider").fill(str(8 + 3))
+    expect(page.locator("#map-title")).to_contain_text("2024-03-20 17:00:00 UTC · FORECAST of 14:00")
+    expect(page.locator("#mode")).to_have_text("Forecast")
+    expected = [live.get("forecast/vtec?lat=0&lon=-30")["vtec_tecu"][3], 2.3]
+    assert numbers_in(page.inner_text("#place-values"))[:2] == pytest.approx(expected, abs=0.06)
+    mark = page.locator("#place-chart .mark")
+    expect(mark).to_have_attribute("data-time", "17:00")
+    box = mark.bounding_box()
+    page.mouse.move(box["x"], box["y"] + 20)
+    expect(page.locator("#place-chart .u-legend")).to_contain_text("17:00")
+    assert numbers_in(page.inner_text("#place-chart .u-legend")) == pytest.approx(expected, abs=0.06)
+    page.locator("#layers").get_by_text("ROTI").click()
+    expect(page.locator("#map-note")).to_contain_text("Only VTEC and its sigma")

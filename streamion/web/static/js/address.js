@@ -1,5 +1,6 @@
 // The view lives in the address's fragment, so that a link shares it.
 
+import { parsePlace } from "./coordinates.js";
 import { LAYERS } from "./layers.js";
 import { set, state, watch } from "./store.js";
 import { isoTime } from "./format.js";
@@ -9,16 +10,11 @@ const WRITE_AFTER_MS = 350; // browsers limit how often the address may change
 
 const text = { usual: null, read: String, write: String };
 
-function numbers(names, valid) {
-  return {
-    usual: null,
-    read(written) {
-      const values = written.split(",").map(parseFloat);
-      const value = Object.fromEntries(names.map((name, i) => [name, values[i]]));
-      return Math.abs(value.lat) <= 90 && Math.abs(value.lon) <= 180 && valid(value) ? value : null;
-    },
-    write: (value) => names.map((name) => +value[name].toFixed(2)).join(","),
-  };
+const writeNumbers = (...names) => (value) => names.map((name) => +value[name].toFixed(2)).join(",");
+
+function readView(written) {
+  const [lat, lon, zoom] = written.split(",").map(Number);
+  return Math.abs(lat) <= 90 && Math.abs(lon) <= 180 && zoom >= 1 && zoom <= MAX_ZOOM ? { lat, lon, zoom } : null;
 }
 
 function readTime(written) {
@@ -30,10 +26,11 @@ const FIELDS = {
   layer: { usual: "vtec", read: (name) => (Object.hasOwn(LAYERS, name) ? name : null), write: String },
   time: { usual: null, read: readTime, write: String },
   region: text,
-  view: numbers(["lat", "lon", "zoom"], ({ zoom }) => zoom >= 1 && zoom <= MAX_ZOOM),
-  place: numbers(["lat", "lon"], () => true),
+  view: { usual: null, read: readView, write: writeNumbers("lat", "lon", "zoom") },
+  place: { usual: null, read: parsePlace, write: writeNumbers("lat", "lon") },
   show: { usual: ["equator", "night", "stations"], read: (names) => names.split(","), write: String },
   station: text,
+  area: text,
   hours: { usual: "6", read: (hours) => (["1", "6", "24"].includes(hours) ? hours : null), write: String },
   sort: { ...text, usual: "state" },
   filter: { ...text, usual: "" },
@@ -44,6 +41,7 @@ function read() {
   for (const [name, field] of Object.entries(FIELDS)) {
     set({ [name]: (given.has(name) ? field.read(given.get(name)) : null) ?? field.usual });
   }
+  set({ unreadPlace: state.place ? null : given.get("place") });
 }
 
 function write() {

@@ -1,13 +1,18 @@
 // The chosen station's slant TEC, a line for each arc.
 
-import { address } from "./api.js";
-import { Chart, line, seconds } from "./chart.js";
+import { address, waitingText } from "./api.js";
+import { Chart, line, seconds, withGaps } from "./chart.js";
+import { arcsAddress } from "./data.js";
 import { byId, choices, element, setChildren, setText, showBody, styled } from "./dom.js";
-import { fixed, hourMinute, isoTime, placeName } from "./format.js";
+import { counted, fixed, hourMinute, isoTime, placeName, span } from "./format.js";
+import { isForecast } from "./moment.js";
 import { set, state, watch } from "./store.js";
 import { colourOf } from "./theme.js";
 
 const SYSTEMS = { G: ["GPS", "accent"], E: ["Galileo", "good"], C: ["BeiDou", "amber"], R: ["GLONASS", "bad"], J: ["QZSS", "simulated"] };
+
+const LEAST_SIGMA_LIMIT_TECU = 5;
+const SIGMA_LIMIT_MEDIANS = 3;
 
 let focused = null;
 
@@ -52,25 +57,40 @@ function drawHead() {
 
 function whyEmpty() {
   if (!state.shownStation) return "No station has given slant TEC yet.";
-  if (!state.arcs) return "No data has come from this station.";
+  if (!state.arcs) return waitingText("arcs") ?? "No data has come from this station.";
   return state.arcs.files.length ? "No calibrated slant TEC in this span." : "No slant TEC file for this station and time.";
 }
 
+/** A ray that has just risen may be off by more than the whole chart's range. */
+function sigmaLimit(arcs) {
+  return Math.max(LEAST_SIGMA_LIMIT_TECU, Math.ceil(SIGMA_LIMIT_MEDIANS * d3.median(arcs.flatMap(({ sigma_tecu }) => sigma_tecu))));
+}
+
+function drawFoot({ time, arcs, files }, limit) {
+  const unsure = d3.sum(arcs, ({ sigma_tecu }) => d3.sum(sigma_tecu, (sigma) => sigma > limit));
+  const left = unsure ? `. Not drawn: ${counted(unsure, "value")} with a sigma over ${limit} TECU` : "";
+  setText(byId("arcs-span"), `${span(time[0], time.at(-1))}${left}`);
+  const link = (label, href) => element("a", { href, download: "" }, label);
+  const days = files.map((name) => link(`All of ${name.slice(-14, -4)}`, address(`files/${name}`)));
+  setChildren(byId("arcs-files"), [link("CSV of this chart", arcsAddress(".csv", state.arcs.end)), ...days]);
+}
+
 function drawArcs() {
-  const { time = [], arcs = [], files } = state.arcs ?? {};
+  const { time = [], arcs = [] } = state.arcs ?? {};
   setText(byId("arcs-empty"), whyEmpty());
   if (!showBody("arcs", arcs.some((arc) => arc.stec_tecu.some((value) => value !== null)))) return;
+  const limit = sigmaLimit(arcs);
   const columns = arcs.map((arc) => {
     const column = Array(time.length).fill(null);
-    arc.index.forEach((place, i) => (column[place] = arc.stec_tecu[i]));
+    arc.index.forEach((place, i) => (column[place] = arc.sigma_tecu[i] > limit ? null : arc.stec_tecu[i]));
     return column;
   });
   const systems = Object.entries(SYSTEMS).filter(([letter]) => arcs.some(({ satellite }) => satellite[0] === letter));
   const colours = Object.fromEntries(systems.map(([letter, [, colour]]) => [letter, colourOf(colour)]));
-  chart.show([seconds(time), ...columns], arcs.map(({ satellite }) => line(satellite, colours[satellite[0]], { width: 1.1 })));
+  chart.show(withGaps([seconds(time), ...columns]), arcs.map(({ satellite }) => line(satellite, colours[satellite[0]], { width: 1.1 })));
   const key = ([letter, [name]]) => styled(element("strong", {}, name), { color: colours[letter] });
   setChildren(byId("arcs-systems"), systems.map(key));
-  byId("arcs-file").href = address(`files/${files.at(-1)}`);
+  drawFoot(state.arcs, limit);
 }
 
 export function startArcs() {
@@ -78,5 +98,6 @@ export function startArcs() {
   const check = choices(byId("arcs-hours"), spans, (hours) => set({ hours }));
   watch(["hours"], () => check(state.hours));
   watch(["station", "network"], drawHead);
-  watch(["arcs", "shownStation", "dark"], drawArcs);
+  watch(["time", "playing", "stored"], () => state.playing || set({ arcsTime: isForecast(state.time) ? null : state.time }));
+  watch(["arcs", "arcsLoad", "shownStation", "dark"], drawArcs);
 }

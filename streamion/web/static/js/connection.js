@@ -15,9 +15,22 @@ function after(delayMs, action) {
   timer = setTimeout(action, delayMs);
 }
 
-function lost() {
-  source.close();
-  set({ lost: true });
+/** `newest` is the status of the newest epoch, which after a restart is a stored one. */
+function heard(status, connection) {
+  const newest = status.time ? status : status.stored;
+  set({ status, newest, connection, epoch: newest?.time ?? null, current: Boolean(status.live && status.time), lost: false });
+}
+
+/** The service may only have too many listeners, and then still gives its status. */
+async function lost() {
+  const closed = source;
+  closed.close();
+  clearTimeout(timer);
+  const asked = fetch("api/v1/status", { signal: AbortSignal.timeout(RETRY_MS.at(-1)) });
+  const status = await asked.then((response) => response.ok && response.json()).catch(() => null);
+  if (source !== closed) return;
+  if (status) heard(status, connections);
+  else set({ lost: true });
   after(RETRY_MS[Math.min(failures++, RETRY_MS.length - 1)], connect);
 }
 
@@ -30,10 +43,9 @@ function connect() {
   source = new EventSource("api/v1/events");
   source.addEventListener("error", lost);
   source.addEventListener("status", (event) => {
-    const status = JSON.parse(event.data);
     failures = 0;
     after(SILENCE_MS, lost);
-    set({ status, connection, epoch: status.time ?? null, lost: false });
+    heard(JSON.parse(event.data), connection);
   });
   after(SILENCE_MS, lost);
 }

@@ -1,50 +1,73 @@
 // What the page loads, and when.
 
 import { address, follow } from "./api.js";
+import { isForecast } from "./moment.js";
 import { state } from "./store.js";
 
 const QUARTER_MS = 15 * 60_000;
 const once = { version: () => "" };
-const unhurried = { restMs: 8000 };
+const issued = () => state.newest?.forecast?.issued;
 
 /** For what no longer changes once a past time is chosen. */
-const until = (key) => ({ version: () => state[key] ?? state.epoch });
+const until = (key) => () => state[key] ?? state.epoch;
 
 function withEpoch(route, parameters) {
   return state.epoch && address(route, parameters);
 }
 
+/** One key of the state, from one address. */
+function load(key, keys, want, options) {
+  follow(key, keys, () => ({ [key]: want() || null }), options);
+}
+
 /** The list of maps changes every quarter of an hour, and a map reaches the disk an epoch later. */
 function timesVersion() {
   const stored = Date.parse(state.stored?.times.at(-2));
-  return Date.parse(state.epoch) - stored <= QUARTER_MS ? "complete" : state.epoch;
+  return state.current && Date.parse(state.epoch) - stored <= QUARTER_MS ? "complete" : state.epoch;
 }
 
-function arcsAddress() {
+/** All that is drawn on the map, so that it is all of one time. */
+function frame() {
+  const none = { world: null, regional: null, pierce: null, pastAlerts: null };
+  if (!state.epoch || (!state.stored && (state.time || !state.current))) return none;
+  if (isForecast(state.time)) return { ...none, world: address("forecast/map", { time: state.time }) };
+  const time = state.time ?? (state.current ? null : state.stored.times.at(-1));
+  return {
+    world: address("map", { time }),
+    regional: state.shownRegion && address("map", { time, region: state.shownRegion }),
+    pierce: state.show.includes("pierce") && address("pierce-points", { time }),
+    pastAlerts: state.time && address("alerts", { time }),
+  };
+}
+
+export function arcsAddress(ending = "", time = state.arcsTime) {
   const known = state.network?.stations.some(({ name }) => name === state.shownStation);
-  const parameters = { time: state.time, hours: state.hours };
-  return known && withEpoch(`stations/${encodeURIComponent(state.shownStation)}/arcs`, parameters);
+  return known && withEpoch(`stations/${encodeURIComponent(state.shownStation)}/arcs${ending}`, { time, hours: state.hours });
+}
+
+function placeSeries() {
+  const { place, end } = state;
+  return {
+    history: place && withEpoch("vtec/history", { ...place, time: end, region: state.placeRegion }),
+    outlook: (place && !end && issued() && address("forecast/vtec", place)) || null,
+  };
 }
 
 export function startData() {
-  const shown = (name) => state.show.includes(name);
-  const region = () => state.shownRegion;
-  follow("world", ["time"], () => withEpoch("map", { time: state.time }), until("time"));
-  follow("regional", ["time", "shownRegion"], () => region() && withEpoch("map", { time: state.time, region: region() }), until("time"));
-  follow("pierce", ["time", "show"], () => shown("pierce") && withEpoch("pierce-points", { time: state.time }), until("time"));
-  follow("alerts", ["end"], () => withEpoch("alerts", { time: state.end }), until("end"));
-  follow("pastAlerts", ["time"], () => state.time && withEpoch("alerts", { time: state.time }), once);
-  follow("stored", [], () => withEpoch("times"), { version: timesVersion });
-  follow("network", [], () => withEpoch("stations"), { restMs: 2000 });
-  follow("streams", [], () => address("streams"), { version: () => JSON.stringify([state.epoch, state.status.streams]), restMs: 2000 });
-  follow("equator", [], () => withEpoch("magnetic-equator"), once);
-  follow("files", [], () => address("files"), { restMs: 10_000 });
-  follow("quality", ["end"], () => withEpoch("quality", { time: state.end }), { ...until("end"), ...unhurried });
-  follow("arcs", ["shownStation", "network", "time", "hours"], arcsAddress, { ...until("time"), ...unhurried });
-  follow(
-    "history",
-    ["place", "end", "placeRegion"],
-    () => state.place && withEpoch("vtec/history", { ...state.place, time: state.end, region: state.placeRegion }),
-    { ...until("end"), restMs: 1000 },
-  );
+  const frameVersion = () => (isForecast(state.time) ? issued() : (state.time ?? state.epoch));
+  const ofTheDay = (route) => () => withEpoch(route, { time: state.end });
+  const unhurried = { version: until("end"), restMs: 8000 };
+  follow("frame", ["time", "stored", "shownRegion", "show"], frame, { version: frameVersion, stay: true });
+  follow("place", ["place", "end", "placeRegion"], placeSeries, { version: until("end"), restMs: 1000 });
+  load("alerts", [], () => withEpoch("alerts"));
+  load("olderAlerts", ["end"], () => state.end && withEpoch("alerts", { time: state.end }), once);
+  load("stored", [], () => withEpoch("times"), { version: timesVersion });
+  load("network", [], () => withEpoch("stations"), { restMs: 2000 });
+  load("streams", [], () => address("streams"), { version: () => JSON.stringify([state.epoch, state.status.streams]), restMs: 2000 });
+  load("equator", [], () => withEpoch("magnetic-equator"), once);
+  load("files", [], () => address("files"), { restMs: 10_000 });
+  load("quality", ["end"], ofTheDay("quality"), unhurried);
+  load("indices", ["end"], ofTheDay("indices"), unhurried);
+  load("weather", ["end"], ofTheDay("space-weather"), unhurried);
+  load("arcs", ["shownStation", "network", "arcsTime", "hours"], arcsAddress, { ...unhurried, version: until("arcsTime") });
 }

@@ -58,6 +58,11 @@ export function tile(label, value, note, tone = "") {
   return element("div", {}, element("dt", {}, label), figure);
 }
 
+/** Scrolls no further than is needed to show the result of a choice. */
+export function reveal(id) {
+  requestAnimationFrame(() => byId(id).scrollIntoView({ block: "nearest" }));
+}
+
 /** Shows `#name-body`, or else `#name-empty`. */
 export function showBody(name, filled) {
   byId(`${name}-body`).hidden = !filled;

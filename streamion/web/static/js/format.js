@@ -4,12 +4,17 @@ export const HOUR_MS = 3_600_000;
 export const DAY_MS = 24 * HOUR_MS;
 
 export const isoTime = (ms) => `${new Date(ms).toISOString().slice(0, 19)}Z`;
+export const shifted = (iso, byMs) => isoTime(Date.parse(iso) + byMs);
 export const fullTime = (iso) => `${iso.slice(0, 10)} ${iso.slice(11, 19)} UTC`;
 export const hourMinute = (iso) => iso.slice(11, 16);
 
 export function dayMonth(iso) {
   return new Date(iso).toLocaleDateString("en-GB", { day: "numeric", month: "short", timeZone: "UTC" });
 }
+
+export const dayTime = (iso) => `${dayMonth(iso)} ${hourMinute(iso)}`;
+export const span = (from, to) => `${dayTime(from)} to ${from.slice(0, 10) === to.slice(0, 10) ? hourMinute(to) : dayTime(to)}`;
+export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 export function fixed(value, decimals) {
   return Number.isFinite(value) ? (+value.toFixed(decimals) + 0).toFixed(decimals).replace("-", "−") : "–";

@@ -1,4 +1,4 @@
-// Coastlines, the graticule, the day-night line and the magnetic equator.
+// Coastlines, borders, the graticule, the day-night line and the magnetic equator.
 
 import { set, state } from "./store.js";
 import { FONT } from "./theme.js";
@@ -8,21 +8,23 @@ const SUN = "#ffe9a8";
 
 /** What lines and text are drawn in, over a dark layer and over a pale one. */
 export const INKS = {
-  dark: { text: "#fff", halo: "#0d111799", coast: "#ffffffc8", graticule: "#ffffff38", equator: "#ff9ecb", night: SUN },
-  pale: { text: "#18212e", halo: "#ffffffb0", coast: "#18212ec0", graticule: "#0d111730", equator: "#a81b68", night: "#4a3b00" },
+  dark: { text: "#fff", halo: "#0d111799", coast: "#ffffffc8", border: "#ffffff88", graticule: "#ffffff38", equator: "#ff9ecb", night: SUN },
+  pale: { text: "#18212e", halo: "#ffffffb0", coast: "#18212ec0", border: "#18212e70", graticule: "#0d111730", equator: "#a81b68", night: "#4a3b00" },
 };
 
 const inDegrees = d3.geoPath(d3.geoEquirectangular().scale(180 / Math.PI).translate([0, 0]).precision(0.02));
 const pathOf = (geometry) => new Path2D(inDegrees(geometry));
 const asked = new Set();
 
-async function loadCoast(name) {
+const coastOf = (atlas) => withoutCuts(topojson.mesh(atlas, atlas.objects.land));
+const bordersOf = (atlas) => topojson.mesh(atlas, atlas.objects.countries, (one, other) => one !== other);
+
+async function loadOutline(name, linesOf) {
   if (asked.has(name)) return;
   asked.add(name);
   try {
-    const land = await (await fetch(`static/vendor/land-${name}.json`)).json();
-    const coast = pathOf(withoutCuts(topojson.mesh(land, land.objects.land)));
-    set({ coasts: { ...state.coasts, [name]: coast } });
+    const atlas = await (await fetch(`static/vendor/${name}.json`)).json();
+    set({ outlines: { ...state.outlines, [name]: pathOf(linesOf(atlas)) } });
   } catch {
     asked.delete(name); // the next drawing asks again
   }
@@ -56,10 +58,17 @@ export function label(context, ink, text, x, y, align = "left") {
 }
 
 export function drawCoast(context, port, ink) {
-  const name = port.zoom >= FINE_COAST_ZOOM ? "50m" : "110m";
-  loadCoast(name);
-  const coast = state.coasts?.[name] ?? Object.values(state.coasts ?? {})[0];
+  const names = port.zoom >= FINE_COAST_ZOOM ? ["land-50m", "land-110m"] : ["land-110m", "land-50m"];
+  loadOutline(names[0], coastOf);
+  const coast = names.map((name) => state.outlines?.[name]).find(Boolean);
   if (coast) stroke(context, port.project(coast), ink.coast, port.width < 600 ? 0.6 : 0.9);
+}
+
+export function drawBorders(context, port, ink) {
+  if (port.zoom < FINE_COAST_ZOOM) return;
+  loadOutline("countries-50m", bordersOf);
+  const borders = state.outlines?.["countries-50m"];
+  if (borders) stroke(context, port.project(borders), ink.border, 0.7);
 }
 
 export function drawGraticule(context, port, ink) {
@@ -102,6 +111,7 @@ export function drawNight(context, port, ink, sun) {
   stroke(context, star, "#0d1117b0", 2);
   context.fillStyle = SUN;
   context.fill(star);
+  label(context, ink, "Sun", x, y + 9 * size + 8, "center");
 }
 
 export function drawEquator(context, port, ink, { lon_deg, lat_deg }) {

@@ -2,9 +2,9 @@
 
 import { byId } from "./dom.js";
 import { viewport } from "./map.js";
-import { stationsInView } from "./markers.js";
+import { placeOfStation, stationsInView } from "./markers.js";
 import { set, state } from "./store.js";
-import { clamp } from "./viewport.js";
+import { clamp, Viewport } from "./viewport.js";
 
 const DRAG_PX = 4;
 const REACH_PX = 7;
@@ -25,13 +25,21 @@ export function stationAt(x, y) {
 
 function pick(x, y) {
   const station = stationAt(x, y);
-  const { lat, lon } = station ? { lat: station.lat_deg, lon: station.lon_deg } : viewport().placeAt(x, y);
-  set({ place: { lat: +lat.toFixed(2), lon: +lon.toFixed(2) }, station: station?.name ?? state.station });
+  const { lat, lon } = viewport().placeAt(x, y);
+  const place = station ? placeOfStation(station) : { lat: +lat.toFixed(2), lon: +lon.toFixed(2) };
+  set({ place, station: station?.name ?? state.station, unreadPlace: null });
 }
 
-function zoomBy(factor, x = viewport().width / 2, y = viewport().height / 2) {
+function zoomBy(factor, x, y) {
   const port = viewport();
   set({ view: port.pinned(port.placeAt(x, y), x, y, port.zoom * factor) });
+}
+
+/** The buttons zoom towards the chosen place, unless the user has moved away from it. */
+function zoomOnPlace(factor) {
+  const port = viewport();
+  const { lat, lon } = state.place && port.shows(state.place) && factor > 1 ? state.place : port;
+  set({ view: new Viewport({ lat, lon, zoom: port.zoom * factor }, port.width, port.height).view });
 }
 
 /** Where the fingers are on average, and how far apart. */
@@ -86,6 +94,7 @@ function key(event) {
   const port = viewport();
   const { lat, lon } = state.cursor ?? port;
   const [x, y] = [port.x(lon), port.y(lat)];
+  const zoom = (factor) => (state.cursor ? zoomBy(factor, x, y) : zoomOnPlace(factor));
   if (event.key in ARROWS) {
     const [across, down] = ARROWS[event.key].map((way) => way * KEY_STEP_PX * (event.shiftKey ? 5 : 1));
     const cursor = port.placeAt(x + across, y + down);
@@ -93,8 +102,8 @@ function key(event) {
     if (seenX !== x + across || seenY !== y + down) set({ view: port.pinned(cursor, seenX, seenY, port.zoom) });
     set({ cursor, pointer: null });
   } else if (event.key === "Enter" || event.key === " ") pick(x, y);
-  else if (event.key === "+" || event.key === "=") zoomBy(ZOOM_STEP, x, y);
-  else if (event.key === "-") zoomBy(1 / ZOOM_STEP, x, y);
+  else if (event.key === "+" || event.key === "=") zoom(ZOOM_STEP);
+  else if (event.key === "-") zoom(1 / ZOOM_STEP);
   else if (event.key === "Home") set({ view: null, cursor: null });
   else if (event.key === "Escape") set({ place: null, cursor: null });
   else return;
@@ -108,7 +117,7 @@ export function startGestures() {
   canvas.ondblclick = (event) => zoomBy(2, event.offsetX, event.offsetY);
   canvas.onkeydown = key;
   canvas.addEventListener("wheel", wheel, { passive: false });
-  byId("zoom-in").onclick = () => zoomBy(ZOOM_STEP);
-  byId("zoom-out").onclick = () => zoomBy(1 / ZOOM_STEP);
+  byId("zoom-in").onclick = () => zoomOnPlace(ZOOM_STEP);
+  byId("zoom-out").onclick = () => zoomOnPlace(1 / ZOOM_STEP);
   byId("zoom-home").onclick = () => set({ view: null });
 }

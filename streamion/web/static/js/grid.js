@@ -1,5 +1,7 @@
 // Reading a map between its nodes, as the API's /vtec does.
 
+import { wrap } from "./viewport.js";
+
 const WGS84_E2 = 6.69437999014e-3;
 const RADIAN = Math.PI / 180;
 const L1_M_PER_TECU = 40.3e16 / 1575.42e6 ** 2;
@@ -34,6 +36,24 @@ export function interpolate(values, row, column, byCell = false) {
 
 export function covers(map, { lat, lon }) {
   return Boolean(map) && !Number.isNaN(rowAt(map.grid, lat) + columnAt(map.grid, lon));
+}
+
+/** The highest node that `isSeen`. Null if none is known. */
+export function peakOf({ world, regional }, layer, isSeen) {
+  const inner = regional?.[layer.key] ? regional : null;
+  let peak = null;
+  for (const map of [inner, world].filter(Boolean)) {
+    const { north_deg, lat_step_deg, west_deg, lon_step_deg } = map.grid;
+    map[layer.key].forEach((row, i) => {
+      const lat = +(Math.atan(Math.tan((north_deg - i * lat_step_deg) * RADIAN) / (1 - WGS84_E2)) / RADIAN).toFixed(2);
+      row.forEach((value, j) => {
+        if (value === null || value <= peak?.value) return;
+        const place = { lat, lon: +wrap(west_deg + j * lon_step_deg).toFixed(2) };
+        if (isSeen(place) && (map === inner || !covers(inner, place))) peak = { value, place };
+      });
+    });
+  }
+  return peak;
 }
 
 /** From the regional map where it has the layer, else from the global one. */

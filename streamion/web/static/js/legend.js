@@ -5,16 +5,17 @@ import { LAYERS } from "./layers.js";
 import { set, state, watch } from "./store.js";
 
 function drawScale() {
-  const layer = LAYERS[state.layer];
+  if (!state.drawn) return;
+  const { layer, range, peak } = state.drawn;
   const image = new ImageData(Uint8ClampedArray.from(layer.colours.flatMap((colour) => [...colour, 255])), layer.colours.length);
   byId("scale-bar").getContext("2d").putImageData(image, 0, 0);
   setText(byId("scale-title"), `${layer.label}, ${layer.unit}`);
   setText(byId("scale-help"), layer.help);
-  if (!state.range) return;
-  const [low, high] = state.range;
+  if (!range) return setChildren(byId("scale-ticks"), []);
+  const [low, high] = range;
   const share = (value) => (value - low) / (high - low);
   const inner = d3.ticks(low, high, 6).filter((value) => share(value) > 0.08 && share(value) < 0.92);
-  const open = layer.range && layer !== LAYERS.iri;
+  const open = layer.range ? layer !== LAYERS.iri : peak?.value > high;
   const ticks = [low, ...inner, high].map((value) => {
     const text = `${open && value === high ? "≥ " : ""}${+value.toFixed(2)}`.replace("-", "−");
     return styled(element("span", {}, text), { left: `${100 * share(value)}%` });
@@ -39,7 +40,7 @@ export function startLegend() {
   const layers = Object.entries(LAYERS).map(([name, { label }]) => [name, label]);
   const check = choices(byId("layers"), layers, (layer) => set({ layer }));
   watch(["layer"], () => check(state.layer));
-  watch(["layer", "range"], drawScale);
+  watch(["drawn"], drawScale);
 
   byId("region").onchange = (event) => set({ region: event.target.value, view: null });
   watch(["status", "region", "regionalNetwork"], chooseRegion);

@@ -1,38 +1,42 @@
 // The map: which part of the world it shows, and drawing it.
 
-import { shownAlerts } from "./alerts.js";
-import { byId, setText } from "./dom.js";
-import { fullTime } from "./format.js";
-import { drawCoast, drawEquator, drawGraticule, drawNight, INKS } from "./geography.js";
+import { alertsOfTheDay, shownAlerts } from "./alerts.js";
+import { byId } from "./dom.js";
+import { drawBorders, drawCoast, drawEquator, drawGraticule, drawNight, INKS } from "./geography.js";
+import { peakOf } from "./grid.js";
 import { fitRange, LAYERS } from "./layers.js";
-import { drawAlerts, drawCross, drawPiercePoints, drawRegion, drawStations } from "./markers.js";
+import { drawAlerts, drawCross, drawPeak, drawPiercePoints, drawRegion, drawStations } from "./markers.js";
 import { paint, sample } from "./raster.js";
 import { set, state, watch } from "./store.js";
 import { boxOfStations, viewOfBox, Viewport, WORLD } from "./viewport.js";
 
 const SKY_DEG = 5;
+const ANY_SCREEN = [240, 120]; // for what must not differ between a phone and a desk
 const OUTLINED_AFTER_CLEAR_MS = 30 * 60_000;
 
 const canvas = byId("map");
 const raster = document.createElement("canvas");
 const ground = document.createElement("canvas");
-const ranges = new Map();
 let groundIsOld = true;
 let ink = INKS.dark;
 let drawing = null;
 
 const size = () => [canvas.clientWidth || 2, canvas.clientHeight || 1];
 
-export const viewOf = (box) => (box ? viewOfBox(box, ...size()) : WORLD);
+export const viewOf = (box, screen = size()) => (box ? viewOfBox(box, ...screen) : WORLD);
+const networkView = (screen) => viewOf(boxOfStations(state.network?.stations ?? []), screen);
 
 /** A regional network fills the view, and so does a chosen region, less most of the sky around it. */
-function homeView() {
-  const stations = state.network?.stations ?? [];
-  const whole = viewOf(boxOfStations(stations));
+function homeView(screen) {
+  const whole = networkView(screen);
   if (!state.regional) return whole;
   const { grid } = state.regional;
-  const region = viewOf({ ...grid, south_deg: grid.south_deg + SKY_DEG, north_deg: grid.north_deg - SKY_DEG });
+  const region = viewOf({ ...grid, south_deg: grid.south_deg + SKY_DEG, north_deg: grid.north_deg - SKY_DEG }, screen);
   return state.regional.region === state.region && region.zoom > whole.zoom ? region : whole;
+}
+
+function rangeOf(layer) {
+  return layer.range ?? fitRange(layer, sample(state, layer, new Viewport(state.view ?? homeView(ANY_SCREEN), ...ANY_SCREEN)).values);
 }
 
 export const viewport = () => new Viewport(state.view ?? state.home, ...size());
@@ -44,25 +48,24 @@ function sized(target, port) {
   return context;
 }
 
+/** Returns what the caption and the scale say of it. */
+function drawLayer(context, port, layer) {
+  const [sampled, range] = [sample(state, layer, port, state.dragging), rangeOf(layer)];
+  paint(raster, sampled, layer.colours, range);
+  context.drawImage(raster, 0, 0, port.width, (raster.height * port.width) / raster.width);
+  const peak = peakOf(state, layer, (place) => port.shows(place));
+  return { range, knownShare: sampled.knownShare, peak: peak && { ...peak, ofWorld: port.zoom === 1 } };
+}
+
 /** The layer and the geography, which hovering and choosing leave as they are. */
 function drawGround(port) {
   const context = sized(ground, port);
   const layer = LAYERS[state.layer];
-  let note = state.epoch ? "No map is stored for this time" : "Waiting for the first map";
-  if (state.world) {
-    const sampled = sample(state, layer, port, state.dragging);
-    const [low, high] = sampled.extent;
-    const range = layer.range ?? fitRange([layer.fromZero ? 0 : low, high], ranges.get(layer), state.playing);
-    ranges.set(layer, range);
-    set({ range });
-    paint(raster, sampled, layer.colours, range);
-    context.drawImage(raster, 0, 0, port.width, (raster.height * port.width) / raster.width);
-    note = state.world[layer.key].some((row) => row.some((value) => value !== null)) ? "" : (layer.missing ?? "");
-  }
-  setText(byId("map-note"), state.epoch && state.world === undefined ? "Loading" : note);
+  set({ drawn: { layer, world: state.world, ...(state.world && drawLayer(context, port, layer)) } });
   ink = layer.pale ? INKS.pale : INKS.dark;
   byId("map-card").classList.toggle("pale", Boolean(layer.pale));
   drawGraticule(context, port, ink);
+  drawBorders(context, port, ink);
   drawCoast(context, port, ink);
   if (state.world && state.show.includes("night")) drawNight(context, port, ink, state.world.sun);
   if (state.equator && state.show.includes("equator")) drawEquator(context, port, ink, state.equator);
@@ -72,7 +75,7 @@ function drawGround(port) {
 function outlinedAlerts() {
   const { time, active, recent } = shownAlerts();
   const fresh = recent.filter((alert) => Date.parse(time) - Date.parse(alert.time) < OUTLINED_AFTER_CLEAR_MS);
-  const chosen = state.alerts?.recent.filter(({ id }) => id === state.highlighted) ?? [];
+  const chosen = alertsOfTheDay().filter(({ id }) => id === state.highlighted);
   return [...new Map([...chosen, ...fresh, ...active].map((alert) => [alert.id, alert])).values()];
 }
 
@@ -86,23 +89,22 @@ function draw() {
   if (state.pierce) drawPiercePoints(context, port, ink, state.pierce, state.station);
   if (state.network && state.show.includes("stations")) drawStations(context, port, ink, state.network.stations, state.station);
   drawAlerts(context, port, outlinedAlerts(), state.highlighted);
+  if (state.drawn.peak) drawPeak(context, port, state.drawn.peak.place);
   if (state.place) drawCross(context, port, state.place, "#fff");
   if (state.cursor) drawCross(context, port, state.cursor, "#6cadff");
   canvas.classList.toggle("zoomed", port.zoom > 1);
-  const title = state.world && [LAYERS[state.layer].label, fullTime(state.world.time), state.world.simulated && "SIMULATED"];
-  setText(byId("map-title"), title ? title.filter(Boolean).join(" · ") : "");
 }
 
 export function startMap() {
   const redraw = () => (drawing ??= requestAnimationFrame(draw));
   new ResizeObserver(() => set({ size: String(size()) })).observe(canvas);
   watch(["network", "regional", "region", "size"], () => {
-    const home = homeView();
-    set({ regionalNetwork: viewOf(boxOfStations(state.network?.stations ?? [])).zoom > 2 });
+    const home = homeView(size());
+    set({ regionalNetwork: networkView(ANY_SCREEN).zoom > 2 });
     if (JSON.stringify(home) !== JSON.stringify(state.home)) set({ home });
   });
   watch(["regionalNetwork"], () => byId("map-frame").classList.toggle("regional", state.regionalNetwork));
-  watch(["world", "regional", "layer", "view", "home", "size", "show", "coasts", "equator", "dragging"], () => {
+  watch(["world", "regional", "layer", "view", "home", "size", "show", "outlines", "equator", "dragging"], () => {
     groundIsOld = true;
     redraw();
   });

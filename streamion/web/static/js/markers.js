@@ -1,6 +1,6 @@
 // Stations, pierce points, alerts and the chosen place, drawn on the map.
 
-import { KINDS } from "./alerts.js";
+import { kindOf } from "./alerts.js";
 import { label, stroke } from "./geography.js";
 import { FONT } from "./theme.js";
 
@@ -32,6 +32,8 @@ function outline(context, path, colour, width, dashes) {
   stroke(context, path, `${INK}b0`, width + 2, dashes);
   stroke(context, path, colour, width, dashes);
 }
+
+export const placeOfStation = ({ lat_deg, lon_deg }) => ({ lat: +lat_deg.toFixed(2), lon: +lon_deg.toFixed(2) });
 
 export function stationsInView(port, stations) {
   return stations
@@ -91,7 +93,7 @@ export function drawAlerts(context, port, alerts, highlighted) {
 
 /** At the box's upper left corner, or below the tags that are there already. */
 function drawTag(context, port, { kind, state, where }, colour, tags) {
-  const text = (KINDS[kind] ?? kind) + (state === "clear" ? ", cleared" : "");
+  const text = kindOf({ kind }).label + (state === "clear" ? ", cleared" : "");
   Object.assign(context, { font: `600 11px ${FONT}`, textAlign: "left", textBaseline: "middle" });
   const tag = { x: port.x(where.west_deg) - 1, y: port.y(where.north_deg) - 17, width: context.measureText(text).width + 10 };
   if (tag.y < 0 && tag.y > -20) tag.y = 40;
@@ -106,6 +108,11 @@ function drawTag(context, port, { kind, state, where }, colour, tags) {
 
 export function drawRegion(context, port, ink, grid) {
   stroke(context, boxPath(port, grid), ink.coast, 1, [2, 4]);
+}
+
+/** A triangle that points down at it. */
+export function drawPeak(context, port, { lat, lon }) {
+  outline(context, shape(port.x(lon), port.y(lat) - 7, 6, 3, Math.PI), "#fff", 1.5);
 }
 
 export function drawCross(context, port, { lat, lon }, colour) {

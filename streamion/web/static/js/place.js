@@ -1,48 +1,100 @@
-// The chosen place: its values at the time on show, and its last 24 hours.
+// The chosen place: the field that finds it, its values on the map on show, and its day before and ahead.
 
-import { Chart, legendValue, line, seconds } from "./chart.js";
+import { waitingText } from "./api.js";
+import { Chart, legendValue, line, seconds, withGaps } from "./chart.js";
+import { COORDINATES_HELP, parsePlace } from "./coordinates.js";
 import { byId, setChildren, setText, showBody, tile } from "./dom.js";
-import { fixed, placeName } from "./format.js";
+import { fixed, fullTime, placeName, some } from "./format.js";
 import { covers, l1DelayM, valueAt } from "./grid.js";
 import { LAYERS, layerText } from "./layers.js";
+import { viewport } from "./map.js";
+import { placeOfStation } from "./markers.js";
 import { set, state, watch } from "./store.js";
 import { colourOf } from "./theme.js";
 
+const FOUND_ZOOM = 3;
+
 const chart = new Chart(byId("place-chart"), 130, "TECU");
+const placedStations = () => state.network?.stations.filter(({ lat_deg }) => lat_deg !== null) ?? [];
+
+/** The one of that name, or else those that begin with it. */
+function stationsNamed(text) {
+  const starting = placedStations().filter(({ name }) => name.toUpperCase().startsWith(text.toUpperCase()));
+  const exact = starting.filter(({ name }) => name.length === text.length);
+  return exact.length ? exact : starting;
+}
+
+function find(event) {
+  event.preventDefault();
+  const text = byId("find").value.trim();
+  if (!text) return set({ unreadPlace: null });
+  const typed = parsePlace(text);
+  const stations = typed ? [] : stationsNamed(text);
+  const place = stations.length === 1 ? placeOfStation(stations[0]) : typed;
+  if (!place) return set({ unreadPlace: text });
+  set({ place, station: stations[0]?.name ?? state.station, unreadPlace: null, view: { ...place, zoom: Math.max(viewport().zoom, FOUND_ZOOM) } });
+  byId("find").value = "";
+}
+
+function whyUnread(text) {
+  const names = stationsNamed(text).map(({ name }) => name);
+  return names.length > 1 ? `“${text}” may be ${some(names)}.` : `“${text}” is not a place. ${COORDINATES_HELP}, or a station on the map.`;
+}
+
+function title(place) {
+  const there = placedStations().filter((each) => JSON.stringify(placeOfStation(each)) === JSON.stringify(place));
+  const station = there.find(({ name }) => name === state.station) ?? there[0];
+  return `${station ? `Station ${station.name}, ` : ""}${placeName(place)}`;
+}
 
 function drawValues() {
-  const { place } = state;
+  const { place, world } = state;
   set({ placeRegion: place && covers(state.regional, place) ? state.regional.region : null });
-  setText(byId("place-title"), place ? placeName(place) : "Place");
+  setText(byId("place-title"), place ? title(place) : "Place");
   byId("place-clear").hidden = !place;
   if (!showBody("place", place)) return;
-  const value = (layer) => (state.world ? valueAt(state, layer, place) : NaN);
-  const [vtec, sigma, share] = [LAYERS.vtec, LAYERS.sigma, LAYERS.iri].map(value);
-  const onlyIri = share >= state.world?.only_iri_share;
+  setText(byId("place-time"), world ? `${world.issued ? "Forecast for" : "At"} ${fullTime(world.time)}` : "");
+  const value = (layer) => (world ? valueAt(state, layer, place) : NaN);
+  const usual = [LAYERS.vtec, LAYERS.sigma, LAYERS.iri];
+  const [vtec, sigma, share] = usual.map(value);
+  const onlyIri = share >= world?.only_iri_share;
+  const layer = LAYERS[state.layer];
   setChildren(byId("place-values"), [
     tile("VTEC", `${fixed(vtec, 1)} TECU`, `± ${fixed(sigma, 1)}`),
     tile("L1 delay", `${fixed(l1DelayM(vtec), 2)} m`, `± ${fixed(l1DelayM(sigma), 2)}, at the zenith`),
-    tile("IRI share", layerText(LAYERS.iri, share), onlyIri ? "IRI only" : "", onlyIri ? "warn" : ""),
-  ]);
+    !world?.issued && tile("IRI share", layerText(LAYERS.iri, share), onlyIri ? "model only" : "", onlyIri ? "warn" : ""),
+    !usual.includes(layer) && tile(layer.label, layerText(layer, value(layer))),
+  ].filter(Boolean));
+}
+
+/** A time, a value, and the upper and lower edge of its band. */
+function banded({ time, vtec_tecu, sigma_tecu }) {
+  const edge = (sign) => vtec_tecu.map((value, i) => (value === null ? null : Math.max(value + sign * sigma_tecu[i], 0)));
+  return [seconds(time), vtec_tecu, edge(1), edge(-1)];
+}
+
+/** The series for such columns, of which the value's is number `first`. */
+function bandedLines(label, colour, first, more) {
+  const value = legendValue((mean, of) => `${fixed(mean, 1)} ± ${fixed(of(first + 1) - mean, 1)}`);
+  const edge = () => line("σ", colourOf(colour), { class: "u-band", width: 0, points: { show: false } });
+  return { series: [line(label, colourOf(colour), { value, ...more }), edge(), edge()], band: { series: [first + 1, first + 2], fill: colourOf(colour, 0.2) } };
 }
 
 function drawHistory() {
-  if (!state.history || !state.place) return;
-  const { time, vtec_tecu, sigma_tecu, background_tecu } = state.history;
-  const edge = (sign) => vtec_tecu.map((value, i) => (value === null ? null : Math.max(value + sign * sigma_tecu[i], 0)));
-  const accent = colourOf("accent");
-  const withSigma = legendValue((value, of) => `${fixed(value, 1)} ± ${fixed(of(3) - value, 1)}`);
-  const series = [
-    line("VTEC", accent, { value: withSigma }),
-    line("IRI", colourOf("muted"), { dash: [4, 4], width: 1.25, value: legendValue((value) => fixed(value, 1)) }),
-    ...[1, 2].map(() => line("σ", accent, { class: "u-band", width: 0, points: { show: false } })),
-  ];
-  const band = { series: [3, 4], fill: colourOf("accent", 0.2) };
-  chart.show([seconds(time), vtec_tecu, background_tecu, edge(1), edge(-1)], series, [band]);
+  const { history, outlook } = state;
+  setText(byId("place-wait"), history ? "" : (waitingText("place") ?? ""));
+  byId("place-chart").hidden = !history;
+  if (!history) return;
+  const tables = [withGaps([...banded(history), history.background_tecu]), ...(outlook ? [banded(outlook)] : [])];
+  const [past, ahead] = [bandedLines("VTEC", "accent", 1), bandedLines("Forecast", "ahead", 5, { dash: [6, 3] })];
+  const model = line("IRI model", colourOf("muted"), { dash: [2, 3], width: 1.25, value: legendValue((value) => fixed(value, 1)) });
+  chart.show(uPlot.join(tables), [...past.series, model, ...(outlook ? ahead.series : [])], [past.band, ...(outlook ? [ahead.band] : [])]);
 }
 
 export function startPlace() {
   byId("place-clear").onclick = () => set({ place: null });
-  watch(["place", "world", "regional"], drawValues);
-  watch(["history", "dark"], drawHistory);
+  byId("find-form").onsubmit = find;
+  watch(["unreadPlace"], () => setText(byId("find-error"), state.unreadPlace ? whyUnread(state.unreadPlace) : ""));
+  watch(["place", "world", "regional", "layer", "network", "station"], drawValues);
+  watch(["history", "outlook", "placeLoad", "dark"], drawHistory);
 }

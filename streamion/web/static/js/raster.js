@@ -16,7 +16,7 @@ function lookUp(map, port, width, height) {
   };
 }
 
-/** The layer's value at each pixel, and their extent. `coarse` halves the resolution, for dragging. */
+/** The layer's value at each pixel, and the share of them that is known. `coarse` halves the resolution, for dragging. */
 export function sample({ world, regional }, layer, port, coarse) {
   const width = Math.ceil(Math.min(port.width, MAX_WIDTH) / (coarse ? 2 : 1));
   const height = Math.ceil((port.height * width) / port.width);
@@ -25,17 +25,14 @@ export function sample({ world, regional }, layer, port, coarse) {
   const values = new Float32Array(width * height);
   const onlyIri = new Uint8Array(width * height);
   const { key, byCell = false, factor = 1 } = layer;
-  let [low, high] = [Infinity, -Infinity];
   for (let y = 0, i = 0; y < height; y++) {
     for (let x = 0; x < width; x++, i++) {
       const { map, rows, columns } = Number.isNaN(inner.rows[y] + inner.columns[x]) ? outer : inner;
-      const value = (values[i] = factor * interpolate(map[key], rows[y], columns[x], byCell));
+      values[i] = factor * interpolate(map[key], rows[y], columns[x], byCell);
       onlyIri[i] = !byCell && interpolate(map.iri_share, rows[y], columns[x]) >= world.only_iri_share;
-      if (value < low) low = value;
-      if (value > high) high = value;
     }
   }
-  return { width, height, values, onlyIri, extent: [low, high] };
+  return { width, height, values, onlyIri, knownShare: d3.count(values) / values.length };
 }
 
 /** Unknown values stay transparent. */

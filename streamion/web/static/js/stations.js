@@ -1,7 +1,8 @@
 // The table of stations.
 
-import { byId, element, setChildren, setList, setText } from "./dom.js";
-import { fixed, some } from "./format.js";
+import { byId, element, reveal, setChildren, setList, setText } from "./dom.js";
+import { fixed, fullTime, some } from "./format.js";
+import { epochName } from "./moment.js";
 import { set, state, watch } from "./store.js";
 
 const STATES = ["faulty", "silent", "waiting", "monitor", "used"];
@@ -21,15 +22,18 @@ const COLUMNS = {
 
 let limit = PAGE_ROWS;
 
-/** A stream that is down gives its station's real reason, or gets a row if it never gave data. */
+const streamsDown = () => state.streams?.streams.filter(({ up }) => !up) ?? [];
+
+/** A stream that is down gives its station's real reason. */
 function allRows() {
-  const down = new Map(state.streams?.streams.filter(({ up }) => !up).map(({ name, reason }) => [name, `stream down: ${reason}`]));
-  const rows = (state.network?.stations ?? []).map((station) => {
-    const reason = [down.get(station.name), station.reason].filter(Boolean).join("; ");
-    down.delete(station.name);
-    return { ...station, reason };
-  });
-  return [...rows, ...[...down].map(([name, reason]) => ({ name, reason, state: "silent", receiver: "", biases: [] }))];
+  const down = new Map(streamsDown().map(({ name, reason }) => [name, `stream down: ${reason}`]));
+  const withReason = (station) => ({ ...station, reason: [down.get(station.name), station.reason].filter(Boolean).join("; ") });
+  return state.network?.stations.map(withReason) ?? [];
+}
+
+function choose(station) {
+  set({ station });
+  reveal("arcs");
 }
 
 function order() {
@@ -48,7 +52,7 @@ function sorted(rows) {
 function createRow({ name }) {
   const cells = Object.values(COLUMNS).map(({ className = "" }) => element("td", { className }));
   cells[0].append(element("button", { type: "button" }, name));
-  return element("tr", { onclick: () => set({ station: name }) }, ...cells);
+  return element("tr", { onclick: () => choose(name) }, ...cells);
 }
 
 function fillRow(node, row) {
@@ -70,6 +74,7 @@ function draw() {
   const counts = d3.rollup(all, (group) => group.length, (row) => row.state);
   const key = (name) => element("span", { className: `state ${name}` }, `${counts.get(name) ?? 0} ${name}`);
   setChildren(byId("stations-states"), STATES.toReversed().map(key));
+  setText(byId("stations-time"), state.network ? `At ${epochName()}, ${fullTime(state.network.time)}` : "");
   const { name, sign } = order();
   Object.keys(COLUMNS).forEach((each, i) => {
     byId("stations-head").cells[i].ariaSort = each === name ? (sign > 0 ? "ascending" : "descending") : null;
@@ -77,12 +82,15 @@ function draw() {
   if (byId("filter").value !== state.filter) byId("filter").value = state.filter;
 }
 
-/** What is lost although the stations work, a line for each reason. */
+/** What is lost besides stations, a line for each reason. A stream need not be a station: it may carry ephemerides. */
 function drawLosses() {
-  const satellites = d3.groups(state.status?.satellites_left_out ?? [], ({ reason }) => reason);
+  const satellites = d3.groups(state.newest?.satellites_left_out ?? [], ({ reason }) => reason);
   const discards = (state.streams?.streams ?? []).flatMap(({ name, discarded }) => Object.entries(discarded).map(([reason, count]) => ({ name, reason, count })));
   const names = (rows) => rows.map(({ name }) => name);
+  const stations = new Set(names(state.network?.stations ?? []));
+  const others = d3.groups(streamsDown().filter(({ name }) => !stations.has(name)), ({ reason }) => reason);
   const lines = [
+    ...others.map(([reason, rows]) => `Stream down: ${names(rows).join(", ")}: ${reason}`),
     ...satellites.map(([reason, rows]) => `Left out: ${names(rows).join(", ")}: ${reason}`),
     ...d3.groups(discards, ({ reason }) => reason).map(([reason, rows]) => `Discarded from ${some(names(rows))}: ${reason} (${d3.sum(rows, ({ count }) => count)})`),
   ];
@@ -100,5 +108,5 @@ export function startStations() {
     draw();
   };
   watch(["network", "streams", "sort", "filter", "shownStation"], draw);
-  watch(["status", "streams"], drawLosses);
+  watch(["status", "streams", "network"], drawLosses);
 }

@@ -1,4 +1,4 @@
-// The value under the pointer, or under the keyboard's cursor.
+// The value under the pointer, or under the keyboard's cursor. A finger cannot hover, and gets the chosen place's.
 
 import { byId, element, setChildren, styled } from "./dom.js";
 import { fixed, placeName } from "./format.js";
@@ -6,7 +6,7 @@ import { stationAt } from "./gestures.js";
 import { l1DelayM, valueAt } from "./grid.js";
 import { LAYERS, layerText } from "./layers.js";
 import { viewport } from "./map.js";
-import { state, watch } from "./store.js";
+import { set, state, watch } from "./store.js";
 import { clamp } from "./viewport.js";
 
 const OFFSET_PX = 14;
@@ -18,7 +18,7 @@ function lines(place, station) {
   return [
     [element("strong", {}, layerText(layer, valueAt(state, layer, place))), plusMinus],
     [`${placeName(place)} · L1 delay ${fixed(l1DelayM(vtec), 2)} m`],
-    share >= state.world.only_iri_share && ["IRI only: nothing is measured here"],
+    share >= state.world.only_iri_share && ["Model (IRI) only: nothing is measured here"],
     station && [`${station.name}: ${station.state}${station.reason ? `, ${station.reason}` : ""}`],
   ].filter(Boolean);
 }
@@ -26,11 +26,13 @@ function lines(place, station) {
 function show() {
   const tip = byId("tip");
   const port = viewport();
-  const at = state.pointer ?? (state.cursor && { x: port.x(state.cursor.lon), y: port.y(state.cursor.lat) });
-  tip.hidden = !at || !state.world;
+  const touched = state.byTouch && !state.playing && state.place && port.shows(state.place) && state.place;
+  const place = state.pointer ? port.placeAt(state.pointer.x, state.pointer.y) : (state.cursor ?? touched);
+  tip.hidden = !place || !state.world;
   if (tip.hidden) return;
+  const at = state.pointer ?? { x: port.x(place.lon), y: port.y(place.lat) };
   tip.ariaLive = state.cursor ? "polite" : "off";
-  setChildren(tip, lines(port.placeAt(at.x, at.y), stationAt(at.x, at.y)).map((parts) => element("div", {}, ...parts)));
+  setChildren(tip, lines(place, stationAt(at.x, at.y)).map((parts) => element("div", {}, ...parts)));
   const beside = (start, length, room) => {
     const after = start + OFFSET_PX;
     return `${clamp(after + length <= room ? after : start - OFFSET_PX - length, 0, room - length)}px`;
@@ -39,5 +41,6 @@ function show() {
 }
 
 export function startTip() {
-  watch(["pointer", "cursor", "world", "regional", "layer", "view"], show);
+  addEventListener("pointerdown", ({ pointerType }) => set({ byTouch: pointerType === "touch" }));
+  watch(["pointer", "cursor", "byTouch", "place", "playing", "size", "world", "regional", "layer", "view"], show);
 }

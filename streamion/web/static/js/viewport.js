@@ -32,6 +32,10 @@ export class Viewport {
     return this.height / 2 - (lat - this.lat) * this.perLat;
   }
 
+  shows({ lat, lon }) {
+    return Math.abs(this.x(lon) - this.width / 2) <= this.width / 2 && Math.abs(this.y(lat) - this.height / 2) <= this.height / 2;
+  }
+
   placeAt(x, y) {
     const lat = clamp(this.lat - (y - this.height / 2) / this.perLat, -90, 90);
     return { lat, lon: wrap(this.lon + (x - this.width / 2) / this.perLon) };
