@@ -11,11 +11,12 @@ from streamion.cli.terminal import say
 
 def check(
     config: Annotated[
-        Path | None, typer.Argument(metavar="CONFIG", help="The TOML config of `streamion run`.")
+        Path | None,
+        typer.Argument(
+            metavar="CONFIG", help="The TOML config of `streamion run`. Without one, the archives are tried."
+        ),
     ] = None,
-    online: Annotated[
-        bool, typer.Option("--online", help="Try each archive too. Without a config, only those.")
-    ] = False,
+    online: Annotated[bool, typer.Option("--online", help="Try each archive too.")] = False,
     test_alert: Annotated[
         bool,
         typer.Option("--test-alert", help="Send a made-up alert to the webhook and every notify target."),
@@ -30,8 +31,11 @@ def check(
     from streamion.service.check import check_config
     from streamion.service.check_archives import check_archives
 
-    if config is None and not online:
-        raise typer.BadParameter("give a config, or --online to try the archives alone", param_hint="CONFIG")
+    if config is None and (test_alert or mqtt):
+        raise typer.BadParameter(
+            "give a config: without one only the archives are tried", param_hint="CONFIG"
+        )
+    online |= config is None
     settings = options.make_config(config, out=out, mqtt=mqtt, online=online or None)
     logging.getLogger("streamion").setLevel(logging.WARNING)
     if config:

@@ -14,7 +14,7 @@ from streamion.formats.tables import Row, delimiter_of, numbers, plain_cell, rea
 from streamion.formats.text import head_of, text_lines
 from streamion.gnss.arrays import Floats, Ints, Table
 from streamion.gnss.errors import InputError
-from streamion.gnss.signals import SIGNAL_SLOTS, frequency_hz, pair_id, satellite_id
+from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz, pair_id, satellite_id
 from streamion.gnss.time import parse_utc
 
 _REQUIRED = ("time", "satellite", "signals", "arc", "elevation_deg", "azimuth_deg", "stec_tecu")
@@ -26,6 +26,8 @@ _UNUSED = -2
 _ROWS_PER_BLOCK = 50_000
 _MAX_TECU = 1e5  # far beyond any code bias
 _MIN_TOP_ELEVATION_DEG = 1.6  # a right angle in radians
+_TURN_RAD, _SATELLITES_ALL_AROUND = 6.3, 4
+_SAME_ANGLE_DEG, _ROWS_OF_A_STATION = 0.05, 4
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,6 +104,22 @@ def _check(rows: SlantRows, stations: set[str]) -> None:
         raise InputError("it has the headings of a slant TEC table, but no row with all its values")
     if rows.elevation_deg.max() < _MIN_TOP_ELEVATION_DEG:
         raise InputError(f"no elevation_deg is above {_MIN_TOP_ELEVATION_DEG}: give degrees, not radians")
+    if (
+        len(np.unique(rows.satellite)) >= _SATELLITES_ALL_AROUND
+        and np.abs(rows.azimuth_deg).max() < _TURN_RAD
+    ):
+        raise InputError(f"no azimuth_deg is above {_TURN_RAD}: give degrees, not radians")
+    _, first, link = np.unique(
+        rows.time_ms * SATELLITE_SLOTS + rows.satellite, return_index=True, return_inverse=True
+    )
+    if (
+        np.sum(np.abs(rows.elevation_deg - rows.elevation_deg[first][link]) > _SAME_ANGLE_DEG)
+        >= _ROWS_OF_A_STATION
+    ):
+        raise InputError(
+            "it has satellites twice at one time, at different elevations, as if from several stations: "
+            "save each as <STATION>_<date>.csv"
+        )
 
 
 class _BlockReader:

@@ -1,11 +1,11 @@
 """What a map is scored with: held-out stations' observations, their orbits, and lists of stations."""
 
 import json
-from collections import defaultdict
+import logging
+from collections import Counter, defaultdict
 from pathlib import Path
 
-import numpy as np
-
+from streamion.archive.checks import checked_phases
 from streamion.archive.inputs import file_station, rinex_station, table_station
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import Links
@@ -24,6 +24,8 @@ from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.scores.samples import SAMPLE_MS, Sampled, observed_samples, table_samples
+
+_log = logging.getLogger(__name__)
 
 
 def read_stations(path: Path) -> dict[str, Position]:
@@ -109,7 +111,10 @@ class Evidence:
 
     def _keep(self, station: str, cells: Observations, infos: list[StationInfo]) -> None:
         if len(cells):
-            self._observations[station].append(cells.take(np.isfinite(cells.phase_m)))
+            notes = Counter[str]()
+            self._observations[station].append(checked_phases(cells, notes))
+            for what, count in notes.items():
+                _log.warning("%s: %s (%d)", station, what, count)
         for info in infos:
             if info.position_m and is_on_earth(info.position_m):
                 self._positions_m.setdefault(station, info.position_m)

@@ -127,6 +127,15 @@ def test_rows_that_are_left_out_are_counted(tmp_path):
 def test_two_stations_in_one_table_are_never_merged(tmp_path):
     rows = [f"{name},{row}" for name in "AB" for row in table().splitlines(True)[1:]]
     assert "holds 2 stations" in read(tmp_path, "".join([f"station,{HEADER}", *rows])).report.reason
+    joined = table() + table().replace("45.5", "44.2")
+    assert "several stations" in read(tmp_path, joined).report.reason
+    assert len(read(tmp_path, table() + table()).links) == 6
+
+
+def test_azimuths_in_radians_are_refused(tmp_path):
+    four = table() + table().replace("G05", "G06").replace("E11", "E12")
+    assert len(read(tmp_path, four).links) == 12
+    assert "not radians" in read(tmp_path, four.replace("270.25", "4.72")).report.reason
 
 
 def test_observations_are_used_in_place_of_their_stations_table(tmp_path):

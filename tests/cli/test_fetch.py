@@ -232,4 +232,4 @@ def test_check_shows_which_archive_has_moved(mirror, tmp_path):
     )
     assert "archive CDDIS: not tried" in text and not (tmp_path / "cache").exists()
     mirror.fail("", 404)
-    assert "none serves obs, orbits" in call("check --online", status=1)
+    assert "none serves obs, orbits" in call("check", status=1)
