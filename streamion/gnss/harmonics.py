@@ -133,7 +133,7 @@ def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = 
     Evenly spaced longitudes make the orders independent, so each is fitted to its Fourier term alone.
     """
     columns = grid.shape[1] - 1
-    spectrum = np.fft.rfft(vtec_tecu[:, :columns], axis=1, norm="forward")
+    spectrum = np.fft.rfft(vtec_tecu[:, :columns].astype(float), axis=1, norm="forward")
     west_rad = float(sun_fixed_lon_rad(np.radians(grid.west_deg), time_ms))
     (designs, inverses), order = _fitters(grid, degree), np.arange(degree + 1)
     solved = inverses @ spectrum.T[order, :, None].view(float)  # real and imaginary parts side by side

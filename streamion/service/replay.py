@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 Progress = Callable[[str, float], None]
 """Told the stage and the share of it that is done."""
 
-_STRETCH_EPOCHS, _STRETCH_RAYS = 10, 50_000
+_STRETCH_EPOCHS, _STRETCH_RAYS = 20, 50_000  # 20 epochs hold each kind of update: the work is even
 _GIVE_ORBITS = (
     "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
 )
