@@ -11,6 +11,16 @@ from streamion.gnss.time import to_utc
 
 
 def utc_times(time_ms: Ints) -> NDArray[np.datetime64]:
+    """Each time is converted apart only if a leap second falls among them."""
+    if len(time_ms):
+        ends_ms = np.array([time_ms.min(), time_ms.max()])
+        zeros = _each_utc(ends_ms) - ends_ms.astype("timedelta64[ms]")
+        if zeros[0] == zeros[1]:
+            return np.asarray(zeros[0] + time_ms.astype("timedelta64[ms]"))
+    return _each_utc(time_ms)
+
+
+def _each_utc(time_ms: Ints) -> NDArray[np.datetime64]:
     return labelled(time_ms, lambda each: to_utc(each).replace(tzinfo=None), "datetime64[ns]")
 
 
