@@ -3,6 +3,7 @@
 import signal
 import sys
 import time
+from itertools import count
 
 import pytest
 
@@ -196,3 +197,47 @@ def test_a_brokers_size_limit_costs_only_the_large_topic_which_is_named_and_can_
         send()
         service.until(lambda: heard.on("biases")[-1]["time"] > time_text)
         assert len(service.look().logged("INFO publishing to")) == connections
+
+
+def test_ephemerides_that_stop_are_named_in_time_and_the_map_is_not_good_until_it_has_caught_up(tmp_path):
+    simulation = Simulation(6, DEMO_START_MS, systems="G", interval_ms=5 * MINUTE_MS, imperfections=PERFECT)
+    arguments, statuses = ("--interval", 300, "--background", "none"), {}
+    with relayed(tmp_path, simulation.sites, DEMO_START_MS, *arguments) as (service, relays):
+        for minute, time_ms in zip(count(0, 5), simulation.times_ms(195 * MINUTE_MS)):
+            for name, cells in simulation.observe(time_ms).items():
+                sets = simulation.ephemerides(time_ms) if minute in (0, 150) else []
+                relays[name].put(greeting(simulation.info(name), sets) + encode_msm7(cells))
+            service.reached(time_ms)
+            statuses[minute] = service.json("/api/v1/status")
+        log = service.log
+    assert (
+        not statuses[75]["problems"] and statuses[90]["state"] == "good" and statuses[90]["rays"]["used"] > 30
+    )
+    (problem,) = statuses[90]["problems"]
+    assert problem.startswith(
+        "the GPS ephemerides are 90 min old: they expire within 40 min. Check the stream"
+    )
+    assert "WARNING the GPS ephemerides are 85 min old" in log and "they give no rays" in log
+    assert (statuses[140]["state"], statuses[140]["rays"]["used"]) == ("degraded", 0)
+    assert statuses[140]["reason"].startswith("data arrives, but no ephemerides for it since")
+    assert statuses[160]["reason"].endswith("the map is catching up") and not statuses[160]["problems"]
+    assert statuses[190]["state"] == "good"
+
+
+def test_a_reload_takes_a_station_from_a_shard_and_so_from_the_estimators_page(program, tmp_path):
+    (tmp_path / "shard").mkdir()
+    with (
+        Mosquitto(program("mosquitto"), tmp_path) as broker,
+        ScriptedCaster({name: live(name) for name in "AB"}) as caster,
+        Watched(tmp_path, *LIVE, "--role", "estimator", max_wait_s=1, broker=broker.url) as estimator,
+        Watched(
+            tmp_path / "shard", *LIVE, "--role", "ingest", config=streams(caster, "AB"), broker=broker.url
+        ) as shard,
+    ):
+        estimator.look_until(lambda sight: set(sight.stations) == set("AB"))
+        edit(shard, streams(caster, "B"), "")
+        edit(estimator, "[connections]", REGION + "[connections]")
+        estimator.look_until(
+            lambda sight: set(sight.stations) == set(sight.streams) == {"A"} and sight.status["regions"]
+        )
+        shard.stop()
