@@ -23,6 +23,7 @@ from streamion.service.replay import replay
 from streamion.service.run import Run
 from streamion.service.streams import stream_feed
 from streamion.simulate.demo import DEMO_START_MS
+from streamion.simulate.events import Flare
 from streamion.simulate.receivers import BiasJump
 from streamion.simulate.simulation import Simulation
 from streamion.store.retention import discard_run
@@ -238,3 +239,25 @@ def test_a_page_that_reconnects_before_the_broker_is_up_gets_the_status(tmp_path
     monkeypatch.setattr(EmbeddedBroker, "start", ask_first)
     serve(tmp_path, port, lambda feed: asyncio.sleep(0))
     assert answers == [200]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "gap_min"), [("replay", 180), ("run", 20)])
+def test_after_a_stop_in_which_a_flare_came_the_biases_stay_and_the_map_is_not_good_at_once(
+    tmp_path, first, gap_min
+):
+    def network(start_ms):
+        flare = Flare(back_ms - 10 * MINUTE_MS, decay_ms=60 * MINUTE_MS)
+        return Simulation(20, start_ms, events=[flare], systems="G", interval_ms=150_000)
+
+    back_ms, config = DEMO_START_MS + (70 + gap_min) * MINUTE_MS, settings(tmp_path / "out", interval_s=150)
+    if first == "replay":
+        play(write_recordings(tmp_path / "in", network(DEMO_START_MS), 70), config.out, interval_s=150)
+    else:
+        keep(config, network(DEMO_START_MS).network_epochs(70 * MINUTE_MS))
+    with open_run(config) as (run, _):
+        run.resume()
+        solutions = [run.solve(epoch) for epoch in network(back_ms).network_epochs(50 * MINUTE_MS)]
+    with_rays = [each for each in solutions if each.estimate.used.any()]
+    assert "catching up" in with_rays[0].quality_reason and with_rays[-1].quality == "good"
+    assert not any(station.cause == "bias" for each in solutions for station in each.stations)
