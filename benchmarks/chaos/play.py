@@ -53,6 +53,7 @@ class Stage:
         self._broker, self._webhook = Mosquitto(mosquitto, folder, persistent=True), Inbox()
         self._service: Running | None = None
         self._processes, self._reloads = ExitStack(), 0
+        self._last_whole_ms = 0
 
     def play(self, epochs: list[list[Piece]], faults: list[Fault]) -> Outcome:
         self._date = gps_calendar(epochs[0][0].time_ms).date()
@@ -100,7 +101,10 @@ class Stage:
         service.until(lambda: all(caster.has_everyone() for caster in open_casters))
         self._send(pieces, open_casters)
         all_open = len(open_casters) == len(self._casters)
-        if all_open and awaited:
+        # A recording's decoder holds the first epoch after a gap until the next one confirms its time.
+        follows_on = time_ms - self._last_whole_ms == self._scenario.interval_s * SECOND_MS
+        self._last_whole_ms = time_ms if all_open else 0
+        if all_open and awaited and follows_on:
             service.until(lambda: service.json("/api/v1/status").get("time", "") >= iso_utc(time_ms))
         if paced or not all_open:
             time.sleep(self._scenario.interval_s * RETRY_S)

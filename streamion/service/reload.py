@@ -80,10 +80,13 @@ def prepare_streams(streams: LiveStreams, side: StationSide, config: Config) -> 
 
 
 def _reloadable_part(wanted: Config, running: Config) -> Config:
-    mqtt = running.mqtt.model_copy(update={"omit": wanted.mqtt.omit})
-    return running.model_copy(
-        update={key: value for key, value in wanted if key in RELOADED_KEYS} | {"mqtt": mqtt}
-    )
+    """A leap second that is in force cannot be taken back."""
+    kept_days = tuple(day for day in running.leap_seconds if day not in wanted.leap_seconds)
+    update = {key: value for key, value in wanted if key in RELOADED_KEYS} | {
+        "mqtt": running.mqtt.model_copy(update={"omit": wanted.mqtt.omit}),
+        "leap_seconds": wanted.leap_seconds + kept_days,
+    }
+    return running.model_copy(update=update)
 
 
 def _changed_keys(before: Config, after: Config) -> list[str]:
