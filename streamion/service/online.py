@@ -16,6 +16,7 @@ from streamion.archive.downloads import CacheError, Downloads, Miss, Wanted
 from streamion.archive.supplies import current_index, current_orbits, earlier_biases, recent_klobuchar
 from streamion.archive.transfer import Transfers
 from streamion.config.model import Config
+from streamion.estimator.estimator import Estimator
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
@@ -62,6 +63,7 @@ class Supplies:
         self._arrived: deque[Supply] = deque()
         self._problems: dict[str, list[Problem]] = {}
         self._seeded_days: set[date] = set()
+        self._seeded = self._estimator()
         self._weather = SpaceWeather()
         self._stopped = threading.Event()
 
@@ -141,17 +143,18 @@ class Supplies:
         ]
 
     def _repeat(self, errand: _Errand) -> None:
-        """Sooner while an archive is down, and at once on a new day."""
+        """Sooner while an archive is down, and at once on a new day or for a run that has started over."""
         backoff = Backoff(_FIRST_RETRY_S, errand.every_s)
         while not self._stopped.is_set():
-            day, wait_s = self._today(), errand.every_s
+            served, wait_s = (self._today(), self._estimator()), errand.every_s
             if self._attempt(errand):
                 backoff.reset()
             else:
                 wait_s = backoff.next_wait_s()
             due_s = time.monotonic() + wait_s
-            while time.monotonic() < due_s and day == self._today() and not self._stopped.wait(_TICK_S):
-                pass
+            while time.monotonic() < due_s and served == (self._today(), self._estimator()):
+                if self._stopped.wait(_TICK_S):
+                    return
 
     def _attempt(self, errand: _Errand) -> bool:
         """Whether no archive was down."""
@@ -177,6 +180,10 @@ class Supplies:
             if problem not in known:
                 log.warning("%s", problem)
         return not down
+
+    def _estimator(self) -> Estimator | None:
+        """A run that starts over, after a wrong clock, has a new one, which lacks what the old was given."""
+        return self._run.estimator if self._run else None
 
     def _now_ms(self) -> int:
         """A recording lives in its own time."""
@@ -220,6 +227,8 @@ class Supplies:
 
     def _get_history(self, misses: list[Miss]) -> str:
         days = [self._today() - timedelta(age) for age in range(1, HISTORY_DAYS + 1)]
+        if (estimator := self._estimator()) is not self._seeded:
+            self._seeded, self._seeded_days = estimator, set()
         self._seeded_days &= set(days)
         known = len(self._seeded_days)
         for day in days:

@@ -68,11 +68,13 @@ def test_an_outage_is_named_until_it_ends_and_a_new_day_brings_new_orbits(live):
         live.until(live.has_orbits)
 
 
-def test_history_is_the_27_days_before_today(live):
+def test_history_is_the_27_days_before_today_also_after_starting_over(live):
     for path in live.mirror.data.glob("jpl-2000/*"):
         live.mirror.put(JPL, f"jpl-2000/{path.name}")
     with live.at(2000, 12, 22, 12):
         noons = [live.now_ms // HOUR_MS - 24 * age for age in range(1, 28)]
+        live.until(lambda: np.isfinite(live.run.estimator.anomalies.history.maps_tecu(noons)).all())
+        live.run.start_over(None)
         live.until(lambda: np.isfinite(live.run.estimator.anomalies.history.maps_tecu(noons)).all())
     assert sorted(int(address[-10:-7]) for address in live.mirror.asked("/jplg")) == list(range(330, 357))
 
