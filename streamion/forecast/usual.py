@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.alerts.history import History, days_before, nanmedian
+from streamion.alerts.history import History, area_median, days_before, nanmedian
 from streamion.alerts.normal import day_levels, pooled
 from streamion.forecast.results import LEADS_H
 from streamion.gnss.arrays import Floats
@@ -117,7 +117,8 @@ class IriCourse:
         hours = (time_ms // HOUR_MS + np.arange(len(LEADS_H) + 1)) % 24
         low, high = _to_leads(self.prepare(time_ms)[:, hours], time_ms)
         if not high.any():
-            return np.nan_to_num(np.array([turned(vtec_tecu, lead_h) for lead_h in LEADS_H.tolist()]))
+            whole_tecu = np.nan_to_num(vtec_tecu, nan=area_median(vtec_tecu))  # beyond a regional map
+            return np.array([turned(whole_tecu, lead_h) for lead_h in LEADS_H.tolist()])
         solar = float(np.clip(level(vtec_tecu - low[0], high[0] - low[0]), *_LEVEL_RANGE))
         return np.asarray(np.maximum(low + solar * (high - low), 0.2 * low))
 

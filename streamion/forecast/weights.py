@@ -1,6 +1,6 @@
 """The forecast's terms, and their weights at each lead.
 
-The weights are a least-squares fit to JPL's maps of 2000-11-21 to 12-17, which no score includes:
+The weights are a least-squares fit to JPL's maps of 2000-11-21 to 12-17:
 `python -m benchmarks.accuracy.forecast --fit` prints them.
 """
 

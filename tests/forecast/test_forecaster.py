@@ -69,6 +69,12 @@ def test_without_a_history_it_leans_on_iri_at_the_maps_level_and_says_so():
     np.testing.assert_allclose(means_tecu, means_tecu[0], rtol=0.12)
 
 
+def test_a_regional_map_without_iri_does_not_turn_to_zero():
+    inside = blob(50, 10) > 0.5
+    regional = replace(map_at(START_MS), vtec_tecu=np.where(inside, 10.0, np.nan))
+    np.testing.assert_allclose(forecaster().update(regional, inside, 1).maps.vtec_tecu, 10, atol=0.01)
+
+
 def test_seeded_maps_from_after_its_issue_change_nothing():
     later = as_maps(TRUTH, START_MS + HOUR_MS, START_MS + 2 * DAY_MS)
     fresh = [forecaster(PAST), forecaster(PAST, replace(later, vtec_tecu=3 * later.vtec_tecu))]
