@@ -51,8 +51,8 @@ def departure(ionosphere: IonosphereMap, settled: Bools, normal: Normal, thresho
     def readings(name: str, sign: int) -> Readings:
         moderate, severe = (thresholds.of_cells(f"{name}_{each}_percent") for each in ("moderate", "severe"))
         level = np.where(known, np.minimum(grade(sign * percent, moderate, severe, _NEARLY), highest), 0)
-        duration_s = thresholds.of_cells("departure_min_duration_s")
-        return Readings.of_cells(known, percent, thresholds.wide_enough(level, least_km2), duration_s)
+        level = thresholds.wide_enough(level, "departure", least_km2)
+        return Readings.of_cells(known, percent, level, thresholds.of_cells("departure_min_duration_s"))
 
     layer = np.where(ionosphere.iri_share < ONLY_IRI_SHARE, percent, np.nan)
     return Departure(layer, readings("enhancement", 1), readings("depletion", -1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamion.alerts.extent import CELL_KM2, EARTH_KM2, wide_enough
 from streamion.alerts.results import AlertKind
-from streamion.gnss.arrays import Floats, Ints
+from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.errors import InputError, naming
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID
@@ -100,12 +100,17 @@ class Thresholds:
         zones = [*regions, *(band for band in WORLD_BANDS[1:] if band.name in own)]
         zones.sort(key=lambda region: -region.share_of_globe)
         self._own = [(region, own.get(region.name.lower(), {})) for region in zones]
-        areas_km2 = [region.area_weights(IONEX_GRID) * region.share_of_globe * EARTH_KM2 for region in zones]
-        self._cells = [cell_km2 > 0 for cell_km2 in areas_km2]
-        self._zones = [(self._world, CELL_KM2)]
-        self._zones += [
-            (settings.of_region(each.name), km2) for each, km2 in zip(zones, areas_km2, strict=True)
-        ]
+        self._cell_km2 = [each.area_weights(IONEX_GRID) * each.share_of_globe * EARTH_KM2 for each in zones]
+        self._cells = [cell_km2 > 0 for cell_km2 in self._cell_km2]
+        self._least_areas = [self._least_areas_over(cells) for cells in self._cells]
+
+    def _least_areas_over(self, cells: Bools) -> AlertSettings:
+        """The world's settings, with the least areas of the regions that hold all those cells."""
+        areas: dict[str, Any] = {}
+        for (_, keys), around in zip(self._own, self._cells, strict=True):
+            if around[cells].all():
+                areas |= {key: value for key, value in keys.items() if "_min_area_" in key}
+        return replace(self._world, **areas)
 
     def of_cells(self, key: str) -> Floats | float:
         """On the map's grid. A cell belongs to each region that it overlaps."""
@@ -115,15 +120,23 @@ class Thresholds:
                 value = np.where(cells, keys[key], value)
         return value
 
-    def wide_enough(self, level: Ints, least_km2: Callable[[AlertSettings, Floats], float]) -> Ints:
+    def wide_enough(
+        self, level: Ints, rule: str, least_km2: Callable[[AlertSettings, Floats], float]
+    ) -> Ints:
         """The cells' levels, as far as they cover the least area of the world or of any one region.
 
-        `least_km2` is given that zone's settings, and the km² of each cell that lie in it.
+        In a region or band that sets the least area of that `rule`, no larger one counts.
+        `least_km2` is given the settings there, and the km² of each cell that lie in it.
         """
         if not level.any():
             return level
-        levels = (wide_enough(level, km2, least_km2(settings, km2)) for settings, km2 in self._zones)
-        return np.asarray(np.max(list(levels), axis=0))
+        wide = wide_enough(level, CELL_KM2, least_km2(self._world, CELL_KM2))
+        for (region, keys), settings, km2 in zip(self._own, self._least_areas, self._cell_km2, strict=True):
+            sets_area = any(key.startswith(f"{rule}_min_area_") for key in keys)
+            if sets_area or region in self.regions:
+                own = wide_enough(level, km2, least_km2(settings, km2))
+                wide = np.where(km2 > 0, own, wide) if sets_area else np.maximum(wide, own)
+        return wide
 
     def of_stations(self, up: Floats, *names: str) -> list[Floats | float]:
         """Each key's value at the stations with those unit vectors."""

@@ -47,6 +47,21 @@ def test_a_small_patch_is_no_storm_for_the_world_but_is_one_for_a_region_under_i
     assert alert.area_km2 == pytest.approx(np.pi * 2 * np.log(80 / 43) * 600**2, rel=0.25)
 
 
+def test_a_bands_other_thresholds_do_not_make_a_small_patch_a_storm():
+    small = 40 + 32 * blob(75, 10, 700)
+    for keys, found in [({"roti_moderate_tecu_min": 0.8}, False), ({"departure_min_area_km2": 1e5}, True)]:
+        monitor = AnomalyMonitor(AlertSettings(regions={"north-high": keys}))
+        monitor.seed(days(40.0))
+        assert bool(watch(steps(small), monitor)) == found
+
+
+@pytest.mark.parametrize("name", ["home", "north-mid"])
+def test_a_regions_larger_least_area_holds_there_and_nowhere_else(name):
+    monitor = AnomalyMonitor(AlertSettings(regions={name: {"high_tec_min_area_km2": 2e6}}), [HOME])
+    [alert] = watch(steps(40 + 100 * (blob(50, 10, 500) + blob(-30, 130, 500))), monitor)
+    assert (alert.kind, alert.where.lat_deg) == ("high_tec", -30)
+
+
 def test_a_storm_on_two_continents_and_across_the_date_line_is_one_alert():
     [alert] = watch(steps(40 + 32 * (blob(50, 10, 1300) + blob(-40, 180, 1300))), monitor_with())
     assert alert.where.south_deg < -45 and alert.where.north_deg > 55 and "million km²" in alert.message
