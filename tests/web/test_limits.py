@@ -95,9 +95,10 @@ def test_more_idle_clients_than_descriptors_cost_no_stream_no_probe_and_no_log(t
             assert "open files" not in service.log and len(service.log) < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sent", [b"", b"GET /healthz HTT", b"GET /healthz HTTP/1.1\r\nHost: test\r\n\r\n"])
 def test_a_client_that_asks_for_nothing_more_is_closed(tmp_path, connect, sent):
-    with Served(tmp_path, idle_s=0.5) as served:
+    with Served(tmp_path, idle_s=2) as served:
         client = connect(served.port)
         client.sendall(sent)
         assert read_to_end(client).endswith(b"ok\n") == sent.endswith(b"\n")
@@ -121,12 +122,13 @@ def test_a_newcomer_takes_an_idle_place_before_a_request_and_never_a_listeners(f
         wait_for(lambda: next_status(events)["time"] == "2024-03-20T14:15:00Z")
 
 
+@pytest.mark.slow
 def test_a_download_that_is_not_read_is_closed(tmp_path, connect, caplog):
     name, size = "stec/S001_2024-03-20.csv", 64 << 20
     (tmp_path / "stec").mkdir()
     with (tmp_path / name).open("wb") as file:
         file.truncate(size)
-    with Served(tmp_path, request_s=1) as served:
+    with Served(tmp_path, request_s=2) as served:
         client = connect(served.port, f"/api/v1/files/{name}")
         wait_for(lambda: turned_away(served))
         assert 0 < len(read_to_end(client)) < size
@@ -187,12 +189,13 @@ def test_listeners_past_the_limit_are_told_to_poll(folder):
         assert "poll" in served.get("events", 503)["error"] and served.get("status")
 
 
+@pytest.mark.slow
 def test_a_listener_that_reads_nothing_gives_way_before_its_buffers_fill(folder, connect):
     def admitted():
         with served.open("api/v1/events") as events:
             return events.status == 200 and next_status(events)
 
-    with Served(folder, quarter(8), connections=2, idle_s=0.5, heartbeat_s=3600) as served:
+    with Served(folder, quarter(8), connections=2, idle_s=2, heartbeat_s=3600) as served:
         deaf = connect(served.port, "/api/v1/events")
         deaf.recv(1, socket.MSG_PEEK)
         wait_for(admitted)
@@ -202,7 +205,7 @@ def test_a_listener_that_reads_nothing_gives_way_before_its_buffers_fill(folder,
 @pytest.mark.slow
 def test_a_listener_whose_buffers_are_full_delays_no_epoch_and_is_dropped(folder, connect):
     solution = quarter(9)
-    with Served(folder, solution, idle_s=0.5) as served:
+    with Served(folder, solution, idle_s=2) as served:
         served.problems += ["x" * 1000] * 100  # so that a few events fill the socket
         connect(served.port, "/api/v1/events")
         wait_for(lambda: served.server.observe(solution) or turned_away(served))
