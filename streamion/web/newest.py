@@ -57,6 +57,7 @@ class LastEpoch:
     simulated: bool
     maps_from: str | None
     map_interval_s: int | None
+    earlier_notices: Sequence[str]
     regions: list[str]
     stations: Sequence[StationStatus]
     streams: Sequence[StreamStatus]
@@ -82,6 +83,7 @@ def page_status(newest: LiveEpoch | LastEpoch | None) -> Payload:
         "regions": newest.regions if newest else [],
         "maps_from": last and last.maps_from,
         "map_interval_s": last and last.map_interval_s,
+        "earlier_notices": last.earlier_notices if last else [],
         "stored": last and last.status,
     }
 
@@ -115,9 +117,9 @@ def _last_epoch(folder: RunFolder, summary: Payload) -> LastEpoch:
     forecast = next(newest_forecasts, None)
     status = last["status"] | {
         "streams": status_payload(None, streams)["streams"],
-        "notices": summary.get("alerts", {}).get("notices", last["status"].get("notices", [])),
         "forecast": forecast and forecast_status(forecast),
     }
+    notices = summary.get("alerts", {}).get("notices", [])
     mapped = folder.regions()
     configured = [region["name"] for region in summary["settings"]["regions"] if region["name"] in mapped]
     return LastEpoch(
@@ -126,6 +128,7 @@ def _last_epoch(folder: RunFolder, summary: Payload) -> LastEpoch:
         simulated=summary["simulated"],
         maps_from=summary.get("maps_from"),
         map_interval_s=summary.get("map_interval_s"),
+        earlier_notices=[notice for notice in notices if notice not in status.get("notices", [])],
         regions=list(dict.fromkeys(configured + mapped)),
         stations=[station_status(name, entry) for name, entry in summary["stations"].items()],
         streams=streams,

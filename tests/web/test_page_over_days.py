@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -142,6 +143,8 @@ def test_a_link_to_a_time_and_place_shows_one_time_and_marks_it(tab, viewed):
         colours(page, {"x": round(width * at / 120), "y": 30}, 1, "#weather-strip")[0] for at in (54, 42)
     )
     assert storm.tolist() == [192, 36, 44] and not calm.any()
+    ticks = [each.bounding_box() for each in page.locator("#track-ticks span").all()]
+    assert len(ticks) > 3 and all(one["x"] + one["width"] < other["x"] for one, other in pairwise(ticks))
     page.select_option("#area", "europe")
     expect(page.locator("#indices-gradient")).to_contain_text("not measured")
 
@@ -178,11 +181,13 @@ def test_published_maps_are_credited_and_need_no_stations(tab, tmp_path):
         "maps_from": "JPL",
         "map_interval_s": 7200,
     }
+    summary["alerts"] = {"notices": ["tec_departure: blind to storms until noon"]}
     (tmp_path / "summary.json").write_text(json.dumps(summary))
     with Served(tmp_path, live=False) as served:
         page = tab.open(served, "time=2024-03-20T15:30:00Z")
         expect(page.locator("#map-title")).to_have_text(re.compile("14:00:00 UTC.*JPL"))
         expect(page.locator("#banners")).to_contain_text("These maps are those of JPL")
         expect(page.locator("#stations")).to_be_hidden()
+        expect(page.locator("#notices-title")).to_have_text("Blind earlier: Storm")
         assert "The maps are those of JPL" in served.text("api/v1/ionex")[1]
         tab.close()

@@ -81,10 +81,11 @@ function draw(create) {
 
 /** A rule that is blind or off: no alert is then no sign of calm. */
 function drawNotices() {
-  const notices = state.newest?.notices ?? [];
+  const [present, earlier] = [state.newest?.notices ?? [], state.status?.earlier_notices ?? []];
+  const notices = [...present, ...earlier];
+  const rules = (words, each) => each.length && `${words}: ${[...new Set(each.map((notice) => kindOf({ kind: notice.split(":")[0] }).label))].join(", ")}`;
   byId("notices").hidden = !notices.length;
-  const rules = new Set(notices.map((notice) => kindOf({ kind: notice.split(":")[0] }).label));
-  setText(byId("notices-title"), `Blind or off: ${[...rules].join(", ")}`);
+  setText(byId("notices-title"), [rules("Blind or off", present), rules("Blind earlier", earlier)].filter(Boolean).join(". "));
   setChildren(byId("notices-list"), notices.map((notice) => element("li", {}, notice)));
 }
 

@@ -9,6 +9,7 @@ import { clamp } from "./viewport.js";
 
 const FRAME_MS = 220;
 const TICKS = 7;
+const END_TICK_PX = 120; // room for a label with a date, and for half of the next
 
 const slider = byId("slider");
 let times = [];
@@ -59,7 +60,8 @@ function findFrames() {
 function drawTrack() {
   const [last, now] = [frames.length - 1, past.length - 1];
   const stride = Math.max(Math.ceil(last / (TICKS - 1)), 1);
-  const places = last < 0 ? [] : [...d3.range(0, last - stride * 0.7, stride), last];
+  const hasRoom = (place) => !place || (slider.clientWidth * Math.min(place, last - place)) / last > END_TICK_PX;
+  const places = last < 0 ? [] : [...d3.range(0, last, stride).filter(hasRoom), last];
   const text = (place) => (place === 0 || (place === last && last > now) ? dayTime : hourMinute)(frames[place]);
   setChildren(byId("track-ticks"), places.map((place) => styled(element("span", {}, text(place)), { left: percent(place) })));
   const spans = alertsOfTheDay().map((alert) => {
@@ -131,7 +133,7 @@ export function startTimeline() {
   byId("earlier").onclick = openEarlier;
   byId("later").onclick = () => openFrom(shifted(state.end, 1000));
   byId("day").onchange = ({ target }) => target.value && target.validity.valid && openFrom(`${target.value}T00:00:00Z`);
-  watch(["stored", "epoch", "current", "time", "end", "alerts", "olderAlerts"], findFrames);
+  watch(["stored", "epoch", "current", "time", "end", "alerts", "olderAlerts", "size"], findFrames);
   watch(["pastAlerts"], followAlertLink);
   watch(["playing"], () => {
     clearInterval(timer);
