@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
-from streamion.formats.rtcm.ssr import decode_vtec, encode_vtec, for_ssr_receivers
+from streamion.formats.rtcm.ssr import decode_vtec, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
 from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import SSR_SHELL, slant_factor, thin_shell
 from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.shells import Shells
 from streamion.gnss.time import HOUR_MS, WEEK_MS
 from tests.support.rtcm_streams import NOON, payloads_of, recorded
 
@@ -150,3 +151,16 @@ def test_pyrtcm_reads_back_every_layer(sizes):
 def test_layers_that_no_message_holds_are_refused(sizes, cause):
     with pytest.raises(InputError, match=cause):
         encode_vtec(*(layer(*size) for size in sizes), interval_s=30, quality_tecu=1)
+
+
+@pytest.mark.parametrize(
+    ("sent_tecu", "expected_tecu"), [([9, 4, 2], [9, 4, 2]), ([9, -1, 2], [9, 0, 1]), ([9, 1, -3], [7, 0, 0])]
+)
+def test_a_negative_shell_is_taken_from_its_neighbours_as_receivers_would_drop_it(sent_tecu, expected_tecu):
+    shells = [
+        Coefficients(NOON, np.array([[value_tecu]], float), np.zeros((1, 1)), thin_shell(height_km))
+        for value_tecu, height_km in zip(sent_tecu, (230, 550, 2550), strict=True)
+    ]
+    layers = shells_for_ssr_receivers(Shells(tuple(shells)))
+    assert [each.c_tecu[0, 0] for each in layers] == pytest.approx(expected_tecu, abs=1e-9)
+    assert [each.shell for each in layers] == [each.shell for each in shells]
