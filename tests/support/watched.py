@@ -1,6 +1,7 @@
 """`streamion run` on streams that a test writes, and all that a user can see of it."""
 
 import contextlib
+import re
 import threading
 import time
 from collections import defaultdict
@@ -93,6 +94,12 @@ class Sight:
     def logged(self, *words):
         """The log's lines that hold them all."""
         return [line for line in self.log.splitlines() if all(word in line for word in words)]
+
+    def warnings(self):
+        """All but those that the config brings: no history for the storm rule, a long interval for ROTI."""
+        return [
+            line for line in self.logged("WARNING") if not re.search("tec_departure: blind|roti: off", line)
+        ]
 
 
 class Subscriber:

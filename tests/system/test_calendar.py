@@ -119,7 +119,7 @@ def unbroken(run):
 def test_the_arcs_of_every_system_go_on(run):
     assert {satellite[0] for satellite in unbroken(run)} == set("GREC") and len(unbroken(run)) >= 18
     assert run.sight.stations["SIM001"]["slips"] == 0 and not run.sight.metric("discarded_total")
-    assert not products.alerts(run.out) and not run.sight.logged("WARNING")
+    assert not products.alerts(run.out) and not run.sight.warnings()
 
 
 def test_every_epoch_is_published_with_its_utc_and_its_gps_time(run):

@@ -64,7 +64,7 @@ def run(folder, fault=None):
 @pytest.fixture(scope="module")
 def sound(tmp_path_factory):
     sight = run(tmp_path_factory.mktemp("sound"))
-    assert sight.status["stations"]["used"] == len(SITES) and not sight.logged("WARNING")
+    assert sight.status["stations"]["used"] == len(SITES) and not sight.warnings()
     return sight
 
 
@@ -90,7 +90,7 @@ def test_log_metric_and_page_name_the_fault(faulty):
 def test_the_rest_carry_on_unblamed_and_no_alert_is_raised(faulty):
     sight = faulty[0]
     assert [each["name"] for each in sight.status["not_contributing"]] == [BROKEN]
-    assert sight.logged("WARNING") == sight.logged("WARNING", BROKEN) and not products.alerts(sight.out)
+    assert [line for line in sight.warnings() if BROKEN not in line] == [] and not products.alerts(sight.out)
 
 
 def test_the_map_beyond_3000_km_moves_by_under_half_a_tecu(faulty, sound):
@@ -99,7 +99,7 @@ def test_the_map_beyond_3000_km_moves_by_under_half_a_tecu(faulty, sound):
 
 def test_a_delay_of_one_receivers_code_from_the_start_goes_into_its_bias_alone(sound, tmp_path):
     sight = run(tmp_path, BiasJump(BROKEN, delay_ns=10))
-    assert worst_move_tecu(sight, sound, beyond_km=0) < 0.1 and not sight.logged("WARNING")
+    assert worst_move_tecu(sight, sound, beyond_km=0) < 0.1 and not sight.warnings()
     rows = zip(products.slant_tec(sight.out, BROKEN), products.slant_tec(sound.out, BROKEN), strict=True)
     late = [(mine, theirs) for mine, theirs in rows if mine["time"] > "2025-03-20T17:45"]
     for column, moved_tecu in [("bias_tecu", 28.5), ("stec_tecu", 0)]:
