@@ -4,7 +4,7 @@ import resource
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.accuracy import active, forecast, real, simulated
+from benchmarks.accuracy import active, forecast, real, simulated, slant
 from benchmarks.accuracy.work import Rows, Work
 
 JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
@@ -16,6 +16,9 @@ JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
     "real-filter-iri": real.with_and_without_iri,
     "real-schemes": real.schemes,
     "forecast-filter": forecast.through_the_filter,
+    "slant-others": slant.other_stations,
+    "slant-europe": slant.europe,
+    **{f"slant-{name}": partial(slant.in_turn, station=name) for name in ("BRST", "BRUX", "CEBR")},
     "real-others": real.others,
     "sim205-filter": partial(simulated.with_and_without_iri, size=205),
     "sim205-schemes": partial(simulated.schemes, size=205),

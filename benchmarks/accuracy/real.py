@@ -1,8 +1,6 @@
 """2020-001 and 002, with seven stations held out."""
 
 import re
-import subprocess
-import sys
 import tempfile
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +11,7 @@ import numpy as np
 
 from benchmarks.accuracy import methods
 from benchmarks.accuracy.scoring import from_coefficients, map_scores, position_scores
+from benchmarks.accuracy.slant import SINEX, replayed, slant_scores
 from benchmarks.accuracy.work import Day, Rows, Work, epochs_of_files
 from streamion.formats.files import read_file
 from streamion.formats.ionex import Ionex, read_ionex
@@ -28,7 +27,6 @@ from tests.support.rtklib import spp_errors_m
 
 HELD_OUT = ("ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM")
 F107_SFU = 72.0
-_SINEX = "stations/igs20P2131_wocov.snx.gz"
 _SCORED_FROM = {"2020-001": "2020-01-01T06:00", "2020-002": "2020-01-02T00:00"}
 _SYSTEM_CHOICES = ("G", "GE", "GC", "GJ")
 
@@ -78,7 +76,7 @@ class Judge:
 
     @cached_property
     def _positions_m(self) -> dict[str, Position]:
-        return read_positions(read_file(self.work.data / _SINEX))
+        return read_positions(read_file(self.work.data / SINEX))
 
     @cached_property
     def _reference(self) -> Ionex:
@@ -137,17 +135,14 @@ def replay(work: Work) -> Rows:
     """The filter never looks ahead, so the first day of the two is the reference run."""
     first, second = Judge(work), Judge(work, "2020-002")
     paths = [path for day in (first, second) for path in sorted(day.folder.glob("obs/*.crx.gz"))]
-    paths += [first.folder / "orbits", second.folder / "orbits", work.data / _SINEX]
-    with tempfile.TemporaryDirectory() as scratch:
-        (config := Path(scratch, "streamion.toml")).write_text("[files]\nslant_tec = false\n")
-        options = ["--monitor", ",".join(HELD_OUT), "--config", config, "--out", Path(scratch, "out")]
-        command = [sys.executable, "-m", "streamion", "replay", *paths, *options]
-        done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(f"streamion replay failed:\n{done.stderr}")
-        texts = [path.read_bytes() for path in sorted(Path(scratch).glob("out/maps/*.INX"))]
-    one, two = texts[-2:]
-    return {"real/replay": first.scores(one), "next/replay": second.scores(two, positions=False)}
+    paths += [first.folder / "orbits", second.folder / "orbits", work.data / SINEX]
+    with replayed(paths, HELD_OUT) as out:
+        *_, one, two = (path.read_bytes() for path in sorted(out.glob("maps/*.INX")))
+        slant = [slant_scores(work, out, day, HELD_OUT, start) for day, start in _SCORED_FROM.items()]
+    return {
+        "real/replay": first.scores(one) | slant[0],
+        "next/replay": second.scores(two, positions=False) | slant[1],
+    }
 
 
 def with_and_without_iri(work: Work) -> Rows:
@@ -181,11 +176,11 @@ def _filter_rows(work: Work, days: dict[str, Day]) -> Rows:
 def _day(work: Work) -> Day:
     """Without the held-out stations."""
     judge = Judge(work)
-    paths = [*judge.observations(held_out=False), judge.folder / "orbits", work.data / _SINEX]
+    paths = [*judge.observations(held_out=False), judge.folder / "orbits", work.data / SINEX]
     return work.day(judge.name, lambda: epochs_of_files(paths))
 
 
 def _without_p1(work: Work) -> list[Path]:
     judge = Judge(work)
     copies = map(work.without_p1, judge.observations(held_out=False))
-    return [*copies, judge.folder / "orbits", work.data / _SINEX]
+    return [*copies, judge.folder / "orbits", work.data / SINEX]
