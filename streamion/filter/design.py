@@ -29,7 +29,9 @@ class Design:
     @classmethod
     def of(cls, basis: Basis, observation_matrix: Sparse, factor: Floats) -> Self:
         """With each row multiplied by its `factor`, such as one over its sigma."""
-        return cls(basis, sparse.csr_array(sparse.diags_array(factor) @ observation_matrix))
+        rows = observation_matrix
+        entries = rows.data * np.repeat(factor, np.diff(rows.indptr)), rows.indices, rows.indptr
+        return cls(basis, sparse.csr_array(entries, shape=rows.shape))
 
     @cached_property
     def dense(self) -> Floats:

@@ -61,6 +61,7 @@ class PhaseUpdate:
         """`basis` is that of the state's time."""
         self._field, self._belief, self.basis = field, state, basis
         self.observation_matrix = state.rays.observation_matrix()
+        self._transposed = self.observation_matrix.T
         self._weight = state.references.weight / (state.references.sigma_tecu * change_growth(_UNIT_MS)) ** 2
         self._noise = field.transition(_UNIT_MS, state.activity)[1][-synthesis.TERMS :]
         design = Design.of(basis, self.observation_matrix, np.sqrt(self._weight))
@@ -86,7 +87,7 @@ class PhaseUpdate:
         weighted = np.zeros(len(state.rays))
         weighted[then] = robust_weight * change_tecu * self._weight[then]
         correction = self._covariance @ synthesis.analyse(
-            self.basis.amplitude * (weighted @ self.observation_matrix)
+            self.basis.amplitude * (self._transposed @ weighted)
         )
         vtec_tecu = predicted_tecu + basis.amplitude * synthesis.synthesise(correction)
 

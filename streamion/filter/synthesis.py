@@ -22,8 +22,7 @@ def synthesise(coefficients: Floats) -> Floats:
 
 def analyse(values: Floats) -> Floats:
     """The transpose of `synthesise`."""
-    legendre, waves = _factors()
-    return np.asarray((values.reshape(_ROWS, -1) @ waves.T).ravel() @ legendre)
+    return np.asarray(_transposed_legendre() @ (values.reshape(_ROWS, -1) @ _factors()[1].T).ravel())
 
 
 def analyse_pairs(between: Sparse, left: Floats, right: Floats) -> Floats:
@@ -66,6 +65,11 @@ def _rows_and_orders() -> tuple[Floats, Floats]:
     n, m = terms(MAX_DEGREE)
     rows = basis(np.radians(IONEX_GRID.lat_deg), 0.0)[n * n + n + np.abs(m)].T
     return np.ascontiguousarray(rows), np.eye(2 * MAX_DEGREE + 1)[m + MAX_DEGREE]
+
+
+@cache
+def _transposed_legendre() -> Sparse:
+    return _factors()[0].T
 
 
 @cache

@@ -32,15 +32,18 @@ def predict(
     The states go to `keep * states` plus noise of variance `noise`. `variance` is the observations'.
     """
     keep, noise = keep.astype(np.float32), noise.astype(np.float32)
-    covariance = prior.covariance * keep * keep[:, None]
+    covariance = prior.covariance * keep
+    covariance *= keep[:, None]
     covariance[np.diag_indices(len(keep))] += noise
     predicted = Gaussian(keep * prior.mean, covariance)
     if not len(change):
         return predicted, change
     of_earlier, of_noise = new * keep - old, new * np.sqrt(noise)
     with_earlier = blas.ssymm(1.0, prior.covariance, of_earlier.T, lower=1)
-    spread = of_earlier @ with_earlier + of_noise @ of_noise.T
-    with_states = with_earlier * keep[:, None] + (new * noise).T
+    spread = of_earlier @ with_earlier
+    spread += of_noise @ of_noise.T
+    with_states = with_earlier * keep[:, None]
+    with_states += (new * noise).T
     return _corrected(predicted, with_states, spread, change - of_earlier @ prior.mean, variance)
 
 
