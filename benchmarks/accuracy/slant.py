@@ -1,4 +1,4 @@
-"""Slant dSTEC from a replay's stored messages, as `streamion validate` scores it."""
+"""Slant dSTEC from the shells, as `streamion validate` scores it."""
 
 import json
 import statistics
@@ -10,11 +10,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from benchmarks.accuracy.work import Rows, Work
+import numpy as np
+
+from benchmarks.accuracy.work import FEED_MS, Rows, Work, epochs_of_files
+from streamion.filter.filter import FilterSettings, IonosphereFilter
+from streamion.gnss.harmonics import fit_coefficients
+from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.time import HOUR_MS
+from streamion.iri.background import open_background
+from streamion.scores.dstec import arcs_at_marks
+from streamion.service.validation import read_map_file
+from streamion.service.validation_inputs import Evidence
 
 SINEX = "stations/igs20P2131_wocov.snx.gz"
 _EUROPE = ("HERT", "LEIJ", "WAB2", "GRAZ", "ONSA", "JOZE", "YEBE", "PENC")
-_OTHERS = ("ABMF", "AMC4", "ARUC", "BAIE", "BOGT", "BRST")
 
 
 @contextmanager
@@ -48,17 +57,33 @@ def europe(work: Work) -> Rows:
         return {"slant/europe": slant_scores(work, out, "2018-308", _EUROPE, "06:00")}
 
 
-def other_stations(work: Work) -> Rows:
-    return {"slant/others": _cold_day(work, "2020-002", _OTHERS)}
-
-
-def in_turn(work: Work, station: str) -> Rows:
-    return {f"slant/{station}": _cold_day(work, "2016-001", [station])}
-
-
-def _cold_day(work: Work, day: str, held_out: Collection[str]) -> dict[str, Any]:
-    with replayed([work.data / day / "obs", work.data / day / "orbits", work.data / SINEX], held_out) as out:
-        return slant_scores(work, out, day, held_out, "06:00")
+def in_turn(work: Work) -> Rows:
+    """The filter alone, on every tenth epoch, so that the files are read once for the three runs."""
+    folder = work.data / "2016-001"
+    day = work.day(
+        folder.name, lambda: epochs_of_files([folder / "obs", folder / "orbits", work.data / SINEX])
+    )
+    code, rows = read_map_file(next(folder.glob("reference/codg*"))).maps, {}
+    for name in ("BRST", "BRUX", "CEBR"):
+        ionosphere = IonosphereFilter(FilterSettings(), open_background("pyiri"), interval_ms=FEED_MS)
+        shells, one_shell = {}, {}
+        for epoch in day.epochs:
+            estimate = ionosphere.update(
+                epoch, np.array([each.station != name for each in epoch.stations], bool)
+            )
+            if epoch.time_ms > day.start_ms + 6 * HOUR_MS:
+                shells[epoch.time_ms] = estimate.shells
+                one_shell[epoch.time_ms] = fit_coefficients(IONEX_GRID, estimate.map.vtec_tecu, epoch.time_ms)
+        evidence = Evidence(day.start_ms, [])
+        for path in [*folder.glob(f"obs/{name}*"), *folder.glob("orbits/*"), work.data / SINEX]:
+            evidence.read(path)
+        arcs = arcs_at_marks(evidence.samples(), shells)
+        scores = arcs.score_messages(shells), arcs.score_messages(one_shell), arcs.score_maps(code)
+        keys = "slant", "slant_one", "slant_code"
+        rows[f"slant/{name}"] = {
+            key: score and score.rms_tecu for key, score in zip(keys, scores, strict=True)
+        }
+    return rows
 
 
 def _streamion(*arguments: str | Path) -> str:

@@ -115,7 +115,6 @@ TABLES = {
         {
             "real/replay": "The reference run: 2020-001",
             "next/replay": "Its next day, 2020-002",
-            "slant/others": "2020-002 from a cold start, six other stations held out",
             "slant/europe": "Europe, 2018-308",
             "slant/BRST": "2016-001, BRST held out",
             "slant/BRUX": "2016-001, BRUX held out",
