@@ -9,4 +9,6 @@ from benchmarks.epoch import measure_epochs
 
 
 def run(data: Path) -> dict[str, float]:
-    return measure_epochs(2000, 10, with_station_side=False) | measure_epochs(5000, 10, with_station_side=False)
+    return measure_epochs(2000, 10, with_station_side=False) | measure_epochs(
+        5000, 10, with_station_side=False
+    )
