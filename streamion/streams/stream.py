@@ -81,7 +81,7 @@ class Stream:
                 self._wished_version = self.caster.version_after(self._version, failure, self.claim.strikes)
             is_news = failure != self._failure or progress.delivered
             log.log(
-                self.caster.log.level(logging.WARNING) if is_news else logging.DEBUG,
+                self.caster.log.level(logging.WARNING, failure.reason) if is_news else logging.DEBUG,
                 "%s (%s): %s; next try in %.1f s or later",
                 self.status.name, self._address, failure.reason, wait_s,
             )  # fmt: skip
