@@ -25,7 +25,7 @@ _SHORTEST_GAP_MS = 7 * MINUTE_MS  # one full update was missed
 _ORDINARY_SIGMAS = 2.0
 _MOST_VARIANCE = 20.0**2
 _LEAST_SHARE = 0.04  # of the largest excess, so that one station among hundreds can still show a storm
-_MANY_RECEIVERS = 3
+_MANY_RECEIVERS = _ENOUGH_RAYS = 3
 _OFFSET_SIGMAS, _LEAST_LEVEL_TECU = 5.0, 1.5
 # Until the map is as good as before: after a short gap; after a long one or a change; with new biases.
 _CATCH_UP_MS = (10 * MINUTE_MS, 30 * MINUTE_MS, HOUR_MS)
@@ -44,8 +44,10 @@ class Gap:
     caught_up_ms: int
 
 
-def bridge_gap(state: FilterState, biases: BiasStates, innovations: Innovations, noise: RayNoise) -> Gap:
-    """`biases` are the state's, with this update's phase residuals."""
+def bridge_gap(
+    state: FilterState, biases: BiasStates, innovations: Innovations, noise: RayNoise, distrusted: list[int]
+) -> Gap:
+    """`biases` are the state's, with this update's phase residuals. `distrusted` are receivers' numbers."""
     rays, time_ms = innovations.rays, innovations.basis.time_ms
     satellite, bias = biases.rows(rays.receiver, rays.satellite, rays.pair)
     bias_tecu, bias_sigma_tecu = biases.of_rays(satellite, bias)
@@ -54,13 +56,15 @@ def bridge_gap(state: FilterState, biases: BiasStates, innovations: Innovations,
     unseen_ms = _unseen_ms(biases, numbers, time_ms)
     continuing = np.bincount(receiver[innovations.now], minlength=len(numbers)) / np.bincount(receiver)
     returning = (unseen_ms > _SHORTEST_GAP_MS) & (continuing < 0.5)
+    most_return = 2 * returning.sum() > len(numbers)
 
     jumped = jumps(biases, rays, level_tecu, noise.level_tecu, time_ms)[0]
     suspect = np.isin(numbers, receiver_of(biases.key[jumped]))
     uncertain = returning | (time_ms < state.caught_up_ms)
     if suspect.sum() >= max(_MANY_RECEIVERS, len(numbers) / 4):
         uncertain |= suspect
-    residual_tecu = level_tecu - bias_tecu
+    uncertain &= ~np.isin(numbers, distrusted)
+    residual_tecu = np.where(np.isin(rays.receiver, distrusted), np.nan, level_tecu - bias_tecu)
     faulty = suspect & ~returning
     for place in np.flatnonzero(suspect & returning).tolist():
         own = np.flatnonzero((receiver == place) & np.isfinite(residual_tecu))
@@ -73,15 +77,19 @@ def bridge_gap(state: FilterState, biases: BiasStates, innovations: Innovations,
     if uncertain.any():
         scale = WEATHER.sigma_tecu * (innovations.observation_matrix @ innovations.basis.amplitude)
         middle, spread = _median_and_spread(residual_tecu / scale, receiver)
-        ordinary = 1 + spread**2 + _median_and_spread(bias_sigma_tecu / scale, receiver)[0] ** 2
+        level_sigma_tecu = np.sqrt(bias_sigma_tecu**2 + rays.offset_variance_tecu2)
+        ordinary = 1 + spread**2 + _median_and_spread(level_sigma_tecu / scale, receiver)[0] ** 2
         excess = np.fmax(middle**2 - _ORDINARY_SIGMAS**2 * ordinary, 0) * uncertain
+        excess *= np.bincount(receiver, np.isfinite(residual_tecu)) >= _ENOUGH_RAYS
+        if np.count_nonzero(excess) == 1 and not most_return:
+            excess[:] = 0  # one receiver alone is likelier to be broken than to see a storm
         variance = float(min(max(excess.mean(), _LEAST_SHARE * excess.max()), _MOST_VARIANCE))
         if variance:
             variance_tecu2 = noise.level_tecu**2 + bias_sigma_tecu**2 + (spread[receiver] * scale) ** 2
             vtec_tecu = vtec_tecu + _fitted_change(innovations, residual_tecu, variance_tecu2, variance)
 
     caught_up_ms = state.caught_up_ms
-    if len(state.sigma_tecu) and 2 * returning.sum() > len(numbers):
+    if len(state.sigma_tecu) and most_return:
         caught_up_ms = max(caught_up_ms, time_ms + _catch_up_ms(float(np.median(unseen_ms)), variance))
     return Gap(vtec_tecu, variance, np.isin(receiver_of(biases.key), numbers[uncertain]), caught_up_ms)
 

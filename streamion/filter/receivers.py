@@ -82,6 +82,10 @@ class ReceiverRegistry:
             if not receiver.generation and receiver.jumped_ms is None
         }
 
+    def distrusted(self) -> list[int]:
+        """The numbers of the receivers that misfit or are left out."""
+        return [each.number for each in self.by_station.values() if each.misfitting or not each.trusted]
+
     def forget_silent(self, time_ms: int) -> None:
         self.by_station = {
             station: receiver

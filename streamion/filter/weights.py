@@ -59,7 +59,7 @@ def weigh_rays(
     robust_weight[innovations.now] = innovations.robust_weight
 
     biases = with_phase_residuals(state.biases, rays, change_tecu, elapsed_ms)
-    gap = bridge_gap(state, biases, innovations, noise)
+    gap = bridge_gap(state, biases, innovations, noise, receivers.distrusted())
     level_tecu = rays.levelled_tecu - innovations.observation_matrix @ gap.vtec_tecu
     jumped, certain = (
         each & ~gap.held for each in jumps(biases, rays, level_tecu, noise.level_tecu, time_ms)

@@ -90,8 +90,10 @@ def test_one_bias_that_jumps_in_a_gap_is_still_caught(warm, peak_tecu):
     assert dcb_ns(estimates[-1], SITE) - dcb_ns(warm.estimates[-1], SITE) == pytest.approx(-10, abs=1)
 
 
-def test_a_station_that_returns_with_nonsense_does_not_loosen_the_map(warm):
+@pytest.mark.parametrize("rays", [1, 3, 30])
+def test_a_station_that_returns_with_nonsense_does_not_loosen_the_map(warm, rays):
     def nonsense(station):
+        station = replace(station, rays=station.rays.take(slice(rays)))
         return with_rays(station, offset_tecu=np.random.default_rng(0).normal(0, 300, len(station.rays)))
 
     away = [edited(epoch, lambda _: None, [SITE]) for epoch in warm.next_epochs[:2]]
