@@ -14,6 +14,7 @@ _LONE_CODE_TECU = 1500.0  # slant TEC and both code biases together
 _RECEIVER_BIAS_TECU = 1e5  # phones reach microseconds between their bands, but not a millisecond
 _LINKS_FOR_MEDIAN = 3
 _WIDE_LANE_STEP_M = 20.0  # code noise and multipath stay far below it
+_CODE_STEP_TECU = 100.0  # 10 m between the two codes: the code is then at fault, which the filter names
 _MILLISECOND_M = SPEED_OF_LIGHT_M_S / SECOND_MS
 _LONGEST_STEP_MS = _BLOCK_MS = 10 * MINUTE_MS
 _STEPS_PER_BLOCK, _STEPS_TO_JUDGE = 8, 3
@@ -147,19 +148,23 @@ class StreamPhaseTest:
 
     def __init__(self) -> None:
         self._wide_lane_m = np.zeros((0, SATELLITE_SLOTS), np.float32)
+        self._code_tecu = np.zeros((0, SATELLITE_SLOTS), np.float32)
         self._moves = np.zeros((0, SATELLITE_SLOTS), np.int8)  # steps that moved it, less those that did not
 
     def without_bad_phases(self, links: Links, station: Ints) -> Links:
         """Takes in one epoch. Stations are small integers."""
         if (missing := int(station.max(initial=-1)) + 1 - len(self._moves)) > 0:
             self._wide_lane_m = np.pad(self._wide_lane_m, ((0, missing), (0, 0)))
+            self._code_tecu = np.pad(self._code_tecu, ((0, missing), (0, 0)))
             self._moves = np.pad(self._moves, ((0, missing), (0, 0)))
         rows = np.flatnonzero(links.pair >= 0)
         station = station[rows]
         at = station, links.satellite[rows]
         step_m = _within_millisecond(links.wide_lane_m[rows] - self._wide_lane_m[at])
         self._wide_lane_m[at] = _within_millisecond(links.wide_lane_m[rows])
-        if (moved := np.abs(step_m) > _WIDE_LANE_STEP_M).any():
+        steady_code = np.abs(links.code_tecu[rows] - self._code_tecu[at]) < _CODE_STEP_TECU
+        self._code_tecu[at] = links.code_tecu[rows]
+        if (moved := steady_code & (np.abs(step_m) > _WIDE_LANE_STEP_M)).any():
             moved[moved] = ~_is_clock(step_m[moved], station[moved], station)
         self._moves[at] = np.clip(self._moves[at] + np.where(moved, 1, -1), 0, 2 * _MOVES_OF_A_LINK)
         if not (bad := self._moves[at] >= _MOVES_OF_A_LINK).any():
