@@ -273,7 +273,8 @@ class ConnectionBudget:
             self._prolong_pause(now_s)
         if not self._credits:
             self._most_settled = len(self._settled)
-        if not (self._recorded and self._accepted):
+        joins_recording = self._recorded and self._accepted and not (claim.has_delivered or claim.strikes)
+        if not joins_recording:  # those must all be there before it starts
             self._credits = max(self._credits - 1, 0)
         if not self._credits:
             self._probe_s = now_s + self._probes.next_wait_s() * self.retry_s

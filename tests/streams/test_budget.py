@@ -29,10 +29,10 @@ class Accept:
 class World:
     """`answer(number)` is the caster. The last stream may be one of ephemerides, which every shard opens."""
 
-    def __init__(self, answer, count=300, *, cap=1000, shards=1, ephemerides=False):
+    def __init__(self, answer, count=300, *, cap=1000, shards=1, ephemerides=False, recorded=False):
         random.seed(1)
         self.answer, self.now_s, self.tick = answer, 0.0, 0
-        self.budgets = [ConnectionBudget(cap, 1.0, shards=shards) for _ in range(shards)]
+        self.budgets = [ConnectionBudget(cap, 1.0, shards=shards, recorded=recorded) for _ in range(shards)]
         self.asked, self.open, self.attempts_s, self.failed_s, self.claims = [], {}, [], [], {}
         self.ends_s = {}
         for number in range(count):
@@ -203,3 +203,13 @@ def test_a_caster_that_closes_the_oldest_for_each_new_one_is_not_chased():
 def test_a_caster_that_drops_each_after_a_second_gets_one_wave():
     world = World(lambda _: Accept(for_s=1))
     assert len(world.run(60).attempts_s) <= 60 and world.run(1200, 0.5).failed(600) <= 70
+
+
+def test_a_recordings_caster_that_hangs_up_on_one_after_another_is_not_crowded():
+    world = World(works, 75, recorded=True).run(30)
+    assert len(world.open) == 75
+    world.answer, before = lambda _: failures.NO_REPLY, len(world.attempts_s)
+    for number in list(world.open):
+        world.end(number, failures.CLOSED)
+        world.run(0.2)
+    assert len(world.attempts_s) - before <= 20
