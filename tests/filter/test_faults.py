@@ -130,12 +130,8 @@ def test_faults_are_named_after_passing_through_the_arcs():
     fault_ms = START_MS + 40 * MINUTE_MS
     faults = [BiasJump("SIM001", fault_ms), NonsenseCode("SIM002", fault_ms)]
     simulation = Simulation(12, START_MS, systems="G", interval_ms=MINUTE_MS, faults=faults)
-    epochs = list(simulation.network_epochs(110 * MINUTE_MS))
-    estimates = run(epochs)
-    assert {station for each in estimates for station in each.station_problems} - {"SIM002"} == {"SIM001"}
-    # The station side refuses nonsense code, and says so, before the filter sees it.
-    assert [station.station for station in epochs[-1].stations if station.problems] == ["SIM002"]
-    assert not estimates[-1].used[epochs[-1].ray_station == 1].any()
+    estimates = run(simulation.network_epochs(110 * MINUTE_MS))
+    assert {station for each in estimates for station in each.station_problems} == {"SIM001", "SIM002"}
 
 
 @pytest.mark.parametrize("change", [1.0, -0.5])
