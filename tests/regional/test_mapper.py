@@ -163,7 +163,7 @@ def test_the_gradient_is_within_25_percent_of_the_truth_and_alerts_once(simulati
     assert ratios == pytest.approx([1] * len(ratios), rel=0.25)
     (alert,) = alerts
     print(f"alert at minute {(alert.time_ms - WEATHER[0].start_ms) / MINUTE_MS}")
-    assert alert.time_ms > WEATHER[0].start_ms and alert.where.regions == tuple(r.name for r in regions)
+    assert alert.time_ms > WEATHER[0].start_ms and alert.where.regions == ("home" if regions else "network",)
     assert np.nanmax(result.gradient_mm_km) > 4
 
 
