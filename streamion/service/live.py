@@ -112,6 +112,9 @@ class Service:
         self._report()
         if epoch is None:
             return False
+        if epoch.time_ms <= self._disk.published_ms:
+            await self._on_worker(self._disk.catch_up, epoch)
+            return True
 
         started_s = time.monotonic()
         solution = await self._on_worker(self._solve, epoch, self._stream_names())
@@ -201,8 +204,7 @@ class Service:
         if rewind(run, assembler.closed_ms or 0, assembler.network_ms or 0, clock_confirmed):
             assembler.restart(run.tally.last_ms)
             self._timing_problems = []
-            self._disk.alert_journal.append([], None, epoch_ms=run.tally.last_ms or 0, alerts_ms=0)
-            self._disk.checkpoint()
+            self._disk.rewound()
 
     async def _on_worker(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
         started_s = time.monotonic()

@@ -10,9 +10,10 @@ from typing import Any
 
 from streamion.estimator.solution import Solution
 from streamion.gnss.arrays import State
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.errors import InputError
 from streamion.gnss.problems import Problem
-from streamion.gnss.time import DAY_MS, SECOND_MS
+from streamion.gnss.time import DAY_MS, HOUR_MS, SECOND_MS
 from streamion.outputs.targets import SERVICE
 from streamion.service.run import Run
 from streamion.store.alerts import alert_steps
@@ -24,6 +25,7 @@ from streamion.streams.feed import Feed
 log = logging.getLogger(__name__)
 
 _OLD_JOURNAL, _OLD_UNSENT = "alerts", "unsent"  # what release 0.1 kept in place of the alert journal
+_CATCH_UP_MS = HOUR_MS  # a longer span after the checkpoint is a leap of the clock, or will not come again
 _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 
 
@@ -36,6 +38,8 @@ class Persistence:
         self._next_checkpoint_s = 0.0
         self._saved_ms = 0
         self._resumed_ms: int | None = None
+        self.published_ms = 0
+        """The last epoch that was published before this start. After a kill it is past the checkpoint."""
         self._day: int | None = None
         self._problems: dict[str, Problem] = {}
         self._last_streams: list[State] = []
@@ -49,21 +53,39 @@ class Persistence:
     def resume(self) -> int | None:
         """Take over what the folder holds, from a live run or a replay. Returns the time to go on after."""
         run, journal, saved = self._run, self.alert_journal, self._run.resume()
-        self._resumed_ms = closed_ms = run.tally.last_ms
+        self._resumed_ms, self.published_ms = run.tally.last_ms, 0
         if saved:
             self._feed.restore(saved)
             self._take_over_old_files()
-            closed_ms = max(closed_ms or 0, journal.notes.get("epoch_ms", 0)) or None
-            if (run.tally.last_ms or 0) < journal.notes.get("alerts_ms", 0) <= (closed_ms or 0):
+            self.published_ms = journal.notes.get("epoch_ms", 0)
+            if (run.tally.last_ms or 0) < journal.notes.get("alerts_ms", 0) <= self.published_ms:
                 monitor = run.estimator.anomalies
                 monitor.restore(monitor.snapshot() | journal.notes["alerts"])
         steps = (step for step in journal.waiting(ALERT_FILE) if step.only in (None, ALERT_FILE))
         run.files.alerts.add_missing(step.payload for step in steps if step.payload["kind"] != SERVICE)
         run.seed_history()
-        return closed_ms
+        saved_ms = run.tally.last_ms or 0
+        return (self.published_ms if self.published_ms - saved_ms > _CATCH_UP_MS else saved_ms) or None
+
+    def rewound(self) -> None:
+        """The run has gone back to an earlier state, so later epochs are to be published anew."""
+        self.published_ms = self._run.tally.last_ms or 0
+        self.alert_journal.append([], None, epoch_ms=self.published_ms, alerts_ms=0)
+        self.checkpoint()
+
+    def catch_up(self, epoch: NetworkEpoch) -> None:
+        """Give the estimator an epoch that was published after the checkpoint, and has come again.
+
+        Its rows and alert steps are out already, so nothing is written and the alerts stay as they are.
+        """
+        if epoch.stations:
+            monitor = self._run.estimator.anomalies
+            alerts = _alert_notes(epoch.time_ms, monitor.snapshot())["alerts"]
+            self._run.solve(epoch)
+            monitor.restore(monitor.snapshot() | alerts)
 
     def journal(self, solution: Solution) -> None:
-        """Before an epoch is published: save its alert steps, and that a restart must not solve it again."""
+        """Before an epoch is published: save its alert steps, and that a restart must not repeat it."""
         notes: State = {"epoch_ms": solution.time_ms}
         if solution.anomalies.events:
             notes |= _alert_notes(solution.time_ms, self._run.estimator.anomalies.snapshot())
