@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -10,6 +11,9 @@ os.environ["STREAMION_MIRROR"] = "http://127.0.0.1:9"  # a closed port: no downl
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+
+# A shell starts background jobs with Ctrl-C ignored, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parent.parent
 
