@@ -36,7 +36,10 @@ const FIELDS = {
   filter: { ...text, usual: "" },
 };
 
+let knownHash = "";
+
 function read() {
+  knownHash = location.hash;
   const given = new URLSearchParams(location.hash.slice(1));
   for (const [name, field] of Object.entries(FIELDS)) {
     set({ [name]: (given.has(name) ? field.read(given.get(name)) : null) ?? field.usual });
@@ -45,12 +48,14 @@ function read() {
 }
 
 function write() {
+  if (location.hash !== knownHash) return; // a link was just followed, and its hashchange is on its way
   const given = new URLSearchParams();
   for (const [name, field] of Object.entries(FIELDS)) {
     if (state[name] !== null && String(state[name]) !== String(field.usual)) given.set(name, field.write(state[name]));
   }
   const fragment = String(given).replaceAll("%2C", ",").replaceAll("%3A", ":");
   history.replaceState(null, "", fragment ? `#${fragment}` : location.pathname + location.search);
+  knownHash = location.hash;
 }
 
 export function startAddress() {
