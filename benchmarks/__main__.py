@@ -35,7 +35,7 @@ TARGETS = {
     "epoch.500_worst_s": (AT_MOST, 0.5),
     "epoch.560_worst_s": (AT_MOST, 0.5),
     "thousands.2000_worst_s": (AT_MOST, 3),
-    "thousands.5000_worst_s": (AT_MOST, 12),
+    "thousands.5000_worst_s": (AT_MOST, 3),
     "thousands.5000_peak_mb": (AT_MOST, 4000),
     "reference.wall_s": (AT_MOST, 90),
     "reference.peak_mb": (AT_MOST, 1000),
