@@ -155,16 +155,16 @@ class StreamPhaseTest:
         """Takes in one epoch. Stations are small integers."""
         if (missing := int(station.max(initial=-1)) + 1 - len(self._moves)) > 0:
             self._wide_lane_m = np.pad(self._wide_lane_m, ((0, missing), (0, 0)))
-            self._code_tecu = np.pad(self._code_tecu, ((0, missing), (0, 0)))
+            self._code_tecu = np.pad(self._code_tecu, ((0, missing), (0, 0)), constant_values=np.nan)
             self._moves = np.pad(self._moves, ((0, missing), (0, 0)))
         rows = np.flatnonzero(links.pair >= 0)
         station = station[rows]
         at = station, links.satellite[rows]
         step_m = _within_millisecond(links.wide_lane_m[rows] - self._wide_lane_m[at])
         self._wide_lane_m[at] = _within_millisecond(links.wide_lane_m[rows])
-        steady_code = np.abs(links.code_tecu[rows] - self._code_tecu[at]) < _CODE_STEP_TECU
+        code_jumped = np.abs(links.code_tecu[rows] - self._code_tecu[at]) >= _CODE_STEP_TECU
         self._code_tecu[at] = links.code_tecu[rows]
-        if (moved := steady_code & (np.abs(step_m) > _WIDE_LANE_STEP_M)).any():
+        if (moved := ~code_jumped & (np.abs(step_m) > _WIDE_LANE_STEP_M)).any():
             moved[moved] = ~_is_clock(step_m[moved], station[moved], station)
         self._moves[at] = np.clip(self._moves[at] + np.where(moved, 1, -1), 0, 2 * _MOVES_OF_A_LINK)
         if not (bad := self._moves[at] >= _MOVES_OF_A_LINK).any():
