@@ -1,7 +1,8 @@
 """Slant TEC without code biases, for every ray.
 
 Where the filter holds a ray's biases they are taken off its levelled phase. Where it holds none
-(GLONASS, monitor stations, a pair's first minutes) the phase is tied to the map, arc by arc.
+(GLONASS, monitor stations, a pair's first minutes) the phase is tied to the map, arc by arc, less
+the receiver's bias correction, so that a station's rays share one level.
 """
 
 import numpy as np
@@ -44,6 +45,7 @@ class Calibrator:
         station = self._rows(epoch)[epoch.ray_station[tied]]
         tie = tie_to_map(estimate.map, Sightlines.of_epoch(epoch, tied))
         stec_tecu[tied], sigma_tecu[tied] = self._along_arcs(station, rays.take(tied), *tie)
+        stec_tecu[tied] -= np.broadcast_to(estimate.bias_correction_tecu, len(rays))[tied]
         bias_tecu = rays.levelled_tecu - stec_tecu
         return CalibratedRays(stec_tecu, sigma_tecu, bias_tecu, to_vertical(stec_tecu, rays))
 

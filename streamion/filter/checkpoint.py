@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.observations import UsableRays
 from streamion.filter.receivers import Receiver, ReceiverRegistry
+from streamion.filter.shells.bias_corrections import BiasCorrections
 from streamion.filter.shells.covariance import Gaussian
 from streamion.filter.shells.layers import LayerFit
 from streamion.filter.shells.solution import ShellSolution
@@ -30,6 +31,7 @@ _COLUMNS: dict[type[Table], str] = {
     "slant lat_rad lon_rad",
 }
 _RECEIVER = Stored(Receiver, "number generation seen_ms misfits trusted misfitting jumped_ms")
+_CORRECTIONS = Stored(BiasCorrections, "weight weighted_tecu")
 _STATE = Stored(
     FilterState,
     "time_ms states biases information links anchors f107_sfu sigma_tecu iri_share activity weather_variance"
@@ -71,6 +73,7 @@ def stored_shells(solution: ShellSolution) -> State:
         "f107_sfu": solution.f107_sfu,
         "layers": solution.layers.snapshot(),
         "one_shell": [solution.one_shell.c_tecu, solution.one_shell.s_tecu],
+        "corrections": stored_corrections(solution.corrections),
     }
 
 
@@ -85,7 +88,16 @@ def restored_shells(stored: State) -> ShellSolution:
         Shells.restored(stored["layers"]),
         Coefficients(time_ms, *stored["one_shell"]),
         stored["f107_sfu"],
+        restored_corrections(stored["corrections"]),
     )
+
+
+def stored_corrections(corrections: BiasCorrections) -> State:
+    return _CORRECTIONS.pack(corrections)
+
+
+def restored_corrections(stored: State | None) -> BiasCorrections:
+    return _CORRECTIONS.unpack(stored) if stored else BiasCorrections.empty()
 
 
 def stored_receivers(receivers: ReceiverRegistry) -> State:

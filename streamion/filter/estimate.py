@@ -34,6 +34,13 @@ class Estimate:
     station_problems: dict[str, Problem]
     """Why the filter distrusts a station."""
     shells: Shells | None = None
-    """The better model of slant TEC. It is fitted to the same biases, and `map.sigma_tecu` serves it too."""
+    """The better model of slant TEC. `map.sigma_tecu` serves it too."""
     catching_up: bool = False
     """The data has come back after a gap, and the map or the biases have not yet recovered."""
+    bias_correction_tecu: Floats | float = 0.0
+    """The shells' part of each ray's receiver bias. It is in `biases` and `bias_tecu` already."""
+
+    @property
+    def one_shell_bias_tecu(self) -> Floats:
+        """The biases that `map` is fitted to."""
+        return self.bias_tecu - self.bias_correction_tecu

@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from streamion.filter import checkpoint
+from streamion.filter.bias_states import receiver_of
 from streamion.filter.estimate import Estimate
 from streamion.filter.field import FieldModel
 from streamion.filter.full_update import full_update
@@ -14,6 +15,7 @@ from streamion.filter.observations import usable_rays
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.priors import PriorBiases, SolarFlux, state_from_maps
 from streamion.filter.receivers import ReceiverRegistry
+from streamion.filter.shells.bias_corrections import BiasCorrections
 from streamion.filter.shells.solution import ShellSolution, first_solution, next_solution
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import inflate_variances, with_uncertainty
@@ -52,6 +54,8 @@ class _Current:
     state: FilterState
     phase_update: PhaseUpdate
     published: Biases
+    corrections: BiasCorrections
+    """Those that are in `published`."""
 
 
 class IonosphereFilter:
@@ -68,7 +72,7 @@ class IonosphereFilter:
         prior_maps: MapSeries | None = None,
         shells: bool = True,
     ) -> None:
-        """Without `shells` it is faster, and gives the same map and biases."""
+        """Without `shells` it is faster. The map is the same, and the receiver biases are not corrected."""
         self._mask_rad = np.radians(settings.elevation_mask_deg)
         raised = settings.elevation_mask_deg > FilterSettings.elevation_mask_deg
         self._shells_mask_rad = self._mask_rad if raised else np.radians(_SHELLS_MASK_DEG)
@@ -118,6 +122,7 @@ class IonosphereFilter:
             "lagged_sfu": self._lagged_sfu,
             "belief": self._current and checkpoint.stored_state(self._current.state),
             "published": self._current and checkpoint.stored_table(self._current.published),
+            "corrections": self._current and checkpoint.stored_corrections(self._current.corrections),
             "shells": self._shells and checkpoint.stored_shells(self._shells),
         }
 
@@ -132,6 +137,7 @@ class IonosphereFilter:
                 self._current = self._resume(
                     checkpoint.restored_state(stored["belief"]),
                     checkpoint.restored_table(Biases, stored["published"]),
+                    checkpoint.restored_corrections(stored.get("corrections")),
                 )
 
     def _start(self, time_ms: int) -> _Current:
@@ -140,12 +146,14 @@ class IonosphereFilter:
         learnt = self._prior_maps and state_from_maps(self._field, self._prior_maps, time_ms, f107_sfu)
         state = learnt or FilterState.first(self._field, time_ms, f107_sfu)
         return self._resume(
-            replace(state, time_ms=min(state.time_ms, time_ms - self._shortest_step_ms)), Biases.empty()
+            replace(state, time_ms=min(state.time_ms, time_ms - self._shortest_step_ms)),
+            Biases.empty(),
+            BiasCorrections.empty(),
         )
 
-    def _resume(self, state: FilterState, published: Biases) -> _Current:
+    def _resume(self, state: FilterState, published: Biases, corrections: BiasCorrections) -> _Current:
         basis = self._field.basis(state.time_ms, state.f107_sfu)
-        return _Current(state, PhaseUpdate(self._field, state, basis), published)
+        return _Current(state, PhaseUpdate(self._field, state, basis), published, corrections)
 
     def _full_update(self, current: _Current, innovations: Innovations) -> tuple[_Current, float]:
         """Also returns the variance that a gap has added to the weather."""
@@ -157,8 +165,14 @@ class IonosphereFilter:
         state = self._with_flux(state, time_ms - before.time_ms)
         if weights.lost.any() or _uncertainty_is_due(before, state):
             state = with_uncertainty(state, basis, factor)
-        published = inflate_variances(state.biases, basis).published(self._receivers.names())
-        return _Current(state, PhaseUpdate(self._field, state, basis), published), weights.gap.added_variance
+        corrections = self._shells.corrections if self._shells else BiasCorrections.empty()
+        biases = inflate_variances(state.biases, basis)
+        biases = biases.with_columns(tecu=biases.tecu + corrections.tecu(receiver_of(biases.key)))
+        published, phase_update = (
+            biases.published(self._receivers.names()),
+            PhaseUpdate(self._field, state, basis),
+        )
+        return _Current(state, phase_update, published, corrections), weights.gap.added_variance
 
     def _with_shells(
         self, estimate: Estimate, epoch: NetworkEpoch, receiver: Ints, added_variance: float
@@ -189,6 +203,7 @@ class IonosphereFilter:
         state, rays = current.state, before.rays
         rows = state.biases.rows(receiver[epoch.ray_station], epoch.rays.satellite, epoch.rays.pair)
         bias_tecu, formal_sigma_tecu = state.biases.of_rays(*rows)
+        correction_tecu = current.corrections.tecu(receiver)[epoch.ray_station]
         used, rejected = np.zeros((2, len(epoch.rays)), bool)
         rejected[rays.ray[after.now[state.references.rejected[after.then]]]] = True
         rejected[rays.ray[before.now[before.outlier]]] = True
@@ -208,7 +223,7 @@ class IonosphereFilter:
             biases=current.published,
             used=used,
             rejected=rejected,
-            bias_tecu=bias_tecu,
+            bias_tecu=bias_tecu + correction_tecu,
             bias_sigma_tecu=inflate_variances(state.biases, current.phase_update.basis).of_rays(*rows)[1],
             formal_bias_sigma_tecu=formal_sigma_tecu,
             innovation_rms_tecu=float(np.sqrt(np.mean(innovation_tecu**2))) if used.any() else np.nan,
@@ -217,6 +232,7 @@ class IonosphereFilter:
             background=self._background,
             station_problems=self._receivers.problems(epoch.time_ms),
             catching_up=epoch.time_ms < state.caught_up_ms,
+            bias_correction_tecu=correction_tecu,
         )
 
 

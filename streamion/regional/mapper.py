@@ -125,6 +125,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools, cover
     rays = epoch.rays.take(rows)
     lat_rad, lon_rad = rays.pierce_lat_rad.astype(float), rays.pierce_lon_rad.astype(float)
     slant, stec_tecu = obliquity(rays), rays.levelled_tecu - estimate.bias_tecu[rows]
+    one_shell_stec_tecu = rays.levelled_tecu - estimate.one_shell_bias_tecu[rows]
     map_tecu = estimate.map.vtec_at(epoch.time_ms, lat_rad, lon_rad)
     variance_tecu2 = (rays.offset_variance_tecu2 + estimate.formal_bias_sigma_tecu[rows] ** 2) / slant**2
     return _Residuals(
@@ -132,7 +133,7 @@ def _residuals(epoch: NetworkEpoch, estimate: Estimate, assimilate: Bools, cover
         station_keys(epoch)[epoch.ray_station[rows]],
         lat_rad,
         lon_rad,
-        stec_tecu / slant - map_tecu,
+        one_shell_stec_tecu / slant - map_tecu,
         (stec_tecu - (estimate.shells or estimate.map).slant_tec(Sightlines.of_epoch(epoch, rows))) / slant,
         variance_tecu2 + _LEAST_NOISE_TECU**2 + (_SHELL_ERROR * map_tecu * (slant - 1)) ** 2,
         estimate.bias_sigma_tecu[rows] / slant,
@@ -190,7 +191,7 @@ class _Layer:
         self._correction_tecu, self._explained = np.zeros((2, *grid.shape)), np.zeros(grid.shape)
         if not len(mine):
             return
-        # The biases are the one-shell map's. What all rays share against the shells is that difference.
+        # What all rays share against the shells is an error of the biases, not of the region.
         level_tecu = np.average(mine.of_shells_tecu, weights=1 / mine.variance_tecu2)
         scatters = [_scatter(mine, mine.value_tecu), _scatter(mine, mine.of_shells_tecu - level_tecu)]
         self._products += gain * np.array([_neighbour_products(each, mine.station) for each in scatters])

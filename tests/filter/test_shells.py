@@ -1,9 +1,12 @@
 """The shell filter, on simulated networks whose truth has depth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from filterpy.kalman import predict, update
 
+from streamion.estimator.calibration import Calibrator
 from streamion.filter.shells import covariance
 from streamion.filter.shells import update as shell_update
 from streamion.filter.shells.covariance import Gaussian
@@ -14,6 +17,7 @@ from streamion.gnss.geodesy import thin_shell
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, MINUTE_MS
+from streamion.research.last_biases import ray_biases
 from streamion.simulate.events import Flare
 from streamion.store.state import read_state, write_state
 from tests.support.networks import START_MS, Network, edited, new_filter, run, with_rays
@@ -100,11 +104,50 @@ def test_the_shells_beat_the_one_shell_map_where_the_truth_has_depth(trial):
     assert abs(mean_error_tecu(trial.network, last.shells)) < 3
 
 
-def test_the_shells_change_neither_the_map_nor_the_biases(trial):
-    without = run(trial.epochs[:4], monitor=HELD_OUT)[-1]
+def test_the_shells_change_neither_the_map_nor_the_satellites_biases(trial):
+    without, ours = run(trial.epochs[:4], monitor=HELD_OUT)[-1], trial.estimates[3]
     assert without.shells is None
-    np.testing.assert_array_equal(without.map.vtec_tecu, trial.estimates[3].map.vtec_tecu)
-    np.testing.assert_array_equal(without.bias_tecu, trial.estimates[3].bias_tecu)
+    np.testing.assert_array_equal(without.map.vtec_tecu, ours.map.vtec_tecu)
+    np.testing.assert_allclose(without.bias_tecu, ours.one_shell_bias_tecu, atol=1e-9)
+    np.testing.assert_array_equal(without.biases.dcb_ns == ours.biases.dcb_ns, ~ours.biases.receiver)
+
+
+def test_the_shells_mend_the_receivers_biases_where_the_truth_has_depth(trial):
+    epoch, last = trial.epochs[-1], trial.estimates[-1]
+    true_tecu = epoch.rays.levelled_tecu - trial.network.true_slant_tecu(Sightlines.of_epoch(epoch))
+    ours, one_shell = (
+        np.nanmean((each - true_tecu) ** 2) for each in (last.bias_tecu, last.one_shell_bias_tecu)
+    )
+    assert np.sqrt(ours / one_shell) < 0.9
+
+
+def test_the_published_biases_are_those_taken_off_the_rays_at_every_epoch(trial):
+    epochs = trial.network.epochs(0.18, every_ms=MINUTE_MS // 2, start_ms=trial.end_ms)[1:]
+    for epoch, estimate in zip(epochs, trial.go_on(epochs), strict=True):
+        station = epoch.stations[10]
+        published_tecu = ray_biases(estimate.biases, station.station, station.rays)[0].sum(axis=0)
+        np.testing.assert_allclose(published_tecu, estimate.bias_tecu[epoch.ray_station == 10], atol=1e-9)
+
+
+def test_rays_without_biases_share_their_receivers_corrected_level(trial):
+    """As GLONASS rays do, which are tied to the one-shell map."""
+    epoch, last = trial.epochs[-1], trial.estimates[-1]
+    tied = replace(last, bias_tecu=np.full(len(epoch.rays), np.nan))
+    apart_tecu = Calibrator().calibrate(epoch, tied).stec_tecu - Calibrator().calibrate(epoch, last).stec_tecu
+    assert abs(np.polyfit(last.bias_correction_tecu, apart_tecu, 1)[0]) < 0.5
+
+
+def test_a_bias_jump_leaves_the_receivers_correction_alone(trial):
+    def jumped(station):
+        return with_rays(station, offset_tecu=station.rays.offset_tecu + 60)
+
+    epochs = trial.network.epochs(0.7, every_ms=10 * MINUTE_MS, start_ms=trial.end_ms)[1:]
+    plain, broken = (
+        trial.go_on(each)[-1] for each in (epochs, [edited(e, jumped, ["SIM011"]) for e in epochs])
+    )
+    mine = np.array([each.station == "SIM011" for each in epochs[-1].stations])[epochs[-1].ray_station]
+    assert np.abs(broken.bias_correction_tecu - plain.bias_correction_tecu).max() < 0.5
+    assert np.mean((broken.bias_tecu - plain.bias_tecu)[mine]) == pytest.approx(60, abs=3)
 
 
 def test_monitor_stations_have_no_influence(trial):
@@ -163,19 +206,21 @@ def test_without_data_the_shells_stay_finite_and_near_the_map(trial):
 
 
 def test_restored_shells_go_on_exactly_as_the_unbroken_ones(tmp_path):
-    epochs = Deep(8).epochs(0.25, every_ms=MINUTE_MS)
+    epochs = Deep(8).epochs(0.5, every_ms=MINUTE_MS)
     unbroken, restored = new_filter(shells=True), new_filter(shells=True)
-    run(epochs[:8], unbroken)
+    run(epochs[:18], unbroken)
     write_state(tmp_path / "state.zip", unbroken.snapshot())
     restored.restore(read_state(tmp_path / "state.zip"))
-    for ours, theirs in zip(run(epochs[8:], restored), run(epochs[8:], unbroken), strict=True):
+    for ours, theirs in zip(run(epochs[18:], restored), run(epochs[18:], unbroken), strict=True):
+        assert ours.bias_correction_tecu.any()
+        np.testing.assert_array_equal(ours.bias_tecu, theirs.bias_tecu)
         for layer, other in zip(ours.shells.layers, theirs.shells.layers, strict=True):
             np.testing.assert_array_equal([layer.c_tecu, layer.s_tecu], [other.c_tecu, other.s_tecu])
 
 
 def test_a_checkpoint_without_shells_goes_on_warm(trial):
     """As the first release wrote it."""
-    old = {name: value for name, value in trial.state.items() if name != "shells"}
+    old = {name: value for name, value in trial.state.items() if name not in ("shells", "corrections")}
     old["belief"] = {name: value for name, value in old["belief"].items() if name != "caught_up_ms"}
     epochs = [
         trial.network.epoch(trial.end_ms + minutes * MINUTE_MS) for minutes in (1, 10, 20, 30, 40, 50, 60)

@@ -57,7 +57,7 @@ def test_the_layer_helps_near_stations_and_costs_little_between_them(data, steps
             *names, "one shell {:.2f}, with the layer {:.2f}; shells {:.2f}, with it {:.2f}".format(*rms_tecu)
         )
         shares.append(rms_tecu[3] / rms_tecu[2])
-    assert shares[0] < 1 and shares[1] < 0.98 and shares[2] < 1.1
+    assert shares[0] < 1 and shares[1] < 0.95 and shares[2] < 1.1
 
 
 def gradients_mm_km(steps, names):

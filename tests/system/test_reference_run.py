@@ -64,6 +64,7 @@ def test_the_map_meets_its_targets(scores):
     assert scores["vtec"]["overall"]["rms_tecu"] <= 2.10
     assert scores["dstec"]["rms_tecu"] <= 1.95 and not scores["dstec"]["stations_in_the_map"]
     assert scores["dcb"]["satellites"]["rms_ns"] <= 0.09
+    assert scores["dcb"]["receivers"]["rms_ns"] <= 0.7  # one shell alone gives 1.2
 
 
 def test_subscribers_get_better_slant_tec_than_codes_final_map(scores):
@@ -90,6 +91,7 @@ def test_the_biases_sigma_is_of_the_size_of_their_difference_from_codes(data, ou
     ours = by_owner(read_bias_sinex(next(out.glob("biases/*")).read_bytes()))
     code = by_owner(read_ionex(read_file(data / "2020-001/reference/codg0010.20i.Z")).biases)
     sigmas = [(ours[name][0] - code[name][0]) / ours[name][1] for name in ours.keys() & code.keys()]
+    print(f"{len(sigmas)} biases are {products.rms(sigmas):.2f} sigmas from CODE's")
     assert len(sigmas) >= 10 and 0.5 < products.rms(sigmas) < 2
 
 

@@ -10,9 +10,11 @@ from streamion.filter.field import Basis, FieldModel
 from streamion.filter.observations import UsableRays
 from streamion.filter.receivers import MISFITS, NONSENSE
 from streamion.filter.shells import update
+from streamion.filter.shells.bias_corrections import BiasCorrections
 from streamion.filter.shells.layers import LayerFit, carried_on, site_weights
 from streamion.filter.shells.model import ShellModel
 from streamion.filter.shells.update import Observed, ShellRays, ShellState
+from streamion.gnss.arrays import Floats
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
@@ -40,6 +42,7 @@ class ShellSolution:
     one_shell: Coefficients
     """The one-shell map of that time."""
     f107_sfu: float
+    corrections: BiasCorrections
 
     def at(self, one_shell: IonosphereMap) -> Shells:
         """The layers at the epoch of a later one-shell map."""
@@ -55,8 +58,8 @@ class ShellSolution:
 def first_solution(field: FieldModel, estimate: Estimate) -> ShellSolution:
     """From the one-shell map alone: at a cold start, or from a checkpoint that has no shells."""
     model = ShellModel(field.climate, field.basis(estimate.map.time_ms, estimate.f107_sfu))
-    fit = LayerFit(site_weights(np.empty((0, 3))))
-    return _solution(update.from_map(model, estimate.map), model, fit, estimate)
+    state, fit = update.from_map(model, estimate.map), LayerFit(site_weights(np.empty((0, 3))))
+    return _solution(state, model.content_tecu(state.states.mean), fit, estimate, BiasCorrections.empty())
 
 
 def next_solution(
@@ -71,8 +74,9 @@ def next_solution(
     state, basis = last.state, field.basis(epoch.time_ms, estimate.f107_sfu)
     before = ShellModel(field.climate, field.basis(state.time_ms, last.f107_sfu))
     model, observed = ShellModel(field.climate, basis), _observed(epoch, rays, basis, estimate)
+    elapsed_ms = epoch.time_ms - state.time_ms
     transition = model.transition(
-        epoch.time_ms - state.time_ms, estimate.activity, added_variance, (last.f107_sfu, estimate.f107_sfu)
+        elapsed_ms, estimate.activity, added_variance, (last.f107_sfu, estimate.f107_sfu)
     )
     level_is_lost = added_variance or estimate.catching_up or not len(state.rays)
     try:
@@ -82,7 +86,10 @@ def next_solution(
     except np.linalg.LinAlgError:
         log.warning("The shells' covariance was lost to rounding: they start again from the one-shell map")
         state = update.from_map(model, estimate.map)
-    return _solution(state, model, _refitted(last.fit, observed), estimate)
+    content_tecu, corrections = model.content_tecu(state.states.mean), last.corrections
+    if not estimate.catching_up:
+        corrections = corrections.updated(observed, content_tecu, elapsed_ms)
+    return _solution(state, content_tecu, _refitted(last.fit, observed), estimate, corrections)
 
 
 def _has_passed(step_ms: int, last_ms: int, estimate: Estimate) -> bool:
@@ -105,7 +112,9 @@ def _observed(epoch: NetworkEpoch, usable: UsableRays, basis: Basis, estimate: E
         bool,
     )
     sound = (in_use[epoch.ray_station] & ~estimate.rejected)[usable.ray] & np.isfinite(sum(geometry))
-    return Observed(epoch.time_ms, usable, rays, basis.roughness, sound, estimate.bias_tecu[usable.ray])
+    return Observed(
+        epoch.time_ms, usable, rays, basis.roughness, sound, estimate.one_shell_bias_tecu[usable.ray]
+    )
 
 
 def _refitted(fit: LayerFit, observed: Observed) -> LayerFit:
@@ -118,9 +127,11 @@ def _refitted(fit: LayerFit, observed: Observed) -> LayerFit:
     return LayerFit(weights) if np.abs(np.log(weights / fit.weights)).max() > np.log(_REFIT_RATIO) else fit
 
 
-def _solution(state: ShellState, model: ShellModel, fit: LayerFit, estimate: Estimate) -> ShellSolution:
-    layers = fit.layers(model.content_tecu(state.states.mean), state.time_ms)
-    return ShellSolution(state, fit, layers, _fitted(estimate.map), estimate.f107_sfu)
+def _solution(
+    state: ShellState, content_tecu: Floats, fit: LayerFit, estimate: Estimate, corrections: BiasCorrections
+) -> ShellSolution:
+    layers = fit.layers(content_tecu, state.time_ms)
+    return ShellSolution(state, fit, layers, _fitted(estimate.map), estimate.f107_sfu, corrections)
 
 
 def _fitted(one_shell: IonosphereMap) -> Coefficients:

@@ -84,6 +84,14 @@ class Observed:
         noise = RayNoise.of(self.usable.take(rows), self.roughness)
         return noise, (1 + noise.crowding) / 2
 
+    def levelled_rows(self) -> Ints:
+        """The sound rays whose biases the one-shell filter holds."""
+        return np.flatnonzero(np.isfinite(self.bias_tecu) & self.sound)
+
+    def level_tecu(self, rows: Ints) -> Floats:
+        """Their levelled phase, less those biases."""
+        return self.rays.phase_tecu[rows] + self.usable.offset_tecu[rows] - self.bias_tecu[rows]
+
     def spread_out(self, rows: Ints, most: int) -> Ints:
         """At most `most` of `rows`: one at random from each cell of the globe, then a second, and so on."""
         if len(rows) <= most:
@@ -148,13 +156,10 @@ def with_changes(
 
 def with_levels(state: ShellState, model: ShellModel, observed: Observed) -> ShellState:
     """After the levelled rays, less the one-shell filter's biases. They fix the absolute level."""
-    known = np.isfinite(observed.bias_tecu) & observed.sound
-    chosen = observed.spread_out(np.flatnonzero(known), MOST_LEVELS)
+    chosen = observed.spread_out(observed.levelled_rows(), MOST_LEVELS)
     rays, receiver = observed.rays.take(chosen), observed.usable.receiver[chosen]
     design, background_tecu = model.design(rays.sightlines(observed.time_ms))
-    level_tecu = (
-        rays.phase_tecu + (observed.usable.offset_tecu - observed.bias_tecu)[chosen] - background_tecu
-    )
+    level_tecu = observed.level_tecu(chosen) - background_tecu
     noise, factor = observed.noise(chosen)
     shared_tecu2 = _RECEIVER_BIAS_TECU**2 * (receiver[:, None] == receiver)
     states = covariance.observe(state.states, design, level_tecu, noise.level_tecu**2 * factor, shared_tecu2)
