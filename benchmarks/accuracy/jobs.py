@@ -4,7 +4,7 @@ import resource
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.accuracy import active, forecast, real, simulated, slant
+from benchmarks.accuracy import active, biases, forecast, real, simulated, slant
 from benchmarks.accuracy.work import Rows, Work
 
 JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
@@ -18,6 +18,7 @@ JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
     "forecast-filter": forecast.through_the_filter,
     "slant-europe": slant.europe,
     "slant-2016": slant.in_turn,
+    "corrected-biases": biases.with_and_without_shells,
     "real-others": real.others,
     "sim205-filter": partial(simulated.with_and_without_iri, size=205),
     "sim205-schemes": partial(simulated.schemes, size=205),

@@ -17,10 +17,12 @@ from streamion.iri.background import open_background
 from streamion.service.solve import ionex_text
 
 
-def filtered(day: Day, background: str = "pyiri", prior: Biases | None = None) -> tuple[bytes, Biases]:
+def filtered(
+    day: Day, background: str = "pyiri", prior: Biases | None = None, *, shells: bool = True
+) -> tuple[bytes, Biases]:
     """With default settings and no F10.7. A map is the newest estimate at or before its mark."""
     ionosphere = IonosphereFilter(
-        FilterSettings(), open_background(background), interval_ms=FEED_MS, prior_biases=prior
+        FilterSettings(), open_background(background), interval_ms=FEED_MS, prior_biases=prior, shells=shells
     )
     times_ms, layers = [], []
     for epoch in day.epochs:

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from benchmarks.accuracy.biases import REFERENCES
 from benchmarks.accuracy.work import Rows
 
 _MARKED = re.compile(r"^<!-- ([\w-]+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
@@ -26,6 +27,9 @@ _COLUMNS = {
     "misfit": ("Misfit", "{:.1%}"),
     "dcb": ("DCB, ns", "{:.3f}"),
     "receiver_dcb": ("Receivers, ns", "{:.2f}"),
+    "compared": ("Receivers compared", "{:.0f}"),
+    "corrected": ("Their RMS, ns", "**{:.2f}**"),
+    "uncorrected": ("Without the correction", "{:.2f}"),
     "spp": ("SPP, m", "{:.2f}"),
     "sigma": ("Mean sigma: near, far", "{:.2f}, {:.2f}"),
     "within": ("Within sigma: near, far", "{:.0%}, {:.0%}"),
@@ -120,6 +124,9 @@ TABLES = {
             "slant/BRUX": "2016-001, BRUX held out",
             "slant/CEBR": "2016-001, CEBR held out",
         },
+    ),
+    "corrected": Table(
+        "Day", "stations dcb compared corrected uncorrected", {f"corrected/{day}": day for day in REFERENCES}
     ),
     "sigma": Table("Day", "sigma within thirds", {"real/replay": "2020-001", "next/replay": "2020-002"}),
     "systems": Table(
