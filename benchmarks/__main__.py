@@ -3,6 +3,7 @@
     python -m benchmarks [NAME ...]
 
 Results also go to `benchmarks/results.json`. `soak` and `chaos` run only when named.
+A benchmark that fails is named, and the others go on.
 """
 
 import json
@@ -64,7 +65,13 @@ def main(names: list[str]) -> int:
     for name in names or USUAL:
         print(f"{name} ...", file=sys.stderr)
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            results[name] = process.submit(measure_module, name, data).result()
+            measured = process.submit(measure_module, name, data)
+        if error := measured.exception():
+            print(f"{name} failed: {error.__cause__ or error}", file=sys.stderr)
+            table.add_row(name, "FAILED")
+            missed = True
+            continue
+        results[name] = measured.result()
         for figure, value in results[name].items():
             sense, limit = TARGETS.get(f"{name}.{figure}", ("", 0))
             miss = (sense == AT_LEAST and value < limit) or (sense == AT_MOST and value > limit)

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
-from benchmarks.load import Load, encode_load
+from benchmarks.load import CONNECTING_S, Load, encode_load
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.time import SECOND_MS, parse_utc
 from streamion.outputs.caster import Caster
@@ -48,13 +48,19 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path, sharded:
     urls = [f"ntrip://127.0.0.1:{caster.port}/{name}" for name in load.greetings]
     heard: dict[int, tuple[float, int]] = {}
     listening = asyncio.create_task(_listen(broker, heard))
-    await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - 19)  # under the stall timeout
+    await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - CONNECTING_S)
+    (config := out.with_name("streamion.toml")).write_text(
+        f"[connections]\nstall_timeout_s = {CONNECTING_S}\n"
+    )
     options = ("--interval", interval_s, "--mqtt", broker, "--http", "127.0.0.1:0", "--out", out)
     with ExitStack() as stack:
         roles = (
             {"": ["--role", "estimator"], "shard_": ["--role", "ingest", *urls]} if sharded else {"": urls}
         )
-        parts = {name: stack.enter_context(Running("run", *role, *options)) for name, role in roles.items()}
+        parts = {
+            name: stack.enter_context(Running("run", *role, "--config", config, *options))
+            for name, role in roles.items()
+        }
         service, pids = parts[""], {name: part.process.pid for name, part in parts.items()}
         await caster.wait_for_clients(len(urls))
         for epoch in load.past:

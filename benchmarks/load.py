@@ -19,6 +19,9 @@ from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from streamion.streams.intake import now_ms
 
+CONNECTING_S = 45
+"""For the service to start, and to open its streams at the pace that casters expect."""
+
 _NO_OUTAGES = Imperfections(outage_every_ms=None)  # each would cost one epoch the wait of max_wait_s
 _PAST_MS = 7 * MINUTE_MS
 _MORE_SIGNALS = {
@@ -47,7 +50,8 @@ def encode_load(stations: int, duration_s: int) -> Load:
         Simulation(stations, now_ms(), interval_ms=SECOND_MS),
         [now_ms() // 1000 * 1000 + 1000 * i for i in range(6)],
     )
-    needed_ms = round((time.monotonic() - started_s) / 6 * duration_s * SECOND_MS) + 30 * SECOND_MS
+    needed_ms = round((time.monotonic() - started_s) / 6 * duration_s * SECOND_MS)
+    needed_ms += (CONNECTING_S + 15) * SECOND_MS
     start_ms = (now_ms() + needed_ms) // 30_000 * 30_000 + 30_000
     simulation = Simulation(stations, start_ms - _PAST_MS, interval_ms=SECOND_MS, imperfections=_NO_OUTAGES)
     past_ms = list(range(start_ms - _PAST_MS, start_ms - 1, 30_000))
