@@ -24,7 +24,7 @@ _CAS_BIASES = "2024-010/reference/CAS0OPSRAP_20240100000_01D_01D_DCB.BIA.gz"
 def over_stations(work: Work) -> Rows:
     rows = {}
     for name, file in IGS_MAPS.items():
-        day, igs = _day(work, name), read_map_file(work.data / name / "reference" / file).maps
+        day, igs = whole_day(work, name), read_map_file(work.data / name / "reference" / file).maps
         maps = read_ionex(methods.filtered(day)[0]).maps
         times_ms = igs.time_ms[:-1][igs.time_ms[:-1] >= day.start_ms + 6 * HOUR_MS]
         shares, means_tecu = {}, []
@@ -61,5 +61,5 @@ def _c1_dcb_ns(biases: Biases, station: str) -> float:
     return float(biases.dcb_ns[rows].item())
 
 
-def _day(work: Work, name: str) -> Day:
+def whole_day(work: Work, name: str) -> Day:
     return work.day(name, lambda: epochs_of_files([work.data / name / "obs", work.data / name / "orbits"]))

@@ -1,25 +1,23 @@
 """What the shells' correction does for the receivers' biases, on real days."""
 
-from functools import partial
-
-from benchmarks.accuracy import methods
-from benchmarks.accuracy.real import Judge
-from benchmarks.accuracy.slant import SINEX
-from benchmarks.accuracy.work import Rows, Work, epochs_of_files
+from benchmarks.accuracy import active, methods, real, slant
+from benchmarks.accuracy.work import Rows, Work
 from streamion.scores.maps import dcb_scores
 from streamion.service.validation import read_map_file
 
-REFERENCES = {"2020-001": "codg*", "2020-002": "codg*", "2016-001": "codg*", "2011-282": "igsg*"}
+DAYS = {
+    "2020-001": (real.network_day, "codg*"),
+    "2020-002": (real.network_day, "codg*"),
+    "2016-001": (slant.surveyed_day, "codg*"),
+    "2011-282": (active.whole_day, "igsg*"),
+}
 
 
 def with_and_without_shells(work: Work) -> Rows:
     rows = {}
-    for name, pattern in REFERENCES.items():
-        folder = work.data / name
-        used = Judge(work, name).observations(held_out=False) if name.startswith("2020") else [folder / "obs"]
-        positions = [] if name == "2011-282" else [work.data / SINEX]
-        day = work.day(name, partial(epochs_of_files, [*used, folder / "orbits", *positions]))
-        reference = read_map_file(next(folder.glob(f"reference/{pattern}"))).biases
+    for name, (prepared, pattern) in DAYS.items():
+        day = prepared(work, name)
+        reference = read_map_file(next(work.data.glob(f"{name}/reference/{pattern}"))).biases
         (satellites, corrected), (_, one_shell) = (
             dcb_scores(methods.filtered(day, shells=shells)[1], reference) for shells in (True, False)
         )

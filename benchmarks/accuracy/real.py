@@ -85,7 +85,7 @@ class Judge:
     @cached_property
     def _used_m(self) -> list[Position]:
         names = {path.name[:4] for path in self.observations(held_out=False)}
-        return [place_m for name, place_m in _day(self.work).positions_m.items() if name in names]
+        return [place_m for name, place_m in network_day(self.work).positions_m.items() if name in names]
 
     def _dstec(self, maps: MapSeries) -> float:
         score = self.work.kept(f"{self.name}-dstec", self._dstec_arcs).score_maps(maps)
@@ -119,7 +119,7 @@ def others(work: Work) -> Rows:
     first, second = Judge(work), Judge(work, "2020-002")
     return {
         "real/klobuchar": first.position_scores(None),
-        "real/iri": first.scores(methods.iri_alone(_day(work).start_ms, F107_SFU)),
+        "real/iri": first.scores(methods.iri_alone(network_day(work).start_ms, F107_SFU)),
         "real/beihang": first.scores(first.published("bsr")),
         "real/code": first.scores(first.published("cod")),
         "next/code": second.scores(second.published("cod"), positions=False),
@@ -127,7 +127,7 @@ def others(work: Work) -> Rows:
 
 
 def schemes(work: Work) -> Rows:
-    judge, solved = Judge(work), methods.schemes(work.arcs(_day(work)), "iri2016", F107_SFU)
+    judge, solved = Judge(work), methods.schemes(work.arcs(network_day(work)), "iri2016", F107_SFU)
     return {f"real/scheme{number}": judge.scores(text) | facts for number, text, facts in solved}
 
 
@@ -146,7 +146,7 @@ def replay(work: Work) -> Rows:
 
 
 def with_and_without_iri(work: Work) -> Rows:
-    judge, day = Judge(work), _day(work)
+    judge, day = Judge(work), network_day(work)
     return {
         f"real/{key}": judge.scores(methods.filtered(day, background)[0]) | {"stations": len(day.positions_m)}
         for key, background in [("filter", "pyiri"), ("filter-no-iri", "none")]
@@ -154,12 +154,12 @@ def with_and_without_iri(work: Work) -> Rows:
 
 
 def systems(work: Work) -> Rows:
-    day = _day(work)
+    day = network_day(work)
     return _filter_rows(work, {letters: day.only(day.positions_m, letters) for letters in _SYSTEM_CHOICES})
 
 
 def c1(work: Work) -> Rows:
-    day = _day(work)
+    day = network_day(work)
     with_p1 = methods.stations_with_p1(work.arcs(day))
     as_c1 = work.day("2020-001-c1", lambda: epochs_of_files(_without_p1(work), "G"))
     return _filter_rows(work, {"p1-only": day.only(with_p1, "G"), "c1-only": as_c1})
@@ -173,9 +173,9 @@ def _filter_rows(work: Work, days: dict[str, Day]) -> Rows:
     }
 
 
-def _day(work: Work) -> Day:
+def network_day(work: Work, name: str = "2020-001") -> Day:
     """Without the held-out stations."""
-    judge = Judge(work)
+    judge = Judge(work, name)
     paths = [*judge.observations(held_out=False), judge.folder / "orbits", work.data / SINEX]
     return work.day(judge.name, lambda: epochs_of_files(paths))
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy.work import FEED_MS, Rows, Work, epochs_of_files
+from benchmarks.accuracy.work import FEED_MS, Day, Rows, Work, epochs_of_files
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
@@ -57,12 +57,16 @@ def europe(work: Work) -> Rows:
         return {"slant/europe": slant_scores(work, out, "2018-308", _EUROPE, "06:00")}
 
 
+def surveyed_day(work: Work, name: str) -> Day:
+    """All its stations, at their SINEX positions."""
+    folder = work.data / name
+    return work.day(name, lambda: epochs_of_files([folder / "obs", folder / "orbits", work.data / SINEX]))
+
+
 def in_turn(work: Work) -> Rows:
     """The filter alone, on every tenth epoch, so that the files are read once for the three runs."""
     folder = work.data / "2016-001"
-    day = work.day(
-        folder.name, lambda: epochs_of_files([folder / "obs", folder / "orbits", work.data / SINEX])
-    )
+    day = surveyed_day(work, folder.name)
     code, rows = read_map_file(next(folder.glob("reference/codg*"))).maps, {}
     for name in ("BRST", "BRUX", "CEBR"):
         ionosphere = IonosphereFilter(FilterSettings(), open_background("pyiri"), interval_ms=FEED_MS)

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.accuracy.biases import REFERENCES
+from benchmarks.accuracy.biases import DAYS
 from benchmarks.accuracy.work import Rows
 
 _MARKED = re.compile(r"^<!-- ([\w-]+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
@@ -126,7 +126,7 @@ TABLES = {
         },
     ),
     "corrected": Table(
-        "Day", "stations dcb compared corrected uncorrected", {f"corrected/{day}": day for day in REFERENCES}
+        "Day", "stations dcb compared corrected uncorrected", {f"corrected/{day}": day for day in DAYS}
     ),
     "sigma": Table("Day", "sigma within thirds", {"real/replay": "2020-001", "next/replay": "2020-002"}),
     "systems": Table(

@@ -168,11 +168,9 @@ class IonosphereFilter:
         corrections = self._shells.corrections if self._shells else BiasCorrections.empty()
         biases = inflate_variances(state.biases, basis)
         biases = biases.with_columns(tecu=biases.tecu + corrections.tecu(receiver_of(biases.key)))
-        published, phase_update = (
-            biases.published(self._receivers.names()),
-            PhaseUpdate(self._field, state, basis),
-        )
-        return _Current(state, phase_update, published, corrections), weights.gap.added_variance
+        published = biases.published(self._receivers.names())
+        after = _Current(state, PhaseUpdate(self._field, state, basis), published, corrections)
+        return after, weights.gap.added_variance
 
     def _with_shells(
         self, estimate: Estimate, epoch: NetworkEpoch, receiver: Ints, added_variance: float

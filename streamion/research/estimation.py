@@ -1,4 +1,4 @@
-"""What no bias file gives, from the same filter as a replay's, fed every ten minutes."""
+"""What no bias file gives, from a replay's one-shell filter, fed every ten minutes."""
 
 import numpy as np
 

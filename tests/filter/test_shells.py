@@ -108,6 +108,7 @@ def test_the_shells_change_neither_the_map_nor_the_satellites_biases(trial):
     without, ours = run(trial.epochs[:4], monitor=HELD_OUT)[-1], trial.estimates[3]
     assert without.shells is None
     np.testing.assert_array_equal(without.map.vtec_tecu, ours.map.vtec_tecu)
+    np.testing.assert_array_equal(without.bias_tecu + ours.bias_correction_tecu, ours.bias_tecu)
     np.testing.assert_allclose(without.bias_tecu, ours.one_shell_bias_tecu, atol=1e-9)
     np.testing.assert_array_equal(without.biases.dcb_ns == ours.biases.dcb_ns, ~ours.biases.receiver)
 
