@@ -176,7 +176,8 @@ class IonosphereFilter:
         self, estimate: Estimate, epoch: NetworkEpoch, receiver: Ints, added_variance: float
     ) -> Estimate:
         if self._shells is None:
-            self._shells = first_solution(self._field, estimate)
+            rays = usable_rays(epoch, receiver, self._shells_mask_rad)
+            self._shells = first_solution(self._field, epoch, rays, estimate)
         elif added_variance or self._shells.is_due(estimate):
             rays = usable_rays(epoch, receiver, self._shells_mask_rad)
             self._shells = next_solution(self._shells, self._field, epoch, rays, estimate, added_variance)

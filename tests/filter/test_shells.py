@@ -229,5 +229,5 @@ def test_a_checkpoint_without_shells_goes_on_warm(trial):
     estimates, unbroken = trial.go_on(epochs, old), trial.go_on(epochs)
     np.testing.assert_array_equal(estimates[-1].map.vtec_tecu, unbroken[-1].map.vtec_tecu)
     first, last = estimates[0], estimates[-1]
-    assert slant_rms_tecu(trial.network, first.shells) < 1.15 * slant_rms_tecu(trial.network, first.map)
+    assert slant_rms_tecu(trial.network, first.shells) < 1.1 * slant_rms_tecu(trial.network, first.map)
     assert slant_rms_tecu(trial.network, last.shells) < 0.8 * slant_rms_tecu(trial.network, last.map)

@@ -64,14 +64,17 @@ class LayerFit:
         design = _geometry().of_layers * self._root[:, None]
         self._factor = kalman.factorise(design.T @ design + _RIDGE * np.eye(sum(_SIZES)))
 
-    def layers(self, content_tecu: Floats, time_ms: int) -> Shells:
-        """`content_tecu` has a row for each shell, and a column for each node."""
+    def layers(self, content_tecu: Floats, time_ms: int, slant_tecu: Floats | None = None) -> Shells:
+        """`content_tecu` has a row for each shell, and a column for each node.
+
+        `slant_tecu` is what the layers should give along `global_rays`: by default, what the shells give.
+        """
         geometry = _geometry()
+        if slant_tecu is None:
+            slant_tecu = geometry.of_shells @ content_tecu.ravel()
         own = [synthesis.analyse(AREA * tecu)[:size] for tecu, size in zip(content_tecu, _SIZES, strict=True)]
         first = np.concatenate(own, dtype=np.float32)
-        misfit_tecu = (geometry.of_shells @ content_tecu.ravel()).astype(
-            np.float32
-        ) - geometry.of_layers @ first
+        misfit_tecu = slant_tecu.astype(np.float32) - geometry.of_layers @ first
         fitted = first + kalman.solve(self._factor, (self._root**2 * misfit_tecu) @ geometry.of_layers)
         layers = []
         for (shell, degree), vector in zip(LAYERS, np.split(fitted, np.cumsum(_SIZES)), strict=False):

@@ -11,7 +11,7 @@ from streamion.filter.observations import UsableRays
 from streamion.filter.receivers import MISFITS, NONSENSE
 from streamion.filter.shells import update
 from streamion.filter.shells.bias_corrections import BiasCorrections
-from streamion.filter.shells.layers import LayerFit, carried_on, site_weights
+from streamion.filter.shells.layers import LayerFit, carried_on, global_rays, site_weights
 from streamion.filter.shells.model import ShellModel
 from streamion.filter.shells.update import Observed, ShellRays, ShellState
 from streamion.gnss.arrays import Floats
@@ -55,11 +55,20 @@ class ShellSolution:
         return _has_passed(_DISTURBED_STEP_MS if disturbed else _QUIET_STEP_MS, self.state.time_ms, estimate)
 
 
-def first_solution(field: FieldModel, estimate: Estimate) -> ShellSolution:
-    """From the one-shell map alone: at a cold start, or from a checkpoint that has no shells."""
-    model = ShellModel(field.climate, field.basis(estimate.map.time_ms, estimate.f107_sfu))
-    state, fit = update.from_map(model, estimate.map), LayerFit(site_weights(np.empty((0, 3))))
-    return _solution(state, model.content_tecu(state.states.mean), fit, estimate, BiasCorrections.empty())
+def first_solution(
+    field: FieldModel, epoch: NetworkEpoch, rays: UsableRays, estimate: Estimate
+) -> ShellSolution:
+    """From the one-shell map alone: at a cold start, or from a checkpoint that has no shells.
+
+    The first state is a smoothed copy of the map, so the layers are fitted to the map itself.
+    """
+    basis = field.basis(estimate.map.time_ms, estimate.f107_sfu)
+    model = ShellModel(field.climate, basis)
+    state = update.from_map(model, estimate.map)
+    fit = LayerFit(site_weights(_stations_in_use(_observed(epoch, rays, basis, estimate))))
+    slant_tecu = estimate.map.slant_tec(global_rays(state.time_ms))
+    layers = fit.layers(model.content_tecu(state.states.mean), state.time_ms, slant_tecu)
+    return _solution(state, fit, layers, estimate, BiasCorrections.empty())
 
 
 def next_solution(
@@ -89,7 +98,8 @@ def next_solution(
     content_tecu, corrections = model.content_tecu(state.states.mean), last.corrections
     if not estimate.catching_up:
         corrections = corrections.updated(observed, content_tecu, elapsed_ms)
-    return _solution(state, content_tecu, _refitted(last.fit, observed), estimate, corrections)
+    fit = _refitted(last.fit, observed)
+    return _solution(state, fit, fit.layers(content_tecu, state.time_ms), estimate, corrections)
 
 
 def _has_passed(step_ms: int, last_ms: int, estimate: Estimate) -> bool:
@@ -117,20 +127,25 @@ def _observed(epoch: NetworkEpoch, usable: UsableRays, basis: Basis, estimate: E
     )
 
 
-def _refitted(fit: LayerFit, observed: Observed) -> LayerFit:
-    """The fit for the stations in use. Through an outage the last one serves."""
+def _stations_in_use(observed: Observed) -> Floats:
+    """As unit vectors."""
     sound = np.flatnonzero(observed.sound)
     stations = observed.rays.take(sound[np.unique(observed.usable.receiver[sound], return_index=True)[1]])
+    return unit_vector(stations.lat_rad, stations.lon_rad)
+
+
+def _refitted(fit: LayerFit, observed: Observed) -> LayerFit:
+    """The fit for the stations in use. Through an outage the last one serves."""
+    stations = _stations_in_use(observed)
     if not len(stations):
         return fit
-    weights = site_weights(unit_vector(stations.lat_rad, stations.lon_rad))
+    weights = site_weights(stations)
     return LayerFit(weights) if np.abs(np.log(weights / fit.weights)).max() > np.log(_REFIT_RATIO) else fit
 
 
 def _solution(
-    state: ShellState, content_tecu: Floats, fit: LayerFit, estimate: Estimate, corrections: BiasCorrections
+    state: ShellState, fit: LayerFit, layers: Shells, estimate: Estimate, corrections: BiasCorrections
 ) -> ShellSolution:
-    layers = fit.layers(content_tecu, state.time_ms)
     return ShellSolution(state, fit, layers, _fitted(estimate.map), estimate.f107_sfu, corrections)
 
 
