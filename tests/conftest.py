@@ -1,5 +1,6 @@
 """Real data and outside programs. Without them a test skips; in CI that skip is a failure."""
 
+import logging
 import os
 import shutil
 import signal
@@ -12,6 +13,8 @@ os.environ["STREAMION_MIRROR"] = "http://127.0.0.1:9"  # a closed port: no downl
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from streamion.cli.log import FoldingHandler  # noqa: E402
+
 # A shell starts background jobs with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -19,6 +22,15 @@ ROOT = Path(__file__).parent.parent
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def fresh_logging():
+    """A command that ran in this process has left its log level and its handler behind."""
+    logging.getLogger("streamion").setLevel(logging.NOTSET)
+    for handler in logging.root.handlers[:]:
+        if isinstance(handler, FoldingHandler):
+            logging.root.removeHandler(handler)
 
 
 @pytest.fixture(scope="session")
