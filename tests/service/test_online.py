@@ -21,7 +21,6 @@ from tests.support.processes import wait_for
 pytestmark = pytest.mark.slow
 
 JPL = "sideshow.jpl.nasa.gov/pub/iono_daily/IONEX_final/y2000/"
-ERRANDS = {"orbits", "prior biases", "Klobuchar coefficients", "alert history", "F10.7", "Kp", "X-ray flux"}
 
 
 class Live:
@@ -55,9 +54,8 @@ def live(data, tmp_path, monkeypatch):
             monkeypatch.setattr(transfer, "_LEAST_REST_S", 0.1)
             yield live
             # A stop does not wait for downloads, and their warnings would land in the next test's log.
-            wait_for(
-                lambda: not any(thread.name in ERRANDS for thread in threading.enumerate()), live.problems
-            )
+            errands = {errand.name for errand in live.supplies._errands}
+            wait_for(lambda: errands.isdisjoint(each.name for each in threading.enumerate()), live.problems)
 
 
 def test_an_outage_is_named_until_it_ends_and_a_new_day_brings_new_orbits(live):
