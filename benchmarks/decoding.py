@@ -14,12 +14,12 @@ from pathlib import Path
 
 from pyrtcm import RTCMReader
 
+from streamion.base.arrays import runs
 from streamion.formats.rtcm.encode import Msm7Encoder
 from streamion.formats.rtcm.frames import FrameReader, frame, message_number
 from streamion.formats.rtcm.msm import decode_msm, layout_of
 from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder
-from streamion.gnss.arrays import runs
 from streamion.gnss.time import HOUR_MS, from_utc
 
 RECORDING = "rtcm/obs/str1_msm7_weekroll.rtcm3.gz"

@@ -24,7 +24,7 @@ import aiomqtt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines

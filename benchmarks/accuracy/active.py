@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks.accuracy import methods
 from benchmarks.accuracy.work import Day, Rows, Work, epochs_of_files
+from streamion.commands.validation import read_map_file
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
@@ -11,7 +12,6 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.signals import GPS, pair_id
 from streamion.gnss.time import HOUR_MS
-from streamion.service.validation import read_map_file
 
 IGS_MAPS = {
     "2011-282": "igsg2820.11i.gz",

@@ -2,8 +2,8 @@
 
 from benchmarks.accuracy import active, methods, real, slant
 from benchmarks.accuracy.work import Rows, Work
+from streamion.commands.validation import read_map_file
 from streamion.scores.maps import dcb_scores
-from streamion.service.validation import read_map_file
 
 DAYS = {
     "2020-001": (real.network_day, "codg*"),

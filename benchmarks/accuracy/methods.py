@@ -8,13 +8,13 @@ from benchmarks.accuracy.work import FEED_MS, Day
 from streamion.batch import solver as batch
 from streamion.batch.arcs import DayArcs
 from streamion.batch.normals import normal_equations
+from streamion.commands.solve import ionex_text
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc, gps_calendar
 from streamion.iri.background import open_background
-from streamion.service.solve import ionex_text
 
 
 def filtered(

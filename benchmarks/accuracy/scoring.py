@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.formats.ionex import Ionex
-from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import MapSeries

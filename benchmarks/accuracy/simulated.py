@@ -9,16 +9,16 @@ import numpy as np
 from benchmarks.accuracy import methods
 from benchmarks.accuracy.scoring import REGIONS, by_region, map_scores, position_scores, region_of
 from benchmarks.accuracy.work import Day, Rows, Work
+from streamion.base.arrays import Floats, Ints
 from streamion.batch.arcs import PAPER_SHELL
+from streamion.commands.validation import read_map_file, read_stations
 from streamion.formats.ionex import Ionex, read_ionex
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import CODE_SHELL, Position, Shell, slant_factor
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import DAY_MS, HOUR_MS
-from streamion.service.validation import read_map_file, read_stations
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy.work import FEED_MS, Day, Rows, Work, epochs_of_files
+from streamion.commands.validation import read_map_file
+from streamion.commands.validation_inputs import Evidence
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS
 from streamion.iri.background import open_background
 from streamion.scores.dstec import arcs_at_marks
-from streamion.service.validation import read_map_file
-from streamion.service.validation_inputs import Evidence
 
 SINEX = "stations/igs20P2131_wocov.snx.gz"
 _EUROPE = ("HERT", "LEIJ", "WAB2", "GRAZ", "ONSA", "JOZE", "YEBE", "PENC")

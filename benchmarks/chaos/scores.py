@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.chaos.casters import Refusal
 from benchmarks.chaos.plan import Scenario, episode_ends_ms
 from benchmarks.chaos.play import RETRY_S, Outcome, Stage
-from streamion.gnss.arrays import Bools
+from streamion.base.arrays import Bools
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS
 from streamion.scores.maps import near_nodes

@@ -23,14 +23,14 @@ from streamion.alerts.results import Alert, Anomalies, RegionIndices
 from streamion.alerts.roti import ROTI, RotiRule
 from streamion.alerts.rules import Readings
 from streamion.alerts.thresholds import AlertSettings, Thresholds
+from streamion.base.arrays import Bools, State
+from streamion.base.problems import Problem
+from streamion.base.stored import Stored
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import Bools, State
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
-from streamion.gnss.problems import Problem
 from streamion.gnss.regions import WORLD_BANDS, Region, check_regions
 from streamion.gnss.space_weather import SpaceWeather, flare_class
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
 __all__ = ["AlertSettings", "AnomalyMonitor"]

@@ -2,7 +2,7 @@
 
 from streamion.alerts.results import AlertKind
 from streamion.alerts.thresholds import ALERT_KINDS, AlertSettings
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.gnss.time import SECOND_MS
 
 _LONGEST_ROTI_INTERVAL_S = 60  # five rates in five minutes

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.rules import CELLS
-from streamion.gnss.arrays import Bools, Ints, State
+from streamion.base.arrays import Bools, Ints, State
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import MINUTE_MS

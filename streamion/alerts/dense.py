@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from streamion.alerts.network import Network
 from streamion.alerts.places import longitude_span
 from streamion.alerts.triangles import connected_networks, triangles
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.geodesy import chord, lat_lon_rad
 from streamion.gnss.regions import AUTOMATIC_REGION, Region
 

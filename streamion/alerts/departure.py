@@ -7,7 +7,7 @@ import numpy as np
 from streamion.alerts.normal import Normal
 from streamion.alerts.rules import MODERATE, SEVERE, Readings, Rule, grade
 from streamion.alerts.thresholds import AlertSettings, Thresholds
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.maps import ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import MINUTE_MS
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, SEVERE
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 from streamion.gnss.maps import IONEX_GRID
 

@@ -5,7 +5,7 @@ import numpy as np
 from streamion.alerts.network import Memory, Network
 from streamion.alerts.rules import QUIET, SEVERE, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
-from streamion.gnss.arrays import Floats, Ints, State, quantiles
+from streamion.base.arrays import Floats, Ints, State, quantiles
 from streamion.gnss.geodesy import chord
 from streamion.gnss.time import MINUTE_MS
 

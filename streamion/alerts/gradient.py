@@ -20,7 +20,7 @@ from streamion.alerts.triangles import (
     slope_per_km,
     triangles,
 )
-from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.base.arrays import Bools, Floats, Ints, State
 from streamion.gnss.geodesy import lat_lon_rad, unit_vector
 from streamion.gnss.keys import mix
 from streamion.gnss.regions import Region

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamion.alerts.rules import Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
-from streamion.gnss.arrays import Bools
+from streamion.base.arrays import Bools
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.time import MINUTE_MS
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, State
+from streamion.base.arrays import Bools, Floats, State
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamion.alerts.gradient import PERCENTILE
-from streamion.gnss.arrays import Floats, Ints, State
+from streamion.base.arrays import Floats, Ints, State
 
 _EDGES_MM_KM = np.geomspace(0.02, 200, 466)  # 2% apart
 _MIN_SAMPLES = 100

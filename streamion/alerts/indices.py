@@ -8,7 +8,7 @@ from streamion.alerts.gradient import Gradient, index
 from streamion.alerts.hourly import HourlyGradient
 from streamion.alerts.network import Network, Samples
 from streamion.alerts.results import RegionIndices
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.regions import Region

@@ -13,10 +13,10 @@ from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.places import in_words, place_of, stations_under
 from streamion.alerts.results import Alert, Place, Severity
 from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
-from streamion.gnss.arrays import Floats, Ints, State
+from streamion.base.arrays import Floats, Ints, State
+from streamion.base.stored import Stored
 from streamion.gnss.geodesy import chord, distance_km
 from streamion.gnss.regions import Region
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
 
 _LOST_MS = HOUR_MS  # after a longer gap nobody can say that an event is still the same one

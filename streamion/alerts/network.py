@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, State, find, quantiles
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import Bools, Floats, Ints, State, find, quantiles
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import subsolar_point, unit_vector
 from streamion.gnss.keys import Keys, mix, station_keys

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from streamion.alerts.history import History, SlowMedian, area_median, days_before, nanmedian
-from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.base.arrays import Bools, Floats, Ints, State
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import HOUR_MS
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from streamion.alerts.network import Network
 from streamion.alerts.results import Place
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import chord, lat_lon_rad
 from streamion.gnss.regions import Region
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.problems import Problem
+from streamion.base.arrays import Floats
+from streamion.base.problems import Problem
 
 AlertKind: TypeAlias = Literal["high_tec", "tec_departure", "roti", "flare", "gradient"]
 AlertState: TypeAlias = Literal["start", "update", "clear"]

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from streamion.alerts.network import Memory, Network, Samples
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
-from streamion.gnss.arrays import Bools, Floats, Ints, State, quantiles
+from streamion.base.arrays import Bools, Floats, Ints, State, quantiles
 from streamion.gnss.geodesy import chord
 from streamion.gnss.time import MINUTE_MS
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamion.alerts.network import Network
 from streamion.alerts.results import AlertKind
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import SECOND_MS

@@ -9,8 +9,8 @@ import numpy as np
 
 from streamion.alerts.extent import CELL_KM2, EARTH_KM2, wide_enough
 from streamion.alerts.results import AlertKind
-from streamion.gnss.arrays import Bools, Floats, Ints
-from streamion.gnss.errors import InputError, naming
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.errors import InputError, naming
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import AUTOMATIC_REGION, WORLD_BANDS, Region

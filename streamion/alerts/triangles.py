@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from streamion.alerts.network import Network
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, chord
 
 MIN_BASELINE_KM = 20.0  # on a shorter one, phase multipath alone is 0.5 mm/km

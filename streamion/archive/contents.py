@@ -8,6 +8,7 @@ from pathlib import Path
 from streamion.archive.catalogue import Kind
 from streamion.archive.navigation import only_systems
 from streamion.archive.transfer import Down, Transient
+from streamion.base.errors import InputError
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.dcb import read_dcb
 from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file
@@ -15,7 +16,6 @@ from streamion.formats.ionex import read_ionex
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.sp3 import read_sp3
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 
 _FILE_KINDS: dict[Kind, tuple[FileKind, ...]] = {
     "obs": (FileKind.OBSERVATIONS,),

@@ -18,7 +18,7 @@ from streamion.archive.catalogue import Address, Kind, Source
 from streamion.archive.contents import checked_content
 from streamion.archive.listings import list_folder
 from streamion.archive.transfer import Absent, Down, Transfers
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.iri.cache import default_folder
 
 T = TypeVar("T")

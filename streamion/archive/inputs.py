@@ -16,6 +16,7 @@ from streamion.archive.navigation import only_systems
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import NO_CHANNEL, Links
 from streamion.arcs.screening import without_bad_codes
+from streamion.base.errors import InputError
 from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file, why_unknown
 from streamion.formats.names import site_code, station_name
 from streamion.formats.rinex.navigation import read_navigation
@@ -27,7 +28,6 @@ from streamion.formats.sp3 import read_sp3
 from streamion.formats.space_weather import read_index_table
 from streamion.formats.station_list import read_station_list
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, Klobuchar, PreciseOrbits
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import is_plausible

@@ -28,11 +28,11 @@ from streamion.archive.inputs import (
 )
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
+from streamion.base.arrays import Ints, runs
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind
-from streamion.gnss.arrays import Ints, runs
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from streamion.arcs.links import Links
+from streamion.base.arrays import Bools
 from streamion.formats.epoch_grid import on_epochs
 from streamion.formats.slant_table import SlantRows
-from streamion.gnss.arrays import Bools
 from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, system_of
 
 

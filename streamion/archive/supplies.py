@@ -10,13 +10,13 @@ from streamion.archive.catalogue import Kind
 from streamion.archive.contents import read_biases
 from streamion.archive.downloads import Downloads, Found, Miss, Wanted
 from streamion.archive.navigation import only_systems
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import combine_biases
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.space_weather import read_index
 from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import GPS
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, HOUR_MS, from_utc, iso_utc, to_utc

@@ -15,7 +15,7 @@ from requests.utils import get_environ_proxies
 from yarl import URL
 
 from streamion import __version__
-from streamion.gnss.errors import InputError, UsageError
+from streamion.base.errors import InputError, UsageError
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.base.arrays import Bools, Floats, Ints, group_median
 
 FIELDS = [  # their names are part of the checkpoint's format
     ("offset_tecu", "<f8"),

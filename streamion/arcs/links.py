@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.problems import Problem
 from streamion.gnss.observations import Observations
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import (
     GPS,
     SATELLITE_SLOTS,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.epochs import Ranges
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats
+from streamion.base.arrays import Bools, Floats
 from streamion.gnss.time import MINUTE_MS
 
 _SAMPLE_MS = 30_000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamion.arcs.links import BAD_CODE, BAD_PHASE, Links
-from streamion.gnss.arrays import Bools, Floats, Ints, find, group_median
+from streamion.base.arrays import Bools, Floats, Ints, find, group_median
 from streamion.gnss.signals import SATELLITE_SLOTS, SPEED_OF_LIGHT_M_S, SYSTEMS, system_of
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 

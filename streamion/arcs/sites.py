@@ -5,11 +5,11 @@ import math
 from dataclasses import dataclass, field
 from typing import get_args
 
-from streamion.gnss.arrays import State
+from streamion.base.arrays import State
+from streamion.base.stored import Stored
 from streamion.gnss.epochs import PositionSource
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import SECOND_MS
 
 log = logging.getLogger(__name__)

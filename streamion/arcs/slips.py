@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamion.arcs.links import Links
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.base.arrays import Bools, Floats, Ints, group_median
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S
 
 FIELDS = [  # their names are part of the checkpoint's format

@@ -11,12 +11,12 @@ from streamion.arcs.ranges import broadcast_ranges
 from streamion.arcs.screening import StreamPhaseTest, without_bad_codes
 from streamion.arcs.sites import Site
 from streamion.arcs.tracker import ArcTracker
-from streamion.gnss.arrays import Bools, Floats, Ints, State, group_median
+from streamion.base.arrays import Bools, Floats, Ints, State, group_median
+from streamion.base.problems import Problem
 from streamion.gnss.epochs import PositionSource, Ranges, Rays, StationEpoch
 from streamion.gnss.geodesy import Position, lat_lon_rad, look_angles, pierce_point
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import satellite_name
 
 NO_POSITION = Problem("position", "no position: give --position NAME=X,Y,Z or a SINEX file")

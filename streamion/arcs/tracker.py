@@ -6,7 +6,7 @@ import numpy as np
 
 from streamion.arcs import levelling, rates, slips
 from streamion.arcs.links import Links
-from streamion.gnss.arrays import Bools, Floats, Ints, State
+from streamion.base.arrays import Bools, Floats, Ints, State
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, system_of
 from streamion.gnss.time import MINUTE_MS, SECOND_MS

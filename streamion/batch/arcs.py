@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import Shell, slant_factor
 from streamion.gnss.harmonics import sun_fixed_lon_rad

@@ -6,7 +6,7 @@ makes half a million cells cost as much as a thousand rays.
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.harmonics import MAX_DEGREE, basis, terms
 
 _DEGREE, _ORDER = terms(MAX_DEGREE)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats, Ints, runs
 from streamion.batch.arcs import DayArcs, Samples
-from streamion.gnss.arrays import Floats, Ints, runs
 from streamion.gnss.harmonics import MAX_DEGREE, basis
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU
 from streamion.gnss.time import SECOND_MS

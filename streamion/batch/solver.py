@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from streamion.base.arrays import Bools, Floats
 from streamion.batch.arcs import SET_MS
 from streamion.batch.cells import Cells
 from streamion.batch.normals import PAPER_TECU, TERMS, Normals, SetNormals
-from streamion.gnss.arrays import Bools, Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.harmonics import sun_fixed_lon_rad
 from streamion.gnss.maps import IONEX_GRID, MapSeries

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from streamion import __version__
+from streamion.base.errors import InputError, UsageError
 from streamion.cli.caster import caster
 from streamion.cli.check import check
 from streamion.cli.demo import demo
@@ -20,7 +21,6 @@ from streamion.cli.stations import stations
 from streamion.cli.terminal import say, start_logging
 from streamion.cli.validate import validate
 from streamion.cli.view import view
-from streamion.gnss.errors import InputError, UsageError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

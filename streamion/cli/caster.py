@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_ms
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def _credentials(*, required: bool) -> tuple[str, str] | None:
 def _simulation(
     stations: str | None, truth: Path | None, start_ms: int | None, interval_ms: int
 ) -> "Simulation":
-    from streamion.service.validation import read_map_file, read_stations
+    from streamion.commands.validation import read_map_file, read_stations
     from streamion.simulate.demo import DEMO_START_MS, DEMO_STATIONS, demo_simulation
     from streamion.simulate.simulation import Simulation
 

@@ -28,8 +28,8 @@ def check(
     import asyncio
     import logging
 
-    from streamion.service.check import check_config
-    from streamion.service.check_archives import check_archives
+    from streamion.commands.check import check_config
+    from streamion.commands.check_archives import check_archives
 
     if config is None and (test_alert or mqtt):
         raise typer.BadParameter(

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, BadParameter, Option
 
+from streamion.base.errors import InputError, UsageError
 from streamion.cli import options
 from streamion.cli.stations import place_deg, split_list
 from streamion.cli.terminal import UNREADABLE_INPUT, progress_bar, say
-from streamion.gnss.errors import InputError, UsageError
 
 if TYPE_CHECKING:
-    from streamion.service.fetch import Fetched, Item
+    from streamion.commands.fetch import Fetched, Item
 
 GROUPS = ("obs", "orbits", "maps", "biases", "indices")
 MAX_DAYS = 366
@@ -54,7 +54,7 @@ def fetch(
     ] = None,
 ) -> None:
     """Download observations, orbits and more from public archives, for `streamion replay`."""
-    from streamion.service.fetch import fetch as download
+    from streamion.commands.fetch import fetch as download
     from streamion.streams.selection import StreamFilter
 
     days, groups = _days(day, last_day), _groups(only)

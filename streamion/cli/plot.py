@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from streamion.base.errors import UsageError
 from streamion.cli.terminal import say
-from streamion.gnss.errors import UsageError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

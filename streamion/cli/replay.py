@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from streamion.base.errors import UsageError
 from streamion.cli import options
 from streamion.cli.terminal import progress_bar, report_inputs, say
-from streamion.gnss.errors import UsageError
 
 _LISTED_STATIONS = 12
 _LISTED_PROBLEMS = 8

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from streamion.base.errors import InputError
 from streamion.cli.plot import End, Folder, Start, check_ending
 from streamion.cli.terminal import say
-from streamion.gnss.errors import InputError
 
 
 def report(

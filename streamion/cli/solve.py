@@ -29,7 +29,7 @@ def solve(
 
     It uses GPS alone, takes no prior, and is not real-time.
     """
-    from streamion.service.solve import solve as solve_days
+    from streamion.commands.solve import solve as solve_days
 
     settings = options.make_config(**flags)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it removes what it had begun

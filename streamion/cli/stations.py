@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 if TYPE_CHECKING:
     from streamion.formats.sourcetable import Mountpoint

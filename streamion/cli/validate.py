@@ -37,7 +37,7 @@ def validate(
     """Score a map or a run against a reference map, or against observations."""
     import json
 
-    from streamion.service import validation, validation_text
+    from streamion.commands import validation, validation_text
 
     # An option takes one value, so the rest of `--obs *.gz` arrives as arguments.
     if more and not obs:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from streamion.base.errors import InputError
 from streamion.cli.terminal import say, until_stopped
-from streamion.gnss.errors import InputError
 
 if TYPE_CHECKING:
     import asyncio

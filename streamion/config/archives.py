@@ -7,8 +7,8 @@ from pydantic import Field, field_validator, model_validator
 from yarl import URL
 
 from streamion.archive.catalogue import PLACEHOLDERS, Kind, ListingForm, Source
+from streamion.base.errors import InputError
 from streamion.config.logins import Section
-from streamion.gnss.errors import InputError
 
 _CHANGING_KINDS = ("orbits", "kp", "f107", "xray")
 _USUAL_REFRESH_S = 300.0

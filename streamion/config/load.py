@@ -11,9 +11,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from streamion.base.errors import InputError, UsageError
 from streamion.config.model import Config
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.time import add_leap_second
 
 MAX_CONFIG_BYTES = 4 << 20

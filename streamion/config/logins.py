@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, SecretStr, ValidationInfo
 
+from streamion.base.errors import InputError
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import InputError
 from streamion.streams.address import host_and_port, join_host_port
 
 

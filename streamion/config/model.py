@@ -18,11 +18,11 @@ from pydantic import (
 
 from streamion.alerts.thresholds import AlertSettings
 from streamion.archive.catalogue import SOURCES, Source
+from streamion.base.errors import InputError
 from streamion.config.archives import ArchiveEntry
 from streamion.config.logins import ConfigPath, ListenText, Login, Section, beside_config, read_secret
 from streamion.filter.filter import FilterSettings
 from streamion.formats.names import station_name
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.signals import SYSTEMS

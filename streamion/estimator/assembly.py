@@ -10,8 +10,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from streamion.base.problems import Problem
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, SECOND_MS
 
 MAX_BACKLOG_EPOCHS = 30

@@ -8,9 +8,9 @@ the receiver's bias correction, so that a station's rays share one level.
 import numpy as np
 
 from streamion.arcs.screening import is_impossible
+from streamion.base.arrays import Floats, Ints, State
 from streamion.estimator.solution import CalibratedRays
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.maps import IonosphereMap, MapSeries
 from streamion.gnss.signals import SATELLITE_SLOTS

@@ -9,19 +9,19 @@ import numpy as np
 
 from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.thresholds import AlertSettings
+from streamion.base.arrays import State
+from streamion.base.problems import Problem
+from streamion.base.stored import Stored
 from streamion.estimator.calibration import Calibrator
 from streamion.estimator.roster import Roster
 from streamion.estimator.solution import Quality, Solution, StationStatus
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
 from streamion.gnss.orbits import EXPIRED
-from streamion.gnss.problems import Problem
 from streamion.gnss.regions import Region
 from streamion.gnss.shells import Shells
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
 from streamion.regional.mapper import RegionalMapper
 from streamion.scores.dstec import RunningDstec

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamion.base.arrays import State
+from streamion.base.problems import Problem
+from streamion.base.stored import Stored
 from streamion.estimator.solution import StationState, StationStatus
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.geodesy import Position
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import satellite_name
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 
 log = logging.getLogger(__name__)

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from streamion.alerts.results import Anomalies
+from streamion.base.arrays import Floats
+from streamion.base.problems import Problem
 from streamion.filter.estimate import Estimate
 from streamion.forecast.results import Forecast
-from streamion.gnss.arrays import Floats
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import IonosphereMap, RegionalMap
-from streamion.gnss.problems import Problem
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import StationFixes
 

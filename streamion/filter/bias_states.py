@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table, find
+from streamion.base.arrays import Bools, Floats, Ints, Table, find
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
 from streamion.gnss.time import DAY_MS

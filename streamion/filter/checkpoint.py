@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from streamion.base.arrays import State, Table
+from streamion.base.stored import Stored
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.observations import UsableRays
 from streamion.filter.receivers import Receiver, ReceiverRegistry
@@ -14,11 +16,9 @@ from streamion.filter.shells.layers import LayerFit
 from streamion.filter.shells.solution import ShellSolution
 from streamion.filter.shells.update import ShellRays, ShellState
 from streamion.filter.state import FilterState, PhaseReferences
-from streamion.gnss.arrays import State, Table
 from streamion.gnss.biases import Biases
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells
-from streamion.gnss.stored import Stored
 
 T = TypeVar("T", bound=Table)
 

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.filter.plasmasphere import DIPOLE_POLE
-from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import subsolar_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import gps_calendar

@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats
 from streamion.filter import synthesis
 from streamion.filter.field import Basis
 from streamion.filter.kalman import Information, Sparse
-from streamion.gnss.arrays import Floats
 
 FEW_RAYS = 1500
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from streamion.gnss.arrays import Bools, Floats
+from streamion.base.arrays import Bools, Floats
+from streamion.base.problems import Problem
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IonosphereMap
-from streamion.gnss.problems import Problem
 from streamion.gnss.shells import Shells
 
 

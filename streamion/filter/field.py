@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats, Ints
 from streamion.filter import synthesis
 from streamion.filter.climate import AREA, USUAL_WEIGHT, WEIGHT_SIGMA, Climate
 from streamion.filter.kalman import Sparse
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.harmonics import MAX_DEGREE, terms
 from streamion.gnss.maps import sun_turn_rad
 from streamion.gnss.time import DAY_MS, HOUR_MS

@@ -6,6 +6,8 @@ from datetime import date
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from streamion.base.arrays import Bools, Floats, Ints, State
+from streamion.base.errors import InputError
 from streamion.filter import checkpoint
 from streamion.filter.bias_states import receiver_of
 from streamion.filter.estimate import Estimate
@@ -20,10 +22,8 @@ from streamion.filter.shells.solution import ShellSolution, first_solution, next
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import inflate_variances, with_uncertainty
 from streamion.filter.weights import weigh_rays
-from streamion.gnss.arrays import Bools, Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
 from streamion.iri.background import Background

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Bools, Floats, group_median
 from streamion.filter import kalman
 from streamion.filter.bias_states import BiasStates, receiver_of
 from streamion.filter.design import Design
@@ -13,7 +14,6 @@ from streamion.filter.kalman import Information
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.state import FilterState, PhaseReferences
 from streamion.filter.weights import RayWeights
-from streamion.gnss.arrays import Bools, Floats, group_median
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 JOINT_RECEIVER_BIASES = 600

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, group_median
 from streamion.filter import kalman, synthesis
 from streamion.filter.bias_states import BIAS_KEPT_MS, BiasStates, receiver_of
 from streamion.filter.design import Design
@@ -17,7 +18,6 @@ from streamion.filter.observations import RayNoise, UsableRays
 from streamion.filter.phase_update import Innovations
 from streamion.filter.screening import jumps
 from streamion.filter.state import FilterState
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 
 Sparse = Any  # SciPy's sparse arrays have no type stubs
 

@@ -6,9 +6,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats, Ints, Table, find
 from streamion.filter.kalman import Sparse
 from streamion.filter.plasmasphere import shell_error_tecu
-from streamion.gnss.arrays import Floats, Ints, Table, find
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.maps import IONEX_GRID

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, group_median
 from streamion.filter import kalman, synthesis
 from streamion.filter.design import Design
 from streamion.filter.field import SHAPES, Basis, FieldModel
 from streamion.filter.kalman import Sparse
 from streamion.filter.observations import UsableRays, change_growth
 from streamion.filter.state import FilterState
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
 from streamion.gnss.time import MINUTE_MS
 
 LONGEST_CHANGE_MS = 30 * MINUTE_MS

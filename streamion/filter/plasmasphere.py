@@ -6,7 +6,7 @@ the equator less. Uncorrected, this tilts the map around an isolated station and
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import CODE_SHELL, EARTH_RADIUS_KM, unit_vector
 
 DIPOLE_POLE = unit_vector(np.radians(80.6), np.radians(-72.7))  # IGRF-13, 2020

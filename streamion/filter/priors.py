@@ -6,6 +6,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.filter import kalman
 from streamion.filter.bias_states import BiasStates, receiver_keys, satellite_keys
 from streamion.filter.design import Design
@@ -14,7 +15,6 @@ from streamion.filter.kalman import Information
 from streamion.filter.observations import observation_matrix
 from streamion.filter.state import FilterState
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.signals import GLONASS, bias_tecu_per_ns, satellite_id
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, to_utc

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, group_median
+from streamion.base.arrays import Bools, Floats, Ints, group_median
+from streamion.base.problems import Problem
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 
 log = logging.getLogger(__name__)

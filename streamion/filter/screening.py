@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, find, group_median
 from streamion.filter.bias_states import BiasStates, receiver_keys, satellite_keys
 from streamion.filter.observations import UsableRays
-from streamion.gnss.arrays import Bools, Floats, Ints, find, group_median
 from streamion.gnss.time import HOUR_MS
 
 _OUTLIER_SIGMAS = 5.0

@@ -5,10 +5,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Table
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.field import FieldModel
 from streamion.filter.observations import UsableRays
-from streamion.gnss.arrays import Bools, Floats, Table
 
 
 @dataclass(frozen=True, slots=True, eq=False)

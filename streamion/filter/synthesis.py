@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats
 from streamion.filter.kalman import Sparse
-from streamion.gnss.arrays import Floats
 from streamion.gnss.harmonics import MAX_DEGREE, basis, terms
 from streamion.gnss.maps import IONEX_GRID
 

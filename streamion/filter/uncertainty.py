@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.filter import kalman, synthesis
 from streamion.filter.bias_states import BiasStates, receiver_of
 from streamion.filter.climate import AREA
 from streamion.filter.field import WEATHER, Basis
 from streamion.filter.state import FilterState
-from streamion.gnss.arrays import Floats
 
 # The model's errors last longer than the filter assumes, and rays say nothing of the finest scales.
 _INFLATION = 1.8

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats
 from streamion.filter.bias_states import BIAS_KEPT_MS, BiasStates, receiver_of
 from streamion.filter.gaps import Gap, bridge_gap
 from streamion.filter.observations import RayNoise, change_growth
@@ -11,7 +12,6 @@ from streamion.filter.phase_update import Innovations
 from streamion.filter.receivers import ReceiverRegistry
 from streamion.filter.screening import CodeResiduals, jumps, screen, with_phase_residuals
 from streamion.filter.state import FilterState
-from streamion.gnss.arrays import Bools, Floats
 from streamion.gnss.time import MINUTE_MS
 
 _MOST_REJECTIONS = 4

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from streamion.alerts.history import History
+from streamion.base.arrays import Bools, Floats, State
 from streamion.forecast.results import LEADS_H, Forecast, pack_forecast, unpack_forecast
 from streamion.forecast.scoring import Scorer
 from streamion.forecast.usual import HistoryCourse, IriCourse, PastDays, level
 from streamion.forecast.weights import WITH_HISTORY, WITH_IRI, departure_terms, weighted
-from streamion.gnss.arrays import Bools, Floats, State
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
 from streamion.iri.background import Background

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from streamion.gnss.arrays import State
+from streamion.base.arrays import State
+from streamion.base.stored import Stored
 from streamion.gnss.maps import IONEX_GRID, MapSeries
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS
 
 LEADS_H = np.arange(25)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, State
 from streamion.forecast.results import LeadScore
-from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import MINUTE_MS, WEEK_MS
 

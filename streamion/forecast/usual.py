@@ -9,8 +9,8 @@ import numpy as np
 
 from streamion.alerts.history import History, area_median, days_before, nanmedian
 from streamion.alerts.normal import day_levels, pooled
+from streamion.base.arrays import Floats
 from streamion.forecast.results import LEADS_H
-from streamion.gnss.arrays import Floats
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.iri.background import Background

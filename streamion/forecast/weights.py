@@ -6,9 +6,9 @@ The weights are a least-squares fit to JPL's maps of 2000-11-21 to 12-17:
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.forecast.results import LEADS_H
 from streamion.forecast.usual import NIGHT_TECU, turned
-from streamion.gnss.arrays import Floats
 
 FITTED_LEADS_H = (2, 4, 6, 12, 18, 24)
 

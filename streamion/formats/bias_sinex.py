@@ -9,6 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import (
     ABSOLUTE,
     BiasRow,
@@ -21,7 +22,6 @@ from streamion.formats.names import station_name
 from streamion.formats.sinex import sinex_time
 from streamion.formats.text import plain_line, text_lines
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SIGNAL_SLOTS, SYSTEMS, pair_name, satellite_id, satellite_name, signal_id
 from streamion.gnss.time import SECOND_MS, gps_calendar
 

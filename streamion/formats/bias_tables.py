@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SIGNAL_SLOTS, frequency_hz
 
 _log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Bools, Floats, Ints
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.errors import InputError
 
 MAX_LINES = 30_000_000
 BLANK = ord(" ")

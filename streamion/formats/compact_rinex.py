@@ -3,9 +3,9 @@
 import re
 from itertools import pairwise
 
+from streamion.base.errors import InputError
 from streamion.formats.compression import MAX_FILE_BYTES, undo_hatanaka
 from streamion.formats.text import column_bytes, whole_lines
-from streamion.gnss.errors import InputError
 
 MAX_JOINED_FILES = 1000
 _LABEL = b"CRINEX VERS   / TYPE"

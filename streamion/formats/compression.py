@@ -15,7 +15,7 @@ from importlib import resources
 
 import ncompress
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 MAX_FILE_BYTES = 1536 << 20  # a day of every system and signal at 1 s is about 1 GiB
 MAX_EXPANSION = 50  # real files expand 3 to 10 times

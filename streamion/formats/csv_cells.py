@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 
 Cells: TypeAlias = NDArray[np.uint8]
 

@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import BiasRow, bias_table, nanoseconds, skip_rows
 from streamion.formats.names import station_name
 from streamion.formats.text import text_lines
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, pair_id, satellite_id, satellite_name
 
 # The same signals as the RINEX 2 reader takes these codes for.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Ints
+from streamion.base.arrays import Bools, Ints
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS
 from streamion.gnss.time import SECOND_MS
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 
+from streamion.base.errors import InputError
 from streamion.formats.compact_rinex import from_compact_rinex
 from streamion.formats.compression import MAX_FILE_BYTES, decompress
 from streamion.formats.rtcm.frames import looks_like_rtcm
 from streamion.formats.slant_table import looks_like_slant_table
 from streamion.formats.station_list import looks_like_station_list
 from streamion.formats.text import column_bytes, head_of, whole_lines
-from streamion.gnss.errors import InputError
 
 _log = logging.getLogger(__name__)
 

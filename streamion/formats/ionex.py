@@ -6,13 +6,13 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import bias_table
 from streamion.formats.ionex_biases import HeaderBiases
 from streamion.formats.ionex_writer import MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
 from streamion.formats.text import text_lines
-from streamion.gnss.arrays import Floats
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.time import from_utc
 

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from streamion.base.arrays import Floats, Ints
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import BiasRow, bias_rows
 from streamion.formats.text import plain_line
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import CODE_SHELL, Shell
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.signals import GPS, pair_id

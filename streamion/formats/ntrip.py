@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias
 from urllib.parse import quote, unquote
 
 from streamion import __version__
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import Position, to_geodetic
 
 Version: TypeAlias = Literal[1, 2]

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from itertools import pairwise
 
+from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.formats.text import column_bytes, text_lines
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
 
 _YEAR = timedelta(days=365.25)

@@ -10,10 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, Table
+from streamion.base.errors import InputError
 from streamion.formats.tables import Row, delimiter_of, numbers, plain_cell, read_rows
 from streamion.formats.text import head_of, text_lines
-from streamion.gnss.arrays import Floats, Ints, Table
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz, pair_id, satellite_id
 from streamion.gnss.time import parse_utc
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, timedelta
 
+from streamion.base.errors import InputError
 from streamion.formats.tables import Row, check_width, numbers, read_rows
-from streamion.gnss.errors import InputError
 
 _log = logging.getLogger(__name__)
 

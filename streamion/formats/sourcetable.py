@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import radians
 
+from streamion.base.errors import InputError
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, from_geodetic
 
 MAX_SOURCETABLE_BYTES = 8_000_000  # some 40,000 streams

@@ -6,9 +6,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.text import text_lines
 from streamion.gnss.ephemeris import PreciseOrbits
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, satellite_id
 from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, SECOND_MS, from_utc, gps_ms
 

@@ -5,10 +5,10 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from streamion.base.errors import InputError
 from streamion.formats.solar_flux import MAX_SFU, MIN_SFU, read_solar_flux
 from streamion.formats.tables import check_width, numbers, read_rows
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import InputError
 from streamion.gnss.space_weather import INDICES, SpaceWeather
 from streamion.gnss.time import HOUR_MS, from_utc, iso_utc, parse_utc, to_utc
 

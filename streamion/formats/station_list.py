@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.formats.station_headings import Column, station_columns
 from streamion.formats.tables import Row, check_width, numbers, read_rows
 from streamion.formats.text import head_of
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
 
 _log = logging.getLogger(__name__)

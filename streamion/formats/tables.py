@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from streamion.base.errors import InputError
 from streamion.formats.text import text_lines
-from streamion.gnss.errors import InputError
 
 MAX_TABLE_BYTES = 32 << 20  # GFZ's indices since 1932 are 6 MiB
 MAX_ROWS = 200_000

@@ -5,7 +5,7 @@ import re
 
 from charset_normalizer import from_bytes
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 MAX_TEXT_BYTES = 128 << 20  # a day of IONEX maps every 5 minutes is 20 MiB
 MAX_TEXT_LINES = 2_000_000

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Floats, Ints, Table
+from streamion.base.arrays import Floats, Ints, Table
 
 
 @dataclass(frozen=True, slots=True, eq=False)

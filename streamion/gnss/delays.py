@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.geodesy import Angles
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S

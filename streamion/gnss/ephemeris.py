@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
-from streamion.gnss.arrays import Floats, Ints, Table
+from streamion.base.arrays import Floats, Ints, Table
 from streamion.gnss.geodesy import Position
 
 

@@ -6,9 +6,9 @@ from typing import ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
-from streamion.gnss.problems import Problem
 
 PositionSource: TypeAlias = Literal["user", "sinex", "stream", "sourcetable"]
 """Best first. A RINEX header counts as `stream`."""

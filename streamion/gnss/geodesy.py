@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.time import DAY_MS, SECOND_MS, leap_seconds
 
 Position: TypeAlias = tuple[float, float, float]

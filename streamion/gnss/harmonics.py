@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.geodesy import CODE_SHELL, Angles, Shell
 from streamion.gnss.maps import Grid
 from streamion.gnss.slant import Sightlines

@@ -6,7 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.ephemeris import KeplerEphemeris
 from streamion.gnss.signals import BEIDOU, GALILEO, GPS, QZSS, SPEED_OF_LIGHT_M_S
 from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS

@@ -6,7 +6,7 @@ from hashlib import blake2b
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Ints
+from streamion.base.arrays import Ints
 from streamion.gnss.epochs import NetworkEpoch
 
 Keys = NDArray[np.uint64]

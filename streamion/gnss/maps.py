@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.geodesy import Angles
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.geodesy import Position
 
 EPOCH_TOLERANCE_MS = 50

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, State
+from streamion.base.problems import Problem
+from streamion.base.stored import Stored
 from streamion.gnss import kepler
-from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, PreciseOrbits
 from streamion.gnss.precise import PreciseTracks
-from streamion.gnss.problems import Problem
 from streamion.gnss.propagation import propagate_m
 from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, QZSS, SATELLITE_SLOTS
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 
 MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.ephemeris import PreciseOrbits
 from streamion.gnss.propagation import propagate_m
 from streamion.gnss.time import MINUTE_MS, SECOND_MS

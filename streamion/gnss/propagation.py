@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 
 _GM_M3_S2 = 3.9860044e14  # PZ-90, like the next three
 _J2 = 1.0826257e-3

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import Shell, slant_factor, thin_shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Bools, Floats
+from streamion.base.errors import InputError
 from streamion.gnss.maps import Grid
 
 MAX_REGIONS = 32

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, State
+from streamion.base.arrays import Floats, State
 from streamion.gnss.geodesy import thin_shell
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
 from streamion.gnss.maps import Grid

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats, Ints
+from streamion.base.errors import InputError
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 DELAY_M_HZ2_PER_TECU = 40.3e16  # first-order group delay, as in the IGS SSR format

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import (
     CODE_SHELL,

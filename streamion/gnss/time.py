@@ -3,7 +3,7 @@
 from bisect import bisect_right, insort
 from datetime import UTC, date, datetime, timedelta
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 SECOND_MS = 1000
 MINUTE_MS = 60 * SECOND_MS

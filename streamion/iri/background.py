@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, sun_turn_rad
 from streamion.gnss.time import HOUR_MS, gps_calendar
 from streamion.iri import iri2016

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from platformdirs.unix import Unix
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 
 log = logging.getLogger(__name__)
 

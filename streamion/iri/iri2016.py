@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 
 HEIGHTS_KM = np.arange(90.0, 2000.1, 10.0)
 _FIRST_YEAR, _LAST_YEAR = 1958, 2020  # of the package's ig_rz.dat; outside them the model returns -1

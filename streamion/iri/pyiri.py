@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 
 HEIGHTS_KM = np.concatenate([np.arange(90.0, 600.0, 15.0), np.geomspace(600.0, 2000.0, 13)])
 _TECU_PER_KM_M3 = 1e-13

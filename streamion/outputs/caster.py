@@ -14,9 +14,9 @@ from http import HTTPStatus
 from math import degrees
 from typing import cast
 
+from streamion.base.errors import InputError
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
 from streamion.streams.address import is_loopback
 

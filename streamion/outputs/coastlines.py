@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats
+from streamion.base.arrays import Bools, Floats
 
 
 @cache

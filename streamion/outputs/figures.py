@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.maps import ONLY_IRI_SHARE, Grid, IonosphereMap
 from streamion.gnss.regions import Region

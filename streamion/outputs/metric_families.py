@@ -12,8 +12,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from streamion.alerts.places import in_words
 from streamion.alerts.results import Alert, AlertKind, Place, Severity
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Quality, Solution, StationState
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import to_utc
 from streamion.outputs.payloads import MAX_LISTED, global_mean
 from streamion.streams.status import StreamStatus

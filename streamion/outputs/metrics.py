@@ -12,8 +12,8 @@ from prometheus_client.registry import Collector
 
 from streamion import __version__
 from streamion.alerts.results import Alert, AlertKind, Severity
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import SECOND_MS, from_unix
 from streamion.outputs.metric_families import (
     Row,

@@ -10,8 +10,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from streamion.gnss.arrays import State
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
 from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.outputs import alert_text
 from streamion.outputs.payloads import Payload

@@ -13,13 +13,13 @@ import numpy as np
 
 from streamion import __version__
 from streamion.alerts.results import Alert
+from streamion.base.arrays import Floats
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution, StationState
 from streamion.forecast.results import Forecast
-from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import Shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid, IonosphereMap
-from streamion.gnss.problems import Problem
 from streamion.gnss.published import PublishedModel
 from streamion.gnss.signals import SYSTEMS, delay_m_per_tecu, pair_name, satellite_name
 from streamion.gnss.slant import Sightlines

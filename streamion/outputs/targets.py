@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from streamion.alerts.results import Alert, Place
-from streamion.gnss.arrays import State
+from streamion.base.arrays import State
 from streamion.gnss.time import from_unix
 from streamion.outputs.payloads import Payload, alert_payload
 

@@ -7,7 +7,7 @@ import aiohttp
 from yarl import URL
 
 from streamion import __version__
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.outputs import alert_text
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Failure, Target

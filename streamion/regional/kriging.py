@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 
 MAX_POINTS = 600

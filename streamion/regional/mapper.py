@@ -11,15 +11,15 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
+from streamion.base.arrays import Bools, Floats, Ints, State, Table
+from streamion.base.stored import Stored
 from streamion.filter.estimate import Estimate
-from streamion.gnss.arrays import Bools, Floats, Ints, State, Table
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import chord, unit_vector
 from streamion.gnss.keys import station_keys
 from streamion.gnss.maps import Grid, IonosphereMap, RegionalMap
 from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.slant import Sightlines, obliquity
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 from streamion.regional.kriging import Kriging, Scatter, means
 

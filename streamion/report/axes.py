@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.report.source import Span, as_datetimes
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from streamion import __version__
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.regions import WORLD_BANDS, Region
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, parse_utc

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.time import MINUTE_MS, iso_utc, parse_utc
 from streamion.outputs.payloads import Payload
 from streamion.report.series import Series

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from streamion.gnss.errors import InputError, UsageError
+from streamion.base.errors import InputError, UsageError
 from streamion.gnss.regions import Region
 from streamion.gnss.time import MINUTE_MS
 from streamion.outputs import figures

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.regions import WORLD_BANDS
 from streamion.gnss.time import DAY_MS, iso_utc, parse_utc
 from streamion.outputs import figures

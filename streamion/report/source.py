@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError, UsageError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError, UsageError
 from streamion.gnss.geodesy import Position
 from streamion.gnss.maps import Grid
 from streamion.gnss.regions import WORLD_BANDS, Region

@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy.signal import savgol_filter
 
+from streamion.base.arrays import Floats, runs
+from streamion.base.errors import InputError, UsageError
 from streamion.formats.names import station_name
-from streamion.gnss.arrays import Floats, runs
-from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.slant import obliquity
 from streamion.gnss.time import DAY_MS, MINUTE_MS
 from streamion.outputs.figures import new_figure

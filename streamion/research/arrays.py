@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries
 from streamion.gnss.signals import SYSTEMS, pair_name

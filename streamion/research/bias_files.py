@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from streamion.archive.inputs import InputReport
+from streamion.base.errors import InputError, naming
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import combine_biases
 from streamion.formats.dcb import read_dcb
@@ -15,7 +16,6 @@ from streamion.formats.files import FileKind, detect, read_hashed
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
-from streamion.gnss.errors import InputError, naming
 from streamion.gnss.signals import SYSTEMS, pair_name, system_of
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints
 from streamion.estimator.solution import CalibratedRays
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
 from streamion.gnss.signals import GLONASS, SYSTEMS, pair_name, system_of

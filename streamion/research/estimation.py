@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, runs
+from streamion.base.errors import InputError
 from streamion.estimator.calibration import tie_to_map
 from streamion.filter.filter import FilterSettings, IonosphereFilter
-from streamion.gnss.arrays import Bools, Floats, Ints, runs
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import MINUTE_MS

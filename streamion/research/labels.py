@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Ints
+from streamion.base.arrays import Ints
 from streamion.gnss.time import to_utc
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, State
 from streamion.filter.estimate import Estimate
 from streamion.filter.receivers import BIAS_JUMPED
-from streamion.gnss.arrays import Floats, Ints, State
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, bias_tecu_per_ns, satellite_name

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from streamion.archive.inputs import find_files
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 Paths: TypeAlias = str | PathLike[str] | Iterable[str | PathLike[str]]
 

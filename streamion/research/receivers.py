@@ -11,7 +11,7 @@ from streamion.archive.playback import Archive
 from streamion.arcs.links import BAD_CODE, BAD_PHASE, NO_CHANNEL, NO_PAIR, UNUSABLE, Links
 from streamion.arcs.sites import Site
 from streamion.arcs.station_side import LOWEST_RAD, MISPLACED, VIRTUAL, StationSide
-from streamion.gnss.arrays import Ints
+from streamion.base.arrays import Ints
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import Position, look_angles
 from streamion.gnss.observations import StationInfo

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import pandas as pd
 import xarray as xr
 
+from streamion.base.errors import InputError
 from streamion.formats.names import station_name
-from streamion.gnss.errors import InputError
 from streamion.research import arrays, tables
 from streamion.research.forecasts import forecasts_dataset
 from streamion.store.folder import RunFolder

@@ -10,9 +10,9 @@ from streamion import __version__
 from streamion.archive.inputs import InputReport, Reading
 from streamion.archive.playback import Archive
 from streamion.arcs.screening import is_impossible
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind
 from streamion.gnss.epochs import SIMULATOR_RECEIVER
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
 from streamion.research.bias_files import read_bias_files, with_published_pairs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.time import MINUTE_MS

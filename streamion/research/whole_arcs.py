@@ -13,8 +13,8 @@ import numpy as np
 from streamion.arcs.levelling import level_whole
 from streamion.arcs.links import Links
 from streamion.arcs.tracker import YOUNG_MS, ArcTracker, arc_id
+from streamion.base.arrays import Bools, Floats, Ints, Table, runs
 from streamion.formats.epoch_grid import usual_step_ms
-from streamion.gnss.arrays import Bools, Floats, Ints, Table, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import Position, lat_lon_rad, pierce_point
 from streamion.gnss.time import MINUTE_MS, SECOND_MS

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints, State, runs
+from streamion.base.arrays import Bools, Floats, Ints, State, runs
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.observations import Observations

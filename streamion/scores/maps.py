@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, distance_km, lat_lon_rad
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.signals import GPS, pair_id

@@ -8,7 +8,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from streamion.arcs.links import Links
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.geodesy import Position, look_angles
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits

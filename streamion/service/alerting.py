@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 
+from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
-from streamion.gnss.problems import Problem
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
 from streamion.service.delivery import Delivery

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Target
 from streamion.store.journal import ALERT_FILE, AlertJournal

@@ -22,12 +22,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from streamion.base.arrays import Bools, State
+from streamion.base.errors import InputError
 from streamion.estimator.roster import Roster
 from streamion.filter.estimate import Estimate
 from streamion.filter.filter import IonosphereFilter
-from streamion.gnss.arrays import Bools, State
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.service.run import Run
 
 WorkAhead = Callable[[Sequence[NetworkEpoch]], None]

@@ -15,10 +15,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, State, runs
+from streamion.base.errors import InputError
 from streamion.estimator.solution import CalibratedRays, Solution
-from streamion.gnss.arrays import Floats, Ints, State, runs
 from streamion.gnss.epochs import Rays
-from streamion.gnss.errors import InputError
 from streamion.gnss.slant import to_vertical
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.research.last_biases import LastBiases

@@ -10,13 +10,13 @@ from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 from streamion.arcs.station_side import StationSide
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS, Assembler
 from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.service.online import Supplies
 from streamion.service.outputs import LiveOutputs

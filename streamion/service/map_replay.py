@@ -9,13 +9,13 @@ import numpy as np
 
 from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.results import Anomalies
+from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.filter.estimate import Estimate
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.time import SECOND_MS, iso_utc

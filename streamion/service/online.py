@@ -15,6 +15,7 @@ from streamion.archive.catalogue import Kind
 from streamion.archive.downloads import CacheError, Downloads, Miss, Wanted
 from streamion.archive.supplies import current_index, current_orbits, earlier_biases, recent_klobuchar
 from streamion.archive.transfer import Transfers
+from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
 from streamion.formats.ionex import read_ionex
@@ -22,7 +23,6 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.problems import Problem
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, from_utc, to_utc
 from streamion.service.run import Run

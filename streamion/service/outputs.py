@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, TypeVar
 
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.config.logins import Listen
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import iso_utc
 from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, HOUR_MS, SECOND_MS
 from streamion.outputs.targets import SERVICE
 from streamion.service.run import Run

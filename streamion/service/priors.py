@@ -7,6 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from streamion.archive.inputs import InputReport, find_files
+from streamion.base.errors import InputError, naming
 from streamion.config.model import Config
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import combine_biases
@@ -15,7 +16,6 @@ from streamion.formats.files import FileKind, detect, read_file, read_hashed
 from streamion.formats.ionex import read_ionex
 from streamion.formats.solar_flux import read_solar_flux
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError, naming
 from streamion.gnss.maps import MapSeries
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS, iso_utc
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import SERVICE

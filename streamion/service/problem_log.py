@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 
 log = logging.getLogger(__name__)
 

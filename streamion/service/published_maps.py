@@ -10,10 +10,10 @@ import numpy as np
 
 from streamion.alerts.history import MAX_STEP_MS
 from streamion.archive.inputs import InputReport, find_files
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file, read_hashed
 from streamion.formats.ionex import read_ionex
 from streamion.formats.text import plain_line
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
 from streamion.store.writer import SIMULATED_COMMENT

@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable
 from typing import NoReturn, TypeAlias
 
 from streamion.arcs.station_side import StationSide
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.service.streams import LiveStreams
 
 log = logging.getLogger(__name__)

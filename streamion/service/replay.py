@@ -12,11 +12,11 @@ from typing import Any
 from streamion.archive.inputs import InputReport, Reading
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
+from streamion.base.arrays import State
+from streamion.base.errors import InputError, UsageError
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map

@@ -10,14 +10,14 @@ from typing import Any
 from streamion import __version__
 from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.archive.inputs import InputReport
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.time import HOUR_MS
 from streamion.iri.background import open_background
 from streamion.regional.mapper import RegionalMapper

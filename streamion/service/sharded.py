@@ -6,9 +6,9 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
 
+from streamion.base.errors import UsageError
 from streamion.config.logins import Listen
 from streamion.config.model import Config
-from streamion.gnss.errors import UsageError
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.service.live import Service, open_run
 from streamion.service.online import Supplies

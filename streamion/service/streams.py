@@ -9,9 +9,9 @@ from functools import partial
 
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
+from streamion.base.errors import InputError, UsageError
+from streamion.base.problems import Problem
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError, UsageError
-from streamion.gnss.problems import Problem
 from streamion.service.problem_log import ProblemLog
 from streamion.service.replay import open_archive, station_side
 from streamion.shards.protocol import Shard

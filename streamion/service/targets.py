@@ -3,8 +3,8 @@
 from collections import Counter
 from difflib import get_close_matches
 
+from streamion.base.errors import InputError
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError
 from streamion.gnss.regions import AUTOMATIC_REGION
 from streamion.outputs.notify import Interest, Notifier, split_urls
 from streamion.outputs.targets import Target

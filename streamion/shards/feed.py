@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import aiomqtt
 
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import StationEpoch
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.shards import protocol as shards
 from streamion.shards.broker_link import BrokerLink

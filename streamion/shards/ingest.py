@@ -11,8 +11,8 @@ from itertools import count
 
 import aiomqtt
 
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.shards import protocol as shards

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.shards.protocol import MAX_SHARDS, REPEAT_S, Report, Shard
 from streamion.streams.status import StreamStatus
 

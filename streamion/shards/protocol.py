@@ -11,8 +11,8 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from streamion.gnss.errors import InputError, UsageError
-from streamion.gnss.problems import Problem
+from streamion.base.errors import InputError, UsageError
+from streamion.base.problems import Problem
 from streamion.streams.status import StreamStatus
 
 MAX_SHARDS = 256

@@ -14,12 +14,12 @@ import numpy as np
 from pydantic import Field, FiniteFloat, TypeAdapter, ValidationError
 from pydantic_core import to_json
 
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.formats.names import MAX_NAME_LENGTH
-from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import PositionSource, Ranges, Rays, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz
 from streamion.gnss.time import DAY_MS
 

@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 
 Keys: TypeAlias = NDArray[np.uint64]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.ephemeris import KeplerEphemeris
 from streamion.gnss.geodesy import EARTH_ROTATION_RAD_S
 from streamion.gnss.signals import (

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import Angles, Position, distance_km, lat_lon_rad
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, from_utc, gps_ms, to_utc

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, pierce_point, slant_factor, thin_shell
 from streamion.gnss.slant import Sightlines
 from streamion.simulate.ionosphere import Truth, bell, local_time_h, magnetic_lat_deg

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, distance_km, wrap_rad
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 from streamion.simulate.ionosphere import cos_solar_zenith, magnetic_lat_deg

@@ -16,13 +16,13 @@ from typing import Self
 import numpy as np
 
 from streamion.archive.inputs import InputReport, file_station, find_files, rinex_station
+from streamion.base.arrays import Ints
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import recording_start_ms, stream_bytes
-from streamion.gnss.arrays import Ints
 from streamion.gnss.ephemeris import Ephemeris
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import WEEK_MS, nearest

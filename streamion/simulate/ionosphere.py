@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, subsolar_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries, sun_turn_rad
 from streamion.gnss.slant import Sightlines

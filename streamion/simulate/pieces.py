@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.encode import Msm7Encoder, encode_date, encode_ephemeris, encode_station
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, frequency_hz, satellite_name

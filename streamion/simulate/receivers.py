@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 from streamion.simulate.chance import Keys, keys, last_occurrence_ms, normal, uniform, wander

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from streamion.arcs.station_side import StationSide
-from streamion.gnss.arrays import Floats, runs
+from streamion.base.arrays import Floats, runs
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import KeplerEphemeris
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import (
     EARTH_RADIUS_KM,
     Position,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Position, distance_km, from_geodetic
 from streamion.outputs.coastlines import is_on_land
 from streamion.simulate.chance import keys, normal, uniform

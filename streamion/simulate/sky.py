@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.geodesy import EARTH_ROTATION_RAD_S, look_angles, to_geodetic, unit_vector
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S
 from streamion.gnss.time import HOUR_MS, MINUTE_MS

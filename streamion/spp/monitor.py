@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from streamion.base.arrays import Bools, State
+from streamion.base.errors import InputError
+from streamion.base.stored import Stored
 from streamion.formats.names import station_name
-from streamion.gnss.arrays import Bools, State
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, to_geodetic
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells
-from streamion.gnss.stored import Stored
 from streamion.gnss.time import MINUTE_MS
 from streamion.spp.positioning import Models, Positions, solve
 from streamion.spp.results import Correction, Fix, StationFixes

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from streamion.gnss.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.delays import klobuchar_delay_m, troposphere_delay_m
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import Ranges

@@ -6,7 +6,7 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats, Ints
+from streamion.base.arrays import Floats, Ints
 from streamion.spp.results import Correction
 
 CORRECTIONS: tuple[Correction, ...] = get_args(Correction)

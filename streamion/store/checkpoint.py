@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
+from streamion.base.arrays import State
+from streamion.base.stored import Stored
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import State
-from streamion.gnss.stored import Stored
 
 Command = Literal["replay", "run", "demo"]
 

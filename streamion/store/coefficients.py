@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
-from streamion.gnss.errors import InputError
 from streamion.gnss.published import DAMAGE, PublishedModel
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.outputs.payloads import Payload, coefficients_payload

@@ -9,8 +9,8 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, iso_utc, to_utc
 from streamion.outputs.payloads import Payload

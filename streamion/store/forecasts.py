@@ -3,11 +3,11 @@
 from datetime import datetime
 from pathlib import Path
 
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
 from streamion.forecast.results import Forecast, pack_forecast, unpack_forecast
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.time import iso_utc, to_utc
 from streamion.store.disk import replace_file, replacing
 from streamion.store.names import FORECASTS, NEWEST_FORECAST, SHORT_FORECASTS

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from streamion.gnss.arrays import State
+from streamion.base.arrays import State
 from streamion.outputs.payloads import Payload
 from streamion.store.disk import replacing
 from streamion.store.names import ALERT_JOURNAL

@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import Floats
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.store.disk import replacing

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from streamion.base.arrays import Floats
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
 from streamion.formats.ionex import read_ionex
 from streamion.formats.ionex_writer import write_ionex
-from streamion.gnss.arrays import Floats
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import from_utc, to_utc
 from streamion.store.disk import do_all, replace_file, set_aside

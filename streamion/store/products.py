@@ -3,8 +3,8 @@
 from functools import partial
 from pathlib import Path
 
+from streamion.base.arrays import State
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import State
 from streamion.gnss.time import DAY_MS, from_utc
 from streamion.store.alerts import AlertWriter
 from streamion.store.biases import BiasWriter

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from streamion.gnss.arrays import State
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
 from streamion.gnss.time import iso_utc
 from streamion.outputs.payloads import Payload
 from streamion.store import names

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints, Table, runs
+from streamion.base.errors import InputError
 from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
-from streamion.gnss.arrays import Floats, Ints, Table, runs
 from streamion.gnss.epochs import Rays
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import pair_name, satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar, iso_utc, parse_utc
 from streamion.store.disk import do_all, replacing

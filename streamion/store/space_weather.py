@@ -4,8 +4,8 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from streamion.base.errors import InputError
 from streamion.formats.space_weather import read_index_table, write_index_table
-from streamion.gnss.errors import InputError
 from streamion.gnss.space_weather import INDICES, SpaceWeather
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, from_utc, to_utc
 from streamion.store.disk import replace_file

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import Floats
 from streamion.gnss.time import iso_utc
 from streamion.store.lines import LineLog
 from streamion.store.names import SPP

@@ -14,9 +14,9 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from streamion.gnss.arrays import State
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
+from streamion.base.arrays import State
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.store.disk import replacing
 from streamion.store.names import LOCK, STATE
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
-from streamion.gnss.errors import InputError
 
 SIMULATED_COMMENT = "SIMULATED DATA: not a measurement of the ionosphere."
 

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from yarl import URL
 
+from streamion.base.errors import InputError
 from streamion.formats.names import station_name
-from streamion.gnss.errors import InputError
 
 NTRIP_PORT = 2101  # IANA rtcm-sc104
 TLS_PORT = 443

@@ -5,10 +5,10 @@ import math
 import time
 from dataclasses import replace
 
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
 from streamion.streams.backoff import Backoff

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable
 from itertools import islice
 
+from streamion.base.problems import Problem
 from streamion.formats.rtcm.ephemerides import stated_time
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, WEEK_MS, from_unix, nearest
 
 MAX_ERROR_MS = 10 * MINUTE_MS

@@ -9,8 +9,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
+from streamion.base.errors import InputError
 from streamion.formats import ntrip
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
 from streamion.arcs.station_side import StationSide
+from streamion.base.arrays import State
+from streamion.base.problems import Problem
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
 from streamion.formats.rtcm.stream import Event, StreamDecoder
-from streamion.gnss.arrays import State
 from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, ObservedEpoch, StationInfo
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.streams.clock import SteadyClock
 from streamion.streams.intake import Arrival, ArrivalQueue, Intake

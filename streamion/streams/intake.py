@@ -4,9 +4,9 @@ import logging
 import time
 from dataclasses import dataclass
 
+from streamion.base.problems import Problem
 from streamion.formats.rtcm.stream import Event, StreamDecoder
 from streamion.gnss.observations import ObservedEpoch, StationInfo
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
 from streamion.streams.clock import SteadyClock
 from streamion.streams.status import StreamStatus

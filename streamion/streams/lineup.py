@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from streamion.base.problems import Problem
 from streamion.formats.sourcetable import Mountpoint
-from streamion.gnss.problems import Problem
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import Rank
 from streamion.streams.selection import (

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamion.gnss.arrays import Ints
+from streamion.base.arrays import Ints
+from streamion.base.problems import Problem
 from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.orbits import MAX_AGE_MS, Orbits
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import GLONASS, SYSTEM_NAMES, SYSTEMS, satellite_id
 from streamion.gnss.time import MINUTE_MS
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
+from streamion.base.problems import Problem
 from streamion.formats.rtcm.encode import encode_date, encode_station
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.observations import StationInfo
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import gps_calendar
 
 MAX_WAITING_BYTES = 256 << 20

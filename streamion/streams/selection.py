@@ -9,9 +9,9 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.formats.sourcetable import Mountpoint
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, distance_km, unit_vector
 from streamion.streams.address import StreamAddress
 

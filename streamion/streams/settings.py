@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.streams.address import StreamAddress
 
 

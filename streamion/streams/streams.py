@@ -8,9 +8,9 @@ from dataclasses import replace
 from itertools import count
 from typing import NoReturn
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
-from streamion.gnss.problems import Problem
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import Rank

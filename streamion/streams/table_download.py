@@ -2,9 +2,9 @@
 
 import asyncio
 
+from streamion.base.errors import InputError
 from streamion.formats import ntrip, sourcetable
 from streamion.formats.sourcetable import Mountpoint
-from streamion.gnss.errors import InputError
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
 from streamion.streams.connection import Connection

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.forecast.results import Forecast
-from streamion.gnss.arrays import Floats
 from streamion.gnss.time import iso_utc
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.outputs.payloads import Payload, numbers

@@ -6,7 +6,7 @@ import logging
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.web.connections import Connection, Connections, track_request
 from streamion.web.limits import Limits
 

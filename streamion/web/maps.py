@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.estimator.solution import Solution
-from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import CODE_SHELL, from_geodetic, lat_lon_rad, subsolar_point
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE
 from streamion.gnss.published import PublishedModel, RegionLayer

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution, StationStatus
 from streamion.forecast.results import Forecast
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.time import add_leap_second, parse_utc
 from streamion.outputs.payloads import (
     Payload,

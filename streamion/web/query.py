@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Self
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.time import HOUR_MS, parse_utc, to_utc
 
 MAX_HOURS = 72

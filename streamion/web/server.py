@@ -8,9 +8,9 @@ from pathlib import Path
 
 from aiohttp import web
 
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import SECOND_MS
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
 from streamion.outputs.payloads import Payload, alert_payload, status_payload

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
-from streamion.gnss.arrays import quantiles
-from streamion.gnss.errors import InputError
+from streamion.base.arrays import quantiles
+from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import WORLD_BANDS, Region, check_regions
 from tests.support.alerts import NOON_MS, epoch_at, estimate_of

@@ -8,7 +8,7 @@ import pytest
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.alerts.blind import NO_HISTORY
 from streamion.alerts.history import History
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.regions import Region
 from streamion.gnss.space_weather import SpaceWeather

@@ -11,10 +11,10 @@ from streamion.archive.inputs import Reading, read_input, undated_station
 from streamion.archive.playback import Archive
 from streamion.arcs.links import BAD_CODE, BAD_PHASE
 from streamion.arcs.station_side import StationSide
+from streamion.base.arrays import runs
 from streamion.formats.files import read_file
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.encode import Msm7Encoder, encode_date, encode_station
-from streamion.gnss.arrays import runs
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S

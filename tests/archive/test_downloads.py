@@ -15,8 +15,8 @@ from streamion.archive.downloads import Downloads, Wanted
 from streamion.archive.listings import list_folder
 from streamion.archive.supplies import current_orbits, earlier_biases, orbits_of_day, recent_klobuchar
 from streamion.archive.transfer import Down, Transfers
+from streamion.base.errors import UsageError
 from streamion.formats.files import read_file
-from streamion.gnss.errors import UsageError
 from streamion.gnss.time import from_utc
 from tests.support.archives import BKG, CAS, CDDIS, CODE, EARTHDATA, GA, LOGIN, LOGIN_PAGE, Mirror, days_ago
 from tests.support.processes import wait_for

@@ -13,11 +13,11 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from streamion.base.errors import InputError
 from streamion.cli.caster import caster
 from streamion.formats.ionex import write_ionex
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import ObservedEpoch
 from streamion.gnss.time import HOUR_MS, from_unix, gps_ms
 from streamion.simulate.demo import DEMO_START_MS

@@ -7,10 +7,10 @@ import pytest
 from typer.testing import CliRunner
 
 from streamion.archive.transfer import Transfers
+from streamion.base.errors import InputError, UsageError
 from streamion.cli import app
 from streamion.formats.space_weather import read_index_table
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.errors import InputError, UsageError
 from tests.support.archives import BKG, CAS, CODE, GA, LOGIN_PAGE, STATION_LIST, SWPC, Mirror, days_ago
 from tests.support.excerpts import excerpt
 from tests.support.processes import PATIENCE_S, Running, streamion

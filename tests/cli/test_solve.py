@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from streamion.base.errors import InputError, UsageError
 from streamion.cli import app
+from streamion.commands.solve import solve
+from streamion.commands.validation import read_map_file, read_stations
 from streamion.config.model import Config
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.ionex import read_ionex
-from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.time import parse_utc
-from streamion.service.solve import solve
-from streamion.service.validation import read_map_file, read_stations
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from tests.support.processes import streamion

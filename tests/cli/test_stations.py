@@ -3,8 +3,8 @@ import asyncio
 import typer
 from typer.testing import CliRunner
 
+from streamion.base.errors import InputError
 from streamion.cli.stations import stations
-from streamion.gnss.errors import InputError
 from tests.support.ntrip import answer, scripted_caster
 
 TABLE = (

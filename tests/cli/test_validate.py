@@ -9,16 +9,16 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from streamion.base.errors import InputError
 from streamion.cli.validate import validate
+from streamion.commands.validation_inputs import read_stations
 from streamion.formats.ionex import write_ionex
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import thin_shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells
 from streamion.gnss.time import HOUR_MS, gps_ms, iso_utc
 from streamion.scores.dstec import MARK_MS
-from streamion.service.validation_inputs import read_stations
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError, UsageError
 from streamion.cli.options import make_config
 from streamion.config.load import _all_keys, load_config
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError, UsageError
 
 EXAMPLE = Path(__file__).parents[2] / "services" / "streamion.toml"
 SAMPLE = 'interval_s = 15\nmonitor = ["brux"]  # Zürich\n\n[alerts]\nroti_moderate_tecu_min = 0.7\n'

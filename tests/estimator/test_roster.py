@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamion.base.problems import Problem
 from streamion.estimator.roster import Roster
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.problems import Problem
 from tests.support.solutions import make_solution
 
 ONE_FREQUENCY = Problem("signals", "only one frequency")

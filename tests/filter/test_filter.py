@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.filter import full_update
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.signals import GPS, bias_tecu_per_ns, pair_id
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS

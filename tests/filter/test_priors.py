@@ -3,9 +3,9 @@ from datetime import date
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import Grid
 from streamion.gnss.signals import GPS, bias_tecu_per_ns, pair_id
 from streamion.gnss.time import DAY_MS, HOUR_MS

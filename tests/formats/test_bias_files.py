@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.bias_sinex import read_bias_sinex, write_bias_sinex
 from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table, combine_biases
 from streamion.formats.dcb import read_dcb
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.formats.names import station_name
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import BEIDOU, GALILEO, GPS, SYSTEMS, pair_id, pair_name
 from streamion.gnss.time import DAY_MS
 from tests.support.observation_text import SAVED_AS, START_MS

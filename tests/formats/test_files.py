@@ -13,11 +13,11 @@ import ncompress
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats import compression
 from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file, read_hashed
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.text import column_bytes, decode_text
-from streamion.gnss.errors import InputError
 from tests.support.observation_text import SAVED_AS, simple_2, simple_3
 
 

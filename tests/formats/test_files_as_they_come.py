@@ -7,6 +7,7 @@ import hatanaka
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.bias_tables import bias_rows
 from streamion.formats.dcb import read_dcb
@@ -17,7 +18,6 @@ from streamion.formats.rinex.observation_epochs import MISCOUNTED_EPOCHS
 from streamion.formats.rinex.observation_records import MISCOUNTED_TYPES
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.sinex import read_positions
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import pair_name, signal_name
 from tests.support.observation_text import (
     epoch_2,

@@ -3,10 +3,10 @@ from datetime import date
 
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect
 from streamion.formats.solar_flux import read_solar_flux
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import from_geodetic
 
 PLACE_M = from_geodetic(math.radians(-33.5), math.radians(-70.25), 762.0).tolist()

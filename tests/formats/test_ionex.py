@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from streamion.base.errors import InputError
 from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex, write_ionex
 from streamion.formats.sinex import read_positions
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries
 from streamion.gnss.signals import GALILEO, GPS, pair_id, pair_name
 from streamion.gnss.time import from_utc, iso_utc

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.sinex import read_positions
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
 from tests.support.observation_text import SAVED_AS
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.solar_flux import read_solar_flux
-from streamion.gnss.errors import InputError
 from tests.support.observation_text import SAVED_AS
 
 EXPECTED = {date(2024, 1, 2): 150.5, date(2024, 1, 13): 186.0}

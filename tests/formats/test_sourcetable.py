@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.sourcetable import MAX_STREAMS, Mountpoint, read_sourcetable, write_sourcetable
-from streamion.gnss.errors import InputError
 from tests.support.ntrip import unzipped
 
 LINE = (

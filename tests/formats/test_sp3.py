@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
+from streamion.base.errors import InputError
 from streamion.formats.files import read_file
 from streamion.formats.sp3 import read_sp3
-from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS
 from tests.support.orbits import NOON_MS, RESAVED, damaged

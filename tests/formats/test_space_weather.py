@@ -4,10 +4,10 @@ from datetime import date
 
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect
 from streamion.formats.solar_flux import read_solar_flux
 from streamion.formats.space_weather import read_index, read_index_table, write_index_table
-from streamion.gnss.errors import InputError
 from streamion.gnss.space_weather import SpaceWeather, flare_class
 from streamion.gnss.time import parse_utc
 

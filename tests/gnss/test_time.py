@@ -2,8 +2,8 @@ from datetime import UTC, date, datetime
 
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.gnss import time
-from streamion.gnss.errors import InputError
 
 
 @pytest.mark.parametrize(

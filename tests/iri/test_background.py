@@ -5,9 +5,9 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
-from streamion.gnss.errors import InputError
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS, gps_ms
 from streamion.iri import cache

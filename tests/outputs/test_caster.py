@@ -4,9 +4,9 @@ import contextlib
 import aiohttp
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import read_sourcetable
-from streamion.gnss.errors import InputError
 from streamion.outputs.caster import Caster, SsrCaster
 from tests.support.ntrip import serving
 

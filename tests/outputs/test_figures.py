@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap
 from streamion.outputs.figures import draw_map
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.gnss.time import from_unix
 from streamion.outputs.metric_families import MAX_NAMED
 from streamion.outputs.metrics import Metrics

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from pyrtcm import RTCMReader
 
+from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import gps_ms
 from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics

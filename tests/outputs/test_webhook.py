@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.outputs.payloads import alert_payload
 from streamion.outputs.targets import trial_step
 from streamion.outputs.webhook import Webhook

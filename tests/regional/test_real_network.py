@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.commands.validation_inputs import Evidence
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.published import RegionLayer
 from streamion.gnss.regions import Region
 from streamion.gnss.time import MINUTE_MS, gps_ms
 from streamion.regional.mapper import RegionalMapper
 from streamion.scores.dstec import arcs_at_marks
-from streamion.service.validation_inputs import Evidence
 from tests.support.alerts import estimate_of, real_epochs
 from tests.support.products import rms
 from tests.support.published import at_marks

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import from_geodetic
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import Region

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.time import MINUTE_MS
 from streamion.report.document import report_html
 from streamion.report.findings import active_ms, availability, events_in, longest_gap

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import streamion
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.store.slant_tec import COLUMNS
 from tests.support.excerpts import excerpt, write_excerpt
 from tests.support.observation_text import event, position_line, receiver_line

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import streamion
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.time import MINUTE_MS, from_utc, gps_ms, to_utc
 from streamion.simulate.events import Flare

@@ -4,8 +4,8 @@ from datetime import date
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import from_geodetic
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries
 from streamion.gnss.signals import pair_id

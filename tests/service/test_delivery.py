@@ -10,9 +10,9 @@ from dataclasses import replace
 import pytest
 from aiosmtpd.controller import Controller
 
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.config.load import load_config
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import MINUTE_MS
 from streamion.outputs.payloads import alert_payload
 from streamion.service.delivery import MAX_REFUSALS, Delivery

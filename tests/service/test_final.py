@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import streamion
+from streamion.base.errors import InputError
 from streamion.filter.receivers import BIAS_JUMPED
 from streamion.formats.bias_tables import BiasRow, bias_table
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import bias_tecu_per_ns, pair_id
 from streamion.gnss.time import gps_ms
 from streamion.service.final import FinalSlantTec

@@ -2,8 +2,8 @@
 
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.config.load import load_config
-from streamion.gnss.errors import InputError
 from streamion.outputs.targets import trial_step
 from streamion.service.live import open_run
 from streamion.service.persistence import Persistence

@@ -1,4 +1,4 @@
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.service.problem_log import ProblemLog
 
 

@@ -9,11 +9,11 @@ import aiohttp
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.config.load import load_config
 from streamion.formats.bias_sinex import read_bias_sinex
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import GPS
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 from streamion.outputs.mqtt.broker import EmbeddedBroker

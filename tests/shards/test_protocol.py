@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamion.gnss.errors import InputError, UsageError
-from streamion.gnss.problems import Problem
+from streamion.base.errors import InputError, UsageError
+from streamion.base.problems import Problem
 from streamion.shards import outbox as shard_outbox
 from streamion.shards.membership import SILENCE_S, Membership
 from streamion.shards.outbox import Outbox, Parcel

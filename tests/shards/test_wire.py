@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamion.arcs.station_side import NO_POSITION, StationSide
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.gnss.epochs import Ranges, Rays, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.problems import Problem
 from streamion.gnss.signals import pair_id, signal_id
 from streamion.gnss.time import gps_ms
 from streamion.shards import wire as station_epochs

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.geodesy import distance_km, lat_lon_rad
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID

@@ -6,13 +6,13 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.files import read_file
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.encode import encode_msm7
 from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import ObservedEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, from_unix, gps_ms

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from streamion.arcs.station_side import MISPLACED
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.encode import encode_ephemeris, encode_msm7, encode_station
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.signals import bias_tecu_per_ns, satellite_name, signal_id
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from streamion.arcs.ranges import broadcast_ranges
+from streamion.base.errors import InputError
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.formats.rinex.observations import read_observations
@@ -13,7 +14,6 @@ from streamion.formats.sinex import read_positions
 from streamion.gnss.delays import troposphere_delay_m
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import NetworkEpoch, Ranges, StationEpoch
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import (
     EARTH_ROTATION_RAD_S,
     SSR_SHELL,

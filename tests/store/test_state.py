@@ -4,7 +4,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.store.state import StateFolder
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.streams.address import StreamAddress
 
 SECRET = "s3cret"

@@ -9,10 +9,10 @@ from collections import Counter
 
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
-from streamion.gnss.errors import InputError
 from streamion.service.replay import station_side
 from streamion.service.streams import LiveStreams
 from streamion.shards.protocol import Shard

@@ -5,10 +5,10 @@ import gzip
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import distance_km
 from streamion.service.streams import name_streams
 from streamion.streams.probe import probe

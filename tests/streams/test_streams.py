@@ -7,8 +7,8 @@ from itertools import pairwise
 import pytest
 import trustme
 
+from streamion.base.errors import InputError
 from streamion.formats import ntrip
-from streamion.gnss.errors import InputError
 from streamion.streams.probe import probe
 from streamion.streams.selection import SelectedStream
 from streamion.streams.streams import StreamPool, StreamSettings

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, east_north_up, unit_vector
 from streamion.simulate.events import RegionalEvent
 from streamion.simulate.ionosphere import bell

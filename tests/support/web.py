@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamion.base.problems import Problem
 from streamion.forecast.results import LEADS_H, Forecast, LeadScore
 from streamion.gnss.maps import IONEX_GRID, MapSeries
-from streamion.gnss.problems import Problem
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, from_utc, to_utc
 from streamion.outputs.metrics import Metrics
 from streamion.store.products import FileSettings, ProductFiles

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from streamion.base.problems import Problem
 from streamion.formats.ionex import read_ionex
-from streamion.gnss.problems import Problem
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.outputs import alert_text, payloads

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.streams.status import StreamStatus
 from streamion.web import maps
 from streamion.web.viewer import Viewer

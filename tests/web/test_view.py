@@ -6,7 +6,7 @@ import urllib.request
 
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
 from streamion.web.viewer import Viewer
 from tests.support import products

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints
 from streamion.filter.shells.model import shell_matrices
 from streamion.filter.shells.update import Observed
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.time import DAY_MS
 
 _LASTS_MS = DAY_MS  # the shells' own error has a daily cycle

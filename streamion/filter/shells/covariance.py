@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, cholesky
 
-from streamion.gnss.arrays import Floats
+from streamion.base.arrays import Floats
 
 _HEAVY_TAIL_SIGMAS = 4.0
 _ROUNDING = 1e-4  # of each innovation's variance is added to its noise, which bounds the condition number

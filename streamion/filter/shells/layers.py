@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from streamion.base.arrays import Floats
 from streamion.filter import kalman, synthesis
 from streamion.filter.climate import AREA
 from streamion.filter.kalman import Sparse
 from streamion.filter.plasmasphere import DIPOLE_POLE
 from streamion.filter.shells.model import F_LAYER, shell_matrices
-from streamion.gnss.arrays import Floats
 from streamion.gnss.geodesy import chord, slant_factor, thin_shell, unit_vector
 from streamion.gnss.harmonics import Coefficients, basis, sun_fixed_lon_rad, terms
 from streamion.gnss.shells import Shells

@@ -10,12 +10,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from streamion.base.arrays import Floats, Ints
 from streamion.filter.climate import AREA, USUAL_WEIGHT, WEIGHT_SIGMA, Climate
 from streamion.filter.field import WITHOUT_IRI, Basis, Harmonics
 from streamion.filter.kalman import Sparse
 from streamion.filter.observations import observation_matrix
 from streamion.filter.plasmasphere import DIPOLE_POLE
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.geodesy import lat_lon_rad, slant_factor, thin_shell, unit_vector
 from streamion.gnss.harmonics import basis as harmonics
 from streamion.gnss.harmonics import terms

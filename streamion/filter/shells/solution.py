@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamion.base.arrays import Floats
 from streamion.filter.estimate import Estimate
 from streamion.filter.field import Basis, FieldModel
 from streamion.filter.observations import UsableRays
@@ -14,7 +15,6 @@ from streamion.filter.shells.bias_corrections import BiasCorrections
 from streamion.filter.shells.layers import LayerFit, carried_on, global_rays, site_weights
 from streamion.filter.shells.model import ShellModel
 from streamion.filter.shells.update import Observed, ShellRays, ShellState
-from streamion.gnss.arrays import Floats
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.harmonics import Coefficients, fit_coefficients

@@ -8,13 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, Table
 from streamion.filter.observations import RayNoise, UsableRays, change_growth
 from streamion.filter.phase_update import LONGEST_CHANGE_MS
 from streamion.filter.shells import covariance
 from streamion.filter.shells.covariance import Gaussian
 from streamion.filter.shells.layers import global_rays
 from streamion.filter.shells.model import ShellModel
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import HOUR_MS

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import compress
 
+from streamion.base.errors import InputError
 from streamion.formats.text import text_lines
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, Klobuchar
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, satellite_id
 from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS, from_utc, gps_ms, nearest
 

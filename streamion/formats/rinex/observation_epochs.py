@@ -8,6 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamion.base.arrays import Ints
+from streamion.base.errors import InputError
 from streamion.formats.columns import BLANK, VALUE_WIDTH, Lines
 from streamion.formats.rinex.observation_header import (
     FIRST_LABEL,
@@ -17,8 +19,6 @@ from streamion.formats.rinex.observation_header import (
     label_of,
     read_header,
 )
-from streamion.gnss.arrays import Ints
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.time import BEIDOU_OFFSET_MS, MINUTE_MS, SECOND_MS, from_utc, gps_ms
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from streamion.base.errors import InputError
 from streamion.formats.columns import Lines
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.signals import SYSTEMS, satellite_id

@@ -8,11 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.errors import InputError
 from streamion.formats.columns import BLANK, VALUE_WIDTH, Lines
 from streamion.formats.rinex.observation_epochs import SLIP_RECORDS, Epoch
 from streamion.formats.rinex.observation_header import Field, Layout, SignalFields
-from streamion.gnss.arrays import Bools, Floats, Ints, Table
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import (
     GLONASS,

@@ -7,13 +7,13 @@ from itertools import compress, groupby
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.errors import InputError
 from streamion.formats.columns import Lines
 from streamion.formats.epoch_grid import on_epochs, usual_step_ms
 from streamion.formats.rinex.observation_epochs import POWER_FAILURE, SLIP_RECORDS, Epoch, EpochScan
 from streamion.formats.rinex.observation_records import RecordReader, Slips
 from streamion.formats.text import column_bytes
-from streamion.gnss.arrays import Bools, Floats, Ints
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.grouping import RawEpoch
 from streamion.formats.rtcm.legacy import LegacyDecoder
 from streamion.formats.rtcm.msm import MILLISECOND_M, Layout, decode_msm, layout_of
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import GLONASS, GPS, SATELLITE_SLOTS, SIGNAL_SLOTS
 

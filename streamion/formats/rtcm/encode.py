@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints
 from streamion.formats.rtcm.ephemerides import encode_ephemeris
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.msm import (
@@ -23,7 +24,6 @@ from streamion.formats.rtcm.msm import (
 from streamion.formats.rtcm.phase_offsets import PHASE_REACH_M, PhaseOffsets
 from streamion.formats.rtcm.station import encode_date, encode_station
 from streamion.formats.rtcm.timing import write_stamp
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import GLONASS, frequency_hz
 

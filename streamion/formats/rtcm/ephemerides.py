@@ -12,12 +12,12 @@ from typing import Any
 
 from pyrtcm import RTCM_DATA_FIELDS
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import pack_fields, parse_fields
 from streamion.formats.rtcm.frames import frame, message_number
 from streamion.formats.rtcm.msm import CHANNEL_OFFSET, CHANNELS
 from streamion.formats.rtcm.timing import from_moscow, to_moscow
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, QZSS, satellite_name
 from streamion.gnss.time import BEIDOU_OFFSET_MS, DAY_MS, MINUTE_MS, SECOND_MS, WEEK_MS, gps_ms, nearest
 

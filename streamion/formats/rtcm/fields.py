@@ -5,8 +5,8 @@ from typing import Any
 
 from pyrtcm import RTCM_DATA_FIELDS, RTCM_PAYLOADS_GET, RTCMMessage, RTCMTypeError
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.frames import message_number
-from streamion.gnss.errors import InputError
 
 
 def cut_short(payload: bytes) -> InputError:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import anycrc
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 MAX_PAYLOAD_BYTES = 1023
 _OVERHEAD_BYTES = 6

@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
+from streamion.base.errors import InputError
 from streamion.formats.epoch_grid import MOVED, TagFollower
 from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, Kind, read_stamp
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS
 from streamion.gnss.signals import BEIDOU, GLONASS
 from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from streamion.base.arrays import Floats, Ints
 from streamion.formats.rtcm.fields import cut_short
 from streamion.formats.rtcm.frames import message_number
 from streamion.formats.rtcm.msm import CHANNEL_OFFSET, CHANNELS, MILLISECOND_M
-from streamion.gnss.arrays import Floats, Ints
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import GLONASS, GPS, SPEED_OF_LIGHT_M_S, frequency_hz, signal_id
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from pyrtcm import rtcmtables
 
+from streamion.base.arrays import Floats, Ints
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import cut_short
-from streamion.gnss.arrays import Floats, Ints
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import (
     BEIDOU,

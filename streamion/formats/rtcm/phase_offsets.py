@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamion.base.arrays import Bools, Floats, Ints
 from streamion.formats.rtcm.msm import MILLISECOND_M
-from streamion.gnss.arrays import Bools, Floats, Ints
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import SIGNAL_SLOTS, SPEED_OF_LIGHT_M_S
 from streamion.gnss.time import HOUR_MS, SECOND_MS

@@ -10,6 +10,7 @@ from statistics import median_low
 
 import numpy as np
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.cells import CellDecoder
 from streamion.formats.rtcm.ephemerides import stated_time
 from streamion.formats.rtcm.frames import FrameReader, message_number
@@ -18,7 +19,6 @@ from streamion.formats.rtcm.station import DATE_MESSAGE, decode_date
 from streamion.formats.rtcm.stream import MessageReader, RawEvent
 from streamion.formats.rtcm.timing import OBSERVATION_KINDS, Calendar, read_stamp
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import GLONASS, GPS, SYSTEMS
 from streamion.gnss.time import DAY_MS, WEEK_MS, from_utc, nearest, to_utc

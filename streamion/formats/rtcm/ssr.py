@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from streamion.base.arrays import Ints
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import BitReader, pack
 from streamion.formats.rtcm.frames import frame
-from streamion.gnss.arrays import Ints
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import SSR_SHELL, Shell, slant_factor
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import IONEX_GRID

@@ -2,9 +2,9 @@
 
 from datetime import date, timedelta
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import BitReader, pack, pack_fields, parse_fields
 from streamion.formats.rtcm.frames import frame, message_number
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import is_on_earth
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.time import SECOND_MS, from_utc, leap_seconds, to_utc

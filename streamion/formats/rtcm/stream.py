@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.cells import CellDecoder
 from streamion.formats.rtcm.ephemerides import EPHEMERIS_SYSTEMS, decode_ephemeris
 from streamion.formats.rtcm.frames import FrameReader
@@ -12,7 +13,6 @@ from streamion.formats.rtcm.grouping import EpochGrouper, RawEpoch
 from streamion.formats.rtcm.station import DATE_MESSAGE, STATION_MESSAGES, decode_date, decode_station
 from streamion.formats.rtcm.timing import OBSERVATION_KINDS, Calendar
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris
-from streamion.gnss.errors import InputError
 from streamion.gnss.observations import ObservedEpoch, StationInfo
 from streamion.gnss.signals import SYSTEMS
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import cut_short
 from streamion.formats.rtcm.msm import MSM_BASE
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import BEIDOU, GLONASS, GPS, SYSTEMS
 from streamion.gnss.time import (
     BEIDOU_OFFSET_MS,

@@ -18,7 +18,7 @@ from amqtt.contexts import Action, BrokerConfig, ListenerConfig, ListenerType
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 from amqtt.session import Session
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.streams.address import is_loopback
 

@@ -17,8 +17,8 @@ from typing import Any, Self
 
 import aiomqtt
 
-from streamion.gnss.errors import InputError
-from streamion.gnss.problems import Problem
+from streamion.base.errors import InputError
+from streamion.base.problems import Problem
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
 from streamion.outputs.mqtt.topics import (
     ALERTS,

@@ -7,7 +7,7 @@ than any before it on the connection is sent alone, and what happens next tells.
 import time
 from collections import Counter
 
-from streamion.gnss.problems import Problem
+from streamion.base.problems import Problem
 from streamion.outputs.mqtt.topics import Message, family_of
 
 SAFE_BYTES = 16_384

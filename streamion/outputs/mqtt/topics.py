@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
-from streamion.gnss.problems import Problem
 from streamion.outputs import payloads
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.streams.status import StreamStatus

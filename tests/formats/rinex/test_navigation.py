@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
+from streamion.base.errors import InputError
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.gnss.ephemeris import Klobuchar
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SYSTEMS, satellite_id
 from streamion.gnss.time import HOUR_MS
 from tests.support.orbits import GLONASS, KEPLER, NOON_MS, RESAVED, damaged, navigation_file, orbits_of

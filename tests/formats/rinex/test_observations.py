@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.files import read_file
 from streamion.formats.rinex.observation_epochs import CUT_EPOCH, DAMAGED_EPOCHS
 from streamion.formats.rinex.observations import read_observations
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, satellite_id, satellite_name, signal_id, signal_name
 from tests.support.observation_text import (
     POSITION_M,

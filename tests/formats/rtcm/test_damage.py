@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.ephemerides import EPHEMERIS_SYSTEMS
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms
@@ -15,7 +16,6 @@ from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.formats.rtcm.station import STATION_MESSAGES
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.formats.rtcm.timing import OBSERVATION_KINDS
-from streamion.gnss.errors import InputError
 from tests.support.rtcm_streams import DAY, NOON, epochs_of, msm4, payloads_of, recorded
 
 pytestmark = pytest.mark.filterwarnings("error")

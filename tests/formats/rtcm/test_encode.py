@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
+from streamion.base.arrays import runs
 from streamion.formats.files import read_file
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.encode import Msm7Encoder, encode_date, encode_msm7, encode_station
@@ -13,7 +14,6 @@ from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.msm import SIGNALS
 from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder
-from streamion.gnss.arrays import runs
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, SYSTEMS, signal_id, signal_name
 from streamion.gnss.time import from_utc

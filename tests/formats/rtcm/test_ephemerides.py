@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
+from streamion.base.errors import InputError
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rtcm import ephemerides
 from streamion.formats.rtcm.encode import encode_ephemeris
@@ -14,7 +15,6 @@ from streamion.formats.rtcm.ephemerides import decode_ephemeris
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.recording import read_recording
 from streamion.formats.rtcm.stream import StreamDecoder
-from streamion.gnss.errors import InputError
 from streamion.gnss.time import DAY_MS, HOUR_MS, WEEK_MS, from_utc
 from tests.support.orbits import KEPLER
 from tests.support.rtcm_streams import convbin, payloads_of, recorded

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import calc_crc24q
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.frames import FrameReader, frame, looks_like_rtcm
-from streamion.gnss.errors import InputError
 from tests.support.rtcm_streams import recorded
 
 

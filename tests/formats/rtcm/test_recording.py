@@ -3,10 +3,10 @@ from datetime import date, datetime
 import numpy as np
 import pytest
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.encode import encode_date
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms, stream_bytes
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import BEIDOU, GALILEO
 from streamion.gnss.time import DAY_MS, HOUR_MS, from_utc, gps_ms
 from tests.support.rtcm_streams import DAY, NOON, RECORDINGS, msm4, recorded, without

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
+from streamion.base.errors import InputError
 from streamion.formats.rtcm.ssr import decode_vtec, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import SSR_SHELL, slant_factor, thin_shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 import aiomqtt
 import pytest
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.outputs.mqtt import broker as limits
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher

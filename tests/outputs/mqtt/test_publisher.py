@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 import trustme
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 from streamion.gnss.time import iso_utc
 from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
 from streamion.outputs.mqtt.topics import alert_message, messages

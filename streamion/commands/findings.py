@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from streamion.gnss.errors import InputError
+from streamion.base.errors import InputError
 
 _LISTED = 8
 

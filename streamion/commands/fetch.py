@@ -12,10 +12,10 @@ from streamion.archive.catalogue import Kind
 from streamion.archive.downloads import CacheError, Downloads, Found, Miss, Wanted, today
 from streamion.archive.supplies import biases_of_day, index_of_day, orbits_of_day
 from streamion.archive.transfer import CONNECTIONS_PER_HOST, Transfers
+from streamion.base.errors import InputError
+from streamion.commands.fetch_folder import FetchFolder
+from streamion.commands.fetch_stations import Site, Survey, is_pattern, known_sites, matches
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError
-from streamion.service.fetch_folder import FetchFolder
-from streamion.service.fetch_stations import Site, Survey, is_pattern, known_sites, matches
 from streamion.service.replay import Progress
 from streamion.service.streams import read_support_files
 from streamion.streams.selection import NO_FILTER, StreamFilter

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamion.archive.inputs import find_files
+from streamion.base.errors import InputError, naming
+from streamion.commands.validation_inputs import Evidence, read_stations
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.ionex import Ionex, read_ionex
-from streamion.gnss.errors import InputError, naming
 from streamion.gnss.geodesy import Position
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.published import PublishedModel
@@ -18,7 +19,6 @@ from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.scores.dstec import MARK_MS, DstecScore, arcs_at_marks, whole_arcs
 from streamion.scores.maps import MapDifferences, dcb_scores, map_differences, near_nodes
 from streamion.scores.samples import Sampled
-from streamion.service.validation_inputs import Evidence, read_stations
 from streamion.store.coefficients import read_models
 from streamion.store.folder import RunFolder
 from streamion.store.names import SUMMARY

@@ -5,9 +5,9 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 
+from streamion.base.errors import InputError
+from streamion.commands.findings import Finding, some
 from streamion.config.model import Config, Stream
-from streamion.gnss.errors import InputError
-from streamion.service.findings import Finding, some
 from streamion.service.streams import name_streams
 from streamion.streams.address import StreamAddress
 from streamion.streams.probe import probe

@@ -9,12 +9,12 @@ from streamion.archive.contents import check_kind
 from streamion.archive.downloads import Downloads, today
 from streamion.archive.supplies import INDEX_OF
 from streamion.archive.transfer import Down, Transfers
+from streamion.base.errors import InputError
+from streamion.commands.fetch_stations import read_sites
+from streamion.commands.findings import Finding
 from streamion.config.model import Config
 from streamion.formats.compression import decompress
 from streamion.formats.space_weather import read_index
-from streamion.gnss.errors import InputError
-from streamion.service.fetch_stations import read_sites
-from streamion.service.findings import Finding
 
 _STALL_S = 10.0
 _AT_ONCE = 8

@@ -9,6 +9,7 @@ from streamion.archive.checks import checked_phases
 from streamion.archive.inputs import file_station, rinex_station, table_station
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import Links
+from streamion.base.errors import InputError, naming
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.names import station_name
 from streamion.formats.rinex.navigation import read_navigation
@@ -19,7 +20,6 @@ from streamion.formats.slant_table import read_slant_table
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.station_list import read_station_list
 from streamion.gnss.ephemeris import Ephemeris
-from streamion.gnss.errors import InputError, naming
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits

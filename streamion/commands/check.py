@@ -10,9 +10,12 @@ from pathlib import Path
 import numpy as np
 from yarl import URL
 
+from streamion.base.errors import InputError
+from streamion.commands.check_broker import check_broker
+from streamion.commands.check_streams import check_streams
+from streamion.commands.findings import Finding, attempt
 from streamion.config.logins import Listen
 from streamion.config.model import Config
-from streamion.gnss.errors import InputError
 from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc
 from streamion.iri.background import open_background
@@ -20,9 +23,6 @@ from streamion.outputs.caster import Caster
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.targets import Target, trial_step
 from streamion.outputs.webhook import Webhook
-from streamion.service.check_broker import check_broker
-from streamion.service.check_streams import check_streams
-from streamion.service.findings import Finding, attempt
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
 from streamion.service.targets import notifiers_of_entry, page_url

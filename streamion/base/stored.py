@@ -4,7 +4,7 @@ from copy import deepcopy
 from dataclasses import fields
 from typing import Any, Generic, TypeVar
 
-from streamion.gnss.arrays import State
+from streamion.base.arrays import State
 
 _T = TypeVar("_T")
 

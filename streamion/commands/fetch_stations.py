@@ -8,13 +8,13 @@ from datetime import date
 from fnmatch import fnmatchcase
 
 from streamion.archive.downloads import Downloads, Miss, Wanted, today
+from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect
 from streamion.formats.names import station_name
 from streamion.formats.sinex import read_positions
 from streamion.formats.sourcetable import Mountpoint
 from streamion.formats.station_list import read_station_list
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import InputError
 from streamion.gnss.geodesy import Position, distance_km, is_on_earth, to_geodetic
 from streamion.streams.selection import StreamFilter, widest
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamion.service.validation_inputs import Evidence
+from streamion.commands.validation_inputs import Evidence
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamion.archive.inputs import InputReport
 from streamion.archive.playback import Archive
+from streamion.base.errors import InputError, UsageError
 from streamion.batch import solver as batch
 from streamion.batch.arcs import MASK_DEG, PAPER_SHELL, SET_MS, ArcCollector, DayArcs
 from streamion.batch.normals import SAMPLE_MS, normal_equations
@@ -20,7 +21,6 @@ from streamion.batch.solver import SCHEMES, BatchSolution
 from streamion.config.model import Config
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
-from streamion.gnss.errors import InputError, UsageError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_calendar, iso_utc
 from streamion.iri.background import open_background

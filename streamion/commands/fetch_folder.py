@@ -8,10 +8,10 @@ from typing import Any
 
 from streamion.archive.catalogue import Kind
 from streamion.archive.downloads import Found
+from streamion.base.errors import naming
 from streamion.formats.files import FETCH_NOTE_TITLE
 from streamion.formats.space_weather import read_index_table, write_index_table
 from streamion.formats.text import decode_text
-from streamion.gnss.errors import naming
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.store.disk import replace_file, replacing
 
