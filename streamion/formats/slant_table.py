@@ -32,9 +32,10 @@ _SAME_ANGLE_DEG, _ROWS_OF_A_STATION = 0.05, 4
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SlantRows(Table):
-    """`levelled_tecu` holds the code biases. `phase_tecu` differs from it by a slowly changing offset.
+    """The rows of a slant TEC table.
 
-    `arc` numbers the table's own labels.
+    `levelled_tecu` holds the code biases, and is NaN in a table that has only phase. `phase_tecu`
+    differs from it by a slowly changing offset. `arc` numbers the table's own labels.
     """
 
     time_ms: Ints
@@ -72,9 +73,10 @@ def read_slant_table(data: bytes) -> SlantTable:
     """The rows in the file's order. Raises InputError, with the line, for a cell that cannot be read."""
     header = _header(data)
     columns = header.columns(_HEADINGS) if header else {}
-    if header is None or (missing := [name for name in _REQUIRED if name not in columns]):
+    missing = [name for name in _REQUIRED if name not in columns]
+    if header is None or (missing and not (missing == ["stec_tecu"] and "phase_tecu" in columns)):
         lacking = f", and it lacks {', '.join(missing)}" if header else ""
-        raise InputError(f"a slant TEC table has the columns {', '.join(_REQUIRED)}{lacking}")
+        raise InputError(f"a slant TEC table has the columns {', '.join(_REQUIRED)} or phase_tecu{lacking}")
     lines = text_lines(data)
     cells = csv.reader(lines[header.line_number :], delimiter=delimiter_of(lines), skipinitialspace=True)
     numbered = ((header.line_number + cells.line_num, row) for row in cells)
@@ -153,7 +155,9 @@ class _BlockReader:
             levelled_tecu=levelled_tecu,
             phase_tecu=levelled_tecu if np.isnan(phase_tecu).all() else phase_tecu,
         )
-        whole = np.isfinite(table.elevation_deg + table.azimuth_deg + table.levelled_tecu + table.phase_tecu)
+        whole = np.isfinite(table.elevation_deg + table.azimuth_deg + table.phase_tecu)
+        if not np.isnan(stec_tecu).all():
+            whole &= np.isfinite(levelled_tecu)
         whole &= (np.array([table.time_ms, table.satellite, table.pair, table.arc]) != -1).all(axis=0)
         self.notes["rows with an empty cell left out"] += int(np.sum(~whole))
         table = table.take(whole & (table.satellite >= 0))

@@ -26,6 +26,7 @@ class Rays(Table):
     code bias for that `pair`. A `young` arc's offset is not yet fit to use. `arc` is unique within
     a station. `rate_tecu_min` is the phase's change over the last 30 s and `roti_tecu_min` its
     standard deviation over 5 minutes; both are slant, and NaN until the arc is long enough.
+    `offset_tecu` is NaN where there is no code, as in a table that has only phase.
     """
 
     satellite: Ints

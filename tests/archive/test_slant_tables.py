@@ -52,6 +52,14 @@ def test_rows_become_rays_without_orbits(tmp_path):
     assert rays.rate_tecu_min[1:] == pytest.approx(0.02) and rays.young.sum() == 10
 
 
+def test_a_table_of_phase_alone_gives_its_changes_and_no_level(tmp_path):
+    read(tmp_path, table(range(20)).replace("stec_tecu", "phase_tecu"))
+    rays = rays_of(tmp_path)
+    assert rays.phase_tecu == pytest.approx(np.arange(20) / 100) and len(set(rays.arc)) == 1
+    assert np.isnan(rays.levelled_tecu).all()
+    assert rays.rate_tecu_min[1:] == pytest.approx(0.02) and rays.young.sum() == 10
+
+
 def test_an_arc_ends_with_its_label_but_not_with_the_day(tmp_path):
     read(tmp_path, table(range(20), arc=lambda at: "a" if at < 5 else "b"))
     read(tmp_path, table(range(20, 30), arc=lambda at: "b"), "ROOF_2024-03-01.csv")
