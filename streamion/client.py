@@ -33,8 +33,6 @@ __all__ = ["Client", "Forecast", "Model", "Result", "StaleModelError"]
 
 _log = logging.getLogger(__name__)
 
-_TOPIC = "streamion/v1/coefficients"
-_FORECAST_TOPIC = "streamion/v1/forecast"
 _FORECAST_MODEL_HOLDS = timedelta(minutes=5)
 _RETRY_S = 1.0
 
@@ -188,11 +186,20 @@ class Client:
     """Keeps the newest model from a broker, in a thread of its own, and reconnects by itself.
 
     `url` is `mqtt://[USER:PASSWORD@]HOST[:PORT]`, percent-encoded, or `mqtts://` for TLS.
-    `ca_file` replaces the system's CAs. Use it in a `with` block, or `close` it.
+    `ca_file` replaces the system's CAs, and `prefix` is the monitor's `[mqtt] prefix`.
+    Use it in a `with` block, or `close` it.
     """
 
-    def __init__(self, url: str = "mqtt://127.0.0.1:1883", *, ca_file: str | Path | None = None) -> None:
+    def __init__(
+        self,
+        url: str = "mqtt://127.0.0.1:1883",
+        *,
+        ca_file: str | Path | None = None,
+        prefix: str = "streamion",
+    ) -> None:
         self._options = _client_options(url, ca_file)
+        root = prefix.removesuffix("/").removesuffix("/v1")
+        self._topic, self._forecast_topic = f"{root}/v1/coefficients", f"{root}/v1/forecast"
         self._newest: Model | None = None
         self._forecast: Forecast | None = None
         self._problem = "the broker has not answered"
@@ -223,7 +230,7 @@ class Client:
             if forecast := self._arrived.wait_for(lambda: self._forecast, timeout_s):
                 return forecast
         raise TimeoutError(
-            f"no forecast within {timeout_s} s: {self._problem.replace(_TOPIC, _FORECAST_TOPIC)}"
+            f"no forecast within {timeout_s} s: {self._problem.replace(self._topic, self._forecast_topic)}"
         )
 
     def close(self) -> None:
@@ -253,15 +260,15 @@ class Client:
 
     async def _listen(self) -> None:
         async with aiomqtt.Client(**self._options) as client:
-            await client.subscribe([(_TOPIC, 1), (_FORECAST_TOPIC, 1)])
-            self._problem = f"connected, but nothing new came on {_TOPIC}"
+            await client.subscribe([(self._topic, 1), (self._forecast_topic, 1)])
+            self._problem = f"connected, but nothing new came on {self._topic}"
             if not self._task.cancelling():
                 async for message in client.messages:
                     self._keep(message.topic.value, message.payload)
 
     def _keep(self, topic: str, payload: bytes) -> None:
         try:
-            read = Forecast.from_json(payload) if topic == _FORECAST_TOPIC else Model.from_json(payload)
+            read = Forecast.from_json(payload) if topic == self._forecast_topic else Model.from_json(payload)
         except ValueError as error:
             self._problem = str(error)
             _log.warning("skipped a message on %s: %s", topic, error)

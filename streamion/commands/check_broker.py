@@ -16,7 +16,7 @@ from streamion.regional.mapper import region_grid
 
 _WAIT_S = 10.0
 _ECHO_S = 3.0
-_NO_ECHO = "it accepts us, but a message did not return: see that its ACL lets this user write streamion/#"
+_NO_ECHO = "it accepts us, but a message did not return: see that its ACL lets this user write {}/#"
 _FORECAST_BYTES = 90_000
 _MAP_BYTES_PER_NODE = 31  # six layers as JSON
 _REGIONAL_BYTES_PER_NODE = 16  # three
@@ -27,7 +27,7 @@ async def check_broker(address: BrokerAddress, config: Config) -> list[Finding]:
     subject = f"broker {address}"
     try:
         if not await _echoes(address, 0):
-            return [Finding("warning", subject, _NO_ECHO)]
+            return [Finding("warning", subject, _NO_ECHO.format(address.prefix))]
     except aiomqtt.MqttError as error:
         return [Finding("PROBLEM", subject, f"{explain(error)}. Check the broker, and [mqtt] in the config")]
     findings = [Finding("ok", subject, "it accepts us and passes a message on")]
@@ -56,7 +56,7 @@ def _large_topics(config: Config) -> dict[str, int]:
 
 async def _echoes(address: BrokerAddress, size_bytes: int) -> bool:
     """At QoS 0, so that a connection that the broker closes is noticed without a wait."""
-    topic = f"streamion/check/{secrets.token_hex(6)}"
+    topic = f"{address.prefix}/check/{secrets.token_hex(6)}"
     async with address.client(timeout=_WAIT_S) as client:
         await client.subscribe(topic)
         await client.publish(topic, bytes(size_bytes))

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -29,6 +30,7 @@ from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import from_utc
 from streamion.iri.background import BACKGROUNDS
 from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.outputs.mqtt.topics import ROOT
 from streamion.spp.monitor import SppSettings
 from streamion.store.writer import FileSettings
 from streamion.streams.address import StreamAddress
@@ -36,6 +38,7 @@ from streamion.streams.selection import StreamFilter
 from streamion.streams.settings import StreamSettings
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
+_MAX_PREFIX_LENGTH = 100
 _F107_RANGE_SFU = (50, 400)
 
 
@@ -78,6 +81,15 @@ def _web_address(url: str) -> str:
     return url
 
 
+def _topic_prefix(text: str) -> str:
+    prefix = text.removesuffix("/").removesuffix("/v1")
+    if not re.fullmatch(r"[\w.-]+(/[\w.-]+)*", prefix) or len(prefix) > _MAX_PREFIX_LENGTH:
+        raise InputError(
+            f"give up to {_MAX_PREFIX_LENGTH} letters, digits, - and _, with / between levels: centre/north"
+        )
+    return prefix
+
+
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
 Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
@@ -112,6 +124,7 @@ class Mqtt(Login):
     url: SecretStr | None = None
     ca_file: ConfigPath | None = None
     listen: ListenText | None = None
+    prefix: Annotated[str, AfterValidator(_topic_prefix)] = ROOT
     omit: Annotated[tuple[OptionalTopic, ...], _ONE_OR_MANY] = ()
 
     @field_validator("url")
@@ -125,7 +138,7 @@ class Mqtt(Login):
         if self.url is None:
             return None
         address = BrokerAddress.parse(self.url.get_secret_value(), ca_file=self.ca_file)
-        address = address.with_credentials(self.user, self.read_password())
+        address = replace(address, prefix=self.prefix).with_credentials(self.user, self.read_password())
         if address.username and not address.password:
             return address.with_credentials(None, os.environ.get("STREAMION_MQTT_PASSWORD"))
         return address

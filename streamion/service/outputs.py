@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -106,7 +106,7 @@ class LiveOutputs:
             await stack.enter_async_context(_sending(self._mqtt))
             await stack.enter_async_context(self.alerting.running(config, self._mqtt, page_url))
             log.info("page and metrics: %s", page_url)
-            log.info("MQTT: %s, topics under %s", self._mqtt.address, topics.PREFIX)
+            log.info("MQTT: %s, topics under %s", self._mqtt.address, self._mqtt.address.topic(topics.PREFIX))
             log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
             yield
 
@@ -152,7 +152,7 @@ async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics)
     make = partial(EmbeddedBroker, credentials=config.mqtt.credentials())
     broker = await listen(stack, make, config.mqtt.listen, MQTT_PORT)
     metrics.watch_dropped("broker_clients", lambda: broker.dropped)
-    return broker.address
+    return replace(broker.address, prefix=config.mqtt.prefix)
 
 
 @asynccontextmanager

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import replace
 from typing import Any
 
 import aiomqtt
@@ -23,7 +24,8 @@ class BrokerLink:
         on_message: Callable[[str, bytes], None],
         will: aiomqtt.Will | None = None,
     ) -> None:
-        self._address, self._on_message, self._will = address, on_message, will
+        self._address, self._on_message = address, on_message
+        self._will = will and replace(will, topic=address.topic(will.topic))
         self.connected = False
         self.problem = ""
 
@@ -45,13 +47,16 @@ class BrokerLink:
             if not task.cancelling():
                 await backoff.wait()
 
+    async def publish(self, client: aiomqtt.Client, topic: str, payload: bytes, qos: int = 0) -> None:
+        await client.publish(self._address.topic(topic), payload, qos)
+
     async def _converse(
         self,
         client: aiomqtt.Client,
         topics: Sequence[str],
         talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]],
     ) -> None:
-        await client.subscribe([(topic, 1) for topic in topics])
+        await client.subscribe([(self._address.topic(topic), 1) for topic in topics])
         self.connected, self.problem = True, ""
         tasks = [asyncio.create_task(self._listen(client)), asyncio.create_task(talk(client))]
         try:
@@ -65,7 +70,7 @@ class BrokerLink:
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            self._on_message(message.topic.value, message.payload)
+            self._on_message(self._address.unprefixed(message.topic.value), message.payload)
 
     def _fail(self, error: aiomqtt.MqttError) -> None:
         problem = f"no link between shards and estimator at {self._address}: {explain(error)}"

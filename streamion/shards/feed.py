@@ -156,7 +156,7 @@ class ShardFeed:
                 interval_ms=self._interval_ms,
                 start_ms=self._start_ms,
             )
-            await client.publish(shards.REQUESTS, request.encode())
+            await self._link.publish(client, shards.REQUESTS, request.encode())
             with suppress(TimeoutError):
                 async with asyncio.timeout(shards.REPEAT_S):
                     while not self._recorded or self._solved_ms == solved_ms:

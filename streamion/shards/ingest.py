@@ -112,13 +112,13 @@ class Ingest:
             self._news.clear()
             if time.monotonic() >= report_s:
                 report_s = time.monotonic() + shards.REPEAT_S
-                await client.publish(shards.REPORTS, self._report().encode())
+                await self._link.publish(client, shards.REPORTS, self._report().encode())
             elif self._session and self._outbox.unsent:
                 payload = self._outbox.pop()
-                await client.publish(shards.EPOCHS + self._session, payload, qos=1)
+                await self._link.publish(client, shards.EPOCHS + self._session, payload, qos=1)
                 self._sent_bytes += len(payload)
             elif self._stopping:
-                await client.publish(shards.FAREWELLS, self._farewell, qos=1)
+                await self._link.publish(client, shards.FAREWELLS, self._farewell, qos=1)
                 return
             else:
                 with suppress(TimeoutError):

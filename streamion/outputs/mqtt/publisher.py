@@ -23,6 +23,7 @@ from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
 from streamion.outputs.mqtt.topics import (
     ALERTS,
     COEFFICIENTS,
+    ROOT,
     STATUS,
     Message,
     alert_message,
@@ -52,7 +53,7 @@ _library_log.setLevel(logging.CRITICAL)
 
 @dataclass(frozen=True)
 class BrokerAddress:
-    """Where a broker is. Neither `str` nor `repr` shows the credentials."""
+    """Where a broker is, and our topics on it. Neither `str` nor `repr` shows the credentials."""
 
     host: str
     port: int = 1883
@@ -60,6 +61,7 @@ class BrokerAddress:
     ca_file: Path | None = None
     username: str | None = field(default=None, repr=False)
     password: str | None = field(default=None, repr=False)
+    prefix: str = ROOT
 
     @classmethod
     def parse(cls, url: str, *, ca_file: Path | None = None) -> Self:
@@ -84,6 +86,14 @@ class BrokerAddress:
     def with_credentials(self, username: str | None, password: str | None) -> Self:
         """None keeps what the address has."""
         return replace(self, username=username or self.username, password=password or self.password)
+
+    def topic(self, name: str) -> str:
+        """The broker's name for a topic. One that is not under `streamion/` keeps its own."""
+        return self.prefix + name.removeprefix(ROOT) if name.startswith(ROOT + "/") else name
+
+    def unprefixed(self, topic: str) -> str:
+        """The inverse of `topic`."""
+        return ROOT + topic.removeprefix(self.prefix) if topic.startswith(self.prefix + "/") else topic
 
     def client(self, **options: Any) -> aiomqtt.Client:
         """A client to enter with `async with`. `options` go to `aiomqtt.Client`."""
@@ -189,7 +199,7 @@ class MqttPublisher:
 
     async def _connect(self) -> None:
         lost = offline_message("the connection to the broker was lost")
-        will = aiomqtt.Will(lost.topic, lost.payload, lost.qos, lost.retain)
+        will = aiomqtt.Will(self.address.topic(lost.topic), lost.payload, lost.qos, lost.retain)
         async with self.address.client(
             identifier=self._identifier, will=will, timeout=self._timeout_s
         ) as client:
@@ -204,7 +214,7 @@ class MqttPublisher:
             except asyncio.CancelledError:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_FAREWELL_S):
-                        await _publish(client, offline_message("stopped"))
+                        await self._publish(client, offline_message("stopped"))
                 raise
             finally:
                 self.connected = False
@@ -226,17 +236,20 @@ class MqttPublisher:
             batch = [message for message in batch if not self.sizes.is_untried(message)]
             for start in range(0, len(batch), _PER_ROUND):
                 part = batch[start : start + _PER_ROUND]
-                await _together(_publish(client, message) for message in part)
+                await _together(self._publish(client, message) for message in part)
                 self._forget(part)
                 self._sent.set()
             for message in untried[:1]:
                 await _round_trip(client)
                 self._on_trial = message
-                await _publish(client, message)
+                await self._publish(client, message)
                 await _round_trip(client)
                 self._on_trial = None
                 self.sizes.note_accepted(message)
                 self._forget([message])
+
+    async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
+        await client.publish(self.address.topic(message.topic), message.payload, message.qos, message.retain)
 
     def _forget(self, sent: list[Message]) -> None:
         for message in sent:
@@ -301,10 +314,6 @@ async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
     finally:
         for task in tasks:
             task.cancel()
-
-
-async def _publish(client: aiomqtt.Client, message: Message) -> None:
-    await client.publish(message.topic, message.payload, message.qos, message.retain)
 
 
 async def _round_trip(client: aiomqtt.Client) -> None:

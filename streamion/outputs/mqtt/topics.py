@@ -16,7 +16,9 @@ from streamion.outputs import payloads
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.streams.status import StreamStatus
 
-PREFIX = "streamion/v1/"
+ROOT = "streamion"
+"""Topics have this first level in the code. `BrokerAddress.topic` puts `[mqtt] prefix` in its place."""
+PREFIX = ROOT + "/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
 ALERTS = PREFIX + "alerts"
 STATUS = PREFIX + "status"
