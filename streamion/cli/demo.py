@@ -12,6 +12,7 @@ from streamion.cli.terminal import say, until_stopped
 
 def demo(
     http: options.Http = None,
+    allow_origin: options.AllowOrigin = None,
     mqtt: options.Mqtt = None,
     out: Annotated[
         Path | None,
@@ -31,5 +32,7 @@ def demo(
     from streamion.service.demo import run_demo
 
     with tempfile.TemporaryDirectory(prefix="streamion-demo-") as scratch:
-        settings = options.make_config(http=http, mqtt=mqtt, out=out or Path(scratch))
+        settings = options.make_config(
+            http=http, allow_origin=allow_origin, mqtt=mqtt, out=out or Path(scratch)
+        )
         until_stopped(lambda stop: run_demo(settings, speed, stop))

@@ -26,6 +26,10 @@ Http = Annotated[
     str | None,
     Option(metavar="HOST:PORT", help="Where to serve the page and metrics.", show_default="127.0.0.1:8080"),
 ]
+AllowOrigin = Annotated[
+    list[str] | None,
+    Option(metavar="URL", help="A site whose pages may use the API and frame the page. Repeatable."),
+]
 _SHARED_FLAGS = {
     "out": Out,
     "config": _flag(Path, "FILE", "A TOML config. Flags override it."),
@@ -65,11 +69,13 @@ def make_config(
     interval: float | None = None,
     mqtt: str | None = None,
     http: str | None = None,
+    allow_origin: list[str] | None = None,
     urls: list[str] | None = None,
     **same_name: Any,
 ) -> "Config":
     from streamion.config.load import load_config
 
+    http_keys = {"listen": http, "allow_origins": allow_origin or None}
     return load_config(
         config,
         date=date and _date(date),
@@ -79,7 +85,7 @@ def make_config(
         priors=prior or None,
         interval_s=interval,
         mqtt=None if mqtt is None else {"url": mqtt},
-        http=None if http is None else {"listen": http},
+        http={key: value for key, value in http_keys.items() if value is not None} or None,
         streams=[{"url": url} for url in urls] if urls else None,
         **same_name,
     )

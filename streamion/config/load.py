@@ -25,6 +25,7 @@ _PASTED = re.compile("[\xa0\u2018\u2019\u201c\u201d]")
 
 _FLAGS = {
     "interval_s": "--interval", "positions": "--position", "priors": "--prior", "streams": "a stream's URL",
+    "allow_origins": "--allow-origin",
 }  # fmt: skip
 _UNKNOWN_KEY = ("extra_forbidden", "unexpected_keyword_argument")
 _FREE_KEYS = ("positions", "max_connections_by_caster")
@@ -47,7 +48,7 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
         from_flags = Config.model_validate({key: value for key, value in flags.items() if value is not None})
     except ValidationError as error:
         first = error.errors()[0]
-        key = str(first["loc"][0])
+        key = str(next((part for part in first["loc"] if part in _FLAGS), first["loc"][0]))
         raise UsageError(f"{_FLAGS.get(key, '--' + key)}: {_cause(first)}") from None
     config = from_file.model_copy(
         update={

@@ -3,6 +3,7 @@
 import datetime
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -16,6 +17,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from yarl import URL
 
 from streamion.alerts.thresholds import AlertSettings
 from streamion.archive.catalogue import SOURCES, Source
@@ -90,6 +92,14 @@ def _topic_prefix(text: str) -> str:
     return prefix
 
 
+def _origin(text: str) -> str:
+    """An origin as a browser sends it: in lower case and ASCII, with no default port and no final slash."""
+    if re.fullmatch(r"https?://([\w.-]+|\[[\da-f:]+\])(:\d+)?/?", text.strip(), re.IGNORECASE):
+        with suppress(ValueError):
+            return str(URL(text.strip()).origin())
+    raise InputError("name each origin in full, with no path and no *, like https://example.org:8443")
+
+
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
 Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
@@ -147,6 +157,7 @@ class Mqtt(Login):
 class Http(Section):
     listen: ListenText | None = None
     public_url: Annotated[str, AfterValidator(_web_address)] | None = None
+    allow_origins: Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], _ONE_OR_MANY] = ()
 
 
 class Ssr(Login):

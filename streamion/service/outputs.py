@@ -83,7 +83,7 @@ class LiveOutputs:
         self.metrics = Metrics(live=config.date is None)
         self.metrics.watch_streams(streams)
         self._new_web_server = lambda host, port: WebServer(
-            host, port, self.metrics, streams, problems, unhealthy, config.out
+            host, port, self.metrics, streams, problems, unhealthy, config.out, config.http.allow_origins
         )
         self.alerting = Alerting(journal, self.metrics, problems)
         self._broker_problems: Callable[[], list[Problem]] = list

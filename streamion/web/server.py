@@ -34,9 +34,10 @@ class WebServer(Site):
         problems: Callable[[], list[Problem]],
         unhealthy: Callable[[], str],
         folder: Path,
+        allow_origins: Collection[str] = (),
         limits: Limits | None = None,
     ) -> None:
-        super().__init__(host, port, folder, limits or Limits())
+        super().__init__(host, port, folder, allow_origins, limits or Limits())
         self._scrapes = AnswerQueue(self._limits, kept=0)
         self._queues.append(self._scrapes)
         self._metrics, self._statuses, self._problems, self._unhealthy = metrics, streams, problems, unhealthy

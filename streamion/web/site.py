@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from streamion.web.answers import TEXT, Answer, AnswerQueue, attachment
 from streamion.web.limits import Limits
 from streamion.web.listener import HttpListener
 from streamion.web.newest import LastEpoch, LiveEpoch, Scene
+from streamion.web.origins import add_security_headers
 from streamion.web.push import Push
 from streamion.web.query import Query, Refusal, checked
 from streamion.web.routes import ROUTES, Route
@@ -33,25 +34,18 @@ _TYPES = {  # not from the system's table, which on some machines calls JavaScri
     ".json": "application/json",
     ".svg": "image/svg+xml",
 }
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
-    "require-trusted-types-for 'script'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",
-}
 
 
 class Site(HttpListener, ABC):
     """The status, quick answers and slow ones each have a queue, so that none waits for a slower kind."""
 
-    def __init__(self, host: str, port: int, folder: Path, limits: Limits) -> None:
+    def __init__(
+        self, host: str, port: int, folder: Path, allow_origins: Collection[str], limits: Limits
+    ) -> None:
         self._folder, self._limits, self._push = RunFolder(folder), limits, Push(self._shared_status, limits)
         self._queues = [AnswerQueue(limits, _KEPT) for _ in range(3)]
         self._status_queue, self._quick, self._slow = self._queues
         self._app = app = web.Application(middlewares=[_as_json])
-        app.on_response_prepare.append(_add_headers)
         for name, route in ROUTES.items():
             app.router.add_get(API + name, partial(self._serve_route, route))
         app.router.add_get(API + "status", self._serve_status)
@@ -64,6 +58,7 @@ class Site(HttpListener, ABC):
             app.router.add_get(
                 f"/static/{path.relative_to(_STATIC).as_posix()}", partial(_serve_static, path)
             )
+        add_security_headers(app, API, allow_origins)
         super().__init__(host, port, app, limits)
 
     async def close(self) -> None:
@@ -136,10 +131,6 @@ def _files(folder: RunFolder) -> Payload:
 
 async def _serve_static(path: Path, _: web.Request) -> web.FileResponse:
     return web.FileResponse(path, headers={"Content-Type": _TYPES.get(path.suffix, TEXT)})
-
-
-async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
 
 
 @web.middleware

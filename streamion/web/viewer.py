@@ -1,6 +1,6 @@
 """The HTTP server of `streamion view`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from streamion.outputs.payloads import Payload
@@ -13,8 +13,15 @@ from streamion.web.site import Site
 class Viewer(Site):
     """It only reads the folder, and takes no lock. Raises InputError if the folder holds no run."""
 
-    def __init__(self, host: str, port: int, folder: Path, limits: Limits | None = None) -> None:
-        super().__init__(host, port, folder, limits or Limits())
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        folder: Path,
+        allow_origins: Collection[str] = (),
+        limits: Limits | None = None,
+    ) -> None:
+        super().__init__(host, port, folder, allow_origins, limits or Limits())
         self._last = read_last_epoch(self._folder)
 
     def _newest(self, *, must_be_current: bool = False) -> LastEpoch:

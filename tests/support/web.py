@@ -90,10 +90,10 @@ def write_run(folder, solutions, streams=(), *, stopped=False):
 class Served:
     """A live server, or with `live=False` that of `view`. It can stop, and start again on the same port."""
 
-    def __init__(self, folder, *solutions, live=True, **limits):
+    def __init__(self, folder, *solutions, live=True, origins=(), **limits):
         self.folder, self.port, self.limits = folder, 0, Limits(**limits)
         self.streams, self.problems, self.unhealthy = [], [], ""
-        self._live, self._solutions = live, solutions
+        self._live, self._solutions, self._origins = live, solutions, origins
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever)
 
@@ -122,10 +122,17 @@ class Served:
                 lambda: self.unhealthy,
             )
             self.server = WebServer(
-                "127.0.0.1", self.port, Metrics(), self.streams, *health, self.folder, self.limits
+                "127.0.0.1",
+                self.port,
+                Metrics(),
+                self.streams,
+                *health,
+                self.folder,
+                self._origins,
+                self.limits,
             )
         else:
-            self.server = Viewer("127.0.0.1", self.port, self.folder, self.limits)
+            self.server = Viewer("127.0.0.1", self.port, self.folder, self._origins, self.limits)
         self._call(self.server.start())
         self.port = self.server.port
         for solution in solutions:
