@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-fast lint bench accuracy clean
+.PHONY: demo test test-fast lint bench accuracy home-assistant clean
 
 demo: $(VENV)/.installed
 	$(BIN)/streamion demo $(ARGS)
@@ -25,6 +25,15 @@ bench: $(VENV)/.installed-for-tests
 
 accuracy: $(VENV)/.installed-for-tests
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+# Home Assistant needs a newer Python than streamion does, and an environment of its own.
+HOME_ASSISTANT_PYTHON ?= $(VENV)/home-assistant/bin/python
+home-assistant: $(VENV)/.installed-for-tests $(HOME_ASSISTANT_PYTHON)
+	HOME_ASSISTANT_PYTHON=$(HOME_ASSISTANT_PYTHON) $(BIN)/pytest tests/home_assistant/check.py $(ARGS)
+
+$(VENV)/home-assistant/bin/python:
+	python3.14 -m venv $(VENV)/home-assistant
+	$@ -m pip install --quiet homeassistant paho-mqtt || { rm -rf $(VENV)/home-assistant; exit 1; }
 
 clean:
 	rm -rf $(VENV) dist .*_cache .hypothesis

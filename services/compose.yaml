@@ -85,6 +85,7 @@ services:
       - ../dashboards/provisioning:/etc/grafana/provisioning:ro
       - ../dashboards/ionosphere.json:/var/lib/grafana/dashboards/ionosphere.json:ro
       - ../dashboards/operations.json:/var/lib/grafana/dashboards/operations.json:ro
+      - ../dashboards/station.json:/var/lib/grafana/dashboards/station.json:ro
       - grafana:/var/lib/grafana
     ports: ["127.0.0.1:3000:3000"]
     depends_on: [prometheus]

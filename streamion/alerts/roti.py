@@ -1,6 +1,7 @@
 """`roti`: irregularities, seen in the scatter of the TEC rate, and told apart from receiver noise."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,7 +10,8 @@ from streamion.alerts.network import Memory, Network, Samples
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
 from streamion.base.arrays import Bools, Floats, Ints, State, quantiles
-from streamion.gnss.geodesy import chord
+from streamion.gnss.geodesy import chord, distance_km, wrap_rad
+from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import MINUTE_MS
 
 ROTI = Rule(
@@ -24,6 +26,7 @@ ROTI = Rule(
 )
 _NEARLY = 0.6
 _MIN_ELEVATION_RAD = np.radians(30)
+_SKY_KM = 670.0  # rays above that elevation pierce the shell within this distance
 _MIN_LINKS = 3
 _TREND_MIN = 5.0
 _MEMORY_MIN = 20.0
@@ -106,6 +109,27 @@ class RotiRule:
     def restore(self, state: State) -> None:
         self._links.restore(state["links"])
         self._stations.restore(state["stations"])
+
+
+def roti_over(layer: Floats, lat_rad: float, lon_rad: float) -> float:
+    """A place's ROTI: the median of the layer's cells that a receiver there would look through.
+
+    NaN if no ray has crossed any of them.
+    """
+    values = layer.take(_sky_cells(lat_rad, lon_rad))
+    measured = values[np.isfinite(values)]
+    return float(np.median(measured)) if len(measured) else np.nan
+
+
+@lru_cache(1024)
+def _sky_cells(lat_rad: float, lon_rad: float) -> Ints:
+    """The cells whose nearest point lies within the place's sky."""
+    grid, (node_lat_rad, node_lon_rad) = IONEX_GRID, IONEX_GRID.nodes_rad
+    half_lat_rad, half_lon_rad = np.radians([grid.lat_step_deg, grid.lon_step_deg]) / 2
+    nearest_lat_rad = node_lat_rad + np.clip(lat_rad - node_lat_rad, -half_lat_rad, half_lat_rad)
+    nearest_lon_rad = node_lon_rad + np.clip(wrap_rad(lon_rad - node_lon_rad), -half_lon_rad, half_lon_rad)
+    near = distance_km(lat_rad, lon_rad, nearest_lat_rad, nearest_lon_rad) <= _SKY_KM
+    return np.flatnonzero(near & (grid.lon_deg < 180))  # the date line is on the grid twice
 
 
 def _by_station(roti: Floats, station: Ints, count: int) -> Floats:

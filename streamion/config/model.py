@@ -33,6 +33,7 @@ from streamion.gnss.time import from_utc
 from streamion.iri.background import BACKGROUNDS
 from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.outputs.mqtt.topics import ROOT
+from streamion.outputs.places import NamedPlace, check_places
 from streamion.spp.monitor import SppSettings
 from streamion.store.writer import FileSettings
 from streamion.streams.address import StreamAddress
@@ -103,7 +104,9 @@ def _origin(text: str) -> str:
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
 Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
-OptionalTopic = Literal["coefficients", "map", "regional", "biases", "ssr", "spp", "forecast"]
+OptionalTopic = Literal[
+    "coefficients", "map", "regional", "biases", "ssr", "spp", "forecast", "station", "place"
+]
 NotifyKind = Literal["high_tec", "tec_departure", "roti", "flare", "gradient", "service"]
 
 
@@ -136,6 +139,7 @@ class Mqtt(Login):
     listen: ListenText | None = None
     prefix: Annotated[str, AfterValidator(_topic_prefix)] = ROOT
     omit: Annotated[tuple[OptionalTopic, ...], _ONE_OR_MANY] = ()
+    home_assistant: bool = False
 
     @field_validator("url")
     @classmethod
@@ -207,6 +211,7 @@ class Config(Section):
     spp: SppSettings = SppSettings()
     alerts: AlertSettings = AlertSettings()
     regions: Annotated[tuple[Region, ...], AfterValidator(check_regions)] = ()
+    places: Annotated[tuple[NamedPlace, ...], AfterValidator(check_places)] = ()
     files: FileSettings = FileSettings()
     mqtt: Mqtt = Mqtt()
     http: Http = Http()

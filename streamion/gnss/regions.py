@@ -16,6 +16,15 @@ AUTOMATIC_REGION = "network"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 
 
+def check_name(kind: str, name: str) -> None:
+    """Raises unless a region's or a place's name is safe in a path and a topic."""
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"{kind} name {name!r} goes into file names and topics: use up to 40 letters (A to Z), digits, "
+            "- and _, starting with a letter or digit"
+        )
+
+
 @dataclass(frozen=True)
 class Region:
     """It runs eastwards from `west_deg` to `east_deg`, so 170 to -170 crosses the date line."""
@@ -27,11 +36,7 @@ class Region:
     east_deg: float
 
     def __post_init__(self) -> None:
-        if not _NAME.fullmatch(self.name):
-            raise InputError(
-                f"region name {self.name!r} goes into file names and topics: use up to 40 letters, digits, "
-                "- and _, starting with a letter or digit"
-            )
+        check_name("region", self.name)
         if not -90 <= self.south_deg < self.north_deg <= 90:
             raise InputError(
                 f"region {self.name}: south_deg ({self.south_deg}) must be below north_deg "

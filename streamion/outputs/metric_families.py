@@ -16,6 +16,7 @@ from streamion.base.problems import Problem
 from streamion.estimator.solution import Quality, Solution, StationState
 from streamion.gnss.time import to_utc
 from streamion.outputs.payloads import MAX_LISTED, global_mean
+from streamion.outputs.places import NamedPlace, Overhead, over_places, over_stations
 from streamion.streams.status import StreamStatus
 
 Row: TypeAlias = tuple[tuple[str, ...], float | None]
@@ -105,7 +106,8 @@ def _where(place: Place) -> str:
     return in_words(place) + regions + (f", near {place.stations[0]}" if place.stations else "")
 
 
-def solution_families(solution: Solution) -> Iterator[Metric]:
+def solution_families(solution: Solution, places: Sequence[NamedPlace]) -> Iterator[Metric]:
+    yield from _overhead("place", over_places(solution, places))
     for families in (_filter, _stations, _satellites, _dstec, _spp, _alerts, _regions, _forecast):
         yield from families(solution)
 
@@ -146,14 +148,22 @@ def _stations(solution: Solution) -> Iterator[Metric]:
         ["station", "state", "cause"],
         (((station.name, station.state, station.cause), 1) for station in named),
     )
-    roti = solution.anomalies.station_roti_tecu_min
     for name, text, samples in [
         ("slips_total", "Cycle slips.", [(s.name, s.slips) for s in named]),
         ("rays_used", "Its rays used in the newest epoch.", [(s.name, s.rays_used) for s in named]),
     ]:
         yield _by("station", f"station_{name}", text, samples)
-    text = "ROTI at the station, in TECU a minute."
-    yield _by("station", "station_roti_tecu_min", text, ((s.name, roti.get(s.name)) for s in named))
+    yield from _overhead("station", over_stations(solution, named))
+
+
+def _overhead(label: str, overhead: Overhead) -> Iterator[Metric]:
+    for name, key, text in [
+        ("vtec_tecu", "vtec_tecu", f"VTEC over the {label}."),
+        ("sigma_tecu", "sigma_tecu", f"Sigma of the VTEC over the {label}."),
+        ("l1_delay_meters", "l1_delay_m", f"Vertical delay on L1 at the {label}."),
+        ("roti_tecu_min", "roti_tecu_min", f"ROTI at the {label}, in TECU a minute."),
+    ]:
+        yield _by(label, f"{label}_{name}", text, zip(overhead.names, overhead.columns[key], strict=True))
 
 
 def _satellites(solution: Solution) -> Iterator[Metric]:

@@ -24,6 +24,7 @@ from streamion.outputs.metric_families import (
     solution_families,
     stream_families,
 )
+from streamion.outputs.places import NamedPlace
 from streamion.streams.status import StreamStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -42,6 +43,7 @@ class Metrics(Collector):
 
     def __init__(self, *, live: bool = False, makes_maps: bool = True) -> None:
         self._live, self._makes_maps = live, makes_maps
+        self.places: Sequence[NamedPlace] = ()
         self._lock = threading.Lock()
         self._solution: Solution | None = None
         self._made_s = time.monotonic()
@@ -110,7 +112,7 @@ class Metrics(Collector):
             yield family(name, text, tuple(readers[0][0]), rows)
         yield from stream_families(list(self._streams))
         if solution:
-            yield from solution_families(solution)
+            yield from solution_families(solution, self.places)
 
     def _totals(self) -> Iterator[Metric]:
         yield single("map_age_seconds", "Age of the newest map; with none, of the process.", self._age_s())

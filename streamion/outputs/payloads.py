@@ -61,7 +61,7 @@ def coefficients_payload(solution: Solution) -> Payload:
     week, of_week_ms = divmod(int(coefficients.time_ms), WEEK_MS)
     sigma_tecu = solution.map.grid.sample(solution.map.sigma_tecu, *SIGMA_GRID.nodes_rad)
     return {
-        **_model_head(solution),
+        **model_head(solution),
         "gps_week": week,
         "gps_seconds_of_week": of_week_ms / SECOND_MS if of_week_ms % SECOND_MS else of_week_ms // SECOND_MS,
         "degree": coefficients.degree,
@@ -102,7 +102,7 @@ def slant_payload(model: PublishedModel, ray: Sightlines) -> Payload:
 def map_payload(solution: Solution) -> Payload:
     anomalies = solution.anomalies
     return {
-        **_model_head(solution),
+        **model_head(solution),
         **_layers(solution, solution.map),
         "departure_percent": numbers(anomalies.departure_percent, 1),
         "roti_tecu_min": numbers(anomalies.roti_tecu_min, 3),
@@ -113,7 +113,7 @@ def map_payload(solution: Solution) -> Payload:
 def regional_payload(solution: Solution, region: str) -> Payload:
     indices = solution.anomalies.regions.get(region)
     return {
-        **_model_head(solution),
+        **model_head(solution),
         "region": region,
         **_layers(solution, solution.regional[region]),
         "correction_tecu": numbers(solution.regional[region].correction_tecu, 2),
@@ -233,7 +233,7 @@ def _head(solution: Solution) -> Payload:
     return {"time": iso_utc(solution.time_ms), "state": solution.quality, "simulated": solution.simulated}
 
 
-def _model_head(solution: Solution) -> Payload:
+def model_head(solution: Solution) -> Payload:
     return {**_head(solution), "valid_until": iso_utc(solution.valid_until_ms)}
 
 
@@ -257,7 +257,7 @@ def _health(solution: Solution) -> Payload:
     states = Counter(station.state for station in solution.stations)
     troubled = [station for station in solution.stations if station.state not in ("used", "monitor")]
     return {
-        **_model_head(solution),
+        **model_head(solution),
         "reason": solution.quality_reason,
         "background": estimate.background,
         "f107_sfu": number(estimate.f107_sfu, 1),

@@ -18,6 +18,7 @@ from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.broker import EmbeddedBroker
+from streamion.outputs.mqtt.named import Payloads, named_payloads
 from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
 from streamion.service.alerting import Alerting
 from streamion.store.journal import AlertJournal
@@ -64,6 +65,7 @@ class Publication:
 
     solution: Solution
     messages: list[topics.Message]
+    named: Payloads
     ssr_frame: bytes
     """Empty if the coefficients do not fit the format."""
 
@@ -81,6 +83,7 @@ class LiveOutputs:
     ) -> None:
         self._config, self._streams = config, streams
         self.metrics = Metrics(live=config.date is None)
+        self.metrics.places = config.places
         self.metrics.watch_streams(streams)
         self._new_web_server = lambda host, port: WebServer(
             host, port, self.metrics, streams, problems, unhealthy, config.out, config.http.allow_origins
@@ -113,7 +116,7 @@ class LiveOutputs:
     async def configure(self, config: Config) -> None:
         """Take a reloaded config's targets and topics."""
         await self.alerting.reload(config)
-        self._config = config
+        self._config, self.metrics.places = config, config.places
         self._mqtt.withdraw(lambda topic: topics.family_of(topic) in ("regional", *config.mqtt.omit))
 
     def encode(self, solution: Solution, problems: Sequence[Problem]) -> Publication:
@@ -123,15 +126,18 @@ class LiveOutputs:
         except InputError as error:
             log.warning("no SSR message for this epoch: %s", error)
             frame = b""
-        omit = self._config.mqtt.omit
-        return Publication(
-            solution, topics.messages(solution, list(self._streams), problems, frame, omit), frame
-        )
+        mqtt, streams = self._config.mqtt, list(self._streams)
+        messages = topics.messages(solution, streams, problems, frame, mqtt.omit)
+        names = [stream.name for stream in streams]
+        discovery_of = f"{mqtt.prefix}/v1/" if mqtt.home_assistant else None
+        named = named_payloads(solution, self._config.places, names, mqtt.omit, discovery_of)
+        return Publication(solution, messages, named, frame)
 
     def publish(self, publication: Publication, update_s: float) -> None:
         """`update_s` is the wall time that the epoch took to solve and encode."""
         solution = publication.solution
         self._mqtt.offer(publication.messages)
+        self._mqtt.offer_named(publication.named)
         self._caster.publish(self._config.ssr.mount, publication.ssr_frame)
         self._caster.set_greeting(self._config.ssr.mount, publication.ssr_frame)
         self.alerting.observe(solution)

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 RELOADED_KEYS = (
     "streams", "connections", "positions", "monitor", "max_wait_s", "leap_seconds", "regions", "alerts",
-    "webhook", "notify",
+    "places", "webhook", "notify",
 )  # fmt: skip
 """With `omit` under `[mqtt]`. Any other key takes a restart."""
 

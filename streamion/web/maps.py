@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamion.alerts.roti import roti_over
 from streamion.base.arrays import Floats
 from streamion.estimator.solution import Solution
 from streamion.gnss.geodesy import CODE_SHELL, from_geodetic, lat_lon_rad, subsolar_point
@@ -23,7 +24,6 @@ from streamion.web.query import Query, Refusal, quoted
 _L1_M_PER_TECU = delay_m_per_tecu()
 _DECIMALS = dict.fromkeys(LAYER_NAMES, 2) | {"departure_percent": 1, "roti_tecu_min": 3}
 _OF_A_REGION = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
-_BY_CELL = ("roti_tecu_min", "gradient_mm_km")  # measured in scattered cells, so never interpolated
 _DIP_EQUATOR_WITHIN_DEG = 30
 
 
@@ -199,7 +199,9 @@ def _sample(layers: Layers, name: str, lat_rad: float, lon_rad: float) -> float:
         world = layers.world if name in _OF_A_REGION else None
         inside = world and np.isfinite(_sample(layers, "vtec_tecu", lat_rad, lon_rad))
         return _sample(world, name, lat_rad, lon_rad) if world and inside else np.nan
-    if name not in _BY_CELL:
+    if name == "roti_tecu_min":
+        return roti_over(values, lat_rad, lon_rad)
+    if name != "gradient_mm_km":  # that is measured in scattered cells, so it is never interpolated
         return float(grid.sample(values, lat_rad, lon_rad))
     column = round((np.degrees(lon_rad) - grid.west_deg) % 360 / grid.lon_step_deg)
     return float(values[np.argmin(np.abs(grid.lat_deg - np.degrees(lat_rad))), column])

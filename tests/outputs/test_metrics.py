@@ -111,7 +111,7 @@ def test_series_stop_growing_at_2000_stations_and_those_in_trouble_are_kept():
         return samples(metrics)
 
     full, beyond = scrape(MAX_NAMED), scrape(3000)
-    assert len(beyond) == len(full) < 22_000
+    assert len(beyond) == len(full) < 28_000
     assert beyond["streams", "up"] == 2999
     assert beyond["stream_up", "S2999"] == 0
     assert beyond["station_state", "no_data", "silent", "S999"] == 1  # the last by name

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from streamion.forecast.results import Forecast, LeadScore
 from streamion.outputs.metrics import Metrics
+from streamion.outputs.places import NamedPlace
 from streamion.streams.status import StreamStatus
 from tests.support.solutions import make_alert, make_solution
 
@@ -15,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 
 def panel_queries():
     """Each panel's title and query, with Grafana's variables filled in."""
-    variables = {"$job": "streamion", "$region": ".+", "$__rate_interval": "1m"}
+    variables = {"$job": "streamion", "$region": ".+", "$station": ".+", "$__rate_interval": "1m"}
     for path in sorted((ROOT / "dashboards").glob("*.json")):
         for panel in json.loads(path.read_text())["panels"]:
             for target in panel.get("targets", []):
@@ -30,6 +31,7 @@ def metric_names(text):
 
 def full_metrics():
     metrics = Metrics()
+    metrics.places = [NamedPlace("home", 47.4, 8.5)]
     solution = make_solution(alerts=[make_alert()])
     forecast = Forecast(solution.time_ms, None, 3, (LeadScore(1, 2.0, 3.0, 0.7, 10),))
     metrics.observe(replace(solution, forecast=forecast), 0.2)

@@ -20,6 +20,7 @@ def strict_json(text):
 def check_message(topic, text):
     """Raises if the payload breaks its schema or has a key that the schema lacks. Returns it, parsed."""
     name = topic.removeprefix("streamion/v1/").replace("alerts/active", "alerts-active").partition("/")[0]
+    name = name.replace("station", "place")
     payload = strict_json(text)
     Draft202012Validator(_schemas().contents(f"{name}.json"), registry=_schemas()).validate(payload)
     return payload

@@ -136,6 +136,7 @@ def test_promtool_finds_no_fault_in_the_demos_metrics(stack, program):
 
 def test_what_the_demo_publishes_follows_the_schemas(stack):
     wanted = {"coefficients", "map", "regional", "biases", "status", "ssr", "spp", "alerts", "forecast"}
+    wanted.add("station")
 
     async def listen():
         async with subscribed(BrokerAddress.parse(stack.broker)) as heard:

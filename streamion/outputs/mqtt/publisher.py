@@ -19,10 +19,13 @@ import aiomqtt
 
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
+from streamion.outputs.mqtt import home_assistant
+from streamion.outputs.mqtt.named import NamedTopics, Payloads
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
 from streamion.outputs.mqtt.topics import (
     ALERTS,
     COEFFICIENTS,
+    PREFIX,
     ROOT,
     STATUS,
     Message,
@@ -41,6 +44,7 @@ MAX_QUEUED_OTHERS = 8
 """Any other topic that falls further behind skips to its newest message."""
 
 _PER_ROUND = 64
+_NAMED_PER_S = 128  # so that thousands of stations take no more CPU from the epochs than a hundred
 _KEEPALIVE_S = 20
 _TIMEOUT_S = 20.0
 _FAREWELL_S = 2.0
@@ -144,6 +148,9 @@ class MqttPublisher:
         self._retained: dict[str, Message] = {}
         self.sizes = SizeLimit()
         self._on_trial: Message | None = None
+        self._named = NamedTopics()
+        self._named_offered, self._named_idle = asyncio.Event(), asyncio.Event()
+        self._named_idle.set()
 
     def offer(self, messages: Iterable[Message]) -> None:
         """Never waits. Call it on the event loop."""
@@ -158,6 +165,11 @@ class MqttPublisher:
             self._trim(message.topic)
             self._idle.clear()
             self._offered.set()
+
+    def offer_named(self, payloads: Payloads) -> None:
+        """All the topics of stations and places. Any other such topic is removed from the broker."""
+        self._named.update(payloads)
+        self._wake_named()
 
     def problems(self) -> list[Problem]:
         down = Problem("broker", self.problem, "check the broker, and [mqtt] in the config")
@@ -180,8 +192,10 @@ class MqttPublisher:
     async def drain(self, timeout_s: float) -> bool:
         """Whether all that was offered got out in time."""
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._idle.wait(), timeout_s)
-        return self._idle.is_set()
+            async with asyncio.timeout(timeout_s):
+                await self._idle.wait()
+                await self._named_idle.wait()
+        return self._idle.is_set() and self._named_idle.is_set()
 
     async def run(self) -> None:
         """Connect and reconnect until cancelled."""
@@ -209,8 +223,10 @@ class MqttPublisher:
             self.sizes.accepted_bytes, self._on_trial = SAFE_BYTES, None
             # A broker that has restarted may have lost what it retained.
             self.offer([kept for topic, kept in self._retained.items() if not self._queues.get(topic)])
+            self._named.send_again()
+            self._wake_named()
             try:
-                await _together([self._send(client), _until_disconnected(client)])
+                await _together([self._send(client), self._send_named(client), self._receive(client)])
             except asyncio.CancelledError:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_FAREWELL_S):
@@ -247,6 +263,39 @@ class MqttPublisher:
                 self._on_trial = None
                 self.sizes.note_accepted(message)
                 self._forget([message])
+
+    async def _send_named(self, client: aiomqtt.Client) -> None:
+        """Beside the other topics, and at a pace of their own."""
+        await self._find_retained(client)
+        while True:
+            await self._named_offered.wait()
+            batch = self._named.first(_PER_ROUND)
+            await _together(self._publish(client, message) for message in batch)
+            self._named.note_sent(batch)
+            if not self._named.waiting:
+                self._named_offered.clear()
+                self._named_idle.set()
+            elif len(batch) == _PER_ROUND:
+                await asyncio.sleep(_PER_ROUND / _NAMED_PER_S)
+
+    def _wake_named(self) -> None:
+        if self._named.waiting:
+            self._named_idle.clear()
+            self._named_offered.set()
+
+    async def _find_retained(self, client: aiomqtt.Client) -> None:
+        """A broker answers a subscription with what it retains, which may be from an earlier run."""
+        ours = self.address.topic(PREFIX)
+        filters = [ours + "station/+", ours + "place/+", home_assistant.topic_filter(ours)]
+        await client.subscribe([(each, 0) for each in filters])
+        await client.unsubscribe(filters)
+
+    async def _receive(self, client: aiomqtt.Client) -> None:
+        """Until the connection is lost."""
+        async for message in client.messages:
+            if message.retain:
+                self._named.note_retained(self.address.unprefixed(message.topic.value))
+                self._wake_named()
 
     async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
         await client.publish(self.address.topic(message.topic), message.payload, message.qos, message.retain)
@@ -319,11 +368,6 @@ async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
 async def _round_trip(client: aiomqtt.Client) -> None:
     """Returns once the broker has taken all that came before. This needs no right, and changes nothing."""
     await client.unsubscribe(STATUS)
-
-
-async def _until_disconnected(client: aiomqtt.Client) -> None:
-    async for _ in client.messages:
-        pass
 
 
 def _raise_if_cancelled() -> None:
