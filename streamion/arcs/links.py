@@ -43,7 +43,7 @@ _CODE_ORDER = {
     "R": "1C 1P 2P 2C",
     "E": "1C 1X 5Q 5X 7Q 7X 8Q 8X 6C 6X",
     "C": "2I 2X 6I 6X 7I 7X 7D 1P 1X 5P 5X",
-    "J": "1C 1X 2L 2X 2S 5Q 5X",
+    "J": "1C 1E 1X 2L 2X 2S 5Q 5X",
 }
 # Half the receivers with C1W have no L1W, so the phase is L1C whichever the code.
 _PHASE_ORDER = _CODE_ORDER | {"G": "1C 1W 1P 2W 2P 2D 2L 2X 2S 5Q 5X"}

@@ -134,6 +134,7 @@ class StationSide:
             satellite=links.satellite,
             pair=links.pair,
             arc=arcs.arc,
+            code_tecu=links.code_tecu,
             phase_tecu=arcs.phase_tecu,
             offset_tecu=arcs.offset_tecu,
             offset_variance_tecu2=arcs.offset_variance_tecu2.astype(np.float32),

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from streamion.base.errors import InputError
 from streamion.formats.compression import MAX_FILE_BYTES, undo_hatanaka
-from streamion.formats.text import column_bytes, whole_lines
+from streamion.formats.text import column_bytes
 
 MAX_JOINED_FILES = 1000
 _LABEL = b"CRINEX VERS   / TYPE"
@@ -30,8 +30,8 @@ def from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
 
 
 def _restored(text: bytes) -> tuple[bytes, bool]:
-    """A last line without its end may be cut in a number. Empty last lines may be data or an editor's."""
-    compact = whole_lines(text)
+    """Editors strip the last line end, or add empty lines. But an empty last line may be data too."""
+    compact = text if text.endswith(b"\n") else text + b"\n"
     if compact.startswith(b"3.1"):
         compact = _as_version_3_0(compact)
     elif not compact.startswith((b"1.0", b"3.0")):

@@ -141,11 +141,11 @@ def _read_bytes(path: Path) -> bytes:
 
 def _unpacked(stored: bytes) -> tuple[bytes, bool]:
     data, whole = decompress(stored)
+    if not whole and detect(data) is not FileKind.RTCM:
+        data = whole_lines(column_bytes(data))
     if "COMPACT RINEX FORMAT" in _head(data).lstrip()[:80]:
         data, all_epochs = from_compact_rinex(data)
         return data, whole and all_epochs
-    if not whole and detect(data) is not FileKind.RTCM:
-        data = whole_lines(column_bytes(data))
     return data, whole
 
 

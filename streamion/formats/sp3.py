@@ -21,11 +21,13 @@ _GPS_MINUS_SCALE_MS = {
 _UTC_MINUS_SCALE_MS = {"UTC": 0, "GLO": -3 * HOUR_MS}
 _HEADER_LINES = 300  # up to the time system, with 999 satellites and double spacing
 _POSITION_END = 46
+_CLOCK = slice(46, 60)
+_NO_CLOCK_US = 99_999
 _MANOEUVRE = slice(78, 79)
 
 
 def read_sp3(data: bytes) -> PreciseOrbits:
-    """The positions of the systems that we use. Missing ones, and those in a manoeuvre, have no row."""
+    """Positions and clocks of our systems. A missing position, or one in a manoeuvre, has no row."""
     lines = text_lines(data.upper())
     while lines and not lines[-1].strip():
         lines.pop()
@@ -68,7 +70,7 @@ def _time_ms(line: str, scale: str) -> int:
     return gps_ms(moment) + _GPS_MINUS_SCALE_MS[scale]
 
 
-def _position(line: str) -> tuple[int, float, float, float] | None:
+def _position(line: str) -> tuple[int, float, float, float, float] | None:
     if len(line) < _POSITION_END:
         raise ValueError(line)
     system = line[1].strip() or "G"
@@ -77,4 +79,13 @@ def _position(line: str) -> tuple[int, float, float, float] | None:
     x_m, y_m, z_m = (1000 * float(line[start : start + 14]) for start in (4, 18, 32))
     if not 1e7 < math.hypot(x_m, y_m, z_m) < 6e7:  # zeros, or nines, stand for a missing position
         return None
-    return satellite_id(system + line[2:4]), x_m, y_m, z_m
+    return satellite_id(system + line[2:4]), x_m, y_m, z_m, _clock_s(line[_CLOCK])
+
+
+def _clock_s(cell: str) -> float:
+    """NaN for the nines, zeros or blanks that stand for a missing clock."""
+    try:
+        clock_us = float(cell)
+    except ValueError:
+        return math.nan
+    return clock_us * 1e-6 if 0 < abs(clock_us) < _NO_CLOCK_US else math.nan

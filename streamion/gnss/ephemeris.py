@@ -60,13 +60,14 @@ Ephemeris: TypeAlias = KeplerEphemeris | GlonassEphemeris
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PreciseOrbits(Table):
-    """SP3 positions, a row for each time and satellite that has one."""
+    """SP3 positions, a row for each time and satellite that has one. `clock_s` is NaN if not given."""
 
     time_ms: Ints
     satellite: Ints
     x_m: Floats
     y_m: Floats
     z_m: Floats
+    clock_s: Floats
 
     DTYPES: ClassVar[dict[str, str]] = {
         "time_ms": "<i8",
@@ -74,6 +75,7 @@ class PreciseOrbits(Table):
         "x_m": "<f8",
         "y_m": "<f8",
         "z_m": "<f8",
+        "clock_s": "<f8",
     }
 
 

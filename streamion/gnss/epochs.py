@@ -26,12 +26,13 @@ class Rays(Table):
     code bias for that `pair`. A `young` arc's offset is not yet fit to use. `arc` is unique within
     a station. `rate_tecu_min` is the phase's change over the last 30 s and `roti_tecu_min` its
     standard deviation over 5 minutes; both are slant, and NaN until the arc is long enough.
-    `offset_tecu` is NaN where there is no code, as in a table that has only phase.
+    `code_tecu` is this epoch's raw code. It and `offset_tecu` are NaN in a table that has only phase.
     """
 
     satellite: Ints
     pair: Ints
     arc: Ints
+    code_tecu: Floats
     phase_tecu: Floats
     offset_tecu: Floats
     offset_variance_tecu2: Floats
@@ -47,6 +48,7 @@ class Rays(Table):
         "satellite": "<i2",
         "pair": "<i4",
         "arc": "<i8",
+        "code_tecu": "<f8",
         "phase_tecu": "<f8",
         "offset_tecu": "<f8",
         "offset_variance_tecu2": "<f4",

@@ -6,7 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from streamion.base.arrays import Floats
+from streamion.base.arrays import Floats, Ints
 from streamion.gnss.ephemeris import KeplerEphemeris
 from streamion.gnss.signals import BEIDOU, GALILEO, GPS, QZSS, SPEED_OF_LIGHT_M_S
 from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS
@@ -50,7 +50,7 @@ def elements(ephemeris: KeplerEphemeris) -> Floats:
     return np.array([*frame, *_orbit_terms(ephemeris), *clock])
 
 
-def evaluate(rows: Sequence[Floats], time_ms: int) -> tuple[Floats, Floats]:
+def evaluate(rows: Sequence[Floats], time_ms: Ints | int) -> tuple[Floats, Floats]:
     """Earth-fixed positions in metres, and the first signal's clock offsets in seconds, of `elements`."""
     columns = np.array(rows).T
     toe_ms, toe_of_week_s, geostationary, gm, earth_rad_s = columns[:5]

@@ -85,7 +85,8 @@ class Orbits:
         self._histories: defaultdict[int, _History] = defaultdict(_History)
         self._precise = PreciseTracks()
         self._forgotten_ms = 0
-        self._all_positions_m = lru_cache(_CACHED_TIMES)(self._compute_positions_m)
+        self._current_sets = lru_cache(1)(self._find_current_sets)
+        self._all_states = lru_cache(_CACHED_TIMES)(self._compute_states)
         self._all_gps_states = lru_cache(_CACHED_TIMES)(self._compute_gps_states)
 
     def add(self, ephemeris: Ephemeris) -> None:
@@ -104,7 +105,11 @@ class Orbits:
 
     def positions_m(self, satellite: Ints, time_ms: int) -> Floats:
         """Earth-fixed at `time_ms`, a row for each of `satellite`. NaN if unknown, stale or unhealthy."""
-        return self._all_positions_m(time_ms).take(satellite, axis=0)
+        return self.states(satellite, time_ms)[:, :3]
+
+    def states(self, satellite: Ints, time_ms: int) -> Floats:
+        """`positions_m`, and in a fourth column the clock offset in seconds, or NaN if none is known."""
+        return self._all_states(time_ms).take(satellite, axis=0)
 
     def gps_states(self, satellite: Ints, time_ms: int) -> Floats:
         """From broadcast sets alone: position (m), velocity (m/s) and L1 clock offset (s) in seven columns.
@@ -115,7 +120,7 @@ class Orbits:
 
     def problem(self, satellite: int, time_ms: int) -> Problem | None:
         """Why a satellite has no position, in words that fit any satellite. None if it has one."""
-        if not np.isnan(self._all_positions_m(time_ms)[satellite, 0]):
+        if not np.isnan(self._all_states(time_ms)[satellite, 0]):
             return None
         if satellite in self._histories:
             if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):
@@ -168,34 +173,36 @@ class Orbits:
             self.add(_GLONASS.unpack(saved, **vectors) if "channel" in saved else _KEPLER.unpack(saved))
 
     def _clear_caches(self) -> None:
-        self._all_positions_m.cache_clear()
+        self._current_sets.cache_clear()
+        self._all_states.cache_clear()
         self._all_gps_states.cache_clear()
 
-    def _current_sets(self, time_ms: int) -> dict[int, _Set]:
+    def _find_current_sets(self, time_ms: int) -> dict[int, _Set]:
         return {
             satellite: held
             for satellite, history in self._histories.items()
             if (held := history.nearest(time_ms, MAX_AGE_MS[satellite // 100]))
         }
 
-    def _compute_positions_m(self, time_ms: int) -> Floats:
-        position_m = np.full((SATELLITE_SLOTS, 3), np.nan)
+    def _compute_states(self, time_ms: int) -> Floats:
+        states = np.full((SATELLITE_SLOTS, 4), np.nan)
+        position_m, clock_s = states[:, :3], states[:, 3]
         if len(self._precise):
-            covered, precise_m = self._precise.positions_m(time_ms)
-            position_m[covered] = precise_m
+            covered, precise_m, precise_s = self._precise.states(time_ms)
+            position_m[covered], clock_s[covered] = precise_m, precise_s
         missing = np.isnan(position_m[:, 0]).tolist()
         keplerian: dict[int, Floats] = {}
         glonass: dict[int, Floats] = {}
         for satellite, held in self._current_sets(time_ms).items():
             if not held.ephemeris.healthy:
-                position_m[satellite] = np.nan
+                states[satellite] = np.nan
             elif missing[satellite]:
                 (glonass if satellite // 100 == GLONASS else keplerian)[satellite] = held.row
-        if keplerian:
-            position_m[list(keplerian)] = kepler.evaluate(list(keplerian.values()), time_ms)[0]
-        if glonass:
-            position_m[list(glonass)] = _glonass_positions_m(np.array(list(glonass.values())), time_ms)
-        return position_m
+        if at := list(keplerian):
+            position_m[at], clock_s[at] = kepler.evaluate(list(keplerian.values()), time_ms)
+        if at := list(glonass):
+            position_m[at], clock_s[at] = _evaluate_glonass(np.array(list(glonass.values())), time_ms)
+        return states
 
     def _compute_gps_states(self, time_ms: int) -> Floats:
         states = np.full((SATELLITE_SLOTS, 7), np.nan)
@@ -207,8 +214,8 @@ class Orbits:
         if rows:
             # The mean velocity over a signal's flight, so that a straight line back to it is exact.
             flight_ms = 75
-            position_m, clock_s = kepler.evaluate(list(rows.values()), time_ms)
-            earlier_m, _ = kepler.evaluate(list(rows.values()), time_ms - flight_ms)
+            times_ms = np.array([[time_ms], [time_ms - flight_ms]])
+            (position_m, earlier_m), (clock_s, _) = kepler.evaluate(list(rows.values()), times_ms)
             velocity_m_s = (position_m - earlier_m) * SECOND_MS / flight_ms
             states[list(rows)] = np.column_stack([position_m, velocity_m_s, clock_s])
         return states
@@ -229,8 +236,10 @@ def _row(ephemeris: Ephemeris) -> Floats:
     if isinstance(ephemeris, KeplerEphemeris):
         return kepler.elements(ephemeris)
     state = (*ephemeris.position_m, *ephemeris.velocity_m_s, *ephemeris.acceleration_m_s2)
-    return np.array([*state, ephemeris.toe_ms])
+    return np.array([*state, ephemeris.toe_ms, -ephemeris.tau_s])
 
 
-def _glonass_positions_m(rows: Floats, time_ms: int) -> Floats:
-    return propagate_m(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], (time_ms - rows[:, 9]) / SECOND_MS)
+def _evaluate_glonass(rows: Floats, time_ms: int) -> tuple[Floats, Floats]:
+    """Positions in metres, and the clock offsets in seconds at the sets' own times."""
+    age_s = (time_ms - rows[:, 9]) / SECOND_MS
+    return propagate_m(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], age_s), rows[:, 10]

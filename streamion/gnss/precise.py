@@ -50,8 +50,8 @@ class PreciseTracks:
     def newest_ms(self, satellite: int) -> int:
         return int(self._samples.time_ms[self._samples.satellite == satellite].max(initial=0))
 
-    def positions_m(self, time_ms: int) -> tuple[Ints, Floats]:
-        """The satellites that have a position at that time, and those positions."""
+    def states(self, time_ms: int) -> tuple[Ints, Floats, Floats]:
+        """The satellites that have a position at that time, those positions, and the last sampled clocks."""
         satellite, times_ms = self._satellites, self._samples.time_ms
         row = np.searchsorted(self._keys, _keys(satellite, time_ms + _REACH_BEFORE_MS), side="right") - 1
         first, last = self._first[row], self._last[row]
@@ -67,7 +67,7 @@ class PreciseTracks:
         position_m = self._interpolate_m(nodes, within_ms)
         if (outside := within_ms != time_ms).any():
             position_m[outside] = self._extrapolate_m(nodes[outside], within_ms[outside], time_ms)
-        return satellite[covered], position_m
+        return satellite[covered], position_m, self._samples.clock_s[row]
 
     def _index(self, samples: PreciseOrbits) -> None:
         self._samples, self._keys = samples, _keys(samples.satellite, samples.time_ms)

@@ -60,6 +60,7 @@ def whole_arcs(
         satellite=links.satellite,
         pair=links.pair,
         arc=arc_id(links.time_ms[first], links.satellite),
+        code_tecu=links.code_tecu,
         phase_tecu=phase_tecu,
         offset_tecu=offset_tecu,
         offset_variance_tecu2=variance_tecu2,

@@ -23,7 +23,7 @@ from streamion.gnss.geodesy import is_on_earth
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz
 from streamion.gnss.time import DAY_MS
 
-VERSION = 2
+VERSION = 3
 MAX_STATION_EPOCHS = 256
 """In one batch: about 0.6 MB with four systems."""
 MAX_BATCH_BYTES = 16 << 20
@@ -160,7 +160,7 @@ def _sound_rays(rays: Rays, counts: list[int]) -> bool:
             & (rays.arc >= 0)
             & (rays.offset_variance_tecu2 >= 0)
             & (rays.elevation_rad >= 0)
-            & _within(_LARGEST, rays.phase_tecu, rays.offset_tecu)
+            & _within(_LARGEST, rays.code_tecu, rays.phase_tecu, rays.offset_tecu)
             & _within(_LARGEST**2, rays.offset_variance_tecu2)
             & _within(np.pi / 2 + 1e-6, rays.elevation_rad, rays.pierce_lat_rad)
             & _within(2 * np.pi + 1e-6, rays.azimuth_rad, rays.pierce_lon_rad)

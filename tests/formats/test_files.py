@@ -61,6 +61,12 @@ def test_compact_rinex_survives_an_editor(read, saved):
     assert not notes
 
 
+def test_compact_rinex_without_its_last_line_end_keeps_its_last_epoch(read):
+    notes = Counter()
+    assert read(hatanaka.rnx2crx(simple_3().encode()).rstrip(b"\n"), notes) == simple_3().encode()
+    assert not notes
+
+
 def test_gzip_may_be_applied_twice_joined_or_padded(read):
     assert read(gzip.compress(gzip.compress(b"a\n"))) == b"a\n"
     assert read(gzip.compress(b"a\n") + gzip.compress(b"b\n") + b"<br>") == b"a\nb\n"
@@ -72,7 +78,7 @@ def test_gzip_may_be_applied_twice_joined_or_padded(read):
 def test_a_download_that_broke_off_gives_its_whole_epochs_and_a_note(read, pack):
     text, notes = simple_3(2000).encode(), Counter()
     packed = pack(text)
-    found = read_observations(read(packed[: len(packed) // 2], notes)).observations
+    found = read_observations(read(packed[: len(packed) // 2 + 19], notes)).observations
     assert notes == {CUT_SHORT: 1}
     assert 10 < len(found) < 4000
     np.testing.assert_array_equal(found.phase_m, read_observations(text).observations.phase_m[: len(found)])

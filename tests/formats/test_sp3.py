@@ -1,3 +1,4 @@
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -12,8 +13,8 @@ from streamion.gnss.time import HOUR_MS
 from tests.support.orbits import NOON_MS, RESAVED, damaged
 
 
-def position(name="G05", km=(15000.123456, -20000.5, 9000.25), flags=""):
-    return f"P{name}{''.join(f'{value:14.6f}' for value in km)}{999999.999999:14.6f}{flags:>20}"
+def position(name="G05", km=(15000.123456, -20000.5, 9000.25), flags="", clock_us=125.0):
+    return f"P{name}{''.join(f'{value:14.6f}' for value in km)}{clock_us:14.6f}{flags:>20}"
 
 
 def sp3(*records, version="d", scale="GPS", epochs=1):
@@ -32,7 +33,13 @@ def rows(data):
 
 
 def test_positions_come_in_metres():
-    assert rows(sp3(position())) == [(NOON_MS, 5, pytest.approx(15_000_123.456), -20_000_500, 9_000_250)]
+    [(time_ms, *values)] = rows(sp3(position()))
+    assert (time_ms, values) == (NOON_MS, pytest.approx([5, 15_000_123.456, -20_000_500, 9_000_250, 125e-6]))
+
+
+@pytest.mark.parametrize("clock_us", [999999.999999, 0.0])
+def test_nines_or_zeros_are_no_clock(clock_us):
+    assert math.isnan(read_sp3(sp3(position(clock_us=clock_us))).clock_s[0])
 
 
 def test_version_a_names_no_system_and_no_time_scale():
@@ -69,7 +76,7 @@ def test_a_file_cut_anywhere_loses_only_its_end():
     whole = rows(SAMPLE)
     for cut in range(1, 250):
         read = rows(SAMPLE[:-cut])
-        assert read == whole[: len(read)]
+        assert [row[:5] for row in read] == [row[:5] for row in whole[: len(read)]]
         assert len(read) >= len(whole) - 3
 
 

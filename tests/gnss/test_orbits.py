@@ -41,7 +41,7 @@ def precise(*tables):
 def sampled(steps, step_ms=QUARTER_MS):
     times_ms = NOON_MS + step_ms * np.array(steps)
     positions_m = np.array([place_m(TRUTH, 205, time_ms) for time_ms in times_ms.tolist()]).round(3)
-    return PreciseOrbits(times_ms, np.full(len(times_ms), 205, np.int16), *positions_m.T)
+    return PreciseOrbits(times_ms, np.full(len(times_ms), 205, np.int16), *positions_m.T, times_ms * np.nan)
 
 
 def misses_m(orbits, navigation, system, times_ms, folder):

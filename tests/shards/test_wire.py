@@ -61,7 +61,7 @@ def test_a_batch_returns_to_the_bit_in_under_90_bytes_a_ray():
 
 def test_other_columns_need_another_version():
     layout = str((Rays.DTYPES, Ranges.DTYPES, [field.name for field in fields(StationEpoch)]))
-    assert (station_epochs.VERSION, zlib.crc32(layout.encode())) == (2, 4068886697)
+    assert (station_epochs.VERSION, zlib.crc32(layout.encode())) == (3, 2728994213)
 
 
 @given(
@@ -151,7 +151,7 @@ def test_stations_that_cannot_be_are_refused(changes):
 
 def test_another_version_and_sizes_past_the_limits_are_named(monkeypatch):
     good = encode_batch(Batch(1, 1, sample()))
-    with pytest.raises(InputError, match="version 1, not 2: run the same streamion"):
+    with pytest.raises(InputError, match="version 1, not 3: run the same streamion"):
         decode_batch(good[:4] + struct.pack("<H", 1) + good[6:])
     with pytest.raises(InputError, match="larger than 16 MiB"):
         decode_batch(good.ljust(station_epochs.MAX_BATCH_BYTES + 1))

@@ -73,7 +73,8 @@ class Network:
         )
         rays = Rays(
             SATELLITES[satellite].astype("i2"), np.full(count, PAIR, "i4"), satellite.astype("i8"),
-            slant_tecu + 100.0 * satellite, offset[seen] - 100.0 * satellite, np.ones(count),
+            slant_tecu + offset[seen], slant_tecu + 100.0 * satellite,
+            offset[seen] - 100.0 * satellite, np.ones(count),
             np.zeros(count, bool), np.zeros(count), np.zeros(count),
             elevation[seen], azimuth[seen], lat[seen], lon[seen],
         )  # fmt: skip

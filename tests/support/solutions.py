@@ -126,7 +126,7 @@ def _station(name, time_ms, lat_rad, lon_rad):
     pierce = pierce_point(lat_rad, lon_rad, elevation_rad, azimuth_rad)
     levelled_tecu = true_vtec_tecu(time_ms, *pierce) * slant_factor(elevation_rad) + 4
     columns = (
-        SATELLITES, PAIR, SATELLITES, levelled_tecu - 100, 100, 0.25, False, 0.02, 0.05,
+        SATELLITES, PAIR, SATELLITES, levelled_tecu, levelled_tecu - 100, 100, 0.25, False, 0.02, 0.05,
         elevation_rad, azimuth_rad, *pierce,
     )  # fmt: skip
     rays = Rays(*(np.full(8, value, kind) for value, kind in zip(columns, Rays.DTYPES.values(), strict=True)))

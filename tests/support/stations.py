@@ -14,8 +14,8 @@ SKY = ("G01", "G02", "G03", "G04", "G05", "G06")
 
 
 class StillSky(Orbits):
-    def positions_m(self, satellite, time_ms):
-        return 26.6e6 * unit_vector(0.08 * (satellite % 100), 0.0)
+    def states(self, satellite, time_ms):
+        return np.column_stack([26.6e6 * unit_vector(0.08 * (satellite % 100), 0.0), satellite * np.nan])
 
 
 def cells(time_ms, satellite="G01", signals="1C 2W", *, tec=20.0, cycles=(0, 0), lock_s=np.inf, **faults):

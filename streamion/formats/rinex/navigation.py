@@ -13,7 +13,7 @@ from streamion.base.errors import InputError
 from streamion.formats.text import text_lines
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, Klobuchar
-from streamion.gnss.signals import SYSTEMS, satellite_id
+from streamion.gnss.signals import SYSTEM_NAMES, SYSTEMS, satellite_id
 from streamion.gnss.time import BEIDOU_OFFSET_MS, SECOND_MS, WEEK_MS, from_utc, gps_ms, nearest
 
 _WIDTH = 19
@@ -23,6 +23,7 @@ _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d)")  # Fortran drops the letter be
 _RINEX2_SYSTEMS = {"N": "G", "G": "R", "L": "E", "E": "E", "J": "J", "C": "C"}
 _RINEX4_MESSAGES = {"LNAV", "FDMA", "INAV", "FNAV", "D1", "D2"}
 _FIRST_LINES = {2: r"[ \d]\d [ \d]\d [ \d]\d ", 3: r"[A-Z][ \d]\d \d{4} ", 4: r"> [A-Z]{3} "}  # of a record
+_LETTERED_RINEX2 = r"[A-Z][ \d]\d [ \d]\d "  # 2.12 has the columns of RINEX 3, with a short year
 _KLOBUCHAR_LABELS = {"ION ALPHA": "GPSA", "ION BETA": "GPSB"}
 # The health bits that concern the orbit or the signals that we use. Galileo's upper three are about E5b;
 # QZSS always flags one of L1C/A and L1C/B, whichever it does not send (IS-QZSS-PNT).
@@ -61,7 +62,7 @@ class _Record:
 
 
 def read_navigation(data: bytes) -> Navigation:
-    """Damaged records are dropped and noted. Other systems, and CNAV and its kin, are passed over."""
+    """Damaged records are dropped and noted. SBAS, NavIC, and CNAV and its kin are passed over."""
     text = text_lines(data.upper())
     numbered = compress(enumerate(text, 1), text)  # most are empty where other systems were blanked
     lines = ((number, line.rstrip()) for number, line in numbered if line.strip())
@@ -69,6 +70,7 @@ def read_navigation(data: bytes) -> Navigation:
     klobuchar = _read_header(lines)
     ephemerides: list[Ephemeris] = []
     damaged, first_damage = 0, ""
+    unread: set[tuple[str, str]] = set()  # system and message
     notes: Counter[str] = Counter()
     for record in _records(lines, version, system, notes):
         try:
@@ -76,13 +78,28 @@ def read_navigation(data: bytes) -> Navigation:
                 klobuchar = klobuchar or _rinex4_klobuchar(record)
             elif _is_wanted(record):
                 ephemerides.append(_ephemeris(record))
-        except (ValueError, OverflowError) as error:
+            elif record.message[:1] == ["EPH"]:
+                unread.add((record.message[1][0], record.message[2]))
+        except (ValueError, OverflowError, IndexError) as error:
             damaged, first_damage = damaged + 1, first_damage or f"line {record.number}: {error}"
+    if lack := _lack_of_legacy_messages(unread, ephemerides):
+        if not ephemerides:
+            raise InputError(lack)
+        notes[lack] = 1
     if not ephemerides and (damaged or not klobuchar):
         cause = f" ({first_damage}): get it again" if damaged else " of GPS, GLONASS, Galileo, BeiDou or QZSS"
         raise InputError(f"the navigation file has no usable ephemeris{cause}")
     notes[f"damaged navigation records, the first at {first_damage}"] = damaged
     return Navigation(ephemerides, klobuchar, +notes)
+
+
+def _lack_of_legacy_messages(unread: set[tuple[str, str]], ephemerides: list[Ephemeris]) -> str:
+    """Names the systems that a RINEX 4 file has only in messages that are not read. Empty if none."""
+    missing = set(SYSTEMS) - {SYSTEMS[each.satellite // 100] for each in ephemerides}
+    found = sorted(f"{SYSTEM_NAMES[system]} {message}" for system, message in unread if system in missing)
+    if not found:
+        return ""
+    return f"{', '.join(found)} records are not read: give a file with LNAV, FDMA or D1 records, or SP3"
 
 
 def _version_and_system(line: str) -> tuple[int, str]:
@@ -94,7 +111,10 @@ def _version_and_system(line: str) -> tuple[int, str]:
         raise InputError(
             f"RINEX version {line[:9].strip()!r} is not supported: convert the file to 2, 3 or 4"
         )
-    return int(version), _RINEX2_SYSTEMS[kind] if version == "2" else line[40:41].strip() or "G"
+    if version == "2" and kind != "N":
+        return 2, _RINEX2_SYSTEMS[kind]
+    named = line[40:41].strip() or "G"
+    return int(version), "G" if version == "2" and named not in SYSTEMS else named
 
 
 def _read_header(lines: Iterator[tuple[int, str]]) -> Klobuchar | None:
@@ -149,6 +169,8 @@ def _records(
 
 def _layout_of(first_line: str, announced: int, system: str, notes: Counter[str]) -> int:
     """The version that the records are in, whatever their header says."""
+    if re.match(_LETTERED_RINEX2, first_line):
+        return 3
     version = next((each for each, form in _FIRST_LINES.items() if re.match(form, first_line)), announced)
     if version != announced:
         mismatch = f"its header says RINEX {announced}, but its records are those of RINEX {version}"

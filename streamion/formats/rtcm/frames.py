@@ -10,6 +10,7 @@ from streamion.base.errors import InputError
 MAX_PAYLOAD_BYTES = 1023
 _OVERHEAD_BYTES = 6
 _SNIFF_BYTES = 65_536
+_MOST_FALSE_STARTS = 100_000  # random bytes have one in 16 kB
 _find_preamble = re.compile(rb"\xd3(?:[\x00-\x03]|\Z)").search
 _crc24q: Callable[[bytes], int] = anycrc.Model("CRC24-LTE-A").calc
 
@@ -65,7 +66,15 @@ class FrameReader:
 
 
 def looks_like_rtcm(data: bytes) -> bool:
-    """Whether the first 64 kB hold two frames, or one that is most of them. Chance gives neither."""
-    head = data[:_SNIFF_BYTES]
-    payloads = FrameReader().feed(head)
-    return len(payloads) > 1 or any(2 * (len(payload) + _OVERHEAD_BYTES) > len(head) for payload in payloads)
+    """Whether it holds two frames, or one that is most of it. Chance gives neither.
+
+    A receiver's log may hold hours of its own format before the first frame.
+    """
+    reader = FrameReader()
+    for start in range(0, len(data), _SNIFF_BYTES):
+        payloads = reader.feed(data[start : start + _SNIFF_BYTES])
+        if len(payloads) > 1 or any(2 * (len(each) + _OVERHEAD_BYTES) > len(data) for each in payloads):
+            return True
+        if reader.bad_frames > _MOST_FALSE_STARTS:
+            break
+    return False

@@ -43,7 +43,7 @@ SIGNALS = {
         GLONASS: rtcmtables.GLONASS_SIG_MAP,
         GALILEO: rtcmtables.GALILEO_SIG_MAP,
         BEIDOU: rtcmtables.BEIDOU_SIG_MAP,
-        QZSS: rtcmtables.QZSS_SIG_MAP,
+        QZSS: rtcmtables.QZSS_SIG_MAP | {3: ("L1", "1E")},  # L1C/B, which replaces L1 C/A
     }.items()
 }
 """By system, the signal at each place of the signal mask, counted from 1."""
