@@ -1,8 +1,8 @@
 """Runs every alert rule, and gathers the alerts, indices and layers of an epoch."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, replace
-from typing import Any
+from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 
@@ -13,25 +13,25 @@ from streamion.alerts.departure import DEPLETION, ENHANCEMENT, departure
 from streamion.alerts.flare import FLARE, FlareRule
 from streamion.alerts.gradient import GRADIENT, NO_GRADIENT, PERCENTILE, Gradient, GradientRule
 from streamion.alerts.high_tec import HIGH_TEC, high_tec
-from streamion.alerts.history import MAX_STEP_MS, History
 from streamion.alerts.hourly import HourlyGradient
 from streamion.alerts.indices import Indices
 from streamion.alerts.lifecycle import LifeCycle
 from streamion.alerts.network import NO_SAMPLES, Network, Samples
 from streamion.alerts.normal import Normals
-from streamion.alerts.results import Alert, Anomalies, RegionIndices
+from streamion.alerts.results import Alert, Anomalies
 from streamion.alerts.roti import ROTI, RotiRule
 from streamion.alerts.rules import Readings
 from streamion.alerts.thresholds import AlertSettings, Thresholds
 from streamion.base.arrays import Bools, State
 from streamion.base.problems import Problem
-from streamion.base.stored import Stored
+from streamion.base.stored import Stateful, StoredAs
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.regions import WORLD_BANDS, Region, check_regions
 from streamion.gnss.space_weather import SpaceWeather, flare_class
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
+from streamion.history.maps import MAX_STEP_MS, History
 
 __all__ = ["AlertSettings", "AnomalyMonitor"]
 
@@ -46,15 +46,25 @@ _RULES = {
     "depletion": DEPLETION,
     "gradient": GRADIENT,
 }
-_REGION = Stored(Region, "name south_deg north_deg west_deg east_deg")
 
 
-class AnomalyMonitor:
+class AnomalyMonitor(Stateful):
     """Rules run on fixed marks of the data's time, so a shorter interval changes nothing.
 
     `regions` are the configured ones, else the one around a dense network. `measured` are the cells
     that the map's rules last looked at. Messages quote `space_weather`; no rule decides by it.
     """
+
+    history: History
+    _normals: Normals
+    _coverage: Coverage
+    _hourly: Annotated[HourlyGradient, StoredAs("hourly_gradient")]
+    _flare: FlareRule
+    _gradient: GradientRule
+    _time_ms: int
+    _automatic: Annotated[Region | None, StoredAs("automatic_region")]
+    _blind: bool
+    _last: Anomalies
 
     def __init__(
         self, settings: AlertSettings, regions: Sequence[Region] = (), *, interval_ms: int | None = _FAST_MS
@@ -67,7 +77,7 @@ class AnomalyMonitor:
         self._normals, self._coverage, self._hourly = Normals(self.history), Coverage(), HourlyGradient()
         self._flare, self._roti, self._gradient = FlareRule(), RotiRule(), GradientRule()
         self._time_ms = -_REGION_MS
-        self._automatic: Region | None = None
+        self._automatic = None
         self._previous_map: IonosphereMap | None = None
         self._blind = False
         unknown = np.full(IONEX_GRID.shape, np.nan)
@@ -173,56 +183,14 @@ class AnomalyMonitor:
         self._last = replace(self._last, active=active, problems=tuple(self.problems()))
         return replace(self._last, events=tuple(events))
 
-    def _parts(self) -> dict[str, Any]:
-        return {
-            "history": self.history,
-            "normals": self._normals,
-            "coverage": self._coverage,
-            "hourly_gradient": self._hourly,
-            "flare": self._flare,
-            "roti": self._roti,
-            "gradient": self._gradient,
-            **{f"{name}_alerts": cycle for name, cycle in self._cycles.items()},
-        }
-
     def snapshot(self) -> State:
-        last = self._last
-        regions = {name: np.array(astuple(each)) for name, each in last.regions.items()}  # JSON has no NaN
-        return {
-            "time_ms": self._time_ms,
-            "automatic_region": self._automatic and _REGION.pack(self._automatic),
-            "blind": self._blind,
-            "last": {
-                "events": (),
-                "active": (),
-                "departure_percent": last.departure_percent,
-                "roti_tecu_min": last.roti_tecu_min,
-                "gradient_mm_km": last.gradient_mm_km,
-                "station_roti_tecu_min": last.station_roti_tecu_min,
-                "regions": regions,
-                "history_days": last.history_days,
-                "blind_until_ms": last.blind_until_ms,
-            },
-            **{name: part.snapshot() for name, part in self._parts().items()},
-        }
+        cycles = {f"{name}_alerts": cycle.snapshot() for name, cycle in self._cycles.items()}
+        return super().snapshot() | cycles | {"roti": self._roti.snapshot()}
 
     def restore(self, state: State) -> None:
-        self._time_ms, self._blind = state["time_ms"], state.get("blind", False)
-        for name, part in self._parts().items():
-            if name in state:
-                part.restore(state[name])
-        if automatic := state.get("automatic_region"):
-            self._use_automatic(_REGION.unpack(automatic))
-        last = state["last"]
-        self._last = Anomalies(
-            (),
-            (),
-            last["departure_percent"],
-            last["roti_tecu_min"],
-            last["gradient_mm_km"],
-            last["station_roti_tecu_min"],
-            {name: RegionIndices(*row.tolist()) for name, row in last["regions"].items()},
-            last["history_days"],
-            blind_until_ms=last.get("blind_until_ms"),
-        )
+        super().restore(state)
+        self._roti.restore(state["roti"])
+        for name, cycle in self._cycles.items():
+            cycle.restore(state[f"{name}_alerts"])
+        self.configure(self._settings, self._configured)
         self._result([])

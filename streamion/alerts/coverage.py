@@ -1,10 +1,13 @@
 """Which cells of the map are measured well enough to alert on, and to remember."""
 
+from typing import Annotated
+
 import numpy as np
 
 from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.rules import CELLS
-from streamion.base.arrays import Bools, Ints, State
+from streamion.base.arrays import Bools, Ints
+from streamion.base.stored import Stateful, StoredAs
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import MINUTE_MS
@@ -14,12 +17,15 @@ _SIGHT_COSINE = np.cos(1500 / EARTH_RADIUS_KM)  # where a ray at 10 degrees of e
 _CELLS = np.ascontiguousarray(CELLS.T, np.float32)
 
 
-class Coverage:
+class Coverage(Stateful):
     """Counts the time for which each cell has been measured, and counts it down while it is not."""
 
+    _measured_ms: Annotated[Ints, StoredAs("credit_ms")]
+    _time_ms: int | None
+
     def __init__(self) -> None:
-        self._measured_ms: Ints = np.zeros(IONEX_GRID.shape, np.int32)
-        self._time_ms: int | None = None
+        self._measured_ms = np.zeros(IONEX_GRID.shape, np.int32)
+        self._time_ms = None
 
     def settled(self, network: Network, ionosphere: IonosphereMap, used: Bools) -> Bools:
         """`used` says for each station whether the filter took a ray from it."""
@@ -29,12 +35,6 @@ class Coverage:
         step_ms = np.where(measured & (gap_ms <= MAX_GAP_MS), gap_ms, -gap_ms)
         self._measured_ms = np.clip(self._measured_ms + step_ms, 0, 3 * SETTLE_MS).astype(np.int32)
         return np.asarray(measured & (self._measured_ms >= SETTLE_MS))
-
-    def snapshot(self) -> State:
-        return {"time_ms": self._time_ms, "credit_ms": self._measured_ms}
-
-    def restore(self, state: State) -> None:
-        self._time_ms, self._measured_ms = state["time_ms"], state["credit_ms"]
 
 
 def _in_sight(network: Network, used: Bools) -> Bools:

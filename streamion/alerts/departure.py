@@ -63,7 +63,7 @@ def _significance(ionosphere: IonosphereMap, normal: Normal, thresholds: Thresho
     excess_tecu = ionosphere.vtec_tecu - normal.vtec_tecu
     # Where IRI lies on the same side of normal, part of the excess may come from IRI.
     iri_tecu = np.fmax(np.sign(excess_tecu) * (ionosphere.background_tecu - normal.vtec_tecu), 0)
-    measured_tecu = np.abs(excess_tecu) - np.sqrt(ionosphere.iri_share) * iri_tecu
+    measured_tecu = np.abs(excess_tecu) - np.sqrt(ionosphere.iri_share) * iri_tecu - normal.level_error_tecu
     error_tecu = np.fmax(_MAP_SIGMAS * ionosphere.sigma_tecu, thresholds.of_cells("departure_floor_tecu"))
     error_tecu *= np.sqrt(1 + 1 / np.maximum(normal.days, 1))  # a normal of few days errs as today's map does
     spread_tecu = thresholds.of_cells("departure_sigmas") * normal.spread_tecu

@@ -5,7 +5,8 @@ import numpy as np
 from streamion.alerts.network import Memory, Network
 from streamion.alerts.rules import QUIET, SEVERE, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
-from streamion.base.arrays import Floats, Ints, State, quantiles
+from streamion.base.arrays import Floats, Ints, quantiles
+from streamion.base.stored import Stateful
 from streamion.gnss.geodesy import chord
 from streamion.gnss.time import MINUTE_MS
 
@@ -28,7 +29,9 @@ _TREND_MIN = 2.0
 _MAX_INNOVATION_TECU_MIN = 1.0  # a sample's difference from the trend is clipped to this
 
 
-class FlareRule:
+class FlareRule(Stateful):
+    _links: Memory
+
     def __init__(self) -> None:
         self._links = Memory(3)
 
@@ -63,12 +66,6 @@ class FlareRule:
         trend = np.where(np.isnan(trend), rate, trend + correction)
         self._links.store(network.time_ms, network.arc_key, phase_tecu, slant, trend)
         return rate, rise
-
-    def snapshot(self) -> State:
-        return self._links.snapshot()
-
-    def restore(self, state: State) -> None:
-        self._links.restore(state)
 
 
 def _agreed(up: Floats, level: Ints) -> int:

@@ -20,7 +20,8 @@ from streamion.alerts.triangles import (
     slope_per_km,
     triangles,
 )
-from streamion.base.arrays import Bools, Floats, Ints, State
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.stored import Stateful
 from streamion.gnss.geodesy import lat_lon_rad, unit_vector
 from streamion.gnss.keys import mix
 from streamion.gnss.regions import Region
@@ -62,7 +63,9 @@ class Gradient:
 NO_GRADIENT = Gradient(NO_SAMPLES, np.empty((3, 0), np.intp))
 
 
-class GradientRule:
+class GradientRule(Stateful):
+    _arcs: Memory
+
     def __init__(self) -> None:
         self._arcs = Memory(2)
 
@@ -127,12 +130,6 @@ class GradientRule:
         label = connected_networks(corners, count)
         groups = np.flatnonzero(np.bincount(label[outside]) >= _MIN_STATIONS)
         return areas + [outside & (label == group) for group in groups]
-
-    def snapshot(self) -> State:
-        return self._arcs.snapshot()
-
-    def restore(self, state: State) -> None:
-        self._arcs.restore(state)
 
 
 def index(values: Floats, at_least: int = _MIN_SAMPLES) -> float:

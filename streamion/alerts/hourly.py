@@ -3,19 +3,24 @@
 import numpy as np
 
 from streamion.alerts.gradient import PERCENTILE
-from streamion.base.arrays import Floats, Ints, State
+from streamion.base.arrays import Floats, Ints
+from streamion.base.stored import Stateful
 
 _EDGES_MM_KM = np.geomspace(0.02, 200, 466)  # 2% apart
 _MIN_SAMPLES = 100
 
 
-class HourlyGradient:
+class HourlyGradient(Stateful):
     """Counts each hour's samples in a histogram, so that memory does not grow with the network."""
+
+    _hour: int
+    _counts: dict[str, Ints]
+    _last_mm_km: dict[str, float]
 
     def __init__(self) -> None:
         self._hour = 0
-        self._counts: dict[str, Ints] = {}
-        self._last_mm_km: dict[str, float] = {}
+        self._counts = {}
+        self._last_mm_km = {}
 
     def add(self, hour: int, region: str, samples_mm_km: Floats) -> float:
         """Returns the percentile of the hour before this one, or NaN."""
@@ -31,12 +36,6 @@ class HourlyGradient:
             )
             self._counts[region] = self._counts.get(region, 0) + counts
         return self._last_mm_km.get(region, np.nan)
-
-    def snapshot(self) -> State:
-        return {"hour": self._hour, "counts": dict(self._counts), "last_mm_km": self._last_mm_km}
-
-    def restore(self, state: State) -> None:
-        self._hour, self._counts, self._last_mm_km = state["hour"], dict(state["counts"]), state["last_mm_km"]
 
 
 def _percentile(counts: Ints) -> float:

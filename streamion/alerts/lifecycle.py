@@ -13,8 +13,8 @@ from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.places import in_words, place_of, stations_under
 from streamion.alerts.results import Alert, Place, Severity
 from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
-from streamion.base.arrays import Floats, Ints, State
-from streamion.base.stored import Stored
+from streamion.base.arrays import Floats, Ints
+from streamion.base.stored import Stateful
 from streamion.gnss.geodesy import chord, distance_km
 from streamion.gnss.regions import Region
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
@@ -43,20 +43,14 @@ class _Event:
     current_ms: int | None = None
 
 
-_EVENT = Stored(_Event, "points seen_ms changing_ms gone_ms value peak alert current current_ms")
-_ALERT = Stored(
-    Alert,
-    "id kind state time_ms started_ms severity value unit where message "
-    "current_value current_ms worst_value area_km2",
-)
-_PLACE = Stored(Place, "lat_deg lon_deg south_deg north_deg west_deg east_deg regions stations")
+class LifeCycle(Stateful):
+    _events: list[_Event]
+    _time_ms: int | None
 
-
-class LifeCycle:
     def __init__(self, rule: Rule) -> None:
         self._rule = rule
-        self._events: list[_Event] = []
-        self._time_ms: int | None = None
+        self._events = []
+        self._time_ms = None
 
     @property
     def active(self) -> list[Alert]:
@@ -224,13 +218,6 @@ class LifeCycle:
             )
         ]
 
-    def snapshot(self) -> State:
-        return {"time_ms": self._time_ms, "events": [_pack(event) for event in self._events]}
-
-    def restore(self, state: State) -> None:
-        self._time_ms = state["time_ms"]
-        self._events = [_unpack(event) for event in state["events"]]
-
 
 def _up_to_date(alert: Alert, event: _Event) -> Alert:
     current = event.value if event.current is None else event.current
@@ -254,18 +241,3 @@ def _at(where: Place, area_km2: float | None) -> str:
     if area_km2 is not None:
         return f"at {in_words(where)}, over {float(f'{area_km2 / 1e6:.2g}'):g} million km²"
     return f"at {where.stations[0]} ({in_words(where)})" + (" and others" if len(where.stations) > 1 else "")
-
-
-def _pack(event: _Event) -> State:
-    return _EVENT.pack(
-        event, alert=event.alert and _ALERT.pack(event.alert, where=_PLACE.pack(event.alert.where))
-    )
-
-
-def _unpack(state: State) -> _Event:
-    if alert := state["alert"]:
-        where = alert["where"]
-        place = _PLACE.unpack(where, regions=tuple(where["regions"]), stations=tuple(where["stations"]))
-        event = _EVENT.unpack(state, alert=None)
-        return replace(event, alert=_up_to_date(_ALERT.unpack(alert, where=place), event))
-    return _EVENT.unpack(state)

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, State, find, quantiles
+from streamion.base.arrays import Bools, Floats, Ints, find, quantiles
+from streamion.base.stored import Stateful
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import subsolar_point, unit_vector
@@ -69,13 +70,17 @@ class Network:
         )
 
 
-class Memory:
+class Memory(Stateful):
     """A row of numbers for each key, forgotten once the key has been away for over `MAX_GAP_MS`."""
 
+    _keys: Keys
+    _time_ms: Ints
+    _values: Floats
+
     def __init__(self, columns: int) -> None:
-        self._keys: Keys = np.empty(0, np.uint64)
-        self._time_ms: Ints = np.empty(0, np.int64)
-        self._values: Floats = np.empty((columns, 0))
+        self._keys = np.empty(0, np.uint64)
+        self._time_ms = np.empty(0, np.int64)
+        self._values = np.empty((columns, 0))
 
     def recall(self, time_ms: int, keys: Keys) -> tuple[Floats, Floats]:
         """The age of each key's row in minutes, and the rows as columns. NaN for an unknown key."""
@@ -94,12 +99,6 @@ class Memory:
         self._keys = merged[merge]
         self._time_ms = np.concatenate([np.full(len(keys), time_ms), self._time_ms[kept]])[merge]
         self._values = np.concatenate([np.array(columns)[:, order], self._values[:, kept]], axis=1)[:, merge]
-
-    def snapshot(self) -> State:
-        return {"keys": self._keys, "time_ms": self._time_ms, "values": self._values}
-
-    def restore(self, state: State) -> None:
-        self._keys, self._time_ms, self._values = state["keys"], state["time_ms"], state["values"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,20 +1,22 @@
 """What VTEC is normal for a place and hour, and by how much it varies from day to day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
-from streamion.alerts.history import History, SlowMedian, area_median, days_before, nanmedian
-from streamion.base.arrays import Bools, Floats, Ints, State
-from streamion.gnss.maps import IONEX_GRID, IonosphereMap
+from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.stored import Stateful
+from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.time import HOUR_MS
+from streamion.history.maps import History, days_before
+from streamion.history.statistics import SlowMedian, area_median, day_levels, nanmedian, pooled
 
 _SIGMAS_PER_MAD = 1.48  # of a normal distribution
 _LEVEL_DAYS = 3
 _DAYS_FOR_SPREAD = 5
 _NIGHT_TECU = 8.0  # day-to-day change is about proportional to VTEC plus this
 _LEAST_SCATTER, _MOST_SCATTER = 0.04, 0.2  # as a share of that sum
+_OTHER_FILTER_ERROR = 0.25  # likewise. With 2 sigmas of the map, it covers the worst seen: 13 TECU of 33
 _NEAR_CELLS, _ZONE_CELLS = (3, 3), (5, 19)  # rows and columns over which the spread is pooled
 
 
@@ -26,10 +28,17 @@ class Normal:
     spread_tecu: Floats
     days: Ints
     """How many there are for each cell."""
+    level_error_tecu: Floats
+    """How far the median may be off because an earlier release's filter made those days."""
 
 
-class Normals:
-    """A history of under five days tells little of the spread: today's scatter about the median helps out."""
+class Normals(Stateful):
+    """The source of each hour's `Normal`.
+
+    A history of under five days tells little of the spread, so today's scatter about the median fills in.
+    """
+
+    _scatter: SlowMedian
 
     def __init__(self, history: History) -> None:
         self._history = history
@@ -46,7 +55,7 @@ class Normals:
         known = np.clip((normal.days - 1) / (_DAYS_FOR_SPREAD - 1), 0, 1)
         scatter_tecu = self._scatter.value(_MOST_SCATTER) * scale_tecu
         spread_tecu = np.sqrt(known * normal.spread_tecu**2 + (1 - known) * scatter_tecu**2)
-        return Normal(normal.vtec_tecu, np.maximum(spread_tecu, _LEAST_SCATTER * scale_tecu), normal.days)
+        return replace(normal, spread_tecu=np.maximum(spread_tecu, _LEAST_SCATTER * scale_tecu))
 
     def at(self, time_ms: int) -> Normal:
         """From the history alone, linear between the full hours on either side."""
@@ -59,14 +68,18 @@ class Normals:
             before.vtec_tecu + share * (after.vtec_tecu - before.vtec_tecu),
             before.spread_tecu + share * (after.spread_tecu - before.spread_tecu),
             np.minimum(before.days, after.days),
+            np.maximum(before.level_error_tecu, after.level_error_tecu),
         )
 
     def _at_hour(self, hour: int) -> Normal:
         """Each day is first scaled to the level of the last three, which follows the Sun's slow changes."""
-        maps_tecu = self._history.maps_tecu(days_before(hour))
+        hours = np.array(days_before(hour))
+        maps_tecu = self._history.maps_tecu(hours.tolist())
         days = np.isfinite(maps_tecu).sum(axis=0)
         if not days.any():
-            return Normal(maps_tecu[0], maps_tecu[0], days)
+            return Normal(maps_tecu[0], maps_tecu[0], days, maps_tecu[0])
+        other_days = np.isfinite(maps_tecu[hours <= self._history.other_filter_until]).sum(axis=0)
+        other_weight = np.minimum(2 * other_days / np.maximum(days, 1), 1)  # half of the days decide a median
         maps_tecu = maps_tecu[np.isfinite(maps_tecu[..., :-1]).any(axis=(1, 2))]
         levels = day_levels(maps_tecu)
         maps_tecu = maps_tecu * (np.median(levels[:_LEVEL_DAYS]) / levels).astype(np.float32)[:, None, None]
@@ -77,29 +90,5 @@ class Normals:
         shares2 *= 1 + 3 / np.maximum(days, 1)  # few days lie close to their own median, which errs too
         steps = np.abs(np.diff(np.log(levels)))
         level_share = np.median(steps) if len(steps) else 0.0
-        return Normal(median_tecu, np.sqrt(shares2 * scale_tecu**2 + (level_share * median_tecu) ** 2), days)
-
-    def snapshot(self) -> State:
-        return self._scatter.snapshot()
-
-    def restore(self, state: State) -> None:
-        self._scatter.restore(state)
-
-
-def day_levels(maps_tecu: Floats) -> Floats:
-    """Each day's mean over its known cells, as a share of all days' mean over those cells."""
-    known, filled_tecu = np.isfinite(maps_tecu), np.nan_to_num(maps_tecu)
-    mean_tecu = filled_tecu.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    weights = IONEX_GRID.area_weights
-    return np.asarray(np.tensordot(filled_tecu, weights) / np.tensordot(known, weights * mean_tecu))
-
-
-def pooled(layer: Floats, cells: tuple[int, int]) -> Floats:
-    """The mean of the known values in a box of so many rows and columns around each cell."""
-    known = np.isfinite(layer[:, :-1])
-    total, count = (
-        uniform_filter(part.astype(float), cells, mode=("nearest", "wrap"))
-        for part in (np.where(known, layer[:, :-1], 0), known)
-    )
-    mean = np.where(known, total / np.maximum(count, 1e-9), np.nan)
-    return np.column_stack([mean, mean[:, 0]])
+        spread_tecu = np.sqrt(shares2 * scale_tecu**2 + (level_share * median_tecu) ** 2)
+        return Normal(median_tecu, spread_tecu, days, _OTHER_FILTER_ERROR * other_weight * scale_tecu)

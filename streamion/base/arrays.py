@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from inspect import get_annotations
 from itertools import pairwise
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, Self, TypeAlias, get_args, get_origin
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +13,29 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 
+# The columns of a `Table`.
+Bool: TypeAlias = Annotated[Bools, "?"]
+Int16: TypeAlias = Annotated[Ints, "<i2"]
+Int32: TypeAlias = Annotated[Ints, "<i4"]
+Int64: TypeAlias = Annotated[Ints, "<i8"]
+Float32: TypeAlias = Annotated[Floats, "<f4"]
+Float64: TypeAlias = Annotated[Floats, "<f8"]
+
 State: TypeAlias = dict[str, Any]
 """What `snapshot()` returns and `restore()` takes: JSON values and arrays, in nested dicts and lists."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Table:
-    """Rows held as columns of one length. A subclass declares the columns and their `DTYPES`."""
+    """Rows held as columns of one length. A subclass gives each column a type such as `Int16`."""
 
     DTYPES: ClassVar[dict[str, str]] = {}
+    """Each column's dtype, collected from the annotations."""
+
+    def __init_subclass__(cls) -> None:
+        hints = get_annotations(cls).items()
+        own = {name: get_args(hint)[1] for name, hint in hints if get_origin(hint) is Annotated}
+        cls.DTYPES = cls.DTYPES | own
 
     @classmethod
     def empty(cls) -> Self:

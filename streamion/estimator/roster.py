@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamion.base.arrays import State
 from streamion.base.problems import Problem
-from streamion.base.stored import Stored
+from streamion.base.stored import Stateful
 from streamion.estimator.solution import StationState, StationStatus
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
@@ -45,21 +44,20 @@ class _Entry:
     slips: int = 0
 
 
-_STORED = Stored(
-    _Entry,
-    "position_m receiver reported_generation generation last_time_ms logged_ms epochs rays rays_used slips",
-)
+class Roster(Stateful):
+    _entries: dict[str, _Entry]
+    _left_out: dict[str, set[str]]
+    _gave_rays: set[str]
+    _signal_reasons: set[str]
 
-
-class Roster:
     def __init__(self, monitor: Collection[str]) -> None:
         self.monitor = frozenset(monitor)
         self._retired: set[str] = set()
-        self._entries: dict[str, _Entry] = {}
-        self._left_out: dict[str, set[str]] = {}
+        self._entries = {}
+        self._left_out = {}
         self._unhealthy: set[str] = set()
-        self._gave_rays: set[str] = set()
-        self._signal_reasons: set[str] = set()
+        self._gave_rays = set()
+        self._signal_reasons = set()
         self._previous_ms = 0
 
     def admit(self, epoch: NetworkEpoch) -> NetworkEpoch:
@@ -127,23 +125,6 @@ class Roster:
         return {
             reason: sorted(satellites) for reason, satellites in sorted(self._left_out.items()) if satellites
         }
-
-    def snapshot(self) -> State:
-        return {
-            "entries": [[name, _STORED.pack(entry)] for name, entry in self._entries.items()],
-            "left_out": self.left_out(),
-            "gave_rays": sorted(self._gave_rays),
-            "signal_reasons": sorted(self._signal_reasons),
-        }
-
-    def restore(self, state: State) -> None:
-        self._entries = {
-            name: _STORED.unpack(saved, position_m=saved["position_m"] and tuple(saved["position_m"]))
-            for name, saved in state["entries"]
-        }
-        self._gave_rays = set(state.get("gave_rays", ()))
-        self._signal_reasons = set(state.get("signal_reasons", ()))
-        self._left_out = {reason: set(satellites) for reason, satellites in state["left_out"].items()}
 
     def _admit(self, station: StationEpoch) -> StationEpoch:
         entry = self._entries.get(station.station) or self._entries.setdefault(station.station, _Entry())

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from streamion.alerts.history import History
-from streamion.base.arrays import Bools, Floats, State
-from streamion.forecast.results import LEADS_H, Forecast, pack_forecast, unpack_forecast
+from streamion.base.arrays import Bools, Floats
+from streamion.base.stored import Stateful
+from streamion.forecast.results import LEADS_H, Forecast
 from streamion.forecast.scoring import Scorer
 from streamion.forecast.usual import HistoryCourse, IriCourse, PastDays, level
 from streamion.forecast.weights import WITH_HISTORY, WITH_IRI, departure_terms, weighted
-from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap, MapSeries
+from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
+from streamion.history.maps import History
 from streamion.iri.background import Background
 
 _RENEWAL_MS = 15 * MINUTE_MS
@@ -25,15 +26,20 @@ _USUAL_SPREAD, _NIGHT_TECU = 0.13, 5.0  # without a history: this share of VTEC 
 _USUAL_SPREAD_DAYS = 2.0  # its weight
 
 
-class Forecaster:
-    """`history` is the alerts', which they keep up to date."""
+class Forecaster(Stateful):
+    """The maker of forecasts. It only reads `history`, which the alerts keep up to date."""
+
+    _scorer: Scorer
+    _slow_level: float | None
+    _level_ms: int
+    _newest: Forecast | None
 
     def __init__(self, history: History, background: Background) -> None:
         self._history = history
         self._past, self._iri, self._scorer = HistoryCourse(history), IriCourse(background), Scorer()
-        self._slow_level: float | None = None
+        self._slow_level = None
         self._level_ms = 0
-        self._newest: Forecast | None = None
+        self._newest = None
 
     def prepare(self, time_ms: int) -> None:
         """Compute the IRI that a forecast at that time needs. Any thread may call it, ahead of need."""
@@ -81,30 +87,18 @@ class Forecaster:
             vtec_tecu = iri_tecu + _feathered((1 - iri_share) * (vtec_tecu - iri_tecu))
         vtec_tecu = np.maximum(vtec_tecu, 0)
         sigma_tecu = _sigma_tecu(ionosphere, _ERROR_GROWTH * _spread_tecu(vtec_tecu, past), iri_share)
-        maps = MapSeries(IONEX_GRID, time_ms + HOUR_MS * LEADS_H, vtec_tecu, sigma_tecu)
         scores = self._scorer.score(
             time_ms, np.where(measured, now_tecu, np.nan), self._yesterday_tecu(time_ms)
         )
-        self._scorer.add(maps)
-        return Forecast(time_ms, maps, int(past.days.max(axis=(1, 2)).min() + 0.5), scores)
+        history_days = int(past.days.max(axis=(1, 2)).min() + 0.5)
+        forecast = Forecast(time_ms, vtec_tecu, sigma_tecu, history_days, scores)
+        self._scorer.add(forecast.maps)
+        return forecast
 
     def _yesterday_tecu(self, time_ms: int) -> Floats:
         hour, late_ms = divmod(time_ms, HOUR_MS)
         before, after = self._history.maps_tecu([hour - 24, hour - 23])
         return np.asarray(before + (after - before) * late_ms / HOUR_MS)
-
-    def snapshot(self) -> State:
-        return {
-            "slow_level": self._slow_level,
-            "level_ms": self._level_ms,
-            "scorer": self._scorer.snapshot(),
-            "newest": self._newest and pack_forecast(self._newest),
-        }
-
-    def restore(self, state: State) -> None:
-        self._slow_level, self._level_ms = state["slow_level"], state["level_ms"]
-        self._scorer.restore(state["scorer"])
-        self._newest = state["newest"] and unpack_forecast(state["newest"])
 
 
 def _iri_share(past: PastDays) -> Floats:

@@ -5,8 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from streamion.base.arrays import State
-from streamion.base.stored import Stored
+from streamion.base.arrays import Floats
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import HOUR_MS
 
@@ -28,13 +27,18 @@ class LeadScore:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Forecast:
-    """`maps` has VTEC and its sigma on the IONEX grid: at `issued_ms`, and for each of the next 24 hours."""
+    """VTEC and its sigma on the IONEX grid: at `issued_ms`, and for each of the next 24 hours."""
 
     issued_ms: int
-    maps: MapSeries
+    vtec_tecu: Floats
+    sigma_tecu: Floats
     history_days: int
     """The fewest earlier days behind any of its hours, where the history is longest."""
     scores: tuple[LeadScore, ...] = ()
+
+    @property
+    def maps(self) -> MapSeries:
+        return MapSeries(IONEX_GRID, self.issued_ms + HOUR_MS * LEADS_H, self.vtec_tecu, self.sigma_tecu)
 
     @property
     def basis(self) -> Literal["history", "iri"]:
@@ -46,22 +50,3 @@ class Forecast:
             return "Made from the present map and the rescaled IRI, as there is no whole day of history yet."
         days = "one day" if self.history_days == 1 else f"{self.history_days} days"
         return f"Made from the present map, {days} of history, and IRI where that has none."
-
-
-_SCORE = Stored(LeadScore, "lead_h rms_tecu yesterday_rms_tecu within_sigma forecasts")
-
-
-def pack_forecast(forecast: Forecast) -> State:
-    return {
-        "issued_ms": forecast.issued_ms,
-        "vtec_tecu": forecast.maps.vtec_tecu,
-        "sigma_tecu": forecast.maps.sigma_tecu,
-        "history_days": forecast.history_days,
-        "scores": [_SCORE.pack(score) for score in forecast.scores],
-    }
-
-
-def unpack_forecast(state: State) -> Forecast:
-    issued_ms = state["issued_ms"]
-    maps = MapSeries(IONEX_GRID, issued_ms + HOUR_MS * LEADS_H, state["vtec_tecu"], state["sigma_tecu"])
-    return Forecast(issued_ms, maps, state["history_days"], tuple(map(_SCORE.unpack, state["scores"])))

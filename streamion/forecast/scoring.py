@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamion.base.arrays import Floats, Ints, State
+from streamion.base.arrays import Floats, Ints
+from streamion.base.stored import Stateful
 from streamion.forecast.results import LeadScore
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.time import MINUTE_MS, WEEK_MS
@@ -12,14 +13,21 @@ _CELLS = (..., slice(1, None, 2), slice(0, -1, 2))  # a quarter of them: a day's
 _WEIGHTS = IONEX_GRID.area_weights[_CELLS]
 
 
-class Scorer:
+class Scorer(Stateful):
+    _due_ms: Ints
+    _lead: Ints
+    _layers: Floats
+    _sums: Floats
+    _counts: Ints
+    _time_ms: int
+
     def __init__(self) -> None:
-        self._due_ms: Ints = np.empty(0, np.int64)
-        self._lead: Ints = np.empty(0, np.int64)
-        self._layers: Floats = np.empty((0, 2, *_WEIGHTS.shape), np.float16)
+        self._due_ms = np.empty(0, np.int64)
+        self._lead = np.empty(0, np.int64)
+        self._layers = np.empty((0, 2, *_WEIGHTS.shape), np.float16)
         # By lead, and by whether there was a yesterday: area, error², yesterday's error², area within sigma.
-        self._sums: Floats = np.zeros((len(SCORED_LEADS_H), 2, 4))
-        self._counts: Ints = np.zeros(len(SCORED_LEADS_H), np.int64)
+        self._sums = np.zeros((len(SCORED_LEADS_H), 2, 4))
+        self._counts = np.zeros(len(SCORED_LEADS_H), np.int64)
         self._time_ms = 0
 
     def add(self, forecast: MapSeries) -> None:
@@ -59,11 +67,3 @@ class Scorer:
         error2, yesterday2, within = (each / area for each in sums)
         yesterday_tecu = yesterday2**0.5 if compared else None
         return LeadScore(SCORED_LEADS_H[lead], error2**0.5, yesterday_tecu, within, int(self._counts[lead]))
-
-    def snapshot(self) -> State:
-        waiting = {"due_ms": self._due_ms, "lead": self._lead, "layers": self._layers}
-        return waiting | {"sums": self._sums, "counts": self._counts, "time_ms": self._time_ms}
-
-    def restore(self, state: State) -> None:
-        self._due_ms, self._lead, self._layers = state["due_ms"], state["lead"], state["layers"]
-        self._sums, self._counts, self._time_ms = state["sums"], state["counts"], state["time_ms"]

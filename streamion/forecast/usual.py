@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.alerts.history import History, area_median, days_before, nanmedian
-from streamion.alerts.normal import day_levels, pooled
 from streamion.base.arrays import Floats
 from streamion.forecast.results import LEADS_H
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.history.maps import History, days_before
+from streamion.history.statistics import area_median, day_levels, nanmedian, pooled
 from streamion.iri.background import Background
 
 _DAY_WEIGHTS = np.exp(-np.arange(14) / 6).astype(np.float32)[:, None, None]

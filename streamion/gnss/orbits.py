@@ -11,7 +11,7 @@ import numpy as np
 
 from streamion.base.arrays import Floats, Ints, State
 from streamion.base.problems import Problem
-from streamion.base.stored import Stored
+from streamion.base.stored import decode, encode
 from streamion.gnss import kepler
 from streamion.gnss.ephemeris import Ephemeris, GlonassEphemeris, KeplerEphemeris, PreciseOrbits
 from streamion.gnss.precise import PreciseTracks
@@ -28,14 +28,6 @@ MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
 }
 EXPIRED = Problem("orbits", "no ephemeris for this time")
 _CACHED_TIMES = 32  # live stations are some epochs apart
-_KEPLER = Stored(
-    KeplerEphemeris,
-    "satellite toe_ms toc_ms iode healthy sqrt_a e i0 omega0 omega m0 delta_n omega_dot i_dot "
-    "cuc cus crc crs cic cis af0 af1 af2 tgd_s",
-)
-_GLONASS = Stored(
-    GlonassEphemeris, "satellite toe_ms channel healthy position_m velocity_m_s acceleration_m_s2 tau_s gamma"
-)
 
 
 class _Set(NamedTuple):
@@ -164,13 +156,13 @@ class Orbits:
     def snapshot(self) -> State:
         """The broadcast sets, which a stream takes minutes to repeat. Precise orbits are read anew."""
         held = [held.ephemeris for history in self._histories.values() for held in history.sets]
-        sets = [_GLONASS.pack(e) if isinstance(e, GlonassEphemeris) else _KEPLER.pack(e) for e in held]
-        return {"sets": sets}
+        return {"sets": encode(held)}
 
     def restore(self, state: State) -> None:
         for saved in state["sets"]:
-            vectors = {name: tuple(value) for name, value in saved.items() if isinstance(value, list)}
-            self.add(_GLONASS.unpack(saved, **vectors) if "channel" in saved else _KEPLER.unpack(saved))
+            self.add(
+                decode(GlonassEphemeris, saved) if "channel" in saved else decode(KeplerEphemeris, saved)
+            )
 
     def _clear_caches(self) -> None:
         self._current_sets.cache_clear()

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Self
 
-from streamion.alerts.history import HISTORY_DAYS
 from streamion.archive.catalogue import Kind
 from streamion.archive.downloads import CacheError, Downloads, Miss, Wanted
 from streamion.archive.supplies import current_index, current_orbits, earlier_biases, recent_klobuchar
@@ -25,6 +24,7 @@ from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, from_utc, to_utc
+from streamion.history.maps import HISTORY_DAYS
 from streamion.service.run import Run
 from streamion.store.space_weather import write_space_weather
 from streamion.streams.backoff import Backoff

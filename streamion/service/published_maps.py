@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from streamion.alerts.history import MAX_STEP_MS
 from streamion.archive.inputs import InputReport, find_files
 from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file, read_hashed
@@ -16,6 +15,7 @@ from streamion.formats.ionex import read_ionex
 from streamion.formats.text import plain_line
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
+from streamion.history.maps import MAX_STEP_MS
 from streamion.store.writer import SIMULATED_COMMENT
 
 log = logging.getLogger(__name__)

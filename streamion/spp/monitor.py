@@ -9,7 +9,7 @@ import numpy as np
 
 from streamion.base.arrays import Bools, State
 from streamion.base.errors import InputError
-from streamion.base.stored import Stored
+from streamion.base.stored import Stateful
 from streamion.formats.names import station_name
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Klobuchar
@@ -67,21 +67,19 @@ class _Station:
         return region_name(float(lat_rad), float(lon_rad))
 
 
-_STATION = Stored(_Station, "position_m time_ms assimilated check errors")
-_CHECK = Stored(PositionCheck, "rough offset_m leftover_m span_ms")
-_ERRORS = Stored(ErrorStatistics, "squares_m2 counts")
-_SPREAD = Stored(Spread, "size seen_ms network_size")
-
-
-class SppMonitor:
+class SppMonitor(Stateful):
     """`klobuchar` may be set again between epochs, as newer navigation files come."""
+
+    _spread: Spread
+    _stations: dict[str, _Station]
+    _dropped_stations: int
 
     def __init__(self, settings: SppSettings, klobuchar: Klobuchar | None) -> None:
         self.klobuchar = klobuchar
         self._configured_klobuchar = checked_klobuchar(settings.klobuchar)
         self._named = frozenset(map(station_name, settings.stations))
         self._spread = Spread(settings.spread)
-        self._stations: dict[str, _Station] = {}
+        self._stations = {}
         self._dropped_stations = 0
 
     def update(
@@ -123,29 +121,12 @@ class SppMonitor:
             "dropped_stations": self._dropped_stations,
         }
 
-    def snapshot(self) -> State:
-        return {
-            "spread": _SPREAD.pack(self._spread),
-            "stations": {
-                name: _STATION.pack(each, check=_CHECK.pack(each.check), errors=_ERRORS.pack(each.errors))
-                for name, each in self._stations.items()
-            },
-            "dropped_stations": self._dropped_stations,
-        }
-
     def restore(self, state: State) -> None:
-        if state["spread"]["size"] == self._spread.size:
-            self._spread = _SPREAD.unpack(state["spread"])
-        self._dropped_stations = state["dropped_stations"]
-        self._stations = {
-            name: _STATION.unpack(
-                saved,
-                position_m=tuple(saved["position_m"]),
-                check=_CHECK.unpack(saved["check"]),
-                errors=ErrorStatistics.pooled([_ERRORS.unpack(saved["errors"])]),
-            )
-            for name, saved in state["stations"].items()
-        }
+        """A `spread` that the config has changed is chosen anew."""
+        configured = self._spread
+        super().restore(state)
+        if self._spread.size != configured.size:
+            self._spread = configured
 
     def _choose(self, epoch: NetworkEpoch, monitored: list[bool]) -> list[tuple[StationEpoch, bool]]:
         """The stations to position, each with whether the filter assimilates it."""

@@ -1,11 +1,11 @@
-"""What a checkpoint says of its run. The stored names are format 1's, and never follow a rename."""
+"""What a checkpoint says of its run."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 from streamion.base.arrays import State
-from streamion.base.stored import Stored
+from streamion.base.stored import Stored, decode, encode
 from streamion.estimator.solution import Solution
 
 Command = Literal["replay", "run", "demo"]
@@ -21,12 +21,11 @@ class Identity:
     final: bool = False
 
     def stored(self) -> State:
-        final = {"final": True} if self.final else {}
-        return {"command": self.command, "settings": self.settings, "inputs": self.inputs} | final
+        return dict(encode(self))
 
     @classmethod
     def from_stored(cls, state: State) -> Self:
-        return cls(state["command"], state["settings"], state["inputs"], state.get("final", False))
+        return decode(cls, state)
 
 
 @dataclass(slots=True)

@@ -4,8 +4,9 @@ from datetime import datetime
 from pathlib import Path
 
 from streamion.base.errors import InputError
+from streamion.base.stored import decode, encode
 from streamion.estimator.solution import Solution
-from streamion.forecast.results import Forecast, pack_forecast, unpack_forecast
+from streamion.forecast.results import Forecast
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.time import iso_utc, to_utc
@@ -36,7 +37,7 @@ class ForecastWriter(Writer):
     def flush(self) -> None:
         if self._unwritten:
             with replacing(NEWEST_FORECAST.path(self._output.out)) as file:
-                write_state(file, pack_forecast(self._unwritten))
+                write_state(file, encode(self._unwritten))
             self._unwritten = None
 
     def _file(self, forecast: Forecast, issued: datetime, *, simulated: bool) -> None:
@@ -54,7 +55,7 @@ def read_newest(out: Path) -> Forecast | None:
     """None if the run has issued none. Raises InputError if the file is damaged."""
     path = NEWEST_FORECAST.path(out)
     try:
-        return unpack_forecast(read_state(path)) if path.exists() else None
+        return decode(Forecast, read_state(path)) if path.exists() else None
     except DAMAGE as error:
         raise InputError(f"cannot read {path}: {error}") from None
 

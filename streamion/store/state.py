@@ -19,10 +19,11 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.store.disk import replacing
 from streamion.store.names import LOCK, STATE
+from streamion.store.upgrade import upgrade
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 CHECKPOINT = "checkpoint"
 _ARRAY = "$array"
 DAMAGE = (
@@ -148,4 +149,4 @@ def read_state(path: Path | BinaryIO) -> State:
         raise NewerFormatError(
             f"{path} has format {stored['format']}, from a newer streamion: upgrade to open it"
         )
-    return dict(stored["state"])
+    return upgrade(stored["format"], stored["state"])

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
-from streamion.alerts.history import History
 from streamion.alerts.normal import Normals
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
+from streamion.history.maps import History
 from tests.support.alerts import NOON_MS, blob, epoch_at, estimate_of, story, through_a_file, watch
 
 EVERYWHERE = np.ones(IONEX_GRID.shape, bool)
@@ -99,7 +99,7 @@ def test_the_normal_is_the_median_of_the_27_days_before_at_the_last_days_level_a
     normal = Normals(history).at(NOON_MS)
     assert (normal.days == 27).all()
     np.testing.assert_allclose(normal.vtec_tecu, 100 - 2 * 2, rtol=0.015)
-    assert history.snapshot()["codes"].nbytes < 3.5e6
+    assert history.snapshot()["own"]["codes"].nbytes < 3.5e6
 
 
 def test_only_measured_cells_are_remembered_and_they_replace_seeded_ones():

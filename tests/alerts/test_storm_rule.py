@@ -1,18 +1,24 @@
 """The storm rule's area, duration, regions and seeded history, on made-up maps."""
 
+import io
+import tarfile
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.alerts.blind import NO_HISTORY
-from streamion.alerts.history import History
 from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.regions import Region
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
+from streamion.history.maps import History
+from streamion.store.state import read_state
+from streamion.store.upgrade import upgrade
+from tests.store.test_stored_formats import STORED
 from tests.support.alerts import NOON_MS, blob, epoch_at, estimate_of, story, through_a_file, watch
 
 HOME = Region("Home", 46, 54, 4, 16)
@@ -171,3 +177,30 @@ def test_a_published_map_stands_for_its_step_and_a_missing_day_ends_the_alert():
         ("clear", 26),
     ]
     assert "the data stopped" in alerts[1].message
+
+
+def upgraded_monitor(vtec_tecu):
+    """A monitor from a checkpoint of format 1, whose filter has made that map for five days."""
+    with tarfile.open(STORED / "format-1.tar.xz") as archive:
+        checkpoint = io.BytesIO(archive.extractfile("out/state/checkpoint.zip").read())
+    with mock.patch("streamion.store.state.upgrade", lambda _, state: state):
+        old = read_state(checkpoint)
+    history = History()
+    history.seed(days(vtec_tecu))
+    anomalies = old["estimator"]["anomalies"]
+    anomalies["history"] |= history.snapshot()["seeded"]
+    anomalies["flare_alerts"]["events"] = []
+    monitor = AnomalyMonitor(AlertSettings())
+    monitor.restore(upgrade(1, old)["estimator"]["anomalies"])
+    return monitor
+
+
+@pytest.mark.parametrize(("old_tecu", "new_tecu"), [(33.0, 20.0), (10.0, 16.0)])
+def test_the_new_filters_other_level_is_no_storm_but_a_storm_still_is(old_tecu, new_tecu):
+    new_map = np.where(blob(0, 50, 2500) > 0.5, new_tecu, old_tecu)
+    same_filter = monitor_with(old_tecu)
+    assert watch(steps(new_map, quiet_tecu=old_tecu), same_filter)
+    assert not watch(steps(new_map, quiet_tecu=old_tecu), upgraded_monitor(old_tecu))
+    storm = old_tecu + 0.8 * (old_tecu + 8) * blob(50, 10, 2500)
+    [alert] = watch(steps(storm, quiet_tecu=old_tecu), upgraded_monitor(old_tecu))
+    assert alert.kind == "tec_departure"

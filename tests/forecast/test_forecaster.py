@@ -9,10 +9,10 @@ import pytest
 from pydantic_core import to_json
 
 from streamion import client
-from streamion.alerts.history import History
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, parse_utc
+from streamion.history.maps import History
 from streamion.iri.background import open_background
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps

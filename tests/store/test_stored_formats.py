@@ -1,7 +1,8 @@
-"""What each released format version stored must open in every later release.
+"""What each release stored must open in every later one.
 
-`tests/stored/format-N.tar.xz` is the folder of a live run on `network()`, stopped after `MINUTES`, without
-its slant TEC. Never remake one: add the next version's with `python -m tests.store.test_stored_formats`.
+Each `tests/stored/format-*.tar.xz` is the folder of a release's live run on `network()`, stopped after
+`MINUTES`, without its slant TEC. Never remake one. At a release, add its own with
+`python -m tests.store.test_stored_formats`.
 """
 
 import shutil
@@ -9,11 +10,14 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import streamion as package
 from streamion.gnss.time import MINUTE_MS, iso_utc
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
 from streamion.store.folder import RunFolder
+from streamion.store.journal import AlertJournal
 from streamion.store.state import FORMAT
 from tests.support import products
 from tests.support.processes import Running, streamion
@@ -24,6 +28,10 @@ MINUTES = 46  # a flare is on
 CONFIG = """
 monitor = ["SIM002"]
 systems = "G"
+[mqtt]
+listen = "127.0.0.1:0"
+[ssr]
+listen = "127.0.0.1:0"
 [files]
 slant_tec = false
 record = true
@@ -53,16 +61,31 @@ def run_for(folder, source, minutes):
         return service.log
 
 
-def test_the_present_format_has_a_stored_run():
-    assert (STORED / f"format-{FORMAT}.tar.xz").exists()
+def unpacked(stored, folder):
+    with tarfile.open(stored) as archive:
+        archive.extractall(folder, filter="data")
+    return folder / "out"
+
+
+def test_every_earlier_format_has_a_stored_run():
+    assert all((STORED / f"format-{number}.tar.xz").exists() for number in range(1, FORMAT))
+
+
+@pytest.mark.slow
+def test_the_forecast_the_layers_and_the_shells_of_the_second_release_open(tmp_path):
+    out = unpacked(STORED / "format-1-37a2ab2.tar.xz", tmp_path)
+    results = package.open(out)
+    assert results.forecasts().vtec_tecu.shape == (2, 25, 71, 73)
+    assert np.isfinite(results.maps().upper_shell_tecu[-1]).all()
+    assert len(RunFolder(out).coefficients_at(DEMO_START_MS + 45 * MINUTE_MS)["shells"]) == 3
+    [event] = AlertJournal(out).notes["alerts"]["flare_alerts"]["events"]
+    assert event["alert"]["id"] == results.alerts().id[0]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stored", sorted(STORED.glob("format-*.tar.xz")), ids=lambda path: path.name)
 def test_a_stored_run_goes_on_whole(stored, tmp_path):
-    with tarfile.open(stored) as archive:
-        archive.extractall(tmp_path, filter="data")
-    out = tmp_path / "out"
+    out = unpacked(stored, tmp_path)
     before, old_maps = products.summary(out), products.maps(out)
     assert "going on from the run" in run_for(tmp_path, SteppedCaster(network(MINUTES)), 20)
 

@@ -1,6 +1,6 @@
 """Epochs and maps for the alert rules: made up, simulated and filtered, or read from real files."""
 
-import json
+import io
 from datetime import datetime
 
 import numpy as np
@@ -18,6 +18,7 @@ from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import MINUTE_MS, gps_ms
 from streamion.iri.background import open_background
+from streamion.store.state import read_state, write_state
 
 NOON_MS = gps_ms(datetime(2024, 3, 20, 12))
 LINKS = 8
@@ -96,13 +97,6 @@ def real_epochs(paths, **reading):
 
 
 def through_a_file(state):
-    """As a checkpoint returns it: plain JSON, with copies of the arrays."""
-    arrays = []
-
-    def put(array):
-        assert isinstance(array, np.ndarray) and not array.dtype.hasobject
-        arrays.append(array.copy())
-        return {"array": len(arrays) - 1}
-
-    text = json.dumps(state, default=put, allow_nan=False)
-    return json.loads(text, object_hook=lambda d: arrays[d["array"]] if set(d) == {"array"} else d)
+    """As a checkpoint returns it."""
+    write_state(file := io.BytesIO(), state)
+    return read_state(file)

@@ -33,7 +33,7 @@ def full_metrics():
     metrics = Metrics()
     metrics.places = [NamedPlace("home", 47.4, 8.5)]
     solution = make_solution(alerts=[make_alert()])
-    forecast = Forecast(solution.time_ms, None, 3, (LeadScore(1, 2.0, 3.0, 0.7, 10),))
+    forecast = Forecast(solution.time_ms, None, None, 3, (LeadScore(1, 2.0, 3.0, 0.7, 10),))
     metrics.observe(replace(solution, forecast=forecast), 0.2)
     metrics.watch_streams(
         [

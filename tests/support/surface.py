@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import json
 import re
-import zipfile
 
 import numpy as np
 import typer
@@ -135,13 +134,6 @@ def files(out):
     yield from (f"file summary.json {path}" for path in key_paths(summary) if ".left_out." not in path)
     steps = list(map(json.loads, (out / "alerts.jsonl").read_text().splitlines()))
     yield from (f"file alerts.jsonl {path}" for path in key_paths(steps))
-
-
-def checkpoint_names(out):
-    """The checkpoint's format version, and the names that it stores."""
-    with zipfile.ZipFile(out / "state/checkpoint.zip") as archive:
-        stored = json.loads(archive.read("state.json"))
-    return stored["format"], set(key_paths(stored["state"]))
 
 
 def observe(folder):

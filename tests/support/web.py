@@ -11,7 +11,7 @@ import numpy as np
 
 from streamion.base.problems import Problem
 from streamion.forecast.results import LEADS_H, Forecast, LeadScore
-from streamion.gnss.maps import IONEX_GRID, MapSeries
+from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, from_utc, to_utc
 from streamion.outputs.metrics import Metrics
 from streamion.store.products import FileSettings, ProductFiles
@@ -38,7 +38,7 @@ def forecast_of(solution):
     vtec_tecu = np.array([1.1 * true_vtec_tecu(each, *IONEX_GRID.nodes_rad) for each in time_ms])
     sigma_tecu = np.ones_like(vtec_tecu) * (2 + LEADS_H / 10)[:, None, None]
     scores = (LeadScore(2, 3.3, 6.1, 0.8, 40), LeadScore(24, 5.4, None, 0.7, 2))
-    return Forecast(solution.time_ms, MapSeries(IONEX_GRID, time_ms, vtec_tecu, sigma_tecu), 0, scores)
+    return Forecast(solution.time_ms, vtec_tecu, sigma_tecu, 0, scores)
 
 
 def next_status(events):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.surface import checkpoint_names, observe
+from tests.support.surface import observe
 
 pytestmark = pytest.mark.slow
 
@@ -31,15 +31,8 @@ def test_every_released_name_is_still_there(run, kind):
     assert released and sorted(released - run[1]) == []
 
 
-def test_a_checkpoint_has_every_name_of_its_format(run):
-    version, names = checkpoint_names(run[0])
-    assert sorted(stored(f"checkpoint-{version}.txt") - names) == []
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         surface = observe(Path(scratch))
-        version, names = checkpoint_names(Path(scratch, "out"))
-    for name, lines in {"surface.txt": surface, f"checkpoint-{version}.txt": names}.items():
-        (STORED / name).touch()
-        (STORED / name).write_text("".join(f"{line}\n" for line in sorted(lines | stored(name))))
+    lines = sorted(surface | stored("surface.txt"))
+    (STORED / "surface.txt").write_text("".join(f"{line}\n" for line in lines))

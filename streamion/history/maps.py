@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamion.base.arrays import Bools, Floats, State
+from streamion.base.stored import Stateful
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
+from streamion.history.statistics import SlowMedian, area_median, nanmedian
 
 HISTORY_DAYS = 27  # one turn of the Sun
 MAX_STEP_MS = 3 * HOUR_MS + MINUTE_MS
@@ -16,8 +18,6 @@ MAX_STEP_MS = 3 * HOUR_MS + MINUTE_MS
 _ON_TIME_MS = 5 * MINUTE_MS  # a later map does not stand for its hour
 _MAX_OFFSET_TECU, _MAX_OFFSET_SHARE = 5.0, 0.2  # together; a greater difference is taken for the ionosphere's
 _OFFSET_DAYS = 3
-_KEPT_SAMPLES = 72
-_SAMPLE_AGE_HOURS = 3
 # A byte a cell: 0.5 to 500 TECU in equal steps of 2.8%.
 _MISSING = 255
 _LOWEST_TECU, _STEP = 0.5, np.log(1000) / (_MISSING - 1)
@@ -27,34 +27,8 @@ Codes = NDArray[np.uint8]
 _NOTHING: Codes = np.full(IONEX_GRID.shape, _MISSING, np.uint8)
 
 
-class SlowMedian:
-    """The median of one sample an hour over three days. A storm that is just beginning does not move it."""
-
-    def __init__(self) -> None:
-        self._samples: list[tuple[int, float]] = []
-
-    def is_due(self, hour: int) -> bool:
-        return not self._samples or self._samples[-1][0] != hour
-
-    def add(self, hour: int, value: float) -> None:
-        self._samples = [*self._samples[1 - _KEPT_SAMPLES :], (hour, value)]
-
-    def value(self, default: float) -> float:
-        """Without the last hours' samples. Until there are older ones, the first."""
-        if not self._samples:
-            return default
-        old = [value for hour, value in self._samples if hour <= self._samples[-1][0] - _SAMPLE_AGE_HOURS]
-        return float(np.median(old or self._samples[0][1]))
-
-    def snapshot(self) -> State:
-        return {"samples": list(self._samples)}
-
-    def restore(self, state: State) -> None:
-        self._samples = [(hour, value) for hour, value in state.get("samples", ())]
-
-
-class History:
-    """Hours are counted in GPS time. `version` changes whenever the maps of earlier days may have."""
+class History(Stateful):
+    """Maps by the hour of GPS time. `version` changes whenever the maps of earlier days may have."""
 
     def __init__(self) -> None:
         self._own: dict[int, Codes] = {}
@@ -63,6 +37,8 @@ class History:
         self._offset = SlowMedian()
         self._hour: int | None = None
         self.version = 0
+        self.other_filter_until = 0
+        """The last hour whose map came from an earlier release's filter, whose level differs in places."""
 
     def seed(self, maps: MapSeries) -> None:
         """Add published maps, in any order. Files join across midnight, whatever hours their maps fall on."""
@@ -131,40 +107,25 @@ class History:
     def snapshot(self) -> State:
         return {
             "hour": self._hour,
-            **_pack(self._own),
+            "other_filter_until": self.other_filter_until,
+            "own": _pack(self._own),
             "seeded": _pack(self._seeded),
             "offset": self._offset.snapshot(),
         }
 
     def restore(self, state: State) -> None:
         """What was seeded before stays, where the snapshot has nothing."""
-        self._hour, self._own = state["hour"], _unpack(state)
-        for hour, codes in _unpack(state.get("seeded", _pack({}))).items():
+        self._hour, self._own = state["hour"], _unpack(state["own"])
+        self.other_filter_until = state["other_filter_until"]
+        for hour, codes in _unpack(state["seeded"]).items():
             self._seeded[hour] = _overlay(codes, self._seeded.get(hour, codes))
-        self._offset.restore(state.get("offset", {}))
+        self._offset.restore(state["offset"])
         self.version += 1
 
 
 def days_before(hour: int, days: int = HISTORY_DAYS) -> range:
     """The same hour of the earlier days, the newest first."""
     return range(hour - 24, hour - 24 * (days + 1), -24)
-
-
-def nanmedian(values: Floats) -> Floats:
-    """Over the first axis. Many times faster than NumPy's, and silent where all are NaN."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
-    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
-    return np.asarray(np.take_along_axis(ordered, middle, axis=0).mean(axis=0))
-
-
-def area_median(layer: Floats) -> float:
-    """The value that half of a layer's known area lies under. NaN if none is known."""
-    known = np.isfinite(layer) & (IONEX_GRID.area_weights > 0)
-    if not known.any():
-        return np.nan
-    return float(
-        np.quantile(layer[known], 0.5, weights=IONEX_GRID.area_weights[known], method="inverted_cdf")
-    )
 
 
 def _sample_hour(time_ms: int) -> int:
