@@ -60,6 +60,7 @@ class AnomalyMonitor(Stateful):
     _coverage: Coverage
     _hourly: Annotated[HourlyGradient, StoredAs("hourly_gradient")]
     _flare: FlareRule
+    _roti: RotiRule
     _gradient: GradientRule
     _time_ms: int
     _automatic: Annotated[Region | None, StoredAs("automatic_region")]
@@ -185,11 +186,10 @@ class AnomalyMonitor(Stateful):
 
     def snapshot(self) -> State:
         cycles = {f"{name}_alerts": cycle.snapshot() for name, cycle in self._cycles.items()}
-        return super().snapshot() | cycles | {"roti": self._roti.snapshot()}
+        return super().snapshot() | cycles
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._roti.restore(state["roti"])
         for name, cycle in self._cycles.items():
             cycle.restore(state[f"{name}_alerts"])
         self.configure(self._settings, self._configured)

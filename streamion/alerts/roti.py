@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from streamion.alerts.network import Memory, Network, Samples
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
-from streamion.base.arrays import Bools, Floats, Ints, State, quantiles
+from streamion.base.arrays import Bools, Floats, Ints, quantiles
+from streamion.base.stored import Stateful
 from streamion.gnss.geodesy import chord, distance_km, wrap_rad
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import MINUTE_MS
@@ -45,7 +46,10 @@ class Roti:
     readings: Readings
 
 
-class RotiRule:
+class RotiRule(Stateful):
+    _links: Memory
+    _stations: Memory
+
     def __init__(self) -> None:
         self._links, self._stations = Memory(3), Memory(4)
 
@@ -102,13 +106,6 @@ class RotiRule:
         self._stations.store(now_ms, network.station_key, *sums)
         power, common, lagged, paired_power = sums
         return np.asarray((common > _MAX_COMMON_SHARE * power) | (lagged < _MIN_CORRELATION * paired_power))
-
-    def snapshot(self) -> State:
-        return {"links": self._links.snapshot(), "stations": self._stations.snapshot()}
-
-    def restore(self, state: State) -> None:
-        self._links.restore(state["links"])
-        self._stations.restore(state["stations"])
 
 
 def roti_over(layer: Floats, lat_rad: float, lon_rad: float) -> float:

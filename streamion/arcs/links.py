@@ -1,11 +1,10 @@
 """From cells to links: one signal pair for each satellite, and its geometry-free combinations."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bool, Bools, Float32, Float64, Int16, Int32, Int64, Ints, Table
 from streamion.base.problems import Problem
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import (
@@ -72,35 +71,19 @@ class Links(Table):
     `elevation_rad` and `azimuth_rad` are NaN, except from a slant TEC table, whose code is already levelled.
     """
 
-    time_ms: Ints
-    satellite: Ints
-    pair: Ints
-    tracking: Ints
-    code_tecu: Floats
-    phase_tecu: Floats
-    wide_lane_m: Floats
-    wide_lane_cycle_m: Floats
-    lock_s: Floats
-    half_cycle: Bools
-    l1_code_m: Floats
-    elevation_rad: Floats
-    azimuth_rad: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "time_ms": "<i8",
-        "satellite": "<i2",
-        "pair": "<i4",
-        "tracking": "<i4",
-        "code_tecu": "<f8",
-        "phase_tecu": "<f8",
-        "wide_lane_m": "<f8",
-        "wide_lane_cycle_m": "<f4",
-        "lock_s": "<f4",
-        "half_cycle": "?",
-        "l1_code_m": "<f8",
-        "elevation_rad": "<f4",
-        "azimuth_rad": "<f4",
-    }
+    time_ms: Int64
+    satellite: Int16
+    pair: Int32
+    tracking: Int32
+    code_tecu: Float64
+    phase_tecu: Float64
+    wide_lane_m: Float64
+    wide_lane_cycle_m: Float32
+    lock_s: Float32
+    half_cycle: Bool
+    l1_code_m: Float64
+    elevation_rad: Float32
+    azimuth_rad: Float32
 
     @property
     def levelled(self) -> Bools:

@@ -2,11 +2,10 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bool, Bools, Float32, Float64, Int16, Int32, Ints, Table
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import Shell, slant_factor
 from streamion.gnss.harmonics import sun_fixed_lon_rad
@@ -28,38 +27,22 @@ _GPS_SLOTS = 100
 class Samples(Table):
     """Rays above the mask. `arc` is a row of `Arcs`, and the longitude is Sun-fixed."""
 
-    arc: Ints
-    phase_tecu: Floats
-    slant_factor: Floats
-    lat_rad: Floats
-    lon_rad: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "arc": "<i4",
-        "phase_tecu": "<f4",
-        "slant_factor": "<f4",
-        "lat_rad": "<f4",
-        "lon_rad": "<f4",
-    }
+    arc: Int32
+    phase_tecu: Float32
+    slant_factor: Float32
+    lat_rad: Float32
+    lon_rad: Float32
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Arcs(Table):
     """`offset_tecu` is code minus phase over the whole arc. A `young` one ended too soon to be levelled."""
 
-    receiver: Ints
-    satellite: Ints
-    has_p1: Bools
-    offset_tecu: Floats
-    young: Bools
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "receiver": "<i4",
-        "satellite": "<i2",
-        "has_p1": "?",
-        "offset_tecu": "<f8",
-        "young": "?",
-    }
+    receiver: Int32
+    satellite: Int16
+    has_p1: Bool
+    offset_tecu: Float64
+    young: Bool
 
 
 @dataclass(frozen=True, slots=True)

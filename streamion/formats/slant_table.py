@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
-from typing import ClassVar
 
 import numpy as np
 
-from streamion.base.arrays import Floats, Ints, Table
+from streamion.base.arrays import Float64, Floats, Int16, Int32, Int64, Ints, Table
 from streamion.base.errors import InputError
 from streamion.formats.tables import Row, delimiter_of, numbers, plain_cell, read_rows
 from streamion.formats.text import head_of, text_lines
@@ -38,21 +37,14 @@ class SlantRows(Table):
     differs from it by a slowly changing offset. `arc` numbers the table's own labels.
     """
 
-    time_ms: Ints
-    satellite: Ints
-    pair: Ints
-    arc: Ints
-    elevation_deg: Floats
-    azimuth_deg: Floats
-    levelled_tecu: Floats
-    phase_tecu: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "time_ms": "<i8",
-        "satellite": "<i2",
-        "pair": "<i4",
-        "arc": "<i8",
-    } | dict.fromkeys(("elevation_deg", "azimuth_deg", "levelled_tecu", "phase_tecu"), "<f8")
+    time_ms: Int64
+    satellite: Int16
+    pair: Int32
+    arc: Int64
+    elevation_deg: Float64
+    azimuth_deg: Float64
+    levelled_tecu: Float64
+    phase_tecu: Float64
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,9 @@
 """Orbit records as they are broadcast or published. All times are GPS time, whatever the system."""
 
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
-from streamion.base.arrays import Floats, Ints, Table
+from streamion.base.arrays import Float64, Int16, Int64, Table
 from streamion.gnss.geodesy import Position
 
 
@@ -62,21 +62,12 @@ Ephemeris: TypeAlias = KeplerEphemeris | GlonassEphemeris
 class PreciseOrbits(Table):
     """SP3 positions, a row for each time and satellite that has one. `clock_s` is NaN if not given."""
 
-    time_ms: Ints
-    satellite: Ints
-    x_m: Floats
-    y_m: Floats
-    z_m: Floats
-    clock_s: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "time_ms": "<i8",
-        "satellite": "<i2",
-        "x_m": "<f8",
-        "y_m": "<f8",
-        "z_m": "<f8",
-        "clock_s": "<f8",
-    }
+    time_ms: Int64
+    satellite: Int16
+    x_m: Float64
+    y_m: Float64
+    z_m: Float64
+    clock_s: Float64
 
 
 @dataclass(frozen=True, slots=True)

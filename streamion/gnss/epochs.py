@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bool, Float32, Float64, Floats, Int16, Int32, Int64, Ints, Table
 from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
 
@@ -29,37 +29,20 @@ class Rays(Table):
     `code_tecu` is this epoch's raw code. It and `offset_tecu` are NaN in a table that has only phase.
     """
 
-    satellite: Ints
-    pair: Ints
-    arc: Ints
-    code_tecu: Floats
-    phase_tecu: Floats
-    offset_tecu: Floats
-    offset_variance_tecu2: Floats
-    young: Bools
-    rate_tecu_min: Floats
-    roti_tecu_min: Floats
-    elevation_rad: Floats
-    azimuth_rad: Floats
-    pierce_lat_rad: Floats
-    pierce_lon_rad: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "satellite": "<i2",
-        "pair": "<i4",
-        "arc": "<i8",
-        "code_tecu": "<f8",
-        "phase_tecu": "<f8",
-        "offset_tecu": "<f8",
-        "offset_variance_tecu2": "<f4",
-        "young": "?",
-        "rate_tecu_min": "<f4",
-        "roti_tecu_min": "<f4",
-        "elevation_rad": "<f4",
-        "azimuth_rad": "<f4",
-        "pierce_lat_rad": "<f4",
-        "pierce_lon_rad": "<f4",
-    }
+    satellite: Int16
+    pair: Int32
+    arc: Int64
+    code_tecu: Float64
+    phase_tecu: Float64
+    offset_tecu: Float64
+    offset_variance_tecu2: Float32
+    young: Bool
+    rate_tecu_min: Float32
+    roti_tecu_min: Float32
+    elevation_rad: Float32
+    azimuth_rad: Float32
+    pierce_lat_rad: Float32
+    pierce_lon_rad: Float32
 
     @property
     def levelled_tecu(self) -> Floats:
@@ -75,19 +58,11 @@ class Ranges(Table):
     position is the one at transmission, in the Earth-fixed frame of that moment.
     """
 
-    satellite: Ints
-    range_m: Floats
-    x_m: Floats
-    y_m: Floats
-    z_m: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "satellite": "<i2",
-        "range_m": "<f8",
-        "x_m": "<f8",
-        "y_m": "<f8",
-        "z_m": "<f8",
-    }
+    satellite: Int16
+    range_m: Float64
+    x_m: Float64
+    y_m: Float64
+    z_m: Float64
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,8 @@
 """What a receiver measured, whichever format carried it."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bool, Float32, Float64, Int16, Int64, Table
 from streamion.gnss.geodesy import Position
 
 EPOCH_TOLERANCE_MS = 50
@@ -22,25 +21,14 @@ class Observations(Table):
     loss-of-lock flag plus half the file's step, and infinite before the first flag.
     """
 
-    time_ms: Ints
-    satellite: Ints
-    signal: Ints
-    code_m: Floats
-    phase_m: Floats
-    frequency_hz: Floats
-    lock_s: Floats
-    half_cycle: Bools
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "time_ms": "<i8",
-        "satellite": "<i2",
-        "signal": "<i2",
-        "code_m": "<f8",
-        "phase_m": "<f8",
-        "frequency_hz": "<f8",
-        "lock_s": "<f4",
-        "half_cycle": "?",
-    }
+    time_ms: Int64
+    satellite: Int16
+    signal: Int16
+    code_m: Float64
+    phase_m: Float64
+    frequency_hz: Float64
+    lock_s: Float32
+    half_cycle: Bool
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from streamion.arcs.links import Links
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bools, Float64, Floats, Int16, Int64, Ints, Table
 from streamion.gnss.geodesy import Position, look_angles
 from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
@@ -25,16 +25,12 @@ _TECU_PER_M = float(tecu_per_metre(frequency_hz(1, _L1), frequency_hz(1, _L2)))
 class PhaseSamples(Table):
     """One station's, by satellite and then by time. `lock_s` is how long the phase has been unbroken."""
 
-    satellite: Ints
-    time_ms: Ints
-    phase_tecu: Floats
-    lock_s: Floats
-    elevation_rad: Floats
-    azimuth_rad: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {"satellite": "<i2", "time_ms": "<i8"} | dict.fromkeys(
-        ("phase_tecu", "lock_s", "elevation_rad", "azimuth_rad"), "<f8"
-    )
+    satellite: Int16
+    time_ms: Int64
+    phase_tecu: Float64
+    lock_s: Float64
+    elevation_rad: Float64
+    azimuth_rad: Float64
 
 
 Sampled: TypeAlias = dict[str, tuple[Position, PhaseSamples]]

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
-from streamion.base.arrays import Floats, Ints, Table, runs
+from streamion.base.arrays import Float64, Floats, Int16, Int32, Int64, Ints, Table, runs
 from streamion.base.errors import InputError
 from streamion.estimator.solution import CalibratedRays, Solution
 from streamion.formats.csv_cells import Cells, cell_text, join_cells, label_cells, number_cells
@@ -40,29 +40,21 @@ _ROWS_PER_WRITE = 100_000
 class SlantTec(Table):
     """The files' rows. `station` is a number that the caller gives each station."""
 
-    station: Ints
-    time_ms: Ints
-    satellite: Ints
-    pair: Ints
-    arc: Ints
-    elevation_deg: Floats
-    azimuth_deg: Floats
-    pierce_lat_deg: Floats
-    pierce_lon_deg: Floats
-    stec_tecu: Floats
-    sigma_tecu: Floats
-    bias_tecu: Floats
-    vtec_tecu: Floats
-    roti_tecu_min: Floats
-    phase_tecu: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "station": "<i4",
-        "time_ms": "<i8",
-        "satellite": "<i2",
-        "pair": "<i4",
-        "arc": "<i8",
-    } | dict.fromkeys(_DECIMALS, "<f8")
+    station: Int32
+    time_ms: Int64
+    satellite: Int16
+    pair: Int32
+    arc: Int64
+    elevation_deg: Float64
+    azimuth_deg: Float64
+    pierce_lat_deg: Float64
+    pierce_lon_deg: Float64
+    stec_tecu: Float64
+    sigma_tecu: Float64
+    bias_tecu: Float64
+    vtec_tecu: Float64
+    roti_tecu_min: Float64
+    phase_tecu: Float64
 
     @classmethod
     def of_rays(cls, station: Ints, time_ms: Ints, rays: Rays, calibrated: CalibratedRays) -> Self:
@@ -80,25 +72,16 @@ class SlantTec(Table):
 class StationRays(Table):
     """The columns of a station's files that figures need. `time` is UTC."""
 
-    time: np.ndarray
-    time_ms: Ints
-    satellite: np.ndarray
-    arc: Ints
-    elevation_deg: Floats
-    stec_tecu: Floats
-    sigma_tecu: Floats
-    vtec_tecu: Floats
-    roti_tecu_min: Floats
-    phase_tecu: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "time": "<M8[s]",
-        "time_ms": "<i8",
-        "satellite": "<U3",
-        "arc": "<i8",
-    } | dict.fromkeys(
-        ("elevation_deg", "stec_tecu", "sigma_tecu", "vtec_tecu", "roti_tecu_min", "phase_tecu"), "<f8"
-    )
+    time: Annotated[np.ndarray, "<M8[s]"]
+    time_ms: Int64
+    satellite: Annotated[np.ndarray, "<U3"]
+    arc: Int64
+    elevation_deg: Float64
+    stec_tecu: Float64
+    sigma_tecu: Float64
+    vtec_tecu: Float64
+    roti_tecu_min: Float64
+    phase_tecu: Float64
 
     @property
     def elevation_rad(self) -> Floats:

@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
-from typing import ClassVar
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, Table
+from streamion.base.arrays import Bool, Bools, Floats, Int16, Int32, Int64, Ints, Table
 from streamion.base.errors import InputError
 from streamion.formats.columns import BLANK, VALUE_WIDTH, Lines
 from streamion.formats.rinex.observation_epochs import SLIP_RECORDS, Epoch
@@ -69,19 +68,11 @@ def _key(satellite: Ints, signal: Ints | int, time_ms: Ints) -> Ints:
 class _Records(Table):
     """`rows` has a column for each line of a record."""
 
-    rows: Ints
-    satellite: Ints
-    time_ms: Ints
-    kept: Bools
-    lists_slips: Bools
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "rows": "<i4",
-        "satellite": "<i2",
-        "time_ms": "<i8",
-        "kept": "?",
-        "lists_slips": "?",
-    }
+    rows: Int32
+    satellite: Int16
+    time_ms: Int64
+    kept: Bool
+    lists_slips: Bool
 
 
 class _Grid:
