@@ -10,7 +10,7 @@ from streamion.alerts.network import Network, Samples
 from streamion.alerts.results import RegionIndices
 from streamion.base.arrays import Floats
 from streamion.gnss.geodesy import lat_lon_rad
-from streamion.gnss.maps import IONEX_GRID, IonosphereMap
+from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.regions import Region
 from streamion.gnss.time import HOUR_MS
 
@@ -26,6 +26,7 @@ class Indices:
     ) -> dict[str, RegionIndices]:
         """Means are by area. ROTI and the gradient are 95th percentiles."""
         vtec_tecu = ionosphere.vtec_tecu.ravel()
+        measured_tecu = np.where(ionosphere.iri_share.ravel() < ONLY_IRI_SHARE, vtec_tecu, np.nan)
         layers = np.array([vtec_tecu, ionosphere.iri_share.ravel(), percent.ravel()]).T
         with np.errstate(invalid="ignore"):
             means = (self._weights @ np.nan_to_num(layers)) / (self._weights @ np.isfinite(layers))
@@ -42,5 +43,6 @@ class Indices:
                 index(roti.value[region.contains(roti.lat_deg, roti.lon_deg)], at_least=1),
                 index(samples_mm_km),
                 self._hourly.add(network.time_ms // HOUR_MS, region.name, samples_mm_km),
+                float(np.fmax.reduce(measured_tecu[cells])),
             )
         return result

@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from streamion.alerts.extent import area_of_cells_km2
 from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.places import in_words, place_of, stations_under
-from streamion.alerts.results import Alert, Place, Severity
+from streamion.alerts.results import Alert, Peak, Place, Severity
 from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
 from streamion.base.arrays import Floats, Ints
 from streamion.base.stored import Stateful
-from streamion.gnss.geodesy import chord, distance_km
+from streamion.gnss.geodesy import chord, distance_km, lat_lon_rad
 from streamion.gnss.regions import Region
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
 
@@ -41,6 +41,7 @@ class _Event:
     current: float | None = None
     """The value at `current_ms`, raised or not. `value` is the last raised one."""
     current_ms: int | None = None
+    peak_at: Peak | None = None
 
 
 class LifeCycle(Stateful):
@@ -124,7 +125,9 @@ class LifeCycle(Stateful):
         level = int(readings.level[rows[0]])
         event.points, event.seen_ms, event.gone_ms = readings.points[rows], now_ms, None
         event.value = round(float(readings.value[rows[0]]), 2)
-        event.peak = max(event.peak, event.value, key=abs)
+        if abs(event.value) > abs(event.peak):
+            lat_deg, lon_deg = np.degrees(lat_lon_rad(event.points[0])).round(2).tolist()
+            event.peak, event.peak_at = event.value, Peak(now_ms, lat_deg, lon_deg)
         event.current, event.current_ms = event.value, now_ms
         if level >= MODERATE:
             rows = rows[readings.level[rows] >= MODERATE]
@@ -222,7 +225,11 @@ class LifeCycle(Stateful):
 def _up_to_date(alert: Alert, event: _Event) -> Alert:
     current = event.value if event.current is None else event.current
     return replace(
-        alert, current_value=current, current_ms=event.current_ms or event.seen_ms, worst_value=event.peak
+        alert,
+        current_value=current,
+        current_ms=event.current_ms or event.seen_ms,
+        worst_value=event.peak,
+        worst_at=event.peak_at,
     )
 
 

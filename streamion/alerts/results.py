@@ -33,6 +33,15 @@ class Place:
 
 
 @dataclass(frozen=True, slots=True)
+class Peak:
+    """When and where an event had its worst value."""
+
+    time_ms: int
+    lat_deg: float
+    lon_deg: float
+
+
+@dataclass(frozen=True, slots=True)
 class Alert:
     """One step in the life of an event. All its steps share an `id`."""
 
@@ -52,6 +61,7 @@ class Alert:
     worst_value: float = math.nan
     area_km2: float | None = None
     """Of the cells that pass the threshold. Only the map's rules have one."""
+    worst_at: Peak | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +76,8 @@ class RegionIndices:
     gradient_mm_km: float
     gradient_hourly_mm_km: float = math.nan
     """The 95th percentile of the last whole hour."""
+    max_measured_vtec_tecu: float = math.nan
+    """The highest VTEC of the cells that are not only IRI."""
 
     @property
     def gradient_band(self) -> str | None:

@@ -64,11 +64,11 @@ def one_map(
     """The stored map nearest a time, of the world or a region."""
     check_ending(out, *_PICTURES)
     from streamion.report.maps import map_figure
-    from streamion.report.source import Source, parse_time
+    from streamion.report.stored_run import StoredRun, parse_time
 
-    source = Source(folder)
-    time_ms = source.nearest_time_ms(parse_time(time, "--time"))
-    _save(map_figure(source, layer, source.area(region), time_ms, _limits(limits)), out)
+    run = StoredRun(folder)
+    time_ms = run.nearest_time_ms(parse_time(time, "--time"))
+    _save(map_figure(run, layer, run.area(region), time_ms, _limits(limits)), out)
 
 
 @plot.command()
@@ -89,12 +89,10 @@ def keogram(
     check_ending(out, *_PICTURES)
     _check_numbers(lon=lon)
     from streamion.report import maps
-    from streamion.report.source import Source
+    from streamion.report.stored_run import StoredRun
 
-    source = Source(folder)
-    _save(
-        maps.keogram(source, layer, source.area(region), source.span(start, end), lon, _limits(limits)), out
-    )
+    run = StoredRun(folder)
+    _save(maps.keogram(run, layer, run.area(region), run.span(start, end), lon, _limits(limits)), out)
 
 
 @plot.command()
@@ -121,14 +119,14 @@ def station(
     """A station's TEC and ROTI along its arcs, by default for the last 24 hours."""
     check_ending(out, *_PICTURES)
     _check_numbers(detrend=detrend, min_elevation=min_elevation)
-    from streamion.report.source import Source
-    from streamion.report.station import Choice, station_figure
+    from streamion.report.station import ArcOptions, station_figure
+    from streamion.report.stored_run import StoredRun
 
-    source, names = Source(folder), satellites.upper().replace(",", " ").split()
+    run, names = StoredRun(folder), satellites.upper().replace(",", " ").split()
     chosen = tuple(each[0] + each[1:].zfill(2) if each[1:] else each for each in names)
     _save(
         station_figure(
-            source, name, source.span(start, end, _DAY_MS), Choice(slant, detrend, chosen, min_elevation)
+            run, name, run.span(start, end, _DAY_MS), ArcOptions(slant, detrend, chosen, min_elevation)
         ),
         out,
     )
@@ -148,12 +146,10 @@ def movie(
     """The maps as a GIF, by default of the last 24 hours."""
     check_ending(out, ".gif")
     from streamion.report.maps import save_movie
-    from streamion.report.source import Source
+    from streamion.report.stored_run import StoredRun
 
-    source = Source(folder)
-    save_movie(
-        source, layer, source.area(region), source.span(start, end, _DAY_MS), every, out, _limits(limits)
-    )
+    run = StoredRun(folder)
+    save_movie(run, layer, run.area(region), run.span(start, end, _DAY_MS), every, out, _limits(limits))
     say(f"Wrote {out}.")
 
 

@@ -19,12 +19,12 @@ def report(
     """Write one HTML file on a run, or on a span of it: alerts, regions, maps, accuracy and stations."""
     check_ending(out, ".html", ".htm")
     from streamion.report.document import report_html
-    from streamion.report.source import Source
+    from streamion.report.stored_run import StoredRun
     from streamion.store.disk import replace_file
 
-    source = Source(folder)
-    span = source.span(start, end)
-    html = report_html(source, span)
+    run = StoredRun(folder)
+    span = run.span(start, end)
+    html = report_html(run, span)
     try:
         replace_file(out, html.encode())
     except OSError as error:

@@ -15,7 +15,7 @@ from streamion.base.stored import Stored
 from streamion.estimator.calibration import Calibrator
 from streamion.estimator.roster import Roster
 from streamion.estimator.solution import Quality, Solution, StationStatus
-from streamion.filter.filter import IonosphereFilter
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
@@ -62,8 +62,9 @@ class Estimator:
         *,
         monitor: Collection[str],
         interval_ms: int,
+        elevation_mask_deg: float = FilterSettings.elevation_mask_deg,
     ) -> None:
-        self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor)
+        self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor, elevation_mask_deg)
         self.filter, self._regional, self.forecaster = ionosphere, regional, forecaster
         self._dstec, self._calibrator = RunningDstec(), Calibrator()
         self._interval_ms = interval_ms

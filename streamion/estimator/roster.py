@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from streamion.estimator.solution import StationState, StationStatus
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.geodesy import Position
-from streamion.gnss.signals import satellite_name
+from streamion.gnss.signals import GLONASS, satellite_name, system_of
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,7 @@ _HELD_OUT = Problem("held_out", "held out to score the map")
 _NO_SIGNALS = Problem("signals", "no satellite with code and phase on two frequencies")
 _OUTLIERS = Problem("outliers", "the filter refuses its rays as outliers")
 _YOUNG_ARCS = Problem("young_arcs", "its arcs are under five minutes old")
+_NEXT_UPDATE = Problem("young_arcs", "its rays join the map at the next full update, within five minutes")
 _NO_USABLE_RAY = Problem("signals", "no ray that the filter takes: only GLONASS or low satellites")
 
 
@@ -44,14 +46,24 @@ class _Entry:
     slips: int = 0
 
 
+class _RayCounts(NamedTuple):
+    """A station's rays at one epoch. `ready` and `young` count only those of a kind that the filter takes."""
+
+    used: int
+    rejected: int
+    ready: int
+    young: int
+
+
 class Roster(Stateful):
     _entries: dict[str, _Entry]
     _left_out: dict[str, set[str]]
     _gave_rays: set[str]
     _signal_reasons: set[str]
 
-    def __init__(self, monitor: Collection[str]) -> None:
+    def __init__(self, monitor: Collection[str], elevation_mask_deg: float = 0.0) -> None:
         self.monitor = frozenset(monitor)
+        self._mask_rad = np.radians(elevation_mask_deg)
         self._retired: set[str] = set()
         self._entries = {}
         self._left_out = {}
@@ -75,9 +87,12 @@ class Roster(Stateful):
         def count(rays: np.ndarray) -> list[int]:
             return list(np.bincount(epoch.ray_station[rays], minlength=len(epoch.stations)).tolist())
 
-        counts = zip(count(estimate.used), count(estimate.rejected), count(epoch.rays.young), strict=True)
+        rays = epoch.rays
+        usable = (system_of(rays.satellite) != GLONASS) & (rays.elevation_rad >= self._mask_rad)
+        kinds = estimate.used, estimate.rejected, usable & ~rays.young, usable & rays.young
+        counts = map(_RayCounts._make, zip(*map(count, kinds), strict=True))
         present = {
-            station.station: self._status(station, estimate.station_problems.get(station.station), *numbers)
+            station.station: self._status(station, estimate.station_problems.get(station.station), numbers)
             for station, numbers in zip(epoch.stations, counts, strict=True)
         }
         present = {station.station: self._late(station) for station in epoch.late} | present
@@ -158,27 +173,25 @@ class Roster(Stateful):
                 log.info("%s at %s: %s", ", ".join(sorted(names)), iso_utc(time_ms), news)
         self._unhealthy = (self._unhealthy | flagged) - with_rays
 
-    def _status(
-        self, station: StationEpoch, misfit: Problem | None, used: int, rejected: int, young: int
-    ) -> StationStatus:
+    def _status(self, station: StationEpoch, misfit: Problem | None, counts: _RayCounts) -> StationStatus:
         name, entry, rays = station.station, self._entries[station.station], len(station.rays)
         entry.epochs += 1
         entry.rays += rays
-        entry.rays_used += used
+        entry.rays_used += counts.used
         entry.slips += station.slips
-        state, problems = _state(station, name in self.monitor, misfit, used, rejected, young)
+        state, problems = _state(station, name in self.monitor, misfit, counts)
         reason = "; ".join(map(str, problems))
         if state == "faulty" and station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS:
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)
             entry.logged_ms = station.time_ms
         return StationStatus(
             name, state, reason, entry.position_m, entry.receiver, station.time_ms, station.latency_s,
-            rays, used, entry.slips, _gravest_kind(problems),
+            rays, counts.used, entry.slips, _gravest_kind(problems),
         )  # fmt: skip
 
 
 def _state(
-    station: StationEpoch, monitored: bool, misfit: Problem | None, used: int, rejected: int, young: int
+    station: StationEpoch, monitored: bool, misfit: Problem | None, counts: _RayCounts
 ) -> tuple[StationState, tuple[Problem, ...]]:
     if misfit:
         return "faulty", (misfit,)
@@ -186,11 +199,13 @@ def _state(
         return "faulty", station.problems or (_NO_SIGNALS,)
     if monitored:
         return "monitor", (_HELD_OUT,)
-    if used:
+    if counts.used:
         return "used", station.problems
-    if rejected:
+    if counts.rejected:
         return "faulty", (_OUTLIERS,)
-    if young:
+    if counts.ready:
+        return "waiting", (_NEXT_UPDATE,)
+    if counts.young:
         return "waiting", (_YOUNG_ARCS,)
     return "waiting", station.problems or (_NO_USABLE_RAY,)
 

@@ -198,7 +198,7 @@ def spp_payload(fixes: StationFixes, *, simulated: bool = False) -> Payload:
 
 
 def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
-    place = alert.where
+    place, peak = alert.where, alert.worst_at
     corners = ("lat_deg", "lon_deg", "south_deg", "north_deg", "west_deg", "east_deg")
     return {
         "id": alert.id,
@@ -214,6 +214,8 @@ def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
             "time": iso_utc(alert.current_ms or alert.time_ms),
         },
         "worst": number(alert.worst_value, 3),
+        "worst_at": peak
+        and {"time": iso_utc(peak.time_ms), "lat_deg": peak.lat_deg, "lon_deg": peak.lon_deg},
         "area_km2": number(alert.area_km2, 0),
         "where": {
             **{key: number(getattr(place, key), 2) for key in corners},

@@ -7,7 +7,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from streamion.base.arrays import Floats
-from streamion.report.source import Span, as_datetimes
+from streamion.report.stored_run import Span, as_datetimes
 
 
 def time_axis(axes: Axes, span: Span) -> None:
@@ -23,7 +23,7 @@ def time_axis(axes: Axes, span: Span) -> None:
 
 
 def with_gaps(times: Any, values: Floats) -> tuple[Any, Floats]:
-    """With a NaN after the start and before the end of each gap, so that no line or colour bridges it.
+    """The times and values, with a NaN inside either end of each gap, so that no line or colour bridges it.
 
     A gap is a step over twice as long as the steps on either side of it. Time is the first axis of `values`.
     """

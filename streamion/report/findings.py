@@ -1,4 +1,4 @@
-"""What a report says of a span: its alerts, its accuracy and its stations' availability."""
+"""What a report says of a span: its gaps, its accuracy and its stations' availability."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -10,32 +10,17 @@ from streamion.base.arrays import Floats
 from streamion.gnss.time import MINUTE_MS, iso_utc, parse_utc
 from streamion.outputs.payloads import Payload
 from streamion.report.series import Series
-from streamion.report.source import Span
+from streamion.report.stored_run import Span, StoredRun
 from streamion.spp.statistics import CORRECTIONS
 from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS
 
-
-@dataclass(frozen=True, slots=True)
-class Event:
-    """An alert as it stood at the span's end. `end_ms` is None if it had not cleared by then."""
-
-    start_ms: int
-    end_ms: int | None
-    worst: Payload
-    """Its worst step in the span or, if it has none there, its last one before."""
-    regions: list[str]
-    peak: float | None
-    """A worse value that it reached between two steps of the span."""
-
-    @property
-    def severe(self) -> bool:
-        return bool(self.worst["severity"] == "severe")
+_RUN_TIMES = ("first_time", "last_time")
 
 
 @dataclass(frozen=True, slots=True)
 class Availability:
-    """Shares of the span's 5-minute samples."""
+    """A station's availability, as shares of the span's 5-minute samples."""
 
     station: str
     with_data: float
@@ -43,42 +28,8 @@ class Availability:
     longest_gap_ms: int
 
 
-def events_in(steps: list[Payload], span: Span) -> list[Event]:
-    """The alerts that were active at any time of the span, by their start."""
-    start, end = iso_utc(span.start_ms), iso_utc(span.end_ms)
-    lives = defaultdict(list)
-    for step in steps:
-        if step["time"] <= end:
-            lives[step["id"]].append(step)
-    events = []
-    for life in lives.values():
-        cleared = life[-1]["state"] == "clear"
-        if cleared and life[-1]["time"] < start:
-            continue
-        raised = [step for step in life if step["state"] != "clear"] or life
-        inside = [step for step in raised if step["time"] < start][-1:] + [
-            step for step in raised if step["time"] >= start
-        ]
-        worst = max(inside, key=lambda step: (step["severity"] == "severe", abs(step["value"] or 0)))
-        regions = list(dict.fromkeys(name for step in inside for name in step["where"]["regions"]))
-        end_ms, peak = parse_utc(life[-1]["time"]) if cleared else None, life[-1].get("worst")
-        known = [worst["value"], *(step.get("worst") for step in life if step["time"] < start)]
-        is_news = all(abs(peak or 0) > abs(value or 0) for value in known)
-        events.append(Event(parse_utc(worst["started"]), end_ms, worst, regions, peak if is_news else None))
-    return sorted(events, key=lambda event: event.start_ms)
-
-
-def active_ms(events: list[Event], span: Span) -> int:
-    """How long at least one of them was active."""
-    total_ms, reached_ms = 0, span.start_ms
-    for event in events:
-        end_ms = max(event.end_ms or span.end_ms, reached_ms)
-        total_ms, reached_ms = total_ms + end_ms - min(max(event.start_ms, reached_ms), end_ms), end_ms
-    return total_ms
-
-
 def availability(series: Series, span: Span) -> tuple[list[Availability], float | None]:
-    """Each station's, the worst first, and the share of the time for which the run has samples.
+    """Each station's availability, the worst first, and the share of the time that has samples.
 
     Both count from the first time of the span for which the folder's series could tell.
     """
@@ -116,12 +67,23 @@ def longest_gap(series: Series, span: Span, map_interval_ms: int) -> Span | None
     return gap if gap.end_ms - gap.start_ms > 2 * max(map_interval_ms, MARK_MINUTES * MINUTE_MS) else None
 
 
-def dstec_tecu(series: Series) -> Floats:
+def running_dstec_tecu(series: Series) -> Floats:
+    """The running dSTEC at each sample. Each value already covers the four hours before it."""
     return np.array([sample.get("dstec_rms_tecu") for sample in series.samples], float)
 
 
+def last_dstec(run: StoredRun, series: Series, span: Span) -> tuple[int, float] | None:
+    """The time and value of the span's last running dSTEC: at the run's end, the summary's."""
+    if run.summary.get("dstec") and span.holds(last_ms := parse_utc(run.summary["last_time"])):
+        return last_ms, run.summary["dstec"]["rms_tecu"]
+    for sample in reversed(series.samples):
+        if sample.get("dstec_rms_tecu") is not None:
+            return parse_utc(sample["time"]), sample["dstec_rms_tecu"]
+    return None
+
+
 def position_errors_m(series: Series) -> tuple[dict[str, Floats], bool]:
-    """By correction, and whether they are of held-out stations. The two kinds are never mixed."""
+    """Each sample's 3-D RMS error by correction, and whether the errors are those of held-out stations."""
     fixes = [sample.get("spp") for sample in series.samples]
     held_out = any(each and each["held_out"] for each in fixes)
     rows: list[Payload] = [each["rms_m"] if each and each["held_out"] == held_out else {} for each in fixes]
@@ -129,5 +91,18 @@ def position_errors_m(series: Series) -> tuple[dict[str, Floats], bool]:
     return {name: values for name, values in errors_m.items() if np.isfinite(values).any()}, held_out
 
 
-def rms(values: Floats) -> float:
-    return float(np.sqrt(np.nanmean(values**2)))
+def position_rms_m(run: StoredRun, series: Series, span: Span) -> dict[str, float]:
+    """The span's 3-D RMS error by correction: for a whole run the summary's, which counts every epoch."""
+    errors_m, held_out = position_errors_m(series)
+    scored = run.summary.get("spp") or {}
+    groups = [scored.get("monitor")] if held_out else list(scored.get("regions", {}).values())
+    totals = [group["errors"] for group in groups if group]
+    is_whole = bool(totals) and all(span.holds(parse_utc(run.summary[key])) for key in _RUN_TIMES)
+    stations = np.array([(sample.get("spp") or {}).get("stations", 0) for sample in series.samples])
+    rms_m = {}
+    for name, values_m in errors_m.items():
+        known = np.isfinite(values_m)
+        parts = [(each[name]["rms_m"]["3d"], each[name]["fixes"]) for each in totals if name in each]
+        parts_m, fixes = np.transpose(parts) if is_whole and parts else (values_m[known], stations[known])
+        rms_m[name] = float(np.sqrt(np.average(parts_m**2, weights=fixes)))
+    return rms_m

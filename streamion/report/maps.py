@@ -17,7 +17,7 @@ from streamion.gnss.time import MINUTE_MS
 from streamion.outputs import figures
 from streamion.outputs.figures import Scale
 from streamion.report.axes import time_axis, with_gaps
-from streamion.report.source import LAYERS, Picture, Source, Span, as_datetimes, minute_text
+from streamion.report.stored_run import LAYERS, MapLayer, Span, StoredRun, as_datetimes, minute_text
 from streamion.store.disk import replacing
 
 MAX_FRAMES = 400
@@ -29,14 +29,14 @@ _HATCHED = ("vtec", "sigma", "departure")
 
 
 def map_figure(
-    source: Source, layer: str, area: Region | None, time_ms: int, limits: Limits = None
+    run: StoredRun, layer: str, area: Region | None, time_ms: int, limits: Limits = None
 ) -> Figure:
-    """Of the stored map of that time."""
-    return next(_frames(source, layer, source.pictures(layer, area, [time_ms]), limits))
+    """A figure of the map that is stored for that time."""
+    return next(_frames(run, layer, run.map_layers(layer, area, [time_ms]), limits))
 
 
 def keogram(
-    source: Source, layer: str, area: Region | None, span: Span, lon_deg: float | None, limits: Limits = None
+    run: StoredRun, layer: str, area: Region | None, span: Span, lon_deg: float | None, limits: Limits = None
 ) -> Figure:
     """Latitude against time along a meridian, by default the area's middle one."""
     if lon_deg is None:
@@ -44,19 +44,19 @@ def keogram(
     name = area.name if area and area.contains(np.array(area.south_deg), np.array(lon_deg)) else "meridian"
     south_deg, north_deg = (area.south_deg, area.north_deg) if area else (-90, 90)
     west_deg = (lon_deg + 180) % 360 - 180
-    pictures = source.pictures(
-        layer, Region(name, south_deg, north_deg, west_deg, west_deg + 1), source.times_in(span)
+    maps = run.map_layers(
+        layer, Region(name, south_deg, north_deg, west_deg, west_deg + 1), run.times_in(span)
     )
-    if len(pictures) < 2:
+    if len(maps) < 2:
         raise InputError(f"only one map is stored from {span}, and a keogram needs two")
-    grid, scale = pictures[0].grid, _scale(layer, limits)
+    grid, scale = maps[0].grid, _scale(layer, limits)
     offsets_deg = (grid.lon_deg - lon_deg + 180) % 360 - 180
     column = int(np.abs(offsets_deg).argmin())
-    cut = np.array([[each.values[:, column], each.iri_share[:, column]] for each in pictures])
-    times, cut = with_gaps(as_datetimes([each.time_ms for each in pictures]), cut)
+    cut = np.array([[each.values[:, column], each.iri_share[:, column]] for each in maps])
+    times, cut = with_gaps(as_datetimes([each.time_ms for each in maps]), cut)
     values, iri_share = cut[:, 0].T, cut[:, 1].T
 
-    figure = figures.new_figure(source.titled(str(span)), 10, 5)
+    figure = figures.new_figure(run.titled(str(span)), 10, 5)
     axes = figure.subplots()
     mesh = axes.pcolormesh(
         times, grid.lat_deg, values, shading="nearest", rasterized=True, **scale.fitted(values).options()
@@ -73,7 +73,7 @@ def keogram(
 
 
 def save_movie(
-    source: Source,
+    run: StoredRun,
     layer: str,
     area: Region | None,
     span: Span,
@@ -83,7 +83,7 @@ def save_movie(
 ) -> None:
     """A GIF of the stored maps, at least `every_minutes` apart, all on one scale."""
     times_ms: list[int] = []
-    for time_ms in source.times_in(span):
+    for time_ms in run.times_in(span):
         if not times_ms or time_ms - times_ms[-1] >= every_minutes * MINUTE_MS:
             times_ms.append(time_ms)
     if len(times_ms) > MAX_FRAMES:
@@ -91,7 +91,7 @@ def save_movie(
             f"that is {len(times_ms)} frames, and the limit is {MAX_FRAMES}: give --from or --every"
         )
     images: list[Image.Image] = []
-    for figure in _frames(source, layer, source.pictures(layer, area, times_ms), limits):
+    for figure in _frames(run, layer, run.map_layers(layer, area, times_ms), limits):
         figure.set_dpi(80)
         canvas: Any = FigureCanvasAgg(figure)
         canvas.draw()
@@ -106,7 +106,7 @@ def save_movie(
 
 
 def _palette(scale: Scale) -> Image.Image:
-    """One for every frame: the scale's colours, and greys for the rest."""
+    """The palette of all frames: the scale's colours, and greys for the rest."""
     colours = colormaps[scale.colours](np.linspace(0, 1, 224), bytes=True)[:, :3]
     greys = np.repeat(np.linspace(0, 255, 32).astype(np.uint8), 3)
     palette = Image.new("P", (1, 1))
@@ -114,24 +114,25 @@ def _palette(scale: Scale) -> Image.Image:
     return palette
 
 
-def _frames(source: Source, layer: str, pictures: list[Picture], limits: Limits) -> Iterator[Figure]:
-    """One figure, showing each picture in turn."""
-    grid, everything = pictures[0].grid, np.array([each.values for each in pictures])
+def _frames(run: StoredRun, layer: str, maps: list[MapLayer], limits: Limits) -> Iterator[Figure]:
+    """One figure, showing each map in turn."""
+    grid, everything = maps[0].grid, np.array([each.values for each in maps])
     shape = (grid.north_deg - grid.south_deg) / (grid.east_deg - grid.west_deg) / figures.stretch(grid)
     width_in = float(np.clip(5.6 / max(shape, 0.1) + 1.7, 6.5, 10))
     figure = figures.new_figure("", width_in, min((width_in - 1.7) * shape, 6) + 1.4)
     axes = figure.subplots()
     scale = _scale(layer, limits).fitted(everything)
-    extremes = np.fmax.reduce(np.abs(everything)) if len(pictures) > 1 else everything[0]
-    image = figures.draw_layer(axes, grid, extremes, scale, source.stations)
+    extremes = np.fmax.reduce(np.abs(everything)) if len(maps) > 1 else everything[0]
+    image = figures.draw_layer(axes, grid, extremes, scale, run.stations)
     hatched = None
-    for picture in pictures:
-        image.set_data(picture.values)
-        figure.suptitle(source.titled(f"{minute_text(picture.time_ms)} UTC"), parse_math=False)
+    for shown in maps:
+        image.set_data(shown.values)
+        state = "" if shown.state in ("good", None) else f", {shown.state}"
+        figure.suptitle(run.titled(f"{minute_text(shown.time_ms)} UTC{state}"), parse_math=False)
         if hatched:
             hatched.remove()
-        hatched = layer in _HATCHED and figures.hatch_only_iri(axes, grid, picture.iri_share)
-        if picture is pictures[0]:
+        hatched = layer in _HATCHED and figures.hatch_only_iri(axes, grid, shown.iri_share)
+        if shown is maps[0]:
             _explain(figure, everything)
         yield figure
 

@@ -9,36 +9,43 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from streamion.base.arrays import Floats
+from streamion.gnss.geodesy import lat_lon_rad
+from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.regions import WORLD_BANDS
-from streamion.gnss.time import DAY_MS, iso_utc, parse_utc
+from streamion.gnss.time import DAY_MS, iso_utc
 from streamion.outputs import figures
 from streamion.outputs.figures import Scale
 from streamion.outputs.payloads import Payload
 from streamion.report.axes import time_axis, with_gaps
-from streamion.report.source import Source, Span
+from streamion.report.stored_run import Span, StoredRun
 from streamion.store.series import INDEX_NAMES
 
 GRADIENT_BANDS_MM_KM = (2, 4, 8)
 INDICES = {
-    "vtec_tecu": Scale("Mean vertical TEC", "TECU"),
+    "vtec_tecu": Scale("Vertical TEC", "TECU"),
     "departure_percent": Scale("Departure from normal", "%", "RdBu_r", signed=True),
     "roti_tecu_min": Scale("ROTI, 95th percentile", "TECU/min", "plasma"),
     "gradient_hourly_mm_km": Scale("Gradient, 95th percentile of the hour before", "mm/km", "plasma", (0, 8)),
 }
-"""Those that the report draws."""
+"""The indices that the report draws."""
+HIGHEST = "max_measured_vtec_tecu"
 
+_NEED_A_CONVERGED_MAP = (HIGHEST, "departure_percent", "gradient_mm_km", "gradient_hourly_mm_km")
 _LINES_UP_TO_MS = 3 * DAY_MS
 
 
 class Series:
-    """`indices` has an array for each region and index, NaN where unknown, that follows `times`."""
+    """A span's samples. `indices` has an array over `times` for each region and index, NaN where unknown.
 
-    def __init__(self, source: Source, span: Span) -> None:
-        stored = source.folder.samples(*span)
-        before_ms = parse_utc(stored[0]["time"]) if stored else span.end_ms + 1
-        earlier_ms = [each for each in source.map_times_ms if span.start_ms <= each < before_ms]
-        self.samples = [*_from_maps(source, earlier_ms), *stored]
+    With one station, the world's mean VTEC and IRI share give way to the values above that station.
+    """
+
+    def __init__(self, run: StoredRun, span: Span) -> None:
+        stored = run.folder.samples(*span)
+        of_maps = list(_from_maps(run, [each for each in run.map_times_ms if span.holds(each)]))
+        self.samples = [each for each in of_maps if not stored or each["time"] < stored[0]["time"]] + stored
         self.times = np.array([each["time"][:-1] for each in self.samples], "datetime64[s]")
+        self.converging = np.array([each.get("state") == "converging" for each in self.samples], bool)
         self.indices: dict[str, dict[str, Floats]] = defaultdict(
             lambda: {name: np.full(len(self.samples), np.nan) for name in INDEX_NAMES}
         )
@@ -48,6 +55,26 @@ class Series:
                 for region, value in zip(columns["region"], columns[name], strict=True):
                     if value is not None:
                         self.indices[region][name][row] = value
+        self._prefer_the_maps(of_maps, one_station=bool(run.only_station))
+        for indices in self.indices.values():
+            for name in _NEED_A_CONVERGED_MAP:
+                indices[name][self.converging] = np.nan
+
+    def _prefer_the_maps(self, of_maps: list[Payload], *, one_station: bool) -> None:
+        """While maps are kept, the highest VTEC is theirs, so that the report can show its map."""
+        by_time = {each["time"]: each["indices"] for each in of_maps}
+        columns = [by_time.get(sample["time"]) for sample in self.samples]
+        first = next((row for row, each in enumerate(columns) if each), len(columns))
+        for region, indices in self.indices.items():
+            of_the_sky = ("vtec_tecu", "iri_share") if one_station and region == "world" else ()
+            for name in of_the_sky:
+                indices[name][:] = np.nan
+            if of_maps and region in (regions := of_maps[0]["indices"]["region"]):
+                place = regions.index(region)
+                for name in (HIGHEST, *of_the_sky):
+                    indices[name][first:] = [
+                        each[name][place] if each else np.nan for each in columns[first:]
+                    ]
 
     def by_period(self, values: Floats, unit: str, *, mean: bool = False) -> tuple[Any, Floats]:
         """Each hour (`h`) or day (`D`) of the series, and its mean or its value furthest from 0."""
@@ -64,7 +91,7 @@ class Series:
 
 
 def indices_figure(series: Series, region: str, span: Span) -> Figure:
-    """Lines for up to three days. For more, a cell for each hour of each day."""
+    """A region's indices: lines for up to three days, and for more a cell for each hour of each day."""
     indices = series.indices[region]
     shown = [name for name in INDICES if np.isfinite(indices[name]).any()]
     figure = figures.new_figure("", 9, 0.5 + 1.45 * len(shown))
@@ -100,7 +127,9 @@ def accuracy_figure(series: Series, span: Span, curves: dict[str, dict[str, Floa
 
 
 def _draw_line(axes: Axes, series: Series, values: Floats, scale: Scale) -> None:
-    axes.plot(*with_gaps(series.times, values), linewidth=1.2, marker="." if len(values) < 10 else "")
+    known = np.isfinite(values)
+    marker = "." if known.sum() < 10 else ""
+    axes.plot(*with_gaps(series.times[known], values[known]), linewidth=1.2, marker=marker)
     if scale.unit == "mm/km":
         for level in GRADIENT_BANDS_MM_KM:
             axes.axhline(level, color="0.5", linewidth=0.7, linestyle="--")
@@ -123,18 +152,21 @@ def _draw_hours(axes: Axes, series: Series, values: Floats, scale: Scale) -> Non
     axes.set(ylabel="Hour (UTC)", yticks=[0, 6, 12, 18, 24], facecolor=figures.UNKNOWN_COLOUR)
 
 
-def _from_maps(source: Source, times_ms: list[int]) -> Iterator[Payload]:
-    """The indices that the maps alone give, for times of which the folder has no series."""
-    regions, weights = [*source.regions.values(), *WORLD_BANDS], None
-    for layers in source.layers(times_ms):
+def _from_maps(run: StoredRun, times_ms: list[int]) -> Iterator[Payload]:
+    """Samples with the indices that the stored maps alone give."""
+    regions, weights = [*WORLD_BANDS, *run.regions.values()], None
+    for layers in run.layers(times_ms):
+        grid, values = layers.grid, {"iri_share": np.zeros(layers.grid.shape)} | layers.values
         if weights is None:
-            weights = np.array([region.area_weights(layers.grid).ravel() for region in regions])
+            weights = np.array([region.area_weights(grid).ravel() for region in regions])
         indices: Payload = {"region": [region.name for region in regions]}
-        for name in layers.values.keys() & {"vtec_tecu", "iri_share", "departure_percent"}:
-            values = layers.values[name].ravel()
+        for name in values.keys() & {"vtec_tecu", "iri_share", "departure_percent"}:
+            cells = values[name].ravel()
             with np.errstate(invalid="ignore"):
-                indices[name] = weights @ np.nan_to_num(values) / (weights @ np.isfinite(values))
-        indices["max_vtec_tecu"] = np.fmax.reduce(
-            np.where(weights > 0, layers.values["vtec_tecu"].ravel(), np.nan), axis=1
-        )
-        yield {"time": iso_utc(layers.time_ms), "indices": indices}
+                indices[name] = weights @ np.nan_to_num(cells) / (weights @ np.isfinite(cells))
+            if run.only_station and name != "departure_percent":
+                indices[name][0] = grid.sample(values[name], *lat_lon_rad(np.array(run.stations[0])))
+        measured = (weights > 0) & ~(values["iri_share"].ravel() >= ONLY_IRI_SHARE)
+        indices[HIGHEST] = np.fmax.reduce(np.where(measured, values["vtec_tecu"].ravel(), np.nan), axis=1)
+        state = {"state": layers.state} if layers.state else {}
+        yield {"time": iso_utc(layers.time_ms), "indices": indices} | state

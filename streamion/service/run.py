@@ -79,6 +79,7 @@ class Run:
             Forecaster(anomalies.history, self.background),
             monitor=config.monitor,
             interval_ms=config.interval_ms,
+            elevation_mask_deg=config.filter.elevation_mask_deg,
         )
 
     def configure(self, config: Config) -> None:

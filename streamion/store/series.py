@@ -17,7 +17,7 @@ from streamion.store.writer import Output
 STEP_MINUTES = 5
 STEP_MS = STEP_MINUTES * MINUTE_MS
 INDEX_NAMES = (
-    *("vtec_tecu", "max_vtec_tecu", "iri_share", "departure_percent"),
+    *("vtec_tecu", "max_vtec_tecu", "max_measured_vtec_tecu", "iri_share", "departure_percent"),
     *("roti_tecu_min", "gradient_mm_km", "gradient_hourly_mm_km"),
 )
 _MAX_UNWRITTEN_SAMPLES = 2000
@@ -49,6 +49,8 @@ def _quality(solution: Solution) -> Payload:
     stations: dict[str, list[str]] = {"used": [], "unused": [], "absent": []}
     for each in solution.stations:
         stations["used" if each.rays_used else "unused" if each.name in heard else "absent"].append(each.name)
+    for state in ("monitor", "faulty"):
+        stations[state] = [each.name for each in solution.stations if each.state == state]
     return {
         "state": solution.quality,
         "dstec_rms_tecu": solution.dstec and number(solution.dstec.rms_tecu, 3),

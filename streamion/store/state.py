@@ -7,10 +7,11 @@ It holds no pickle, and the zip's checksums reveal damage.
 import fcntl
 import json
 import logging
+import time
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO, Self, TextIO
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from streamion.store.upgrade import upgrade
 
 log = logging.getLogger(__name__)
 
+_GLANCE_S = 0.2  # `is_in_use` holds the lock for far less than this
 FORMAT = 2
 CHECKPOINT = "checkpoint"
 _ARRAY = "$array"
@@ -38,6 +40,23 @@ DAMAGE = (
 )
 
 
+def is_in_use(out: Path) -> bool:
+    """Whether a running process holds the folder's lock."""
+    try:
+        with LOCK.path(out).open() as lock:
+            return not _try_lock(lock, fcntl.LOCK_SH)
+    except OSError:
+        return False
+
+
+def _try_lock(file: TextIO, kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 class StateFolder:
     """Only one process at a time may hold it. The lock is released when the process ends, even by a kill."""
 
@@ -48,11 +67,11 @@ class StateFolder:
             self._lock = LOCK.path(out).open("a")
         except OSError as error:
             raise InputError(f"cannot write to {out}: {error.strerror}") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            raise InputError(f"another streamion is using {out}: stop it, or give another --out") from None
+        if not _try_lock(self._lock, fcntl.LOCK_EX):
+            time.sleep(_GLANCE_S)
+            if not _try_lock(self._lock, fcntl.LOCK_EX):
+                self._lock.close()
+                raise InputError(f"another streamion is using {out}: stop it, or give another --out")
         self.notice: Problem | None = None
         """Set when a damaged checkpoint was passed over."""
 

@@ -14,7 +14,7 @@ from streamion.gnss.maps import IONEX_GRID
 
 _INDICES = (
     *("vtec_tecu", "max_vtec_tecu", "iri_share", "departure_percent"),
-    *("roti_tecu_min", "gradient_mm_km", "gradient_hourly_mm_km"),
+    *("roti_tecu_min", "gradient_mm_km", "gradient_hourly_mm_km", "max_measured_vtec_tecu"),
 )
 
 
@@ -76,6 +76,7 @@ def _life_cycles(anomalies: State) -> None:
     for event in (event for cycle in cycles for event in cycle["events"]):
         event.setdefault("current", None)
         event.setdefault("current_ms", None)
+        event.setdefault("peak_at", None)
         if event["alert"]:
-            readings = {"current_value": event["value"], "current_ms": event["seen_ms"]}
+            readings = {"current_value": event["value"], "current_ms": event["seen_ms"], "worst_at": None}
             event["alert"] = readings | {"worst_value": event["peak"], "area_km2": None} | event["alert"]

@@ -141,12 +141,13 @@ class Stream:
         self._version, self._progress = version, _Progress(self.status.frames, self._burst_bytes)
         self._connection = Connection(self._address, version, self._on_reply, self._on_body, self.position_m)
         try:
-            return await self._connection.run(self.caster.settings)
+            failure = await self._connection.run(self.caster.settings)
         finally:
             self._progress.reached, self._connection = self._connection.reached, None
-            if self.status.up:
-                self.status.up = False
-                self._show(Failure("disconnected"))
+        if self.status.up:  # not when cancelled: a stream that a clean stop closes was never down
+            self.status.up = False
+            self._show(Failure("disconnected"))
+        return failure
 
     def _on_reply(self, reply: ntrip.Reply) -> None:
         assert self._connection

@@ -135,6 +135,8 @@ def test_an_active_alert_has_its_current_value_beside_its_worst_across_a_restart
         [alert] = result.active
         assert not result.events and (alert.id, alert.current_ms) == (start.id, step[0].time_ms)
         assert [alert.current_value, alert.worst_value] == pytest.approx([current, 80], abs=3)
+        assert alert.worst_at.time_ms < NOON_MS + HOUR_MS / 6
+        assert (alert.worst_at.lat_deg, alert.worst_at.lon_deg) == pytest.approx((50, 10), abs=5)
 
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])

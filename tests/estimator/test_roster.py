@@ -1,10 +1,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from streamion.base.problems import Problem
 from streamion.estimator.roster import Roster
 from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.signals import satellite_id
 from tests.support.solutions import make_solution
 
 ONE_FREQUENCY = Problem("signals", "only one frequency")
@@ -46,3 +48,20 @@ def test_a_stations_reason_lists_its_problems_and_its_cause_is_the_gravest():
     (status,) = roster.statuses(roster.admit(epoch), estimate)
     assert status.reason == "G20: flagged unhealthy; G21, G22: only one frequency"
     assert status.cause == "unhealthy_satellite"
+
+
+@pytest.mark.parametrize(
+    ("first_satellite", "mask_deg", "young", "reason"),
+    [
+        (1, 10, False, "at the next full update"),
+        (1, 10, True, "under five minutes old"),
+        (1, 89, False, "only GLONASS or low satellites"),
+        (satellite_id("R01"), 10, True, "only GLONASS or low satellites"),
+    ],
+)
+def test_a_station_that_is_not_used_is_told_the_real_reason(first_satellite, mask_deg, young, reason):
+    solution, roster = make_solution(stations=1), Roster((), mask_deg)
+    solution.epoch.rays.satellite[:] += first_satellite - 1
+    solution.epoch.rays.young[:] = young
+    (status,) = roster.statuses(roster.admit(solution.epoch), solution.estimate)
+    assert status.state == "waiting" and reason in status.reason

@@ -45,5 +45,7 @@ def out(tmp_path_factory):
         files.add(solution, b"")
     files.finish(solution)
     times = {"first_time": iso_utc(at(0)), "last_time": iso_utc(at(180))}
-    write_summary(out, "replay", times | {"simulated": True, "maps_from": HOSTILE})
+    write_summary(
+        out, "replay", times | {"simulated": True, "maps_from": HOSTILE, "settings": {"monitor": ["S000"]}}
+    )
     return out

@@ -8,8 +8,8 @@ from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import Region
 from streamion.outputs.figures import area_of_network, cropped
 from streamion.report.maps import keogram, map_figure, save_movie
-from streamion.report.source import Source, Span
-from streamion.report.station import Choice, detrended, station_figure
+from streamion.report.station import ArcOptions, detrended, station_figure
+from streamion.report.stored_run import Span, StoredRun
 from tests.report.conftest import at
 from tests.support.processes import streamion
 
@@ -41,9 +41,9 @@ def test_detrending_keeps_a_wave_and_removes_the_arc_even_with_missing_epochs():
 
 @pytest.mark.slow
 def test_a_map_shows_the_stored_values_of_its_time_north_up(out):
-    source = Source(out)
-    figure = map_figure(source, "vtec", None, source.nearest_time_ms(at(32)))
-    [image], [stored] = figure.axes[0].images, source.folder.layers(at(30), at(30))
+    run = StoredRun(out)
+    figure = map_figure(run, "vtec", None, run.nearest_time_ms(at(32)))
+    [image], [stored] = figure.axes[0].images, run.folder.layers(at(30), at(30))
     assert (image.get_array() == stored.values["vtec_tecu"]).all() and image.origin == "upper"
     assert (
         figure.get_suptitle().startswith("SIMULATED: 2024-03-20 12:30 UTC")
@@ -53,23 +53,23 @@ def test_a_map_shows_the_stored_values_of_its_time_north_up(out):
 
 @pytest.mark.slow
 def test_a_keogram_is_the_maps_meridian_and_is_blank_where_the_run_was_stopped(out):
-    source = Source(out)
-    shown = keogram(source, "vtec", None, WHOLE, 299).axes[0].collections[0].get_array().filled(np.nan)
-    stored = [each.values["vtec_tecu"][:, IONEX_GRID.lon_deg == -60] for each in source.folder.layers()]
+    run = StoredRun(out)
+    shown = keogram(run, "vtec", None, WHOLE, 299).axes[0].collections[0].get_array().filled(np.nan)
+    stored = [each.values["vtec_tecu"][:, IONEX_GRID.lon_deg == -60] for each in run.folder.layers()]
     np.testing.assert_allclose(shown, np.insert(np.hstack(stored), [4, 4], np.nan, axis=1))
 
 
 def test_a_span_too_short_to_draw_is_refused(out):
-    source, span = Source(out), Span(at(29), at(31))
+    run, span = StoredRun(out), Span(at(29), at(31))
     with pytest.raises(InputError, match="a keogram needs two"):
-        keogram(source, "vtec", None, span, 0)
+        keogram(run, "vtec", None, span, 0)
     with pytest.raises(InputError, match="S001 has no arc"):
-        station_figure(source, "S001", span, Choice(min_elevation_deg=0))
+        station_figure(run, "S001", span, ArcOptions(min_elevation_deg=0))
 
 
 @pytest.mark.slow
 def test_a_movie_has_a_frame_for_each_step(out, tmp_path):
-    save_movie(Source(out), "vtec", None, WHOLE, 30, tmp_path / "a.gif")
+    save_movie(StoredRun(out), "vtec", None, WHOLE, 30, tmp_path / "a.gif")
     with Image.open(tmp_path / "a.gif") as movie:
         assert movie.n_frames == 4
 

@@ -1,15 +1,12 @@
 from types import SimpleNamespace
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support.processes import PATIENCE_S
 from tests.support.web import Served, story, write_run
 
 PATIENCE_MS = min(90, PATIENCE_S) * 1000
-OFFLINE = (
-    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
-)
 
 expect.set_options(timeout=PATIENCE_MS)
 
@@ -40,14 +37,6 @@ def finished(folder):
 @pytest.fixture(params=["live", "finished"])
 def site(request):
     return request.getfixturevalue(request.param)
-
-
-@pytest.fixture(scope="module")
-def browser(program):
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=program("chromium"), args=OFFLINE.split())
-        yield chromium
-        chromium.close()
 
 
 @pytest.fixture

@@ -34,51 +34,62 @@ LAYERS = {
     "background": ("background_tecu", Scale("The IRI model, rescaled", "TECU")),
     "upper-shell": (UPPER_SHELL, Scale("Vertical TEC of the upper shell", "TECU")),
 }
-"""By the name that a user gives: the stored name, and the scale."""
+"""Each layer's stored name and colour scale, by the name that a user gives."""
 
 
 class Span(NamedTuple):
-    """Both ends belong to it."""
+    """A span of time, with both ends."""
 
     start_ms: int
     end_ms: int
 
     def __str__(self) -> str:
-        return f"{minute_text(self.start_ms)} to {minute_text(self.end_ms)} UTC"
+        """To the nearest minute, as a day of GPS time begins some seconds before that of UTC."""
+        return " to ".join(minute_text(each + 30 * SECOND_MS) for each in self) + " UTC"
+
+    def holds(self, time_ms: int) -> bool:
+        return self.start_ms <= time_ms <= self.end_ms
 
 
-class Picture(NamedTuple):
+class MapLayer(NamedTuple):
     """One layer at one time over one area, and the share of IRI on the same grid."""
 
     time_ms: int
     grid: Grid
     values: Floats
     iri_share: Floats
+    state: str | None
 
 
 def minute_text(time_ms: int) -> str:
-    """To the nearest minute."""
-    return f"{to_utc(time_ms + 30 * SECOND_MS):%Y-%m-%d %H:%M}"
+    """A time without its seconds, as the page and the notifications write it."""
+    return f"{to_utc(time_ms):%Y-%m-%d %H:%M}"
 
 
 def as_datetimes(times_ms: list[int]) -> np.ndarray:
     return np.array([to_utc(each).replace(tzinfo=None) for each in times_ms], "datetime64[s]")
 
 
-class Source:
-    """Raises InputError if the folder holds no run."""
+class StoredRun:
+    """A run's folder, as the figures and the report read it. Raises InputError if it holds no run."""
 
     def __init__(self, path: Path) -> None:
         self.folder = RunFolder.checked(path)
         self.summary = self.folder.summary()
         stations = self.summary.get("stations", {})
-        self.stations: list[Position] = [
-            each["position_m"] for each in stations.values() if each["position_m"]
-        ]
+        placed = {name: each["position_m"] for name, each in stations.items() if each["position_m"]}
+        self.stations: list[Position] = list(placed.values())
+        self.only_station: str | None = next(iter(placed)) if len(placed) == 1 else None
         self.regions = {
             each["name"]: Region(**each) for each in self.summary.get("settings", {}).get("regions", ())
         }
         self._mapped_regions = self.folder.regions()
+        for name in self._mapped_regions:  # a dense network's own region is not in the settings
+            if name not in self.regions and (maps := next(self.folder.maps(name), None)):
+                grid = maps.grid
+                self.regions[name] = Region(
+                    name, grid.south_deg, grid.north_deg, grid.west_deg, grid.east_deg
+                )
         self._marks_ms = list(self.folder.marks())
         # A folder of `solve` has IONEX files only.
         self._ionex = {} if self._marks_ms else {each.time_ms: each for each in self.folder.ionex_layers()}
@@ -86,7 +97,7 @@ class Source:
         self.simulated = self.folder.simulated()
 
     def titled(self, title: str) -> str:
-        """With a word on where the data is from, unless it is our own measurement."""
+        """The title, with a word on where the data is from, unless it is our own measurement."""
         whose = self.summary.get("maps_from")
         origin = f" (maps of {whose})" * bool(whose) or " (batch; gaps are not marked)" * bool(self._ionex)
         return "SIMULATED: " * self.simulated + title + origin
@@ -110,32 +121,28 @@ class Source:
         return Span(start_ms, end_ms)
 
     def area(self, text: str | None) -> Region | None:
-        """From a region's name or SOUTH,NORTH,WEST,EAST; by default the network's. None is the world."""
+        """The area of a region's name or SOUTH,NORTH,WEST,EAST; by default the network's. None: the world."""
         if text is None:
             return area_of_network(self.stations)
         known = {band.name: band for band in WORLD_BANDS} | self.regions
-        if text in self._mapped_regions and text not in known:
-            grid = next(self.folder.maps(text)).grid
-            known[text] = Region(text, grid.south_deg, grid.north_deg, grid.west_deg, grid.east_deg)
         if text in known:
             return None if text == "world" else known[text]
         try:
             south_deg, north_deg, west_deg, east_deg = map(float, text.split(","))
         except ValueError:
-            names = ", ".join(dict.fromkeys([*known, *self._mapped_regions]))
             raise UsageError(
-                f"--region {text}: give SOUTH,NORTH,WEST,EAST in degrees, or one of {names}"
+                f"--region {text}: give SOUTH,NORTH,WEST,EAST in degrees, or one of {', '.join(known)}"
             ) from None
         return Region("box", south_deg, north_deg, west_deg, east_deg)
 
     def times_in(self, span: Span) -> list[int]:
-        """Of the stored maps. Raises InputError if there is none."""
-        if found := [each for each in self.map_times_ms if span.start_ms <= each <= span.end_ms]:
+        """The times of the span's stored maps. Raises InputError if there is none."""
+        if found := [each for each in self.map_times_ms if span.holds(each)]:
             return found
         raise InputError(f"no map is stored from {span}: {self._stored()}")
 
     def nearest_time_ms(self, time_ms: int | None) -> int:
-        """Of the stored map nearest that time, by default the last. It must be within an hour."""
+        """The time of the stored map nearest `time_ms`, by default the last. It must be within an hour."""
         if self.map_times_ms:
             wanted_ms = self.map_times_ms[-1] if time_ms is None else time_ms
             nearest_ms = min(self.map_times_ms, key=lambda each: abs(each - wanted_ms))
@@ -148,8 +155,8 @@ class Source:
     def layers(self, times_ms: list[int]) -> Iterator[Layers]:
         return (self._ionex[each] for each in times_ms) if self._ionex else self.folder.layers_of(times_ms)
 
-    def pictures(self, layer: str, area: Region | None, times_ms: list[int]) -> list[Picture]:
-        """A region's finer map serves if it has that layer at all of those times."""
+    def map_layers(self, layer: str, area: Region | None, times_ms: list[int]) -> list[MapLayer]:
+        """The layer at each of the times. A region's finer map serves if it has the layer at all of them."""
         name, coarse, fine = LAYERS[layer][0], [], []
         for world in self.layers(times_ms):
             if name not in world.values:
@@ -158,13 +165,13 @@ class Source:
                 )
             iri_share = world.values.get("iri_share", np.zeros(world.grid.shape))
             grid, both = cropped(world.grid, np.array([world.values[name], iri_share]), area)
-            coarse.append(Picture(world.time_ms, grid, *both))
+            coarse.append(MapLayer(world.time_ms, grid, both[0], both[1], world.state))
             finer = (
                 area and area.name in self._mapped_regions and self.folder.regional_layers(area.name, world)
             )
             if finer and name in finer.values:
                 share = world.grid.sample(iri_share, *finer.grid.nodes_rad)
-                fine.append(Picture(world.time_ms, finer.grid, finer.values[name], share))
+                fine.append(MapLayer(world.time_ms, finer.grid, finer.values[name], share, world.state))
         if not coarse:
             raise InputError(f"the maps of that time in {self.folder.path} cannot be read")
         return fine if len(fine) == len(coarse) and len({each.grid for each in fine}) == 1 else coarse
@@ -179,7 +186,7 @@ class Source:
 
 
 def parse_time(text: str | None, flag: str, *, end_of_day: bool = False) -> int | None:
-    """With `end_of_day`, a date alone stands for its last second."""
+    """The time given to `flag`. With `end_of_day`, a date alone stands for its last second."""
     if text is None:
         return None
     with suppress(ValueError, OverflowError):
