@@ -14,8 +14,8 @@ from statistics import median
 from benchmarks.load import CONNECTING_S, Load, encode_load
 from streamion.formats.rtcm.frames import FrameReader, frame
 from streamion.gnss.time import SECOND_MS, parse_utc
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import Caster
-from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.outputs.mqtt.topics import COEFFICIENTS
 from streamion.streams.intake import now_ms
 from tests.support.mosquitto import Mosquitto

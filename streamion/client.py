@@ -11,14 +11,12 @@ import asyncio
 import contextlib
 import json
 import logging
-import ssl
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Self
-from urllib.parse import unquote, urlsplit
 
 import aiomqtt
 import numpy as np
@@ -28,6 +26,7 @@ from streamion.base.arrays import Floats
 from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines
+from streamion.net.mqtt import BrokerAddress
 
 __all__ = ["Client", "Forecast", "Model", "Result", "StaleModelError"]
 
@@ -197,7 +196,7 @@ class Client:
         ca_file: str | Path | None = None,
         prefix: str = "streamion",
     ) -> None:
-        self._options = _client_options(url, ca_file)
+        self._broker = BrokerAddress.parse(url, ca_file=Path(ca_file) if ca_file else None)
         root = prefix.removesuffix("/").removesuffix("/v1")
         self._topic, self._forecast_topic = f"{root}/v1/coefficients", f"{root}/v1/forecast"
         self._newest: Model | None = None
@@ -254,17 +253,14 @@ class Client:
                 await self._listen()
             except aiomqtt.MqttError as error:
                 self._problem = f"no connection to the broker: {error}"
-            if self._task.cancelling():  # aiomqtt can swallow a cancellation
-                return
             await asyncio.sleep(_RETRY_S)
 
     async def _listen(self) -> None:
-        async with aiomqtt.Client(**self._options) as client:
+        async with self._broker.client() as client:
             await client.subscribe([(self._topic, 1), (self._forecast_topic, 1)])
             self._problem = f"connected, but nothing new came on {self._topic}"
-            if not self._task.cancelling():
-                async for message in client.messages:
-                    self._keep(message.topic.value, message.payload)
+            async for message in client.messages:
+                self._keep(message.topic.value, message.payload)
 
     def _keep(self, topic: str, payload: bytes) -> None:
         try:
@@ -295,23 +291,6 @@ def _between(before: PublishedModel, after: PublishedModel, share: float) -> Pub
         s_tecu=mixed(one.s_tecu, other.s_tecu),
     )
     return replace(before, one_shell=one_shell, sigma_tecu=mixed(before.sigma_tecu, after.sigma_tecu))
-
-
-def _client_options(url: str, ca_file: str | Path | None) -> dict[str, Any]:
-    with contextlib.suppress(ValueError):  # its message could quote the password
-        parts = urlsplit(url)
-        tls, more = parts.scheme == "mqtts", parts.path.strip("/") + parts.query + parts.fragment
-        if parts.hostname and not more and (tls or (parts.scheme == "mqtt" and not ca_file)):
-            return {
-                "hostname": parts.hostname.encode("idna").decode(),
-                "port": parts.port or (8883 if tls else 1883),
-                "username": parts.username and unquote(parts.username),
-                "password": parts.password and unquote(parts.password),
-                "tls_context": ssl.create_default_context(cafile=ca_file) if tls else None,
-            }
-    raise ValueError(
-        "the URL must look like mqtt://USER:PASSWORD@HOST:1883, percent-encoded; mqtts:// with a ca_file"
-    )
 
 
 @contextlib.contextmanager

@@ -17,9 +17,10 @@ from streamion.client import Client, Model, StaleModelError
 from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.time import from_unix, iso_utc
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
-from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
+from streamion.outputs.mqtt.publisher import MqttPublisher
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.solutions import START_MS, make_solution, true_vtec_tecu
 from tests.support.subscriber import running
@@ -262,8 +263,10 @@ def test_with_no_broker_the_wait_ends_with_the_cause_and_closing_twice_is_harmle
     client.close()
 
 
-@pytest.mark.parametrize("url", ["broker", "http://broker", "mqtt://me:secret", "mqtt://me:12/secret@broker"])
+@pytest.mark.parametrize(
+    "url", ["broker", "http://broker", "mqtt://me:secret", "mqtt://me:secret@broker/path"]
+)
 def test_a_bad_url_is_refused_without_quoting_it(url):
-    with pytest.raises(ValueError, match="mqtt://USER") as refusal:
+    with pytest.raises(ValueError, match="mqtt://HOST") as refusal:
         Client(url)
     assert "secret" not in str(refusal.value)

@@ -60,10 +60,10 @@ def caster(
 ) -> None:
     """Serve recordings, RINEX files or a simulation over NTRIP."""
     from streamion.config.logins import Listen
+    from streamion.net.address import is_loopback
     from streamion.outputs.caster import Caster
     from streamion.simulate.files import FileFeed
     from streamion.simulate.serving import simulation_feed
-    from streamion.streams.address import is_loopback
 
     if bool(paths) == simulate:
         raise typer.BadParameter("give either files to serve or --simulate")
@@ -166,8 +166,8 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
 
 
 def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
+    from streamion.net.address import join_host_port
     from streamion.simulate.serving import EPHEMERIS_MOUNT
-    from streamion.streams.address import join_host_port
 
     url, mounts = f"ntrip://{join_host_port(server.host, server.port)}", [each.name for each in feed.mounts]
     listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]

@@ -167,7 +167,8 @@ async def _send_test(target: Target, subject: str) -> Finding:
 async def _try_connecting(url: URL) -> None:
     """The URL may hold a secret, so no part of it is shown."""
     try:
-        _, writer = await asyncio.wait_for(asyncio.open_connection(url.raw_host, url.port), _WAIT_S)
+        async with asyncio.timeout(_WAIT_S):
+            _, writer = await asyncio.open_connection(url.raw_host, url.port)
     except (OSError, UnicodeError):
         raise InputError("its host cannot be reached: check its URL and the receiver") from None
     writer.close()

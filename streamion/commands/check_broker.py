@@ -9,7 +9,7 @@ import aiomqtt
 from streamion.commands.findings import Finding
 from streamion.config.model import Config
 from streamion.gnss.maps import IONEX_GRID
-from streamion.outputs.mqtt.publisher import BrokerAddress, explain
+from streamion.net.mqtt import BrokerAddress, explain
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, too_large
 from streamion.outputs.mqtt.topics import PREFIX, family_of
 from streamion.regional.mapper import region_grid
@@ -61,7 +61,8 @@ async def _echoes(address: BrokerAddress, size_bytes: int) -> bool:
         await client.subscribe(topic)
         await client.publish(topic, bytes(size_bytes))
         try:
-            await asyncio.wait_for(anext(client.messages), _WAIT_S if size_bytes else _ECHO_S)
+            async with asyncio.timeout(_WAIT_S if size_bytes else _ECHO_S):
+                await anext(client.messages)
         except TimeoutError:
             return False
     return True

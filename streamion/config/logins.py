@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, SecretStr, Validatio
 
 from streamion.base.errors import InputError
 from streamion.formats.text import decode_text
-from streamion.streams.address import host_and_port, join_host_port
+from streamion.net.address import host_and_port, join_host_port
 
 
 def beside_config(path: Path, info: ValidationInfo) -> Path:

@@ -31,8 +31,7 @@ from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import from_utc
 from streamion.iri.background import BACKGROUNDS
-from streamion.outputs.mqtt.publisher import BrokerAddress
-from streamion.outputs.mqtt.topics import ROOT
+from streamion.net.mqtt import ROOT, BrokerAddress
 from streamion.outputs.places import NamedPlace, check_places
 from streamion.spp.monitor import SppSettings
 from streamion.store.writer import FileSettings

@@ -18,7 +18,7 @@ from streamion.base.errors import InputError
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
-from streamion.streams.address import is_loopback
+from streamion.net.address import is_loopback
 
 log = logging.getLogger(__name__)
 

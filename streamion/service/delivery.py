@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from streamion.base.problems import Problem
+from streamion.net.backoff import Backoff
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Target
 from streamion.store.journal import ALERT_FILE, AlertJournal
-from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 

@@ -133,7 +133,8 @@ class Service:
             while not stop.is_set():
                 if not await self._step():
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self._feed.arrived.wait(), _POLL_S)
+                        async with asyncio.timeout(_POLL_S):
+                            await self._feed.arrived.wait()
                         await asyncio.sleep(_GATHER_S)
                 if reading.done():
                     reading.result()

@@ -25,9 +25,9 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, from_utc, to_utc
 from streamion.history.maps import HISTORY_DAYS
+from streamion.net.backoff import Backoff
 from streamion.service.run import Run
 from streamion.store.space_weather import write_space_weather
-from streamion.streams.backoff import Backoff
 from streamion.streams.intake import now_ms
 
 log = logging.getLogger(__name__)

@@ -14,12 +14,13 @@ from streamion.config.logins import Listen
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import iso_utc
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.named import Payloads, named_payloads
-from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
+from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.service.alerting import Alerting
 from streamion.store.journal import AlertJournal
 from streamion.streams.status import StreamStatus

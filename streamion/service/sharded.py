@@ -9,7 +9,7 @@ from functools import partial
 from streamion.base.errors import UsageError
 from streamion.config.logins import Listen
 from streamion.config.model import Config
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from streamion.service.live import Service, open_run
 from streamion.service.online import Supplies
 from streamion.service.outputs import HTTP_PORT, listen

@@ -8,8 +8,8 @@ from typing import Any
 
 import aiomqtt
 
-from streamion.outputs.mqtt.publisher import BrokerAddress, explain
-from streamion.streams.backoff import Backoff
+from streamion.net.backoff import Backoff
+from streamion.net.mqtt import BrokerAddress, explain
 
 log = logging.getLogger(__name__)
 
@@ -33,19 +33,14 @@ class BrokerLink:
         self, topics: Callable[[], Sequence[str]], talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
     ) -> None:
         """On each connection, subscribe to `topics` and `talk`. It ends when `talk` does."""
-        task = asyncio.current_task()
-        assert task
         backoff = Backoff(_RETRY_S, _RETRY_S)
-        while not task.cancelling():  # aiomqtt can swallow a cancellation, or turn it into an error
+        while True:
             try:
                 async with self._address.client(will=self._will) as client:
-                    if not task.cancelling():
-                        await self._converse(client, topics(), talk)
-                return
+                    return await self._converse(client, topics(), talk)
             except aiomqtt.MqttError as error:
                 self._fail(error)
-            if not task.cancelling():
-                await backoff.wait()
+            await backoff.wait()
 
     async def publish(self, client: aiomqtt.Client, topic: str, payload: bytes, qos: int = 0) -> None:
         await client.publish(self._address.topic(topic), payload, qos)

@@ -13,7 +13,7 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
 from streamion.gnss.epochs import StationEpoch
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from streamion.shards import protocol as shards
 from streamion.shards.broker_link import BrokerLink
 from streamion.shards.membership import SILENCE_S, Membership

@@ -13,8 +13,8 @@ import aiomqtt
 
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.metrics import Metrics
-from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.shards import protocol as shards
 from streamion.shards.broker_link import BrokerLink
 from streamion.shards.outbox import Outbox, Parcel
@@ -67,7 +67,8 @@ class Ingest:
         try:
             while not stop.is_set():
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._feed.arrived.wait(), _POLL_S)
+                    async with asyncio.timeout(_POLL_S):
+                        await self._feed.arrived.wait()
                     await asyncio.sleep(_GATHER_S)
                     await self._pack()
                 self._beat_s = time.monotonic()

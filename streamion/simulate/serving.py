@@ -155,9 +155,8 @@ class Player:
         await self._caster.wait_for_clients()
         with contextlib.suppress(TimeoutError):
             while not all(map(self._caster.clients, self._greetings)):
-                await asyncio.wait_for(
-                    self._caster.wait_for_clients(self._caster.clients() + 1), self._settle_s
-                )
+                async with asyncio.timeout(self._settle_s):
+                    await self._caster.wait_for_clients(self._caster.clients() + 1)
 
     async def _play_epochs(self) -> None:
         due_s, previous_ms = time.monotonic(), None

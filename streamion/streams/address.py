@@ -1,21 +1,18 @@
-"""The addresses of streams, and the parts that any address has. No repr, str or error shows a password."""
+"""The address of a stream. No repr, str or error shows a password."""
 
-import ipaddress
 import re
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 from urllib.parse import unquote
-
-from yarl import URL
 
 from streamion.base.errors import InputError
 from streamion.formats.names import station_name
+from streamion.net.address import UrlParts, host_and_port, join_host_port, split_login
 
 NTRIP_PORT = 2101  # IANA rtcm-sc104
 TLS_PORT = 443
 
 _FORMS = "ntrip://USER:PASSWORD@HOST:PORT/MOUNT, ntrips://... for TLS, or tcp://HOST:PORT/NAME"
-_HOST_NAME = re.compile(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?")
 _HOLDS_A_HOST = re.compile(r"(^|@)[\w.-]+(:\d+)?/")
 
 
@@ -74,56 +71,6 @@ class StreamAddress:
 
     def __str__(self) -> str:
         return f"{self.scheme}{'s' if self.tls else ''}://{self.caster}/{self.mount}"
-
-
-class UrlParts(NamedTuple):
-    """A URL as users type it, where neither a password nor a mountpoint's pattern needs escaping."""
-
-    scheme: str
-    login: str
-    place: str
-    path: str
-
-    @classmethod
-    def of(cls, url: str) -> Self:
-        """The login ends at the last `@`."""
-        scheme, _, rest = url.strip().partition("://")
-        login, _, rest = rest.rpartition("@")
-        place, slash, path = rest.partition("/")
-        return cls(scheme.lower(), login, place, slash + path)
-
-
-def split_login(login: str) -> tuple[str, str]:
-    """The user, who ends at the first `:`, and the password, both percent-decoded."""
-    user, _, password = (unquote(part, errors="surrogateescape") for part in login.partition(":"))
-    return user, password
-
-
-def host_and_port(place: str, default_port: int | None = None, lowest_port: int = 1) -> tuple[str, int]:
-    """Of `HOST[:PORT]` or `[IPV6][:PORT]`. The ValueError says what is wrong without quoting it."""
-    try:
-        url = URL.build(authority=place)
-        host = url.raw_host or ""
-        host = str(ipaddress.IPv6Address(host)) if ":" in host else host
-    except ValueError:
-        raise ValueError(f"has no valid host, or no port from {lowest_port} to 65535") from None
-    if "@" in place or not (":" in host or _HOST_NAME.fullmatch(host)):
-        raise ValueError("has no valid host")
-    port = default_port if url.explicit_port is None else url.explicit_port
-    if port is None or port < lowest_port:
-        raise ValueError(f"needs a port from {lowest_port} to 65535 after its host")
-    return host, port
-
-
-def join_host_port(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def _malformed(fault: str) -> InputError:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from streamion.streams.backoff import Backoff
+from streamion.net.backoff import Backoff
 from streamion.streams.failures import CLOSED, MADE_ROOM, Failure, Fault
 
 CREDITS = 8

@@ -9,9 +9,9 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint
+from streamion.net.backoff import Backoff
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
-from streamion.streams.backoff import Backoff
 from streamion.streams.budget import SLOWEST_RETURN, ConnectionBudget
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings

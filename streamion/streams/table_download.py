@@ -22,7 +22,8 @@ class TableDownload:
     async def run(self, settings: StreamSettings) -> list[Mountpoint] | Failure:
         limit_s = 1.5 * settings.stall_timeout_s  # so that a failure to connect is named first
         try:
-            failure = await asyncio.wait_for(self._connection.run(settings), limit_s)
+            async with asyncio.timeout(limit_s):
+                failure = await self._connection.run(settings)
         except TimeoutError:
             return Failure(f"it did not arrive within {limit_s:g} s", Fault.OUTAGE)
         if self._complete:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from streamion.formats.sourcetable import Mountpoint
+from streamion.net.backoff import Backoff
 from streamion.streams import budget
 from streamion.streams.address import StreamAddress
-from streamion.streams.backoff import Backoff
 from streamion.streams.casters import CasterAccess
 from streamion.streams.failures import Failure, Fault
 

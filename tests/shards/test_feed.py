@@ -7,8 +7,8 @@ import pytest
 
 from streamion.config.model import Config
 from streamion.gnss.epochs import StationEpoch
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import Caster
-from streamion.outputs.mqtt.publisher import BrokerAddress
 from streamion.service.sharded import run_ingest
 from streamion.service.streams import name_streams
 from streamion.shards import feed as shard_feed

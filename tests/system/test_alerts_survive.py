@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.payloads import alert_payload
 from streamion.store.state import StateFolder
 from tests.store.test_stored_formats import STORED

@@ -17,7 +17,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from tests.support.deployment import ROOT, SECRETS, Site, Workload, image
 from tests.support.processes import Running
 from tests.support.subscriber import subscribed, until

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from streamion.gnss.time import MINUTE_MS, iso_utc
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
 from streamion.simulate.receivers import BiasJump, NonsenseCode, WrongClock, WrongPosition
 from streamion.simulate.simulation import Simulation

@@ -13,7 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from tests.support.monitoring import ROOT, panel_queries
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.schemas import check_message

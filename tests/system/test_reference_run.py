@@ -15,7 +15,7 @@ from streamion.formats.ionex import read_ionex
 from streamion.formats.sinex import read_positions
 from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.time import parse_utc
-from streamion.outputs.mqtt.publisher import BrokerAddress
+from streamion.net.mqtt import BrokerAddress
 from tests.support import products
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, caster, streamion

@@ -19,8 +19,8 @@ from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 from amqtt.session import Session
 
 from streamion.base.errors import InputError
-from streamion.outputs.mqtt.publisher import BrokerAddress
-from streamion.streams.address import is_loopback
+from streamion.net.address import is_loopback
+from streamion.net.mqtt import BrokerAddress
 
 log = logging.getLogger(__name__)
 

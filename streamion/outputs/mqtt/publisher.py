@@ -3,22 +3,17 @@
 import asyncio
 import contextlib
 import logging
-import re
 import secrets
-import socket
-import ssl
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import islice
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import aiomqtt
 
-from streamion.base.errors import InputError
 from streamion.base.problems import Problem
+from streamion.net.backoff import Backoff
+from streamion.net.mqtt import TIMEOUT_S, BrokerAddress, explain
 from streamion.outputs.mqtt import home_assistant
 from streamion.outputs.mqtt.named import NamedTopics, Payloads
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
@@ -26,7 +21,6 @@ from streamion.outputs.mqtt.topics import (
     ALERTS,
     COEFFICIENTS,
     PREFIX,
-    ROOT,
     STATUS,
     Message,
     alert_message,
@@ -34,8 +28,6 @@ from streamion.outputs.mqtt.topics import (
 )
 from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Target
-from streamion.streams.address import UrlParts, host_and_port, join_host_port, split_login
-from streamion.streams.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -45,86 +37,8 @@ MAX_QUEUED_OTHERS = 8
 
 _PER_ROUND = 64
 _NAMED_PER_S = 128  # so that thousands of stations take no more CPU from the epochs than a hundred
-_KEEPALIVE_S = 20
-_TIMEOUT_S = 20.0
 _FAREWELL_S = 2.0
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 8.0
-
-# The library warns of every tenth message in flight. Its failures reach us as exceptions.
-_library_log = logging.getLogger(__name__ + ".library")
-_library_log.setLevel(logging.CRITICAL)
-
-
-@dataclass(frozen=True)
-class BrokerAddress:
-    """Where a broker is, and our topics on it. Neither `str` nor `repr` shows the credentials."""
-
-    host: str
-    port: int = 1883
-    tls: bool = False
-    ca_file: Path | None = None
-    username: str | None = field(default=None, repr=False)
-    password: str | None = field(default=None, repr=False)
-    prefix: str = ROOT
-
-    @classmethod
-    def parse(cls, url: str, *, ca_file: Path | None = None) -> Self:
-        """From `mqtt://[USER:PASSWORD@]HOST[:PORT]` or `mqtts://`. `ca_file` replaces the system's CAs."""
-        scheme, login, place, path = UrlParts.of(url)
-        tls = scheme == "mqtts"
-        malformed = InputError(
-            "the broker's URL must look like mqtt://HOST:1883, or mqtts://HOST:8883 for TLS"
-        )
-        if scheme not in ("mqtt", "mqtts") or path.strip("/"):
-            raise malformed
-        try:
-            host, port = host_and_port(place, 8883 if tls else 1883)
-        except ValueError:
-            raise malformed from None
-        if ca_file and not tls:
-            raise InputError("a CA file is given for the broker, but its URL does not start with mqtts://")
-        if ca_file:
-            _verifying_context(ca_file)
-        return cls(host, port, tls, ca_file).with_credentials(*split_login(login))
-
-    def with_credentials(self, username: str | None, password: str | None) -> Self:
-        """None keeps what the address has."""
-        return replace(self, username=username or self.username, password=password or self.password)
-
-    def topic(self, name: str) -> str:
-        """The broker's name for a topic. One that is not under `streamion/` keeps its own."""
-        return self.prefix + name.removeprefix(ROOT) if name.startswith(ROOT + "/") else name
-
-    def unprefixed(self, topic: str) -> str:
-        """The inverse of `topic`."""
-        return ROOT + topic.removeprefix(self.prefix) if topic.startswith(self.prefix + "/") else topic
-
-    def client(self, **options: Any) -> aiomqtt.Client:
-        """A client to enter with `async with`. `options` go to `aiomqtt.Client`."""
-        defaults: dict[str, Any] = {
-            "username": self.username,
-            "password": self.password,
-            "tls_context": self._tls_context,
-            "keepalive": _KEEPALIVE_S,
-            "timeout": _TIMEOUT_S,
-            "logger": _library_log,
-            "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        }
-        return aiomqtt.Client(self.host, self.port, **(defaults | options))
-
-    @cached_property
-    def _tls_context(self) -> ssl.SSLContext | None:
-        return _verifying_context(self.ca_file) if self.tls else None
-
-    def __str__(self) -> str:
-        return f"{'mqtts' if self.tls else 'mqtt'}://{join_host_port(self.host, self.port)}"
-
-
-def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise InputError(f"cannot read {ca_file} as CA certificates in PEM form: {error}") from None
 
 
 class MqttPublisher:
@@ -134,7 +48,7 @@ class MqttPublisher:
     Cancelling `run` leaves an offline status behind.
     """
 
-    def __init__(self, address: BrokerAddress, *, timeout_s: float = _TIMEOUT_S) -> None:
+    def __init__(self, address: BrokerAddress, *, timeout_s: float = TIMEOUT_S) -> None:
         self.problem = ""
         """Why the last attempt failed, in plain words; empty if all is well."""
         self.dropped = 0
@@ -205,7 +119,6 @@ class MqttPublisher:
             try:
                 await self._connect()
             except aiomqtt.MqttError as error:
-                _raise_if_cancelled()
                 self._fail(error)
             if asyncio.get_running_loop().time() - started_s > _LONGEST_RETRY_S:
                 backoff.reset()
@@ -217,7 +130,6 @@ class MqttPublisher:
         async with self.address.client(
             identifier=self._identifier, will=will, timeout=self._timeout_s
         ) as client:
-            _raise_if_cancelled()
             log.info("publishing to %s", self.address)
             self.connected, self.problem = True, ""
             self.sizes.accepted_bytes, self._on_trial = SAFE_BYTES, None
@@ -343,18 +255,6 @@ class MqttAlerts(Target):
         await self._publisher.publish_alert(step)
 
 
-def explain(error: aiomqtt.MqttError) -> str:
-    """A client's failure in plain words."""
-    text = re.sub(r"^\[[^]]*\] ", "", str(error))
-    if "Not authorized" in text or "Bad user name" in text:
-        return "the broker refused the user name or password"
-    if "certificate verify failed" in text:
-        return f"{text.partition(' (_ssl')[0]}; for a private CA, give its file"
-    if "Disconnected" in text or "Could not publish" in text:
-        return "the broker closed the connection"
-    return "the broker does not answer" if "timed out" in text else text
-
-
 async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
     """Run them at once. The first failure cancels the rest and is raised as it is."""
     tasks = [asyncio.create_task(job) for job in jobs]
@@ -368,10 +268,3 @@ async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
 async def _round_trip(client: aiomqtt.Client) -> None:
     """Returns once the broker has taken all that came before. This needs no right, and changes nothing."""
     await client.unsubscribe(STATUS)
-
-
-def _raise_if_cancelled() -> None:
-    """aiomqtt can swallow a cancellation as it connects, or replace it with an error as it disconnects."""
-    task = asyncio.current_task()
-    if task and task.cancelling():
-        raise asyncio.CancelledError

@@ -12,12 +12,11 @@ from pydantic_core import to_json
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
+from streamion.net.mqtt import ROOT
 from streamion.outputs import payloads
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.streams.status import StreamStatus
 
-ROOT = "streamion"
-"""Topics have this first level in the code. `BrokerAddress.topic` puts `[mqtt] prefix` in its place."""
 PREFIX = ROOT + "/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
 ALERTS = PREFIX + "alerts"

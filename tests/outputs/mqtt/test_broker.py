@@ -7,9 +7,10 @@ import aiomqtt
 import pytest
 
 from streamion.base.errors import InputError
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.mqtt import broker as limits
 from streamion.outputs.mqtt.broker import EmbeddedBroker
-from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
+from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import COEFFICIENTS, STATUS, Message, messages
 from tests.support.solutions import make_solution
 from tests.support.subscriber import running, subscribed, until

@@ -9,7 +9,8 @@ import trustme
 
 from streamion.base.errors import InputError
 from streamion.gnss.time import iso_utc
-from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
+from streamion.net.mqtt import BrokerAddress
+from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import alert_message, messages
 from streamion.outputs.payloads import alert_payload
 from tests.support.mosquitto import Mosquitto

@@ -1,6 +1,6 @@
 import pytest
 
-from streamion.streams.backoff import Backoff
+from streamion.net.backoff import Backoff
 
 
 def test_waits_double_up_to_the_longest_and_start_again_after_a_reset():
