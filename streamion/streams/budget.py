@@ -352,7 +352,8 @@ class ConnectionBudget:
         least = _FIRST_WAIT_AFTER_REFUSAL * (failure.fault in (Fault.REFUSED, Fault.FULL, Fault.NO_MOUNT))
         if not (accepted or self._delivering):
             return claim.backoff.next_wait_s(least, PROBE_WAIT)
-        return claim.backoff.next_wait_s(least, REFUSAL_WAIT if claim.was_refused else STATION_WAIT)
+        may_be_forbidden = claim.was_refused and not claim.has_delivered
+        return claim.backoff.next_wait_s(least, REFUSAL_WAIT if may_be_forbidden else STATION_WAIT)
 
     def _prolong_pause(self, now_s: float) -> None:
         assert self.failure
@@ -360,6 +361,8 @@ class ConnectionBudget:
         longest = math.inf
         if not self._delivering and may_be_restarting and now_s - self._paused_s < GRACE * self.retry_s:
             longest = min(GRACE_WAIT * self._shards, SLOWEST_RETURN)
+        elif any(claim.has_delivered for claim in self._turned_away):  # so the login is not simply wrong
+            longest = STATION_WAIT
         elif not any(claim.was_refused for claim in self._turned_away):
             longest = STATION_WAIT * self._shards
         self._pause_end_s = now_s + self._pauses.next_wait_s(at_most_s=longest) * self.retry_s

@@ -127,6 +127,18 @@ def test_all_are_back_within_a_minute_of_an_outage(answer, away_s, up_s, shards)
     assert len(world.run(55).open) == 300
 
 
+@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.parametrize("still_served", [0, 6])
+@pytest.mark.parametrize("refusal", [WRONG_LOGIN, failures.of_status(429, ADDRESS), failures.NO_REPLY])
+def test_streams_that_worked_are_back_within_six_minutes_of_hours_of_refusals(refusal, still_served, shards):
+    world = World(works, 60, shards=shards).run(10).run(100, 1)
+    world.answer = lambda _: Accept() if len(world.open) < still_served else refusal
+    world.drop_all()
+    assert world.run(60).run(3 * HOUR_S, 5).failed(HOUR_S) <= 18 * shards
+    world.answer = works
+    assert len(world.run(330, 0.5).run(30).open) == 60
+
+
 @pytest.mark.parametrize("refusal", [FORBIDDEN, failures.NO_MOUNT])
 @pytest.mark.parametrize("outage", [UNREACHABLE, failures.NO_REPLY])
 def test_mountpoints_that_never_work_do_not_hide_the_end_of_an_outage(outage, refusal):
