@@ -1,5 +1,6 @@
 """`streamion replay --maps`: a centre's IONEX maps take the filter's place."""
 
+import asyncio
 import logging
 import threading
 from dataclasses import replace
@@ -22,6 +23,7 @@ from streamion.gnss.time import SECOND_MS, iso_utc
 from streamion.iri.background import open_background
 from streamion.outputs.figures import draw_map
 from streamion.outputs.payloads import Payload
+from streamion.service.loop import Loop, Playback
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.published_maps import PublishedMaps
 from streamion.service.replay import Outcome, Progress
@@ -51,7 +53,7 @@ def replay_maps(paths: list[Path], config: Config, progress: Progress, stop: thr
             if summary := _earlier_result(state, identity):
                 return Outcome(inputs, summary)
             state.save(_MARKER, identity)
-            if not (contents := _play(maps, config, progress, stop)):
+            if not (contents := _MapReplay(maps, config, progress).play(stop)):
                 return Outcome(inputs, None)
             contents |= {"settings": identity["settings"], "inputs": input_entries(inputs)}
             return Outcome(inputs, write_summary(config.out, "replay", contents))
@@ -72,51 +74,66 @@ def _earlier_result(state: StateFolder, identity: Payload) -> Payload | None:
     return None
 
 
-def _play(maps: PublishedMaps, config: Config, progress: Progress, stop: threading.Event) -> Payload | None:
-    """The summary's contents, or None if it was stopped."""
-    monitor = AnomalyMonitor(config.alerts, config.regions, interval_ms=None)
-    for history in history_maps(config):
-        monitor.seed(history)
-    forecaster = Forecaster(monitor.history, open_background(config.background))
-    output = Output(config.out, config.files, config.interval_ms)
-    alerts, series = AlertWriter(output), SeriesWriter(output)
-    forecasts = ForecastWriter(output, (f"The maps are those of {maps.centre}.",))
-    tally, told, solution, longest_ms = Tally(), set(), None, 0
-    first_ms, last_ms = maps.span_ms
-    for ionosphere, step_ms in maps:
-        solution = _solution(maps, ionosphere, step_ms, monitor.update_from_map(ionosphere, step_ms))
-        solution = replace(solution, forecast=forecaster.update(ionosphere, monitor.measured, interval_ms=1))
-        for problem in solution.anomalies.problems:
-            if problem not in told:
-                log.warning("%s", problem.sentence)
-        told, longest_ms = set(solution.anomalies.problems), max(longest_ms, step_ms)
-        tally.add(solution)
-        write_layers(config.out, Layers.of(solution, solution.time_ms))
-        alerts.add(solution)
-        forecasts.add(solution)
-        series.add_sample(solution.time_ms, solution.anomalies.regions)
-        alerts.flush()
-        series.flush()
-        progress("Replaying", (solution.time_ms - first_ms) / max(last_ms - first_ms, 1))
-        if stop.is_set():
+class _MapReplay(Loop[tuple[IonosphereMap, int]]):
+    """The loop over published maps, each with the time that it stands for: alerts, layers and forecasts."""
+
+    def __init__(self, maps: PublishedMaps, config: Config, progress: Progress) -> None:
+        super().__init__(Playback(iter(maps)))
+        self._maps, self._out, self._progress = maps, config.out, progress
+        self._monitor = AnomalyMonitor(config.alerts, config.regions, interval_ms=None)
+        for history in history_maps(config):
+            self._monitor.seed(history)
+        self._forecaster = Forecaster(self._monitor.history, open_background(config.background))
+        output = Output(config.out, config.files, config.interval_ms)
+        self._alerts, self._series = AlertWriter(output), SeriesWriter(output)
+        self._forecasts = ForecastWriter(output, (f"The maps are those of {maps.centre}.",))
+        self._tally, self._longest_ms = Tally(), 0
+        self._solution: Solution | None = None
+
+    def play(self, stop: threading.Event) -> Payload | None:
+        """Returns the summary's contents, or None if it was stopped."""
+        if not asyncio.run(self.follow(stop.is_set)):
             return None
-    if solution is None:
-        raise InputError("the maps hold no value at any node of the global IONEX grid")
-    forecasts.flush()
-    draw_map(solution.map, [], MAP_PICTURE.path(config.out), simulated=maps.simulated, source=maps.centre)
-    return {
-        "maps_from": maps.centre,
-        "map_interval_s": longest_ms // SECOND_MS,
-        "simulated": maps.simulated,
-        "real_time": False,
-        "first_time": iso_utc(tally.first_ms or first_ms),
-        "last_time": iso_utc(solution.time_ms),
-        "epochs": tally.epochs,
-        "state": solution.quality,
-        "alerts": alerts_entry(tally, solution),
-        "stations": {},
-        "last_epoch": last_epoch_entry(solution),
-    }
+        maps, tally, solution = self._maps, self._tally, self._solution
+        if solution is None:
+            raise InputError("the maps hold no value at any node of the global IONEX grid")
+        self._forecasts.flush()
+        draw_map(solution.map, [], MAP_PICTURE.path(self._out), simulated=maps.simulated, source=maps.centre)
+        return {
+            "maps_from": maps.centre,
+            "map_interval_s": self._longest_ms // SECOND_MS,
+            "simulated": maps.simulated,
+            "real_time": False,
+            "first_time": iso_utc(tally.first_ms or solution.time_ms),
+            "last_time": iso_utc(solution.time_ms),
+            "epochs": tally.epochs,
+            "state": solution.quality,
+            "alerts": alerts_entry(tally, solution),
+            "stations": {},
+            "last_epoch": last_epoch_entry(solution),
+        }
+
+    async def _step(self, epoch: tuple[IonosphereMap, int]) -> None:
+        ionosphere, step_ms = epoch
+        anomalies = self._monitor.update_from_map(ionosphere, step_ms)
+        forecast = self._forecaster.update(ionosphere, self._monitor.measured, interval_ms=1)
+        for problem in anomalies.problems:
+            if not self._solution or problem not in self._solution.anomalies.problems:
+                log.warning("%s", problem.sentence)
+        solution = replace(_solution(self._maps, ionosphere, step_ms, anomalies), forecast=forecast)
+        self._solution, self._longest_ms = solution, max(self._longest_ms, step_ms)
+        self._tally.add(solution)
+        self._store(solution)
+        first_ms, last_ms = self._maps.span_ms
+        self._progress("Replaying", (solution.time_ms - first_ms) / max(last_ms - first_ms, 1))
+
+    def _store(self, solution: Solution) -> None:
+        write_layers(self._out, Layers.of(solution, solution.time_ms))
+        self._alerts.add(solution)
+        self._forecasts.add(solution)
+        self._series.add_sample(solution.time_ms, solution.anomalies.regions)
+        self._alerts.flush()
+        self._series.flush()
 
 
 def _solution(maps: PublishedMaps, ionosphere: IonosphereMap, step_ms: int, anomalies: Anomalies) -> Solution:

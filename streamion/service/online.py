@@ -26,9 +26,9 @@ from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, from_utc, to_utc
 from streamion.history.maps import HISTORY_DAYS
 from streamion.net.backoff import Backoff
+from streamion.service.clock import clock_for
 from streamion.service.run import Run
 from streamion.store.space_weather import write_space_weather
-from streamion.streams.intake import now_ms
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +57,7 @@ class Supplies:
         self, config: Config, *, orbits: Orbits | None, run: Run | None, transfers: Transfers | None = None
     ) -> None:
         self._config, self._orbits, self._run = config, orbits, run
+        self._clock = run.clock if run else clock_for(config)
         self._errands = self._plan() if config.online else []
         if self._errands:
             self._downloads = Downloads(config.sources(), transfers)
@@ -77,7 +78,7 @@ class Supplies:
 
     async def ready(self, stop: asyncio.Event) -> None:
         """A recording would be over before its orbits came, so it waits a little. Live streams never do."""
-        deadline_s = time.monotonic() + _RECORDING_WAITS_S * (self._config.date is not None)
+        deadline_s = time.monotonic() + (0 if self._clock.live else _RECORDING_WAITS_S)
         while (
             len(self._problems) < len(self._errands) and time.monotonic() < deadline_s and not stop.is_set()
         ):
@@ -90,7 +91,7 @@ class Supplies:
     def deliver(self) -> None:
         """Call it between epochs, on the thread that tracks and solves."""
         deadline_s = time.monotonic() + _DELIVERY_S
-        while self._arrived and (self._config.date or time.monotonic() < deadline_s):
+        while self._arrived and (not self._clock.live or time.monotonic() < deadline_s):
             supply = self._arrived.popleft()
             try:
                 self._apply(supply)
@@ -120,7 +121,7 @@ class Supplies:
         elif isinstance(supply, MapSeries):
             estimator.anomalies.seed(supply)
         elif isinstance(supply, SpaceWeather):
-            time_ms = self._now_ms()
+            time_ms = self._clock.now_ms()
             self._weather = (self._weather | supply).between(time_ms - 3 * DAY_MS, time_ms + DAY_MS)
             estimator.anomalies.space_weather = self._weather
             if supply.f107_sfu and self._config.f107 is None:
@@ -185,22 +186,14 @@ class Supplies:
         """A run that starts over, after a wrong clock, has a new one, which lacks what the old was given."""
         return self._run.estimator if self._run else None
 
-    def _now_ms(self) -> int:
-        """A recording lives in its own time."""
-        if self._config.start_ms is None:
-            return now_ms()
-        solved_ms = (self._run and self._run.tally.last_ms) or 0
-        return max(solved_ms, self._config.start_ms)  # GPS time's midnight lies in the UTC day before
-
     def _today(self) -> date:
-        return to_utc(self._now_ms()).date()
+        return to_utc(self._clock.now_ms()).date()
 
     def _get_orbits(self, misses: list[Miss]) -> str:
         """For a recording also the next day's, as it may get there in seconds."""
-        times_ms = [
-            self._now_ms(),
-            *[from_utc(self._today() + timedelta(1))] * (self._config.date is not None),
-        ]
+        times_ms = [self._clock.now_ms()]
+        if not self._clock.live:
+            times_ms.append(from_utc(self._today() + timedelta(1)))
         supplied = []
         for time_ms in times_ms:
             sets, precise = current_orbits(self._downloads, time_ms, self._config.systems, misses)
@@ -216,7 +209,7 @@ class Supplies:
         return self._hand_over(earlier_biases(self._downloads, self._today(), misses))
 
     def _get_index(self, kind: Kind, misses: list[Miss]) -> str:
-        time_ms = self._now_ms()
+        time_ms = self._clock.now_ms()
         weather = current_index(self._downloads, kind, time_ms, misses)
         lack = self._hand_over(weather)
         try:

@@ -22,6 +22,7 @@ from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.named import Payloads, named_payloads
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.service.alerting import Alerting
+from streamion.service.run import ssr_frame
 from streamion.store.journal import AlertJournal
 from streamion.streams.status import StreamStatus
 from streamion.web.server import WebServer
@@ -121,12 +122,7 @@ class LiveOutputs:
         self._mqtt.withdraw(lambda topic: topics.family_of(topic) in ("regional", *config.mqtt.omit))
 
     def encode(self, solution: Solution, problems: Sequence[Problem]) -> Publication:
-        try:
-            ssr, interval_s = self._config.ssr, self._config.interval_s
-            frame = topics.ssr_frame(solution, ssr.message, interval_s=interval_s, shells=ssr.shells)
-        except InputError as error:
-            log.warning("no SSR message for this epoch: %s", error)
-            frame = b""
+        frame = ssr_frame(solution, self._config)
         mqtt, streams = self._config.mqtt, list(self._streams)
         messages = topics.messages(solution, streams, problems, frame, mqtt.omit)
         names = [stream.name for stream in streams]

@@ -6,7 +6,6 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
@@ -16,11 +15,11 @@ from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.time import DAY_MS, HOUR_MS, SECOND_MS
 from streamion.outputs.targets import SERVICE
 from streamion.service.run import Run
+from streamion.service.source import LiveSource
 from streamion.store.alerts import alert_steps
 from streamion.store.journal import ALERT_FILE, AlertJournal
 from streamion.store.state import DamagedError
 from streamion.store.summary import run_summary, stream_entries, write_summary
-from streamion.streams.feed import Feed
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +29,10 @@ _BUSY_SHARE = 0.1  # of the time, at most, goes to checkpoints
 
 
 class Persistence:
-    """Runs on the worker thread. A failed write is reported in `problem`, and the run goes on."""
+    """A service's reads and writes, on the worker thread. A failed write is a `problem`, and no stop."""
 
-    def __init__(self, run: Run, feed: Feed[Any]) -> None:
-        self._run, self._feed = run, feed
+    def __init__(self, run: Run, source: LiveSource) -> None:
+        self._run, self._source = run, source
         self.alert_journal = AlertJournal(run.config.out)
         self._next_checkpoint_s = 0.0
         self._saved_ms = 0
@@ -42,7 +41,6 @@ class Persistence:
         """The last epoch that was published before this start. After a kill it is past the checkpoint."""
         self._day: int | None = None
         self._problems: dict[str, Problem] = {}
-        self._last_streams: list[State] = []
         self.failures = 0
 
     @property
@@ -55,7 +53,7 @@ class Persistence:
         run, journal, saved = self._run, self.alert_journal, self._run.resume()
         self._resumed_ms, self.published_ms = run.tally.last_ms, 0
         if saved:
-            self._feed.restore(saved)
+            self._source.restore(saved)
             self._take_over_old_files()
             self.published_ms = journal.notes.get("epoch_ms", 0)
             if (run.tally.last_ms or 0) < journal.notes.get("alerts_ms", 0) <= self.published_ms:
@@ -114,15 +112,11 @@ class Persistence:
         started_s = time.monotonic()
         self._flush()
         with self._reporting_failure("checkpoint"):
-            self._run.save(**self._feed.snapshot())
+            self._run.save(**self._source.snapshot())
         with self._reporting_failure("summary"):
             self._write_summary()
         self._saved_ms = self._run.tally.last_ms or 0
         self._next_checkpoint_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
-
-    def remember_streams(self) -> None:
-        """Call it before a stop closes the streams, so that the summary tells how they were."""
-        self._last_streams = stream_entries(list(self._feed.statuses))
 
     def check_saved(self) -> None:
         """After the last checkpoint. Raises InputError if it failed, or steps wait only in memory."""
@@ -140,7 +134,7 @@ class Persistence:
         run = self._run
         if run.solution:
             contents = run_summary(run.identity, run.tally, run.inputs, run.estimator, run.solution)
-            streams = self._last_streams or stream_entries(list(self._feed.statuses))
+            streams = stream_entries(list(self._source.statuses))
             write_summary(run.config.out, run.identity.command, contents | {"streams": streams})
 
     def _flush(self) -> None:

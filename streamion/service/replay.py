@@ -1,9 +1,10 @@
 """`streamion replay`: files through the same code as live streams, as fast as it goes, dropping nothing."""
 
+import asyncio
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,15 +16,13 @@ from streamion.arcs.station_side import StationSide
 from streamion.base.arrays import State
 from streamion.base.errors import InputError, UsageError
 from streamion.config.model import Config
-from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
-from streamion.outputs.mqtt.topics import ssr_frame
-from streamion.service.filter_process import WorkAhead, filter_beside
+from streamion.service.loop import Loop, Playback
 from streamion.service.online import supply_indices
-from streamion.service.run import Run
+from streamion.service.run import Run, ssr_frame
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
 from streamion.store.retention import discard_run, remove
 from streamion.store.state import StateFolder
@@ -34,7 +33,6 @@ log = logging.getLogger(__name__)
 Progress = Callable[[str, float], None]
 """Told the stage and the share of it that is done."""
 
-_STRETCH_EPOCHS, _STRETCH_RAYS = 20, 50_000  # 20 epochs hold each kind of update: the work is even
 _GIVE_ORBITS = (
     "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
 )
@@ -80,9 +78,8 @@ def replay(
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
             supply_indices(run, archive.space_weather, *archive.span_ms)
-            with filter_beside(run) as work_ahead:
-                ended = _play(run, side, archive, work_ahead, progress, stop)
-                return Outcome(run.inputs, _finish(run, side, progress) if ended else None)
+            ended = _Replay(run, side, archive, progress).play(stop)
+            return Outcome(run.inputs, _finish(run, side, progress) if ended else None)
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
@@ -100,57 +97,38 @@ def _resume(run: Run, side: StationSide) -> State | None:
     return saved
 
 
-def _play(
-    run: Run,
-    side: StationSide,
-    archive: Archive,
-    work_ahead: WorkAhead,
-    progress: Progress,
-    stop: threading.Event,
-) -> bool:
-    """Whether it reached the end. The filter works on one stretch while the one before is finished here."""
-    waiting: list[NetworkEpoch] = []
+class _Replay(Loop[NetworkEpoch]):
+    """The loop over an archive's epochs. It writes the product files, and stops if it cannot."""
 
-    def advance(stretch: list[NetworkEpoch]) -> None:
-        work_ahead(stretch)
-        _solve(run, waiting, archive, progress)
-        waiting[:] = stretch
+    def __init__(self, run: Run, side: StationSide, archive: Archive, progress: Progress) -> None:
+        super().__init__(Playback(archive.epochs(side, run.tally.last_ms)))
+        self._run, self._side, self._archive, self._progress = run, side, archive, progress
+        self._first_ms, self._last_ms = archive.span_ms
+        self._saved_s = 0.0
 
-    run.checkpoint(station_side=side.snapshot())
-    saved_s = time.monotonic()
-    for stretch in _stretches(archive.epochs(side, run.tally.last_ms)):
-        advance(stretch)
-        due = stop.is_set() or time.monotonic() - saved_s >= run.config.files.checkpoint_s
-        if due and stretch[-1].time_ms < archive.span_ms[1]:
-            advance([])  # so that arcs, filter and files all stand at one epoch
-            run.checkpoint(station_side=side.snapshot())
-            saved_s = time.monotonic()
-            if stop.is_set():
-                return False
-    advance([])
-    return True
+    def play(self, stop: threading.Event) -> bool:
+        """Returns whether it reached the end. If not, a checkpoint says where to resume."""
+        self._checkpoint()
+        asyncio.run(self.follow(stop.is_set))
+        if stop.is_set() and self._run.tally.last_ms != self._last_ms:
+            self._checkpoint()
+            return False
+        return True
 
-
-def _stretches(epochs: Iterable[NetworkEpoch]) -> Iterator[list[NetworkEpoch]]:
-    """A few epochs at a time: fewer for a large network, to bound memory and the wait for a stop."""
-    stretch: list[NetworkEpoch] = []
-    for epoch in epochs:
-        stretch.append(epoch)
-        if len(stretch) == _STRETCH_EPOCHS or sum(len(each.rays) for each in stretch) >= _STRETCH_RAYS:
-            yield stretch
-            stretch = []
-    if stretch:
-        yield stretch
-
-
-def _solve(run: Run, epochs: list[NetworkEpoch], archive: Archive, progress: Progress) -> None:
-    first_ms, last_ms = archive.span_ms
-    for epoch in epochs:
-        run.estimator.spp.klobuchar = archive.klobuchar_at(epoch.time_ms)
+    async def _step(self, epoch: NetworkEpoch) -> None:
+        run, time_ms = self._run, epoch.time_ms
+        run.estimator.spp.klobuchar = self._archive.klobuchar_at(time_ms)
         solution = run.solve(epoch)
-        run.look_ahead(min(epoch.time_ms + HOUR_MS, last_ms))
-        run.files.add(solution, _ssr_frame(solution, run.config))
-        progress("Filtering", (epoch.time_ms - first_ms) / max(last_ms - first_ms, 1))
+        run.look_ahead(min(time_ms + HOUR_MS, self._last_ms))
+        run.files.add(solution, ssr_frame(solution, run.config))
+        self._progress("Filtering", (time_ms - self._first_ms) / max(self._last_ms - self._first_ms, 1))
+        due = time.monotonic() - self._saved_s >= run.config.files.checkpoint_s
+        if due and time_ms < self._last_ms:  # the summary needs an epoch solved after the checkpoint
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        self._run.checkpoint(station_side=self._side.snapshot())
+        self._saved_s = time.monotonic()
 
 
 def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
@@ -171,14 +149,6 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     run.checkpoint(station_side=side.snapshot(), finished=True)
     remove(FINAL_SPOOL.paths(run.config.out))
     return summary
-
-
-def _ssr_frame(solution: Solution, config: Config) -> bytes:
-    try:
-        return ssr_frame(solution, config.ssr.message, interval_s=config.interval_s, shells=config.ssr.shells)
-    except InputError as error:
-        log.warning("no SSR message for %s: %s", iso_utc(solution.time_ms), error)
-        return b""
 
 
 def _check_usable(archive: Archive, config: Config) -> None:

@@ -4,9 +4,10 @@ import logging
 import shutil
 from pathlib import Path
 
+from streamion.base.stored import decode
 from streamion.gnss.time import HOUR_MS, WEEK_MS, gps_calendar, iso_utc
 from streamion.service.run import Run
-from streamion.store.checkpoint import STORED_TALLY
+from streamion.store.checkpoint import Tally
 from streamion.store.lines import cut_from
 from streamion.store.names import NAMES, NEWEST_FORECAST, SPP, STATE
 from streamion.store.state import DamagedError
@@ -40,7 +41,7 @@ def rewind(run: Run, reached_ms: int, present_ms: int, clock_confirmed: bool | N
         kept = run.state.load(_BEFORE_LEAP)
     except DamagedError:
         kept = None
-    if kept and not (STORED_TALLY.unpack(kept["tally"]).last_ms or 0) < present_ms < kept["leap_ms"]:
+    if kept and not (decode(Tally, kept["tally"]).last_ms or 0) < present_ms < kept["leap_ms"]:
         kept = None
     if not (kept or clock_confirmed or reached_ms - (run.tally.first_ms or reached_ms) < HOUR_MS):
         return False

@@ -1,6 +1,7 @@
 """What a replay and a live run share: the estimator, the product files, the summary and the checkpoint."""
 
 import gc
+import logging
 import threading
 from contextlib import suppress
 from dataclasses import replace
@@ -12,26 +13,33 @@ from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.archive.inputs import InputReport
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
+from streamion.base.stored import decode, encode
 from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.time import HOUR_MS
+from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.iri.background import open_background
+from streamion.outputs.mqtt import topics
 from streamion.regional.mapper import RegionalMapper
+from streamion.service.clock import clock_for
 from streamion.service.final import FinalSlantTec
 from streamion.service.priors import history_maps, read_priors
 from streamion.spp.monitor import SppMonitor
-from streamion.store.checkpoint import STORED_TALLY, Command, Identity, Tally
+from streamion.store.checkpoint import Command, Identity, Tally
 from streamion.store.products import ProductFiles
 from streamion.store.resume import checkpoint_to_resume
 from streamion.store.state import CHECKPOINT, StateFolder
 from streamion.store.summary import run_summary, write_summary
 
+log = logging.getLogger(__name__)
+
 
 class Run:
+    """One output folder's estimator, clock, counts and writers."""
+
     def __init__(
         self,
         command: Command,
@@ -46,7 +54,7 @@ class Run:
         self.background, self._priors = open_background(config.background), priors
         self.estimator = self._new_estimator()
         self.final = FinalSlantTec(config.out) if final else None
-        self.tally = Tally()
+        self.tally, self.clock = Tally(), clock_for(config)
         self._hour_ahead = 0
         self.solution: Solution | None = None
         hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
@@ -95,7 +103,7 @@ class Run:
         self.estimator, self.tally, self.solution = self._new_estimator(), Tally(), None
         self.estimator.spp.klobuchar = klobuchar
         if earlier:
-            self.tally = STORED_TALLY.unpack(earlier["tally"])
+            self.tally = decode(Tally, earlier["tally"])
             self.estimator.restore(earlier["estimator"])
         self.seed_history()
 
@@ -104,7 +112,8 @@ class Run:
         saved = checkpoint_to_resume(self.state, self.identity)
         if saved is None:
             return None
-        self.tally = STORED_TALLY.unpack(saved["tally"])
+        self.tally = decode(Tally, saved["tally"])
+        self.clock.reach(self.tally.last_ms or self.clock.now_ms())
         self.files.restore(saved["files"])
         if saved["estimator"]:
             self.estimator.restore(saved["estimator"])
@@ -136,6 +145,7 @@ class Run:
         if self.final:
             self.final.add(solution)
         self.tally.add(solution)
+        self.clock.reach(solution.time_ms)
         return solution
 
     def checkpoint(self, **more: Any) -> None:
@@ -152,8 +162,8 @@ class Run:
     def snapshot(self) -> State:
         return {
             "version": __version__,
-            "identity": self.identity.stored(),
-            "tally": STORED_TALLY.pack(self.tally),
+            "identity": encode(self.identity),
+            "tally": encode(self.tally),
             "files": self.files.snapshot(),
             "estimator": self.estimator.snapshot() if self.tally.epochs else None,
         }
@@ -162,3 +172,13 @@ class Run:
         assert self.solution
         contents = run_summary(self.identity, self.tally, self.inputs, self.estimator, self.solution)
         return write_summary(self.config.out, self.identity.command, contents)
+
+
+def ssr_frame(solution: Solution, config: Config) -> bytes:
+    """The epoch's SSR message, as configured. It is empty if the coefficients do not fit the format."""
+    try:
+        ssr = config.ssr
+        return topics.ssr_frame(solution, ssr.message, interval_s=config.interval_s, shells=ssr.shells)
+    except InputError as error:
+        log.warning("no SSR message for %s: %s", iso_utc(solution.time_ms), error)
+        return b""

@@ -15,6 +15,7 @@ from streamion.service.online import Supplies
 from streamion.service.outputs import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
 from streamion.service.reload import Reloader, prepare_streams
+from streamion.service.stream_source import StreamSource
 from streamion.service.streams import LiveStreams, read_support_files
 from streamion.shards.feed import ShardFeed
 from streamion.shards.ingest import Ingest
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 async def run_estimator(config: Config, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
     feed = ShardFeed(_shared_broker(config), config.interval_ms, config.start_ms)
     with open_run(config) as (run, _):
-        await Service(run, feed, feed.stream_names, reloader).serve(stop)
+        await Service(run, StreamSource(run, feed, feed.stream_names), reloader).serve(stop)
 
 
 async def run_ingest(

@@ -2,10 +2,8 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
-from streamion.base.arrays import State
-from streamion.base.stored import Stored, decode, encode
 from streamion.estimator.solution import Solution
 
 Command = Literal["replay", "run", "demo"]
@@ -19,13 +17,6 @@ class Identity:
     settings: dict[str, Any]
     inputs: list[str]
     final: bool = False
-
-    def stored(self) -> State:
-        return dict(encode(self))
-
-    @classmethod
-    def from_stored(cls, state: State) -> Self:
-        return decode(cls, state)
 
 
 @dataclass(slots=True)
@@ -46,6 +37,3 @@ class Tally:
         self.rays_rejected += int(solution.estimate.rejected.sum())
         if started := [alert.kind for alert in solution.anomalies.events if alert.state == "start"]:
             self.alerts_started = dict(Counter(self.alerts_started) + Counter(started))
-
-
-STORED_TALLY = Stored(Tally, "first_ms last_ms epochs rays_used rays_rejected alerts_started")

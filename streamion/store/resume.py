@@ -8,10 +8,11 @@ from typing import Any
 
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
+from streamion.base.stored import decode
 from streamion.gnss.time import iso_utc
 from streamion.outputs.payloads import Payload
 from streamion.store import names
-from streamion.store.checkpoint import STORED_TALLY, Identity
+from streamion.store.checkpoint import Identity, Tally
 from streamion.store.retention import products
 from streamion.store.state import CHECKPOINT, StateFolder, state_files
 from streamion.store.summary import read_summary
@@ -26,7 +27,7 @@ def checkpoint_to_resume(state: StateFolder, now: Identity) -> State | None:
         if found := products(out):
             raise InputError(f"{found[0]} exists, with no state to continue from: give another --out")
         return None
-    before, tally = Identity.from_stored(saved["identity"]), STORED_TALLY.unpack(saved["tally"])
+    before, tally = decode(Identity, saved["identity"]), decode(Tally, saved["tally"])
     if not tally.epochs and not products(out):
         return None if now.command == "replay" else saved
     if before.final != now.final:
@@ -46,7 +47,7 @@ def checkpoint_to_resume(state: StateFolder, now: Identity) -> State | None:
 def holds_demo(state: StateFolder) -> bool:
     """Whether an earlier demo is in the folder. A real run's checkpoint is refused."""
     saved = state.load(CHECKPOINT)
-    if saved and Identity.from_stored(saved["identity"]).command != "demo":
+    if saved and decode(Identity, saved["identity"]).command != "demo":
         raise InputError(f"{state.out} holds a real run: give the demo another --out")
     return bool(saved)
 

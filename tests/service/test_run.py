@@ -21,6 +21,7 @@ from streamion.service.live import Service, open_run
 from streamion.service.persistence import Persistence
 from streamion.service.replay import replay
 from streamion.service.run import Run
+from streamion.service.stream_source import StreamSource
 from streamion.service.streams import stream_feed
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.events import Flare
@@ -51,7 +52,7 @@ def epochs():
 def keep(config, epochs):
     """A live run without its sockets. Each epoch's SSR frame holds only its time."""
     with open_run(config) as (run, side):
-        persistence = Persistence(run, stream_feed(config, side))
+        persistence = Persistence(run, StreamSource(run, stream_feed(config, side)))
         persistence.resume()
         for epoch in epochs:
             persistence.store(run.solve(epoch), frame(epoch.time_ms.to_bytes(8)), hurried=False)
@@ -197,7 +198,7 @@ def serve(out, port, visit, **options):
     async def main():
         with open_run(config) as (run, side):
             stop, feed = asyncio.Event(), stream_feed(config, side)
-            serving = asyncio.create_task(Service(run, feed, **options).serve(stop))
+            serving = asyncio.create_task(Service(run, StreamSource(run, feed), **options).serve(stop))
             try:
                 await asyncio.wait_for(visit(feed), 60)
             finally:
