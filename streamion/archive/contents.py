@@ -9,13 +9,11 @@ from streamion.archive.catalogue import Kind
 from streamion.archive.navigation import only_systems
 from streamion.archive.transfer import Down, Transient
 from streamion.base.errors import InputError
-from streamion.formats.bias_sinex import read_bias_sinex
-from streamion.formats.dcb import read_dcb
 from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file
 from streamion.formats.ionex import read_ionex
+from streamion.formats.published_biases import read_bias_file
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.sp3 import read_sp3
-from streamion.gnss.biases import Biases
 
 _FILE_KINDS: dict[Kind, tuple[FileKind, ...]] = {
     "obs": (FileKind.OBSERVATIONS,),
@@ -28,15 +26,11 @@ _WEB_PAGE = re.compile(rb"<(!doctype html|html|head|body|form)\b", re.IGNORECASE
 _LOGIN_FORM = re.compile(rb"type=[\"']?password|<title>[^<]*\b(log|sign) ?in\b", re.IGNORECASE)
 
 
-def read_biases(data: bytes) -> Biases:
-    return (read_dcb if detect(data) == FileKind.DCB else read_bias_sinex)(data)
-
-
 _READERS: dict[Kind, Callable[[bytes], object]] = {
     "orbits": lambda data: read_navigation(only_systems(data, "G")),
     "precise_orbits": read_sp3,
     "maps": read_ionex,
-    "biases": read_biases,
+    "biases": read_bias_file,
 }
 
 

@@ -4,21 +4,24 @@ import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from streamion.archive.applied_biases import with_biases_restored
 from streamion.archive.checks import checked_links, note_marked
 from streamion.archive.navigation import only_systems
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import NO_CHANNEL, Links
 from streamion.arcs.screening import without_bad_codes
+from streamion.base.arrays import Bools
 from streamion.base.errors import InputError
 from streamion.formats.files import OUT_OF_MEMORY, FileKind, detect, read_file, why_unknown
-from streamion.formats.names import site_code, station_name
+from streamion.formats.names import long_name, site_code, station_name
+from streamion.formats.published_biases import PublishedBiases
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import message_numbers, read_recording, recording_start_ms
@@ -60,6 +63,8 @@ class Reading:
     start_ms: int | None = None
     glonass_channels: dict[int, int] = field(default_factory=dict)
     slant_tables: bool = True
+    published_biases: Callable[[], PublishedBiases] = PublishedBiases
+    """Called only for a file whose header says that biases were taken off its codes."""
 
 
 @dataclass(slots=True)
@@ -73,6 +78,8 @@ class InputReport:
     station: str | None = None
     sha256: str = ""
     notes: dict[str, int] = field(default_factory=dict)
+    long_name: str = ""
+    """The station's IGS long name, if its marker or file name has one."""
 
     @property
     def noted(self) -> str:
@@ -96,6 +103,8 @@ class Input:
     space_weather: SpaceWeather = field(default_factory=SpaceWeather)
     recording_start_ms: int | None = None
     undated: bool = False
+    corrected: Bools | None = None
+    """The links whose codes lack their satellite's bias, which could not be put back."""
 
     @property
     def lacks_channels(self) -> set[int]:
@@ -199,6 +208,12 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
     )
     found.report.station = rinex_station(file.marker, found.report.path)
     _keep(found, file.observations, file.infos, file.notes)
+    _note_long_name(found.report, *file.marker.split()[:1])
+    if file.applied_biases:
+        found.links, found.corrected = with_biases_restored(
+            found.links, file.applied_biases, reading.published_biases(), file.notes
+        )
+        found.report.notes = dict(file.notes)
     if not len(found.links):
         found.report.skip(f"no {reading.systems} observations {_on_epochs(reading)}")
 
@@ -218,6 +233,7 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
     found.undated = found.recording_start_ms is None
     if len(found.links):
         found.report.station = file_station(found.report.path)
+        _note_long_name(found.report)
     elif not found.ephemerides:
         numbers = " ".join(map(str, message_numbers(data)))
         lack = f"its messages ({numbers}) give no ephemerides, and no {reading.systems} observations"
@@ -230,6 +246,7 @@ def _parse_slant_table(found: Input, data: bytes, reading: Reading) -> None:
         return
     table = read_slant_table(data)
     found.report.station = table_station(table.station, found.report.path)
+    _note_long_name(found.report, table.station)
     links, notes = table_links(table.rows, reading.systems, reading.interval_ms)
     found.links = without_bad_codes(links, links.time_ms)
     note_marked(found.links, notes)
@@ -247,12 +264,35 @@ def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Co
     found.infos, found.report.notes = infos, dict(notes)
 
 
+def long_names(reports: list[InputReport]) -> dict[str, str]:
+    """The IGS long name of each station that has one."""
+    return {each.station: each.long_name for each in reports if each.station and each.long_name}
+
+
+def _note_long_name(report: InputReport, *markers: str) -> None:
+    names = map(long_name, (*markers, *re.split(r"[^A-Za-z0-9]", report.path.name)))
+    report.long_name = next((name for name in names if name and station_name(name) == report.station), "")
+
+
 def rinex_station(marker: str, path: Path) -> str:
-    """The marker's first word where that is a site code, else the file's site code, else the whole marker."""
-    words = marker.split()
-    if words and len(first := station_name(words[0])) == 4:
-        return first
-    return site_code(path.name) or (station_name(marker) if words else file_station(path))
+    """The station of a RINEX file: the marker's site code, else the file name's, else the whole marker."""
+    first, *rest = marker.split() or [""]
+    of_file = site_code(path.name)
+    if not first:
+        return of_file or file_station(path)
+    if of_file and of_file.startswith(first.upper()) and len(first) == 4:
+        return of_file
+    return site_code(first) or _marker_code(first, " ".join(rest), path) or of_file or station_name(marker)
+
+
+def _marker_code(first: str, rest: str, path: Path) -> str:
+    """The first word, if it is a site code, as in `BRUS 13101M004` but not in `Gold Coast`."""
+    code = station_name(first)
+    if len(code) != 4:
+        return ""
+    is_word = first.isalpha() and first.istitle()
+    starts_name = first.isalpha() and rest.replace(" ", "").isalpha() and first.isupper() == rest.isupper()
+    return "" if (is_word or starts_name) and not path.name.upper().startswith(code) else code
 
 
 def table_station(column: str, path: Path) -> str:

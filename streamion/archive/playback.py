@@ -16,7 +16,15 @@ from typing import Self
 
 import numpy as np
 
-from streamion.archive.identity import codes_differ, distance_m, models_differ
+from streamion.archive.identity import (
+    ELSEWHERE_M,
+    SAME_SITE_M,
+    by_station_name,
+    codes_differ,
+    distance_m,
+    models_differ,
+    namesakes,
+)
 from streamion.archive.inputs import (
     Input,
     InputReport,
@@ -28,7 +36,7 @@ from streamion.archive.inputs import (
 )
 from streamion.arcs.links import Links
 from streamion.arcs.station_side import StationSide
-from streamion.base.arrays import Ints, runs
+from streamion.base.arrays import Bools, Ints, runs
 from streamion.base.errors import InputError
 from streamion.formats.files import FileKind
 from streamion.gnss.ephemeris import Klobuchar
@@ -45,9 +53,7 @@ _READERS = 2
 _NEVER_MS = 2**62
 _LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
 _ORBIT_MARGIN_MS = DAY_MS // 2
-_SAME_SITE_M = 100.0  # a base that surveys itself in wanders less
 _KEPT_APART = "files named alike but for a date, kept apart as not all are of one receiver"
-_ELSEWHERE_M = 1000.0  # the headers of one station differ by less
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +75,8 @@ class Archive:
         self._recording_starts_ms: list[int] = []
         self._spooled = 0
         self._klobuchar: dict[int, Klobuchar] = {}  # by the time from which each set holds
+        self._listed_m: dict[str, Position] = {}
+        self._corrected: dict[Path, Bools] = {}
         self.positions_m: dict[str, Position] = {}
         self.space_weather = SpaceWeather()
         self.undated: list[InputReport] = []
@@ -127,6 +135,8 @@ class Archive:
             again = [path for path, lacks in wanted.items() if (dated if lacks is None else lacks & channels)]
             deque(self._read_all(pool, list(filter(Path.is_file, again))), maxlen=0)  # a pipe is spent
         self._join_dated_logs()
+        self._part_namesakes()
+        self._drop_corrected_codes()
         self._prefer_observations()
 
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
@@ -211,12 +221,14 @@ class Archive:
             return
         if found.recording_start_ms is not None:
             self._recording_starts_ms.append(found.recording_start_ms)
-        self.positions_m |= found.positions_m
+        self._listed_m |= found.positions_m
         if found.space_weather:
             self.space_weather |= found.space_weather
         if report.station:
             self._links[report.path] = spool = self._new_spool(found.links.time_ms, report.station)
             self._write(spool, found.links.to_records().tobytes())
+            if found.corrected is not None and found.corrected.any():
+                self._corrected[report.path] = found.corrected
         if found.ephemerides or len(found.precise):
             self._keep_orbits(found)
 
@@ -227,14 +239,20 @@ class Archive:
             overlaps = spool.first_ms < last_ms and first_ms < spool.last_ms
             if spool.station != report.station or path == report.path or not overlaps:
                 continue
-            kinds, infos = {self._reports[path].kind, report.kind}, self._infos[path]
-            if distance_m(found.infos, infos) > _ELSEWHERE_M:
-                cause = "stands elsewhere"
-            elif FileKind.SLANT_TEC in kinds or not codes_differ(
-                found.links, _slice(spool, first_ms, last_ms)[0]
-            ):
+            other, infos = self._reports[path], self._infos[path]
+            if len({other.long_name, report.long_name} - {""}) > 1:
                 continue
-            elif len(kinds) > 1 and not models_differ(found.infos, infos):  # a stream's code may be smoothed
+            kinds, apart_m = {other.kind, report.kind}, distance_m(found.infos, infos)
+            differ = FileKind.SLANT_TEC not in kinds and codes_differ(
+                found.links, _slice(spool, first_ms, last_ms)[0]
+            )
+            if apart_m > (ELSEWHERE_M if differ is False else SAME_SITE_M):
+                cause = "stands elsewhere"
+            elif differ is not False and models_differ(found.infos, infos):
+                cause = "has another receiver"
+            elif not differ:
+                continue
+            elif len(kinds) > 1:  # a stream's code may be smoothed
                 report.notes[f"its codes differ from those of {path}, which counts where they overlap"] = 1
                 continue
             else:
@@ -245,6 +263,28 @@ class Archive:
                 " same time: give each its own MARKER NAME, or a recording its own file name"
             )
             return
+
+    def _part_namesakes(self) -> None:
+        """Stations whose long names start alike go by those, and take nothing given for four letters."""
+        observed = defaultdict(list)
+        for path in self._links:
+            if name := self._reports[path].long_name:
+                observed[name] += self._infos[path]
+        shared = namesakes(observed, self._listed_m)
+        for path, spool in self._links.items():
+            if (name := self._reports[path].long_name) in shared:
+                self._links[path], self._reports[path].station = replace(spool, station=name), name
+        self.positions_m = by_station_name(self._listed_m)
+        for path, spool in self._links.items():
+            if position_m := self._listed_m.get(self._reports[path].long_name):
+                self.positions_m[spool.station] = position_m
+
+    def _drop_corrected_codes(self) -> None:
+        """Codes without satellite biases cannot be solved together with others. Their phase still counts."""
+        if self._links.keys() - self._corrected.keys():
+            for path, rows in self._corrected.items():
+                np.memmap(self._links[path].path, Links.record_dtype(), "r+")["code_tecu"][rows] = np.nan
+                self._reports[path].notes["observations used by their phase alone"] = int(rows.sum())
 
     def _join_dated_logs(self) -> None:
         """Files whose names differ only by a date are one station's, unless their contents deny it."""
@@ -270,10 +310,12 @@ class Archive:
 
     def _are_two_receivers(self, first: Path, second: Path) -> bool:
         infos, spools = (self._infos[first], self._infos[second]), (self._links[first], self._links[second])
-        if distance_m(*infos) > _SAME_SITE_M or models_differ(*infos):
+        if distance_m(*infos) > SAME_SITE_M or models_differ(*infos):
             return True
         start_ms, stop_ms = max(each.first_ms for each in spools), min(each.last_ms for each in spools) + 1
-        return start_ms < stop_ms and codes_differ(*(_slice(each, start_ms, stop_ms)[0] for each in spools))
+        return start_ms < stop_ms and bool(
+            codes_differ(*(_slice(each, start_ms, stop_ms)[0] for each in spools))
+        )
 
     def _keep_orbits(self, found: Input) -> None:
         times_ms = np.array([record.toe_ms for record in found.ephemerides] or found.precise.time_ms)

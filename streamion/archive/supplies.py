@@ -7,15 +7,14 @@ from functools import partial
 from typing import Any
 
 from streamion.archive.catalogue import Kind
-from streamion.archive.contents import read_biases
 from streamion.archive.downloads import Downloads, Found, Miss, Wanted
 from streamion.archive.navigation import only_systems
 from streamion.base.errors import InputError
-from streamion.formats.bias_tables import combine_biases
+from streamion.formats.bias_tables import DatedBias
+from streamion.formats.published_biases import PublishedBiases, read_bias_file
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.sp3 import read_sp3
 from streamion.formats.space_weather import read_index
-from streamion.gnss.biases import Biases
 from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
 from streamion.gnss.signals import GPS
 from streamion.gnss.space_weather import SpaceWeather
@@ -94,29 +93,29 @@ def _klobuchar(data: bytes) -> Klobuchar:
     raise InputError("it has no Klobuchar coefficients")
 
 
-def biases_of_day(downloads: Downloads, day: date, misses: list[Miss]) -> list[Found[Biases]]:
-    return _with_p1c1(downloads, day, downloads.first(Wanted("biases", day), read_biases, misses), misses)
+def biases_of_day(downloads: Downloads, day: date, misses: list[Miss]) -> list[Found[list[DatedBias]]]:
+    return _with_p1c1(downloads, day, downloads.first(Wanted("biases", day), read_bias_file, misses), misses)
 
 
-def earlier_biases(downloads: Downloads, today: date, misses: list[Miss]) -> Biases | None:
+def earlier_biases(downloads: Downloads, today: date, misses: list[Miss]) -> PublishedBiases | None:
     """The newest of a day before `today`, else those of the last weeks or of the month before."""
     sources = downloads.sources("biases", today)
     daily, others = ([each for each in sources if each.is_daily == wanted] for wanted in (True, False))
     searches = [(today - timedelta(age), daily) for age in range(1, _BIASES_LATE_DAYS + 1)]
     for day, where in [*searches, (today - timedelta(today.day), others)]:
-        if found := downloads.first(Wanted("biases", day), read_biases, misses, where):
-            return combine_biases(each.value for each in _with_p1c1(downloads, day, found, misses))
+        if found := downloads.first(Wanted("biases", day), read_bias_file, misses, where):
+            return PublishedBiases(each.value for each in _with_p1c1(downloads, day, found, misses))
     return None
 
 
 def _with_p1c1(
-    downloads: Downloads, day: date, found: Found[Biases] | None, misses: list[Miss]
-) -> list[Found[Biases]]:
+    downloads: Downloads, day: date, found: Found[list[DatedBias]] | None, misses: list[Miss]
+) -> list[Found[list[DatedBias]]]:
     """CODE's monthly P1-P2 file serves receivers that track C1C only together with its P1-C1 file."""
     if found is None or not found.path.name.startswith("P1P2"):
         return [found] if found else []
     source = replace(found.source, url=found.source.url.replace("P1P2", "P1C1").replace("_ALL", ""))
-    p1c1 = downloads.first(Wanted("biases", day), read_biases, misses, [source])
+    p1c1 = downloads.first(Wanted("biases", day), read_bias_file, misses, [source])
     return [found, p1c1] if p1c1 else [found]
 
 

@@ -6,12 +6,12 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from streamion.archive.checks import checked_phases
+from streamion.archive.identity import by_station_name
 from streamion.archive.inputs import file_station, rinex_station, table_station
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import Links
 from streamion.base.errors import InputError, naming
 from streamion.formats.files import FileKind, detect, read_file
-from streamion.formats.names import station_name
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms
@@ -35,7 +35,7 @@ def read_stations(path: Path) -> dict[str, Position]:
         if data.lstrip().startswith(b"{"):
             return _used_stations(data)
         positions_m = read_positions(data) if detect(data) == FileKind.SINEX else read_station_list(data)
-        return {station_name(name): position_m for name, position_m in positions_m.items()}
+        return by_station_name(positions_m)
 
 
 def _used_stations(summary: bytes) -> dict[str, Position]:

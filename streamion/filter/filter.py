@@ -22,7 +22,7 @@ from streamion.filter.shells.solution import ShellSolution, first_solution, next
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import inflate_variances, with_uncertainty
 from streamion.filter.weights import weigh_rays
-from streamion.gnss.biases import Biases
+from streamion.gnss.biases import Biases, BiasSource
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
@@ -68,7 +68,7 @@ class IonosphereFilter:
         *,
         interval_ms: int,
         f107: float | dict[date, float] | None = None,
-        prior_biases: Biases | None = None,
+        prior_biases: BiasSource | None = None,
         prior_maps: MapSeries | None = None,
         shells: bool = True,
     ) -> None:
@@ -112,7 +112,7 @@ class IonosphereFilter:
         """From now on, as if the constructor had been given it."""
         self._flux = SolarFlux(daily)
 
-    def set_prior_biases(self, biases: Biases) -> None:
+    def set_prior_biases(self, biases: BiasSource) -> None:
         """First values for the biases that enter the state from now on. Those in it are not touched."""
         self._prior_biases = PriorBiases(biases)
 

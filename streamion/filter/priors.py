@@ -14,7 +14,7 @@ from streamion.filter.field import FieldModel
 from streamion.filter.kalman import Information
 from streamion.filter.observations import observation_matrix
 from streamion.filter.state import FilterState
-from streamion.gnss.biases import Biases
+from streamion.gnss.biases import Biases, BiasSource
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.signals import GLONASS, bias_tecu_per_ns, satellite_id
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, to_utc
@@ -23,8 +23,6 @@ log = logging.getLogger(__name__)
 
 _FLUX_RANGE_SFU = (50.0, 500.0)
 _FLUX_HOLDS_DAYS = 27  # one turn of the Sun
-_LEAST_SATELLITE_SIGMA_NS = 0.1  # the usual difference between months, or between analysis centres
-_LEAST_RECEIVER_SIGMA_NS = 0.5
 _MAP_EVERY_MS = 2 * HOUR_MS
 _MAP_SIGMA_PER_ROUGHNESS_TECU = 3.0  # neighbouring nodes share their errors
 
@@ -48,19 +46,18 @@ class SolarFlux:
 
 
 class PriorBiases:
-    def __init__(self, biases: Biases | None) -> None:
-        biases = biases or Biases.empty()
-        kinds = list(zip(biases.system.tolist(), biases.pair.tolist(), strict=True))
-        with np.errstate(divide="ignore"):  # two codes on one frequency measure no TEC
-            tecu_per_ns = {kind: bias_tecu_per_ns(*kind) for kind in set(kinds)}
-        scale = np.array([tecu_per_ns[kind] for kind in kinds], float)
-        usable = np.isfinite(biases.dcb_ns * scale) & (biases.system != GLONASS)
-        self._biases, self._tecu_per_ns = biases.take(usable), scale[usable]
+    def __init__(self, source: BiasSource | None) -> None:
+        self._source = source or Biases.empty()
 
     def states(self, numbers: dict[str, int], time_ms: int) -> BiasStates:
         """The prior biases of every satellite, and of the stations whose receivers have these `numbers`."""
-        chosen = ~self._biases.receiver | np.isin(self._biases.owner, list(numbers))
-        biases, tecu_per_ns = self._biases.take(chosen), self._tecu_per_ns[chosen]
+        biases = self._source.at(time_ms, numbers)
+        kinds = list(zip(biases.system.tolist(), biases.pair.tolist(), strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):  # two codes on one frequency measure no TEC
+            scales = {kind: bias_tecu_per_ns(*kind) for kind in set(kinds)}
+            tecu_per_ns = np.array([scales[kind] for kind in kinds], float)
+            usable = np.isfinite(biases.dcb_ns * tecu_per_ns) & (biases.system != GLONASS)
+        biases, tecu_per_ns = biases.take(usable), tecu_per_ns[usable]
         owners = zip(biases.owner.tolist(), biases.receiver.tolist(), strict=True)
         number = np.array(
             [numbers[name] if ground else satellite_id(name) for name, ground in owners], np.int64
@@ -70,10 +67,9 @@ class PriorBiases:
             receiver_keys(number, biases.system * 100, biases.pair),
             satellite_keys(number, biases.pair),
         )
-        least_ns = np.where(biases.receiver, _LEAST_RECEIVER_SIGMA_NS, _LEAST_SATELLITE_SIGMA_NS)
         states = BiasStates.unknown(key, time_ms).with_columns(
             tecu=biases.dcb_ns * tecu_per_ns,
-            variance_tecu2=(np.fmax(biases.sigma_ns, least_ns) * tecu_per_ns) ** 2,
+            variance_tecu2=(biases.sigma_ns * tecu_per_ns) ** 2,
         )
         return states.take(np.unique(key, return_index=True)[1])
 

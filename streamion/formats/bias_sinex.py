@@ -5,25 +5,28 @@ import textwrap
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
 from streamion.base.errors import InputError
 from streamion.formats.bias_tables import (
     ABSOLUTE,
+    EVER_MS,
     BiasRow,
+    DatedBias,
     bias_rows,
+    bias_table,
+    derived_pairs,
     nanoseconds,
     skip_rows,
-    with_derived_pairs,
 )
-from streamion.formats.names import station_name
+from streamion.formats.names import long_name, station_name
 from streamion.formats.sinex import sinex_time
 from streamion.formats.text import plain_line, text_lines
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SIGNAL_SLOTS, SYSTEMS, pair_name, satellite_id, satellite_name, signal_id
-from streamion.gnss.time import SECOND_MS, gps_calendar
+from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar, gps_ms
 
 _AGENCY = "STR"
 _STATION_WIDTH = 9
@@ -35,32 +38,51 @@ _COLUMNS = (
 
 
 def read_bias_sinex(data: bytes, notes: Counter[str] | None = None) -> Biases:
-    """Every pair of codes that follows from the file's DSB and OSB rows. Of several spans, the latest."""
+    """Every pair of codes that follows from a file of one span of time, such as ours."""
+    return bias_table(derived_pairs(row.bias for row in read_dated_bias_sinex(data, notes)))
+
+
+def read_dated_bias_sinex(data: bytes, notes: Counter[str] | None = None) -> list[DatedBias]:
+    """The DSB and OSB rows as published. A span that is left open ends with the file's own."""
     lines = [line[:140].upper() for line in text_lines(data)]
     if not any(line.startswith("%=BIA") for line in lines):
         raise InputError("it is not Bias-SINEX: no line starts with %=BIA")
     aliases = {match[1]: match[2] for match in map(_ALIAS.match, lines) if match}
-    dated, unreadable = [], []
-    for number, line in _solution(lines):
+    rows, unreadable = [], []
+    for number, line, file_span_ms in _solution(lines):
         try:
-            if row := _row(line, aliases):
-                dated.append((sinex_time(line[35:49].strip()) or datetime.min, row))
+            if bias := _row(line, aliases):
+                identity = long_name(line[15:24]) if bias.receiver else line[7:10].strip()
+                rows.append(DatedBias(bias, *_span_ms(line[35:49], line[50:64], file_span_ms), identity))
         except (ValueError, IndexError):
             unreadable.append((number, line))
-    skip_rows(unreadable, len(dated), notes)
-    biases = with_derived_pairs(row for _, row in sorted(dated, key=lambda item: item[0], reverse=True))
-    if not len(biases):
+    skip_rows(unreadable, len(rows), notes)
+    if not rows:
         raise InputError(f"it holds no bias between two codes of the systems {SYSTEMS}")
-    return biases
+    return rows
 
 
-def _solution(lines: list[str]) -> Iterator[tuple[int, str]]:
-    inside = False
+@lru_cache
+def _span_ms(start: str, end: str, otherwise_ms: tuple[int, int]) -> tuple[int, int]:
+    """The end is rounded up to a minute: some centres end a day at second 86399."""
+    first, last = sinex_time(start.strip()), sinex_time(end.strip())
+    return (
+        gps_ms(first) if first else otherwise_ms[0],
+        -(-gps_ms(last) // MINUTE_MS) * MINUTE_MS if last else otherwise_ms[1],
+    )
+
+
+def _solution(lines: list[str]) -> Iterator[tuple[int, str, tuple[int, int]]]:
+    """Each row's line number, its text, and the span in the first line of its file."""
+    inside, span_ms = False, EVER_MS
     for number, line in enumerate(lines, start=1):
-        if line[1:].startswith("BIAS/SOLUTION"):
+        if line.startswith("%=BIA"):
+            words = line.split()
+            span_ms = _span_ms(words[5], words[6], EVER_MS) if len(words) > 6 else EVER_MS
+        elif line[1:].startswith("BIAS/SOLUTION"):
             inside = line[0] == "+"
         elif inside and line[:5] in (" DSB ", " OSB "):
-            yield number, line
+            yield number, line, span_ms
     if inside:
         raise InputError("it is cut short within BIAS/SOLUTION: fetch it again")
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from streamion.base.arrays import Floats
 from streamion.base.errors import InputError
-from streamion.formats.bias_tables import bias_table
+from streamion.formats.bias_tables import DatedBias, bias_table
 from streamion.formats.ionex_biases import HeaderBiases
 from streamion.formats.ionex_writer import MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
 from streamion.formats.text import text_lines
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import Grid, MapSeries
-from streamion.gnss.time import from_utc
+from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc
 
 __all__ = ["Ionex", "read_ionex", "write_ionex"]
 
@@ -29,6 +29,8 @@ class Ionex:
     biases: Biases
     notes: Counter[str] = field(default_factory=Counter)
     """What was left out, in plain words."""
+    dated_biases: list[DatedBias] = field(default_factory=list)
+    """Each joined file's biases, for the whole days that its maps cover."""
 
 
 def read_ionex(data: bytes) -> Ionex:
@@ -46,9 +48,21 @@ def read_ionex(data: bytes) -> Ionex:
             raise InputError(f"line {number}: {cause}") from None
     if not readers:
         raise InputError(f"it is not IONEX: no line has {_FIRST_LABEL} from column 61 on")
-    maps = _joined([reader.maps() for reader in readers])
-    biases = {row[:4]: row for reader in readers for row in reader.biases.rows()}
-    return Ionex(maps, bias_table(biases.values()), notes)
+    parts = [reader.maps() for reader in readers]
+    dated = [
+        DatedBias(row, *_days_ms(part))
+        for reader, part in zip(readers, parts, strict=True)
+        for row in reader.biases.rows()
+    ]
+    latest = {row.bias[:4]: row.bias for row in dated}
+    return Ionex(_joined(parts), bias_table(latest.values()), notes, dated)
+
+
+def _days_ms(maps: MapSeries) -> tuple[int, int]:
+    """The map at the closing midnight, which is some seconds past it in GPS time, starts no new day."""
+    first_day = int(maps.time_ms[0]) // DAY_MS
+    last_day = max((int(maps.time_ms[-1]) - MINUTE_MS) // DAY_MS, first_day)
+    return first_day * DAY_MS, (last_day + 1) * DAY_MS
 
 
 def _joined(parts: list[MapSeries]) -> MapSeries:

@@ -3,19 +3,35 @@
 import re
 import unicodedata
 import zlib
+from functools import lru_cache
 
 MAX_NAME_LENGTH = 48
 
-_IGS_NAME = re.compile(r"([A-Z0-9]{4})\d\d[A-Z]{3}(\d?|_[RSU]_\d{11}_.*)")
+_IGS_NAME = re.compile(r"([A-Z0-9]{4}\d\d[A-Z]{3})(\d?|_[RSU]_\d{11}_.*)")
 _RINEX_2_FILE = re.compile(r"([A-Z0-9]{4})\d{3}[0A-X](\d\d)?\.\d\d[OD](\..*)?")
 
 
+def long_name(text: str) -> str:
+    """The IGS long name, such as `ALGO00CAN`, in a marker, a mountpoint or a file's name. Else empty.
+
+    Converters write `00XXX` where they know only the four characters.
+    """
+    known = _IGS_NAME.fullmatch(text.strip().upper())
+    return known[1] if known and not known[1].endswith(("00XXX", "00UNK")) else ""
+
+
 def site_code(text: str) -> str | None:
-    """That of an IGS long name, or of a RINEX file that is named by the convention."""
-    known = _IGS_NAME.fullmatch(text.upper()) or _RINEX_2_FILE.fullmatch(text.upper())
+    """The station that an IGS long name stands for, or a RINEX file that is named by the convention.
+
+    Four characters mean a site's first monument and receiver, `00`. Any other keeps its long name.
+    """
+    if known := _IGS_NAME.fullmatch(text.upper()):
+        return known[1][:4] if known[1][4:6] == "00" else known[1]
+    known = _RINEX_2_FILE.fullmatch(text.upper())
     return known[1] if known else None
 
 
+@lru_cache(4096)
 def station_name(text: str) -> str:
     """Upper case, of letters, digits, `_` and `-`. IGS names and RINEX file names give the site: `ALGO`.
 

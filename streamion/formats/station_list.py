@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from streamion.base.errors import InputError
-from streamion.formats.names import station_name
+from streamion.formats.names import long_name, station_name
 from streamion.formats.station_headings import Column, station_columns
 from streamion.formats.tables import Row, check_width, numbers, read_rows
 from streamion.formats.text import head_of
@@ -24,12 +24,14 @@ _PART_OF_DEGREE = re.compile(
 _USUAL_MARKS = {"N", "E", "NORTH", "EAST", "M"}
 _OTHER_MARKS = {"S", "W", "SOUTH", "WEST", "FT", "FEET", "KM", "RAD"}
 _FORMS = "name,x,y,z in metres, or name,lat,lon,height in degrees and metres"
-_IGS_NAME = re.compile(r"[A-Za-z0-9]{4}\d\d[A-Za-z]{3}")
 _SAME_PLACE_M = 1.0
 
 
 def read_station_list(data: bytes) -> dict[str, Position]:
-    """Earth-centred coordinates are used where both kinds are given. Latitude and height are WGS 84."""
+    """Each station's position, by its name or IGS long name.
+
+    Earth-centred coordinates are used where both kinds are given. Latitude and height are WGS 84.
+    """
     positions: dict[str, Position] = {}
     rows = read_rows(data)
     records, header = _records(rows), _header(rows)
@@ -45,11 +47,8 @@ def read_station_list(data: bytes) -> dict[str, Position]:
             continue
         if not cells["name"]:
             raise row.error("the station has no name")
-        name = station_name(cells["name"])
-        elsewhere = math.dist(positions.setdefault(name, position_m), position_m) > _SAME_PLACE_M
-        if elsewhere and _IGS_NAME.fullmatch(cells["name"]):
-            _log.warning("%s is left out of the station list: it has a %s already", cells["name"], name)
-        elif elsewhere:
+        name = long_name(cells["name"]) or station_name(cells["name"])
+        if math.dist(positions.setdefault(name, position_m), position_m) > _SAME_PLACE_M:
             raise row.error(f"{name} is listed before at another position: give each station its own name")
     if not positions:
         raise InputError(f"it lists no station: write {_FORMS}")

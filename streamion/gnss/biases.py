@@ -1,12 +1,16 @@
 """Differential code biases."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamion.base.arrays import Floats, Ints, Table
+
+LEAST_SIGMA_NS = {False: 0.1, True: 0.5}
+"""For a known bias, by whether it is a receiver's. A centre's formal sigma leaves out its model's errors."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -32,3 +36,16 @@ class Biases(Table):
         "dcb_ns": "<f8",
         "sigma_ns": "<f8",
     }
+
+    def at(self, time_ms: int, stations: Collection[str]) -> "Biases":
+        """The satellites' rows and those stations', as known biases. A plain table holds at any time."""
+        chosen = self.take(~self.receiver | np.isin(self.owner, list(stations)))
+        least_ns = np.where(chosen.receiver, LEAST_SIGMA_NS[True], LEAST_SIGMA_NS[False])
+        return chosen.with_columns(sigma_ns=np.fmax(chosen.sigma_ns, least_ns))
+
+
+class BiasSource(Protocol):
+    """Biases that are known beforehand, and may change with time."""
+
+    def at(self, time_ms: int, stations: Collection[str]) -> Biases:
+        """Those of every satellite and of these stations."""

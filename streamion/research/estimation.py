@@ -6,7 +6,7 @@ from streamion.base.arrays import Bools, Floats, Ints, runs
 from streamion.base.errors import InputError
 from streamion.estimator.calibration import tie_to_map
 from streamion.filter.filter import FilterSettings, IonosphereFilter
-from streamion.gnss.biases import Biases
+from streamion.gnss.biases import BiasSource
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.slant import Sightlines
@@ -19,14 +19,14 @@ _STEP_MS = 10 * MINUTE_MS
 
 
 class Estimation:
-    def __init__(self, receivers: list[Receiver], known: Biases, interval_ms: int) -> None:
+    def __init__(self, receivers: list[Receiver], known: BiasSource, interval_ms: int) -> None:
         step_ms = -(-_STEP_MS // interval_ms) * interval_ms
         ionosphere = IonosphereFilter(
             FilterSettings(),
             open_background("pyiri"),
             interval_ms=step_ms,
             shells=False,
-            prior_biases=known if len(known) else None,
+            prior_biases=known,
         )
         self.biases, maps, used = LastBiases(), {}, False
         for epoch in _epochs(receivers, step_ms):

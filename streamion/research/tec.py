@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from streamion import __version__
-from streamion.archive.inputs import InputReport, Reading
+from streamion.archive.inputs import InputReport, Reading, long_names
 from streamion.archive.playback import Archive
 from streamion.arcs.screening import is_impossible
 from streamion.base.errors import InputError
@@ -34,7 +34,9 @@ def tec_from_files(
     reading = _reading(systems, interval_s)
     orbit_files, obs_files = named_files(orbits, "orbits"), named_files(obs, "obs")
     bias_files = [] if biases is None else named_files(biases, "biases")
-    with Archive(reading) as archive:
+    unused_biases: list[str] = []
+    published, bias_reports = read_bias_files(bias_files, unused_biases.append)
+    with Archive(replace(reading, published_biases=lambda: published)) as archive:
         first = orbit_files if "R" in reading.systems else []  # for the channels, which RINEX 2 lacks
         archive.read(first)
         archive.read([path for path in obs_files + orbit_files if path not in first])
@@ -42,17 +44,17 @@ def tec_from_files(
         unused += _notes(archive.reports)
         _require(bool(archive.stations), "`obs` holds no observations", unused)
         _require(archive.has_orbits, "`orbits` holds no navigation or SP3 file", unused)
-        published, bias_reports = read_bias_files(bias_files, archive.stations, reading.systems)
+        published.long_names = long_names(archive.reports)
         found = ReceiverReader(archive, reading.interval_ms)
-        receivers = [
-            replace(each, rays=with_published_pairs(each.rays, each.station, published)) for each in found
-        ]
+        receivers = [with_published_pairs(each, published) for each in found]
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
     debiaser = Debiaser(receivers, published, reading.interval_ms)
     frame = _without_impossible(_frame(receivers, debiaser), found)
     _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
-    for problem in unused + _notes(bias_reports) + found.problems + _outlying(frame):
+    for problem in (
+        unused + _notes(bias_reports) + unused_biases + debiaser.problems + found.problems + _outlying(frame)
+    ):
         warnings.warn(problem, stacklevel=3)
     frame.attrs = {
         "version": __version__,

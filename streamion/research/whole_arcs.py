@@ -51,7 +51,7 @@ def whole_arcs(
         azimuth_rad[tracked.row],
     )
     arc, first, last = _number_arcs(links, tracked.new_arc)
-    phase_tecu = links.phase_tecu + (links.code_tecu - links.phase_tecu)[first]
+    phase_tecu = links.phase_tecu + (np.nan_to_num(links.code_tecu) - links.phase_tecu)[first]
     offset_tecu, variance_tecu2 = level_whole(
         links.code_tecu - phase_tecu, elevation_rad, _steps_s(links.time_ms, interval_ms), arc
     )

@@ -18,7 +18,7 @@ from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
 from streamion.formats.ionex import read_ionex
-from streamion.gnss.biases import Biases
+from streamion.formats.published_biases import PublishedBiases
 from streamion.gnss.ephemeris import Ephemeris, Klobuchar, PreciseOrbits
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
@@ -32,7 +32,7 @@ from streamion.store.space_weather import write_space_weather
 
 log = logging.getLogger(__name__)
 
-Supply = list[Ephemeris] | PreciseOrbits | Klobuchar | Biases | MapSeries | SpaceWeather
+Supply = list[Ephemeris] | PreciseOrbits | Klobuchar | PublishedBiases | MapSeries | SpaceWeather
 
 _RECORDING_WAITS_S = 20.0
 _DELIVERY_S = 0.05  # the rest waits for the loop's next turn
@@ -116,7 +116,7 @@ class Supplies:
         estimator = run.estimator
         if isinstance(supply, Klobuchar):
             estimator.spp.klobuchar = supply
-        elif isinstance(supply, Biases):
+        elif isinstance(supply, PublishedBiases):
             estimator.filter.set_prior_biases(supply)
         elif isinstance(supply, MapSeries):
             estimator.anomalies.seed(supply)

@@ -9,19 +9,16 @@ from pathlib import Path
 from streamion.archive.inputs import InputReport, find_files
 from streamion.base.errors import InputError, naming
 from streamion.config.model import Config
-from streamion.formats.bias_sinex import read_bias_sinex
-from streamion.formats.bias_tables import combine_biases
-from streamion.formats.dcb import read_dcb
 from streamion.formats.files import FileKind, detect, read_file, read_hashed
 from streamion.formats.ionex import read_ionex
+from streamion.formats.published_biases import PublishedBiases, read_bias_file
 from streamion.formats.solar_flux import read_solar_flux
-from streamion.gnss.biases import Biases
 from streamion.gnss.maps import MapSeries
 
 
 @dataclass(slots=True)
 class Priors:
-    biases: Biases | None = None
+    biases: PublishedBiases = field(default_factory=PublishedBiases)
     maps: MapSeries | None = None
     """The newest of `all_maps`."""
     all_maps: list[MapSeries] = field(default_factory=list)
@@ -40,17 +37,16 @@ def read_priors(config: Config) -> Priors:
             if kind == FileKind.IONEX:
                 ionex = read_ionex(data)
                 notes.update(ionex.notes)
-                map_headers.append(ionex.biases)
+                map_headers.append(ionex.dated_biases)
                 priors.all_maps.append(ionex.maps)
                 if priors.maps is None or ionex.maps.time_ms[-1] > priors.maps.time_ms[-1]:
                     priors.maps = ionex.maps
             elif kind in (FileKind.BIAS_SINEX, FileKind.DCB):
-                bias_files.append((read_dcb if kind == FileKind.DCB else read_bias_sinex)(data, notes))
+                bias_files.append(read_bias_file(data, notes))
             else:
                 raise InputError("a prior must be an IONEX, Bias-SINEX or CODE DCB file")
         priors.reports.append(InputReport(path, f"prior: {kind}", sha256=sha256, notes=dict(notes)))
-    if any(map(len, bias_files + map_headers)):
-        priors.biases = combine_biases(bias_files + map_headers)
+    priors.biases = PublishedBiases(bias_files + map_headers)
     if isinstance(config.f107, Path):
         with naming(config.f107):
             data, sha256 = read_hashed(config.f107)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
 from streamion.service.loop import Loop, Playback
 from streamion.service.online import supply_indices
+from streamion.service.priors import read_priors
 from streamion.service.run import Run, ssr_frame
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
 from streamion.store.retention import discard_run, remove
@@ -46,7 +48,8 @@ class Outcome:
 
 
 def open_archive(config: Config) -> Archive:
-    return Archive(Reading(config.systems, config.interval_ms, config.start_ms))
+    biases = cache(lambda: read_priors(config).biases)
+    return Archive(Reading(config.systems, config.interval_ms, config.start_ms, published_biases=biases))
 
 
 def station_side(config: Config) -> StationSide:

@@ -10,7 +10,7 @@ from typing import Any
 
 from streamion import __version__
 from streamion.alerts.anomalies import AnomalyMonitor
-from streamion.archive.inputs import InputReport
+from streamion.archive.inputs import InputReport, long_names
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
 from streamion.base.stored import decode, encode
@@ -50,6 +50,7 @@ class Run:
         final: bool = False,
     ) -> None:
         priors = read_priors(config)
+        priors.biases.long_names = long_names(inputs)
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
         self.background, self._priors = open_background(config.background), priors
         self.estimator = self._new_estimator()

@@ -279,8 +279,8 @@ def test_a_prior_is_never_of_the_day_itself_or_its_month(mirror):
     mirror.put(f"{CODE}/CODE/2020/", "2020-001/reference/P1C12001.DCB.Z")
     assert earlier_biases(quick(), date(2024, 1, 10), []) is None
     assert earlier_biases(quick(), date(2020, 1, 31), []) is None
-    assert "G01" in earlier_biases(quick(), date(2024, 1, 15), []).owner
-    monthly = earlier_biases(quick(), date(2020, 2, 3), [])
+    assert "G01" in earlier_biases(quick(), date(2024, 1, 15), []).at(from_utc(date(2024, 1, 15)), []).owner
+    monthly = earlier_biases(quick(), date(2020, 2, 3), []).at(from_utc(date(2020, 2, 3)), [])
     assert (monthly.owner == "G01").sum() >= 3  # P1-P2, P1-C1, and C1-P2 from those
 
 

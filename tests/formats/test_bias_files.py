@@ -7,12 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamion.base.errors import InputError
-from streamion.formats.bias_sinex import read_bias_sinex, write_bias_sinex
-from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table, combine_biases
+from streamion.formats.bias_sinex import read_bias_sinex, read_dated_bias_sinex, write_bias_sinex
+from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table, derived_pairs
 from streamion.formats.dcb import read_dcb
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.formats.names import station_name
+from streamion.formats.published_biases import PublishedBiases
 from streamion.gnss.signals import BEIDOU, GALILEO, GPS, SYSTEMS, pair_id, pair_name
 from streamion.gnss.time import DAY_MS
 from tests.support.observation_text import SAVED_AS, START_MS
@@ -72,11 +73,6 @@ def test_absolute_biases_become_differences_with_the_higher_frequency_first():
     assert values(read_bias_sinex(text)) == {"ALGO C C2I-C6I": -3.0}
 
 
-def test_of_several_spans_the_latest_counts():
-    text = solution(*(("DSB", "G05", "", "C1W  C2W", day, float(day)) for day in (1, 3, 2)))
-    assert values(read_bias_sinex(text)) == {"G05 G C1W-C2W": 3.0}
-
-
 @pytest.mark.parametrize("saved", SAVED_AS)
 def test_written_biases_are_read_back_with_their_long_names(saved):
     assert sorted(bias_rows(read_bias_sinex(SAVED_AS[saved](WRITTEN)))) == sorted(bias_rows(BIASES))
@@ -123,8 +119,12 @@ def test_codes_two_files_together_give_the_civil_pair(saved):
         "P1-P2", ("G05", 4.0), ("R02", 2.0), ("G     ALGO 40104M002", -7.0), ("R02   ALGO 40104M002", 1.0)
     )
     tables = [read_dcb(SAVED_AS[saved](text)) for text in (p1_p2, dcb("P1-C1", ("G05", 1.5)))]
-    assert values(tables[0]) == {"G05 G C1W-C2W": 4.0, "R02 R C1P-C2P": 2.0, "ALGO G C1W-C2W": -7.0}
-    assert values(combine_biases(tables))["G05 G C1C-C2W"] == 2.5
+    assert values(bias_table(row.bias for row in tables[0])) == {
+        "G05 G C1W-C2W": 4.0,
+        "R02 R C1P-C2P": 2.0,
+        "ALGO G C1W-C2W": -7.0,
+    }
+    assert values(PublishedBiases(tables).at(START_MS, []))["G05 G C1C-C2W"] == 2.5
 
 
 def test_more_pairs_than_the_limit_are_refused(monkeypatch):
@@ -135,15 +135,9 @@ def test_more_pairs_than_the_limit_are_refused(monkeypatch):
         read_bias_sinex(solution(*rows))
 
 
-def test_the_first_table_wins():
-    tables = [read_dcb(dcb("P1-P2", ("G05", value)).encode()) for value in (1.0, 2.0)]
-    assert values(combine_biases(tables)) == {"G05 G C1W-C2W": 1.0}
-    assert len(combine_biases([])) == 0
-
-
 @given(
     st.sampled_from(
-        [(read_bias_sinex, WRITTEN), (read_dcb, dcb("P1-P2", ("G05", 4.0), ("G     ALGO", 1.0)))]
+        [(read_dated_bias_sinex, WRITTEN), (read_dcb, dcb("P1-P2", ("G05", 4.0), ("G     ALGO", 1.0)))]
     ),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), st.text(" \n.-09GCe", max_size=6)), max_size=4),
 )
@@ -153,7 +147,7 @@ def test_damage_gives_a_result_or_an_input_error(sample, edits):
         at = int(share * len(text))
         text = text[:at] + new + text[at + length :]
     with contextlib.suppress(InputError):
-        assert np.isfinite(read(text.encode()).dcb_ns).all()
+        assert np.isfinite(PublishedBiases([read(text.encode())]).at(START_MS, ["ALGO"]).dcb_ns).all()
 
 
 def spread_ns(first, second, pair):
@@ -167,7 +161,9 @@ def spread_ns(first, second, pair):
 def test_the_centres_agree_whichever_form_they_publish(data):
     """Satellite biases spread over 5 ns, so a wrong sign or signal would show."""
     early, late = data / "2020-001/reference", data / "2024-035/reference"
-    monthly = combine_biases(read_dcb(read_file(path)) for path in early.glob("*.DCB.Z"))
+    monthly = bias_table(
+        derived_pairs(row.bias for path in early.glob("*.DCB.Z") for row in read_dcb(read_file(path)))
+    )
     wuhan = read_bias_sinex(read_file(next(early.glob("WUM*"))))
     assert spread_ns(monthly, read_ionex(read_file(early / "codg0010.20i.Z")).biases, "G C1W-C2W") < 0.1
     assert spread_ns(monthly, wuhan, "G C1C-C2W") < 0.5

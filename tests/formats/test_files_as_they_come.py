@@ -144,7 +144,7 @@ def test_odd_rows_of_a_bias_file_cost_only_themselves(data):
 def test_an_odd_row_of_a_dcb_file_goes_to_the_log_by_default(caplog):
     rows = [f"G0{at:<24}{value:>9}       0.010" for at, value in enumerate(["-7.1", "n/a", "3.5"], 1)]
     biases = read_dcb("\n".join(["DIFFERENTIAL (P1-P2) CODE BIASES FOR SATELLITES:", *rows]).encode())
-    assert biases.dcb_ns.tolist() == [-7.1, 3.5] and "the first in line 3" in caplog.text
+    assert [row.bias.dcb_ns for row in biases] == [-7.1, 3.5] and "the first in line 3" in caplog.text
 
 
 @pytest.mark.parametrize("order", ["as it is", "P1-C1 first", "untitled"])

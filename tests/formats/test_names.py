@@ -12,6 +12,7 @@ from streamion.formats.names import station_name
     [
         ("ALGO00CAN0", "ALGO"),
         ("ALGO00CAN_R_20200010000_01D_30S_MO.crx.gz", "ALGO"),
+        ("ALGO01CAN0", "ALGO01CAN"),
         ("bjfs0010.20o.gz", "BJFS"),
         ("my base", "MY_BASE"),
         ("../../etc", "ETC"),

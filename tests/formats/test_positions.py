@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamion.archive.identity import by_station_name
 from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.sinex import read_positions
@@ -60,7 +61,7 @@ def test_a_bad_sinex_file_says_why(text, cause):
     "text",
     [
         "ALGO,918129.125,-4346071.5,4561977.75",
-        "# ours\nalgo00can  918129.125   -4346071.5 4561977.75  # roof",
+        "# ours\nalgo  918129.125   -4346071.5 4561977.75  # roof",
         "Stations, 2024\n\nSite;X (m);Y (m);Z (m)\n;;;\nALGO;918129,125;-4346071,5;4561977,75\nTotal;1;2;3",
         "Our stations\nALGO;918.129,125;-4.346.071,5;4.561.977,75",
         'sep=,\n,Z,Y,X,Station\n0,"4,561,977.75","\u22124,346,071.5","918,129.125",ALGO,,',
@@ -121,7 +122,7 @@ def test_damage_gives_a_result_or_an_input_error(sample, edits):
 
 
 def test_the_igs_list_and_its_weekly_solution_agree(data):
-    listed = read_station_list(read_file(data / "stations/IGSNetwork.csv.gz"))
+    listed = by_station_name(read_station_list(read_file(data / "stations/IGSNetwork.csv.gz")))
     solved = read_positions(read_file(data / "stations/igs20P2131_wocov.snx.gz"))
     distances_m = [math.dist(listed[name], solved[name]) for name in listed.keys() & solved.keys()]
     assert len(distances_m) > 350

@@ -168,6 +168,11 @@ def test_a_mistyped_config_key_gets_its_line_and_a_suggestion(tmp_path):
     [
         ("BRUS 13101M004", "kour3010.03o", "BRUS"),
         ("Kourou", "kour3010.03o.gz", "KOUR"),
+        ("Gold Coast", "gcst0100.24o", "GCST"),
+        ("GOLD COAST", "gcst0100.24o", "GCST"),
+        ("Gold Coast", "data", "GOLD_COAST"),
+        ("ALGO CACS-GSD 883160 Algonquin Park", "data", "ALGO"),
+        ("BELE", "BELE01BRA_R_20240100000_01D_30S_MO.rnx", "BELE01BRA"),
         ("Kourou", "data", "KOUROU"),
         ("", "roof top.rnx", "ROOF_TOP"),
     ],

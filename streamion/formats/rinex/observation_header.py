@@ -24,6 +24,7 @@ _RINEX_2_SIGNALS = {
     "C": {"2I": "C2 L2", "6I": "C6 L6", "7I": "C7 L7"},
     "J": {"1C": "CA/C1 LA/L1", "1X": "CB LB", "2X": "CC/C2 LC/L2", "5X": "C5 L5"},
 }
+_NOTHING = {"NONE", "NO", "NOT", "APPLIED", "N/A", "NA", "-", "UNKNOWN"}
 _TYPES_LABELS = {"# / TYPES OF OBSERV": 2, "SYS / # / OBS TYPES": 3}
 
 
@@ -52,6 +53,8 @@ class Layout:
     glonass_channels: dict[int, int] = field(default_factory=dict)
     miscounted: frozenset[str] = frozenset()
     """The systems for which the header announces another number of types than it lists."""
+    applied_biases: tuple[str, ...] = ()
+    """The `SYS / DCBS APPLIED` records that name a correction. Each starts with its system's letter."""
 
     @property
     def lines_per_record(self) -> int:
@@ -137,6 +140,9 @@ class Header:
             case "GLONASS SLOT / FRQ #":
                 channels = self.layout.glonass_channels | _glonass_channels(" ".join(parts).upper())
                 self.layout = replace(self.layout, glonass_channels=channels)
+            case "SYS / DCBS APPLIED" if words and words[0] in set(SYSTEMS) and set(words[1:]) - _NOTHING:
+                records = (*self.layout.applied_biases, " ".join(words))
+                self.layout = replace(self.layout, applied_biases=records)
             case "TIME OF FIRST OBS" if words and words[-1].isalpha():
                 if words[-1] not in _TIME_SYSTEMS:
                     raise InputError(f"the time system {words[-1]} is not one of {', '.join(_TIME_SYSTEMS)}")

@@ -30,6 +30,8 @@ class ObservationFile:
     infos: list[StationInfo]
     observations: Observations
     notes: Counter[str]
+    applied_biases: dict[str, Ints]
+    """Each `SYS / DCBS APPLIED` record, and the times for which it holds."""
 
 
 def read_observations(
@@ -63,7 +65,13 @@ def read_observations(
     cells = _restamped(cells, time_ms[kept], moved_ms[kept])
     lock_s = slips.seconds_since(cells) + _step_s(stamp_ms, scan.header.step_s) / 2
     infos = _infos(epochs, time_ms)
-    return ObservationFile(scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes)
+    applied = {
+        record: time_ms[[record in epoch.layout.applied_biases for epoch in epochs]]
+        for record in dict.fromkeys(record for epoch in epochs for record in epoch.layout.applied_biases)
+    }
+    return ObservationFile(
+        scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes, applied
+    )
 
 
 def _single_spaced(text: bytes) -> bytes:
