@@ -168,7 +168,7 @@ def test_inputs_that_give_no_tec_say_why(data, hours, tmp_path):
         ((orbits, orbits), {}, "`obs` holds no observations"),
         ((hours, data / CAS), {}, "`orbits` holds no navigation"),
         ((hours, data / "2003-301/orbits"), {}, "BELE: `orbits` lacks 240 of its epochs"),
-        ((hours, orbits, orbits), {}, "brdc0100.24n.gz: `biases` takes"),
+        ((hours, orbits, orbits), {}, "brdc0100.24n.gz: biases must come from"),
         ((tmp_path / "brief", orbits), {}, "biases cannot be estimated"),
         ((tmp_path / "nowhere", orbits), {}, "BELE: no position"),
         ((hours, orbits), {"systems": "GPS"}, "systems takes letters"),
