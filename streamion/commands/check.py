@@ -6,6 +6,7 @@ import socket
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
+from urllib.request import getproxies, proxy_bypass
 
 import numpy as np
 from yarl import URL
@@ -165,7 +166,9 @@ async def _send_test(target: Target, subject: str) -> Finding:
 
 
 async def _try_connecting(url: URL) -> None:
-    """The URL may hold a secret, so no part of it is shown."""
+    """The URL may hold a secret, so no part of it is shown. With a proxy, only that is tried."""
+    if (proxy := getproxies().get(url.scheme)) and not proxy_bypass(url.host or ""):
+        url = URL(proxy)
     try:
         async with asyncio.timeout(_WAIT_S):
             _, writer = await asyncio.open_connection(url.raw_host, url.port)

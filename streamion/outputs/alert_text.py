@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from streamion.gnss.time import MINUTE_MS, parse_utc
 from streamion.outputs.payloads import Payload
-from streamion.outputs.targets import SERVICE
+from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID
 
 
 class Kind(NamedTuple):
@@ -36,6 +36,7 @@ KINDS = {
 }
 
 _NAMED_STATIONS = 5
+_LISTED_ALERTS = 8  # PagerDuty takes 1024 characters
 _MAX_MESSAGE_LENGTH = 600
 _LOOK_ALIKES = str.maketrans("<>*`[]~|\\", "\u2039\u203a\u2217\u02cb()\u223c\u2223\u2216")
 _INVISIBLE = "\u200b"
@@ -43,24 +44,29 @@ _INVISIBLE = "\u200b"
 
 def title(step: Payload) -> str:
     """Like `Severe ionospheric storm: europe`."""
-    if step["id"] == "test":
+    if step["id"] == TEST_ID:
         return "Test alert from streamion"
-    if step["kind"] == SERVICE:
+    if step["kind"] == SUMMARY:
+        count = len(step["ended"])
+        text = f"{count} alerts have" if count > 1 else "An alert has"
+        text += " ended while no message got through"
+    elif step["kind"] == SERVICE:
         text = "A problem of streamion is over" if step["state"] == "clear" else "streamion has a problem"
     else:
         name, severity = KINDS[step["kind"]].name, step["severity"]
         what = {"start": f"{severity.capitalize()} {name}", "update": f"Update, {severity} {name}"}
-        where = ", ".join(step["where"]["regions"][:3]) or coordinates(step["where"])
-        text = f"{what.get(step['state'], f'Cleared, {name}')}: {where}"
+        text = f"{what.get(step['state'], f'Cleared, {name}')}: {_region(step['where'])}"
     return inert("SIMULATED: " * step["simulated"] + text)
 
 
 def body(step: Payload, page_url: str) -> str:
     """What, where, since when, what it means for GNSS users, and a link to that view of the page."""
-    lines, link = [step["message"][:_MAX_MESSAGE_LENGTH]], page_url
-    if step["kind"] == SERVICE:
+    lines, link = [step.get("message", "")[:_MAX_MESSAGE_LENGTH]], page_url
+    if step["kind"] == SUMMARY:
+        lines = _list_of_ended(step["ended"])
+    elif step["kind"] == SERVICE:
         lines.append(_period(step))
-    elif step["id"] != "test":
+    elif step["id"] != TEST_ID:
         kind, where = KINDS[step["kind"]], step["where"]
         lines += [_place(where), _period(step), *[kind.effect] * (step["state"] != "clear")]
         spot = f"{where['lat_deg']:g},{where['lon_deg']:g}"
@@ -84,10 +90,29 @@ def duration(span_ms: int) -> str:
     return f"{hours} h" + f" {minutes} min" * bool(minutes) if hours else f"{minutes} min"
 
 
+def _list_of_ended(steps: list[Payload]) -> list[str]:
+    """The severe ones first, and then the newest."""
+    steps = sorted(steps, key=lambda step: (step["severity"] == "severe", step["time"]), reverse=True)
+    lines = []
+    for step in steps[:_LISTED_ALERTS]:
+        if step["kind"] == SERVICE:
+            what = f"Problem of streamion: {step['problem'][:60]}"
+        else:
+            what = f"{step['severity'].capitalize()} {KINDS[step['kind']].name}: {_region(step['where'])}"
+        lines.append(f"{what}. {_period(step)}")
+    if more := len(steps[_LISTED_ALERTS:]):
+        lines.append(f"And {more} more.")
+    return lines
+
+
+def _region(where: Payload) -> str:
+    return ", ".join(where["regions"][:3]) or coordinates(where)
+
+
 def _place(where: Payload) -> str:
     stations, more = where["stations"][:_NAMED_STATIONS], len(where["stations"]) > _NAMED_STATIONS
     parts = [f"Worst at {coordinates(where)}"]
-    parts += [f"in {', '.join(where['regions'][:8])}"] * bool(where["regions"])
+    parts += [f"it touches {', '.join(where['regions'][:8])}"] * bool(where["regions"])
     parts += [f"near {', '.join(stations)}{' and others' * more}"] * bool(stations)
     return "; ".join(parts) + "."
 

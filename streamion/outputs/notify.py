@@ -1,33 +1,29 @@
-"""Alerts to chat, e-mail and pagers, through Apprise. The URL is a secret, so it is never shown."""
+"""Alerts for people, in chat, e-mail and pagers: which steps they hear of, and as which incident."""
 
 import asyncio
 import hashlib
-import logging
-import re
 import threading
-from collections.abc import Collection
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
 from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.outputs import alert_text
+from streamion.outputs.apprise_service import AppriseService, Level
 from streamion.outputs.payloads import Payload
-from streamion.outputs.targets import SERVICE, Failure, Target
+from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID, Failure, Notice, Target
 
 UPDATE_EVERY_MS = HOUR_MS
+BRIEF_INCIDENT_S = 3.0
+"""How long a test or a summary stays open at a pager, which opens incidents some time after it answers."""
 
-_TIMEOUT_S = 60.0
-_READ_TIMEOUT_S = 50.0  # with Apprise's 4 s, a slow service would get one message again and again
+_TIMEOUT_S = 120.0  # a step may take two requests
 _RANK = {"moderate": 0, "severe": 1}
-_HTTP_STATUS = re.compile(r"error=(\d{3})\b")
-
-# Their messages quote URLs and the services' answers.
-logging.getLogger("urllib3").setLevel(logging.ERROR)
-logging.getLogger("apprise").setLevel(logging.WARNING)
-logging.getLogger("apprise").propagate = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,46 +43,84 @@ class Interest:
 
 
 class Notifier(Target):
-    """Its memory has, for each alert that it has told of, the worst severity told and the last time."""
+    """A `[[notify]]` target.
+
+    Its memory has, for each alert that it has told of, the rank of the worst severity told and the last
+    time. A third item is the key of the alert's incident, where that is no longer the alert's id.
+    """
 
     output = "notify"
 
     def __init__(self, url: str, number: str, interest: Interest, page_url: str = "") -> None:
-        import apprise
-
-        asset = apprise.AppriseAsset(
-            app_id="streamion", app_desc="streamion", app_url=page_url, image_url_mask="", image_url_logo="",
-            async_mode=False, service_timeout=0,
-        )  # fmt: skip
-        self._apprise = apprise.Apprise(asset=asset)
-        if not self._apprise.add(url.strip()):
+        try:
+            self._service = AppriseService(url.strip(), page_url)
+        except ValueError:
             raise InputError(
                 f"[[notify]] number {number}: Apprise does not accept its URL."
                 " It must look like slack://TOKEN/TOKEN/TOKEN or mailtos://USER:PASSWORD@HOST"
-            )
-        if "rto=" not in url:
-            self._apprise[0].socket_read_timeout = _READ_TIMEOUT_S
+            ) from None
         self.interest, self._page_url = interest, page_url
-        self._reached: tuple[Payload, set[str]] = {}, set()
-        """The step in hand, and the recipients that have it."""
-        self.name = f"notify target {number} ({self._apprise[0].service_name})"
+        self.name = f"notify target {number} ({self._service.name})"
         # A slow hash, so that the folder gives no quick test of a guessed password.
         self.key = (
             "notify-" + hashlib.pbkdf2_hmac("sha256", url.strip().encode(), b"streamion", 50_000)[:6].hex()
         )
 
+    def first_memory(self) -> State:
+        return {}
+
     def wants(self, step: Payload, memory: State) -> bool:
-        """Whoever has heard of an alert hears when it worsens and when it ends, and else once an hour."""
+        """Whoever has heard of an alert hears when it worsens and ends. A chat also hears once an hour."""
         if step["id"] not in memory:
             return step["state"] != "clear" and self.interest.covers(step)
-        rank, told_ms = memory[step["id"]]
+        rank, told_ms, *_ = memory[step["id"]]
         due = parse_utc(step["time"]) - told_ms >= UPDATE_EVERY_MS and self.interest.covers(step)
-        return bool(step["state"] == "clear" or _RANK[step["severity"]] > rank or due)
+        is_news = step["state"] == "clear" or _RANK[step["severity"]] > rank
+        return bool(is_news or (due and not self._service.is_pager))
 
     def remember(self, step: Payload, memory: State) -> State:
-        others = {name: told for name, told in memory.items() if name != step["id"]}
+        names = {each["id"] for each in step.get("ended", [step])}
+        others = {name: told for name, told in memory.items() if name not in names}
+        if step["state"] == "clear":
+            return others
         rank = max(_RANK[step["severity"]], memory.get(step["id"], [0])[0])
-        return others if step["state"] == "clear" else others | {step["id"]: [rank, parse_utc(step["time"])]}
+        incident = [step["incident"]] if "incident" in step else []
+        return others | {step["id"]: [rank, parse_utc(step["time"]), *incident]}
+
+    def notices(self, steps: Mapping[int, Payload], memory: State, *, late: bool) -> Iterator[Notice]:
+        """Steps that are late become one summary of what has ended, and the last word on what has not."""
+        usual = super().notices(steps, memory, late=late)
+        for step, numbers in self._condensed(steps, memory) if late else usual:
+            yield Notice(step and self._with_incident(step, memory), numbers)
+
+    def _condensed(self, steps: Mapping[int, Payload], memory: State) -> list[Notice]:
+        by_alert: defaultdict[str, list[int]] = defaultdict(list)
+        for number, step in steps.items():
+            by_alert[step["id"]].append(number)
+        notices, ended, summarised = [], [], []
+        for name, numbers in by_alert.items():
+            wanted = [steps[number] for number in numbers if self.wants(steps[number], memory)]
+            last = steps[numbers[-1]]
+            # At a pager, each open incident needs its own clearing.
+            if wanted and last["state"] == "clear" and not (self._service.is_pager and name in memory):
+                ended.append(
+                    last | {"severity": max((each["severity"] for each in wanted), key=_RANK.__getitem__)}
+                )
+                summarised += numbers
+            else:
+                notices.append(Notice(wanted[-1] if wanted else None, numbers))
+        if ended:
+            is_plain_clearing = len(ended) == 1 and ended[0]["id"] in memory
+            notices.insert(0, Notice(ended[0] if is_plain_clearing else _summary(ended), summarised))
+        return sorted(notices, key=lambda notice: bool(notice.step and notice.step["state"] != "clear"))
+
+    def _with_incident(self, step: Payload, memory: State) -> Payload:
+        """A pager appends to an open incident and pages nobody, so an alert that worsens gets a new one."""
+        if not self._service.is_pager or step["id"] not in memory:
+            return step
+        if step["state"] == "clear":
+            return step | {"incident": [step["id"], *memory[step["id"]][2:]][-1]}
+        return step | {"incident": f"{step['id']}-{step['severity']}"}
 
     async def send(self, step: Payload) -> Failure | None:
         """Apprise blocks, so it gets a thread of its own, which holds up no other target and no exit."""
@@ -107,36 +141,27 @@ class Notifier(Target):
             return Failure("does not answer")
 
     def _notify(self, step: Payload) -> Failure | None:
-        from apprise.plugins.pagerduty import NotifyPagerDuty
-
-        service: Any = self._apprise[0]
-        if isinstance(service, NotifyPagerDuty):  # one incident an alert, which its clearing resolves
-            service.dedup, service.action = step["id"], "map"
-        reached = self._skip_reached(service, step)
-        level = "success" if step["state"] == "clear" else ("warning", "failure")[_RANK[step["severity"]]]
-        result = self._apprise.notify(
-            alert_text.body(step, self._page_url), alert_text.title(step), level, "text"
-        )
-        if result:
-            self._reached = {}, set()
-            return None
-        found = _HTTP_STATUS.search(" ".join(entry.message for entry in result.logs()))
-        cause = f"answered HTTP {found[1]}" if found else "cannot be reached, or did not take the message"
-        some = " for some of its recipients" * bool(reached)
-        return Failure(cause + some, int(found[1]) if found else None, bool(reached))
-
-    def _skip_reached(self, service: Any, step: Payload) -> set[str]:
-        """One URL may name many recipients. Apprise's record of who has a message must outlast the call."""
-        if self._reached[0] != step:
-            self._reached = step, set()
-        reached, before = self._reached[1], frozenset(self._reached[1])
-        service.is_delivered = lambda key, *_, **__: repr(key) in before
-        service.mark_delivered = lambda key, *_, **__: reached.add(repr(key))
-        return reached
+        send = partial(self._service.send, alert_text.title(step), alert_text.body(step, self._page_url))
+        level: Level = "failure" if step["severity"] == "severe" else "warning"
+        if self._service.is_pager and (step["id"] == TEST_ID or step["kind"] == SUMMARY):
+            if failure := send(level, step["id"]):
+                return failure
+            time.sleep(BRIEF_INCIDENT_S)
+            return send("success", step["id"])
+        incident = step.get("incident", step["id"])
+        if step["state"] == "clear":
+            return send("success", incident)
+        not_closed = send("success", step["id"]) if incident != step["id"] else None
+        return send(level, incident) or not_closed
 
 
-def split_urls(text: str) -> list[str]:
-    """Apprise takes several URLs in one text. Each must be a target, so that none waits for another."""
-    from apprise.utils.parse import parse_urls
-
-    return parse_urls(text.strip()) or [text]  # type: ignore[no-untyped-call]
+def _summary(ended: list[Payload]) -> Payload:
+    """A step that stands for these clearings."""
+    return {
+        "id": f"{SUMMARY}-{ended[0]['id']}",
+        "kind": SUMMARY,
+        "state": "clear",
+        "severity": "moderate",
+        "simulated": any(step["simulated"] for step in ended),
+        "ended": ended,
+    }

@@ -17,7 +17,7 @@ _MAX_CONTENT_LENGTH = 2000  # Discord's
 
 
 class Webhook(Target):
-    """Posts the step's JSON, with its words as `text` (Slack, Teams, Mattermost) and `content` (Discord)."""
+    """Posts the step's JSON, with its words as `text` (Slack, Mattermost) and `content` (Discord)."""
 
     output, key, name = "webhook", "webhook", "the webhook"
 
@@ -31,7 +31,7 @@ class Webhook(Target):
         headers, timeout = {"User-Agent": f"streamion/{__version__}"}, aiohttp.ClientTimeout(_TIMEOUT_S)
         try:
             async with (
-                aiohttp.ClientSession(headers=headers, timeout=timeout) as session,
+                aiohttp.ClientSession(headers=headers, timeout=timeout, trust_env=True) as session,
                 session.post(self._url, json=payload, allow_redirects=False) as response,
             ):
                 status = response.status
@@ -39,6 +39,10 @@ class Webhook(Target):
             return Failure("does not answer")
         except aiohttp.ClientSSLError:
             return Failure("failed the TLS check of its certificate")
+        except aiohttp.ClientHttpProxyError as error:
+            return Failure(f"cannot be reached (the proxy answered HTTP {error.status})")
+        except aiohttp.ClientProxyConnectionError:
+            return Failure("cannot be reached (the proxy takes no connection)")
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "its host is not found"
             return Failure(f"cannot be reached ({cause})")

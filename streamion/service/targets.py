@@ -2,18 +2,22 @@
 
 from collections import Counter
 from difflib import get_close_matches
+from urllib.parse import urlsplit
 
 from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.gnss.regions import AUTOMATIC_REGION
-from streamion.outputs.notify import Interest, Notifier, split_urls
+from streamion.outputs.apprise_service import split_urls
+from streamion.outputs.notify import Interest, Notifier
 from streamion.outputs.targets import Target
 from streamion.outputs.webhook import Webhook
 
 
 def page_url(config: Config, listening_at: str = "") -> str:
-    """Where the links in messages lead."""
-    return config.http.public_url.rstrip("/") + "/" if config.http.public_url else listening_at
+    """Where the links in messages lead. Empty for a page on all addresses, as its name is then unknown."""
+    if config.http.public_url:
+        return config.http.public_url.rstrip("/") + "/"
+    return "" if urlsplit(listening_at).hostname in (None, "0.0.0.0", "::") else listening_at
 
 
 def configured_targets(config: Config, link: str = "") -> list[Target]:

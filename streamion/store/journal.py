@@ -80,12 +80,11 @@ class AlertJournal:
             if reader in self.cursors:
                 self._commit({"cursors": {reader: [number, memory or {}]}})
 
-    def add_readers(self, readers: Mapping[str, str | None]) -> None:
-        """A new reader starts where the reader that it maps to stands or, without one, at the present."""
+    def add_readers(self, readers: Mapping[str, State | None]) -> None:
+        """Those that are new start at the present, with the memory that they map to."""
         with self._lock:
-            present = Cursor(self._last, {})
-            new = {name: like or "" for name, like in readers.items() if name not in self.cursors}
-            self._commit({"cursors": {name: self.cursors.get(like, present) for name, like in new.items()}})
+            new = readers.keys() - self.cursors.keys()
+            self._commit({"cursors": {name: [self._last, readers[name] or {}] for name in sorted(new)}})
 
     def remove_readers(self, readers: Iterable[str]) -> None:
         with self._lock:

@@ -4,72 +4,34 @@ import asyncio
 import email
 import email.policy
 import logging
-from contextlib import asynccontextmanager, contextmanager
-from dataclasses import replace
+import ssl
+import warnings
+from contextlib import contextmanager
 
 import pytest
+import trustme
 from aiosmtpd.controller import Controller
 
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.config.load import load_config
 from streamion.gnss.time import MINUTE_MS
-from streamion.outputs.payloads import alert_payload
-from streamion.service.delivery import MAX_REFUSALS, Delivery
+from streamion.service.delivery import FAILURES_BEFORE_PASSING, MAX_REFUSALS
 from streamion.service.problem_alerts import ProblemAlerts
-from streamion.service.targets import configured_targets
+from streamion.service.targets import page_url
 from streamion.store.journal import AlertJournal
+from tests.support.delivery import PAGE, deliver, delivering, fail_once, step, targets
 from tests.support.inbox import Inbox
 from tests.support.mosquitto import free_port
 from tests.support.processes import streamion
-from tests.support.solutions import START_MS, make_alert, make_solution
-from tests.support.subscriber import until
-
-PAGE = "https://iono.example/"
-REGIONS = [
-    {"name": name, "south_deg": 40, "north_deg": 50, "west_deg": 0, "east_deg": 9}
-    for name in ("home", "away")
-]
+from tests.support.solutions import START_MS, make_solution
+from tests.support.subscriber import until, without_text
 
 
 @pytest.fixture
 def inbox():
     with Inbox() as inbox:
         yield inbox
-
-
-def step(state="start", minute=0, regions=("home",), **changes):
-    alert = make_alert(
-        START_MS + minute * MINUTE_MS,
-        state=state,
-        started_ms=START_MS,
-        **{"severity": "moderate", "id": "a"} | changes,
-    )
-    return alert_payload(replace(alert, where=replace(alert.where, regions=regions)))
-
-
-def targets(*notify, **more):
-    return configured_targets(load_config(notify=list(notify), regions=REGIONS, **more), PAGE)
-
-
-@asynccontextmanager
-async def delivering(out, to, steps=()):
-    """On leaving, all has been delivered."""
-    journal = AlertJournal(out)
-    delivery = Delivery(journal, first_retry_s=0.001)
-    await delivery.set_targets(to)
-    journal.append(steps)
-    delivery.wake()
-    yield delivery
-    await delivery.close(120)
-
-
-def deliver(out, to, steps):
-    async def scenario():
-        async with delivering(out, to, steps) as delivery:
-            return delivery
-
-    return asyncio.run(scenario())
 
 
 @contextmanager
@@ -87,26 +49,106 @@ def titles(inbox, path):
     return [body["title"] for body in inbox.posted[path]]
 
 
-@pytest.mark.parametrize("status", [503, 500, 429, 404, 401, 307])
+@pytest.mark.parametrize("status", [503, 500, 429, 404, 401, 400, 307])
 def test_a_webhook_that_fails_gets_every_step_in_order_once_it_works(tmp_path, inbox, status):
-    inbox.usual = status
+    tried = []
 
-    async def scenario():
-        to = targets(webhook={"url": f"http://{inbox.address}/"})
-        async with delivering(tmp_path, to, [step(id=name) for name in "abc"]) as delivery:
-            await until(lambda: len(inbox.tried) > MAX_REFUSALS)
-            assert list(map(str, delivery.problems())) == [f"the webhook answered HTTP {status}"]
-            inbox.usual = 200
-        assert not delivery.problems() and not delivery.dropped("webhook")
+    def is_down(body):
+        tried.append(body["id"])
+        is_back = body["id"] == "a" and tried.count("a") > 2 + FAILURES_BEFORE_PASSING + MAX_REFUSALS
+        return not (is_back or inbox.posted["/"]) and status
 
-    asyncio.run(scenario())
+    inbox.refuses, to = is_down, targets(webhook={"url": f"http://{inbox.address}/"})
+    problems = fail_once(tmp_path, to, [step(id=name) for name in "abc"])
+    assert list(map(str, problems)) == [f"the webhook answered HTTP {status}"]
+    assert not deliver(tmp_path, to, []).dropped("webhook")
     assert [body["id"] for body in inbox.posted["/"]] == list("abc")
 
 
-def test_a_message_that_is_refused_as_malformed_is_skipped_and_counted(tmp_path, inbox):
-    inbox.usual = 400
-    delivery = deliver(tmp_path, targets({"url": f"json://{inbox.address}/"}), [step(id="a"), step(id="b")])
-    assert (len(inbox.tried), delivery.dropped("notify")) == (2 * MAX_REFUSALS, 2)
+@pytest.mark.parametrize("status", [400, 403, 500, 503])
+@pytest.mark.parametrize("kind", ["webhook", "notify"])
+def test_a_step_that_always_fails_is_skipped_once_later_ones_get_through(tmp_path, inbox, kind, status):
+    inbox.refuses = lambda body: "poison" in body["message"] and status
+    hook, chat = {"url": f"http://{inbox.address}/"}, {"url": f"json://{inbox.address}/"}
+    to = targets(webhook=hook) if kind == "webhook" else targets(chat)
+    steps = [
+        step(id=name, message=text)
+        for name, text in zip("abcd", ["poison", "poison", "first", "second"], strict=True)
+    ]
+    delivery = deliver(tmp_path, to, [*steps, step("clear", 9, id="a", message="unheard of")])
+    assert {body["message"].split()[0] for body in inbox.posted["/"]} >= {"first", "second"}
+    assert not [body for body in inbox.posted["/"] if "unheard of" in body["message"]]
+    assert delivery.dropped(kind) == {"webhook": 2, "notify": 1}[kind]  # for people, one is in a summary
+
+
+def test_a_later_step_of_the_same_alert_takes_the_place_of_one_that_always_fails(tmp_path, inbox):
+    inbox.refuses = lambda body: body["state"] == "start" and 500
+    to = targets(webhook={"url": f"http://{inbox.address}/"})
+    deliver(tmp_path, to, [step(), step("update", 10), step("clear", 20)])
+    assert [body["state"] for body in inbox.posted["/"]] == ["update", "clear"]
+
+
+def test_people_get_a_summary_after_an_outage_and_the_webhook_every_step(tmp_path, inbox):
+    to = targets({"url": f"json://{inbox.address}/people"}, webhook={"url": f"http://{inbox.address}/hook"})
+    deliver(tmp_path, to, [step(id="heard", kind="flare")])
+    inbox.usual = 503
+    steps = [step(id="on", kind="roti"), step("clear", 30, id="heard", kind="flare")]
+    for day in range(1, 11):
+        steps += [step(minute=1440 * day, id=f"day{day}"), step("clear", 1440 * day + 60, id=f"day{day}")]
+    steps += [step("update", 15_000, id="on", kind="roti", severity="severe")]
+    fail_once(tmp_path, to, steps)
+    inbox.usual = 200
+    deliver(tmp_path, to, [])
+    assert titles(inbox, "/people")[1:] == [
+        "11 alerts have ended while no message got through",
+        "Update, severe irregularities: home",
+    ]
+    lines = inbox.posted["/people"][1]["message"].splitlines()
+    assert lines[0].startswith("Moderate high TEC: home. It began") and lines[-2:] == ["And 3 more.", PAGE]
+    assert list(map(without_text, inbox.posted["/hook"][1:])) == steps
+    deliver(tmp_path, to, [step("clear", 15_100, id="on", kind="roti")])
+    assert titles(inbox, "/people")[3:] == ["Cleared, irregularities: home"]
+
+
+def test_no_target_gets_the_clearing_of_an_alert_that_it_never_saw(tmp_path, inbox):
+    to = targets({"url": f"json://{inbox.address}/people"}, webhook={"url": f"http://{inbox.address}/hook"})
+    deliver(tmp_path, to, [step("clear", id="of a replay")])
+    assert not inbox.tried
+
+
+def test_a_webhook_whose_cursor_is_of_an_earlier_release_gets_every_clearing(tmp_path, inbox):
+    AlertJournal(tmp_path).add_readers({"webhook": {}})
+    deliver(tmp_path, targets(webhook={"url": f"http://{inbox.address}/"}), [step(id="b"), step("clear")])
+    assert len(inbox.posted["/"]) == 2
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "[::]"])
+def test_a_page_on_all_addresses_gets_no_link_unless_its_url_is_given(host):
+    assert page_url(load_config(), f"http://{host}:8080/") == ""
+    assert page_url(load_config(http={"public_url": "https://iono.example"}), f"http://{host}:8080/") == PAGE
+
+
+def test_the_webhook_and_apprise_use_the_proxy(tmp_path, inbox, monkeypatch):
+    closed = f"127.0.0.1:{free_port()}"
+    monkeypatch.setenv("http_proxy", f"http://{inbox.address}")
+    monkeypatch.setenv("no_proxy", "")
+    deliver(tmp_path, targets({"url": f"json://{closed}/a"}, webhook={"url": f"http://{closed}/b"}), [step()])
+    assert sorted(inbox.posted) == [f"http://{closed}/a", f"http://{closed}/b"]
+    monkeypatch.setenv("https_proxy", f"http://me:secret@{inbox.address}")
+    [webhook] = targets(webhook={"url": f"https://{closed}/b"})
+    assert asyncio.run(webhook.send(step())).cause == "cannot be reached (the proxy answered HTTP 501)"
+
+
+def test_teams_gets_an_adaptive_card(tmp_path):
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    trustme.CA().issue_cert("127.0.0.1").configure_cert(context)
+    inbox = Inbox()
+    inbox.socket = context.wrap_socket(inbox.socket, server_side=True)
+    with inbox, warnings.catch_warnings(action="ignore"):
+        deliver(tmp_path, targets({"url": f"workflows://{inbox.address}/flow/signature?verify=no"}), [step()])
+    [[body]] = inbox.posted.values()
+    card = body["attachments"][0]["content"]
+    assert card["type"] == "AdaptiveCard" and card["body"][0]["text"] == "Moderate high TEC: home"
 
 
 def test_each_target_gets_what_it_asked_for_and_the_end_of_what_it_heard(tmp_path, inbox):
@@ -202,7 +244,7 @@ def test_a_recipient_that_is_refused_neither_floods_nor_blocks_the_others(tmp_pa
     assert mailbox == [["duty@example.org"]] * 2 and delivery.dropped("notify") == 2
 
 
-def test_a_corrected_url_gets_what_waited_and_no_url_is_shown_or_stored(tmp_path, inbox, caplog):
+def test_a_new_target_starts_with_the_next_step_and_no_url_is_shown_or_stored(tmp_path, inbox, caplog):
     caplog.set_level(logging.DEBUG)
     inbox.statuses["/secret"] = 403
     stays, wrong, right = (
@@ -217,7 +259,8 @@ def test_a_corrected_url_gets_what_waited_and_no_url_is_shown_or_stored(tmp_path
         assert not delivery.problems()
 
     asyncio.run(scenario())
-    assert len(inbox.posted["/stays"]) == len(inbox.posted["/right"]) == 1
+    deliver(tmp_path, targets(stays, right), [step(id="next")])
+    assert (len(inbox.posted["/stays"]), len(inbox.posted["/right"])) == (2, 1)
     assert "secret" not in caplog.text and b"secret" not in (tmp_path / "state/alerts.journal").read_bytes()
 
 
@@ -243,17 +286,12 @@ def test_an_e_mail_says_what_where_since_when_and_what_it_means(tmp_path):
     [mail] = mailbox
     lines = mail.get_body(["plain"]).get_content().splitlines()
     assert mail["Subject"] == "Severe irregularities: home"
-    assert lines[0] == "ROTI is 1.2." and "in home" in lines[1] and lines[2] == "Since 2024-03-20 11:59 UTC."
+    assert (
+        lines[0] == "ROTI is 1.2."
+        and "it touches home" in lines[1]
+        and lines[2] == "Since 2024-03-20 11:59 UTC."
+    )
     assert "RTK" in lines[3] and lines[4].startswith(PAGE + "#layer=roti&time=2024-03-20T11:59:42Z&place=")
-
-
-def test_pagerduty_gets_one_incident_that_the_clearing_resolves(tmp_path, inbox, monkeypatch):
-    from apprise.plugins.pagerduty import PAGERDUTY_API_LOOKUP
-
-    monkeypatch.setitem(PAGERDUTY_API_LOOKUP, "us", f"http://{inbox.address}/events")
-    deliver(tmp_path, targets({"url": "pagerduty://key@token"}), [step(id="a"), step("clear", 9, id="a")])
-    events = [(body["event_action"], body["dedup_key"]) for body in inbox.posted["/events"]]
-    assert events == [("trigger", "a"), ("resolve", "a")]
 
 
 @pytest.mark.parametrize(

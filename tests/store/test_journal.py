@@ -21,10 +21,11 @@ def steps(*ids):
 def test_each_reader_goes_on_from_its_own_cursor_after_a_restart(journal, tmp_path):
     journal.append(steps(1, 2, 3), epoch_ms=7)
     journal.advance("a", 2, {"told": 2})
-    journal.add_readers({"late": None, "heir": "a"})
+    journal.add_readers({"late": None, "new": {"told": 0}})
     again = AlertJournal(tmp_path)
-    assert [waiting(again, reader) for reader in ("a", "b", "late", "heir")] == [[3], [1, 2, 3], [], [3]]
-    assert again.cursors["heir"].memory == {"told": 2} and again.notes == {"epoch_ms": 7}
+    assert [waiting(again, reader) for reader in ("a", "b", "late", "new")] == [[3], [1, 2, 3], [], []]
+    assert [again.cursors[reader].memory for reader in ("a", "new")] == [{"told": 2}, {"told": 0}]
+    assert again.notes == {"epoch_ms": 7}
 
 
 def test_the_file_stays_small_and_numbers_go_on_when_all_is_taken(journal, tmp_path):
