@@ -33,7 +33,7 @@ home-assistant: $(VENV)/.installed-for-tests $(HOME_ASSISTANT_PYTHON)
 
 $(VENV)/home-assistant/bin/python:
 	python3.14 -m venv $(VENV)/home-assistant
-	$@ -m pip install --quiet homeassistant paho-mqtt || { rm -rf $(VENV)/home-assistant; exit 1; }
+	$@ -m pip install --quiet homeassistant paho-mqtt aiohasupervisor || { rm -rf $(VENV)/home-assistant; exit 1; }
 
 clean:
 	rm -rf $(VENV) dist .*_cache .hypothesis

@@ -18,6 +18,7 @@ from streamion.forecast.results import Forecast
 from streamion.forecast.usual import IriCourse
 from streamion.forecast.weights import FITTED_LEADS_H, departure_terms
 from streamion.formats.ionex import read_ionex
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, parse_utc
 from streamion.iri.background import open_background
@@ -73,15 +74,13 @@ def published(work: Work) -> Rows:
     return {f"forecast/{name}": each.row(sigma="-" not in name) for name, each in errors.items()}
 
 
-def filtered_maps(work: Work) -> Iterator[tuple[IonosphereMap, Forecast | None]]:
-    """2020-001 and 002 from a cold start, with a map every 5 minutes."""
-    days = Judge(work), Judge(work, "2020-002")
-    paths = [path for day in days for path in (*day.observations(held_out=False), day.folder / "orbits")]
+def filtered_maps(epochs: Iterable[NetworkEpoch]) -> Iterator[tuple[IonosphereMap, Forecast | None]]:
+    """From a cold start, with a map every 5 minutes."""
     background = open_background("pyiri")
     ionosphere = IonosphereFilter(FilterSettings(), background, interval_ms=FEED_MS)
     monitor = AnomalyMonitor(AlertSettings(), interval_ms=FEED_MS)
     forecaster, first_ms = Forecaster(monitor.history, background), None
-    for epoch in epochs_of_files(paths):
+    for epoch in epochs:
         if epoch.time_ms % FEED_MS == 0:
             first_ms = first_ms or epoch.time_ms
             estimate = ionosphere.update(
@@ -92,8 +91,9 @@ def filtered_maps(work: Work) -> Iterator[tuple[IonosphereMap, Forecast | None]]
 
 
 def through_the_filter(work: Work) -> Rows:
-    code = read_ionex(Judge(work, "2020-002").published("cod")).maps
-    return against(code, filtered_maps(work))
+    days = Judge(work), Judge(work, "2020-002")
+    paths = [path for day in days for path in (*day.observations(held_out=False), day.folder / "orbits")]
+    return against(read_ionex(days[1].published("cod")).maps, filtered_maps(epochs_of_files(paths)))
 
 
 def against(code: MapSeries, steps: Iterable[tuple[IonosphereMap, Forecast | None]]) -> Rows:

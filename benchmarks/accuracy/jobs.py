@@ -4,7 +4,7 @@ import resource
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.accuracy import active, biases, forecast, real, simulated, slant
+from benchmarks.accuracy import active, biases, forecast, ionex_now, real, simulated, slant
 from benchmarks.accuracy.work import Rows, Work
 
 JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
@@ -19,6 +19,7 @@ JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
     "slant-europe": slant.europe,
     "slant-2016": slant.in_turn,
     "corrected-biases": biases.with_and_without_shells,
+    "real-ionex-now": ionex_now.positions,
     "real-others": real.others,
     "sim205-filter": partial(simulated.with_and_without_iri, size=205),
     "sim205-schemes": partial(simulated.schemes, size=205),

@@ -63,19 +63,23 @@ class Judge:
 
     def position_scores(self, text: bytes | None) -> dict[str, Any]:
         """By rnx2rtkp; with Klobuchar's model if there is no map."""
-        paths = self.work.kept(f"{self.name}-thinned", self._thinned)
+        paths = self.thinned()
         with tempfile.TemporaryDirectory() as scratch:
             (ionex := Path(scratch, "maps")).write_bytes(text or b"")
             navigation = self.folder / "orbits/brdc0010.20n.gz"
-            xyz_m = spp_errors_m(text and ionex, paths, navigation, self._positions_m, self.from_ms, scratch)
+            xyz_m = spp_errors_m(text and ionex, paths, navigation, self.positions_m, self.from_ms, scratch)
         errors_m = {}
         for name, vector_m in xyz_m.items():
-            east, north, up = east_north_up(vector_m, *to_geodetic(self._positions_m[name])[:2])
+            east, north, up = east_north_up(vector_m, *to_geodetic(self.positions_m[name])[:2])
             errors_m[name] = np.column_stack([north, east, up])
-        return position_scores(errors_m, self._positions_m)
+        return position_scores(errors_m, self.positions_m)
+
+    def thinned(self) -> list[Path]:
+        """The held-out stations' files for rnx2rtkp."""
+        return self.work.kept(f"{self.name}-thinned", self._thinned)
 
     @cached_property
-    def _positions_m(self) -> dict[str, Position]:
+    def positions_m(self) -> dict[str, Position]:
         return read_positions(read_file(self.work.data / SINEX))
 
     @cached_property
@@ -97,7 +101,7 @@ class Judge:
         orbits.add_precise(read_sp3(read_file(next(self.folder.glob("orbits/COD*")))))
         stations = {
             path.name[:4]: (
-                self._positions_m[path.name[:4]],
+                self.positions_m[path.name[:4]],
                 read_observations(read_file(path), systems="G").observations,
             )
             for path in self.observations(held_out=True)

@@ -31,6 +31,9 @@ _COLUMNS = {
     "corrected": ("Their RMS, ns", "**{:.2f}**"),
     "uncorrected": ("Without the correction", "{:.2f}"),
     "spp": ("SPP, m", "{:.2f}"),
+    "spp_0": ("At the newest epoch", "{:.2f}"),
+    "spp_1": ("In the next hour", "{:.2f}"),
+    "spp_2": ("In the hour after", "{:.2f}"),
     "sigma": ("Mean sigma: near, far", "{:.2f}, {:.2f}"),
     "within": ("Within sigma: near, far", "{:.0%}, {:.0%}"),
     "thirds": ("RMS by thirds of sigma", "{:.2f}, {:.2f}, {:.2f}"),
@@ -124,6 +127,9 @@ TABLES = {
             "slant/BRUX": "2016-001, BRUX held out",
             "slant/CEBR": "2016-001, CEBR held out",
         },
+    ),
+    "now": Table(
+        "SPP, m", "spp_0 spp_1 spp_2", {"now/klobuchar": "Klobuchar", "now/ours": "**`ionex/now`**"}
     ),
     "corrected": Table(
         "Day", "stations dcb compared corrected uncorrected", {f"corrected/{day}": day for day in DAYS}

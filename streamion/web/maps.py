@@ -45,7 +45,7 @@ def times(scene: Scene, _: Query) -> Payload:
 
 
 def whole_map(scene: Scene, query: Query) -> Payload:
-    layers, solution = _asked_for(scene, query), live_solution(scene, query)
+    layers, solution = layers_asked_for(scene, query), live_solution(scene, query)
     if solution:
         payload = regional_payload(solution, query.region) if query.region else map_payload(solution)
     else:
@@ -68,7 +68,7 @@ def grid_payload(layers: Layers, names: Sequence[str] = LAYER_NAMES) -> Payload:
 
 
 def place(scene: Scene, query: Query) -> Payload:
-    layers = _asked_for(scene, query)
+    layers = layers_asked_for(scene, query)
     values = {name: column[0] for name, column in _at_place([layers], query).items()}
     return _head(scene, layers) | _where(query) | values | _along_ray(scene, query)
 
@@ -133,7 +133,7 @@ def _along_ray(scene: Scene, query: Query) -> Payload:
     return {"elevation_deg": elevation_deg, "azimuth_deg": azimuth_deg} | slant_payload(model, ray)
 
 
-def _asked_for(scene: Scene, query: Query) -> Layers:
+def layers_asked_for(scene: Scene, query: Query) -> Layers:
     _check_region(scene, query)
     if solution := live_solution(scene, query):
         return _live(solution, query.region)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from streamion.outputs.payloads import Payload
 from streamion.web import downloads, forecasts, indices, maps, monitors, network
 from streamion.web.answers import Answer
+from streamion.web.ionex_now import ionex_now
 from streamion.web.newest import Scene
 from streamion.web.query import Query
 
@@ -40,4 +41,5 @@ ROUTES = {
     "indices": Route(indices.of_regions, _SPAN, is_slow=True),
     "space-weather": Route(indices.space_weather, _SPAN, is_slow=True),
     "ionex": Route(downloads.ionex, (*_SPAN, "region"), is_slow=True),
+    "ionex/now": Route(ionex_now, is_current=True, is_slow=True),
 }

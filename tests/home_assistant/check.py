@@ -17,6 +17,7 @@ CABIN = "[[places]]\nname = 'cabin'\nlat_deg = -60\nlon_deg = -170\n"
 def test_it_shows_values_alerts_and_a_stop_and_forgets_a_removed_place(program, tmp_path):
     python, script = os.environ["HOME_ASSISTANT_PYTHON"], Path(__file__).with_name("core.py")
     (folder := tmp_path / "home-assistant").mkdir()
+    (folder / "configuration.yaml").touch()
 
     def states():
         path = folder / "states.json"
@@ -44,7 +45,6 @@ def test_it_shows_values_alerts_and_a_stop_and_forgets_a_removed_place(program, 
         assert "flare" in str(states()["sensor.streamion_simulated_active_alerts"]["messages"])
         assert state("binary_sensor.streamion_simulated_high_tec") == "off"
         assert state("binary_sensor.cabin_simulated_alert") == "off"
-        print(json.dumps(states(), indent=1))
 
         config = tmp_path / "streamion.toml"
         config.write_text(config.read_text().replace(CABIN, ""))

@@ -29,7 +29,7 @@ MANUAL = Path(__file__).parents[2] / "docs" / "api.md"
 PLAIN_ROUTES = ["status", "streams", "files"] + [
     name.replace("{station}", "S001") + "?lat=47&lon=8" * ("lat" in route.parameters)
     for name, route in ROUTES.items()
-    if not name.endswith(("ionex", ".csv"))
+    if not name.endswith(("ionex", "ionex/now", ".csv"))
 ]
 
 
