@@ -22,7 +22,6 @@ import aiomqtt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamion.base.arrays import Floats
 from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines
@@ -126,11 +125,7 @@ class Model:
         elevation_deg: ArrayLike,
         azimuth_deg: ArrayLike,
     ) -> Sightlines:
-        time_ms = self._gps_ms(time)
-        lat_rad, lon_rad = _radians("lat_deg", lat_deg, -90, 90), _radians("lon_deg", lon_deg)
-        elevation_rad = _radians("elevation_deg", elevation_deg, 0, 90)
-        azimuth_rad = _radians("azimuth_deg", azimuth_deg)
-        return Sightlines.from_ground(time_ms, lat_rad, lon_rad, elevation_rad, azimuth_rad)
+        return Sightlines.from_degrees(self._gps_ms(time), lat_deg, lon_deg, elevation_deg, azimuth_deg)
 
     def _gps_ms(self, time: datetime) -> int:
         elapsed = _aware(time) - self.time
@@ -303,13 +298,6 @@ def _reading(topic: str) -> Iterator[None]:
 
 def _aware(time: datetime) -> datetime:
     return time if time.tzinfo else time.replace(tzinfo=UTC)
-
-
-def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360) -> Floats:
-    values = np.asarray(degrees, dtype=float)
-    if not np.all((values >= low) & (values <= high)):
-        raise ValueError(f"{name} must be from {low} to {high}")
-    return np.asarray(np.radians(values))
 
 
 def _result(*parts: ArrayLike) -> Result:

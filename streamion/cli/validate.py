@@ -10,7 +10,10 @@ def validate(
     map: Annotated[Path, typer.Argument(metavar="MAP", help="An IONEX file, or the --out folder of a run.")],
     more: Annotated[list[Path] | None, typer.Argument(metavar="PATH", hidden=True)] = None,
     reference: Annotated[
-        Path | None, typer.Option(metavar="IONEX", help="Compare VTEC and code biases with this map.")
+        Path | None,
+        typer.Option(
+            metavar="PATH", help="Compare with this IONEX file, or day by day with a folder of them."
+        ),
     ] = None,
     obs: Annotated[
         list[Path] | None,
@@ -31,6 +34,7 @@ def validate(
             metavar="FILE", help="The map's stations, if no summary.json is beside it: a list or SINEX."
         ),
     ] = None,
+    final: Annotated[bool, typer.Option("--final", help="Score a run's final products.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Draw difference maps there.")] = None,
 ) -> None:
@@ -47,7 +51,7 @@ def validate(
     if out and not reference:
         raise typer.BadParameter("--out draws the differences from --reference: give one")
     inputs = [*obs, *(more or []), *(orbits or [])] if obs else []
-    result = validation.validate(map, reference, inputs, start, stations)
+    result = validation.validate(map, reference, inputs, start, stations, final=final)
     for problem in result.unreadable:
         typer.echo(problem, err=True)
     typer.echo(json.dumps(result.scores, indent=2) if as_json else validation_text.describe(result.scores))

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import groupby
 from pathlib import Path
@@ -29,13 +29,12 @@ from streamion.service.priors import read_priors
 from streamion.service.replay import Progress, open_archive, read_inputs, station_side
 from streamion.store.biases import write_biases
 from streamion.store.disk import replace_file
-from streamion.store.maps import map_paths
-from streamion.store.names import BATCH_BIASES, BATCH_MAPS, MAP_PICTURE
-from streamion.store.resume import batch_results, check_same_inputs, finished_batch
+from streamion.store.names import FINAL, MAP_PICTURE, REAL_TIME, SUMMARY
+from streamion.store.resume import check_same_inputs, finished_batch
 from streamion.store.retention import remove
 from streamion.store.state import StateFolder
 from streamion.store.summary import input_entries, write_summary
-from streamion.store.writer import SIMULATED_COMMENT
+from streamion.store.writer import SIMULATED_COMMENT, Output
 
 log = logging.getLogger(__name__)
 
@@ -66,25 +65,26 @@ def solve(
                 config.out, "solve", summary | {"settings": settings, "inputs": inputs}
             )
         except BaseException as error:
-            remove(batch_results(config.out))
+            written = (FINAL.maps, REAL_TIME.short_maps, FINAL.biases, SUMMARY, MAP_PICTURE)
+            remove(path for name in written for path in name.paths(config.out))
             if isinstance(error, OSError):
                 raise InputError(f"cannot write to {config.out}: {error.strerror}") from None
             raise
 
 
-def ionex_text(solution: BatchSolution, comments: list[str]) -> str:
+def ionex_text(solution: BatchSolution, comments: list[str], agency: str = "") -> str:
     sets = (
         "Each 2 h set is constant in Sun-fixed longitude; where two meet, the map is their mean. "
         "RMS is formal, and far too small: it takes errors as independent."
     )
     sets += " An RMS of 3.0 TECU marks where the map is IRI." * solution.has_iri
     return write_ionex(
-        solution.maps(),
+        replace(solution.maps(), shell=PAPER_SHELL),
         solution.biases(),
         comments=[*comments, sets],
         stations=len(set(solution.normals.receivers)),
         elevation_mask_deg=MASK_DEG,
-        shell=PAPER_SHELL,
+        agency=agency,
     )
 
 
@@ -252,10 +252,12 @@ class _Days:
             comments.append(f"Background: {self._background.name} at F10.7 {f107_sfu:.0f}.")
         if (solution.normals.p1_rays < solution.normals.rays).any():
             comments.append("C1 is not corrected, so the satellites' biases hold part of P1-C1.")
-        out, text = self._config.out, ionex_text(solution, comments).encode()
-        for path in map_paths(out, BATCH_MAPS, day, short_names=self._config.files.short_names):
+        config = self._config
+        output = Output(config.out, config.files, config.interval_ms, agency=config.agency, final=True)
+        text = ionex_text(solution, comments, output.agency).encode()
+        for path in output.paths(FINAL.maps, REAL_TIME.short_maps, day):
             replace_file(path, text)
-        write_biases(out, BATCH_BIASES, solution.normals.start_ms, solution.biases(), comments)
+        write_biases(output, solution.normals.start_ms, solution.biases(), comments)
 
     def _last_set(self, first: BatchSolution, final: BatchSolution, f107_sfu: float | None) -> IonosphereMap:
         place = final.places[-1]

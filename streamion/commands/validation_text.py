@@ -11,7 +11,7 @@ _TERCILES = ("lowest third of sigma", "middle third of sigma", "highest third of
 def describe(scores: dict[str, Any]) -> str:
     parts = [f"{scores['map']}, from {scores['from']}"]
     if scores["reference"]:
-        parts += [_vtec(scores), _dcb(scores["dcb"])]
+        parts += [_vtec(scores), _days(scores["days"]) if len(scores["days"]) > 1 else _dcb(scores["dcb"])]
     if scores["dstec"]:
         parts.append(_dstec(scores["dstec"]))
     if scores["slant_dstec"]:
@@ -42,6 +42,21 @@ def _vtec(scores: dict[str, Any]) -> str:
     return f"Minus {scores['reference']}, at {vtec['epochs']} epochs\n{_table(rows)}{hint}"
 
 
+def _days(days: list[dict[str, Any]]) -> str:
+    rows = [["Day", "bias, TECU", "RMS", "RMS near", "satellite DCBs, ns", "receivers"]]
+    for day in days:
+        overall, near = day["vtec"]["overall"], day["vtec"]["near"]
+        vtec = [
+            f"{overall['bias_tecu']:+.2f}",
+            f"{overall['rms_tecu']:.2f}",
+            f"{near['rms_tecu']:.2f}" if near else "-",
+        ]
+        rows.append(
+            [day["date"], *vtec, *(f"{each['rms_ns']:.3f}" if each else "-" for each in day["dcb"].values())]
+        )
+    return _table(rows)
+
+
 def _dcb(dcb: dict[str, Any]) -> str:
     rows = [
         [name, str(len(score["by_owner_ns"])), f"{score['rms_ns']:.3f}", f"{score['p90_ns']:.3f}"]
@@ -65,7 +80,8 @@ def _dstec(dstec: dict[str, Any]) -> str:
 
 
 def _slant_dstec(slant: dict[str, Any]) -> str:
-    named = {"subscribers": slant, "one shell": slant["one_shell"], "reference": slant["reference"]}
+    named = {"subscribers": slant, "with regions": slant["with_regions"]}
+    named |= {"one shell": slant["one_shell"], "reference": slant["reference"]}
     columns = {name: score for name, score in named.items() if score}
     rows = [
         ["Slant dSTEC, TECU", *columns],

@@ -34,6 +34,7 @@ from streamion.iri.background import BACKGROUNDS
 from streamion.net.mqtt import ROOT, BrokerAddress
 from streamion.outputs.places import NamedPlace, check_places
 from streamion.spp.monitor import SppSettings
+from streamion.store.names import AGENCY
 from streamion.store.writer import FileSettings
 from streamion.streams.address import StreamAddress
 from streamion.streams.selection import StreamFilter
@@ -42,6 +43,12 @@ from streamion.streams.settings import StreamSettings
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
 _MAX_PREFIX_LENGTH = 100
 _F107_RANGE_SFU = (50, 400)
+
+
+def _agency(code: str) -> str:
+    if not re.fullmatch("[A-Za-z0-9]{3}", code):
+        raise InputError("give three letters or digits, with which IGS file names begin, such as STR")
+    return code.upper()
 
 
 def _interval(seconds: int) -> int:
@@ -189,6 +196,7 @@ class Notify(Webhook):
 
 class Config(Section):
     out: ConfigPath = Path("out")
+    agency: Annotated[str, AfterValidator(_agency)] = AGENCY
     date: Annotated[datetime.date, AfterValidator(_gnss_day)] | None = None
     interval_s: Annotated[int, AfterValidator(_interval)] = 30
     max_wait_s: Annotated[float, Field(gt=0)] = 5.0

@@ -2,7 +2,9 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,7 @@ from streamion.base.errors import InputError
 from streamion.formats.bias_tables import BiasRow, bias_rows
 from streamion.formats.text import plain_line
 from streamion.gnss.biases import Biases
-from streamion.gnss.geodesy import CODE_SHELL, Shell
+from streamion.gnss.geodesy import Shell
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.signals import GPS, pair_id
 from streamion.gnss.time import to_utc
@@ -20,6 +22,9 @@ from streamion.gnss.time import to_utc
 MISSING = 9999
 VALUE_WIDTH = 5
 VALUES_PER_LINE = 16
+INTERPOLATED = "Interpolated across a gap: maps"
+"""The start of a header comment that goes on with two map numbers, such as `41 to 48`."""
+_DAILY_CHANGE, _CHANGE_H = 0.15, 4.5  # a share of VTEC, and the time in which it comes about
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"  # not strftime's, which follow the locale
 
 
@@ -30,19 +35,22 @@ def write_ionex(
     comments: Sequence[str] = (),
     stations: int = 0,
     elevation_mask_deg: float = 0.0,
-    shell: Shell = CODE_SHELL,
+    agency: str = "",
 ) -> str:
-    """Values in 0.1 TECU, held between 0 and 999.8; NaN is written as missing. A mask of 0 means unknown.
+    """The file's text. Values are in 0.1 TECU, from 0 to 999.8, and NaN is written as missing.
 
+    An elevation mask of 0 means unknown.
     Of `biases` the header takes GPS C1W-C2W, for satellites and for stations of up to four characters.
     """
     if not len(maps.time_ms):
         raise InputError("an IONEX file needs at least one map")
+    maps, gap_comments = _evenly_spaced(maps)
+    shell = maps.shell
     header = [
         _line(f"{1.0:8.1f}{'':12}{'IONOSPHERE MAPS':20}GNSS", "IONEX VERSION / TYPE"),
-        _line(f"{'streamion':40}{_date(maps.time_ms[-1])}", "PGM / RUN BY / DATE"),
+        _line(f"{'streamion':20}{agency:20}{_date(maps.time_ms[-1])}", "PGM / RUN BY / DATE"),
         *_wrapped(_description(shell), "DESCRIPTION"),
-        *(line for comment in comments for line in _wrapped(comment, "COMMENT")),
+        *(line for comment in (*comments, *gap_comments) for line in _wrapped(comment, "COMMENT")),
         *_extent(maps, biases, stations, elevation_mask_deg, shell),
         *_bias_lines(biases),
         _line("", "END OF HEADER"),
@@ -52,6 +60,42 @@ def write_ionex(
     if maps.sigma_tecu is not None:
         body += block.maps("RMS", maps.time_ms, maps.sigma_tecu)
     return "".join([*header, *body, _line("", "END OF FILE")])
+
+
+def _steps_s(maps: MapSeries) -> Ints:
+    """The time from each map to the next. Uneven steps are rounded to minutes, for leap seconds."""
+    steps_s = np.diff([round(to_utc(time_ms).timestamp()) for time_ms in maps.time_ms]).astype(int)
+    return (
+        steps_s if len(set(steps_s.tolist())) <= 1 else 60 * np.maximum(np.rint(steps_s / 60), 1).astype(int)
+    )
+
+
+def _evenly_spaced(maps: MapSeries) -> tuple[MapSeries, list[str]]:
+    """The maps with their gaps filled, and a comment for each gap.
+
+    Some readers date the maps by `INTERVAL` alone, and take a missing value for 999.9 TECU. So a gap gets
+    what the others would interpolate across it, and an RMS that grows with the distance from a real map.
+    """
+    steps_s = _steps_s(maps)
+    interval_s = int(np.gcd.reduce(steps_s))
+    if (steps_s == interval_s).all():
+        return maps, []
+    places = np.concatenate([[0], np.cumsum(steps_s // interval_s)])
+    comments = [f"{INTERPOLATED} {a + 2} to {b}" for a, b in pairwise(places.tolist()) if b - a > 1]
+    every = np.arange(places[-1] + 1)
+    time_ms = np.interp(every, places, maps.time_ms).round(-3).astype(np.int64)
+
+    def filled(layers: Floats) -> Floats:
+        result = np.array([maps.sample(layers, each, *maps.grid.nodes_rad) for each in time_ms])
+        result[places] = layers
+        return result
+
+    vtec_tecu, sigma_tecu = filled(maps.vtec_tecu), None
+    if maps.sigma_tecu is not None:
+        away_h = np.abs(every[:, None] - places).min(axis=1) * interval_s / 3600
+        share = _DAILY_CHANGE * np.sqrt(-np.expm1(-away_h / _CHANGE_H))[:, None, None]
+        sigma_tecu = np.hypot(filled(maps.sigma_tecu), np.nan_to_num(share * vtec_tecu))
+    return replace(maps, time_ms=time_ms, vtec_tecu=vtec_tecu, sigma_tecu=sigma_tecu), comments
 
 
 def _line(text: str, label: str) -> str:
@@ -89,12 +133,11 @@ def _axis(*values: float) -> str:
 
 def _extent(maps: MapSeries, biases: Biases, stations: int, mask_deg: float, shell: Shell) -> list[str]:
     grid = maps.grid
-    steps_s = np.unique(np.diff([round(to_utc(time_ms).timestamp()) for time_ms in maps.time_ms]))
     satellites = len(np.unique(biases.owner[~biases.receiver]))
     return [
         _line(_epoch(maps.time_ms[0]), "EPOCH OF FIRST MAP"),
         _line(_epoch(maps.time_ms[-1]), "EPOCH OF LAST MAP"),
-        _line(f"{steps_s[0] if len(steps_s) == 1 else 0:6d}", "INTERVAL"),
+        _line(f"{np.gcd.reduce(_steps_s(maps)):6d}", "INTERVAL"),
         _line(f"{len(maps.time_ms):6d}", "# OF MAPS IN FILE"),
         _line("  NONE", "MAPPING FUNCTION"),  # as CODE writes for this mapping, which IONEX has no name for
         _line(f"{mask_deg:8.1f}", "ELEVATION CUTOFF"),

@@ -9,15 +9,16 @@ from itertools import pairwise
 from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.formats.text import column_bytes, text_lines
-from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.geodesy import Position, antenna_position, is_on_earth
 
 _YEAR = timedelta(days=365.25)
 _EPOCH = re.compile(r"(\d{2,4}):(\d{3}):(\d{5})", re.ASCII)
+_ECCENTRICITY = re.compile(r" *(\w+) +(\S+) +\S+ +\S+ +(\S+) +\S+ +(UNE|XYZ)(.*)")
 _PARAMETER = re.compile(r" *\d+ +(STA|VEL)([XYZ]) ")
 
 
 def read_positions(data: bytes) -> dict[str, Position]:
-    """Each site's marker by its last solution. With velocities, as it stood at the end of the file's data."""
+    """Each site's antenna, by its last solution and eccentricity, at the end of the file's data."""
     text = column_bytes(data)
     starts = [header.start() for header in re.finditer(rb"%=(?i:SNX)", text)]
     if not starts:
@@ -34,7 +35,7 @@ def _positions(text: bytes, first_byte: int, stop_byte: int) -> dict[str, Positi
     end = sinex_time(":".join(spans[2])) if len(spans) == 3 else None
     solutions: dict[tuple[int, str, str], dict[str, float]] = defaultdict(dict)
     years: dict[tuple[int, str, str], float] = {}
-    for number, line in _estimates(text, first_byte, stop_byte):
+    for number, line in _block(text, first_byte, stop_byte, "SOLUTION/ESTIMATE", "SOLUTION/APRIORI"):
         if match := _PARAMETER.match(line):
             try:
                 site, point, solution, epoch, _, _, value = line.split()[2:9]
@@ -44,8 +45,13 @@ def _positions(text: bytes, first_byte: int, stop_byte: int) -> dict[str, Positi
                 raise InputError(f"line {number}: cannot read {line[:80].strip()!r}") from None
             if match[1] == "STA":
                 years[key] = (end - start) / _YEAR if end and (start := sinex_time(epoch)) else 0.0
-    places = ((key[2], _position_m(solutions[key], years[key])) for key in sorted(years))
-    positions = {site: position_m for site, position_m in places if is_on_earth(position_m)}
+    markers = ((key[1:], _position_m(solutions[key], years[key])) for key in sorted(years))
+    eccentricities = _eccentricities(_block(text, first_byte, stop_byte, "SITE/ECCENTRICITY"))
+    positions = {
+        site: _antenna_m(marker_m, *eccentricities.get((point, site), ("XYZ", [0, 0, 0])))
+        for (point, site), marker_m in markers
+        if is_on_earth(marker_m)
+    }
     if not positions:
         raise InputError("it holds no station coordinates (STAX, STAY and STAZ, in metres)")
     return positions
@@ -64,9 +70,9 @@ def sinex_time(text: str) -> datetime | None:
     return datetime(year, 1, 1) + timedelta(days=day - 1, seconds=second)
 
 
-def _estimates(text: bytes, first_byte: int, stop_byte: int) -> Iterator[tuple[int, str]]:
-    """Only this block is split into lines: the covariance after it can run to hundreds of megabytes."""
-    for name in ("SOLUTION/ESTIMATE", "SOLUTION/APRIORI"):
+def _block(text: bytes, first_byte: int, stop_byte: int, *names: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines of the first of those blocks. The rest may be hundreds of megabytes long."""
+    for name in names:
         if start := re.compile(rb"\n\+" + name.encode(), re.IGNORECASE).search(text, first_byte, stop_byte):
             stop = re.compile(b"\n-" + name.encode(), re.IGNORECASE).search(text, start.end(), stop_byte)
             if stop is None:
@@ -74,6 +80,26 @@ def _estimates(text: bytes, first_byte: int, stop_byte: int) -> Iterator[tuple[i
             lines = text_lines(text[start.end() : stop.start()].upper())
             return enumerate(lines, start=text.count(b"\n", 0, start.end()) + 1)
     return iter(())
+
+
+def _eccentricities(lines: Iterator[tuple[int, str]]) -> dict[tuple[str, str], tuple[str, list[float]]]:
+    """By point and site, the frame (`UNE` or `XYZ`) and the three offsets of the newest antenna."""
+    dated = []
+    for number, line in lines:
+        if match := _ECCENTRICITY.match(line):
+            site, point, start, frame, offsets = match.groups()
+            offsets_m = [float(each) for each in re.findall(r"-?\d*\.\d+", offsets)]
+            if len(offsets_m) != 3:
+                raise InputError(f"line {number}: cannot read {line[:80].strip()!r}")
+            dated.append((sinex_time(start) or datetime.min, (point, station_name(site)), (frame, offsets_m)))
+    return {key: eccentricity for _, key, eccentricity in sorted(dated)}
+
+
+def _antenna_m(marker_m: Position, frame: str, offsets_m: list[float]) -> Position:
+    if frame == "UNE":
+        return antenna_position(marker_m, *offsets_m)
+    x, y, z = map(sum, zip(marker_m, offsets_m, strict=True))
+    return x, y, z
 
 
 def _position_m(values: dict[str, float], years: float) -> Position:

@@ -101,6 +101,14 @@ def east_north_up(vector: Floats, lat_rad: Angles, lon_rad: Angles) -> tuple[Flo
     return y * cos_lon - x * sin_lon, z * cos_lat - outward * sin_lat, z * sin_lat + outward * cos_lat
 
 
+def antenna_position(marker_m: Position, up_m: float, north_m: float, east_m: float) -> Position:
+    """Where an antenna stands that has those offsets from its marker."""
+    lat_rad, lon_rad, _ = to_geodetic(marker_m)
+    axes = np.array(east_north_up(np.eye(3), lat_rad, lon_rad))
+    x, y, z = (np.array(marker_m) + np.array([east_m, north_m, up_m]) @ axes).tolist()
+    return x, y, z
+
+
 def look_angles(station_m: Floats, satellite_m: Floats) -> tuple[Floats, Floats]:
     """Elevation, and azimuth from north through east (0 to 2 pi), in radians."""
     east, north, up = east_north_up(satellite_m - station_m, *lat_lon_rad(station_m))

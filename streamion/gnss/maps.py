@@ -1,12 +1,15 @@
 """Values on a latitude and longitude grid, and reading them between nodes and between times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from streamion.base.arrays import Floats, Ints
-from streamion.gnss.geodesy import Angles
+from streamion.base.errors import InputError
+from streamion.gnss.geodesy import CODE_SHELL, Angles, Shell
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS
 
@@ -100,16 +103,30 @@ class MapSeries:
     time_ms: Ints
     vtec_tecu: Floats
     sigma_tecu: Floats | None = None
+    shell: Shell = CODE_SHELL
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The maps of all parts, and of two at one time the first."""
+        first = parts[0]
+        if any((part.grid, part.shell) != (first.grid, first.shell) for part in parts):
+            raise InputError("it joins IONEX files with different grids: keep them apart")
+        time_ms, rows = np.unique(np.concatenate([part.time_ms for part in parts]), return_index=True)
+        vtec_tecu = np.concatenate([part.vtec_tecu for part in parts])[rows]
+        if all(part.sigma_tecu is None for part in parts):
+            return cls(first.grid, time_ms, vtec_tecu, None, first.shell)
+        sigmas = [part.vtec_tecu * np.nan if part.sigma_tecu is None else part.sigma_tecu for part in parts]
+        return cls(first.grid, time_ms, vtec_tecu, np.concatenate(sigmas)[rows], first.shell)
 
     def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return self.sample(self.vtec_tecu, time_ms, lat_rad, lon_rad)
 
     def slant_tec(self, rays: Sightlines) -> Floats:
-        return rays.through(partial(self.sample, self.vtec_tecu, rays.time_ms))
+        return rays.through(partial(self.sample, self.vtec_tecu, rays.time_ms), self.shell)
 
     def slant_sigma(self, rays: Sightlines) -> Floats:
         assert self.sigma_tecu is not None
-        return rays.through(partial(self.sample, self.sigma_tecu, rays.time_ms))
+        return rays.through(partial(self.sample, self.sigma_tecu, rays.time_ms), self.shell)
 
     def sample(self, maps: Floats, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """Linear between the two nearest maps, global ones each turned with the Sun. NaN outside the span."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamion.base.arrays import Bools, Floats, Ints
 from streamion.gnss.epochs import NetworkEpoch, Rays
@@ -49,17 +50,18 @@ class Sightlines:
         )
 
     @classmethod
-    def from_ground(
+    def from_degrees(
         cls,
-        time_ms: int,
-        geodetic_lat_rad: Floats,
-        lon_rad: Floats,
-        elevation_rad: Floats,
-        azimuth_rad: Floats,
+        time_ms: Ints | int,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
     ) -> Self:
-        """From places as users give them, in WGS 84."""
-        lat_rad, _ = lat_lon_rad(from_geodetic(geodetic_lat_rad, 0.0))
-        return cls(time_ms, lat_rad, lon_rad, elevation_rad, azimuth_rad)
+        """Rays as users give them, from places in WGS 84. Raises ValueError for an angle out of range."""
+        lat_rad, _ = lat_lon_rad(from_geodetic(_radians("lat_deg", lat_deg, -90, 90), 0.0))
+        lon_rad, azimuth_rad = _radians("lon_deg", lon_deg), _radians("azimuth_deg", azimuth_deg)
+        return cls(time_ms, lat_rad, lon_rad, _radians("elevation_deg", elevation_deg, 0, 90), azimuth_rad)
 
     def take(self, rows: Ints) -> Self:
         columns = self.time_ms, self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad
@@ -95,3 +97,10 @@ def to_vertical(stec_tecu: Floats, rays: Rays) -> Floats:
 def station_positions_m(epoch: NetworkEpoch) -> Floats:
     """A row for each station, NaN without a position."""
     return np.array([station.position_m or _NOWHERE for station in epoch.stations], float).reshape(-1, 3)
+
+
+def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360) -> Floats:
+    values = np.asarray(degrees, dtype=float)
+    if not np.all((values >= low) & (values <= high)):
+        raise ValueError(f"{name} must be from {low} to {high}")
+    return np.asarray(np.radians(values))

@@ -9,7 +9,7 @@ import resource
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from math import degrees
 from typing import cast
@@ -205,6 +205,20 @@ class SsrCaster(Caster):
         share = SSR_MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SSR_SHARE_OF_FILES
         self.max_connections = min(share, SSR_MAX_CONNECTIONS)
         self._repeating: asyncio.Task[None] | None = None
+        self._simulated = False
+
+    def mark_simulated(self) -> None:
+        """Say so in the sourcetable, and serve only this machine, as a frame has no room for a mark."""
+        if self._simulated:
+            return
+        self._simulated = True
+        if not is_loopback(self.host):
+            log.warning("the SSR corrections are simulated, so only this machine gets them")
+        for mount in self._mounts.values():
+            mount.entry = replace(mount.entry, identifier=f"SIMULATED {mount.entry.identifier}")
+            for client in tuple(mount.clients):
+                if not client.is_local:
+                    client.abort()
 
     async def start(self) -> None:
         await super().start()
@@ -218,6 +232,12 @@ class SsrCaster(Caster):
     def _welcome(self, client: "_Client") -> None:
         client.limit_kernel_buffer(_SSR_KERNEL_BYTES)  # or hours would pass before it showed a backlog
         super()._welcome(client)
+
+    def _answer(self, client: "_Client", request: ntrip.Request) -> None:
+        if self._simulated and request.mount in self._mounts and not client.is_local:
+            client.finish(ntrip.encode_refusal(request.version, HTTPStatus.FORBIDDEN))
+        else:
+            super()._answer(client, request)
 
     async def _repeat(self) -> None:
         behind_since_s: dict[_Client, float] = {}
@@ -244,6 +264,11 @@ class _Client(asyncio.Protocol):
     @property
     def backlog_bytes(self) -> int:
         return self._transport.get_write_buffer_size()
+
+    @property
+    def is_local(self) -> bool:
+        peer = self._transport.get_extra_info("peername")
+        return bool(peer) and is_loopback(peer[0])
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)

@@ -85,7 +85,7 @@ class StoredRun:
         }
         self._mapped_regions = self.folder.regions()
         for name in self._mapped_regions:  # a dense network's own region is not in the settings
-            if name not in self.regions and (maps := next(self.folder.maps(name), None)):
+            if name not in self.regions and (maps := next(self.folder.ionex_layers(name), None)):
                 grid = maps.grid
                 self.regions[name] = Region(
                     name, grid.south_deg, grid.north_deg, grid.west_deg, grid.east_deg

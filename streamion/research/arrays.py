@@ -1,15 +1,14 @@
 """A run's maps and biases as xarray datasets."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import datetime
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from streamion.base.arrays import Floats
 from streamion.gnss.biases import Biases
-from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries
+from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.signals import SYSTEMS, pair_name
 from streamion.research.labels import labelled, utc_times
 from streamion.store.biases import read_biases
@@ -33,42 +32,34 @@ _MEANINGS = {
     "receiver_dcb_ns": ("ns", "receiver code bias, first signal minus second"),
     "receiver_sigma_ns": ("ns", "standard error of the receiver code bias"),
 }
-_Maps = dict[int, Mapping[str, Floats]]
 
 
-def maps_from_layers(layers: Iterable[Layers]) -> xr.Dataset:
-    return _maps(IONEX_GRID, {each.time_ms: each.values for each in layers})
-
-
-def maps_from_ionex(days: Iterable[MapSeries]) -> xr.Dataset:
-    """The map at midnight is the later day's. If the grid was changed, only the maps since then."""
-    grid, maps = IONEX_GRID, _Maps()
-    for series in days:
-        if series.grid != grid:
-            grid, maps = series.grid, {}
-        sigma_tecu = (
-            np.full_like(series.vtec_tecu, np.nan) if series.sigma_tecu is None else series.sigma_tecu
-        )
-        for row, time_ms in enumerate(series.time_ms.tolist()):
-            maps[time_ms] = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": sigma_tecu[row]}
-    return _maps(grid, maps)
-
-
-def _maps(grid: Grid, maps: _Maps) -> xr.Dataset:
-    times_ms = sorted(maps)
-    names = maps[times_ms[0]] if maps else ("vtec_tecu", "sigma_tecu")
-    layers = {name: np.array([maps[time_ms][name] for time_ms in times_ms], np.float32) for name in names}
+def maps_dataset(layers: Iterable[Layers]) -> xr.Dataset:
+    """The maps as a dataset. Of two at one time, the later; if the grid was changed, those since."""
+    grid, by_time = IONEX_GRID, dict[int, Layers]()
+    for each in layers:
+        if each.grid != grid:
+            grid, by_time = each.grid, {}
+        by_time[each.time_ms] = each
+    maps = [by_time[time_ms] for time_ms in sorted(by_time)]
+    names = maps[0].values if maps else ("vtec_tecu", "sigma_tecu")
+    arrays = {name: np.array([each.values[name] for each in maps], np.float32) for name in names}
     variables = {
-        name: (("time", "lat", "lon"), values.reshape(-1, *grid.shape)) for name, values in layers.items()
+        name: (("time", "lat", "lon"), values.reshape(-1, *grid.shape)) for name, values in arrays.items()
+    }
+    coordinates = {
+        "time": utc_times(np.array(sorted(by_time), int)),
+        "state": ("time", np.array([each.state or "unknown" for each in maps], str)),
+        "lat": grid.lat_deg,
+        "lon": grid.lon_deg,
     }
     # South first, so that slice(30, 60) selects what it says.
-    coordinates = {"time": utc_times(np.array(times_ms, int)), "lat": grid.lat_deg, "lon": grid.lon_deg}
     return _with_units(xr.Dataset(variables, coordinates).isel(lat=slice(None, None, -1)))
 
 
-def biases_by_day(folder: RunFolder) -> xr.Dataset:
+def biases_by_day(folder: RunFolder, *, final: bool = False) -> xr.Dataset:
     """`signals` is like `G C1C-C2W`, because a receiver's bias for a pair differs between systems."""
-    files = folder.bias_files()
+    files = folder.bias_files(final=final)
     days = [
         _day_of_biases(day, each) for day, _, path in files for each in folder.read_each([path], read_biases)
     ]

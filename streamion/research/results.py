@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.research import arrays, tables
 from streamion.research.forecasts import forecasts_dataset
+from streamion.research.stored_models import slant_tec_along
 from streamion.store.folder import RunFolder
 from streamion.store.names import SLANT_TEC
 
@@ -54,24 +56,44 @@ class Results:
         """False after `replay --final`, whose slant TEC draws on later data, and after `solve`."""
         return self._run.real_time()
 
-    def maps(self) -> xr.Dataset:
-        """The global layers every 15 minutes, by `time`, `lat` and `lon`. From `solve`, VTEC and sigma."""
-        if self._run.marks():
-            return self._marked(arrays.maps_from_layers(self._run.layers()))
-        return self._marked(arrays.maps_from_ionex(self._run.maps()))
+    def maps(self, final: bool = False) -> xr.Dataset:
+        """The global layers every 15 minutes, by `time`, `lat` and `lon`, with each time's `state`.
 
-    def regional_maps(self) -> dict[str, xr.Dataset]:
-        """VTEC and sigma on each configured region's finer grid."""
+        The `final` maps of `replay --final`, and those of `solve`, have only VTEC and sigma.
+        """
         run = self._run
-        return {region: self._marked(arrays.maps_from_ionex(run.maps(region))) for region in run.regions()}
+        layers = run.layers() if run.marks() and not final else run.ionex_layers(final=final)
+        return self._marked(arrays.maps_dataset(layers), final)
+
+    def regional_maps(self, final: bool = False) -> dict[str, xr.Dataset]:
+        """VTEC and sigma on each configured region's finer grid."""
+        maps = {region: self._run.ionex_layers(region, final=final) for region in self._run.regions()}
+        return {region: self._marked(arrays.maps_dataset(each), final) for region, each in maps.items()}
+
+    def slant_tec_at(
+        self,
+        time: ArrayLike,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
+        final: bool = False,
+    ) -> pd.DataFrame:
+        """`stec_tecu` and `sigma_tecu` along any rays, as a subscriber got them: a row for each ray.
+
+        The arguments are arrays of one length, or single values. Naive times are UTC, and places WGS 84.
+        A ray takes the model of the last 5-minute mark, with its region's layer. Without one it is NaN.
+        """
+        angles_deg = lat_deg, lon_deg, elevation_deg, azimuth_deg
+        return self._marked(slant_tec_along(self._run, time, angles_deg, final=final), final)
 
     def forecasts(self) -> xr.Dataset:
         """VTEC and sigma by `issued`, `lead_h`, `lat` and `lon`: one in six hours, and the newest."""
         return self._marked(forecasts_dataset(self._run))
 
-    def biases(self) -> xr.Dataset:
+    def biases(self, final: bool = False) -> xr.Dataset:
         """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`."""
-        return self._marked(arrays.biases_by_day(self._run))
+        return self._marked(arrays.biases_by_day(self._run, final=final), final)
 
     def slant_tec(self, stations: str | Iterable[str] | None = None) -> pd.DataFrame:
         """`station` and the columns of `stec/*.csv`, for those stations or for all."""
@@ -136,9 +158,10 @@ class Results:
         version = {key: value for key, value in self.summary.items() if key in ("version", "maps_from")}
         return {"simulated": self.simulated, "real_time": self.real_time} | version
 
-    def _marked(self, data: _Marked) -> _Marked:
+    def _marked(self, data: _Marked, final: bool = False) -> _Marked:
         """NetCDF has no booleans, so a dataset has 0 and 1."""
         data.attrs = self._marks()
+        data.attrs["real_time"] &= not final
         if isinstance(data, xr.Dataset):
             data.attrs |= {name: int(data.attrs[name]) for name in ("simulated", "real_time")}
         return data

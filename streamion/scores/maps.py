@@ -1,7 +1,8 @@
 """A map and its code biases against a reference. No offset is fitted to a reference map."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -42,6 +43,26 @@ class MapDifferences:
     difference_tecu: Floats
     sigma_tecu: Floats | None
     reference_sigma_tecu: Floats | None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Those of several references on one grid, one after the other."""
+
+        def sigmas_tecu(layers: list[Floats | None]) -> Floats | None:
+            if all(each is None for each in layers):
+                return None
+            unknown = (np.full_like(part.difference_tecu, np.nan) for part in parts)
+            return np.concatenate(
+                [nan if each is None else each for each, nan in zip(layers, unknown, strict=True)]
+            )
+
+        return cls(
+            parts[0].grid,
+            np.concatenate([part.time_ms for part in parts]),
+            np.concatenate([part.difference_tecu for part in parts]),
+            sigmas_tecu([part.sigma_tecu for part in parts]),
+            sigmas_tecu([part.reference_sigma_tecu for part in parts]),
+        )
 
     def score(self, where: Bools | bool = True) -> MapScore | None:
         """Over the nodes (or times and nodes) chosen by `where`. None if there are none."""

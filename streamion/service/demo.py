@@ -16,7 +16,7 @@ from streamion.simulate.demo import DEMO_STATIONS, demo_simulation, quiet_histor
 from streamion.simulate.serving import Player, simulation_feed
 from streamion.simulate.sites import regional_sites, worldwide_sites
 from streamion.spp.monitor import SppSettings
-from streamion.store.resume import holds_demo
+from streamion.store.resume import check_demo_folder, holds_demo
 from streamion.store.retention import discard_run
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ _REGIONS = (Region("europe", 36, 60, -10, 30),)
 
 
 async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
+    check_demo_folder(config.out)
     # A gradient needs neighbours, so Europe gets a small dense network.
     dense = {name.replace("SIM", "RTK"): site for name, site in regional_sites(48, 10, 6).items()}
     simulation = demo_simulation(sites=worldwide_sites(DEMO_STATIONS) | dense)

@@ -84,7 +84,7 @@ class _MapReplay(Loop[tuple[IonosphereMap, int]]):
         for history in history_maps(config):
             self._monitor.seed(history)
         self._forecaster = Forecaster(self._monitor.history, open_background(config.background))
-        output = Output(config.out, config.files, config.interval_ms)
+        output = Output(config.out, config.files, config.interval_ms, agency=config.agency)
         self._alerts, self._series = AlertWriter(output), SeriesWriter(output)
         self._forecasts = ForecastWriter(output, (f"The maps are those of {maps.centre}.",))
         self._tally, self._longest_ms = Tally(), 0

@@ -11,9 +11,10 @@ from typing import Protocol, TypeVar
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.config.logins import Listen
-from streamion.config.model import Config
+from streamion.config.model import Config, Mqtt
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import iso_utc
+from streamion.net.address import is_loopback
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics
@@ -84,6 +85,7 @@ class LiveOutputs:
         journal: AlertJournal,
     ) -> None:
         self._config, self._streams = config, streams
+        self._local_broker = _stays_local(config.mqtt)
         self.metrics = Metrics(live=config.date is None)
         self.metrics.places = config.places
         self.metrics.watch_streams(streams)
@@ -124,7 +126,8 @@ class LiveOutputs:
     def encode(self, solution: Solution, problems: Sequence[Problem]) -> Publication:
         frame = ssr_frame(solution, self._config)
         mqtt, streams = self._config.mqtt, list(self._streams)
-        messages = topics.messages(solution, streams, problems, frame, mqtt.omit)
+        shared_frame = b"" if solution.simulated and not self._local_broker else frame
+        messages = topics.messages(solution, streams, problems, shared_frame, mqtt.omit)
         names = [stream.name for stream in streams]
         discovery_of = f"{mqtt.prefix}/v1/" if mqtt.home_assistant else None
         named = named_payloads(solution, self._config.places, names, mqtt.omit, discovery_of)
@@ -135,6 +138,8 @@ class LiveOutputs:
         solution = publication.solution
         self._mqtt.offer(publication.messages)
         self._mqtt.offer_named(publication.named)
+        if solution.simulated:
+            self._caster.mark_simulated()
         self._caster.publish(self._config.ssr.mount, publication.ssr_frame)
         self._caster.set_greeting(self._config.ssr.mount, publication.ssr_frame)
         self.alerting.observe(solution)
@@ -149,6 +154,12 @@ class LiveOutputs:
 
     def problems(self) -> list[Problem]:
         return self._broker_problems() + self.alerting.delivery.problems()
+
+
+def _stays_local(mqtt: Mqtt) -> bool:
+    """Whether the broker is on loopback."""
+    broker = mqtt.address() or Listen.parse(mqtt.listen or "127.0.0.1:0")
+    return is_loopback(broker.host)
 
 
 async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics) -> BrokerAddress:

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from streamion.base.stored import decode
@@ -9,7 +10,7 @@ from streamion.gnss.time import HOUR_MS, WEEK_MS, gps_calendar, iso_utc
 from streamion.service.run import Run
 from streamion.store.checkpoint import Tally
 from streamion.store.lines import cut_from
-from streamion.store.names import NAMES, NEWEST_FORECAST, SPP, STATE
+from streamion.store.names import LAYER_DAYS, NAMES, NEWEST_FORECAST, SPP, STATE
 from streamion.store.state import DamagedError
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,9 @@ def _move_later_files(out: Path, aside: Path, present_ms: int) -> None:
     for path in [*later, *NEWEST_FORECAST.paths(out)]:
         (target := aside / path.relative_to(out)).parent.mkdir(parents=True, exist_ok=True)
         path.replace(target)
+    for day in LAYER_DAYS.paths(out):
+        with suppress(OSError):
+            day.rmdir()
     for path in SPP.paths(out):
         shutil.copy(path, aside)
         cut_from(path, present_ms)

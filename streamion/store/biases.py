@@ -7,14 +7,13 @@ from streamion.formats.bias_sinex import read_bias_sinex, write_bias_sinex
 from streamion.gnss.biases import Biases
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_calendar
 from streamion.store.disk import replace_file
-from streamion.store.names import BIASES, Name
-from streamion.store.writer import Output, Writer, header_comments
+from streamion.store.writer import Output, Writer
 
 _EVERY_MS = 15 * MINUTE_MS
 
 
 class BiasWriter(Writer):
-    """Rewrites the day's file at the last epoch of each quarter of an hour."""
+    """The writer of the biases. It rewrites the day's file at the last epoch of each quarter of an hour."""
 
     def __init__(self, output: Output) -> None:
         self._output = output
@@ -32,14 +31,16 @@ class BiasWriter(Writer):
     def flush(self) -> None:
         due, self._due = self._due, None
         if due and len(due.estimate.biases):
-            write_biases(self._output.out, BIASES, due.time_ms, due.estimate.biases, header_comments(due))
+            write_biases(self._output, due.time_ms, due.estimate.biases, self._output.header_comments(due))
 
 
-def write_biases(out: Path, name: Name, time_ms: int, biases: Biases, comments: list[str]) -> None:
+def write_biases(output: Output, time_ms: int, biases: Biases, comments: list[str]) -> None:
     """Write the file of the GPS day that holds `time_ms`."""
     start_ms = time_ms // DAY_MS * DAY_MS
     text = write_bias_sinex(biases, start_ms, start_ms + DAY_MS, comments=comments)
-    replace_file(name.path(out, gps_calendar(start_ms)), text.encode())
+    replace_file(
+        output.names.biases.path(output.out, gps_calendar(start_ms), agency=output.agency), text.encode()
+    )
 
 
 def read_biases(path: Path) -> Biases:

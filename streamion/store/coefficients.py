@@ -11,7 +11,7 @@ from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.outputs.payloads import Payload, coefficients_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.lines import LineLog, between, json_lines
-from streamion.store.names import COEFFICIENTS
+from streamion.store.names import REAL_TIME, Edition
 from streamion.store.writer import Output
 
 _MAX_UNWRITTEN = 288
@@ -19,10 +19,10 @@ _MAX_LINE_BYTES = 1 << 20
 
 
 class CoefficientWriter(LineLog):
-    """At an interval that passes over a mark, the message before it is kept: the one that then holds."""
+    """The writer of the messages. At an interval that passes over a mark, it keeps the one before it."""
 
     def __init__(self, output: Output) -> None:
-        super().__init__(output, COEFFICIENTS, _MAX_UNWRITTEN)
+        super().__init__(output, output.names.coefficients, _MAX_UNWRITTEN)
         self._interval_ms = output.interval_ms
 
     def add(self, solution: Solution) -> None:
@@ -32,18 +32,20 @@ class CoefficientWriter(LineLog):
             self.flush()
 
 
-def message_at(out: Path, time_ms: int) -> Payload | None:
+def message_at(out: Path, time_ms: int, names: Edition = REAL_TIME) -> Payload | None:
     """The newest stored message of the five minutes up to that time. A damaged line is passed over."""
     start_ms = time_ms - MARK_MS
-    paths = dict.fromkeys(_path(out, each) for each in (start_ms, time_ms))
+    paths = dict.fromkeys(_path(out, each, names) for each in (start_ms, time_ms))
     lines = [line for path in paths for line in between(path, start_ms, time_ms, _MAX_LINE_BYTES)]
     return next((found[0] for found in map(_parsed, reversed(lines)) if found), None)
 
 
-def read_models(out: Path, from_ms: int, damaged: list[str]) -> Iterator[PublishedModel]:
+def read_models(
+    out: Path, from_ms: int, damaged: list[str], names: Edition = REAL_TIME
+) -> Iterator[PublishedModel]:
     """The stored messages that hold from that time on, in order. `damaged` is told of lines left out."""
-    first = _path(out, from_ms - MARK_MS)
-    for path in (path for path in COEFFICIENTS.paths(out) if path >= first):
+    first = _path(out, from_ms - MARK_MS, names)
+    for path in (path for path in names.coefficients.paths(out) if path >= first):
         try:
             lines = path.read_bytes().split(b"\n")[:-1]  # a run may be writing the last
         except OSError as error:
@@ -63,5 +65,5 @@ def _parsed(line: bytes) -> tuple[Payload, PublishedModel] | None:
         return None
 
 
-def _path(out: Path, time_ms: int) -> Path:
-    return COEFFICIENTS.path(out, gps_calendar(time_ms // DAY_MS * DAY_MS))
+def _path(out: Path, time_ms: int, names: Edition) -> Path:
+    return names.coefficients.path(out, gps_calendar(time_ms // DAY_MS * DAY_MS))

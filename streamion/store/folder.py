@@ -11,17 +11,19 @@ import numpy as np
 
 from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
-from streamion.gnss.maps import MapSeries
+from streamion.gnss.published import PublishedModel, RegionLayer
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, iso_utc, to_utc
 from streamion.outputs.payloads import Payload
+from streamion.scores.dstec import MARK_MS
 from streamion.store import names
 from streamion.store.alerts import read_last_steps
 from streamion.store.biases import read_biases
 from streamion.store.coefficients import message_at
-from streamion.store.layers import Layers, read_layers
+from streamion.store.layers import Layers, read_ionex_layers, read_layers
 from streamion.store.lines import first_epochs, read_json_lines
 from streamion.store.maps import MARK_MINUTES, is_simulated, read_maps
 from streamion.store.names import StoredFile
+from streamion.store.region_layers import WithRegions, read_region_layers
 from streamion.store.slant_tec import StationRays, read_station_rays
 from streamion.store.state import has_checkpoint
 from streamion.store.summary import read_summary
@@ -31,19 +33,15 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _LISTED = (
-    names.BATCH_MAPS,
-    names.MAPS,
-    names.REGIONAL_MAPS,
-    names.BATCH_BIASES,
-    names.BIASES,
-    names.COEFFICIENTS,
+    *(names.FINAL.maps, names.REAL_TIME.maps, names.FINAL.regional_maps, names.REAL_TIME.regional_maps),
+    *(names.FINAL.biases, names.REAL_TIME.biases, names.FINAL.coefficients, names.REAL_TIME.coefficients),
     names.FORECASTS,
 )
 _MAX_NAME_LENGTH = 128
 
 
 class RunFolder:
-    """Reads while a run writes, and takes no lock. A damaged file goes to `warn`, and is left out."""
+    """A run's folder. It takes no lock, so a run may be writing. `warn` hears of damaged files."""
 
     def __init__(self, path: Path, warn: Callable[[str], None] | None = None) -> None:
         self.path = path
@@ -86,7 +84,7 @@ class RunFolder:
 
     def real_time(self) -> bool:
         """False for `replay --final` and `solve`, even before they have written their summary."""
-        unfinished = names.FINAL_SPOOL.paths(self.path) or names.BATCH_MAPS.paths(self.path)
+        unfinished = names.FINAL_SPOOL.paths(self.path) or self.edition() == names.FINAL
         return bool(self.summary().get("real_time", not unfinished))
 
     def marks(self) -> dict[int, Path]:
@@ -102,13 +100,6 @@ class RunFolder:
         """Those of these marks, one at a time."""
         return self.read_each((names.LAYERS.path(self.path, to_utc(each)) for each in times_ms), _layers)
 
-    def ionex_layers(self) -> Iterator[Layers]:
-        """VTEC and sigma from the global IONEX files, for a folder that has no layers."""
-        for series in self.maps():
-            for row, time_ms in enumerate(series.time_ms.tolist()):
-                sigma = {} if series.sigma_tecu is None else {"sigma_tecu": series.sigma_tecu[row]}
-                yield Layers(time_ms, {"vtec_tecu": series.vtec_tecu[row]} | sigma, grid=series.grid)
-
     def layers_at(self, time_ms: int) -> Layers | None:
         """The newest at or before that time, unless the run had stopped by then."""
         marks = self.marks()
@@ -122,32 +113,62 @@ class RunFolder:
         """The stored `coefficients` message that held at that time."""
         return message_at(self.path, time_ms)
 
-    def map_files(self) -> list[Path]:
-        return names.BATCH_MAPS.paths(self.path) + names.MAPS.paths(self.path)
+    def model_at(self, mark_ms: int, *, final: bool = False) -> WithRegions | None:
+        """The model of slant TEC that is stored for that 5-minute mark of GPS time."""
+        edition = names.FINAL if final else names.REAL_TIME
+        message = message_at(self.path, mark_ms, edition)
+        if message is None or (model := PublishedModel.read(message)).time_ms <= mark_ms - MARK_MS:
+            return None
+        return WithRegions(model, self.region_layers_at(mark_ms, edition))
 
-    def maps(self, region: str | None = None) -> Iterator[MapSeries]:
-        """The IONEX maps of the world or of a region, a day at a time."""
-        regional = (file.path for file in names.REGIONAL_MAPS.find(self.path) if file.owner == region)
-        return self.read_each(regional if region else self.map_files(), read_maps)
+    def region_layers_at(
+        self, mark_ms: int, edition: names.Edition = names.REAL_TIME
+    ) -> dict[str, RegionLayer]:
+        path = edition.region_layers.path(self.path, gps_calendar(mark_ms))
+        return next(self.read_each([path], read_region_layers), {})
+
+    def edition(self, *, final: bool = False) -> names.Edition:
+        """The names of the edition asked for. A folder of `solve` has only the final one."""
+        has_final = bool(names.FINAL.maps.paths(self.path))
+        if final and not has_final:
+            raise InputError(f"{self.path} holds no final products: `streamion replay --final` makes them")
+        only_final = has_final and not names.REAL_TIME.maps.paths(self.path)
+        return names.FINAL if final or only_final else names.REAL_TIME
+
+    def map_files(self, region: str | None = None, *, final: bool = False) -> list[Path]:
+        """The IONEX files of the world or of a region, in order of time."""
+        edition = self.edition(final=final)
+        if region is None:
+            return edition.maps.paths(self.path)
+        return [file.path for file in edition.regional_maps.find(self.path) if file.owner == region]
+
+    def ionex_layers(self, region: str | None = None, *, final: bool = False) -> Iterator[Layers]:
+        """VTEC, sigma and state of each map in those files. The map at midnight comes twice."""
+        for day in self.read_each(self.map_files(region, final=final), read_ionex_layers):
+            yield from day
 
     def regions(self) -> list[str]:
-        return list(dict.fromkeys(file.owner for file in names.REGIONAL_MAPS.find(self.path)))
+        return list(dict.fromkeys(file.owner for file in names.REAL_TIME.regional_maps.find(self.path)))
 
     def regional_layers(self, region: str, world: Layers) -> Layers | None:
-        """At the time of `world`. The 24:00 map may be only in the file of the day that it ends."""
+        """A region's map at the time of `world`. That of 24:00 may be only in the day that it ends."""
         time_ms = world.time_ms
         days = (to_utc(time_ms - 2 * SECOND_MS), to_utc(time_ms))
-        for series in self.read_each(
-            (names.REGIONAL_MAPS.path(self.path, day, region) for day in days), _maps
-        ):
+        name = names.REAL_TIME.regional_maps
+        paths = [path for day in days for path in name.paths_at(self.path, day, region)]
+        for series in self.read_each(paths, _maps):
             if series.sigma_tecu is not None:
                 for row in np.flatnonzero(series.time_ms == time_ms):
                     values = {"vtec_tecu": series.vtec_tecu[row], "sigma_tecu": series.sigma_tecu[row]}
                     return Layers(time_ms, values, world.state, series.grid, world)
         return None
 
-    def bias_files(self) -> list[StoredFile]:
-        return names.BATCH_BIASES.find(self.path) + names.BIASES.find(self.path)
+    def bias_files(self, *, final: bool = False) -> list[StoredFile]:
+        """A file for each day: the newer one, if the agency was changed on that day."""
+        files = sorted(
+            self.edition(final=final).biases.find(self.path), key=lambda file: file.path.stat().st_mtime
+        )
+        return sorted({file.time: file for file in files}.values())
 
     def last_biases(self) -> Biases:
         newest = [file.path for file in self.bias_files()[-1:]]

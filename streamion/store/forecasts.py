@@ -46,9 +46,9 @@ class ForecastWriter(Writer):
         if not any(_six_hours(issued) <= file.time < issued for file in FORECASTS.find(out)):
             what = f"FORECAST, issued at {iso_utc(forecast.issued_ms)}. {forecast.basis_text}"
             comments = [SIMULATED_COMMENT] * simulated + [what, *self._comments]
-            text = write_ionex(forecast.maps, Biases.empty(), comments=comments).encode()
-            for name in [FORECASTS] + [SHORT_FORECASTS] * self._output.settings.short_names:
-                replace_file(name.path(out, issued), text)
+            text = write_ionex(forecast.maps, Biases.empty(), comments=comments, agency=self._output.agency)
+            for path in self._output.paths(FORECASTS, SHORT_FORECASTS, issued):
+                replace_file(path, text.encode())
 
 
 def read_newest(out: Path) -> Forecast | None:

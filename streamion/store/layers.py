@@ -13,7 +13,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.store.disk import replacing
-from streamion.store.maps import mark_due_ms, next_mark_ms
+from streamion.store.maps import mark_due_ms, next_mark_ms, read_maps, read_states
 from streamion.store.names import LAYERS
 from streamion.store.writer import Output, Writer
 
@@ -91,3 +91,15 @@ def read_layers(path: Path) -> Layers:
             return Layers(_on_its_mark(int(stored["gps_time_ms"])), values, str(stored["state"]) or None)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path}: {error}") from None
+
+
+def read_ionex_layers(path: Path) -> list[Layers]:
+    """VTEC, sigma and state of each map in an IONEX file."""
+    maps = read_maps(path)
+    times_ms = maps.time_ms.tolist()
+    sigmas_tecu = maps.vtec_tecu * np.nan if maps.sigma_tecu is None else maps.sigma_tecu
+    rows = zip(times_ms, maps.vtec_tecu, sigmas_tecu, read_states(path, times_ms), strict=True)
+    return [
+        Layers(time_ms, {"vtec_tecu": vtec_tecu, "sigma_tecu": sigma_tecu}, state, maps.grid)
+        for time_ms, vtec_tecu, sigma_tecu, state in rows
+    ]

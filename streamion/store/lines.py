@@ -4,7 +4,7 @@ import json
 import mmap
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 from itertools import groupby, pairwise
@@ -98,17 +98,12 @@ def cut_from(path: Path, time_ms: int | None = None) -> None:
         file.truncate(end)
 
 
-def cut_before(path: Path, time_ms: int) -> None:
-    """Drop the lines before `time_ms`, but not a header."""
-    if not path.exists():
-        return
-    limit = iso_utc(time_ms).encode()
-    with path.open("rb") as old:
-        if not any(b"" < _time(old.readline()) < limit for _ in range(2)):
-            return
-        old.seek(0)
-        with replacing(path) as new:
-            new.writelines(line for line in old if not b"" < _time(line) < limit)
+def cut_days(path: Path, days: Collection[str]) -> None:
+    """Drop the lines of those UTC days, which are like `2020-01-01`."""
+    if days and path.exists():
+        unwanted = {day.encode() for day in days}
+        with path.open("rb") as old, replacing(path) as new:
+            new.writelines(line for line in old if _time(line)[:10] not in unwanted)
 
 
 def whole_lines(path: Path) -> bytes:

@@ -1,11 +1,14 @@
 """IONEX files, one a UT day, with a map every 15 minutes."""
 
 import logging
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +19,15 @@ from streamion.formats.ionex import read_ionex
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
-from streamion.gnss.time import from_utc, to_utc
+from streamion.gnss.time import from_utc, iso_utc, to_utc
 from streamion.store.disk import do_all, replace_file, set_aside
-from streamion.store.names import MAPS, REGIONAL_MAPS, SHORT_MAPS, Name
-from streamion.store.writer import SIMULATED_COMMENT, Output, Writer, header_comments
+from streamion.store.writer import SIMULATED_COMMENT, Output, Writer
 
 log = logging.getLogger(__name__)
 
 MARK_MINUTES = 15
 _HEADER_BYTES = 4096
+_STATE_COMMENT = re.compile(r"^([a-z]+) (\S+Z) to (\S+Z) +COMMENT", re.MULTILINE)
 
 
 def next_mark_ms(time_ms: int, minutes: int = MARK_MINUTES) -> int:
@@ -40,11 +43,6 @@ def mark_due_ms(solution: Solution, interval_ms: int) -> int | None:
     return mark_ms if mark_ms < solution.time_ms + interval_ms else None
 
 
-def map_paths(out: Path, name: Name, day: date, *, short_names: bool) -> list[Path]:
-    """A day's global file, and then any copy of it."""
-    return [each.path(out, day) for each in [name] + [SHORT_MAPS] * short_names]
-
-
 def read_maps(path: Path) -> MapSeries:
     return read_ionex(path.read_bytes()).maps
 
@@ -55,11 +53,11 @@ def is_simulated(path: Path) -> bool:
 
 
 class MapWriter(Writer):
-    """The global maps and each region's. A replay's last solution is carried to the next mark."""
+    """The writer of global and regional maps. A replay's last solution is carried to the next mark."""
 
     def __init__(self, output: Output) -> None:
         self._output = output
-        paths = partial(map_paths, output.out, MAPS, short_names=output.settings.short_names)
+        paths = partial(output.paths, output.names.maps, output.names.short_maps)
         self._world = DailyMaps(paths, IONEX_GRID)
         self._regional: dict[str, DailyMaps] = {}
 
@@ -77,56 +75,71 @@ class MapWriter(Writer):
     def _add(self, solution: Solution, *, last: bool) -> None:
         mark_ms = next_mark_ms(solution.time_ms)
         stations = sum(station.rays_used > 0 for station in solution.stations)
-        header = Header(Biases.empty(), header_comments(solution), stations, self._output.elevation_mask_deg)
-        self._world.add(mark_ms, solution.map, replace(header, biases=solution.estimate.biases), last=last)
+        output, state = self._output, solution.quality
+        comments = output.header_comments(solution)
+        header = Header(Biases.empty(), comments, stations, output.elevation_mask_deg, output.agency)
+        with_biases = replace(header, biases=solution.estimate.biases)
+        self._world.add(mark_ms, solution.map, state, with_biases, last=last)
         for name, regional in solution.regional.items():
             files = self._regional.get(name)
             if files is None or files.grid != regional.grid:  # a reload may have moved its bounds
                 self.flush()
                 files = self._regional[name] = DailyMaps(partial(self._paths, name), regional.grid)
-            files.add(mark_ms, regional, header, last=last)
+            files.add(mark_ms, regional, state, header, last=last)
 
     def _paths(self, region: str, day: date) -> list[Path]:
-        return [REGIONAL_MAPS.path(self._output.out, day, region)]
+        return [self._output.names.regional_maps.path(self._output.out, day, region, self._output.agency)]
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    """What an IONEX header says besides the grid and the times."""
+
     biases: Biases
     comments: Sequence[str]
     stations: int
     elevation_mask_deg: float
+    agency: str
+
+
+class _Map(NamedTuple):
+    vtec_tecu: Floats
+    sigma_tecu: Floats
+    state: str | None
 
 
 class DailyMaps:
-    """`paths` gives a day's file, and then any copies of it."""
+    """The IONEX files of one grid. `paths` gives a day's file, and then any copies of it."""
 
     def __init__(self, paths: Callable[[date], list[Path]], grid: Grid) -> None:
         self._paths, self.grid = paths, grid
         self._day: date | None = None
-        self._maps: dict[int, tuple[Floats, Floats]] = {}
+        self._maps: dict[int, _Map] = {}
         self._unwritten: Header | None = None
 
-    def add(self, mark_ms: int, ionosphere: IonosphereMap, header: Header, *, last: bool = False) -> None:
-        """The 24:00 map goes in both days' files. If it is the `last` map, only in the day that it ends."""
+    def add(
+        self, mark_ms: int, ionosphere: IonosphereMap, state: str, header: Header, *, last: bool = False
+    ) -> None:
+        """Store a map. That of 24:00 goes in both days' files., unless it is the `last`."""
         vtec_tecu = ionosphere.vtec_at(mark_ms, *self.grid.nodes_rad)
         day, earlier_day = to_utc(mark_ms).date(), to_utc(mark_ms - 2000).date()
         ends_a_day = earlier_day != day and (self._day == earlier_day or self._paths(earlier_day)[0].exists())
         for each in [earlier_day] * ends_a_day + [day] * (not (last and ends_a_day)):
             self._open(each)
             self._maps = {time_ms: maps for time_ms, maps in self._maps.items() if time_ms < mark_ms}
-            self._maps[mark_ms], self._unwritten = (vtec_tecu, ionosphere.sigma_tecu), header
+            self._maps[mark_ms], self._unwritten = _Map(vtec_tecu, ionosphere.sigma_tecu, state), header
 
     def flush(self) -> None:
         header = self._unwritten
         if header is None or self._day is None:
             return
-        vtec_tecu, sigma_tecu = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
+        vtec_tecu, sigma_tecu, _ = (np.array(maps) for maps in zip(*self._maps.values(), strict=True))
         series = MapSeries(self.grid, np.array(list(self._maps)), vtec_tecu, sigma_tecu)
         text = write_ionex(
             series,
             header.biases,
-            comments=header.comments,
+            comments=[*header.comments, *_state_comments(self._maps)],
+            agency=header.agency,
             stations=header.stations,
             elevation_mask_deg=header.elevation_mask_deg,
         )
@@ -139,7 +152,7 @@ class DailyMaps:
             self.flush()
             self._day, self._maps = day, self._read(self._paths(day)[0])
 
-    def _read(self, path: Path) -> dict[int, tuple[Floats, Floats]]:
+    def _read(self, path: Path) -> dict[int, _Map]:
         """What an earlier process wrote of this day. A file that cannot be continued is set aside."""
         if not path.exists():
             return {}
@@ -151,5 +164,24 @@ class DailyMaps:
             aside = set_aside(path, path.with_name(path.name + ".old"))
             log.warning("cannot continue %s (%s): it is now %s", path, error, aside.name)
             return {}
-        maps = zip(series.vtec_tecu, series.sigma_tecu, strict=True)
-        return dict(zip(series.time_ms.tolist(), maps, strict=True))
+        times_ms = series.time_ms.tolist()
+        maps = map(_Map, series.vtec_tecu, series.sigma_tecu, read_states(path, times_ms))
+        return dict(zip(times_ms, maps, strict=True))
+
+
+def _state_comments(maps: dict[int, _Map]) -> Iterator[str]:
+    """A line for each run of maps in one state, such as `good 2020-01-01T01:15:00Z to ...`."""
+    for state, run in groupby(maps, lambda time_ms: maps[time_ms].state):
+        times_ms = list(run)
+        if state:
+            yield f"{state} {iso_utc(times_ms[0])} to {iso_utc(times_ms[-1])}"
+
+
+def read_states(path: Path, times_ms: Iterable[int]) -> list[str | None]:
+    """The state of the file's map at each of those times, by its header's comments."""
+    header = path.read_bytes().partition(b"END OF HEADER")[0].decode("latin-1")
+    runs = _STATE_COMMENT.findall(header)
+    return [
+        next((state for state, first, last in runs if first <= time <= last), None)
+        for time in map(iso_utc, times_ms)
+    ]

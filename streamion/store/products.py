@@ -5,17 +5,16 @@ from pathlib import Path
 
 from streamion.base.arrays import State
 from streamion.estimator.solution import Solution
-from streamion.gnss.time import DAY_MS, from_utc
 from streamion.store.alerts import AlertWriter
 from streamion.store.biases import BiasWriter
 from streamion.store.coefficients import CoefficientWriter
 from streamion.store.disk import do_all
 from streamion.store.forecasts import ForecastWriter
 from streamion.store.layers import LayerWriter
-from streamion.store.lines import cut_before
 from streamion.store.maps import MapWriter
-from streamion.store.names import ALERTS, SPP
-from streamion.store.retention import SERIES_DAYS, remove_old_days
+from streamion.store.names import AGENCY
+from streamion.store.region_layers import RegionLayerWriter
+from streamion.store.retention import Retention
 from streamion.store.series import SeriesWriter
 from streamion.store.slant_tec import SlantTecWriter
 from streamion.store.spp import SppWriter
@@ -24,7 +23,10 @@ from streamion.store.writer import FileSettings, Output, Writer
 
 
 class ProductFiles:
-    """`add` may hold output back until `flush`. A failing file raises OSError after the others are served."""
+    """The writers of all product files, or with `final` those of the final edition.
+
+    `add` may hold output back until `flush`. A failing file raises OSError after the others are served.
+    """
 
     def __init__(
         self,
@@ -34,22 +36,22 @@ class ProductFiles:
         elevation_mask_deg: float = 0.0,
         *,
         live: bool = False,
+        agency: str = AGENCY,
+        final: bool = False,
     ) -> None:
-        self._output = output = Output(out, settings, interval_ms, elevation_mask_deg, live)
+        output = Output(out, settings, interval_ms, elevation_mask_deg, live, agency, final)
         self.alerts, self.ssr = AlertWriter(output), SsrWriter(output)
-        self._writers: list[Writer] = [
-            self.alerts,
-            SppWriter(output),
-            MapWriter(output),
-            LayerWriter(output),
-            CoefficientWriter(output),
-            BiasWriter(output),
-            SeriesWriter(output),
-            ForecastWriter(output),
-            *[SlantTecWriter(output)] * settings.slant_tec,
-        ]
+        self._retention = Retention(output, self.ssr) if live else None
+        self._writers: list[Writer] = [self._retention] if self._retention else []
+        if not final:
+            self._writers += [self.alerts, SppWriter(output), LayerWriter(output)]
+            self._writers += [SeriesWriter(output), ForecastWriter(output)]
+        self._writers += [MapWriter(output), BiasWriter(output)]
+        self._writers += [RegionLayerWriter(output), CoefficientWriter(output)]
+        if settings.slant_tec:
+            self._writers.append(SlantTecWriter(output))
 
-    def add(self, solution: Solution, ssr_frame: bytes) -> None:
+    def add(self, solution: Solution, ssr_frame: bytes = b"") -> None:
         self.ssr.add(ssr_frame)
         do_all(partial(writer.add, solution) for writer in self._writers)
 
@@ -62,13 +64,9 @@ class ProductFiles:
         do_all([*(writer.flush for writer in self._writers), self.ssr.flush])
 
     def remove_old(self) -> None:
-        out, keep_days = self._output.out, self._output.settings.keep_days
-        if oldest := remove_old_days(out, keep_days, "product", "recording"):
-            cut_before(SPP.path(out), from_utc(oldest))
-        if oldest := remove_old_days(out, max(keep_days, SERIES_DAYS), "series"):
-            cut_before(ALERTS.path(out), from_utc(oldest))
-        remove_old_days(out, max(keep_days, SERIES_DAYS), "download")
-        self.ssr.keep_last(keep_days * DAY_MS // self._output.interval_ms)
+        """Remove a live run's old days."""
+        if self._retention:
+            self._retention.remove_old()
 
     def snapshot(self) -> State:
         """Call it after `flush`."""

@@ -14,7 +14,7 @@ from streamion.outputs.payloads import Payload
 from streamion.store import names
 from streamion.store.checkpoint import Identity, Tally
 from streamion.store.retention import products
-from streamion.store.state import CHECKPOINT, StateFolder, state_files
+from streamion.store.state import CHECKPOINT, StateFolder, has_checkpoint, state_files
 from streamion.store.summary import read_summary
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,16 @@ def checkpoint_to_resume(state: StateFolder, now: Identity) -> State | None:
     return saved
 
 
+def check_demo_folder(out: Path) -> None:
+    """Refuse a folder that holds any file. One with a checkpoint is left to `holds_demo`."""
+    if not has_checkpoint(out):
+        files = (path for path in out.rglob("[!.]*") if path.is_file() and path != names.LOCK.path(out))
+        if found := next(files, None):
+            raise InputError(
+                f"{out} is not empty (it holds {found.relative_to(out)}): give the demo another --out"
+            )
+
+
 def holds_demo(state: StateFolder) -> bool:
     """Whether an earlier demo is in the folder. A real run's checkpoint is refused."""
     saved = state.load(CHECKPOINT)
@@ -52,16 +62,16 @@ def holds_demo(state: StateFolder) -> bool:
     return bool(saved)
 
 
-def batch_results(out: Path) -> list[Path]:
+def _batch_results(out: Path) -> list[Path]:
     """All that lies where `solve` writes, and any checkpoint."""
-    folders = [names.BATCH_MAPS.path(out).parent, names.BATCH_BIASES.path(out).parent]
+    folders = [names.FINAL.maps.path(out).parent, names.FINAL.biases.path(out).parent]
     inside = [path for folder in folders for path in sorted(folder.glob("*"))]
     return [*names.SUMMARY.paths(out), *names.MAP_PICTURE.paths(out), *inside, *state_files(out)]
 
 
 def finished_batch(out: Path, settings: Payload) -> Payload | None:
     """The summary of a `solve` with these settings, or None if the folder holds no results."""
-    if not (found := batch_results(out)):
+    if not (found := _batch_results(out)):
         return None
     with suppress(OSError, ValueError, KeyError, TypeError):
         summary = read_summary(out) or {}

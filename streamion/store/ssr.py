@@ -11,7 +11,7 @@ _FRAMING_BYTES = 6
 
 
 class SsrWriter:
-    """Frames hold only a time of week, so the checkpoint records `size`, the file's length in bytes."""
+    """The writer of the frames. They hold only a time of week, so a checkpoint records the file's `size`."""
 
     def __init__(self, output: Output) -> None:
         self.path = SSR.path(output.out)
@@ -37,16 +37,18 @@ class SsrWriter:
                 payloads = FrameReader().feed(file.read())
             self.size += sum(len(payload) + _FRAMING_BYTES for payload in payloads[:count])
 
-    def keep_last(self, count: int) -> None:
-        """Drop all but about the newest `count` frames."""
+    def keep_last(self, count: int, earlier_bytes: int = 0) -> None:
+        """Drop all but the first `earlier_bytes`, and about the newest `count` frames."""
         if not self.size or not self.path.exists() or not self.path.stat().st_size:
             return
         with self.path.open("rb") as old, mmap.mmap(old.fileno(), 0, access=mmap.ACCESS_READ) as frames:
-            starts = [0]
+            starts = [earlier_bytes]
             while starts[-1] < min(self.size, len(frames)):
                 length = int.from_bytes(frames[starts[-1] + 1 : starts[-1] + 3]) & 0x3FF
                 starts.append(starts[-1] + length + _FRAMING_BYTES)
             if len(starts) > count + 1:
                 with replacing(self.path) as new:
-                    size = new.write(frames[starts[-count - 1] : self.size])
+                    size = new.write(frames[:earlier_bytes]) + new.write(
+                        frames[starts[-count - 1] : self.size]
+                    )
                 self.size = size

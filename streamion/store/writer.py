@@ -1,19 +1,23 @@
 """What the writers of a run's files have in common."""
 
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
+from streamion.store.names import AGENCY, FINAL, REAL_TIME, Edition, Name
 
 SIMULATED_COMMENT = "SIMULATED DATA: not a measurement of the ionosphere."
 
 
 @dataclass(frozen=True)
 class FileSettings:
-    keep_days: int = 30
-    """A live run removes older days. A replay removes nothing."""
-    short_names: bool = False
+    """The `[files]` section of the config."""
+
+    keep_days: int | None = None
+    """How many of its own days a live run keeps. Without it, as many as the folder has kept, at first 30."""
+    short_names: bool = True
     """Also write each IONEX file under a name like `strg0010.20i`, for RTKLIB."""
     slant_tec: bool = True
     record: bool = False
@@ -21,7 +25,7 @@ class FileSettings:
     checkpoint_s: float = 60.0
 
     def __post_init__(self) -> None:
-        if self.keep_days < 2:
+        if self.keep_days is not None and self.keep_days < 2:
             raise InputError(f"keep_days is {self.keep_days}: give at least 2")
         if not self.checkpoint_s > 0:
             raise InputError(f"checkpoint_s is {self.checkpoint_s}: give a number of seconds above 0")
@@ -37,10 +41,27 @@ class Output:
     elevation_mask_deg: float = 0.0
     live: bool = False
     """A live run solves no epoch twice, so it never takes back a line that an earlier process wrote."""
+    agency: str = AGENCY
+    final: bool = False
+
+    @property
+    def names(self) -> Edition:
+        return FINAL if self.final else REAL_TIME
+
+    def paths(self, name: Name, short_name: Name, time: date) -> list[Path]:
+        """The path of an IONEX file, and then that of its copy for RTKLIB if one is wanted."""
+        names = [name, short_name] if self.settings.short_names else [name]
+        return [each.path(self.out, time, agency=self.agency) for each in names]
+
+    def header_comments(self, solution: Solution) -> list[str]:
+        """The comments of an IONEX or Bias-SINEX file."""
+        kind = "Final estimates, which use later data too" if self.final else "Real-time estimates"
+        origin = f"{kind}, code biases removed. Background: {solution.estimate.background}."
+        return [SIMULATED_COMMENT, origin] if solution.simulated else [origin]
 
 
 class Writer:
-    """Writes one kind of file. Any method may raise OSError, which stops no other writer."""
+    """The writer of one kind of file. Any method may raise OSError, which stops no other writer."""
 
     def add(self, solution: Solution) -> None:
         """Take an epoch. Its output may be held back until `flush`."""
@@ -50,9 +71,3 @@ class Writer:
 
     def flush(self) -> None:
         """Write what was held back. A checkpoint follows."""
-
-
-def header_comments(solution: Solution) -> list[str]:
-    """For IONEX and Bias-SINEX files."""
-    origin = f"Real-time estimates, code biases removed. Background: {solution.estimate.background}."
-    return [SIMULATED_COMMENT] * solution.simulated + [origin]

@@ -17,6 +17,7 @@ from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.iri.background import open_background
 from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload, slant_payload
+from streamion.scores.dstec import MARK_MS
 from streamion.store.layers import LAYER_NAMES, UPPER_SHELL, Layers, upper_shell_tecu
 from streamion.web.newest import LiveEpoch, Scene
 from streamion.web.query import Query, Refusal, quoted
@@ -121,15 +122,18 @@ def place_rad(query: Query) -> tuple[float, float]:
 
 
 def _along_ray(scene: Scene, query: Query) -> Payload:
-    """From the message, as a subscriber has it. A region's correction is not stored."""
+    """Slant TEC and delay from the messages, as a subscriber has them."""
     if query.direction_deg is None:
         return {}
     model = PublishedModel.read(coefficients(scene, query))
     if query.region and (solution := live_solution(scene, query)):
         model = replace(model, region=RegionLayer.read(regional_payload(solution, query.region)))
+    elif query.region:
+        layers = scene.folder.region_layers_at(model.time_ms + -model.time_ms % MARK_MS)
+        model = replace(model, region=layers.get(query.region))
     elevation_deg, azimuth_deg = query.direction_deg
-    angles_rad = np.radians([query.lat_deg, query.lon_deg, elevation_deg, azimuth_deg])
-    ray = Sightlines.from_ground(query.time_ms or model.time_ms, *angles_rad)
+    angles_deg = query.lat_deg, query.lon_deg, elevation_deg, azimuth_deg
+    ray = Sightlines.from_degrees(query.time_ms or model.time_ms, *angles_deg)
     return {"elevation_deg": elevation_deg, "azimuth_deg": azimuth_deg} | slant_payload(model, ray)
 
 

@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import shutil
 from dataclasses import replace
 from datetime import datetime
@@ -12,7 +13,7 @@ from typer.testing import CliRunner
 from streamion.base.errors import InputError
 from streamion.cli.validate import validate
 from streamion.commands.validation_inputs import read_stations
-from streamion.formats.ionex import write_ionex
+from streamion.formats.ionex import read_ionex, write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import thin_shell
 from streamion.gnss.harmonics import Coefficients
@@ -153,7 +154,8 @@ def test_a_folder_is_scored_by_its_stored_shells_over_all_its_days(folder):
     assert whole["rms_tecu"] < 0.001 and whole["one_shell"]["rms_tecu"] > 1 and whole["marks"] == 22
     assert slant("--from", "23:30")["marks"] == 16
     assert (
-        "Slant dSTEC, TECU  subscribers  one shell\n" in call(folder / "out", "--obs", folder / "obs").stdout
+        "Slant dSTEC, TECU  subscribers  with regions  one shell\n"
+        in call(folder / "out", "--obs", folder / "obs").stdout
     )
 
     with next(folder.glob("out/coefficients/*")).open("a") as file:
@@ -185,3 +187,20 @@ def test_a_mistake_is_named(run, monkeypatch, arguments, message):
 @pytest.mark.parametrize("arguments", [["a"], ["a", "b"], ["a", "--obs", "b", "--out", "c"]])
 def test_a_wrong_call_has_status_2(arguments):
     assert call(*arguments).exit_code == 2
+
+
+@pytest.mark.slow
+def test_a_folder_of_references_is_scored_day_by_day(folder):
+    (references := folder / "references").mkdir()
+    (references / "notes.txt").write_text("no map")
+    for too_high_tecu, path in enumerate(sorted(folder.glob("out/maps/*.INX")), 1):
+        maps = read_ionex(path.read_bytes()).maps
+        lower = replace(maps, vtec_tecu=maps.vtec_tecu - too_high_tecu)
+        (references / f"{-too_high_tecu}.INX").write_text(write_ionex(lower, Biases.empty()))
+    (references / "another year").write_text(write_ionex(TRUTH, Biases.empty()))
+    scores = json.loads(call(folder / "out", "--reference", references, "--json").stdout)
+    days = {day["date"]: round(day["vtec"]["overall"]["bias_tecu"], 2) for day in scores["days"]}
+    assert days == {"2024-03-20": 1, "2024-03-21": 2} and 1 < scores["vtec"]["overall"]["bias_tecu"] < 2
+    assert re.search(r"2024-03-21 +\+2.00 +2.00", call(folder / "out", "--reference", references).stdout)
+    (references / "other centre").write_bytes((references / "-1.INX").read_bytes())
+    assert "one centre's maps" in str(call(folder / "out", "--reference", references).exception)

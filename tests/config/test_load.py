@@ -31,7 +31,7 @@ def test_the_example_is_valid_with_every_line_switched_on(load):
     shown, default = load(text), Config()
     assert shown.regions[0].name == "poland" and shown.streams[0].select.best == 20
     assert replace(shown.alerts, regions=default.alerts.regions) == default.alerts
-    assert (shown.filter, shown.files) == (default.filter, default.files)
+    assert (shown.filter, replace(shown.files, keep_days=None)) == (default.filter, default.files)
     assert (shown.interval_s, shown.max_wait_s, shown.systems) == (30, 5.0, default.systems)
 
 

@@ -11,7 +11,7 @@ from streamion.base.errors import InputError
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.sinex import read_positions
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.geodesy import is_on_earth
+from streamion.gnss.geodesy import is_on_earth, to_geodetic
 from tests.support.observation_text import SAVED_AS
 
 PLACE_M = (918_129.125, -4_346_071.5, 4_561_977.75)
@@ -127,3 +127,20 @@ def test_the_igs_list_and_its_weekly_solution_agree(data):
     distances_m = [math.dist(listed[name], solved[name]) for name in listed.keys() & solved.keys()]
     assert len(distances_m) > 350
     assert np.median(distances_m) < 2
+
+
+@pytest.mark.parametrize("saved", SAVED_AS)
+def test_a_sinex_position_is_that_of_the_newest_antenna(saved):
+    eccentricities = (
+        "+SITE/ECCENTRICITY\n"
+        "*CODE PT SOLN T _DATA START_ __DATA_END__ REF __DX_U__ __DX_N__ __DX_E__\n"
+        " ALGO  A ---- P 12:100:00000 00:000:00000 UNE   3.0460   0.5000-100.0000\n"
+        " ALGO  A ---- P 94:001:00000 12:100:00000 UNE   0.1000   0.0000   0.0000\n"
+        " ALGO  B ---- P 15:001:00000 00:000:00000 XYZ   9.0000   9.0000   9.0000\n"
+        "-SITE/ECCENTRICITY\n"
+    )
+    text = sinex((1, "STA", PLACE_M)).replace("+SOLUTION", eccentricities + "+SOLUTION")
+    antenna_m = read_positions(SAVED_AS[saved](text))["ALGO"]
+    (lat_rad, lon_rad, height_m), marker = to_geodetic(antenna_m), to_geodetic(PLACE_M)
+    north_m, east_m = 6.378e6 * (lat_rad - marker[0]), 6.389e6 * np.cos(lat_rad) * (lon_rad - marker[1])
+    assert [height_m - marker[2], north_m, east_m] == pytest.approx([3.046, 0.5, -100], abs=0.01)

@@ -179,3 +179,33 @@ def test_a_taken_port_and_bad_names_are_refused():
                     caster.add_mount(name)
 
     asyncio.run(scenario())
+
+
+def test_simulated_corrections_are_marked_and_stay_on_this_machine(monkeypatch):
+    """127.0.0.2 stands for another machine."""
+    monkeypatch.setattr("streamion.outputs.caster.is_loopback", lambda host: host == "127.0.0.1")
+
+    async def ask(caster, source, mount):
+        reader, writer = await asyncio.open_connection("127.0.0.1", caster.port, local_addr=(source, 0))
+        writer.write(request(mount))
+        return reader, writer
+
+    async def scenario():
+        caster = SsrCaster("127.0.0.1", 0)
+        caster.add_mount("VTEC", identifier="streamion VTEC")
+        await caster.start()
+        async with asyncio.timeout(60):
+            early, local = [await ask(caster, source, "VTEC") for source in ("127.0.0.2", "127.0.0.1")]
+            await caster.wait_for_clients(2)
+            caster.mark_simulated()
+            caster.publish("VTEC", b"frame")
+            late, table = [await ask(caster, "127.0.0.2", mount) for mount in ("VTEC", "")]
+            assert await local[0].readuntil(b"frame")
+            assert b"frame" not in await early[0].read()
+            assert b" 403 " in await late[0].read()
+            assert b"STR;VTEC;SIMULATED streamion VTEC;" in await table[0].read()
+        for _, writer in (early, local, late, table):
+            writer.close()
+        await caster.close(0)
+
+    asyncio.run(scenario())

@@ -1,12 +1,11 @@
 from dataclasses import replace
-from datetime import date, timedelta
 
 import numpy as np
 import pytest
 
 from streamion.formats.ionex import read_ionex
-from streamion.formats.rtcm.frames import FrameReader, frame
-from streamion.gnss.time import DAY_MS, iso_utc, parse_utc
+from streamion.formats.rtcm.frames import frame
+from streamion.gnss.time import iso_utc, parse_utc
 from streamion.store.folder import RunFolder
 from streamion.store.lines import LineFiles
 from streamion.store.products import FileSettings, ProductFiles
@@ -49,7 +48,7 @@ def test_the_midnight_map_goes_in_both_days(tmp_path, first, days):
 
 def test_a_map_is_the_last_solution_before_its_mark_carried_to_it(tmp_path):
     times_ms, mark_ms = epochs("2020-01-01T11:59", 4), parse_utc("2020-01-01T12:00")
-    write(tmp_path, times_ms, short_names=True)
+    write(tmp_path, times_ms)
     source = make_solution(max(time_ms for time_ms in times_ms if time_ms <= mark_ms)).map
     carried = source.vtec_at(mark_ms, *source.grid.nodes_rad)
     assert products.maps(tmp_path)[mark_ms] == pytest.approx(carried, abs=0.051)
@@ -78,21 +77,6 @@ def test_a_torn_header_is_written_again(tmp_path):
     assert (tmp_path / "a.csv").read_text() == "time,x\n2011-09-14T01:46:25Z,1\n"
 
 
-def test_retention_keeps_the_newest_days_and_touches_no_stranger(tmp_path):
-    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
-    files = write(tmp_path, [first_ms + day * DAY_MS for day in (0, 1, 50, 400)], keep_days=2)
-    (tmp_path / "maps/mine.INX").write_text("mine")
-    files.remove_old()
-    assert [path.name for path in sorted((tmp_path / "layers").iterdir())] == ["2020-02-20", "2021-02-04"]
-    assert len(list(tmp_path.glob("maps/*"))) == 3 and len(list(tmp_path.glob("stec/*"))) == 12
-    assert len(products.alerts(tmp_path)) == len(RunFolder(tmp_path).samples()) == 4
-    assert (tmp_path / "spp.csv").read_text().splitlines()[1].startswith("2020-02-20")
-    files.ssr.keep_last(1)
-    assert FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes()) == [
-        (first_ms + 400 * DAY_MS).to_bytes(8)
-    ]
-
-
 def test_slant_tec_rows_hold_the_solutions_values(tmp_path):
     [time_ms] = epochs("2020-01-01T12:01", 1)
     write(tmp_path, [time_ms])
@@ -105,49 +89,11 @@ def test_slant_tec_rows_hold_the_solutions_values(tmp_path):
     assert {row["time"] for row in rows} == {"2020-01-01T12:01:12Z"}
 
 
-def test_retention_leaves_names_that_only_resemble_ours(tmp_path):
-    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
-    files = write(tmp_path, [first_ms + day * DAY_MS for day in range(3)], keep_days=2, short_names=True)
-    names = (
-        "maps/storm_2019-05-01/notes.txt",
-        "maps/best_STR0OPSRTS_20190010000_01D_15M_GIM.INX",
-        "stec/my plot_2019-05-01.csv",
-        "layers/kept.2019-05-01/1200.npz",
-    )
-    for name in names:
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text("mine")
-    files.remove_old()
-    assert all((tmp_path / name).exists() for name in names)
-    left = [path for day in ("2020001", "2020-01-01", "strg001") for path in tmp_path.rglob(f"*{day}*")]
-    assert left == [tmp_path / "series/2020-01-01.jsonl"]
-
-
-def test_an_emptied_ssr_file_does_not_stop_retention(tmp_path):
-    files = write(tmp_path, epochs("2020-01-01T12:01", 1))
-    (tmp_path / "vtec.rtcm3").write_bytes(b"")
-    files.remove_old()
-    write(tmp_path, epochs("2020-01-01T12:02", 1), files)
-    assert len(FrameReader().feed((tmp_path / "vtec.rtcm3").read_bytes())) == 1
-
-
 def test_one_stations_unwritable_file_costs_no_other(tmp_path):
     (tmp_path / "stec/S000_2020-01-01.csv").mkdir(parents=True)
     with pytest.raises(IsADirectoryError):
         write(tmp_path, epochs("2020-01-01T12:01", 1))
     assert len(products.slant_tec(tmp_path, "S005")) == 8
-
-
-def test_the_series_and_the_alerts_are_kept_for_400_days(tmp_path):
-    first_ms = epochs("2020-01-01T11:59:30", 1)[0]
-    files = write(tmp_path, [first_ms + day * DAY_MS for day in (0, 1)], keep_days=2)
-    for day in range(2, 401):
-        (tmp_path / f"series/{date(2020, 1, 1) + timedelta(day)}.jsonl").touch()
-    files.remove_old()
-    assert len(list(tmp_path.glob("series/*"))) == 400
-    assert [each["time"][:10] for each in (*RunFolder(tmp_path).samples(), *products.alerts(tmp_path))] == [
-        "2020-01-02"
-    ] * 2
 
 
 def test_a_live_run_removes_a_torn_line_and_no_whole_one(tmp_path):

@@ -22,7 +22,6 @@ CONFIG = """
 monitor = ["SIM002"]
 systems = "G"
 [files]
-short_names = true
 record = true
 [[regions]]
 name = "home"

@@ -71,14 +71,14 @@ def test_gaps_exponents_touching_values_and_hour_24_are_read_as_meant(tmp_path):
 
 @pytest.fixture(scope="module")
 def day(data, tmp_path_factory):
-    """The first two hours of one real station, unpacked, and replayed with short names."""
+    """The first two hours of one real station, unpacked, and replayed."""
     folder = tmp_path_factory.mktemp("short")
     text = hatanaka.decompress(next(data.glob("2020-001/obs/BRUX*.crx.gz")).read_bytes())
     (folder / "brux.obs").write_bytes(text[: text.index(b"> 2020 01 01 02 00")])
     (folder / "brdc.nav").write_bytes(
         gzip.decompress((data / "2020-001/orbits/brdc0010.20n.gz").read_bytes())
     )
-    (folder / "short.toml").write_text("interval_s = 300\n[files]\nshort_names = true")
+    (folder / "short.toml").write_text("interval_s = 300")
     streamion("replay", "brux.obs", "brdc.nav", "--config", "short.toml", cwd=folder)
     return folder
 

@@ -17,8 +17,8 @@ from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.outputs import alert_text, payloads
 from streamion.store.biases import write_biases
-from streamion.store.names import BIASES
 from streamion.store.space_weather import write_space_weather
+from streamion.store.writer import FileSettings, Output
 from streamion.streams.status import StreamStatus
 from tests.support.page import colours, numbers_in, scale_top
 from tests.support.proxy import proxied
@@ -60,7 +60,7 @@ def story():
 def days(tmp_path_factory):
     streams = [StreamStatus("S001", reason="the caster stalls"), StreamStatus("BCEP", reason="no such mount")]
     folder = write_run(tmp_path_factory.mktemp("days"), story(), streams, stopped=True)
-    write_biases(folder, BIASES, LAST_MS, quarter(0).estimate.biases, [])
+    write_biases(Output(folder, FileSettings(), 30_000), LAST_MS, quarter(0).estimate.biases, [])
     kp = {NOON_MS - 3 * HOUR_MS: 2.0, NOON_MS: 8.7}
     xrays = {NOON_MS + minute * MINUTE_MS: 6.6e-5 for minute in range(60)}
     write_space_weather(folder, SpaceWeather(kp, xrays, {NOON_MS - 12 * HOUR_MS: 222}))
