@@ -25,6 +25,7 @@ services:
     volumes:
       - ./compose.toml:/etc/streamion/streamion.toml:ro
       - streamion:/var/lib/streamion
+    # For MQTT over WebSocket add "127.0.0.1:9001:9001", and websocket = "0.0.0.0:9001" under [mqtt] in compose.toml.
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:2102:2102"]
     depends_on: [mosquitto]
     stop_grace_period: 30s

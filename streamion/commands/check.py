@@ -39,7 +39,8 @@ async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
     findings += attempt("background", lambda: _background(config))
     findings += attempt("out", lambda: _writable(config.out))
     findings += attempt("ssr", lambda: _ssr(config))
-    for key, where in {"http": config.http.listen, "ssr": config.ssr.listen}.items():
+    listeners = {"http": config.http.listen, "ssr": config.ssr.listen, "websocket": config.mqtt.websocket}
+    for key, where in listeners.items():
         findings += _bindable(key, where)
     groups = await asyncio.gather(
         check_streams(config, has_orbits=has_orbits or config.online, located=located),

@@ -23,7 +23,7 @@ from streamion.alerts.thresholds import AlertSettings
 from streamion.archive.catalogue import SOURCES, Source
 from streamion.base.errors import InputError
 from streamion.config.archives import ArchiveEntry
-from streamion.config.logins import ConfigPath, ListenText, Login, Section, beside_config, read_secret
+from streamion.config.logins import ConfigPath, Listen, ListenText, Login, Section, beside_config, read_secret
 from streamion.filter.filter import FilterSettings
 from streamion.formats.names import station_name
 from streamion.gnss.geodesy import Position, is_on_earth
@@ -31,6 +31,7 @@ from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import from_utc
 from streamion.iri.background import BACKGROUNDS
+from streamion.net.address import is_loopback
 from streamion.net.mqtt import ROOT, BrokerAddress
 from streamion.outputs.places import NamedPlace, check_places
 from streamion.spp.monitor import SppSettings
@@ -107,6 +108,12 @@ def _origin(text: str) -> str:
     raise InputError("name each origin in full, with no path and no *, like https://example.org:8443")
 
 
+def _websocket_address(value: object) -> object:
+    if isinstance(value, bool):
+        return "127.0.0.1:9001" if value else None
+    return value
+
+
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 StationName = Annotated[str, AfterValidator(station_name)]
 Paths = Annotated[tuple[ConfigPath, ...], _ONE_OR_MANY]
@@ -146,6 +153,7 @@ class Mqtt(Login):
     prefix: Annotated[str, AfterValidator(_topic_prefix)] = ROOT
     omit: Annotated[tuple[OptionalTopic, ...], _ONE_OR_MANY] = ()
     home_assistant: bool = False
+    websocket: Annotated[ListenText | None, BeforeValidator(_websocket_address)] = None
 
     @field_validator("url")
     @classmethod
@@ -153,6 +161,16 @@ class Mqtt(Login):
         if url:
             BrokerAddress.parse(url.get_secret_value())
         return url
+
+    @model_validator(mode="after")
+    def _websocket_keeps_strangers_out(self) -> Self:
+        if self.websocket and not is_loopback(Listen.parse(self.websocket).host):
+            address = self.address()
+            if not (address.password if address else self.credentials()):
+                raise InputError(
+                    "websocket needs a login beyond loopback: set user and password, or use 127.0.0.1"
+                )
+        return self
 
     def address(self) -> BrokerAddress | None:
         if self.url is None:

@@ -77,7 +77,7 @@ class BrokerAddress:
         defaults: dict[str, Any] = {
             "username": self.username,
             "password": self.password,
-            "tls_context": self._tls_context,
+            "tls_context": self.tls_context,
             "keepalive": _KEEPALIVE_S,
             "timeout": TIMEOUT_S,
             "logger": _library_log,
@@ -86,7 +86,7 @@ class BrokerAddress:
         return _Client(self.host, self.port, **(defaults | options))
 
     @cached_property
-    def _tls_context(self) -> ssl.SSLContext | None:
+    def tls_context(self) -> ssl.SSLContext | None:
         return _verifying_context(self.ca_file) if self.tls else None
 
     def __str__(self) -> str:

@@ -26,11 +26,12 @@ from streamion.service.alerting import Alerting
 from streamion.service.run import ssr_frame
 from streamion.store.journal import AlertJournal
 from streamion.streams.status import StreamStatus
+from streamion.web.mqtt_gateway import MqttGateway
 from streamion.web.server import WebServer
 
 log = logging.getLogger(__name__)
 
-HTTP_PORT, MQTT_PORT, SSR_PORT = 8080, 1883, 2102
+HTTP_PORT, MQTT_PORT, SSR_PORT, WEBSOCKET_PORT = 8080, 1883, 2102, 9001
 _DRAIN_S = 5.0
 
 
@@ -102,6 +103,8 @@ class LiveOutputs:
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
             self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
+            if config.mqtt.websocket:
+                await _open_gateway(stack, config, self._mqtt.address)
             make_caster = partial(SsrCaster, credentials=config.ssr.credentials())
             caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
@@ -167,6 +170,13 @@ async def _embed_broker(stack: AsyncExitStack, config: Config, metrics: Metrics)
     broker = await listen(stack, make, config.mqtt.listen, MQTT_PORT)
     metrics.watch_dropped("broker_clients", lambda: broker.dropped)
     return replace(broker.address, prefix=config.mqtt.prefix)
+
+
+async def _open_gateway(stack: AsyncExitStack, config: Config, broker: BrokerAddress) -> None:
+    make = partial(MqttGateway, broker=broker, allow_origins=config.http.allow_origins)
+    gateway = await listen(stack, make, config.mqtt.websocket, WEBSOCKET_PORT)
+    origins = ", ".join(config.http.allow_origins) or "no page, as allow_origins under [http] is empty"
+    log.info("MQTT over WebSocket: ws://%s/ for %s", Listen(gateway.host, gateway.port), origins)
 
 
 @asynccontextmanager
