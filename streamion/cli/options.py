@@ -34,7 +34,9 @@ _SHARED_FLAGS = {
     "out": Out,
     "config": _flag(Path, "FILE", "A TOML config. Flags override it."),
     "date": _flag(str, "YYYY-MM-DD", "The streams are a recording that starts on this day."),
-    "position": _flag(list[str], "NAME=X,Y,Z", "A station's position in metres. Repeatable."),
+    "position": _flag(
+        list[str], "NAME=LAT,LON,HEIGHT", "A station's position; or its X,Y,Z in metres. Repeatable."
+    ),
     "monitor": _flag(list[str], "NAME,...", "Stations that score the map and never enter it."),
     "orbits": _flag(list[Path], "PATH", "Navigation or SP3 files, or a folder. Repeatable."),
     "prior": _flag(list[Path], "FILE", "An earlier IONEX, Bias-SINEX or DCB file. Repeatable."),
@@ -101,9 +103,10 @@ def _date(text: str) -> date:
 def _position(text: str) -> tuple[str, list[float]]:
     name, _, numbers = text.partition("=")
     try:
-        x_m, y_m, z_m = map(float, numbers.split(","))
+        first, second, third = map(float, numbers.split(","))
     except ValueError:
         raise typer.BadParameter(
-            f"{text!r} is not like BRUX=4027881,306999,4919499", param_hint="--position"
+            f"{text!r} is not like BRUX=50.798,4.359,158 or BRUX=4027881,306999,4919499",
+            param_hint="--position",
         ) from None
-    return name, [x_m, y_m, z_m]
+    return name, [first, second, third]

@@ -1,6 +1,7 @@
 """Every key of the config file. `services/streamion.toml` explains them."""
 
 import datetime
+import math
 import os
 import re
 from contextlib import suppress
@@ -26,7 +27,7 @@ from streamion.config.archives import ArchiveEntry
 from streamion.config.logins import ConfigPath, Listen, ListenText, Login, Section, beside_config, read_secret
 from streamion.filter.filter import FilterSettings
 from streamion.formats.names import station_name
-from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
 from streamion.gnss.regions import Region, check_regions
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import from_utc
@@ -79,10 +80,20 @@ def _gnss_day(day: datetime.date) -> datetime.date:
     return day
 
 
-def _position(position_m: Position) -> Position:
-    if not is_on_earth(position_m):
-        raise InputError("that is not on the Earth: give X, Y and Z in metres from its centre")
-    return position_m
+def _position(numbers: Position) -> Position:
+    """From X, Y and Z, or from WGS 84 latitude, longitude and height. Three zeros stand for unknown."""
+    if is_on_earth(numbers):
+        return numbers
+    lat_deg, lon_deg, height_m = numbers
+    if any(numbers) and abs(lat_deg) <= 90 and -180 <= lon_deg <= 360 and -500 <= height_m <= 9000:
+        x_m, y_m, z_m = (
+            from_geodetic(math.radians(lat_deg), math.radians(lon_deg), height_m).round(4).tolist()
+        )
+        return x_m, y_m, z_m
+    raise InputError(
+        "that is not on the Earth: give latitude and longitude in degrees and then height in metres,"
+        " or X, Y and Z in metres from its centre"
+    )
 
 
 def _web_address(url: str) -> str:

@@ -69,7 +69,9 @@ def test_however_it_was_saved_it_means_the_same(load, content):
         ("interval_s = 7", "line 1: interval_s: 7 s is not one of 1, 2"),
         ("max_wait_s = 2,5", "decimals a point"),
         ('systems = "GX"', "give letters of G"),
-        ("[positions]\nA = [50.8, 4.4, 158]", "line 2: positions.A: that is not on the Earth"),
+        ("[positions]\nA = [151.2, -33.9, 58]", "line 2: positions.A: that is not on the Earth"),
+        ("[positions]\nA = [4027.9, 307.0, 4919.5]", "line 2: positions.A: that is not on the Earth"),
+        ("[positions]\nA = [0, 0, 0]", "line 2: positions.A: that is not on the Earth"),
         ("[alerts]\nhigh_tec_severe_tecu = 10", "high_tec_severe_tecu (10.0) is below"),
         ('[http]\nlisten = "127.0..1:80"', "line 2: http.listen: an address to listen on must look like"),
         ("\nout =\xa0'here'", "(at line 2, column 6). That line has a non-breaking space or a curly quote"),
@@ -154,3 +156,8 @@ def test_a_missing_secret_or_file_is_named(load):
         load('[webhook]\nurl_env = "NOT_SET_ANYWHERE"').webhook.read_url()
     with pytest.raises(UsageError, match=r"cannot read the config nowhere\.toml"):
         load_config(Path("nowhere.toml"))
+
+
+def test_a_position_may_be_latitude_longitude_and_height():
+    positions = load_config(None, positions={"BRUX": [50.798065, 4.358568, 158.2]}).positions
+    assert positions["BRUX"] == pytest.approx((4027881.3, 306998.8, 4919499.0), abs=0.5)
