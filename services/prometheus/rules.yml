@@ -52,7 +52,7 @@ groups:
         annotations:
           summary: "Prometheus cannot reach streamion"
       - alert: StreamionMapStale
-        expr: streamion_map_age_seconds > 300
+        expr: streamion_map_age_seconds > 300 unless streamion_map_age_seconds <= streamion_normal_map_age_seconds
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -129,6 +129,22 @@ tests:
             exp_annotations:
               summary: "The newest map is 7m 0s old"
 
+  - name: a map from hourly files is stale only past the age that is normal for them
+    interval: 1m
+    input_series:
+      - series: streamion_map_age_seconds
+        values: 1800+60x120
+      - series: streamion_normal_map_age_seconds
+        values: 8400x120
+    alert_rule_test:
+      - {eval_time: 110m, alertname: StreamionMapStale, exp_alerts: []}
+      - eval_time: 115m
+        alertname: StreamionMapStale
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "The newest map is 2h 25m 0s old"
+
   - name: a few streams down are normal, half are not
     interval: 15s
     input_series:
