@@ -82,6 +82,11 @@ class InputReport:
     """The station's IGS long name, if its marker or file name has one."""
 
     @property
+    def identity(self) -> str:
+        """How a checkpoint knows the file, whatever its name."""
+        return f"{self.sha256} {self.station}"
+
+    @property
     def noted(self) -> str:
         """What was mended or left out, and how often."""
         return ", ".join(f"{what} ({count})" for what, count in self.notes.items())

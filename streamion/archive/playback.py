@@ -7,7 +7,7 @@ import pickle
 import tempfile
 from bisect import bisect_left
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import combinations, starmap
@@ -57,11 +57,20 @@ _KEPT_APART = "files named alike but for a date, kept apart as not all are of on
 
 
 @dataclass(frozen=True, slots=True)
-class _Spool:
-    path: Path
+class Span:
+    """The times that a file covers. `step_ms` is its sampling interval; orbits have no `station`."""
+
     first_ms: int
     last_ms: int
-    station: str = ""
+    step_ms: int
+    station: str
+
+
+@dataclass(frozen=True, slots=True)
+class _Spool(Span):
+    """A file's links or orbits, kept in the temporary file `path`."""
+
+    path: Path
 
 
 class Archive:
@@ -115,6 +124,11 @@ class Archive:
         spools = self._links.values()
         return min(spool.first_ms for spool in spools), max(spool.last_ms for spool in spools)
 
+    @property
+    def spans(self) -> Mapping[Path, Span]:
+        """Each file of observations or orbits that is in use."""
+        return self._orbits | self._links
+
     def read(
         self,
         paths: list[Path],
@@ -139,14 +153,23 @@ class Archive:
         self._drop_corrected_codes()
         self._prefer_observations()
 
+    def forget(self, path: Path) -> None:
+        """Drop a file's observations and orbits, as they are solved or it has been replaced."""
+        for spools in (self._links, self._orbits):
+            if spool := spools.pop(path, None):
+                spool.path.unlink()
+        self._infos.pop(path, None)
+        self._reports.pop(path, None)
+
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
         sets = self._klobuchar
         return sets[max((since for since in sets if since <= time_ms), default=min(sets))] if sets else None
 
-    def load_orbits(self, orbits: Orbits) -> None:
-        """All at once, for a live run."""
+    def load_orbits(self, orbits: Orbits, before_ms: int = _NEVER_MS) -> None:
+        """Add the orbits of all files that begin before that time."""
         for spool in self._orbits.values():
-            _add_orbits(orbits, spool)
+            if spool.first_ms < before_ms:
+                _add_orbits(orbits, spool)
 
     def whole(self, station: str) -> tuple[Links, list[StationInfo]]:
         """All of one station at once, in order of time. Where files overlap, the first counts."""
@@ -156,16 +179,24 @@ class Archive:
         infos = (info for path in spools for info in self._infos[path])
         return links.take(order), sorted(infos, key=lambda info: info.time_ms)
 
-    def epochs(self, side: StationSide, after_ms: int | None = None) -> Iterator[NetworkEpoch]:
-        """Every epoch later than `after_ms`. A gap of up to six hours gives empty epochs."""
+    def epochs(
+        self, side: StationSide, after_ms: int | None = None, until_ms: int = _NEVER_MS
+    ) -> Iterator[NetworkEpoch]:
+        """Every epoch after `after_ms`, up to `until_ms`. A gap of up to six hours gives empty epochs."""
         for station, position_m in self.positions_m.items():
             side.locate(station, position_m, "sinex")
         stations = self.stations
         orbits = deque(sorted(self._orbits.values(), key=lambda spool: spool.first_ms))
-        news = [pair for pair in self._station_infos() if after_ms is None or pair[1].time_ms > after_ms]
+        news = [
+            (station, info)
+            for station, info in self._station_infos()
+            if after_ms is None or info.time_ms > after_ms
+        ]
         infos = deque(sorted(news, key=lambda pair: pair[1].time_ms))
         interval_ms, previous_ms = self._reading.interval_ms, after_ms
         for time_ms, links, station_index in self._link_epochs(after_ms):
+            if time_ms > until_ms:
+                return
             if previous_ms is not None and time_ms - previous_ms <= _LONGEST_FILLED_GAP_MS:
                 for empty_ms in range(previous_ms + interval_ms, time_ms, interval_ms):
                     yield NetworkEpoch.of(empty_ms, [])
@@ -327,9 +358,10 @@ class Archive:
 
     def _new_spool(self, times_ms: Ints, station: str = "") -> _Spool:
         self._spooled += 1
-        return _Spool(
-            Path(self._folder.name, str(self._spooled)), int(times_ms.min()), int(times_ms.max()), station
-        )
+        times_ms = np.unique(times_ms)
+        step_ms = int(np.diff(times_ms).min()) if len(times_ms) > 1 else self._reading.interval_ms
+        path = Path(self._folder.name, str(self._spooled))
+        return _Spool(int(times_ms[0]), int(times_ms[-1]), step_ms, station, path)
 
     def _write(self, spool: _Spool, content: bytes) -> None:
         try:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from streamion.arcs.station_side import StationSide
 from streamion.base.arrays import State
 from streamion.base.errors import InputError, UsageError
 from streamion.config.model import Config
+from streamion.formats.files import FileKind
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 Progress = Callable[[str, float], None]
 """Told the stage and the share of it that is done."""
 
+_GROWING = (FileKind.NAVIGATION, FileKind.SP3, FileKind.INDICES, FileKind.STATION_LIST, FileKind.SINEX)
 _GIVE_ORBITS = (
     "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
 )
@@ -75,7 +77,7 @@ def replay(
         read_inputs(archive, paths, config, progress)
         run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
         try:
-            saved = _resume(run, side)
+            saved = _resume(run, side, archive)
             if saved and saved.get("finished") and (summary := read_summary(config.out)):
                 remove(FINAL_SPOOL.paths(config.out))
                 log.info("%s already holds the whole of this replay", config.out)
@@ -89,15 +91,37 @@ def replay(
             ) from None
 
 
-def _resume(run: Run, side: StationSide) -> State | None:
-    saved = run.resume()
+def _resume(run: Run, side: StationSide, archive: Archive) -> State | None:
+    saved = run.resume(partial(_appends, run, archive))
     if saved is None or run.tally.last_ms is None:
         run.seed_history()
     else:
         side.restore(saved["station_side"])
+        if saved["identity"]["inputs"] != run.identity.inputs:
+            saved["finished"] = False
         if not saved.get("finished"):
             log.info("resuming after %s", iso_utc(run.tally.last_ms))
     return saved
+
+
+def _appends(run: Run, archive: Archive, before: list[str], reached_ms: int | None) -> bool:
+    """Whether the inputs are those of `before` and later observations, so that one run would give the same.
+
+    Files of orbits and indices may be added too, or replaced, as today's grow by the hour.
+    """
+    if run.final or reached_ms is None:
+        return False
+    known, spans = set(before), archive.spans
+    added = [each for each in run.inputs if each.status == "used" and each.identity not in known]
+    observed = [spans[each.path] for each in added if each.station]
+    earlier = (read_summary(run.config.out) or {}).get("inputs", ())
+    replaceable = {f"{each['sha256']} None" for each in earlier if each["kind"] in _GROWING}
+    return (
+        any(span.last_ms > reached_ms for span in observed)
+        and all(span.first_ms >= reached_ms for span in observed)
+        and all(each.station or each.path in spans or each.kind in _GROWING for each in added)
+        and known <= {*run.identity.inputs, *replaceable}
+    )
 
 
 class _Replay(Loop[NetworkEpoch]):

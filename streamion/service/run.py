@@ -30,7 +30,7 @@ from streamion.service.priors import history_maps, read_priors
 from streamion.spp.monitor import SppMonitor
 from streamion.store.checkpoint import Command, Identity, Tally
 from streamion.store.products import ProductFiles
-from streamion.store.resume import checkpoint_to_resume
+from streamion.store.resume import Appends, checkpoint_to_resume
 from streamion.store.state import CHECKPOINT, StateFolder
 from streamion.store.summary import run_summary, write_summary
 
@@ -58,7 +58,7 @@ class Run:
         self.tally, self.clock = Tally(), clock_for(config)
         self._hour_ahead = 0
         self.solution: Solution | None = None
-        hashes = sorted({f"{each.sha256} {each.station}" for each in self.inputs if each.status == "used"})
+        hashes = sorted({each.identity for each in self.inputs if each.status == "used"})
         self.identity = Identity(command, config.settings(), hashes, final)
         self.files = self._new_files()
 
@@ -108,9 +108,9 @@ class Run:
             self.estimator.restore(earlier["estimator"])
         self.seed_history()
 
-    def resume(self) -> State | None:
+    def resume(self, appends: Appends | None = None) -> State | None:
         """Go on from the folder's checkpoint, if it has one, and return that."""
-        saved = checkpoint_to_resume(self.state, self.identity)
+        saved = checkpoint_to_resume(self.state, self.identity, appends)
         if saved is None:
             return None
         self.tally = decode(Tally, saved["tally"])

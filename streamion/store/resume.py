@@ -1,7 +1,7 @@
 """Whether a command may go on from what its folder holds. A refusal is an InputError that says why."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,11 @@ from streamion.store.summary import read_summary
 
 log = logging.getLogger(__name__)
 
+Appends = Callable[[list[str], int | None], bool]
+"""Whether a replay only adds later files to the inputs of a checkpoint, which reached that time."""
 
-def checkpoint_to_resume(state: StateFolder, now: Identity) -> State | None:
+
+def checkpoint_to_resume(state: StateFolder, now: Identity, appends: Appends | None = None) -> State | None:
     """The checkpoint that the run `now` goes on from, or None if it starts cold."""
     out, saved = state.out, state.load(CHECKPOINT)
     if saved is None:
@@ -35,9 +38,9 @@ def checkpoint_to_resume(state: StateFolder, now: Identity) -> State | None:
         raise InputError(f"{out} holds {kind}: give another --out, or remove it")
     changed = _changed_settings(before.settings, now.settings)
     if now.command == "replay":
-        other = [f"another {name}" for name in changed] + ["other input files"] * (
-            before.inputs != now.inputs
-        )
+        other = [f"another {name}" for name in changed]
+        if before.inputs != now.inputs and not (appends and appends(before.inputs, tally.last_ms)):
+            other.append("other input files (only later ones can be added)")
         _refuse_other(out, other if before.command == "replay" else ["live streams"])
     elif tally.last_ms:
         _check_live(out, before, tally.last_ms, [name for name in changed if name != "date"])

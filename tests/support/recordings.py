@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import threading
 from collections import defaultdict
+from itertools import groupby
 
 from streamion.gnss.time import MINUTE_MS, gps_calendar
 from streamion.outputs.caster import Caster
@@ -22,6 +23,27 @@ def write_recordings(folder, simulation, minutes):
     for name, data in streams.items():
         (folder / f"{name}.rtcm3").write_bytes(data)
     return folder
+
+
+def recordings_in_parts(simulation, minutes, parts):
+    """One unbroken recording, cut into parts of that length. Gives each part's bytes by file name."""
+    feed = simulation_feed(simulation, parts * minutes * MINUTE_MS)
+    greetings = {mount.name: mount.greeting for mount in feed.mounts}
+    pieces = (piece for epoch in feed.epochs for piece in epoch)
+    for _, part in groupby(
+        pieces, lambda piece: (piece.time_ms - simulation.start_ms) // (minutes * MINUTE_MS)
+    ):
+        streams = {name: bytearray(greeting) for name, greeting in greetings.items()}
+        for piece in part:
+            streams[piece.mount] += piece.data
+            greetings[piece.mount] = piece.greeting or greetings[piece.mount]
+        yield {f"{name}.rtcm3": data for name, data in streams.items()}
+
+
+def write_files(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, data in files.items():
+        (folder / name).write_bytes(data)
 
 
 class SteppedCaster:

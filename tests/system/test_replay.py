@@ -1,13 +1,16 @@
 """`streamion replay` as users meet it: reruns, kills, other runs' folders and bad files."""
 
 import shutil
+from datetime import datetime
 
 import pytest
 
+from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
+from streamion.simulate.simulation import Simulation
 from tests.support import products
 from tests.support.processes import Running, streamion
-from tests.support.recordings import write_recordings
+from tests.support.recordings import recordings_in_parts, write_files, write_recordings
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +55,24 @@ def test_a_finished_folder_takes_only_its_own_command(inputs, whole):
     assert "other input files" in streamion("replay", *fewer, *inputs[1:], "--out", whole, status=1)
     assert "holds a real run" in streamion("demo", "--out", whole, status=1)
     assert products.product_bytes(whole) == before
+
+
+def test_a_replay_with_later_files_added_ends_as_one_run_over_all(tmp_path):
+    new_year_ms = from_utc(datetime(2024, 1, 1)) // DAY_MS * DAY_MS
+    network = Simulation(4, new_year_ms - 40 * MINUTE_MS, systems="G", interval_ms=120_000)
+    parts = list(recordings_in_parts(network, 20, 3))
+    command = ("replay", tmp_path / "in", "--interval", 120, "--background", "none", "--out")
+    for number, files in enumerate(parts):
+        write_files(tmp_path / f"in/{number}", files)
+        if number != 1:
+            said = streamion(*command, tmp_path / "out")
+    assert "resuming after 2023-12-31T23:37:42Z" in said
+    streamion(*command, tmp_path / "whole")
+    mine, theirs = products.product_bytes(tmp_path / "out"), products.product_bytes(tmp_path / "whole")
+    assert [name for name in mine.keys() | theirs.keys() if mine.get(name) != theirs.get(name)] == []
+
+    write_files(tmp_path / "in/late", {"LATE.rtcm3": parts[1]["SIM001.rtcm3"]})
+    assert "only later ones can be added" in streamion(*command, tmp_path / "out", status=1)
 
 
 def test_the_summary_records_version_settings_and_hashes(inputs, whole):
