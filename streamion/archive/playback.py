@@ -297,7 +297,7 @@ class Archive:
 
     def _part_namesakes(self) -> None:
         """Stations whose long names start alike go by those, and take nothing given for four letters."""
-        observed = defaultdict(list)
+        observed: dict[str, list[StationInfo]] = defaultdict(list)
         for path in self._links:
             if name := self._reports[path].long_name:
                 observed[name] += self._infos[path]

@@ -1,11 +1,12 @@
 """The options that `run`, `replay` and `solve` share, and the config that they make."""
 
-import inspect
 from collections.abc import Callable
 from datetime import date
+from inspect import Parameter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
+import makefun
 import typer
 from typer import Option
 
@@ -49,15 +50,11 @@ _SHARED_FLAGS = {
 
 def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the shared flags in place of the command's `**flags`, which it hands to `make_config`."""
-    signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
     shared = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         for name, kind in _SHARED_FLAGS.items()
     ]
-    vars(command)["__signature__"] = signature.replace(parameters=[*own, *shared])
-    command.__annotations__ |= _SHARED_FLAGS
-    return command
+    return cast(Callable[..., None], makefun.wraps(command, remove_args="flags", append_args=shared)(command))
 
 
 def make_config(

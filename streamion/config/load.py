@@ -5,6 +5,8 @@ import difflib
 import re
 import tomllib
 import typing
+from collections import Counter
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -41,9 +43,11 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
     try:
         from_file = Config.model_validate(table, context={"folder": path.parent if path else ""})
     except ValidationError as error:
-        mistakes = [f"{path}{_explain(each, text)}" for each in error.errors()[:_LISTED_MISTAKES]]
-        more = error.error_count() - len(mistakes)
-        raise UsageError("\n".join(mistakes) + f"\nand {more} more" * (more > 0)) from None
+        listed = error.errors(include_url=False, include_input=False)[:_LISTED_MISTAKES]
+        mistakes = [f"{path}{_explain(each, text)}" for each in listed]
+        if more := error.error_count() - len(listed):
+            mistakes.append(f"and {more} more")
+        raise UsageError("\n".join(mistakes)) from None
     try:
         from_flags = Config.model_validate({key: value for key, value in flags.items() if value is not None})
     except ValidationError as error:
@@ -108,7 +112,7 @@ def _lower_keys(value: Any, free: bool = False) -> Any:
         return value
     lowered = {key.lower(): _lower_keys(item, key.lower() in _FREE_KEYS) for key, item in value.items()}
     if len(lowered) < len(value):
-        twice = next(key for key in lowered if sum(other.lower() == key for other in value) > 1)
+        twice = Counter(map(str.lower, value)).most_common(1)[0][0]
         raise UsageError(f"the config sets {twice} twice, in different letter case")
     return lowered
 
@@ -165,16 +169,14 @@ def _all_keys(kind: Any) -> list[tuple[str, ...]]:
 
 
 def _line_of(location: tuple[int | str, ...], text: str) -> int | None:
-    """Each key is sought from the line of the one before it; `[[tables]]` are counted."""
-    lines, found = text.split("\n"), None
-    for place, key in enumerate(location):
+    """The line of a key, which `tomllib` does not tell. Each part is sought from the one before it."""
+    start = None
+    for key, index in pairwise([*location, None]):
         if isinstance(key, str):
-            pattern = re.compile(rf"""^[^#]*(?<![\w-])["']?{re.escape(key)}["']?\s*[=.\]]""", re.IGNORECASE)
-            hits = [number for number in range(found or 0, len(lines)) if pattern.match(lines[number])]
-            headers = [number for number in hits if lines[number].lstrip().startswith("[[")]
-            index = next(iter(location[place + 1 :]), None)
-            if isinstance(index, int) and index < len(headers):
-                found = headers[index]
-            elif hits:
-                found = hits[0]
-    return None if found is None else found + 1
+            name = rf"""[^#\n]*?(?<![\w-])["']?{re.escape(key)}["']?[ \t]*[=.\]]"""
+            hits = re.compile(rf"(?im)^{name}").finditer(text, start or 0)
+            tables = re.compile(rf"(?im)^[ \t]*\[\[{name}").finditer(text, start or 0)
+            table = next(islice(tables, index, None), None) if isinstance(index, int) else None
+            if hit := table or next(hits, None):
+                start = hit.start()
+    return None if start is None else text.count("\n", 0, start) + 1

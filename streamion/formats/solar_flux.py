@@ -4,7 +4,9 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
+
+from dateutil.parser import parse
 
 from streamion.base.errors import InputError
 from streamion.formats.tables import Row, check_width, numbers, read_rows
@@ -15,7 +17,7 @@ MIN_SFU = 40.0  # the quiet Sun gives about 65
 MAX_SFU = 400.0  # the highest daily values are about 380, but for those measured during a radio burst
 _NOON_HHMMSS = 200_000  # local noon at Penticton, which is the day's value by convention
 _SPREADSHEET_DAY_0 = date(1899, 12, 30)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)
 _HEADINGS = {
     "date": r"(flux|utc)?(date|datum)(time)?(utc)?|timetag|timestamp",
     "year": r"y{3,4}|year",
@@ -143,11 +145,6 @@ def _flux_sfu(text: str) -> float | None:
     return flux_sfu
 
 
-def _parts(text: str) -> list[str]:
-    day = re.sub(r"[T ]+\d\d?:\d\d.*", "", text)
-    return re.findall(r"\d+|[a-z]{3,}", day.lower(), re.ASCII)
-
-
 def _day_comes_first(dates: list[str]) -> bool | None:
     """In dates like 03/04/2024, by any one that settles it. With points between, it is always the day."""
     for text in dates:
@@ -160,30 +157,25 @@ def _day_comes_first(dates: list[str]) -> bool | None:
 
 
 def _date(text: str, day_first: bool | None) -> date:
-    parts = _parts(text)
+    """The day in a cell. Without `day_first`, one that reads both ways is an error."""
     if re.fullmatch(r"\d{5}", text):
         if not 29_000 < int(text) < 51_000:  # 1979 to 2039; Modified Julian Dates since 1998 lie above
             raise ValueError(f"{text!r} is not a date")
         return _SPREADSHEET_DAY_0 + timedelta(days=int(text))
-    if len(parts) == 1 and len(parts[0]) == 8:
-        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
-    if len(parts) != 3:
-        raise ValueError(f"{text!r} is not a date")
-    year, month, day = _year_month_day(text, parts, day_first)
-    try:
-        return date(int(year), _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month), int(day))
+    written = re.sub(r"[T ]+\d\d?:\d\d.*", "", text)
+    if not re.search(r"\d{4}", written):
+        raise ValueError(f"{text!r} has no year of four digits")
+    orders = [False] if written[:4].isdigit() else [False, True] if day_first is None else [day_first]
+    try:  # a part that is missing comes from the default, so two defaults show it
+        days = {
+            parse(written, default=default, dayfirst=order).date()
+            for order in orders
+            for default in _DEFAULTS
+        }
     except ValueError:
         raise ValueError(f"{text!r} is not a date") from None
-
-
-def _year_month_day(text: str, parts: list[str], day_first: bool | None) -> list[str]:
-    first, second, last = parts
-    if len(first) == 4 and first.isdecimal():
-        return parts
-    if len(last) != 4:
-        raise ValueError(f"{text!r} has no year of four digits")
-    if first.isalpha() or second.isalpha():
-        day_first = second.isalpha()
-    elif day_first is None and int(first) != int(second):
-        raise ValueError(f"{text!r} may have the day or the month first")
-    return [last, second, first] if day_first else [last, first, second]
+    if len(days) > 1:
+        raise ValueError(f"{text!r} is not a whole date, or may have the day or the month first")
+    if day_first is not None and _day_comes_first([written.replace(".", "/")]) == (not day_first):
+        raise ValueError(f"{text!r} has its day and month in another order than the other dates")
+    return days.pop()

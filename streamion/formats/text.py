@@ -1,26 +1,24 @@
 """Text as editors, Windows and spreadsheets save it."""
 
-import math
+import json
 import re
 
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 from streamion.base.errors import InputError
 
 MAX_TEXT_BYTES = 128 << 20  # a day of IONEX maps every 5 minutes is 20 MiB
 MAX_TEXT_LINES = 2_000_000
-_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]  # the first that fits; Latin-1 always does
 _HEAD_BYTES = 16_384
-_LONE_NUL = re.compile("\0(?<!\0\0)(?!\0)")  # beside each letter of UTF-16 that has no byte order mark
 _ACCENTED_LINE = re.compile(r"^.*[^\0-\x7f].*", re.MULTILINE)
 _LABEL_COLUMN = 60
 
 
 def decode_text(data: bytes) -> str:
     """The text without a byte order mark, and with LF at the end of each line."""
-    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
-    text = str(min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding)))
-    text = _LONE_NUL.sub("", text).removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    encodings = [json.detect_encoding(data), "cp1252", "latin_1"]  # the first that fits; the last always does
+    text = str(UnicodeDammit(data, user_encodings=encodings).unicode_markup)
+    text = text.removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -1,5 +1,6 @@
 """Faulty copies of one real hour: `calibrated_tec` and `replay` mend the same, and say the same."""
 
+import re
 import warnings
 
 import pandas as pd
@@ -67,23 +68,32 @@ def test_a_wrong_code_costs_only_its_satellite_and_replay_says_so_too(tec, clean
     assert "G10" not in (tmp_path / "stec/BELE_2024-01-10.csv").read_text()
 
 
-@pytest.mark.parametrize(
-    ("dcb_ns", "rows", "words"),
-    [
-        (-90, 2380, "120 rows of G10 left out: impossible TEC"),
-        (-33, 2380, "impossible TEC"),
-        (60, 2500, "G10 gave far more TEC"),
-    ],
-)
-def test_a_wrong_bias_is_named_and_never_gives_impossible_tec(tec, data, tmp_path, dcb_ns, rows, words):
+def with_g10_at(data, tmp_path, dcb_ns):
     lines = read_file(data / "cases/cas.bia.gz").decode().splitlines(True)
     wrong = [
         f"{line[:70]}{dcb_ns:21.4f}{line[91:]}" if line[11:14] == "G10" and "C2W" in line else line
         for line in lines
     ]
     (tmp_path / "wrong.bia").write_text("".join(wrong))
-    frame, (said,) = tec("clean.rnx.gz", biases=tmp_path / "wrong.bia")
-    assert len(frame) == rows and words in said
+    return tmp_path / "wrong.bia"
+
+
+@pytest.mark.parametrize("dcb_ns", [-33, 60])
+def test_a_wrong_bias_is_named_and_estimated_instead(tec, data, tmp_path, dcb_ns):
+    frame, (said,) = tec("clean.rnx.gz", biases=with_g10_at(data, tmp_path, dcb_ns))
+    assert "contradict the published bias of G10" in said
+    assert frame[frame.satellite == "G10"].stec_tecu.mean() == pytest.approx(58.6, abs=15)
+
+
+@pytest.mark.parametrize(
+    ("dcb_ns", "words"), [(-90, "of G10 left out: impossible TEC"), (60, "G10 gave far more")]
+)
+def test_a_wrong_bias_among_too_few_satellites_to_judge_it_is_still_named(data, tmp_path, dcb_ns, words):
+    folder = data / "cases/bias-date"
+    text = read_file(folder / "obs/bele.rnx.gz").decode()
+    (tmp_path / "few.rnx").write_text(re.sub(r"(?m)^(?!G10|G18|G23|G25)([GE]\d\d).*", r"\1", text))
+    with pytest.warns(UserWarning, match=words):
+        streamion.calibrated_tec(tmp_path / "few.rnx", folder / "orbits", with_g10_at(data, tmp_path, dcb_ns))
 
 
 def test_a_run_of_slips_in_a_bubble_leaves_no_arc_at_a_wrong_level(data):
