@@ -159,7 +159,10 @@ def _worst_moments(
             caption = f"{words.name[0].upper()}{words.name[1:]}: {_worst_text(event)}."
             wanted.append((caption, words.layer, area, max(event.worst.time_ms, span.start_ms)))
     if peak := peaks.get(HIGHEST):
-        caption = f"Vertical TEC reached {peak['value']:.1f} TECU at {minute_text(peak['time_ms'])} UTC."
+        above = f" above {run.only_station}" if run.only_station and peak["region"] == "world" else ""
+        caption = (
+            f"Vertical TEC reached {peak['value']:.1f} TECU{above} at {minute_text(peak['time_ms'])} UTC."
+        )
         wanted.append((caption, "vtec", run.regions.get(peak["region"]) or run.area(None), peak["time_ms"]))
     elif times_ms := [each for each in run.map_times_ms if span.holds(each)]:
         wanted.append(("The span's last map.", "vtec", run.area(None), times_ms[-1]))

@@ -37,7 +37,7 @@ _LINES_UP_TO_MS = 3 * DAY_MS
 class Series:
     """A span's samples. `indices` has an array over `times` for each region and index, NaN where unknown.
 
-    With one station, the world's mean VTEC and IRI share give way to the values above that station.
+    With one station, the world's VTEC and IRI share give way to the values above that station.
     """
 
     def __init__(self, run: StoredRun, span: Span) -> None:
@@ -168,5 +168,9 @@ def _from_maps(run: StoredRun, times_ms: list[int]) -> Iterator[Payload]:
                 indices[name][0] = grid.sample(values[name], *lat_lon_rad(np.array(run.stations[0])))
         measured = (weights > 0) & ~(values["iri_share"].ravel() >= ONLY_IRI_SHARE)
         indices[HIGHEST] = np.fmax.reduce(np.where(measured, values["vtec_tecu"].ravel(), np.nan), axis=1)
+        if run.only_station:
+            indices[HIGHEST][0] = (
+                indices["vtec_tecu"][0] if indices["iri_share"][0] < ONLY_IRI_SHARE else np.nan
+            )
         state = {"state": layers.state} if layers.state else {}
         yield {"time": iso_utc(layers.time_ms), "indices": indices} | state

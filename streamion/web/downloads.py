@@ -2,6 +2,7 @@
 
 import csv
 import io
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,17 @@ from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import to_utc
 from streamion.store.lines import sample_edges_ms
 from streamion.store.writer import SIMULATED_COMMENT
+from streamion.web import forecasts
 from streamion.web.answers import Answer
-from streamion.web.maps import stored_series, window_ms
+from streamion.web.maps import place_history, stored_series, window_ms
 from streamion.web.network import known_station
 from streamion.web.newest import Scene
 from streamion.web.query import Query, Refusal
+
+_OF_A_PLACE = (
+    *("state", "simulated", "lat_deg", "lon_deg"),
+    *("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share"),
+)
 
 
 def arcs_table(scene: Scene, query: Query) -> Answer:
@@ -23,11 +30,23 @@ def arcs_table(scene: Scene, query: Query) -> Answer:
     rows = list(scene.folder.slant_tec_samples(station, sample_edges_ms(start_ms, end_ms)))
     if not rows:
         raise Refusal(404, "no slant TEC of this station is stored for that time", "time")
-    text = io.StringIO()
-    table = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
-    table.writeheader()
-    table.writerows(rows)
-    return Answer.file(f"{station}_{_span(start_ms, end_ms)}.csv", text.getvalue())
+    return Answer.file(f"{station}_{_span(start_ms, end_ms)}.csv", _csv(rows))
+
+
+def place_table(scene: Scene, query: Query) -> Answer:
+    """A place's stored values and, without `time`, the forecast that continues them."""
+    tables = [place_history(scene, query)]
+    if scene.newest.forecast and query.time_ms is None:
+        tables.append(forecasts.place(scene, query) | {"state": "forecast"})
+    rows = [
+        {"time": time} | {name: _cell(table.get(name), row) for name in _OF_A_PLACE}
+        for table in tables
+        for row, time in enumerate(table["time"])
+    ]
+    if not rows:
+        raise Refusal(404, "no map is stored for that time: see /api/v1/times", "time")
+    name = f"vtec_{query.lat_deg:g}_{query.lon_deg:g}_{_span(*window_ms(scene, query))}.csv"
+    return Answer.file(name, _csv(rows))
 
 
 def ionex(scene: Scene, query: Query) -> Answer:
@@ -46,3 +65,15 @@ def ionex(scene: Scene, query: Query) -> Answer:
 
 def _span(*times_ms: int) -> str:
     return "_".join(f"{to_utc(time_ms):%Y-%m-%dT%H%M}" for time_ms in times_ms)
+
+
+def _cell(column: object, row: int) -> object:
+    return column[row] if isinstance(column, list) else column
+
+
+def _csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    table = csv.DictWriter(text, dict.fromkeys(name for row in rows for name in row), lineterminator="\n")
+    table.writeheader()
+    table.writerows(rows)
+    return text.getvalue()

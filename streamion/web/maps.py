@@ -85,6 +85,7 @@ def place_history(scene: Scene, query: Query) -> Payload:
         "simulated": newest.simulated,
         **_where(query),
         "time": [iso_utc(each.time_ms) for each in series],
+        "state": [each.state for each in series],
     }
     return head | _at_place(series, query)
 
@@ -160,7 +161,7 @@ def _live(solution: Solution, region: str | None) -> Layers:
     if not region:
         values[UPPER_SHELL] = upper_shell_tecu(solution)
         values |= {name: getattr(solution.anomalies, name) for name in LAYER_NAMES if name not in values}
-    return Layers(solution.time_ms, values, grid=ionosphere.grid)
+    return Layers(solution.time_ms, values, solution.quality, ionosphere.grid)
 
 
 def _stored(scene: Scene, world: Layers, region: str | None) -> Layers | None:

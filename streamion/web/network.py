@@ -11,6 +11,8 @@ from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, iso_utc, parse_utc
 from streamion.outputs.payloads import Payload, number, numbers
 from streamion.store.lines import sample_edges_ms
+from streamion.store.maps import MARK_MINUTES
+from streamion.store.series import STEP_MS
 from streamion.streams.status import StreamStatus
 from streamion.web.maps import live_solution, window_ms
 from streamion.web.newest import Scene
@@ -22,7 +24,7 @@ _NEEDED = {"time", "satellite", "signals", "arc", *_OF_AN_ARC, *_OF_A_POINT.valu
 _LOOK_BACK_MS = (30 * SECOND_MS, 15 * MINUTE_MS)  # an epoch at the usual rate; failing that, any since a mark
 
 
-def stations(scene: Scene, _: Query) -> Payload:
+def stations(scene: Scene, query: Query) -> Payload:
     newest = scene.newest
     positions_m = np.array([each.position_m or (np.nan,) * 3 for each in newest.stations]).reshape(-1, 3)
     lat_deg, lon_deg = (numbers(np.degrees(angle_rad), 4) for angle_rad in to_geodetic(positions_m)[:2])
@@ -44,7 +46,27 @@ def stations(scene: Scene, _: Query) -> Payload:
         }
         for each, lat, lon in zip(newest.stations, lat_deg, lon_deg, strict=True)
     ]
-    return {"time": newest.status["time"], "simulated": newest.simulated, "stations": rows}
+    answer = {"time": newest.status["time"], "simulated": newest.simulated, "stations": rows}
+    if query.time_ms is None or 0 <= query.time_ms - parse_utc(answer["time"]) <= MARK_MINUTES * MINUTE_MS:
+        return answer
+    samples = scene.folder.samples(query.time_ms - STEP_MS + SECOND_MS, query.time_ms)
+    if not samples or "stations" not in samples[-1]:
+        raise Refusal(404, f"no station's state is stored for the time {iso_utc(query.time_ms)}", "time")
+    return answer | {"time": samples[-1]["time"], "stations": _as_stored(rows, samples[-1]["stations"])}
+
+
+def _as_stored(rows: list[Payload], names: dict[str, list[str]]) -> list[Payload]:
+    """The stations of a sample of the small series, which keeps only their states."""
+    held_out = names.get("monitor", [row["name"] for row in rows if row["state"] == "monitor"])
+    states = dict.fromkeys(names["unused"], "waiting") | dict.fromkeys(names["absent"], "silent")
+    states |= dict.fromkeys(set(names["unused"]) & set(held_out), "monitor")
+    states |= dict.fromkeys(names["used"], "used") | dict.fromkeys(names.get("faulty", ()), "faulty")
+    unknown = dict.fromkeys(["last_time", "latency_s", "satellites", "rays_used", "slips"])
+    return [
+        row | unknown | {"state": states[row["name"]], "reason": "", "biases": []}
+        for row in rows
+        if row["name"] in states
+    ]
 
 
 def streams(statuses: Sequence[StreamStatus]) -> Payload:

@@ -75,3 +75,5 @@ class Push:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._limits.heartbeat_s):
                     await changed.wait()
+            if self._closed:
+                await response.write(b"event: stopped\ndata: " + status.text + b"\n\n")

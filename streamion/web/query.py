@@ -1,6 +1,7 @@
 """A request's parameters, and the refusals that the API answers with."""
 
 import math
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -88,7 +89,9 @@ def _direction_deg(given: dict[str, str]) -> tuple[float, float] | None:
 
 def _time_ms(text: str) -> int:
     try:
-        time_ms = parse_utc(text)
+        time_ms = parse_utc(
+            re.sub(r"(:\d\d(?:\.\d+)?) (?=\d)", r"\1+", text)
+        )  # a + in a URL reads as a blank
         if 1980 < to_utc(time_ms).year < 2200:
             return time_ms
     except (InputError, OverflowError):

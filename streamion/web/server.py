@@ -95,8 +95,12 @@ class WebServer(Site):
             epoch, age_s = self._epoch, time.monotonic() - self._observed_s
             solution = epoch.solution if epoch else None
             expired = solution is not None and age_s * SECOND_MS > solution.valid_until_ms - solution.time_ms
-            return status_payload(solution, streams, problems) | {
+            status = status_payload(solution, streams, problems)
+            if delay := status.get("delay"):  # files come in batches, so their maps have always expired
+                expired = delay["age_s"] > delay["normal_s"] and not delay["backfill"]
+            return status | {
                 "live": True,
+                "running": True,
                 "stale": expired or bool(solution and stuck),
                 "age_s": round(age_s, 1) if epoch else None,
                 **page_status(epoch or self._stored),

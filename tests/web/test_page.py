@@ -146,6 +146,9 @@ def test_the_address_holds_the_view(tab, live):
     )
     expect(other.locator("#map-title")).to_contain_text("VTEC · 2024-03-20 14:00:00")
     expect(other.locator("#arcs-empty")).to_have_text("No data has come from this station.")
+    expect(other.locator("#banners")).to_contain_text(
+        "left out: layer=constructor, time=soon, view=1,2, hours=9"
+    )
 
 
 def test_dragging_pans_across_the_date_line_and_the_wheel_zooms_at_the_pointer(tab, live):
@@ -268,12 +271,15 @@ def test_it_says_when_it_is_stale_or_cut_off_and_comes_back_by_itself(tab, live)
     live.server.observe(quarter(9, valid_until_ms=NOON_MS + 9 * STEP_MS + 500))
     expect(page.locator("#banners")).to_contain_text("No new map since 2024-03-20 14:15:00 UTC")
     live.stop()
-    expect(page.locator("#mode")).to_have_text("Disconnected")
+    expect(page.locator("#mode")).to_have_text("Stopped")
     live.start()
     expect(page.locator("#mode")).to_have_text("Starting")
     live.server.observe(quarter(10, simulated=False))
     expect(page.locator("#map-title")).to_have_text("VTEC · 2024-03-20 14:30:00 UTC")
     expect(page.locator("#banners")).to_be_empty()
+    page.route("**/api/v1/*", lambda route: route.abort())
+    page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+    expect(page.locator("#mode")).to_have_text("Disconnected")
     tab.forgive_outage()
 
 
@@ -394,7 +400,7 @@ def test_nothing_is_shown_under_another_name_when_requests_fail_or_the_service_s
     page.unroute_all()
     expect(page.locator("#arcs-files a").first).to_have_attribute("href", re.compile("S002"))
     live.stop()
-    expect(page.locator("#mode")).to_have_text("Disconnected")
+    expect(page.locator("#mode")).to_have_text("Stopped")
     page.goto(f"{live.url}#place=20,20&station=S003&time=2024-03-20T12:30:00Z")
     for part in ("arcs-empty", "place-wait", "map-wait"):
         expect(page.locator(f"#{part}")).to_contain_text("Could not load")
@@ -442,6 +448,11 @@ NEW_YORK = [
         "40,7; -74,0",
         "40,7N 74W",
         "40.7,286",
+        "lat 40.7 lon -74",
+        "Longitude: -74, Latitude: 40.7",
+        '{"lat": 40.7, "lng": -74}',
+        "lat=40,7 long=74 W",
+        "40.7 north 74 west",
     ),
     *(
         "40°42'N 74°00'00\"W",
@@ -452,7 +463,19 @@ NEW_YORK = [
         "40.7 N, 74 W",
     ),
 ]
-NO_PLACE = ["40.7", "91,0", "40N 74S", "-40.7N 74W", "40°61'N 74W", "40,7 14E", "1,2,3", "40.7x,74", "1e1,2"]
+NO_PLACE = [
+    "40.7",
+    "91,0",
+    "40N 74S",
+    "-40.7N 74W",
+    "40°61'N 74W",
+    "40,7 14E",
+    "1,2,3",
+    "40.7x,74",
+    "1e1,2",
+    "lat 4 lat 5",
+    "lat 4E 5",
+]
 
 
 def test_a_place_is_found_as_people_type_it_and_the_map_zooms_to_it(tab, live):

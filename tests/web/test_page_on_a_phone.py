@@ -60,3 +60,10 @@ def test_each_tap_shows_its_result(tab, live):
     page.get_by_role("button", name="Solar flare").tap()
     expect(page.locator("#map-title")).to_contain_text("12:30:00")
     expect(page.locator("#map")).to_be_in_viewport(ratio=0.99)
+
+
+def test_the_field_is_on_the_first_screen_and_the_slider_fits_a_finger(tab, live):
+    page = tab.open(live, **PHONE)
+    for control in ("#find", "#slider"):
+        expect(page.locator(control)).to_be_in_viewport(ratio=1)
+    assert page.locator("#slider").bounding_box()["height"] >= 44

@@ -47,7 +47,7 @@ def test_each_epoch_is_pushed_without_waiting_for_a_heartbeat(folder):
         live.server.observe(quarter(9))
         assert next_status(events)["time"] == "2024-03-20T14:15:00Z"
         live.stop()
-        assert b"data" not in events.read()
+        assert events.read().split()[:2] == [b"event:", b"stopped"]
 
 
 def test_an_answer_is_made_once_for_all_clients_and_never_by_observe(folder, monkeypatch):

@@ -7,6 +7,7 @@ import { isoTime } from "./format.js";
 import { MAX_ZOOM } from "./viewport.js";
 
 const WRITE_AFTER_MS = 350; // browsers limit how often the address may change
+const TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?: ?(?:Z|UTC)| ?([-+ ])(\d\d)(?::?(\d\d))?)?)?$/;
 
 const text = { usual: null, read: String, write: String };
 
@@ -17,9 +18,12 @@ function readView(written) {
   return Math.abs(lat) <= 90 && Math.abs(lon) <= 180 && zoom >= 1 && zoom <= MAX_ZOOM ? { lat, lon, zoom } : null;
 }
 
+/** ISO 8601, and UTC unless it has an offset. An address turns the offset's + into a blank. */
 function readTime(written) {
-  const time = Date.parse(/T[\d:.]+$/.test(written) ? `${written}Z` : written);
-  return time > Date.UTC(1982, 0) && time < Date.UTC(2199, 0) ? isoTime(time) : null;
+  const [, day, clock = "00:00", sign, hours, minutes = "00"] = TIME.exec(written.trim().toUpperCase()) ?? [];
+  const time = Date.parse(`${day}T${clock}${hours ? `${sign === "-" ? "-" : "+"}${hours}:${minutes}` : "Z"}`);
+  const isDay = time > Date.UTC(1982, 0) && time < Date.UTC(2199, 0) && isoTime(Date.parse(day)).startsWith(day);
+  return isDay ? isoTime(time) : null;
 }
 
 const FIELDS = {
@@ -44,7 +48,9 @@ function read() {
   for (const [name, field] of Object.entries(FIELDS)) {
     set({ [name]: (given.has(name) ? field.read(given.get(name)) : null) ?? field.usual });
   }
-  set({ unreadPlace: state.place ? null : given.get("place") });
+  const isUnread = ([name, value]) => name !== "place" && (!Object.hasOwn(FIELDS, name) || FIELDS[name].read(value) === null);
+  const unreadLink = [...given].filter(isUnread).map((pair) => pair.join("=")).join(", ");
+  set({ unreadLink, unreadPlace: state.place ? null : given.get("place") });
 }
 
 function write() {

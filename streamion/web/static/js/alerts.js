@@ -29,7 +29,13 @@ export function alertsOfTheDay() {
 const activeAlerts = () => state.alerts?.active ?? [];
 const isActive = ({ id }) => activeAlerts().some((alert) => alert.id === id);
 const otherAlerts = () => d3.sort(alertsOfTheDay().filter((alert) => !isActive(alert)), ({ started }) => started).reverse();
-const whereText = ({ where }) => [placeName({ lat: where.lat_deg, lon: where.lon_deg }), ...where.regions];
+const touches = ({ where: { regions } }) => (regions.length ? [`touches ${regions.join(", ")}`] : []);
+
+/** A cleared alert's message gives its worst value, so its place is that of the worst. */
+function whereText(alert) {
+  const { lat_deg: lat, lon_deg: lon, time } = (alert.state === "clear" && alert.worst_at) || alert.where;
+  return [`${time ? `worst at ${hourMinute(time)}, ` : ""}${placeName({ lat, lon })}`, ...touches(alert)];
+}
 
 function valueText(alert, value) {
   const text = fixed(value, kindOf(alert).decimals);
@@ -44,12 +50,12 @@ function fill(item, alert, tone, word, lines) {
 
 /** Folders of the first release have no current value. */
 function fillActive(item, alert) {
-  const { current, worst } = alert;
+  const { current, worst, worst_at } = alert;
   const now = Number.isFinite(current?.value) && `${valueText(alert, current.value)} at ${hourMinute(current.time)}`;
   fill(item, alert, alert.severity, alert.severity, [
-    now && element("span", {}, element("b", {}, now), `, worst ${valueText(alert, worst)}`),
+    now && element("span", {}, element("b", {}, now), `, worst ${valueText(alert, worst)}${worst_at ? ` at ${hourMinute(worst_at.time)}` : ""}`),
     element("span", { className: now ? "muted" : "" }, `${hourMinute(alert.time)}: ${alert.message}`),
-    element("span", { className: "muted" }, [`Since ${dayTime(alert.started)}`, ...alert.where.regions].join(" · ")),
+    element("span", { className: "muted" }, [`Since ${dayTime(alert.started)}`, ...touches(alert)].join(" · ")),
   ]);
 }
 

@@ -4,7 +4,7 @@ import { address, waitingText } from "./api.js";
 import { Chart, line, seconds, withGaps } from "./chart.js";
 import { arcsAddress } from "./data.js";
 import { byId, choices, element, setChildren, setText, showBody, styled } from "./dom.js";
-import { counted, fixed, hourMinute, isoTime, placeName, span } from "./format.js";
+import { counted, dayTime, fixed, isoTime, placeName, span } from "./format.js";
 import { isForecast } from "./moment.js";
 import { set, state, watch } from "./store.js";
 import { colourOf } from "./theme.js";
@@ -21,7 +21,7 @@ function readOut(plot) {
   const second = plot.data[0][plot.cursor.idx];
   const i = arc && second ? arc.index.indexOf(state.arcs.time.indexOf(isoTime(second * 1000))) : -1;
   const text = i >= 0 && [
-    `${arc.satellite} ${hourMinute(isoTime(second * 1000))}`,
+    `${arc.satellite} ${dayTime(isoTime(second * 1000))}`,
     `${fixed(arc.stec_tecu[i], 1)} ± ${fixed(arc.sigma_tecu[i], 1)} TECU`,
     `${fixed(arc.elevation_deg[i], 0)}° up`,
   ];

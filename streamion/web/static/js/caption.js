@@ -2,7 +2,9 @@
 
 import { byId, setText } from "./dom.js";
 import { fullTime, hourMinute, placeName } from "./format.js";
+import { valueAt } from "./grid.js";
 import { LAYERS, layerText } from "./layers.js";
+import { wantedTime } from "./moment.js";
 import { set, state, watch } from "./store.js";
 
 const NEARLY_EMPTY = 0.005; // of the view
@@ -14,7 +16,7 @@ function title(layer, { time, state: quality, issued, simulated }) {
 
 /** The map that stays on show meanwhile has its own time in its title. */
 function waitText() {
-  const wanted = state.time ? `the map of ${fullTime(state.time)}` : "the newest map";
+  const wanted = wantedTime() ? `the map of ${fullTime(wantedTime())}` : "the newest map";
   return { loading: `Loading ${wanted}…`, failed: `Could not load ${wanted}. Trying again.` }[state.frameLoad] ?? "";
 }
 
@@ -28,12 +30,16 @@ function whyEmpty({ layer, world, knownShare }) {
   return `${knownShare ? "Almost nothing" : "Nothing"} is known in this view. ${layer.needs ?? ""}`;
 }
 
+function isModel(layer, place) {
+  return layer === LAYERS.vtec && state.world && valueAt(state, LAYERS.iri, place) >= state.world.only_iri_share;
+}
+
 function draw() {
   const { layer, world, peak } = state.drawn ?? {};
   setText(byId("map-title"), world ? title(layer, world) : "");
   setText(byId("map-note"), whyEmpty(state.drawn ?? {}));
   setText(Object.assign(byId("map-wait"), { className: `float ${state.frameLoad}` }), waitText());
-  const highest = peak && `Highest${peak.ofWorld ? "" : " in view"}: ${layerText(layer, peak.value)} at ${placeName(peak.place)}`;
+  const highest = peak && `Highest${peak.ofWorld ? "" : " in view"}: ${layerText(layer, peak.value)} at ${placeName(peak.place)}${isModel(layer, peak.place) ? " (IRI)" : ""}`;
   setText(byId("peak"), highest ?? "");
   byId("map-card").classList.toggle("ahead", Boolean(world?.issued));
 }

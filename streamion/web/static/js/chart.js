@@ -1,7 +1,7 @@
 // A uPlot chart over UTC time that follows its box's width and the theme, and marks the time on show.
 
 import { element, styled } from "./dom.js";
-import { dayMonth, fixed, hourMinute, isoTime } from "./format.js";
+import { dayMonth, dayTime, fixed, hourMinute, isoTime } from "./format.js";
 import { state, watch } from "./store.js";
 import { colourOf, FONT } from "./theme.js";
 
@@ -78,7 +78,7 @@ export class Chart {
         { ...axis, size: 24, space: 56, incrs: MINUTES.map((each) => 60 * each), values: (_, ticks) => ticks.map(tickText) },
         { ...axis, size: 32, space: 28, label: this.unit, labelSize: 14, labelFont: axis.font },
       ],
-      series: [{ label: "UTC", value: legendValue((second) => hourMinute(isoTime(second * 1000))) }, ...series],
+      series: [{ label: "UTC", value: legendValue((second) => dayTime(isoTime(second * 1000))) }, ...series],
       cursor: { y: false, drag: { x: false }, points: { show: false }, dataIdx: (_plot, _series, row) => row }, // never a neighbour's value
       bands,
       ...this.options,

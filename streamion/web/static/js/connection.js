@@ -18,7 +18,7 @@ function after(delayMs, action) {
 /** `newest` is the status of the newest epoch, which after a restart is a stored one. */
 function heard(status, connection) {
   const newest = status.time ? status : status.stored;
-  set({ status, newest, connection, epoch: newest?.time ?? null, current: Boolean(status.live && status.time), lost: false });
+  set({ status, newest, connection, epoch: newest?.time ?? null, current: Boolean(status.live && status.time), lost: false, stopped: false });
 }
 
 /** The service may only have too many listeners, and then still gives its status. */
@@ -42,6 +42,7 @@ function connect() {
   const connection = ++connections;
   source = new EventSource("api/v1/events");
   source.addEventListener("error", lost);
+  source.addEventListener("stopped", () => set({ stopped: true, lost: true }));
   source.addEventListener("status", (event) => {
     failures = 0;
     after(SILENCE_MS, lost);

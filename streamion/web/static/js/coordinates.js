@@ -1,19 +1,20 @@
-// Coordinates as people type them: 40.7N, 74W; 40.7 -74; 40°42'46"N 74°00'22"W; 40,7; -74,0.
+// Coordinates as people type them: 40.7N, 74W; 40.7 -74; 40°42'46"N 74°00'22"W; 40,7; -74,0; lat 40.7 lon -74.
 
 const NUMBER = String.raw`(\d+(?:\.\d+)?)`;
-const ANGLE = new RegExp(String.raw`^([NSEW]?) ?([-+]?)${NUMBER}°?(?:(?:(?<=°) ?| )${NUMBER}'?(?:(?:(?<=') ?| )${NUMBER}"?)?)? ?([NSEW]?)$`);
+const ANGLE = new RegExp(String.raw`^([ΦΛ]?)([NSEW]?) ?([-+]?)${NUMBER}°?(?:(?:(?<=°) ?| )${NUMBER}'?(?:(?:(?<=') ?| )${NUMBER}"?)?)? ?([NSEW]?)$`);
 const MAX_LENGTH = 80;
 
 export const COORDINATES_HELP = "Give latitude and longitude, like 40.7N 74W or 40.7, -74";
 
 /** Minutes need a ° or a hemisphere, or else `40 7` could be one angle. */
 function angle(text) {
-  const [, before, sign, degrees, minutes, seconds = 0, after] = ANGLE.exec(text) ?? [];
+  const [, label, before, sign, degrees, minutes, seconds = 0, after] = ANGLE.exec(text) ?? [];
   const letter = before || after;
   if (!degrees || (before && after) || (letter && sign)) return null;
   if (minutes && (minutes >= 60 || seconds >= 60 || degrees.includes(".") || !(letter || text.includes("°")))) return null;
   const size = +degrees + (minutes ?? 0) / 60 + seconds / 3600;
-  return { value: sign === "-" || /[SW]/.test(letter) ? -size : size, axis: letter && (/[NS]/.test(letter) ? "lat" : "lon") };
+  const axes = new Set([label, letter].filter(Boolean).map((mark) => (/[ΦNS]/.test(mark) ? "lat" : "lon")));
+  return axes.size > 1 ? null : { value: sign === "-" || /[SW]/.test(letter) ? -size : size, axis: [...axes][0] };
 }
 
 function pair(first, second) {
@@ -25,7 +26,7 @@ function pair(first, second) {
 
 /** The places that the text gives, wherever it may be cut in two. */
 function readings(text) {
-  const cuts = [...text.matchAll(/ ?[,;/] ?| |(?<=[NSEW])|(?=[NSEW])/g)];
+  const cuts = [...text.matchAll(/ ?[,;/&] ?| |(?<=[NSEW])|(?=[NSEWΦΛ])/g)];
   return cuts.map(({ index, 0: gap }) => pair(angle(text.slice(0, index).trim()), angle(text.slice(index + gap.length).trim())));
 }
 
@@ -34,7 +35,9 @@ export function parsePlace(typed) {
   if (typed.length > MAX_LENGTH) return null;
   const text = typed
     .toUpperCase().replace(/[−–]/g, "-").replace(/[º˚]/g, "°").replace(/[′’]/g, "'").replace(/''|[″”]/g, '"')
-    .replace(/[()[\]]/g, "").replace(/\s+/g, " ").replace(/ (?=[°'"])/g, "").trim();
+    .replace(/"?LAT(?:ITUDE)?"?\s*[:=]?\s*/g, "Φ").replace(/"?L(?:ONGITUDE|ONG|ON|NG)"?\s*[:=]?\s*/g, "Λ")
+    .replace(/NORTH|SOUTH|EAST|WEST/g, (word) => word[0]).replace(/\s*DEG(?:REES)?/g, "°")
+    .replace(/[()[\]{}]/g, "").replace(/\s+/g, " ").replace(/ (?=[°'"])/g, "").trim();
   const places = [text, text.replace(/(?<=\d),(?=\d)/g, ".")].flatMap(readings).filter(Boolean);
   return new Set(places.map(({ lat, lon }) => `${lat} ${lon}`)).size === 1 ? places[0] : null;
 }

@@ -1,7 +1,7 @@
 // What the page loads, and when.
 
 import { address, follow } from "./api.js";
-import { isForecast } from "./moment.js";
+import { isForecast, wantedTime } from "./moment.js";
 import { state } from "./store.js";
 
 const QUARTER_MS = 15 * 60_000;
@@ -28,15 +28,17 @@ function timesVersion() {
 
 /** All that is drawn on the map, so that it is all of one time. */
 function frame() {
-  const none = { world: null, regional: null, pierce: null, pastAlerts: null };
+  const none = { world: null, regional: null, pierce: null, pastAlerts: null, pastStations: null };
   if (!state.epoch || (!state.stored && (state.time || !state.current))) return none;
-  if (isForecast(state.time)) return { ...none, world: address("forecast/map", { time: state.time }) };
+  if (isForecast(wantedTime())) return { ...none, world: address("forecast/map", { time: wantedTime() }) };
   const time = state.time ?? (state.current ? null : state.stored.times.at(-1));
+  const mapTime = time && (d3.max([...state.stored.times, state.epoch].filter((each) => each <= time)) ?? time);
   return {
     world: address("map", { time }),
     regional: state.shownRegion && address("map", { time, region: state.shownRegion }),
-    pierce: state.show.includes("pierce") && address("pierce-points", { time }),
+    pierce: state.show.includes("pierce") && address("pierce-points", { time: mapTime }),
     pastAlerts: state.time && address("alerts", { time }),
+    pastStations: state.time && address("stations", { time: mapTime }),
   };
 }
 
@@ -45,20 +47,24 @@ export function arcsAddress(ending = "", time = state.arcsTime) {
   return known && withEpoch(`stations/${encodeURIComponent(state.shownStation)}/arcs${ending}`, { time, hours: state.hours });
 }
 
-function placeSeries() {
-  const { place, end } = state;
-  return {
-    history: place && withEpoch("vtec/history", { ...place, time: end, region: state.placeRegion }),
-    outlook: (place && !end && issued() && address("forecast/vtec", place)) || null,
-  };
+export function historyAddress(ending = "") {
+  return state.place && withEpoch(`vtec/history${ending}`, { ...state.place, time: state.end, region: state.placeRegion });
+}
+
+/** A map of the chosen region gives its bounds, which hold for times without such a map too. */
+function regionAddress() {
+  const time = state.current ? null : state.stored?.times.at(-1);
+  return state.shownRegion && (state.current || time) && address("map", { time, region: state.shownRegion });
 }
 
 export function startData() {
-  const frameVersion = () => (isForecast(state.time) ? issued() : (state.time ?? state.epoch));
+  const frameVersion = () => (isForecast(wantedTime()) ? issued() : (state.time ?? state.epoch));
   const ofTheDay = (route) => () => withEpoch(route, { time: state.end });
   const unhurried = { version: until("end"), restMs: 8000 };
-  follow("frame", ["time", "stored", "shownRegion", "show"], frame, { version: frameVersion, stay: true });
-  follow("place", ["place", "end", "placeRegion"], placeSeries, { version: until("end"), restMs: 1000 });
+  follow("frame", ["time", "nowcast", "stored", "shownRegion", "show"], frame, { version: frameVersion, stay: true });
+  load("history", ["place", "end", "placeRegion"], historyAddress, { version: until("end"), restMs: 1000 });
+  load("outlook", ["place", "end"], () => state.place && !state.end && issued() && address("forecast/vtec", state.place), { version: issued });
+  load("regionBounds", ["shownRegion", "stored"], regionAddress, { ...once, stay: true });
   load("alerts", [], () => withEpoch("alerts"));
   load("olderAlerts", ["end"], () => state.end && withEpoch("alerts", { time: state.end }), once);
   load("stored", [], () => withEpoch("times"), { version: timesVersion });

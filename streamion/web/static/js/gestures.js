@@ -3,6 +3,7 @@
 import { byId } from "./dom.js";
 import { viewport } from "./map.js";
 import { placeOfStation, stationsInView } from "./markers.js";
+import { shownStations } from "./stations.js";
 import { set, state } from "./store.js";
 import { clamp, Viewport } from "./viewport.js";
 
@@ -19,7 +20,7 @@ let grip = null;
 export function stationAt(x, y) {
   if (!state.network || !state.show.includes("stations")) return null;
   const distance = (each) => Math.hypot(each.x - x, each.y - y);
-  const nearest = d3.least(stationsInView(viewport(), state.network.stations), distance);
+  const nearest = d3.least(stationsInView(viewport(), shownStations()), distance);
   return nearest && distance(nearest) <= REACH_PX ? nearest.station : null;
 }
 

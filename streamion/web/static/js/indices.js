@@ -31,7 +31,7 @@ const bandOf = (value) => state.indices.gradient_bands.findLast(({ from_mm_km })
 const PANELS = {
   vtec: {
     unit: "TECU", text: (value) => `mean ${fixed(value, 1)} TECU`, missing: "unknown",
-    lines: [["vtec_tecu", "Mean", "accent"], ["max_vtec_tecu", "Highest", "amber"]],
+    lines: [["vtec_tecu", "Mean", "accent"], ["max_vtec_tecu", "Highest", "amber"], ["max_measured_vtec_tecu", "Highest measured", "bad"]],
   },
   roti: {
     unit: "TECU/min", text: (value) => `${fixed(value, 2)} TECU/min`, missing: "not measured: it needs rays over the region",
@@ -66,6 +66,9 @@ function draw() {
   const region = wishes.map((wish) => regions.find(({ name }) => name === wish)).find(Boolean);
   const select = Object.assign(byId("area"), { hidden: !region });
   setText(byId("indices-empty"), waitingText("indices") ?? "None are stored for these 24 hours. A run stores them every 5 minutes.");
+  const isSky = Boolean(state.onlyStation) && !state.area && region?.name === "world"; // where all that is measured is its sky
+  byId("indices").classList.toggle("sky", isSky);
+  setText(byId("indices-title"), isSky ? `The sky above ${state.onlyStation}` : "A region over time");
   if (!showBody("indices", region)) return;
   setChildren(select, regions.map(({ name }) => element("option", { value: name }, name)));
   if (select.value !== region.name) select.value = region.name;
@@ -74,5 +77,5 @@ function draw() {
 
 export function startIndices() {
   byId("area").onchange = (event) => set({ area: event.target.value });
-  watch(["indices", "indicesLoad", "area", "shownRegion", "world", "dark"], draw);
+  watch(["indices", "indicesLoad", "area", "shownRegion", "onlyStation", "world", "dark"], draw);
 }

@@ -10,10 +10,12 @@ import { startData } from "./data.js";
 import { reveal } from "./dom.js";
 import { startDownloads } from "./downloads.js";
 import { startForecast } from "./forecast.js";
+import { startFreshness } from "./freshness.js";
 import { startGestures } from "./gestures.js";
 import { startIndices } from "./indices.js";
 import { startLegend } from "./legend.js";
 import { startMap, viewOf } from "./map.js";
+import { startMoment } from "./moment.js";
 import { startPlace } from "./place.js";
 import { startQuality } from "./quality.js";
 import { startStations } from "./stations.js";
@@ -37,6 +39,8 @@ function openAlert(alert, isActive) {
 
 startTheme();
 startAddress();
+startMoment();
+startFreshness();
 startStatus();
 startBanners();
 startMap();

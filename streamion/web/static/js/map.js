@@ -7,6 +7,7 @@ import { peakOf } from "./grid.js";
 import { fitRange, LAYERS } from "./layers.js";
 import { drawAlerts, drawCross, drawPeak, drawPiercePoints, drawRegion, drawStations } from "./markers.js";
 import { paint, sample } from "./raster.js";
+import { shownStations } from "./stations.js";
 import { set, state, watch } from "./store.js";
 import { boxOfStations, viewOfBox, Viewport, WORLD } from "./viewport.js";
 
@@ -29,10 +30,10 @@ const networkView = (screen) => viewOf(boxOfStations(state.network?.stations ?? 
 /** A regional network fills the view, and so does a chosen region, less most of the sky around it. */
 function homeView(screen) {
   const whole = networkView(screen);
-  if (!state.regional) return whole;
-  const { grid } = state.regional;
+  if (!state.regionBounds) return whole;
+  const { grid } = state.regionBounds;
   const region = viewOf({ ...grid, south_deg: grid.south_deg + SKY_DEG, north_deg: grid.north_deg - SKY_DEG }, screen);
-  return state.regional.region === state.region && region.zoom > whole.zoom ? region : whole;
+  return state.regionBounds.region === state.region && region.zoom > whole.zoom ? region : whole;
 }
 
 function rangeOf(layer) {
@@ -48,12 +49,23 @@ function sized(target, port) {
   return context;
 }
 
+/** The highest node in view, unless a pixel at the edge is higher on its way to a node outside. */
+function highest(port, layer, { width, values }) {
+  const node = peakOf(state, layer, (place) => port.shows(place));
+  const pixel = d3.maxIndex(values);
+  const value = values[pixel] / (layer.factor ?? 1);
+  if (pixel < 0 || (node && value <= node.value + 1e-4)) return node;
+  const [x, y] = [pixel % width, Math.floor(pixel / width)].map((each) => ((each + 0.5) * port.width) / width);
+  const { lat, lon } = port.placeAt(x, y);
+  return { value, place: { lat: +lat.toFixed(2), lon: +lon.toFixed(2) } };
+}
+
 /** Returns what the caption and the scale say of it. */
 function drawLayer(context, port, layer) {
   const [sampled, range] = [sample(state, layer, port, state.dragging), rangeOf(layer)];
   paint(raster, sampled, layer.colours, range);
   context.drawImage(raster, 0, 0, port.width, (raster.height * port.width) / raster.width);
-  const peak = peakOf(state, layer, (place) => port.shows(place));
+  const peak = highest(port, layer, sampled);
   return { range, knownShare: sampled.knownShare, peak: peak && { ...peak, ofWorld: port.zoom === 1 } };
 }
 
@@ -87,7 +99,7 @@ function draw() {
   const context = sized(canvas, port);
   context.drawImage(ground, 0, 0, port.width, port.height);
   if (state.pierce) drawPiercePoints(context, port, ink, state.pierce, state.station);
-  if (state.network && state.show.includes("stations")) drawStations(context, port, ink, state.network.stations, state.station);
+  if (state.network && state.show.includes("stations")) drawStations(context, port, ink, shownStations(), state.station);
   drawAlerts(context, port, outlinedAlerts(), state.highlighted);
   if (state.drawn.peak) drawPeak(context, port, state.drawn.peak.place);
   if (state.place) drawCross(context, port, state.place, "#fff");
@@ -98,7 +110,7 @@ function draw() {
 export function startMap() {
   const redraw = () => (drawing ??= requestAnimationFrame(draw));
   new ResizeObserver(() => set({ size: String(size()) })).observe(canvas);
-  watch(["network", "regional", "region", "size"], () => {
+  watch(["network", "regionBounds", "region", "size"], () => {
     const home = homeView(size());
     set({ regionalNetwork: networkView(ANY_SCREEN).zoom > 2 });
     if (JSON.stringify(home) !== JSON.stringify(state.home)) set({ home });
@@ -108,5 +120,5 @@ export function startMap() {
     groundIsOld = true;
     redraw();
   });
-  watch(["network", "pierce", "alerts", "pastAlerts", "highlighted", "place", "station", "cursor"], redraw);
+  watch(["network", "pierce", "alerts", "pastAlerts", "pastStations", "highlighted", "place", "station", "cursor"], redraw);
 }

@@ -15,6 +15,7 @@ const STATES = {
   waiting: { fill: "#ffc14d", corners: 4, size: 1.4, turn: Math.PI / 4 },
   silent: { fill: INK, edge: "#fff", corners: 0, size: 1.1 },
   faulty: { fill: "#ff4d4d", edge: "#fff", corners: 3, size: 2 },
+  unknown: { fill: "#e6ebf2", corners: 0, size: 0.6 },
 };
 
 function shape(x, y, radius, corners = 0, turn = 0) {

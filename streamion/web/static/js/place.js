@@ -3,6 +3,7 @@
 import { waitingText } from "./api.js";
 import { Chart, legendValue, line, seconds, withGaps } from "./chart.js";
 import { COORDINATES_HELP, parsePlace } from "./coordinates.js";
+import { historyAddress } from "./data.js";
 import { byId, setChildren, setText, showBody, tile } from "./dom.js";
 import { fixed, fullTime, placeName, some } from "./format.js";
 import { covers, l1DelayM, valueAt } from "./grid.js";
@@ -49,7 +50,7 @@ function title(place) {
 
 function drawValues() {
   const { place, world } = state;
-  set({ placeRegion: place && covers(state.regional, place) ? state.regional.region : null });
+  set({ placeRegion: place && covers(state.regionBounds, place) ? state.regionBounds.region : null });
   setText(byId("place-title"), place ? title(place) : "Place");
   byId("place-clear").hidden = !place;
   if (!showBody("place", place)) return;
@@ -76,25 +77,46 @@ function banded({ time, vtec_tecu, sigma_tecu }) {
 /** The series for such columns, of which the value's is number `first`. */
 function bandedLines(label, colour, first, more) {
   const value = legendValue((mean, of) => `${fixed(mean, 1)} ± ${fixed(of(first + 1) - mean, 1)}`);
-  const edge = () => line("σ", colourOf(colour), { class: "u-band", width: 0, points: { show: false } });
+  const edge = () => line("σ", colourOf(colour), { class: "u-band", auto: false, width: 0, points: { show: false } });
   return { series: [line(label, colourOf(colour), { value, ...more }), edge(), edge()], band: { series: [first + 1, first + 2], fill: colourOf(colour, 0.2) } };
+}
+
+/** Room for the band where sigma is as usual. A map that is still converging may have a far wider one. */
+function topOf({ vtec_tecu, sigma_tecu }) {
+  const usual = 1.5 * d3.quantile(sigma_tecu, 0.5);
+  return d3.max(vtec_tecu, (value, i) => value + Math.min(sigma_tecu[i], usual, value)) ?? 0;
 }
 
 function drawHistory() {
   const { history, outlook } = state;
-  setText(byId("place-wait"), history ? "" : (waitingText("place") ?? ""));
+  const noForecast = state.outlookLoad === "failed" ? "Could not load the forecast. Trying again." : "";
+  setText(byId("place-wait"), history ? noForecast : (waitingText("history") ?? ""));
   byId("place-chart").hidden = !history;
+  Object.assign(byId("place-csv"), { hidden: !history?.time.length, href: historyAddress(".csv") || "" });
   if (!history) return;
+  chart.leastTop = Math.max(topOf(history), outlook ? topOf(outlook) : 0);
   const tables = [withGaps([...banded(history), history.background_tecu]), ...(outlook ? [banded(outlook)] : [])];
   const [past, ahead] = [bandedLines("VTEC", "accent", 1), bandedLines("Forecast", "ahead", 5, { dash: [6, 3] })];
   const model = line("IRI model", colourOf("muted"), { dash: [2, 3], width: 1.25, value: legendValue((value) => fixed(value, 1)) });
   chart.show(uPlot.join(tables), [...past.series, model, ...(outlook ? ahead.series : [])], [past.band, ...(outlook ? [ahead.band] : [])]);
 }
 
+/** With one station the page opens on its sky: its place is chosen, and its rays are drawn. */
+function openOnTheOnlyStation() {
+  const [first, second] = placedStations();
+  const onlyStation = first && !second ? first.name : null;
+  if (onlyStation && !state.onlyStation && !state.place && !state.unreadPlace) {
+    set({ place: placeOfStation(first), show: d3.sort(new Set([...state.show, "pierce"])) });
+  }
+  set({ onlyStation });
+}
+
 export function startPlace() {
   byId("place-clear").onclick = () => set({ place: null });
   byId("find-form").onsubmit = find;
+  byId("find").oninput = () => set({ unreadPlace: null });
+  watch(["network"], openOnTheOnlyStation);
   watch(["unreadPlace"], () => setText(byId("find-error"), state.unreadPlace ? whyUnread(state.unreadPlace) : ""));
-  watch(["place", "world", "regional", "layer", "network", "station"], drawValues);
-  watch(["history", "outlook", "placeLoad", "dark"], drawHistory);
+  watch(["place", "world", "regional", "regionBounds", "layer", "network", "station"], drawValues);
+  watch(["history", "outlook", "historyLoad", "outlookLoad", "dark"], drawHistory);
 }

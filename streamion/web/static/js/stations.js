@@ -24,8 +24,17 @@ let limit = PAGE_ROWS;
 
 const streamsDown = () => state.streams?.streams.filter(({ up }) => !up) ?? [];
 
+/** The stations as they were at the time of the map on show. A forecast has no states, nor has every stored map. */
+export function shownStations() {
+  const { network, pastStations, world } = state;
+  const stations = network?.stations ?? [];
+  if (pastStations) return pastStations.stations;
+  return world?.issued || state.pastAlerts ? stations.map((station) => ({ ...station, state: "unknown", reason: "" })) : stations;
+}
+
 /** A stream that is down gives its station's real reason. */
 function allRows() {
+  if (state.pastStations && state.pastStations.time !== state.network?.time) return state.pastStations.stations;
   const down = new Map(streamsDown().map(({ name, reason }) => [name, `stream down: ${reason}`]));
   const withReason = (station) => ({ ...station, reason: [down.get(station.name), station.reason].filter(Boolean).join("; ") });
   return state.network?.stations.map(withReason) ?? [];
@@ -74,7 +83,8 @@ function draw() {
   const counts = d3.rollup(all, (group) => group.length, (row) => row.state);
   const key = (name) => element("span", { className: `state ${name}` }, `${counts.get(name) ?? 0} ${name}`);
   setChildren(byId("stations-states"), STATES.toReversed().map(key));
-  setText(byId("stations-time"), state.network ? `At ${epochName()}, ${fullTime(state.network.time)}` : "");
+  const { time } = state.pastStations ?? state.network ?? {};
+  setText(byId("stations-time"), time ? `At ${time === state.network?.time ? `${epochName()}, ` : ""}${fullTime(time)}` : "");
   const { name, sign } = order();
   Object.keys(COLUMNS).forEach((each, i) => {
     byId("stations-head").cells[i].ariaSort = each === name ? (sign > 0 ? "ascending" : "descending") : null;
@@ -107,6 +117,6 @@ export function startStations() {
     limit += PAGE_ROWS;
     draw();
   };
-  watch(["network", "streams", "sort", "filter", "shownStation"], draw);
+  watch(["network", "pastStations", "streams", "sort", "filter", "shownStation"], draw);
   watch(["status", "streams", "network"], drawLosses);
 }

@@ -2,17 +2,33 @@
 
 import { byId, reveal, setChildren, setText, tile } from "./dom.js";
 import { counted, duration, fixed, fullTime } from "./format.js";
-import { epochName, isForecast } from "./moment.js";
+import { epochName, isForecast, measuredUntil } from "./moment.js";
 import { state, watch } from "./store.js";
 
-function mode({ status, lost, time }) {
-  if (lost) return ["Disconnected", "bad"];
+/** Streams may be up and send nothing. */
+function hasNoData({ streams, stations, delay }) {
+  return !delay && ((streams.total > 0 && !streams.up) || (stations && stations.silent === d3.sum(Object.values(stations))));
+}
+
+function mode({ status, lost, stopped, behind, time, nowcast }) {
+  if (lost) return [stopped ? "Stopped" : "Disconnected", "bad"];
   if (!status) return ["Connecting", ""];
-  if (status.stale) return ["Stale", "bad"];
+  if (status.stale || behind) return ["Stale", "bad"];
   if (isForecast(time)) return ["Forecast", "ahead"];
-  if (!status.live) return ["Finished run", "info"];
+  if (!status.live) return [status.running ? "Run in progress" : "Finished run", "info"];
   if (time) return ["Playback", "info"];
-  return status.time ? ["Live", "good"] : ["Starting", "warn"];
+  if (!status.time) return ["Starting", "warn"];
+  if (nowcast) return ["Forecast for now", "ahead"];
+  if (status.delay) return status.delay.backfill ? ["Catching up", "warn"] : ["Delayed", "info"];
+  if (hasNoData(status)) return ["No data", "bad"];
+  return ["Live", status.state === "good" ? "good" : "warn"];
+}
+
+function ageText({ status, lost, world, time, mapAgeS }) {
+  if (lost || status.age_s === null) return "";
+  if (status.delay) return measuredUntil(status);
+  if (!world && !time) return "";
+  return `${time ? "newest map" : "this map:"} ${mapAgeS < 5 ? "just now" : `${duration(mapAgeS)} ago`}`;
 }
 
 function tiles({ stations, rays, dstec, iri_share, f107_sfu, background }) {
@@ -22,8 +38,8 @@ function tiles({ stations, rays, dstec, iri_share, f107_sfu, background }) {
     tile("Stations in the map", fixed(stations?.used, 0), stations ? `of ${total}` : ""),
     tile("Rays used", fixed(rays?.used, 0), rays ? `${rays.rejected} rejected` : ""),
     tile("dSTEC error, last 4 h", fixed(dstec?.rms_tecu, 2), dstec ? "TECU" : "no score yet"),
-    tile("Modelled, not measured", iri_share === undefined ? "–" : `${fixed(100 * iri_share, 0)}%`, scaled),
-  ];
+    !state.onlyStation && tile("Modelled, not measured", iri_share === undefined ? "–" : `${fixed(100 * iri_share, 0)}%`, scaled),
+  ].filter(Boolean);
 }
 
 /** Counts in the header, for a screen on which the alerts and the banners are out of sight. */
@@ -31,7 +47,7 @@ function drawCounts() {
   const active = state.alerts?.active ?? [];
   const className = `pill ${active[0]?.severity}`;
   setText(Object.assign(byId("to-alerts"), { hidden: !active.length, className }), counted(active.length, "alert"));
-  const { problems = [], streams } = state.status ?? {};
+  const { problems = [], streams } = (!state.lost && state.status) || {};
   const troubles = problems.length + Boolean(streams?.down.length);
   setText(Object.assign(byId("to-banners"), { hidden: !troubles }), counted(troubles, "problem"));
 }
@@ -40,12 +56,11 @@ function draw() {
   const { status, newest } = state;
   const [word, tone] = mode(state);
   setText(Object.assign(byId("mode"), { className: `pill ${tone}` }), word);
-  document.body.classList.toggle("stale", Boolean(state.lost || ((status?.stale || status?.stored) && !state.time)));
+  document.body.classList.toggle("stale", Boolean(state.lost || state.behind || ((status?.stale || status?.stored) && !state.time)));
   document.body.classList.toggle("published", Boolean(status?.maps_from));
   setChildren(byId("tiles"), tiles(newest ?? {}));
   if (!status) return;
-  const age = status.age_s < 5 ? "just now" : `${duration(status.age_s)} ago`;
-  setText(byId("age"), status.age_s === null || state.lost ? "" : `newest map ${age}`);
+  setText(byId("age"), ageText(state));
   const shown = state.world?.time ?? state.time ?? "";
   setText(Object.assign(byId("clock"), { dateTime: shown }), shown && fullTime(shown));
   setText(byId("tiles-time"), newest ? `At ${epochName()}, ${fullTime(newest.time)}` : "");
@@ -56,6 +71,6 @@ function draw() {
 export function startStatus() {
   byId("to-alerts").onclick = () => reveal("alerts");
   byId("to-banners").onclick = () => reveal("banners");
-  watch(["status", "lost", "time", "stored", "world"], draw);
-  watch(["status", "alerts"], drawCounts);
+  watch(["status", "lost", "stopped", "behind", "mapAgeS", "time", "nowcast", "stored", "world", "onlyStation"], draw);
+  watch(["status", "lost", "alerts"], drawCounts);
 }

@@ -3,7 +3,7 @@
 import { alertsOfTheDay } from "./alerts.js";
 import { byId, element, setChildren, setText, styled } from "./dom.js";
 import { DAY_MS, dayTime, fullTime, HOUR_MS, hourMinute, isoTime, shifted } from "./format.js";
-import { isForecast, newestTime } from "./moment.js";
+import { isForecast, newestTime, wantedTime } from "./moment.js";
 import { set, state, watch } from "./store.js";
 import { clamp } from "./viewport.js";
 
@@ -17,7 +17,7 @@ let past = [];
 let frames = [];
 
 const placeOf = (time) => Math.max(d3.bisectRight(frames, time) - 1, 0);
-const current = () => (state.time ? placeOf(state.time) : past.length - 1);
+const current = () => (wantedTime() ? placeOf(wantedTime()) : past.length - 1);
 const percent = (place) => `${(100 * place) / Math.max(frames.length - 1, 1)}%`;
 
 /** From 0 to 1. Frames are evenly spaced, whatever the time between them. */
@@ -29,7 +29,7 @@ export function shareOfTrack(timeMs) {
 }
 
 function goTo(time) {
-  set({ time: time === times.at(-1) ? null : time });
+  set({ time: time === (state.nowcast ?? times.at(-1)) ? null : time });
 }
 
 function endAt(end) {
@@ -38,7 +38,8 @@ function endAt(end) {
 
 function forecastHours() {
   const hourMs = Math.floor(Date.parse(newestTime()) / HOUR_MS) * HOUR_MS;
-  return d3.range(1, 25).map((hours) => isoTime(hourMs + hours * HOUR_MS)).filter(isForecast);
+  const hours = d3.range(1, 25).map((ahead) => isoTime(hourMs + ahead * HOUR_MS));
+  return d3.sort(new Set([...hours, state.nowcast].filter(isForecast)));
 }
 
 function findFrames() {
@@ -75,7 +76,7 @@ function drawTrack() {
 
 function drawControls() {
   const last = frames.length - 1;
-  const shown = state.time ?? times.at(-1);
+  const shown = wantedTime() ?? times.at(-1);
   const ariaValueText = `${isForecast(shown) ? "Forecast for " : ""}${fullTime(shown)}`;
   Object.assign(slider, { max: Math.max(last, 0), disabled: last < 1, ariaValueText }).value = current();
   byId("play").disabled = last < 1;
@@ -84,7 +85,7 @@ function drawControls() {
   byId("later").disabled = !state.end;
   const day = Object.assign(byId("day"), { min: times[0].slice(0, 10), max: times.at(-1).slice(0, 10) });
   if (document.activeElement !== day) day.value = shown.slice(0, 10);
-  setText(byId("newest"), state.current ? "Live" : "Last");
+  setText(byId("newest"), !state.current ? "Last" : state.status.delay ? "Now" : "Live");
   byId("newest").disabled = !state.time;
 }
 
@@ -133,7 +134,7 @@ export function startTimeline() {
   byId("earlier").onclick = openEarlier;
   byId("later").onclick = () => openFrom(shifted(state.end, 1000));
   byId("day").onchange = ({ target }) => target.value && target.validity.valid && openFrom(`${target.value}T00:00:00Z`);
-  watch(["stored", "epoch", "current", "time", "end", "alerts", "olderAlerts", "size"], findFrames);
+  watch(["stored", "epoch", "current", "time", "nowcast", "end", "alerts", "olderAlerts", "size"], findFrames);
   watch(["pastAlerts"], followAlertLink);
   watch(["playing"], () => {
     clearInterval(timer);

@@ -19,7 +19,7 @@ function lines(place, station) {
     [element("strong", {}, layerText(layer, valueAt(state, layer, place))), plusMinus],
     [`${placeName(place)} · L1 delay ${fixed(l1DelayM(vtec), 2)} m`],
     share >= state.world.only_iri_share && ["Model (IRI) only: nothing is measured here"],
-    station && [`${station.name}: ${station.state}${station.reason ? `, ${station.reason}` : ""}`],
+    station && [station.state === "unknown" ? station.name : `${station.name}: ${station.state}${station.reason ? `, ${station.reason}` : ""}`],
   ].filter(Boolean);
 }
 
