@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-fast lint bench accuracy home-assistant clean
+.PHONY: demo test test-fast lint bench accuracy reference home-assistant clean
 
 demo: $(VENV)/.installed
 	$(BIN)/streamion demo $(ARGS)
@@ -25,6 +25,9 @@ bench: $(VENV)/.installed-for-tests
 
 accuracy: $(VENV)/.installed-for-tests
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+reference: $(VENV)/.installed
+	$(BIN)/python docs/make_reference.py
 
 # Home Assistant needs a newer Python than streamion does, and an environment of its own.
 HOME_ASSISTANT_PYTHON ?= $(VENV)/home-assistant/bin/python

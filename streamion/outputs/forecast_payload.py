@@ -1,4 +1,4 @@
-"""The `forecast` message. Its keys are public: see docs/schemas."""
+"""The `forecast` message. Its keys are public: see streamion/schemas."""
 
 from dataclasses import asdict
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""A solution as the JSON that subscribers get. The keys are public: see docs/schemas.
+"""A solution as the JSON that subscribers get. The keys are public: see streamion/schemas.
 
 Every payload is strict JSON: what is unknown is null, never NaN.
 """

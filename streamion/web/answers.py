@@ -14,13 +14,15 @@ from aiohttp import web
 
 from streamion.outputs.payloads import Payload
 from streamion.web.limits import Limits
-from streamion.web.query import Refusal
+from streamion.web.query import ApiError
 
 TEXT = "text/plain; charset=utf-8"
 
 
 @dataclass(frozen=True, slots=True)
 class Answer:
+    """A response's body, plain and compressed, with its headers."""
+
     text: bytes
     packed: bytes
     headers: dict[str, str]
@@ -60,9 +62,9 @@ class _Job:
 
 
 class AnswerQueue:
-    """One thread, which rests so as to leave the interpreter to the filter. For the event loop.
+    """A queue of answers to make, on one thread that rests so as to leave the interpreter to the filter.
 
-    A key holds all that its answer depends on. The last `kept` answers are reused.
+    A key holds all that its answer depends on. The last `kept` answers are reused. For the event loop.
     """
 
     def __init__(self, limits: Limits, kept: int) -> None:
@@ -99,7 +101,7 @@ class AnswerQueue:
     def _new_job(self, make: Make) -> _Job:
         if len(self._jobs) >= self._limits.waiting:
             self.refused += 1
-            raise Refusal(503, "too many requests are waiting: try again shortly")
+            raise ApiError(503, "too many requests are waiting: try again shortly")
         job = _Job(make)
         job.future = asyncio.get_running_loop().run_in_executor(self._pool, self._work, job)
         return job

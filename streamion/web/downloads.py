@@ -16,8 +16,8 @@ from streamion.web import forecasts
 from streamion.web.answers import Answer
 from streamion.web.maps import place_history, stored_series, window_ms
 from streamion.web.network import known_station
-from streamion.web.newest import Scene
-from streamion.web.query import Query, Refusal
+from streamion.web.newest import RunData
+from streamion.web.query import ApiError, Query
 
 _OF_A_PLACE = (
     *("state", "simulated", "lat_deg", "lon_deg"),
@@ -25,38 +25,38 @@ _OF_A_PLACE = (
 )
 
 
-def arcs_table(scene: Scene, query: Query) -> Answer:
-    station, (start_ms, end_ms) = known_station(scene, query), window_ms(scene, query)
-    rows = list(scene.folder.slant_tec_samples(station, sample_edges_ms(start_ms, end_ms)))
+def arcs_table(run: RunData, query: Query) -> Answer:
+    station, (start_ms, end_ms) = known_station(run, query), window_ms(run, query)
+    rows = list(run.folder.slant_tec_samples(station, sample_edges_ms(start_ms, end_ms)))
     if not rows:
-        raise Refusal(404, "no slant TEC of this station is stored for that time", "time")
+        raise ApiError(404, "no slant TEC of this station is stored for that time", "time")
     return Answer.file(f"{station}_{_span(start_ms, end_ms)}.csv", _csv(rows))
 
 
-def place_table(scene: Scene, query: Query) -> Answer:
+def place_table(run: RunData, query: Query) -> Answer:
     """A place's stored values and, without `time`, the forecast that continues them."""
-    tables = [place_history(scene, query)]
-    if scene.newest.forecast and query.time_ms is None:
-        tables.append(forecasts.place(scene, query) | {"state": "forecast"})
+    tables = [place_history(run, query)]
+    if run.newest.forecast and query.time_ms is None:
+        tables.append(forecasts.place(run, query) | {"state": "forecast"})
     rows = [
         {"time": time} | {name: _cell(table.get(name), row) for name in _OF_A_PLACE}
         for table in tables
         for row, time in enumerate(table["time"])
     ]
     if not rows:
-        raise Refusal(404, "no map is stored for that time: see /api/v1/times", "time")
-    name = f"vtec_{query.lat_deg:g}_{query.lon_deg:g}_{_span(*window_ms(scene, query))}.csv"
+        raise ApiError(404, "no map is stored for that time: see /api/v1/times", "time")
+    name = f"vtec_{query.lat_deg:g}_{query.lon_deg:g}_{_span(*window_ms(run, query))}.csv"
     return Answer.file(name, _csv(rows))
 
 
-def ionex(scene: Scene, query: Query) -> Answer:
-    series = stored_series(scene, query, *window_ms(scene, query))
+def ionex(run: RunData, query: Query) -> Answer:
+    series = stored_series(run, query, *window_ms(run, query))
     if not series:
-        raise Refusal(404, "no map is stored for that time: see /api/v1/times", "time")
+        raise ApiError(404, "no map is stored for that time: see /api/v1/times", "time")
     series = [each for each in series if each.grid == series[-1].grid]  # a region may have been redrawn
     layers = (np.array([each.values[name] for each in series]) for name in ("vtec_tecu", "sigma_tecu"))
     maps = MapSeries(series[-1].grid, np.array([each.time_ms for each in series]), *layers)
-    newest = scene.newest
+    newest = run.newest
     comments = [SIMULATED_COMMENT] * newest.simulated
     comments += [f"The maps are those of {newest.maps_from}."] * bool(newest.maps_from)
     name = f"{query.region or 'global'}_{_span(series[0].time_ms, series[-1].time_ms)}.INX"

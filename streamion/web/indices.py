@@ -7,13 +7,13 @@ from streamion.outputs.payloads import Payload
 from streamion.store.series import INDEX_NAMES
 from streamion.store.space_weather import read_space_weather
 from streamion.web.maps import window_ms
-from streamion.web.newest import Scene
+from streamion.web.newest import RunData
 from streamion.web.query import Query
 
 
-def of_regions(scene: Scene, query: Query) -> Payload:
-    """A region that came or went within the span has nulls for the rest of it."""
-    samples = [each for each in scene.folder.samples(*window_ms(scene, query)) if "indices" in each]
+def of_regions(run: RunData, query: Query) -> Payload:
+    """The regions' indices. One that came or went within the span has nulls for the rest of it."""
+    samples = [each for each in run.folder.samples(*window_ms(run, query)) if "indices" in each]
     regions: dict[str, Payload] = {}
     for row, sample in enumerate(samples):
         stored = sample["indices"]
@@ -23,7 +23,7 @@ def of_regions(scene: Scene, query: Query) -> Payload:
             for index in stored.keys() & INDEX_NAMES:
                 regions[name][index][row] = stored[index][column]
     return {
-        "simulated": scene.newest.simulated,
+        "simulated": run.newest.simulated,
         "time": [sample["time"] for sample in samples],
         "regions": list(regions.values()),
         "gradient_bands": [
@@ -32,9 +32,9 @@ def of_regions(scene: Scene, query: Query) -> Payload:
     }
 
 
-def space_weather(scene: Scene, query: Query) -> Payload:
-    start_ms, end_ms = window_ms(scene, query)
-    weather = read_space_weather(scene.folder.path, start_ms, end_ms + 1)
+def space_weather(run: RunData, query: Query) -> Payload:
+    start_ms, end_ms = window_ms(run, query)
+    weather = read_space_weather(run.folder.path, start_ms, end_ms + 1)
     every = {index: weather.series(index) for index in INDICES}
     return {
         index: {"time": list(map(iso_utc, series)), "value": list(series.values())}

@@ -16,20 +16,20 @@ from streamion.store.maps import MARK_MINUTES, next_mark_ms
 from streamion.store.writer import SIMULATED_COMMENT
 from streamion.web.answers import Answer
 from streamion.web.maps import layers_asked_for
-from streamion.web.newest import Scene
+from streamion.web.newest import RunData
 from streamion.web.query import Query
 
 PAST_MS = 6 * HOUR_MS
 AHEAD_MS = 2 * HOUR_MS
 
 
-def ionex_now(scene: Scene, query: Query) -> Answer:
-    """A run on hourly files lags the clock, so "now" is the clock's time. A recording's is its own."""
-    newest, forecast = layers_asked_for(scene, query), scene.newest.forecast
+def ionex_now(run: RunData, query: Query) -> Answer:
+    """The file. "Now" is the clock's time, which hourly files lag, and for a recording its own time."""
+    newest, forecast = layers_asked_for(run, query), run.newest.forecast
     clock_ms = from_unix(time.time())
     now_ms = clock_ms if 0 < clock_ms - newest.time_ms < PAST_MS else newest.time_ms
-    maps = continued(scene.folder.layers(newest.time_ms - PAST_MS, newest.time_ms), newest, forecast, now_ms)
-    comments = [SIMULATED_COMMENT] if scene.newest.simulated else []
+    maps = continued(run.folder.layers(newest.time_ms - PAST_MS, newest.time_ms), newest, forecast, now_ms)
+    comments = [SIMULATED_COMMENT] if run.newest.simulated else []
     comments.append(f"The maps after {iso_utc(newest.time_ms)} are a FORECAST.")
     name = f"now.{to_utc(newest.time_ms):%y}i"  # RTKLIB ignores a file whose name ends otherwise
     return Answer.file(name, write_ionex(maps, Biases.empty(), comments=comments))

@@ -9,7 +9,7 @@ _SHARE_OF_FILES = 8
 
 
 def _connections() -> int:
-    """The streams need most of the file descriptors, and a download holds two."""
+    """The most connections. The streams need most of the file descriptors, and a download holds two."""
     files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     share = _MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SHARE_OF_FILES
     return min(share, _MAX_CONNECTIONS)
@@ -19,19 +19,19 @@ def _connections() -> int:
 class Limits:
     connections: int = field(default_factory=_connections)
     idle_s: float = 30.0
-    """To send a request, or to take an event. After this long a listener also gives way to a new one."""
+    """The time to send a request or take an event. After it a listener also gives way to a new one."""
     request_s: float = 600.0
-    """To be answered, and to read the answer."""
+    """The time to be answered, and to read the answer."""
     heartbeat_s: float = 5.0
     shared_s: float = 2.0
     """How long an answer is reused between epochs: streams and files change then too."""
     waiting: int = 64
-    """Different requests in one queue."""
+    """The most different requests in one queue."""
     busy_share: float = 0.25
-    """Of a core, for one queue, once it has used up `burst_s` of CPU time."""
+    """One queue's share of a core, once it has used up `burst_s` of CPU time."""
     burst_s: float = 5.0
 
     @property
     def listeners(self) -> int:
-        """To `events`. The other connections are kept for requests."""
+        """The most listeners to `events`. The other connections are kept for requests."""
         return min(self.connections * 3 // 4, _MAX_LISTENERS)

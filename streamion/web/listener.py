@@ -17,7 +17,7 @@ _LISTEN_QUEUE = 1024
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """Clients that send nonsense or hang up must not fill the log."""
+    """Whether to log a record: clients that send nonsense or hang up must not fill the log."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | ConnectionError))
 
 
@@ -25,7 +25,7 @@ log.addFilter(_is_our_fault)
 
 
 class HttpListener:
-    """Routes may be added to `app` until `start`, after which `port` is the one in use.
+    """An HTTP server for `app`, which takes routes until `start`. After that `port` is the one in use.
 
     A handler is cancelled when its client goes.
     """

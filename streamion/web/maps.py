@@ -19,8 +19,8 @@ from streamion.iri.background import open_background
 from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload, slant_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.layers import LAYER_NAMES, UPPER_SHELL, Layers, upper_shell_tecu
-from streamion.web.newest import LiveEpoch, Scene
-from streamion.web.query import Query, Refusal, quoted
+from streamion.web.newest import LiveEpoch, RunData
+from streamion.web.query import ApiError, Query, quoted
 
 _L1_M_PER_TECU = delay_m_per_tecu()
 _DECIMALS = dict.fromkeys(LAYER_NAMES, 2) | {"departure_percent": 1, "roti_tecu_min": 3}
@@ -28,36 +28,36 @@ _OF_A_REGION = ("vtec_tecu", "sigma_tecu", "background_tecu", "iri_share")
 _DIP_EQUATOR_WITHIN_DEG = 30
 
 
-def coefficients(scene: Scene, query: Query) -> Payload:
-    newest, time_ms = scene.newest, query.time_ms
+def coefficients(run: RunData, query: Query) -> Payload:
+    newest, time_ms = run.newest, query.time_ms
     status = newest.status
     if time_ms is None or parse_utc(status["time"]) <= time_ms <= parse_utc(status["valid_until"]):
         return newest.coefficients
-    if message := scene.folder.coefficients_at(time_ms):
+    if message := run.folder.coefficients_at(time_ms):
         return message
-    raise Refusal(404, f"no coefficients are stored for the time {iso_utc(time_ms)}", "time")
+    raise ApiError(404, f"no coefficients are stored for the time {iso_utc(time_ms)}", "time")
 
 
-def times(scene: Scene, _: Query) -> Payload:
-    newest_ms = scene.newest.map_ms
+def times(run: RunData, _: Query) -> Payload:
+    newest_ms = run.newest.map_ms
     return {
-        "times": [*(iso_utc(each) for each in scene.folder.marks() if each < newest_ms), iso_utc(newest_ms)]
+        "times": [*(iso_utc(each) for each in run.folder.marks() if each < newest_ms), iso_utc(newest_ms)]
     }
 
 
-def whole_map(scene: Scene, query: Query) -> Payload:
-    layers, solution = layers_asked_for(scene, query), live_solution(scene, query)
+def whole_map(run: RunData, query: Query) -> Payload:
+    layers, solution = layers_asked_for(run, query), live_solution(run, query)
     if solution:
         payload = regional_payload(solution, query.region) if query.region else map_payload(solution)
     else:
-        payload = _head(scene, layers)
+        payload = _head(run, layers)
         payload |= {"region": query.region, "correction_tecu": None, "indices": None} if query.region else {}
     names = _OF_A_REGION if query.region else LAYER_NAMES
     return grid_payload(layers, [name for name in names if name not in payload]) | payload
 
 
 def grid_payload(layers: Layers, names: Sequence[str] = LAYER_NAMES) -> Payload:
-    """Those layers, and what is needed to draw them."""
+    """The named layers, and what is needed to draw them."""
     lat_deg, lon_deg = np.degrees(subsolar_point(layers.time_ms))
     return {
         "height_km": CODE_SHELL.height_km,
@@ -68,17 +68,17 @@ def grid_payload(layers: Layers, names: Sequence[str] = LAYER_NAMES) -> Payload:
     }
 
 
-def place(scene: Scene, query: Query) -> Payload:
-    layers = layers_asked_for(scene, query)
+def place(run: RunData, query: Query) -> Payload:
+    layers = layers_asked_for(run, query)
     values = {name: column[0] for name, column in _at_place([layers], query).items()}
-    return _head(scene, layers) | _where(query) | values | _along_ray(scene, query)
+    return _head(run, layers) | _where(query) | values | _along_ray(run, query)
 
 
-def place_history(scene: Scene, query: Query) -> Payload:
-    start_ms, end_ms = window_ms(scene, query)
-    newest = scene.newest
+def place_history(run: RunData, query: Query) -> Payload:
+    start_ms, end_ms = window_ms(run, query)
+    newest = run.newest
     live = isinstance(newest, LiveEpoch) and start_ms <= newest.time_ms <= end_ms
-    series = stored_series(scene, query, start_ms, min(end_ms, newest.time_ms - live))
+    series = stored_series(run, query, start_ms, min(end_ms, newest.time_ms - live))
     if live and isinstance(newest, LiveEpoch):
         series.append(_live(newest.solution, query.region))
     head = {
@@ -90,47 +90,47 @@ def place_history(scene: Scene, query: Query) -> Payload:
     return head | _at_place(series, query)
 
 
-def magnetic_equator(scene: Scene, _: Query) -> Payload:
-    year = to_utc(scene.newest.time_ms).year
+def magnetic_equator(run: RunData, _: Query) -> Payload:
+    year = to_utc(run.newest.time_ms).year
     return {"year": year, "lon_deg": numbers(IONEX_GRID.lon_deg, 1), "lat_deg": _dip_equator_deg(year)}
 
 
-def window_ms(scene: Scene, query: Query) -> tuple[int, int]:
-    end_ms = query.time_ms or scene.newest.time_ms
+def window_ms(run: RunData, query: Query) -> tuple[int, int]:
+    end_ms = query.time_ms or run.newest.time_ms
     return end_ms - query.span_ms, end_ms
 
 
-def live_solution(scene: Scene, query: Query) -> Solution | None:
+def live_solution(run: RunData, query: Query) -> Solution | None:
     """The newest solution, if that is what the query is about."""
-    if isinstance(scene.newest, LiveEpoch):
-        solution = scene.newest.solution
+    if isinstance(run.newest, LiveEpoch):
+        solution = run.newest.solution
         if query.time_ms is None or solution.time_ms <= query.time_ms <= solution.valid_until_ms:
             return solution
     return None
 
 
-def stored_series(scene: Scene, query: Query, start_ms: int, end_ms: int) -> list[Layers]:
+def stored_series(run: RunData, query: Query, start_ms: int, end_ms: int) -> list[Layers]:
     """The stored maps of that span: the world's, or those of the query's region."""
-    _check_region(scene, query)
-    worlds = scene.folder.layers(start_ms, end_ms)
-    return [layers for world in worlds if (layers := _stored(scene, world, query.region))]
+    _check_region(run, query)
+    worlds = run.folder.layers(start_ms, end_ms)
+    return [layers for world in worlds if (layers := _stored(run, world, query.region))]
 
 
 def place_rad(query: Query) -> tuple[float, float]:
-    """Geocentric, as the grids are."""
+    """The query's latitude and longitude: geocentric, as the grids are."""
     lat_rad, _ = lat_lon_rad(from_geodetic(np.radians(query.lat_deg), 0.0))
     return float(lat_rad), float(np.radians(query.lon_deg))
 
 
-def _along_ray(scene: Scene, query: Query) -> Payload:
+def _along_ray(run: RunData, query: Query) -> Payload:
     """Slant TEC and delay from the messages, as a subscriber has them."""
     if query.direction_deg is None:
         return {}
-    model = PublishedModel.read(coefficients(scene, query))
-    if query.region and (solution := live_solution(scene, query)):
+    model = PublishedModel.read(coefficients(run, query))
+    if query.region and (solution := live_solution(run, query)):
         model = replace(model, region=RegionLayer.read(regional_payload(solution, query.region)))
     elif query.region:
-        layers = scene.folder.region_layers_at(model.time_ms + -model.time_ms % MARK_MS)
+        layers = run.folder.region_layers_at(model.time_ms + -model.time_ms % MARK_MS)
         model = replace(model, region=layers.get(query.region))
     elevation_deg, azimuth_deg = query.direction_deg
     angles_deg = query.lat_deg, query.lon_deg, elevation_deg, azimuth_deg
@@ -138,21 +138,21 @@ def _along_ray(scene: Scene, query: Query) -> Payload:
     return {"elevation_deg": elevation_deg, "azimuth_deg": azimuth_deg} | slant_payload(model, ray)
 
 
-def layers_asked_for(scene: Scene, query: Query) -> Layers:
-    _check_region(scene, query)
-    if solution := live_solution(scene, query):
+def layers_asked_for(run: RunData, query: Query) -> Layers:
+    _check_region(run, query)
+    if solution := live_solution(run, query):
         return _live(solution, query.region)
-    time_ms = query.time_ms or scene.newest.map_ms
-    world = scene.folder.layers_at(time_ms)
-    if layers := world and _stored(scene, world, query.region):
+    time_ms = query.time_ms or run.newest.map_ms
+    world = run.folder.layers_at(time_ms)
+    if layers := world and _stored(run, world, query.region):
         return layers
-    raise Refusal(404, f"no map is stored for the time {iso_utc(time_ms)}: see /api/v1/times", "time")
+    raise ApiError(404, f"no map is stored for the time {iso_utc(time_ms)}: see /api/v1/times", "time")
 
 
-def _check_region(scene: Scene, query: Query) -> None:
-    if query.region is not None and query.region not in scene.newest.regions:
-        known = ", ".join(scene.newest.regions) or "none"
-        raise Refusal(400, f"region is {quoted(query.region)}: this run has {known}", "region")
+def _check_region(run: RunData, query: Query) -> None:
+    if query.region is not None and query.region not in run.newest.regions:
+        known = ", ".join(run.newest.regions) or "none"
+        raise ApiError(400, f"region is {quoted(query.region)}: this run has {known}", "region")
 
 
 def _live(solution: Solution, region: str | None) -> Layers:
@@ -164,8 +164,8 @@ def _live(solution: Solution, region: str | None) -> Layers:
     return Layers(solution.time_ms, values, solution.quality, ionosphere.grid)
 
 
-def _stored(scene: Scene, world: Layers, region: str | None) -> Layers | None:
-    return scene.folder.regional_layers(region, world) if region else world
+def _stored(run: RunData, world: Layers, region: str | None) -> Layers | None:
+    return run.folder.regional_layers(region, world) if region else world
 
 
 def _layer(layers: Layers, name: str) -> Floats:
@@ -174,13 +174,13 @@ def _layer(layers: Layers, name: str) -> Floats:
     return layers.world.grid.sample(layers.world.values[name], *layers.grid.nodes_rad)
 
 
-def _head(scene: Scene, layers: Layers) -> Payload:
-    status = scene.newest.status if layers.time_ms == scene.newest.time_ms else {}
+def _head(run: RunData, layers: Layers) -> Payload:
+    status = run.newest.status if layers.time_ms == run.newest.time_ms else {}
     return {
         "time": iso_utc(layers.time_ms),
         "state": status.get("state", layers.state),
-        "simulated": scene.newest.simulated,
-        "valid_until": status.get("valid_until") if isinstance(scene.newest, LiveEpoch) else None,
+        "simulated": run.newest.simulated,
+        "valid_until": status.get("valid_until") if isinstance(run.newest, LiveEpoch) else None,
     }
 
 

@@ -13,7 +13,7 @@ from streamion.spp.statistics import CORRECTIONS
 from streamion.store.lines import between, sample_edges_ms
 from streamion.store.names import ALERTS
 from streamion.web.maps import live_solution, window_ms
-from streamion.web.newest import LastEpoch, LiveEpoch, Scene
+from streamion.web.newest import LastEpoch, LiveEpoch, RunData
 from streamion.web.query import Query
 
 MAX_RECENT_ALERTS = 200
@@ -21,12 +21,12 @@ _MAX_SEARCHED_BYTES = 8 << 20
 _RECENT_FIXES_MS = 15 * MINUTE_MS
 
 
-def alerts(scene: Scene, query: Query) -> Payload:
-    start_ms, end_ms = window_ms(scene, query)
-    steps = _last_steps(scene, query, min(start_ms, end_ms - DAY_MS), end_ms)
+def alerts(run: RunData, query: Query) -> Payload:
+    start_ms, end_ms = window_ms(run, query)
+    steps = _last_steps(run, query, min(start_ms, end_ms - DAY_MS), end_ms)
     active = [step for step in steps if step["state"] != "clear"]
-    if live_solution(scene, query):
-        active = list(scene.newest.active_alerts)
+    if live_solution(run, query):
+        active = list(run.newest.active_alerts)
     recent = [step for step in steps if step["state"] == "clear" and step["time"] >= iso_utc(start_ms)]
     recent = sorted(recent, key=lambda step: step["time"], reverse=True)[:MAX_RECENT_ALERTS]
     return {
@@ -35,14 +35,14 @@ def alerts(scene: Scene, query: Query) -> Payload:
             active, key=lambda step: (step["severity"] == "severe", step["started"]), reverse=True
         ),
         "recent": recent,
-        "were_severe": _were_severe(scene, recent),
+        "were_severe": _were_severe(run, recent),
     }
 
 
-def _last_steps(scene: Scene, query: Query, start_ms: int, end_ms: int) -> list[Payload]:
-    newest = scene.newest
+def _last_steps(run: RunData, query: Query, start_ms: int, end_ms: int) -> list[Payload]:
+    newest = run.newest
     is_last = isinstance(newest, LastEpoch) and query.time_ms is None
-    steps = scene.folder.last_alert_steps(start_ms, end_ms + DAY_MS * is_last)  # a killed run's summary lags
+    steps = run.folder.last_alert_steps(start_ms, end_ms + DAY_MS * is_last)  # a killed run's summary lags
     if isinstance(newest, LiveEpoch):  # the file lags by an epoch, and by more on a full disk
         steps |= {step["id"]: step for step in newest.steps if step["time"] <= iso_utc(end_ms)}
     elif is_last:  # the summary has the current values
@@ -52,34 +52,34 @@ def _last_steps(scene: Scene, query: Query, start_ms: int, end_ms: int) -> list[
     return list(steps.values())
 
 
-def _were_severe(scene: Scene, cleared: Sequence[Payload]) -> list[str]:
-    """A clearing step has only the last severity."""
+def _were_severe(run: RunData, cleared: Sequence[Payload]) -> list[str]:
+    """The ids of the cleared alerts that were ever severe. A clearing step has only the last severity."""
     if not cleared:
         return []
     severe = {step["id"] for step in cleared if step["severity"] == "severe"}
     span = min(step["started"] for step in cleared), max(step["time"] for step in cleared)
     start_ms, end_ms = map(parse_utc, span)
-    for line in between(ALERTS.path(scene.folder.path), start_ms, end_ms, _MAX_SEARCHED_BYTES):
+    for line in between(ALERTS.path(run.folder.path), start_ms, end_ms, _MAX_SEARCHED_BYTES):
         if b'"severity":"severe"' in line:
             with suppress(ValueError, RecursionError, KeyError, TypeError):
                 severe.add(json.loads(line)["id"])
     return [step["id"] for step in cleared if step["id"] in severe]
 
 
-def quality(scene: Scene, query: Query) -> Payload:
-    start_ms, end_ms = window_ms(scene, query)
-    status, end = scene.newest.status, iso_utc(end_ms)
-    scores = {each["time"]: each.get("dstec_rms_tecu") for each in scene.folder.samples(start_ms, end_ms)}
+def quality(run: RunData, query: Query) -> Payload:
+    start_ms, end_ms = window_ms(run, query)
+    status, end = run.newest.status, iso_utc(end_ms)
+    scores = {each["time"]: each.get("dstec_rms_tecu") for each in run.folder.samples(start_ms, end_ms)}
     if status["dstec"] and iso_utc(start_ms) <= status["time"] <= end:
         scores[status["time"]] = status["dstec"]["rms_tecu"]
     scored = sorted(time for time, rms_tecu in scores.items() if rms_tecu is not None)
     return {
         "time": end,
-        "simulated": scene.newest.simulated,
+        "simulated": run.newest.simulated,
         "dstec": status["dstec"],
         "dstec_time": status["time"],
         "dstec_history": {"time": scored, "rms_tecu": [scores[time] for time in scored]},
-        "spp": _spp(_fixes(scene, start_ms, end_ms), iso_utc(end_ms - _RECENT_FIXES_MS)),
+        "spp": _spp(_fixes(run, start_ms, end_ms), iso_utc(end_ms - _RECENT_FIXES_MS)),
     }
 
 
@@ -93,10 +93,10 @@ class _Fixes:
     squares_m2: dict[str, float]
 
 
-def _fixes(scene: Scene, start_ms: int, end_ms: int) -> list[_Fixes]:
-    """Those with a known position and a fix from the map, so that the corrections are compared alike."""
+def _fixes(run: RunData, start_ms: int, end_ms: int) -> list[_Fixes]:
+    """The span's fixes with a known position and one from the map, so that corrections compare alike."""
     found: dict[tuple[str, str], _Fixes] = {}
-    for row in scene.folder.spp_samples(sample_edges_ms(start_ms, end_ms)):
+    for row in run.folder.spp_samples(sample_edges_ms(start_ms, end_ms)):
         with suppress(ValueError, KeyError):
             if row["rough_position"] == "false":
                 square_m2 = sum(float(row[name]) ** 2 for name in ("east_m", "north_m", "up_m"))

@@ -15,8 +15,8 @@ from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS
 from streamion.streams.status import StreamStatus
 from streamion.web.maps import live_solution, window_ms
-from streamion.web.newest import Scene
-from streamion.web.query import Query, Refusal, quoted
+from streamion.web.newest import RunData
+from streamion.web.query import ApiError, Query, quoted
 
 _OF_AN_ARC = ("stec_tecu", "sigma_tecu", "vtec_tecu", "elevation_deg", "roti_tecu_min")
 _OF_A_POINT = {"lat_deg": "pierce_lat_deg", "lon_deg": "pierce_lon_deg", "vtec_tecu": "vtec_tecu"}
@@ -24,8 +24,8 @@ _NEEDED = {"time", "satellite", "signals", "arc", *_OF_AN_ARC, *_OF_A_POINT.valu
 _LOOK_BACK_MS = (30 * SECOND_MS, 15 * MINUTE_MS)  # an epoch at the usual rate; failing that, any since a mark
 
 
-def stations(scene: Scene, query: Query) -> Payload:
-    newest = scene.newest
+def stations(run: RunData, query: Query) -> Payload:
+    newest = run.newest
     positions_m = np.array([each.position_m or (np.nan,) * 3 for each in newest.stations]).reshape(-1, 3)
     lat_deg, lon_deg = (numbers(np.degrees(angle_rad), 4) for angle_rad in to_geodetic(positions_m)[:2])
     biases = _receiver_biases(newest.biases)
@@ -49,9 +49,9 @@ def stations(scene: Scene, query: Query) -> Payload:
     answer = {"time": newest.status["time"], "simulated": newest.simulated, "stations": rows}
     if query.time_ms is None or 0 <= query.time_ms - parse_utc(answer["time"]) <= MARK_MINUTES * MINUTE_MS:
         return answer
-    samples = scene.folder.samples(query.time_ms - STEP_MS + SECOND_MS, query.time_ms)
+    samples = run.folder.samples(query.time_ms - STEP_MS + SECOND_MS, query.time_ms)
     if not samples or "stations" not in samples[-1]:
-        raise Refusal(404, f"no station's state is stored for the time {iso_utc(query.time_ms)}", "time")
+        raise ApiError(404, f"no station's state is stored for the time {iso_utc(query.time_ms)}", "time")
     return answer | {"time": samples[-1]["time"], "stations": _as_stored(rows, samples[-1]["stations"])}
 
 
@@ -79,18 +79,18 @@ def streams(statuses: Sequence[StreamStatus]) -> Payload:
     return {"streams": rows}
 
 
-def known_station(scene: Scene, query: Query) -> str:
-    if all(each.name != query.station for each in scene.newest.stations):
-        raise Refusal(404, f"there is no station {quoted(query.station)}: see /api/v1/stations", "station")
+def known_station(run: RunData, query: Query) -> str:
+    if all(each.name != query.station for each in run.newest.stations):
+        raise ApiError(404, f"there is no station {quoted(query.station)}: see /api/v1/stations", "station")
     return query.station
 
 
-def arcs(scene: Scene, query: Query) -> Payload:
-    station = known_station(scene, query)
-    edges_ms = sample_edges_ms(*window_ms(scene, query))
+def arcs(run: RunData, query: Query) -> Payload:
+    station = known_station(run, query)
+    edges_ms = sample_edges_ms(*window_ms(run, query))
     times: dict[str, int] = {}
     found: dict[tuple[str, str], Payload] = {}
-    for row in _rows(scene, station, edges_ms):
+    for row in _rows(run, station, edges_ms):
         key = row["satellite"], row["arc"]
         if key not in found:
             head = {"arc": int(row["arc"]), "satellite": row["satellite"], "signals": row["signals"]}
@@ -98,20 +98,20 @@ def arcs(scene: Scene, query: Query) -> Payload:
         found[key]["index"].append(times.setdefault(row["time"], len(times)))
         for name in _OF_AN_ARC:
             found[key][name].append(_cell(row[name]))
-    files = scene.folder.slant_tec_files(station, edges_ms[0], edges_ms[-1])
+    files = run.folder.slant_tec_files(station, edges_ms[0], edges_ms[-1])
     return {
         "station": station,
-        "simulated": scene.newest.simulated,
-        "end": iso_utc(window_ms(scene, query)[1]),
+        "simulated": run.newest.simulated,
+        "end": iso_utc(window_ms(run, query)[1]),
         "time": list(times),
         "arcs": list(found.values()),
-        "files": list(map(scene.folder.name_of, files)),
+        "files": list(map(run.folder.name_of, files)),
     }
 
 
-def pierce_points(scene: Scene, query: Query) -> Payload:
-    head = {"simulated": scene.newest.simulated}
-    if solution := live_solution(scene, query):
+def pierce_points(run: RunData, query: Query) -> Payload:
+    head = {"simulated": run.newest.simulated}
+    if solution := live_solution(run, query):
         epoch, rays = solution.epoch, solution.epoch.rays
         return head | {
             "time": iso_utc(solution.time_ms),
@@ -121,7 +121,7 @@ def pierce_points(scene: Scene, query: Query) -> Payload:
             "lon_deg": numbers(np.degrees(rays.pierce_lon_rad), 2),
             "vtec_tecu": numbers(solution.calibrated.vtec_tecu, 3),
         }
-    rows = _stored_epoch(scene, window_ms(scene, query)[1])
+    rows = _stored_epoch(run, window_ms(run, query)[1])
     return head | {
         "time": max((row["time"] for row in rows), default=None),
         **{name: [row[name] for row in rows] for name in ("station", "satellite")},
@@ -129,19 +129,19 @@ def pierce_points(scene: Scene, query: Query) -> Payload:
     }
 
 
-def _stored_epoch(scene: Scene, time_ms: int) -> list[dict[str, str]]:
-    """A replay's last map is carried past its last epoch."""
-    time_ms = min(time_ms, parse_utc(scene.newest.status["time"]))
+def _stored_epoch(run: RunData, time_ms: int) -> list[dict[str, str]]:
+    """The stored rays of the epoch at or before that time. A replay's last map is past its last epoch."""
+    time_ms = min(time_ms, parse_utc(run.newest.status["time"]))
     for back_ms in _LOOK_BACK_MS:
         edges_ms = [time_ms - back_ms + SECOND_MS, time_ms + SECOND_MS]
-        names = (each.name for each in scene.newest.stations)
-        if rows := [row | {"station": name} for name in names for row in _rows(scene, name, edges_ms)]:
+        names = (each.name for each in run.newest.stations)
+        if rows := [row | {"station": name} for name in names for row in _rows(run, name, edges_ms)]:
             return rows
     return []
 
 
-def _rows(scene: Scene, station: str, edges_ms: list[int]) -> Iterator[dict[str, str]]:
-    rows = scene.folder.slant_tec_samples(station, edges_ms)
+def _rows(run: RunData, station: str, edges_ms: list[int]) -> Iterator[dict[str, str]]:
+    rows = run.folder.slant_tec_samples(station, edges_ms)
     return (row for row in rows if row.keys() >= _NEEDED and row["arc"].isdecimal())
 
 

@@ -24,7 +24,7 @@ from streamion.streams.status import StreamStatus
 
 
 class LiveEpoch:
-    """`steps` is the last step of each recent alert."""
+    """The newest epoch of a live run. `steps` is the last step of each recent alert."""
 
     maps_from = None
 
@@ -50,7 +50,7 @@ class LiveEpoch:
 
 @dataclass(frozen=True, slots=True)
 class LastEpoch:
-    """`map_ms` is the time of the last stored map, and `time_ms` the later of that and the last epoch's."""
+    """The last epoch in a folder. `map_ms` is its last map's time, and `time_ms` the later of the two."""
 
     time_ms: int
     map_ms: int
@@ -69,8 +69,8 @@ class LastEpoch:
 
 
 @dataclass(frozen=True, slots=True)
-class Scene:
-    """All that an answer is made from."""
+class RunData:
+    """A run's folder and its newest epoch: all that an answer is made from."""
 
     folder: RunFolder
     newest: LiveEpoch | LastEpoch
@@ -106,7 +106,7 @@ def read_last_epoch(folder: RunFolder) -> LastEpoch:
 
 
 def _last_epoch(folder: RunFolder, summary: Payload) -> LastEpoch:
-    """The first release's summary has no streams, notices or active alerts."""
+    """The last epoch of a summary. The first release's has no streams, notices or active alerts."""
     for day in summary["settings"]["leap_seconds"]:
         add_leap_second(date.fromisoformat(day))
     last, map_ms = summary["last_epoch"], max(folder.marks())

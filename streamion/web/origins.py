@@ -11,7 +11,7 @@ _PAGE_POLICY = (
 
 
 def add_security_headers(app: web.Application, api_path: str, allow_origins: Collection[str]) -> None:
-    """Pages from `allow_origins` may read what is under `api_path` (CORS), and may frame the page."""
+    """Add the headers. Pages from `allow_origins` may read under `api_path` (CORS), and frame the page."""
     ancestors = " ".join(allow_origins) or "'none'"
 
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
@@ -27,7 +27,7 @@ def add_security_headers(app: web.Application, api_path: str, allow_origins: Col
                 headers["Access-Control-Expose-Headers"] = "Content-Disposition, Retry-After"
 
     async def preflight(_: web.Request) -> web.Response:
-        """A browser asks before it sends a header of its own. Without the origin's header this means no."""
+        """The answer to a CORS preflight. It grants nothing unless `add_headers` names the origin."""
         headers = {"Access-Control-Allow-Headers": "*", "Access-Control-Max-Age": "600"}
         return web.Response(status=204, headers=headers)
 

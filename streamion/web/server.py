@@ -23,7 +23,7 @@ from streamion.web.site import Site
 
 
 class WebServer(Site):
-    """`unhealthy` gives an empty string while epochs are being processed. `folder` is the run's."""
+    """A live run's server. `unhealthy` gives an empty string while epochs are being processed."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class WebServer(Site):
         self._app.router.add_get("/readyz", self._serve_probe)
 
     def observe(self, solution: Solution) -> None:
-        """It makes no JSON and waits for no client."""
+        """Take an epoch's solution. This makes no JSON and waits for no client."""
         for alert in solution.anomalies.events:
             self._alerts.pop(alert.id, None)
             self._alerts[alert.id] = alert_payload(alert, simulated=solution.simulated)
@@ -61,7 +61,7 @@ class WebServer(Site):
         self._epoch = LiveEpoch(solution, tuple(self._alerts.values()))
         if self._loop:
             with suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._push.notify)
+                self._loop.call_soon_threadsafe(self._events.notify)
 
     async def start(self) -> None:
         with suppress(InputError):  # a new folder
@@ -71,7 +71,7 @@ class WebServer(Site):
         self._metrics.watch_dropped("page_clients", self._turned_away)
 
     def _turned_away(self) -> int:
-        return self._connections.dropped + self._push.dropped + sum(queue.refused for queue in self._queues)
+        return self._connections.dropped + self._events.dropped + sum(queue.refused for queue in self._queues)
 
     def _newest(self, *, must_be_current: bool = False) -> LiveEpoch | LastEpoch | None:
         return self._epoch or (None if must_be_current else self._stored)

@@ -15,13 +15,14 @@ from streamion.store.folder import RunFolder
 from streamion.streams.status import StreamStatus
 from streamion.web import network
 from streamion.web.answers import TEXT, Answer, AnswerQueue, attachment
+from streamion.web.events import EventStream
 from streamion.web.limits import Limits
 from streamion.web.listener import HttpListener
-from streamion.web.newest import LastEpoch, LiveEpoch, Scene
+from streamion.web.newest import LastEpoch, LiveEpoch, RunData
+from streamion.web.openapi import openapi
 from streamion.web.origins import add_security_headers
-from streamion.web.push import Push
-from streamion.web.query import Query, Refusal, checked
-from streamion.web.routes import ROUTES, Route
+from streamion.web.query import ApiError, Query
+from streamion.web.routes import ROUTES
 
 API = "/api/v1/"
 
@@ -37,22 +38,33 @@ _TYPES = {  # not from the system's table, which on some machines calls JavaScri
 
 
 class Site(HttpListener, ABC):
-    """The status, quick answers and slow ones each have a queue, so that none waits for a slower kind."""
+    """The server of the page and the API.
+
+    The status, quick answers and slow ones each have a queue, so that none waits for a slower kind.
+    """
 
     def __init__(
         self, host: str, port: int, folder: Path, allow_origins: Collection[str], limits: Limits
     ) -> None:
-        self._folder, self._limits, self._push = RunFolder(folder), limits, Push(self._shared_status, limits)
+        self._folder, self._limits, self._events = (
+            RunFolder(folder),
+            limits,
+            EventStream(self._shared_status, limits),
+        )
         self._queues = [AnswerQueue(limits, _KEPT) for _ in range(3)]
         self._status_queue, self._quick, self._slow = self._queues
         self._app = app = web.Application(middlewares=[_as_json])
-        for name, route in ROUTES.items():
-            app.router.add_get(API + name, partial(self._serve_route, route))
-        app.router.add_get(API + "status", self._serve_status)
-        app.router.add_get(API + "events", self._serve_events, allow_head=False)
-        app.router.add_get(API + "streams", self._serve_streams)
-        app.router.add_get(API + "files", self._serve_files)
-        app.router.add_get(API + "files/{name:.+}", self._serve_file)
+        self._without_epoch: dict[str, Handler] = {
+            "status": self._serve_status,
+            "events": self._events.serve,
+            "streams": self._serve_streams,
+            "files": self._serve_files,
+            "files/{name}": self._serve_file,
+            "openapi.json": self._serve_openapi,
+        }
+        for name in ROUTES:
+            path = API + name.replace("{name}", "{name:.+}")  # a file's name has slashes
+            app.router.add_get(path, partial(self._serve_route, name), allow_head=name != "events")
         app.router.add_get("/", partial(_serve_static, _STATIC / "index.html"))
         for path in filter(Path.is_file, _STATIC.rglob("*")):
             app.router.add_get(
@@ -62,7 +74,7 @@ class Site(HttpListener, ABC):
         super().__init__(host, port, app, limits)
 
     async def close(self) -> None:
-        self._push.close()
+        self._events.close()
         await super().close()
         for queue in self._queues:
             queue.close()
@@ -72,11 +84,11 @@ class Site(HttpListener, ABC):
 
     @abstractmethod
     def _version(self) -> Hashable:
-        """It changes whenever an answer may."""
+        """A key that changes whenever an answer may."""
 
     @abstractmethod
     def _status(self) -> Callable[[], Payload]:
-        """Takes what only the event loop may read, and leaves the rest of the work to a thread."""
+        """A function that makes the status on a thread, from what only the event loop may read."""
 
     @abstractmethod
     def _streams(self) -> Sequence[StreamStatus]: ...
@@ -84,39 +96,37 @@ class Site(HttpListener, ABC):
     async def _shared_status(self) -> Answer:
         return await self._status_queue.get(self._version(), self._status())
 
-    async def _serve_route(self, route: Route, request: web.Request) -> web.Response:
+    async def _serve_route(self, name: str, request: web.Request) -> web.StreamResponse:
+        route = ROUTES[name]
         query = Query.parse(request.query.items(), route.parameters, request.match_info.get("station", ""))
+        if route.make is None:
+            return await self._without_epoch[name](request)
         version = self._version()
         newest = self._newest(must_be_current=route.is_current and query.time_ms is None)
         if newest is None:
-            raise Refusal(503, "no map yet: see /api/v1/status")
+            raise ApiError(503, "no map yet: see /api/v1/status")
         queue = self._slow if route.is_slow else self._quick
-        make = partial(route.make, Scene(self._folder, newest), query)
-        return (await queue.get((version, route, query), make)).response(request)
+        make = partial(route.make, RunData(self._folder, newest), query)
+        return (await queue.get((version, name, query), make)).response(request)
 
     async def _serve_status(self, request: web.Request) -> web.Response:
-        checked(request.query.items(), ())
         return (await self._shared_status()).response(request)
 
-    async def _serve_events(self, request: web.Request) -> web.StreamResponse:
-        checked(request.query.items(), ())
-        return await self._push.serve(request)
+    async def _serve_openapi(self, request: web.Request) -> web.Response:
+        return (await self._quick.get("openapi", openapi)).response(request)
 
     async def _serve_streams(self, request: web.Request) -> web.Response:
-        checked(request.query.items(), ())
         make = partial(network.streams, self._streams())
         return (await self._quick.get((self._version(), "streams"), make)).response(request)
 
     async def _serve_files(self, request: web.Request) -> web.Response:
-        checked(request.query.items(), ())
         make = partial(_files, self._folder)
         return (await self._slow.get((self._version(), "files"), make)).response(request)
 
     async def _serve_file(self, request: web.Request) -> web.FileResponse:
-        checked(request.query.items(), ())
         path = await asyncio.to_thread(self._folder.download, request.match_info["name"])
         if path is None:
-            raise Refusal(404, "there is no such file: see /api/v1/files")
+            raise ApiError(404, "there is no such file: see /api/v1/files")
         return web.FileResponse(path, headers={"Content-Type": TEXT} | attachment(path.name))
 
 
@@ -137,13 +147,12 @@ async def _serve_static(path: Path, _: web.Request) -> web.FileResponse:
 async def _as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except Refusal as refusal:
-        return _error(refusal.status, str(refusal), refusal.parameter)
+    except ApiError as error:
+        return _error(error.status, str(error), error.parameter)
     except web.HTTPNotFound:
         if not request.path.startswith("/api/"):
             raise
-        names = ", ".join(["status", "events", *ROUTES, "streams", "files"])
-        return _error(404, f"there is no such route. Under {API} are: {names}", None)
+        return _error(404, f"there is no such route. Under {API} are: {', '.join(ROUTES)}", None)
 
 
 def _error(status: int, message: str, parameter: str | None) -> web.Response:

@@ -46,7 +46,7 @@ class Viewer(Site):
             before = self._version()
             await asyncio.to_thread(self._read_folder)
             if self._version() != before:
-                self._push.notify()
+                self._events.notify()
 
     def _read_folder(self) -> None:
         running = is_in_use(self._folder.path)

@@ -1,4 +1,4 @@
-"""Checks a payload against docs/schemas."""
+"""Checks a payload against its schema."""
 
 import json
 from functools import cache
@@ -7,7 +7,7 @@ from pathlib import Path
 from jsonschema import Draft202012Validator
 from referencing import Registry, Resource
 
-FOLDER = Path(__file__).parents[2] / "docs" / "schemas"
+FOLDER = Path(__file__).parents[2] / "streamion" / "schemas"
 
 
 def strict_json(text):
@@ -31,11 +31,15 @@ def _schemas():
     registry = Registry()
     for path in FOLDER.glob("*.json"):
         Draft202012Validator.check_schema(json.loads(path.read_text()))
-        schema = json.loads(path.read_text(), object_hook=_closed)
+        schema = closed(json.loads(path.read_text()))
         registry = registry.with_resource(path.name, Resource.from_contents(schema))
     return registry
 
 
-def _closed(schema):
+def closed(document):
     """The published schemas leave room for new keys. Here each key must be described."""
+    return json.loads(json.dumps(document), object_hook=_closed)
+
+
+def _closed(schema):
     return {"additionalProperties": False} | schema if {"required", "properties"} <= schema.keys() else schema

@@ -3,11 +3,9 @@
 import csv
 import gzip
 import json
-import re
 import shutil
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,17 +17,15 @@ from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.outputs import payloads
 from streamion.store.space_weather import write_space_weather
-from streamion.streams.status import StreamStatus
 from streamion.web.routes import ROUTES
 from tests.support.schemas import check_message
 from tests.support.solutions import make_alert, true_vtec_tecu
 from tests.support.web import NOON_MS, STEP_MS, Served, quarter, write_run
 
-MANUAL = Path(__file__).parents[2] / "docs" / "api.md"
-PLAIN_ROUTES = ["status", "streams", "files"] + [
+PLAIN_ROUTES = [
     name.replace("{station}", "S001") + "?lat=47&lon=8" * ("lat" in route.parameters)
     for name, route in ROUTES.items()
-    if not name.endswith(("ionex", "ionex/now", ".csv"))
+    if "/" not in route.answer
 ]
 
 
@@ -38,22 +34,8 @@ def true_at(step, lat_deg, lon_deg):
     return true_vtec_tecu(NOON_MS + step * STEP_MS, *geocentric)
 
 
-def keys_of(payload):
-    if isinstance(payload, list):
-        return {key for item in payload for key in keys_of(item)}
-    return {*payload, *keys_of(list(payload.values()))} if isinstance(payload, dict) else set()
-
-
-def test_the_manual_names_every_route_parameter_and_key(live, finished):
-    live.streams.append(StreamStatus("S001"))
-    manual = MANUAL.read_text()
-    schemas = "".join(path.read_text() for path in (MANUAL.parent / "schemas").glob("*.json"))
-    known = {*re.findall(r"`(\w+)`", manual), *re.findall(r'"(\w+)"', schemas), "S000"}
-    for name, described in ROUTES.items():
-        [row] = [line for line in manual.splitlines() if line.startswith(f"| [`{name}`]")]
-        assert re.findall(r"`(\w+)`", row.split("|")[2]) == list(described.parameters)
+def test_a_live_run_and_a_finished_one_answer_with_the_same_keys(live, finished):
     for route in PLAIN_ROUTES:
-        assert keys_of(live.get(route)) - known == set(), route
         assert live.get(route).keys() == finished.get(route).keys(), route
 
 
@@ -177,7 +159,12 @@ def test_the_poles_have_values(live):
 
 def test_a_time_gives_the_newest_map_at_or_before_it(site):
     assert len(site.get("times")["times"]) == 9
-    for time in ("2024-03-20T12:30:00Z", "2024-03-20T12:44:59", "2024-03-20T13:31%2B01:00"):
+    for time in (
+        "2024-03-20T12:30:00Z",
+        "2024-03-20T12:44:59",
+        "2024-03-20T13:31%2B01:00",
+        "2024-03-20T13:31+01:00",
+    ):
         past = site.get(f"map?time={time}")
         assert past["time"] == "2024-03-20T12:30:00Z" and past["state"] == "good"
     assert past.keys() == site.get("map").keys()

@@ -42,10 +42,10 @@ def held(monkeypatch):
     class Held:
         release, begun = threading.Event(), []
 
-    def stored_series(scene, query, *span):
+    def stored_series(run, query, *span):
         Held.begun.append(query.lat_deg)
         Held.release.wait(PATIENCE_S)
-        return original(scene, query, *span)
+        return original(run, query, *span)
 
     original = maps.stored_series
     monkeypatch.setattr(maps, "stored_series", stored_series)

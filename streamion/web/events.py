@@ -10,19 +10,19 @@ from aiohttp import web
 from streamion.web.answers import Answer
 from streamion.web.connections import Connection
 from streamion.web.limits import Limits
-from streamion.web.query import Refusal
+from streamion.web.query import ApiError
 
 _LEAST_GAP_S = 0.2
 _BUFFER_BYTES = 16 << 10
 
 
-class Push:
-    """For the event loop."""
+class EventStream:
+    """The listeners to `events`. For the event loop."""
 
     def __init__(self, status: Callable[[], Awaitable[Answer]], limits: Limits) -> None:
         self._status, self._limits = status, limits
         self._listeners: dict[asyncio.Event, tuple[float, Connection]] = {}
-        """When each came, the oldest first."""
+        """When each listener came, the oldest first."""
         self._closed = False
         self.dropped = 0
 
@@ -49,18 +49,18 @@ class Push:
         except TimeoutError:
             self.dropped += 1
             connection.close()
-        except (ConnectionError, Refusal):
+        except (ConnectionError, ApiError):
             pass  # the client connects again
         finally:
             self._listeners.pop(changed, None)
         return response
 
     def _make_room(self) -> None:
-        """The oldest gives way: its own system may go on taking events for minutes while it reads none."""
+        """Close the oldest listener: its system may go on taking events for minutes while it reads none."""
         self.dropped += 1
         oldest, (since_s, connection) = next(iter(self._listeners.items()))
         if time.monotonic() - since_s < self._limits.idle_s:
-            raise Refusal(503, f"{len(self._listeners)} clients are listening already: poll /api/v1/status")
+            raise ApiError(503, f"{len(self._listeners)} clients are listening already: poll /api/v1/status")
         del self._listeners[oldest]
         connection.close()
 
