@@ -249,6 +249,8 @@ def test_it_works_by_keyboard_alone(tab, live):
     tab_to("#slider")
     page.keyboard.press("ArrowLeft")
     expect(page.locator("#map-title")).to_contain_text("13:45:00")
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#stations-time")).to_contain_text("the newest epoch")
     tab_to("#stations-body tr:nth-child(3) button")
     page.keyboard.press("Enter")
     expect(page.locator("#arcs-title")).to_have_text("Slant TEC at S002")
