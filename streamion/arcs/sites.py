@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import get_args
 
 from streamion.base.arrays import State
-from streamion.base.stored import Stored
+from streamion.base.stored import encode
 from streamion.gnss.epochs import PositionSource
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import StationInfo
@@ -56,7 +56,7 @@ class Site:
 
     def snapshot(self) -> State:
         """Only what the stream said: other positions come with the next start's settings."""
-        state = _SITE.pack(self)
+        state: State = encode(self)
         state["stream_position_m"] = state.pop("positions_m").get("stream")
         return state
 
@@ -65,6 +65,3 @@ class Site:
         self.receiver, self.antenna = state["receiver"], state["antenna"]
         if state["stream_position_m"] is not None:
             self.positions_m["stream"] = tuple(state["stream_position_m"])
-
-
-_SITE = Stored(Site, "name index positions_m receiver antenna virtual generation")

@@ -28,7 +28,6 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SIGNAL_SLOTS, SYSTEMS, pair_name, satellite_id, satellite_name, signal_id
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, gps_calendar, gps_ms
 
-_AGENCY = "STR"
 _STATION_WIDTH = 9
 _CODE = re.compile(r"C[1-8][A-Z]")
 _ALIAS = re.compile(r" STATION (\S+) STANDS FOR (\S+)")
@@ -105,14 +104,16 @@ def _row(line: str, aliases: dict[str, str]) -> BiasRow | None:
     return BiasRow(owner, bool(station), SYSTEMS.index(letter), pair, nanoseconds(value), sigma_ns)
 
 
-def write_bias_sinex(biases: Biases, start_ms: int, end_ms: int, *, comments: Sequence[str] = ()) -> str:
+def write_bias_sinex(
+    biases: Biases, start_ms: int, end_ms: int, *, comments: Sequence[str] = (), agency: str = "STR"
+) -> str:
     """DSB rows, valid from `start_ms` to `end_ms`. The file is dated `end_ms`, so it depends on no clock."""
     finite = biases.take(np.isfinite(biases.dcb_ns))
     rows = sorted(bias_rows(finite), key=lambda row: (row.receiver, row.system, row.pair, row.owner))
     span = f"{_time(start_ms)} {_time(end_ms)}"
     long_names = sorted({row.owner for row in rows if len(row.owner) > _STATION_WIDTH})
     lines = [
-        f"%=BIA 1.00 {_AGENCY} {_time(end_ms)} {_AGENCY} {span} R {len(rows):08d}",
+        f"%=BIA 1.00 {agency} {_time(end_ms)} {agency} {span} R {len(rows):08d}",
         "+FILE/REFERENCE",
         "*INFO_TYPE_________ INFO________________________________________________________",
         f" {'DESCRIPTION':18} Code biases estimated with the ionosphere",

@@ -1,5 +1,6 @@
 """IONEX 1.0 and 1.1: maps of vertical TEC, their RMS, and the code biases in the header."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -10,9 +11,10 @@ from streamion.base.arrays import Floats
 from streamion.base.errors import InputError
 from streamion.formats.bias_tables import DatedBias, bias_table
 from streamion.formats.ionex_biases import HeaderBiases
-from streamion.formats.ionex_writer import MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
+from streamion.formats.ionex_writer import INTERPOLATED, MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
 from streamion.formats.text import text_lines
 from streamion.gnss.biases import Biases
+from streamion.gnss.geodesy import CODE_SHELL, thin_shell
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc
 
@@ -20,6 +22,7 @@ __all__ = ["Ionex", "read_ionex", "write_ionex"]
 
 _MAX_STEPS = 3600  # F6.1 cannot write a step under 0.1 degrees
 _LINE_WIDTH = VALUES_PER_LINE * VALUE_WIDTH
+_GAP = re.compile(INTERPOLATED + r" (\d+) to (\d+)", re.IGNORECASE)
 _FIRST_LABEL = "IONEX VERSION / TYPE"
 
 
@@ -34,7 +37,10 @@ class Ionex:
 
 
 def read_ionex(data: bytes) -> Ionex:
-    """Of files joined with `cat`: all their maps, the first of each time, and the last file's biases."""
+    """The maps, without those that `write_ionex` put into gaps, and the biases.
+
+    Files joined with `cat` give all their maps, the first of each time, and the last file's biases.
+    """
     notes: Counter[str] = Counter()
     readers: list[_Reader] = []
     for number, line in enumerate(text_lines(data), start=1):
@@ -55,7 +61,7 @@ def read_ionex(data: bytes) -> Ionex:
         for row in reader.biases.rows()
     ]
     latest = {row.bias[:4]: row.bias for row in dated}
-    return Ionex(_joined(parts), bias_table(latest.values()), notes, dated)
+    return Ionex(MapSeries.joined(parts), bias_table(latest.values()), notes, dated)
 
 
 def _days_ms(maps: MapSeries) -> tuple[int, int]:
@@ -63,19 +69,6 @@ def _days_ms(maps: MapSeries) -> tuple[int, int]:
     first_day = int(maps.time_ms[0]) // DAY_MS
     last_day = max((int(maps.time_ms[-1]) - MINUTE_MS) // DAY_MS, first_day)
     return first_day * DAY_MS, (last_day + 1) * DAY_MS
-
-
-def _joined(parts: list[MapSeries]) -> MapSeries:
-    if len(parts) == 1:
-        return parts[0]
-    if any(part.grid != parts[0].grid for part in parts):
-        raise InputError("it joins IONEX files with different grids: keep them apart")
-    time_ms, first = np.unique(np.concatenate([part.time_ms for part in parts]), return_index=True)
-    vtec_tecu = np.concatenate([part.vtec_tecu for part in parts])[first]
-    if all(part.sigma_tecu is None for part in parts):
-        return MapSeries(parts[0].grid, time_ms, vtec_tecu, None)
-    sigmas = [part.vtec_tecu * np.nan if part.sigma_tecu is None else part.sigma_tecu for part in parts]
-    return MapSeries(parts[0].grid, time_ms, vtec_tecu, np.concatenate(sigmas)[first])
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,6 +108,8 @@ class _Reader:
         self._exponent = -1
         self._maps: dict[str, dict[int, Floats]] = {"TEC": {}, "RMS": {}, "HEIGHT": {}}
         self._count = 0
+        self._interpolated: list[range] = []
+        self._height_km = CODE_SHELL.height_km
         self._rows: list[_Row] | None = None
         self._time_ms: int | None = None
 
@@ -155,6 +150,10 @@ class _Reader:
                 self.biases.start_block(text)
             case "END OF AUX DATA":
                 self.biases.end_block()
+            case "HGT1 / HGT2 / DHGT":
+                self._height_km = float(text.split()[0][:6])
+            case "COMMENT" if gap := _GAP.match(text):
+                self._interpolated.append(range(int(gap[1]), int(gap[2]) + 1))
             case "COMMENT":
                 self.biases.comment(text)
             case "END OF FILE":
@@ -180,15 +179,18 @@ class _Reader:
         lacks_maps = self._count < self._announced or 0 < len(rms) < len(tec)
         if self._rows is not None or (lacks_maps and not self.ended):
             raise InputError(f"it is cut short after {len(tec)} TEC and {len(rms)} RMS maps: fetch it again")
-        if not tec:
+        numbered = enumerate(sorted(tec), start=1)
+        times_ms = [ms for number, ms in numbered if not any(number in gap for gap in self._interpolated)]
+        if not times_ms:
             raise InputError("it holds no TEC map")
-        times_ms = sorted(tec)
         grid, vtec_tecu = self._oriented(np.array([tec[time_ms] for time_ms in times_ms]))
         sigma_tecu = None
         if rms:
             unknown = np.full_like(tec[times_ms[0]], np.nan)
             _, sigma_tecu = self._oriented(np.array([rms.get(time_ms, unknown) for time_ms in times_ms]))
-        return MapSeries(grid, np.array(times_ms), vtec_tecu, sigma_tecu)
+        # The IGS's maps are at 450 km and take CODE's slant factor, for which IONEX has no name.
+        shell = thin_shell(self._height_km) if 0 < self._height_km != CODE_SHELL.height_km else CODE_SHELL
+        return MapSeries(grid, np.array(times_ms), vtec_tecu, sigma_tecu, shell)
 
     def _oriented(self, maps: Floats) -> tuple[Grid, Floats]:
         """North to south and west to east, with a global map's first meridian repeated at its end."""

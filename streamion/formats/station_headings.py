@@ -6,9 +6,13 @@ from dataclasses import dataclass
 
 from streamion.formats.tables import Row
 
+ANTENNA_OFFSETS = ("up", "north", "east")
+"""The antenna's offsets from the marker, in metres, as the IGS's station list has them."""
+
 _NAMES = {
     "name": r"(station|site|marker)?(name|code)|station(id)?|site(id)?|marker|mount(point)?",
     "id": r"id",
+    **{offset: f"antennamarker{offset}" for offset in ANTENNA_OFFSETS},
 }
 _COORDINATES = {
     **{axis: axis for axis in "xyz"},

@@ -8,10 +8,10 @@ import numpy as np
 
 from streamion.base.errors import InputError
 from streamion.formats.names import long_name, station_name
-from streamion.formats.station_headings import Column, station_columns
+from streamion.formats.station_headings import ANTENNA_OFFSETS, Column, station_columns
 from streamion.formats.tables import Row, check_width, numbers, read_rows
 from streamion.formats.text import head_of
-from streamion.gnss.geodesy import Position, from_geodetic, is_on_earth
+from streamion.gnss.geodesy import Position, antenna_position, from_geodetic, is_on_earth
 
 _log = logging.getLogger(__name__)
 
@@ -161,7 +161,7 @@ def _position_m(cells: dict[str, str], factors: dict[str, float]) -> Position | 
         return None
     if not is_on_earth((x, y, z)):
         raise ValueError(f"{cells['name']!r} is not on the Earth's surface")
-    return x, y, z
+    return antenna_position((x, y, z), *numbers([cells.get(offset) or "0" for offset in ANTENNA_OFFSETS]))
 
 
 def _from_degrees(cells: dict[str, str], factors: dict[str, float]) -> list[float]:

@@ -16,7 +16,8 @@ MAX_STEP_MS = 3 * HOUR_MS + MINUTE_MS
 """Published maps up to this far apart are interpolated. A longer step is a gap."""
 
 _ON_TIME_MS = 5 * MINUTE_MS  # a later map does not stand for its hour
-_MAX_OFFSET_TECU, _MAX_OFFSET_SHARE = 5.0, 0.2  # together; a greater difference is taken for the ionosphere's
+_MAX_OFFSET_TECU = 8.0  # centres differ by a few TECU
+_JOIN_HOURS = 2  # a map turned with the Sun by this much still stands for that time
 _OFFSET_DAYS = 3
 # A byte a cell: 0.5 to 500 TECU in equal steps of 2.8%.
 _MISSING = 255
@@ -37,6 +38,8 @@ class History(Stateful):
         self._offset = SlowMedian()
         self._hour: int | None = None
         self.version = 0
+        self.one_centre = False
+        """Whether the seeded maps and the recorded ones are one centre's, and so have no offset."""
         self.other_filter_until = 0
         """The last hour whose map came from an earlier release's filter, whose level differs in places."""
 
@@ -64,7 +67,7 @@ class History(Stateful):
             vtec_tecu = np.where(measured, ionosphere.vtec_tecu, np.nan)
             if late_ms <= _ON_TIME_MS:
                 self._own[hour] = _overlay(self._own.get(hour, _NOTHING), _encode(vtec_tecu))
-            if self._seeded and self._offset.is_due(_sample_hour(ionosphere.time_ms)):
+            if self._seeded and not self.one_centre and self._offset.is_due(_sample_hour(ionosphere.time_ms)):
                 self._measure_offset(ionosphere.time_ms, vtec_tecu)
 
     def record_between(self, before: IonosphereMap, after: IonosphereMap) -> None:
@@ -85,18 +88,38 @@ class History(Stateful):
         return round(4 * self._offset.value(0.0)) / 4
 
     def _measure_offset(self, time_ms: int, vtec_tecu: Floats) -> None:
-        """Our map less the newest seeded days' at this time of day: the median over our measured cells."""
+        """Take a sample of our level less the centre's. One beyond what centres differ by is a storm."""
+        offset_tecu = self._offset_where_joined(time_ms // HOUR_MS)
+        if np.isnan(offset_tecu):
+            offset_tecu = self._offset_from_earlier_days(time_ms, vtec_tecu)
+        if np.isfinite(offset_tecu):
+            before_tecu = self._offset_tecu
+            self._offset.add(
+                _sample_hour(time_ms), offset_tecu if abs(offset_tecu) <= _MAX_OFFSET_TECU else 0.0
+            )
+            self.version += self._offset_tecu != before_tecu
+
+    def _offset_where_joined(self, now: int) -> float:
+        """The median over the newest hours at which both have a map, or ours follows theirs. Else NaN.
+
+        The ionosphere is the same in both, storm or not. The present day's seeded maps are not looked at.
+        """
+        seeded, offsets_tecu = {at for at in self._seeded if at <= now // 24 * 24}, []
+        for hour in sorted(self._own, reverse=True):
+            age_h = next((age_h for age_h in range(_JOIN_HOURS + 1) if hour - age_h in seeded), None)
+            if age_h is not None and len(offsets_tecu) < 24:
+                theirs_tecu = IONEX_GRID.turned(_TECU[self._seeded[hour - age_h]], age_h * HOUR_MS)
+                offsets_tecu.append(area_median(_TECU[self._own[hour]] - theirs_tecu))
+        return float(nanmedian(np.array([*offsets_tecu, np.nan])))
+
+    def _offset_from_earlier_days(self, time_ms: int, vtec_tecu: Floats) -> float:
+        """The median of our map less the newest seeded days' at this time of day. NaN without any."""
         hour, late_ms = divmod(time_ms, HOUR_MS)
         hours = [at for at in days_before(hour) if {at, at + 1} <= self._seeded.keys()][:_OFFSET_DAYS]
-        if hours:
-            before, after = (nanmedian(_decode(self._seeded, [at + i for at in hours])) for i in (0, 1))
-            theirs_tecu = before + (after - before) * late_ms / HOUR_MS
-            if np.isfinite(offset_tecu := area_median(vtec_tecu - theirs_tecu)):
-                level_tecu = area_median(np.where(np.isnan(vtec_tecu), np.nan, theirs_tecu))
-                limit_tecu = _MAX_OFFSET_TECU + _MAX_OFFSET_SHARE * level_tecu
-                before_tecu = self._offset_tecu
-                self._offset.add(_sample_hour(time_ms), float(np.clip(offset_tecu, -limit_tecu, limit_tecu)))
-                self.version += self._offset_tecu != before_tecu
+        if not hours:
+            return np.nan
+        before, after = (nanmedian(_decode(self._seeded, [at + i for at in hours])) for i in (0, 1))
+        return area_median(vtec_tecu - (before + (after - before) * late_ms / HOUR_MS))
 
     def _forget(self, hour: int) -> None:
         oldest = hour - 24 * HISTORY_DAYS

@@ -83,6 +83,7 @@ class _MapReplay(Loop[tuple[IonosphereMap, int]]):
         self._monitor = AnomalyMonitor(config.alerts, config.regions, interval_ms=None)
         for history in history_maps(config):
             self._monitor.seed(history)
+        self._monitor.history.one_centre = maps.are_all_of_this_centre(list(config.history))
         self._forecaster = Forecaster(self._monitor.history, open_background(config.background))
         output = Output(config.out, config.files, config.interval_ms, agency=config.agency)
         self._alerts, self._series = AlertWriter(output), SeriesWriter(output)

@@ -81,6 +81,14 @@ class PublishedMaps:
                         file.step_ms,
                     )
 
+    def are_all_of_this_centre(self, paths: list[Path]) -> bool:
+        """Whether those IONEX files' headers name the centre that made these maps."""
+        centres = [
+            *(file.centre for file in self._files),
+            *(_centre(path, read_file(path)) for path in find_files(paths)),
+        ]
+        return len({centre.partition(" (")[0] for centre in centres}) == 1
+
     def _survey(self, path: Path) -> InputReport:
         data, sha256 = read_hashed(path)
         if (kind := detect(data)) != FileKind.IONEX:

@@ -66,7 +66,12 @@ class Run:
         config, live = self.config, self.identity.command != "replay"
         files = replace(config.files, slant_tec=False) if self.final else config.files
         return ProductFiles(
-            config.out, files, config.interval_ms, config.filter.elevation_mask_deg, live=live
+            config.out,
+            files,
+            config.interval_ms,
+            config.filter.elevation_mask_deg,
+            live=live,
+            agency=config.agency,
         )
 
     def _new_estimator(self) -> Estimator:

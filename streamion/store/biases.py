@@ -37,7 +37,7 @@ class BiasWriter(Writer):
 def write_biases(output: Output, time_ms: int, biases: Biases, comments: list[str]) -> None:
     """Write the file of the GPS day that holds `time_ms`."""
     start_ms = time_ms // DAY_MS * DAY_MS
-    text = write_bias_sinex(biases, start_ms, start_ms + DAY_MS, comments=comments)
+    text = write_bias_sinex(biases, start_ms, start_ms + DAY_MS, comments=comments, agency=output.agency)
     replace_file(
         output.names.biases.path(output.out, gps_calendar(start_ms), agency=output.agency), text.encode()
     )

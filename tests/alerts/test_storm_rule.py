@@ -206,3 +206,14 @@ def test_the_new_filters_other_level_is_no_storm_but_a_storm_still_is(old_tecu, 
     storm = old_tecu + 0.8 * (old_tecu + 8) * blob(50, 10, 2500)
     [alert] = watch(steps(storm, quiet_tecu=old_tecu), upgraded_monitor(old_tecu))
     assert alert.kind == "tec_departure"
+
+
+def test_a_storm_under_way_at_the_start_is_told_from_the_offset_of_maps_that_reach_up_to_it():
+    """The centre's maps are 2 TECU above ours, and end at midnight with the storm's first hours."""
+    time_ms = NOON_MS + np.arange(-7 * 24, 13) * HOUR_MS
+    theirs = MapSeries(IONEX_GRID, time_ms, np.full((len(time_ms), *IONEX_GRID.shape), 13.0))
+    theirs.vtec_tecu[-3:] = 21.0
+    monitor = AnomalyMonitor(AlertSettings())
+    monitor.seed(theirs)
+    [alert] = watch(steps(19.0, range(12 * 60 + 30, 14 * 60, 5), 11.0, EUROPE), monitor)
+    assert alert.value == pytest.approx(100 * (19 / 11 - 1), abs=8)

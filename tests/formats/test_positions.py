@@ -144,3 +144,9 @@ def test_a_sinex_position_is_that_of_the_newest_antenna(saved):
     (lat_rad, lon_rad, height_m), marker = to_geodetic(antenna_m), to_geodetic(PLACE_M)
     north_m, east_m = 6.378e6 * (lat_rad - marker[0]), 6.389e6 * np.cos(lat_rad) * (lon_rad - marker[1])
     assert [height_m - marker[2], north_m, east_m] == pytest.approx([3.046, 0.5, -100], abs=0.01)
+
+
+def test_the_igs_lists_antenna_height_is_applied():
+    text = LIST.replace("z\n", "z,AntennaMarkerUp,AntennaMarkerNorth\n").replace("75\n", "75,3.05,\n")
+    height_m = to_geodetic(read_station_list(text.encode())["ALGO"])[2]
+    assert height_m - to_geodetic(PLACE_M)[2] == pytest.approx(3.05)

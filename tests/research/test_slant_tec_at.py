@@ -103,6 +103,7 @@ def test_the_final_edition_lies_beside_the_real_time_one_under_the_agencys_name(
         "abcg0800.24i",
     ]
     assert "ABC" in (results.folder / "maps/abcf0800.24i").read_text().splitlines()[1]
+    assert next(results.folder.glob("biases/ABC0OPSFIN*")).read_text().startswith("%=BIA 1.00 ABC")
     first, final = results.maps(), results.maps(final=True)
     np.testing.assert_allclose(final.vtec_tecu - first.vtec_tecu, 2, atol=0.06)
     assert first.state.values.tolist() == final.state.values.tolist() == ["converging", "good", "good"]

@@ -111,3 +111,11 @@ def test_bad_inputs_are_named_and_another_runs_folder_is_left_alone(data, tmp_pa
     forecasts = package.open(tmp_path / "out").forecasts()
     assert forecasts.issued.dt.hour.values.tolist() == [1, 7, 13, 19, 23]
     assert forecasts.vtec_tecu.shape == (5, 25, 71, 73) and forecasts.time[-1, -1].dt.day == 22
+
+
+def test_a_storm_on_the_first_day_alerts_with_27_days_as_history(data, tmp_path):
+    *history, storm = (data / f"jpl-2000/jplg{day}0.00i.Z" for day in range(331, 359))
+    (tmp_path / "c.toml").write_text(f"history = {list(map(str, history))}\nbackground = 'none'")
+    streamion("replay", "--maps", storm, "--config", tmp_path / "c.toml", "--out", tmp_path / "out")
+    alerts = package.open(tmp_path / "out").alerts().query("kind == 'tec_departure'")
+    assert len(alerts) and alerts.time.dt.day.eq(23).all()

@@ -1,15 +1,26 @@
-"""IONEX as others write it, through `streamion validate`; and ours, given to RTKLIB as it is."""
+"""IONEX as others write it, through `streamion validate`; and ours, given to RTKLIB and spinifex as it is."""
 
 import gzip
 import json
+import re
 import subprocess
 
 import hatanaka
 import numpy as np
 import pytest
 
+from streamion.formats.ionex import read_ionex, write_ionex
+from streamion.formats.rinex.observations import read_observations
+from streamion.gnss.biases import Biases
+from streamion.gnss.geodesy import to_geodetic
+from streamion.gnss.maps import MapSeries
+from streamion.gnss.slant import Sightlines
+from streamion.gnss.time import MINUTE_MS, to_utc
+from streamion.store.folder import RunFolder
+from streamion.store.products import FileSettings, ProductFiles
 from tests.support.processes import streamion
 from tests.support.rtklib import OPTIONS
+from tests.support.solutions import START_MS, make_solution
 
 pytestmark = pytest.mark.slow
 
@@ -90,14 +101,69 @@ def test_our_rows_have_73_values_in_fields_of_five(day):
     assert all(row[0][:5] == row[-1][-5:] for row in rows)
 
 
-def test_rtklib_finds_positions_with_the_short_name_and_none_with_the_long(day, program):
-    def positions_m(path):
-        (day / "options.conf").write_text(f"{OPTIONS}pos1-ionoopt=ionex-tec\nfile-ionofile={path}\n")
-        command = [program("rnx2rtkp"), "-k", "options.conf", "-ti", "300", "brux.obs", "brdc.nav"]
-        lines = subprocess.run(command, capture_output=True, text=True, cwd=day).stdout.splitlines()
-        return np.array([line.split()[2:5] for line in lines if line[:1] != "%"], float)
+def rtklib_positions_m(program, day, path):
+    (day / "options.conf").write_text(f"{OPTIONS}pos1-ionoopt=ionex-tec\nfile-ionofile={path}\n")
+    command = [program("rnx2rtkp"), "-k", "options.conf", "-ti", "300", "brux.obs", "brdc.nav"]
+    lines = subprocess.run(command, capture_output=True, text=True, cwd=day).stdout.splitlines()
+    return np.array([line.split()[2:5] for line in lines if line[:1] != "%"], float)
 
-    found_m = positions_m(day / "out/maps/strg0010.20i")
+
+def test_rtklib_finds_positions_with_the_short_name_and_none_with_the_long(day, program):
+    found_m = rtklib_positions_m(program, day, day / "out/maps/strg0010.20i")
     brussels_m = 4027881.4, 306998.8, 4919499.0
     assert len(found_m) >= 22 and np.median(np.linalg.norm(found_m - brussels_m, axis=1)) < 3
-    assert not len(positions_m(next(day.glob("out/maps/*.INX"))))
+    assert not len(rtklib_positions_m(program, day, next(day.glob("out/maps/*.INX"))))
+
+
+def test_rtklib_gets_the_same_values_from_a_file_with_a_gap(day, program):
+    whole = day / "out/maps/strg0010.20i"
+    maps, kept = read_ionex(whole.read_bytes()).maps, [0, 1, 2, 6, 7, 8]
+    gapped = MapSeries(maps.grid, maps.time_ms[kept], maps.vtec_tecu[kept], maps.sigma_tecu[kept])
+    (day / "gapd0010.20i").write_text(write_ionex(gapped, Biases.empty()))
+    whole_m, gapped_m = (rtklib_positions_m(program, day, path) for path in (whole, day / "gapd0010.20i"))
+    apart_m = np.linalg.norm(gapped_m - whole_m, axis=1)
+    assert apart_m[[0, 1, 2, -3, -2, -1]].max() < 0.001 and apart_m.max() < 1
+
+
+def test_spinifex_gives_our_values_for_a_day_on_which_the_run_was_stopped_twice(tmp_path):
+    pytest.importorskip("astropy.utils.iers").conf.auto_download = False
+    parser = pytest.importorskip("spinifex.ionospheric.ionex_parser")
+    from astropy.time import Time
+    from spinifex.ionospheric.ionex_manipulation import interpolate_ionex
+
+    for quarters, state in [([0, 1], "converging"), ([10, 11], "degraded"), ([14], "good")]:
+        files = ProductFiles(tmp_path, FileSettings(), 30_000, live=True)
+        for quarter in quarters:
+            files.add(make_solution(START_MS + quarter * 15 * MINUTE_MS, quality=state))
+        files.flush()
+    [path], folder = tmp_path.glob("maps/*.INX"), RunFolder(tmp_path)
+    stored, theirs = (
+        read_ionex(path.read_bytes()).maps,
+        parser.read_ionex(path, options=parser.IonexOptions(correct_uqrg_rms=False)),
+    )
+    assert stored.time_ms.tolist() == list(folder.marks())
+    assert [each.state for each in folder.ionex_layers()] == [each.state for each in folder.layers()]
+    times_ms = stored.time_ms[0] + np.arange(0, 211, 5) * MINUTE_MS
+    lat_deg, lon_deg = np.full((2, len(times_ms)), [[41.0], [63.0]])
+    found_tecu = interpolate_ionex(theirs, lon_deg, lat_deg, Time(list(map(to_utc, times_ms))))
+    assert found_tecu == pytest.approx(stored.vtec_at(times_ms, *np.radians([lat_deg, lon_deg])), abs=0.1)
+    assert (theirs.rms[5] > theirs.rms[1]).mean() > 0.9
+
+
+def test_a_map_at_another_height_is_read_through_its_own_shell():
+    tenths = np.tile(100 + 10 * np.arange(ROWS)[:, None], COLUMNS)
+    text = ionex([((2020, 1, 2, 0, 0, 0), None, tenths)]).replace(" 450.0", " 350.0")
+    maps = read_ionex(text.encode()).maps
+    ray = Sightlines(maps.time_ms, *np.radians([[0.0], [0.0], [20.0], [0.0]]))
+    zenith_rad = np.arcsin(6371 / 6721 * np.cos(np.radians(20)))
+    pierce_lat_deg = 70 - np.degrees(zenith_rad)
+    assert maps.slant_tec(ray) == pytest.approx((10 + (87.5 - pierce_lat_deg) / 2.5) / np.cos(zenith_rad))
+
+
+def test_a_headers_position_is_that_of_its_antenna(day):
+    text = (day / "brux.obs").read_bytes().partition(b"> 2020 01 01 00 01")[0]
+    heights_m = []
+    for offsets in (b"        0.0000", b"        3.0460"):
+        changed = re.sub(rb"(?m)^.{14}(?=.{46}ANTENNA: DELTA H/E/N)", offsets, text)
+        heights_m.append(to_geodetic(read_observations(changed).infos[0].position_m)[2])
+    assert heights_m[1] - heights_m[0] == pytest.approx(3.046, abs=1e-3)

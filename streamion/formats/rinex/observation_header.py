@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from streamion.base.errors import InputError
 from streamion.formats.columns import Lines
-from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.geodesy import Position, antenna_position, is_on_earth
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.signals import SYSTEMS, satellite_id
 
@@ -104,6 +104,8 @@ class Header:
     layout: Layout = field(default_factory=Layout)
     info: StationInfo = field(default_factory=lambda: StationInfo(0))
     marker: str = ""
+    marker_m: Position | None = None
+    antenna_hen_m: tuple[float, ...] = (0.0, 0.0, 0.0)
     time_system: str = "GPS"
     step_s: float | None = None
 
@@ -154,11 +156,20 @@ class Header:
             case "MARKER TYPE" if words == ["NON_PHYSICAL"]:
                 self.info = replace(self.info, virtual=True)
             case "APPROX POSITION XYZ":
-                self.info = replace(self.info, position_m=_position_m(text))
+                self.marker_m = _position_m(text)
+                self._place_antenna()
+            case "ANTENNA: DELTA H/E/N":
+                self.antenna_hen_m = _antenna_offsets_m(text)
+                self._place_antenna()
             case "REC # / TYPE / VERS":
                 self.info = replace(self.info, receiver=_model(text))
             case "ANT # / TYPE":
                 self.info = replace(self.info, antenna=_model(text))
+
+    def _place_antenna(self) -> None:
+        height_m, east_m, north_m = self.antenna_hen_m
+        position_m = self.marker_m and antenna_position(self.marker_m, height_m, north_m, east_m)
+        self.info = replace(self.info, position_m=position_m)
 
     def _set_version(self, version: float) -> None:
         if self.layout.version and (self.layout.version < 3) != (version < 3):
@@ -231,6 +242,12 @@ def _glonass_channels(text: str) -> dict[int, int]:
 def _model(text: str) -> str | None:
     """In upper case, or a file in another case would read as a change of equipment."""
     return text[20:40].strip().upper() or None
+
+
+def _antenna_offsets_m(text: str) -> tuple[float, ...]:
+    """Height, east and north. Blanks are zeros, and so are placeholders such as 9999."""
+    offsets_m = [float(each) for each in re.findall(r"-?\d*\.?\d+", text)]
+    return tuple(each if abs(each) < 100 else 0.0 for each in [*offsets_m, 0.0, 0.0, 0.0][:3])
 
 
 def _position_m(text: str) -> Position | None:

@@ -350,7 +350,7 @@ def test_damage_gives_a_result_or_an_input_error(text, edits):
 
 def test_a_comment_that_begins_like_a_label_is_a_comment(data):
     file = read_observations(read_file(data / "2003-301/obs/brus3010.03o.gz"))
-    assert file.infos[0].position_m == pytest.approx((4027894, 307046, 4919475), abs=1)
+    assert file.infos[0].position_m == pytest.approx((4027896.5, 307046, 4919478), abs=1)  # 3.97 m up
     assert len(np.unique(file.observations.time_ms)) == 2880
 
 
