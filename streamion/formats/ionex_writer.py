@@ -92,9 +92,12 @@ def _evenly_spaced(maps: MapSeries) -> tuple[MapSeries, list[str]]:
 
     vtec_tecu, sigma_tecu = filled(maps.vtec_tecu), None
     if maps.sigma_tecu is not None:
-        away_h = np.abs(every[:, None] - places).min(axis=1) * interval_s / 3600
+        nearest = np.abs(every[:, None] - places).argmin(axis=1)
+        away_h = np.abs(every - places[nearest]) * interval_s / 3600
         share = _DAILY_CHANGE * np.sqrt(-np.expm1(-away_h / _CHANGE_H))[:, None, None]
-        sigma_tecu = np.hypot(filled(maps.sigma_tecu), np.nan_to_num(share * vtec_tecu))
+        # The RMS of the nearest map counts too, as the stations do not turn with the Sun.
+        sigma_tecu = np.fmax(filled(maps.sigma_tecu), maps.sigma_tecu[nearest])
+        sigma_tecu = np.hypot(sigma_tecu, np.nan_to_num(share * vtec_tecu))
     return replace(maps, time_ms=time_ms, vtec_tecu=vtec_tecu, sigma_tecu=sigma_tecu), comments
 
 

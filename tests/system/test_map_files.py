@@ -147,7 +147,7 @@ def test_spinifex_gives_our_values_for_a_day_on_which_the_run_was_stopped_twice(
     lat_deg, lon_deg = np.full((2, len(times_ms)), [[41.0], [63.0]])
     found_tecu = interpolate_ionex(theirs, lon_deg, lat_deg, Time(list(map(to_utc, times_ms))))
     assert found_tecu == pytest.approx(stored.vtec_at(times_ms, *np.radians([lat_deg, lon_deg])), abs=0.1)
-    assert (theirs.rms[5] > theirs.rms[1]).mean() > 0.9
+    assert (theirs.rms[5] >= theirs.rms[1]).all() and (theirs.rms[5] - theirs.rms[1]).max() > 1
 
 
 def test_a_map_at_another_height_is_read_through_its_own_shell():
