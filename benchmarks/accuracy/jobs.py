@@ -4,7 +4,7 @@ import resource
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.accuracy import active, biases, forecast, ionex_now, real, simulated, slant
+from benchmarks.accuracy import active, biases, forecast, ionex_now, real, scintillation, simulated, slant
 from benchmarks.accuracy.work import Rows, Work
 
 JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
@@ -25,6 +25,7 @@ JOBS: dict[str, Callable[[Work], Rows]] = {  # the longest first
     "sim205-schemes": partial(simulated.schemes, size=205),
     "active-filter-vtec": active.over_stations,
     "active-filter-biases": active.receiver_biases,
+    "roti-alert": scintillation.roti_alert,
     "forecast-maps": forecast.published,
 }
 

@@ -46,6 +46,11 @@ _COLUMNS = {
     "lead_6": ("6 h", "{:.2f}"),
     "lead_24": ("24 h", "{:.2f}"),
     "lead_within": ("Within sigma", "{:.0%}, {:.0%}, {:.0%}"),
+    "half_hours": ("Half hours", "{:.0f}"),
+    "hits": ("Hits, from 0.25 rad", "{} of {}"),
+    "strong_hits": ("Hits, from 0.5 rad", "{} of {}"),
+    "weak_alarms": ("Alerts at 0.1 to 0.25 rad", "{} of {}"),
+    "false_alarms": ("False alarms, under 0.1 rad", "{} of {}"),
     "off": ("Difference", "{:+.2f}"),
 } | {
     f"{band}_{side}": (f"{name} {side}", "**{:.2f}** {:.2f}/{:.2f}/{:.2f}")
@@ -160,6 +165,11 @@ TABLES = {
         "Day",
         "stations mean median_station worst_station",
         {f"active/{day}": day for day in ("2011-282", "2015-076", "2024-035")},
+    ),
+    "roti": Table(
+        "Day",
+        "half_hours hits strong_hits weak_alarms false_alarms",
+        {"roti/2023-045": "2023-045", "roti/2023-046": "2023-046, disturbed"},
     ),
     "biases": Table("2024-010", "ours cas off", {"biases/BELE": "BELE", "biases/DGAR": "DGAR"}),
     "real": Table(

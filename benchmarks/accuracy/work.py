@@ -118,8 +118,10 @@ def _lean(epoch: NetworkEpoch) -> NetworkEpoch:
     return replace(epoch, stations=tuple(replace(each, rays=rays, ranges=ranges) for each in epoch.stations))
 
 
-def epochs_of_files(paths: list[Path], systems: str = SYSTEMS) -> Iterable[NetworkEpoch]:
-    config = Config(systems=systems)
+def epochs_of_files(
+    paths: list[Path], systems: str = SYSTEMS, interval_s: int = 30
+) -> Iterable[NetworkEpoch]:
+    config = Config(systems=systems, interval_s=interval_s)
     with open_archive(config) as archive:
         read_inputs(archive, paths, config, lambda stage, share: None)
         yield from archive.epochs(station_side(config))
