@@ -36,7 +36,10 @@ class Samples(Table):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Arcs(Table):
-    """`offset_tecu` is code minus phase over the whole arc. A `young` one ended too soon to be levelled."""
+    """A day's arcs, each levelled as a whole.
+
+    `offset_tecu` is code minus phase over the whole arc. A `young` one ended too soon to be levelled.
+    """
 
     receiver: Int32
     satellite: Int16
@@ -56,7 +59,7 @@ class DayArcs:
 
 
 class ArcCollector:
-    """Takes one day's epochs in order, and keeps 20 bytes of each ray."""
+    """A collector of one day's epochs, in order, which keeps 20 bytes of each ray."""
 
     def __init__(self, start_ms: int, leave_out: Collection[str] = ()) -> None:
         self._start_ms, self._leave_out = start_ms, leave_out

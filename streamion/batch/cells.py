@@ -16,7 +16,7 @@ _HAS_WAVE = _ORDER == _WAVE_ORDERS
 
 
 class Cells:
-    """Values on it are indexed by latitude and then by longitude, which is Sun-fixed."""
+    """A grid of cells. Values on it are indexed by latitude and then by longitude, which is Sun-fixed."""
 
     def __init__(self, lat_rad: Floats, lon_rad: Floats) -> None:
         self._legendre = basis(lat_rad, 0.0)[_DEGREE**2 + _DEGREE + np.abs(_ORDER)].T

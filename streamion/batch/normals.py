@@ -50,7 +50,10 @@ class Normals:
 
 
 def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_MS) -> Normals | None:
-    """An arc without P1 has `c1_weight` against 1. None if there is no ray to use."""
+    """A day's normal equations.
+
+    An arc without P1 has `c1_weight` against 1. None if there is no ray to use.
+    """
     arcs, ray_weight = day.arcs, interval_ms / SAMPLE_MS
     weight = ray_weight * np.where(arcs.has_p1, 1.0, c1_weight) * ~arcs.young
     rays = np.zeros(len(arcs), np.int64)
@@ -90,7 +93,10 @@ def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_M
 def _set_normals(
     samples: Samples, offset_tecu: Floats, weight: Floats, owners: sparse.csr_array
 ) -> tuple[SetNormals, Floats]:
-    """From samples in order of arc. Also each arc's sums of bias², bias times observed, and observed²."""
+    """The normal equations of one two-hour set.
+
+    From samples in order of arc. Also each arc's sums of bias², bias times observed, and observed².
+    """
     root_weight = np.sqrt(weight[samples.arc])
     bias = root_weight / samples.slant_factor
     observed = bias * PAPER_TECU * (samples.phase_tecu + offset_tecu[samples.arc])

@@ -204,7 +204,10 @@ def _ionex_cells(time_ms: int) -> Cells:
 
 
 def _unit_sigma_tecu(normals: Normals, solved: dict[int, tuple[Floats, Floats]], bias_tecu: Floats) -> float:
-    """From the rays' residuals alone. A coefficient that the ridge decides costs no degree of freedom."""
+    """The standard deviation of unit weight.
+
+    From the rays' residuals alone. A coefficient that the ridge decides costs no degree of freedom.
+    """
     squares_tecu2 = normals.squares_tecu2 - bias_tecu @ normals.bias_vector
     freedom = 1.0 - len(bias_tecu)
     for place, (mean, cofactor) in solved.items():

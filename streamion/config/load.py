@@ -34,9 +34,10 @@ _FREE_KEYS = ("positions", "max_connections_by_caster")
 
 
 def load_config(path: Path | None = None, **flags: Any) -> Config:
-    """`flags` are the command line's, by key; None means not given.
+    """The config of a file and the command line together.
 
-    A flag replaces the file's value, except that streams and the keys of tables are added to the file's.
+    `flags` are the command line's, by key; None means not given. A flag replaces the file's value, except
+    that streams and the keys of tables are added to the file's.
     """
     text = _read(path) if path else ""
     table = _table(path, text)
@@ -146,7 +147,7 @@ def _cause(error: ErrorDetails) -> str:
 
 def _suggestion(keys: list[str]) -> str:
     *tables, key = keys
-    known = _all_keys(Config)
+    known = all_keys(Config)
     here = [path[-1] for path in known if list(path[:-1]) == tables]
     if elsewhere := [path[:-1] for path in known if path[-1] == key]:
         places = [
@@ -157,15 +158,16 @@ def _suggestion(keys: list[str]) -> str:
     return f"Did you mean {close[0]}?" if close else f"The keys there are {', '.join(here)}"
 
 
-def _all_keys(kind: Any) -> list[tuple[str, ...]]:
+def all_keys(kind: Any) -> list[tuple[str, ...]]:
+    """Every key of a config table and of those within it, each with the tables that lead to it."""
     fields: dict[str, Any]
     if isinstance(kind, type) and issubclass(kind, BaseModel):
         fields = {name: field.annotation for name, field in kind.model_fields.items()}
     elif isinstance(kind, type) and dataclasses.is_dataclass(kind):
         fields = {field.name: field.type for field in dataclasses.fields(kind)}
     else:
-        return [path for inner in typing.get_args(kind) for path in _all_keys(inner)]
-    return [(name, *rest) for name, inner in fields.items() for rest in [(), *_all_keys(inner)]]
+        return [path for inner in typing.get_args(kind) for path in all_keys(inner)]
+    return [(name, *rest) for name, inner in fields.items() for rest in [(), *all_keys(inner)]]
 
 
 def _line_of(location: tuple[int | str, ...], text: str) -> int | None:

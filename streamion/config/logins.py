@@ -14,7 +14,7 @@ from streamion.net.address import host_and_port, join_host_port
 
 
 def beside_config(path: Path, info: ValidationInfo) -> Path:
-    """A `~` that names no user stays as it is, as in a shell."""
+    """A path, counted from the config's folder. A `~` that names no user stays, as in a shell."""
     with suppress(RuntimeError):
         path = path.expanduser()
     return Path((info.context or {}).get("folder", ""), path)
@@ -49,7 +49,10 @@ ListenText = Annotated[str, AfterValidator(lambda text: str(Listen.parse(text)))
 
 
 class Login(Section):
-    """A password comes from the file itself, from an environment variable, or from a file of its own."""
+    """A user and a password.
+
+    A password comes from the file itself, from an environment variable, or from a file of its own.
+    """
 
     user: str | None = None
     password: SecretStr | None = None

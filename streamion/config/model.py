@@ -81,7 +81,10 @@ def _gnss_day(day: datetime.date) -> datetime.date:
 
 
 def _position(numbers: Position) -> Position:
-    """From X, Y and Z, or from WGS 84 latitude, longitude and height. Three zeros stand for unknown."""
+    """An Earth-centred position.
+
+    From X, Y and Z, or from WGS 84 latitude, longitude and height. Three zeros stand for unknown.
+    """
     if is_on_earth(numbers):
         return numbers
     lat_deg, lon_deg, height_m = numbers
@@ -156,7 +159,10 @@ class Stream(Login):
 
 
 class Mqtt(Login):
-    """With `url`, the login is ours at that broker. Without, the embedded one asks it of subscribers."""
+    """The `[mqtt]` table.
+
+    With `url`, the login is ours at that broker. Without, the embedded one asks it of subscribers.
+    """
 
     url: SecretStr | None = None
     ca_file: ConfigPath | None = None
@@ -216,7 +222,7 @@ class Webhook(Section):
 
 
 class Notify(Webhook):
-    """Without `kinds`, every alert and no news of the service."""
+    """One `[[notify]]` target. Without `kinds`, every alert and no news of the service."""
 
     kinds: Annotated[tuple[NotifyKind, ...], _ONE_OR_MANY] | None = None
     regions: Annotated[tuple[str, ...], _ONE_OR_MANY] = ()

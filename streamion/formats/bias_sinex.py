@@ -87,7 +87,7 @@ def _solution(lines: list[str]) -> Iterator[tuple[int, str, tuple[int, int]]]:
 
 
 def _row(line: str, aliases: dict[str, str]) -> BiasRow | None:
-    """None for what is not ours to use: phase biases, other systems, and biases of one link."""
+    """The bias in a line. None for phase biases, other systems, and biases of one link."""
     prn, station = line[11:14].strip(), line[15:24].strip()
     letter = (prn or line[6:10].strip())[0]
     codes = line[25:34].split()
@@ -148,7 +148,7 @@ def _line(row: BiasRow, span: str) -> str:
 
 
 def _short_name(name: str) -> str:
-    """A name that is too long for its columns keeps its start, and gets a checksum to stay apart."""
+    """A station's name in nine characters. A longer one keeps its start, and gets a checksum."""
     return name if len(name) <= _STATION_WIDTH else f"{name[:3]}{zlib.crc32(name.encode()) >> 8:06X}"
 
 

@@ -72,7 +72,7 @@ class Lines:
 
 
 def _fixed_point(characters: NDArray[np.uint8]) -> tuple[Floats, Bools]:
-    """`characters` has a column for each field."""
+    """The numbers in fixed-point fields. `characters` has a column for each field."""
     digits = characters - np.uint8(ord("0"))
     is_digit, blank, minus = digits < 10, characters == BLANK, characters[:_POINT] == ord("-")
     may_lead = blank[:_POINT] | minus

@@ -63,7 +63,10 @@ def _as_version_3_0(compact: bytes) -> bytes:
 
 
 def _with_changes(before: bytes, line: bytes) -> bytes:
-    """An epoch line gives only what has changed, with `&` for a new blank, unless it starts with `>`."""
+    """The whole epoch line, from the one before.
+
+    An epoch line gives only what has changed, with `&` for a new blank, unless it starts with `>`.
+    """
     if line.startswith(b">") or not before:
         return line
     return bytes(old if new == ord(" ") else new for old, new in zip(before, line, strict=True)).replace(

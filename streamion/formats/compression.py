@@ -26,7 +26,7 @@ _DAMAGE = (OSError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfil
 
 
 class _Sink:
-    """Takes what `source` expands to, and refuses a bomb as soon as it shows."""
+    """A buffer for what `source` expands to, which refuses a decompression bomb as soon as it shows."""
 
     def __init__(self, source: io.BytesIO) -> None:
         self._source = source

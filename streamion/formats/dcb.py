@@ -59,7 +59,7 @@ def _span_ms(title: str) -> tuple[int, int] | None:
 
 
 def _row(line: str, first: str, second: str) -> BiasRow | None:
-    """None for a bias of one link, and for a value that overflowed its columns."""
+    """The bias in a line. None for a bias of one link, and for a value that overflowed its columns."""
     letter, prn, station = line[0], line[1:3].strip(), line[3:22].split()
     value, sigma = line[22:].split()[:2]
     if (prn and station) or "*" in value + sigma:

@@ -68,7 +68,7 @@ def _is_steady(offset_ms: Ints, interval_ms: int) -> Bools:
 
 
 class TagFollower:
-    """`on_epochs` for a stream, whose sampling is known once two steps in a row are alike."""
+    """A stream's time tags, moved as by `on_epochs` once two like steps have shown its sampling."""
 
     def __init__(self, interval_ms: int) -> None:
         self._interval_ms = interval_ms

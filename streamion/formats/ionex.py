@@ -37,9 +37,10 @@ class Ionex:
 
 
 def read_ionex(data: bytes) -> Ionex:
-    """The maps, without those that `write_ionex` put into gaps, and the biases.
+    """An IONEX file's maps and header biases.
 
-    Files joined with `cat` give all their maps, the first of each time, and the last file's biases.
+    The maps, without those that `write_ionex` put into gaps, and the biases. Files joined with `cat` give
+    all their maps, the first of each time, and the last file's biases.
     """
     notes: Counter[str] = Counter()
     readers: list[_Reader] = []

@@ -21,14 +21,20 @@ _OTHER_CODES = re.compile(r"\b(?!P1 ?- ?P2|C1W ?- ?C2W|C1P ?- ?C2P)[PC]\d[A-Z]? 
 
 @dataclass
 class _Block:
-    """`other_codes` is what its title names in place of P1-P2. `pairs` are those that its comments name."""
+    """One block of auxiliary data.
+
+    `other_codes` is what its title names in place of P1-P2. `pairs` are those that its comments name.
+    """
 
     other_codes: str = ""
     pairs: dict[tuple[str, str], str] = field(default_factory=dict)
 
 
 class HeaderBiases:
-    """A block that is titled with other codes than P1-P2 is left out. Of two values the first counts."""
+    """The code biases of one header, collected line by line.
+
+    A block that is titled with other codes than P1-P2 is left out. Of two values the first counts.
+    """
 
     def __init__(self, notes: Counter[str]) -> None:
         self._notes = notes

@@ -38,7 +38,7 @@ class NtripError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class Reply:
-    """How a caster's answer opens. A sourcetable comes with status 200 too."""
+    """The status and headers of a caster's answer. A sourcetable comes with status 200 too."""
 
     status: int
     is_sourcetable: bool = False
@@ -52,7 +52,7 @@ class End:
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """What a client asks for. An empty mountpoint asks for the sourcetable."""
+    """A client's request. An empty mountpoint asks for the sourcetable."""
 
     mount: str
     version: Version
@@ -94,7 +94,7 @@ def _nmea_angle(angle_rad: float, digits: int, signs: str) -> str:
 
 
 class ReplyReader:
-    """A caster's answer, cut anywhere: one Reply, then the body without its chunking, then perhaps End.
+    """A parser of a caster's answer, cut anywhere: one Reply, the unchunked body, perhaps End.
 
     It goes by what the caster sends, whichever version was asked for.
     """
@@ -108,7 +108,7 @@ class ReplyReader:
         self._left = 0  # bytes of the present chunk
 
     def feed(self, data: bytes) -> Iterator[Reply | bytes | End]:
-        """Raises NtripError, after yielding all that came before the fault."""
+        """The events that these bytes complete. At a fault, NtripError follows those before it."""
         if self._state == "head":
             self._buffer += data
             yield from self._read_head()

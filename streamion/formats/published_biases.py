@@ -98,7 +98,10 @@ class PublishedBiases:
         return table
 
     def _pairs(self, owner: _Owner, time_ms: int) -> list[BiasRow]:
-        """A pair that follows from rows of the right time goes before one published for another time."""
+        """One owner's biases at that time.
+
+        A pair that follows from rows of the right time goes before one published for another time.
+        """
         pairs: dict[int, BiasRow] = {}
         for age_ms, file, rows in self._solutions(owner, time_ms):
             datum_ns = self._datum_ns(file, owner[2], time_ms)

@@ -30,7 +30,7 @@ def read_positions(data: bytes) -> dict[str, Position]:
 
 
 def _positions(text: bytes, first_byte: int, stop_byte: int) -> dict[str, Position]:
-    """Of one file among those that were joined."""
+    """The positions in one file among those that were joined."""
     spans = _EPOCH.findall(text[first_byte : first_byte + 80].decode("latin-1"))
     end = sinex_time(":".join(spans[2])) if len(spans) == 3 else None
     solutions: dict[tuple[int, str, str], dict[str, float]] = defaultdict(dict)
@@ -58,7 +58,7 @@ def _positions(text: bytes, first_byte: int, stop_byte: int) -> dict[str, Positi
 
 
 def sinex_time(text: str) -> datetime | None:
-    """`YY:DDD:SSSSS` or `YYYY:DDD:SSSSS`. None for zeros, which mean "not said", and for anything else."""
+    """The time in `YY:DDD:SSSSS` or `YYYY:DDD:SSSSS`. None for zeros ("not said") and anything else."""
     match = _EPOCH.fullmatch(text)
     if match is None:
         return None

@@ -49,7 +49,10 @@ class SlantRows(Table):
 
 @dataclass(frozen=True, slots=True)
 class SlantTable:
-    """`station` is that of a `station` column, or empty. `notes` counts the rows left out, by cause."""
+    """The content of a slant TEC table.
+
+    `station` is that of a `station` column, or empty. `notes` counts the rows left out, by cause.
+    """
 
     station: str
     rows: SlantRows
@@ -117,7 +120,7 @@ def _check(rows: SlantRows, stations: set[str]) -> None:
 
 
 class _BlockReader:
-    """Converts whole columns, because a day of one station has tens of thousands of rows."""
+    """A converter of rows by whole columns, because a day of one station has tens of thousands."""
 
     def __init__(self, header: Row, columns: dict[str, int]) -> None:
         self._header, self._columns = header, columns
@@ -161,7 +164,7 @@ class _BlockReader:
         return table.take(usable)
 
     def _is_data(self, line: int, cells: list[str]) -> bool:
-        """Not an empty line, a comment, a total, or the header of a joined file."""
+        """Whether a row is data: no empty line, comment, total, or header of a joined file."""
         at, width = self._columns["time"], len(self._header.cells)
         if len(cells) <= at or cells[0].startswith("#") or _NO_TIME.fullmatch(cells[at]):
             return False
@@ -176,11 +179,11 @@ class _BlockReader:
         return self._cells[self._columns[name]]
 
     def _labels(self, name: str, convert: Callable[[str], int]) -> Ints:
-        """-1 for an empty cell."""
+        """A column of labels as integers, with -1 for an empty cell."""
         return np.array(self._converted(name, convert, -1), np.int64)
 
     def _numbers(self, name: str, limit: float) -> Floats:
-        """NaN for an empty cell."""
+        """A column of numbers, with NaN for an empty cell."""
         if name not in self._columns:
             return np.full(len(self._lines), np.nan)
         try:

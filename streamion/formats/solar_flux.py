@@ -97,7 +97,7 @@ def _records(rows: list[Row]) -> Iterator[tuple[Row, dict[str, str]]]:
 
 
 def _is_data(row: Row) -> bool:
-    """A cell is a date, or the row is of numbers and starts with a year."""
+    """Whether a row is data: a cell is a date, or the row is of numbers and starts with a year."""
     if row.commented or len(row.cells) < 2:
         return False
     if re.fullmatch(r"\d{4,8}", row.cell(0)) and re.match(r"[-\d]", row.cell(1)):
@@ -106,7 +106,10 @@ def _is_data(row: Row) -> bool:
 
 
 def _names_columns(row: Row, first: Row) -> bool:
-    """A date in several cells may have one heading, and a date in one cell may have none."""
+    """Whether a row holds the headings of the `first` row of data.
+
+    A date in several cells may have one heading, and a date in one cell may have none.
+    """
     dated = (first.cell(0) and not row.cell(0)) or row.columns(_HEADINGS).keys() & {"date", "year"}
     return row.is_heading_of(first) or bool(dated and row.cells[1:])
 
@@ -146,7 +149,7 @@ def _flux_sfu(text: str) -> float | None:
 
 
 def _day_comes_first(dates: list[str]) -> bool | None:
-    """In dates like 03/04/2024, by any one that settles it. With points between, it is always the day."""
+    """Whether dates like 03/04/2024 start with the day, by any one that settles it, or by points."""
     for text in dates:
         if match := re.match(r"(\d\d?)([-./ ]) ?(\d\d?)\2", text, re.ASCII):
             if match[2] == "." or int(match[1]) > 12:

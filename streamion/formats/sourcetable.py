@@ -60,7 +60,7 @@ class Mountpoint:
 
     @property
     def has_observations(self) -> bool:
-        """Of a kind that gives TEC; true also where the table lists no messages.
+        """Whether it lists messages that give TEC, or lists no messages at all.
 
         The table's carrier field is too often wrong to go by.
         """
@@ -71,7 +71,7 @@ class Mountpoint:
 
     @property
     def is_ephemeris_stream(self) -> bool:
-        """It lists GPS ephemerides, and no observations."""
+        """Whether it lists GPS ephemerides, and no observations."""
         return self.is_rtcm3 and "1019" in self.messages and not self.has_observations
 
     @property
@@ -93,7 +93,10 @@ class Mountpoint:
 
 
 def read_sourcetable(data: bytes) -> list[Mountpoint]:
-    """In the table's order, each name once. Other records, and lines without a name, are passed over."""
+    """The streams of a sourcetable.
+
+    In the table's order, each name once. Other records, and lines without a name, are passed over.
+    """
     if len(data) > MAX_SOURCETABLE_BYTES:
         raise InputError(f"the sourcetable is larger than {MAX_SOURCETABLE_BYTES // 1_000_000} MB")
     found: dict[str, Mountpoint] = {}
@@ -111,7 +114,10 @@ def _printable(text: str) -> str:
 
 
 def _read_stream(fields: list[str]) -> Mountpoint:
-    """A stray semicolon shifts what follows it, so the format and the position are found by their form."""
+    """One STR record.
+
+    A stray semicolon shifts what follows it, so the format and the position are found by their form.
+    """
     fields = fields + [""] * 24
     form = next((at for at in (2, 3, 4) if _FORMAT.match(fields[at])), 2)
     lat = next((at for at in range(form + 6, form + 10) if _is_position(fields, at)), form + 6)

@@ -83,7 +83,7 @@ def _position(line: str) -> tuple[int, float, float, float, float] | None:
 
 
 def _clock_s(cell: str) -> float:
-    """NaN for the nines, zeros or blanks that stand for a missing clock."""
+    """A satellite's clock offset. NaN for the nines, zeros or blanks that stand for a missing one."""
     try:
         clock_us = float(cell)
     except ValueError:

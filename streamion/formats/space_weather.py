@@ -53,7 +53,10 @@ def _json_values(reply: Any, index: str) -> Iterator[tuple[int, float]]:
 
 
 def _records(reply: Any) -> list[dict[str, Any]]:
-    """From SWPC's objects, its older rows under a header or single object, or GFZ's parallel arrays."""
+    """The records of a JSON reply.
+
+    From SWPC's objects, its older rows under a header or single object, or GFZ's parallel arrays.
+    """
     if isinstance(reply, list):
         if reply and isinstance(reply[0], list):
             return [dict(zip(reply[0], row, strict=True)) for row in reply[1:]]
@@ -65,7 +68,7 @@ def _records(reply: Any) -> list[dict[str, Any]]:
 
 
 def _celestrak_kp(text: str) -> Iterator[tuple[int, float]]:
-    """Its eight values of a day are in tenths."""
+    """Kp from CelesTrak's table, whose eight values of a day are in tenths."""
     for row in csv.DictReader(text.splitlines()):
         day_ms = parse_utc(row["DATE"])
         if row["F10.7_DATA_TYPE"] in ("OBS", "INT"):
@@ -75,7 +78,7 @@ def _celestrak_kp(text: str) -> Iterator[tuple[int, float]]:
 
 
 def write_index_table(weather: SpaceWeather) -> bytes:
-    """A row for each time at which an index has a value. The other cells are empty."""
+    """The indices as CSV, with a row for each time at which one has a value."""
     columns = [weather.series(index) for index in INDICES]
     rows = (
         [iso_utc(time_ms), *(f"{column[time_ms]:.4g}" if time_ms in column else "" for column in columns)]

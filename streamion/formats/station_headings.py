@@ -40,7 +40,7 @@ _LONGEST = 60
 
 @dataclass(frozen=True, slots=True)
 class Column:
-    """Its values times `factor` are metres, or degrees north or east."""
+    """A column of a station list. Its values times `factor` are metres, or degrees north or east."""
 
     index: int
     factor: float = 1.0
@@ -63,7 +63,10 @@ def station_columns(header: Row) -> dict[str, Column]:
 
 
 def _factor(key: str, quantity: str) -> float | None:
-    """`key` is the heading's words run together. They are taken longest first, so `mm` is never `m m`."""
+    """The factor for the unit and direction that a heading names.
+
+    `key` is the heading's words run together. They are taken longest first, so `mm` is never `m m`.
+    """
     factors = {_COORDINATES[quantity]: 1.0, _FILLERS: 1.0, **_QUALIFIERS[quantity]}
     factor, named = 1.0, 0
     while key:

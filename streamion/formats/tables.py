@@ -23,7 +23,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([Ee][-+]?\d{1,2})?", re.ASCII)
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """`commented` rows start with `#`, which some tables put before their header."""
+    """A row of a table. `commented` ones start with `#`, which some tables put before their header."""
 
     line_number: int
     cells: list[str]
@@ -84,7 +84,10 @@ def _joined(lines: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """A comma comes last, as it may be a decimal mark. Lines with few digits may be titles."""
+    """The character between the cells of most lines.
+
+    A comma comes last, as it may be a decimal mark. Lines with few digits may be titles.
+    """
     sample = [
         line for line in lines[:500] if re.search(r"\d.*\d.*\d", line[:200]) and not line.startswith("#")
     ]
@@ -107,7 +110,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def plain_cell(cell: str) -> str:
-    """Without blanks, quotes and typographic dashes. Marks such as `n/a` give an empty cell."""
+    """A cell without blanks, quotes and typographic dashes. Marks such as `n/a` give an empty one."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_PLAIN)
     cell = cell.strip().removeprefix("=").strip("'\"").strip()

@@ -58,7 +58,10 @@ def maps_dataset(layers: Iterable[Layers]) -> xr.Dataset:
 
 
 def biases_by_day(folder: RunFolder, *, final: bool = False) -> xr.Dataset:
-    """`signals` is like `G C1C-C2W`, because a receiver's bias for a pair differs between systems."""
+    """A run's daily code biases.
+
+    `signals` is like `G C1C-C2W`, because a receiver's bias for a pair differs between systems.
+    """
     files = folder.bias_files(final=final)
     days = [
         _day_of_biases(day, each) for day, _, path in files for each in folder.read_each([path], read_biases)

@@ -25,7 +25,7 @@ _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and f
 
 
 class Debiaser:
-    """Calibrates each receiver's rays. The filter runs only if some ray needs it.
+    """The calibration of each receiver's rays. The filter runs only if some ray needs it.
 
     `sources` counts rays by station, signals and source. `problems` names the contradicted biases.
     """

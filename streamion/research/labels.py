@@ -11,7 +11,7 @@ from streamion.gnss.time import to_utc
 
 
 def utc_times(time_ms: Ints) -> NDArray[np.datetime64]:
-    """Each time is converted apart only if a leap second falls among them."""
+    """GPS times as UTC. Each time is converted apart only if a leap second falls among them."""
     if len(time_ms):
         ends_ms = np.array([time_ms.min(), time_ms.max()])
         zeros = _each_utc(ends_ms) - ends_ms.astype("timedelta64[ms]")
@@ -25,6 +25,6 @@ def _each_utc(time_ms: Ints) -> NDArray[np.datetime64]:
 
 
 def labelled(keys: Ints, label: Callable[[int], Any], dtype: str = "object") -> NDArray[Any]:
-    """`label` is called once for each distinct key."""
+    """A column of labels for integer keys. `label` is called once for each distinct key."""
     distinct, place = np.unique(keys, return_inverse=True)
     return np.array([label(key) for key in distinct.tolist()], dtype)[place]

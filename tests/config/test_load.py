@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from streamion.base.errors import InputError, UsageError
 from streamion.cli.options import make_config
-from streamion.config.load import _all_keys, load_config
+from streamion.config.load import all_keys, load_config
 from streamion.config.model import Config
 
 EXAMPLE = Path(__file__).parents[2] / "services" / "streamion.toml"
@@ -37,7 +37,7 @@ def test_the_example_is_valid_with_every_line_switched_on(load):
 
 def test_the_example_names_every_key():
     words = set(re.findall(r"\w+", EXAMPLE.read_text()))
-    assert {path[-1] for path in _all_keys(Config) if "select" not in path} <= words
+    assert {path[-1] for path in all_keys(Config) if "select" not in path} <= words
 
 
 @pytest.mark.parametrize(
@@ -98,9 +98,7 @@ VALUES = st.sampled_from([*NUMBERS, "true", '""', '"x"', '"ntrip://"', "2020-01-
 
 @pytest.mark.slow
 @settings(max_examples=300)
-@given(
-    st.sampled_from(_all_keys(Config)), VALUES | st.lists(VALUES).map(lambda items: f"[{','.join(items)}]")
-)
+@given(st.sampled_from(all_keys(Config)), VALUES | st.lists(VALUES).map(lambda items: f"[{','.join(items)}]"))
 def test_any_value_of_any_key_is_taken_or_refused_in_words(tmp_path_factory, keys, value):
     *tables, key = keys
     text = f"{key} = {value}"

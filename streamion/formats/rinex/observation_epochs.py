@@ -41,9 +41,10 @@ _HEADER_LINE = re.compile(r".{60}(# |[A-Za-z]{2})|\s*$")
 
 @dataclass(frozen=True, slots=True)
 class Epoch:
-    """`rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each.
+    """One epoch of an observation file.
 
-    The stamp is `time_ms` plus `late_ms`, a part of a millisecond. `info` is the station as it then was.
+    `rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each. The stamp
+    is `time_ms` plus `late_ms`, a part of a millisecond. `info` is the station as it then was.
     """
 
     time_ms: int
@@ -163,7 +164,7 @@ class EpochScan:
         return rows
 
     def _last_line_is_cut(self) -> bool:
-        """It has no line end, and stops within a value."""
+        """Whether the last line has no line end, and stops within a value."""
         last = self._lines.text(len(self._lines) - 1, 4096).rstrip()
         first_column = 3 if self.header.layout.version >= 3 else 0
         stops_within = bool(last) and 0 < (len(last) - first_column) % 16 < VALUE_WIDTH

@@ -45,7 +45,7 @@ class SignalFields:
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read a satellite's record. RINEX 2 has one list of types, filed here under every system."""
+    """The layout of a satellite's record. RINEX 2 has one list of types, filed here under every system."""
 
     version: float = 0.0
     types: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -99,7 +99,7 @@ def _is_range(kind: str) -> bool:
 
 @dataclass
 class Header:
-    """What the header and the event records have said so far."""
+    """The header, as the event records so far have changed it."""
 
     layout: Layout = field(default_factory=Layout)
     info: StationInfo = field(default_factory=lambda: StationInfo(0))
@@ -240,7 +240,7 @@ def _glonass_channels(text: str) -> dict[int, int]:
 
 
 def _model(text: str) -> str | None:
-    """In upper case, or a file in another case would read as a change of equipment."""
+    """A receiver's or antenna's model, in upper case so that another case is no change of equipment."""
     return text[20:40].strip().upper() or None
 
 

@@ -17,7 +17,10 @@ _REPEATED = "observations that another message of their epoch also carried"
 
 
 class CellDecoder:
-    """Where messages overlap, the highest MSM level wins, and any MSM wins over a legacy message."""
+    """A decoder of observation messages into cells.
+
+    Where messages overlap, the highest MSM level wins, and any MSM wins over a legacy message.
+    """
 
     def __init__(self, glonass_channels: dict[int, int], notes: Counter[str]) -> None:
         self._glonass_channels = glonass_channels

@@ -51,7 +51,10 @@ class _Message:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Plan:
-    """Where each value goes, for one list of cells. Values come field by field, satellites before cells."""
+    """The layout of an MSM7 message.
+
+    Where each value goes, for one list of cells. Values come field by field, satellites before cells.
+    """
 
     rows: Ints  # the cells that can be sent, in the order of sending
     satellite_of: Ints  # of each of these, counted from 0
@@ -145,7 +148,10 @@ def _extra(cells: Observations, plan: _Plan) -> Floats:
 
 
 def _packed(values: Ints, plan: _Plan) -> bytes:
-    """Each value is shifted within the 64 bits that start at its 32-bit word. None overlap, so they add."""
+    """The values as one string of bits.
+
+    Each value is shifted within the 64 bits that start at its 32-bit word. None overlap, so they add.
+    """
     pairs = np.zeros(plan.messages[-1].end_byte // 4 + 2, np.int64)
     np.add.at(pairs, plan.word, (values & plan.mask) << plan.shift)
     words = pairs >> 32
@@ -155,7 +161,10 @@ def _packed(values: Ints, plan: _Plan) -> bytes:
 
 @lru_cache(_CACHED_PLANS)
 def _plan(keys: bytes) -> _Plan:
-    """`keys` is the cells' satellites and then their signals, as 16-bit numbers."""
+    """The layout for a list of cells.
+
+    `keys` is the cells' satellites and then their signals, as 16-bit numbers.
+    """
     satellites, signals = np.frombuffer(keys, np.int16).reshape(2, -1).tolist()
     cells: dict[int, dict[int, int]] = {}  # by satellite and place in the signal mask, the row
     for row, (satellite, signal) in enumerate(zip(satellites, signals, strict=True)):

@@ -26,7 +26,10 @@ _CACHED_MESSAGES = 4096  # about 150 satellites, each with a few sets in several
 
 @dataclass(frozen=True)
 class _Kepler:
-    """Which data field (by its DF number) holds what. `elements` is in the order of `_ELEMENTS`."""
+    """The fields of one system's Keplerian ephemeris message.
+
+    Which data field (by its DF number) holds what. `elements` is in the order of `_ELEMENTS`.
+    """
 
     system: int
     number: int

@@ -27,7 +27,7 @@ def message_number(payload: bytes) -> int:
 
 
 class FrameReader:
-    """Finds frames among any other bytes. Between calls it holds less than one frame.
+    """A finder of RTCM frames among any other bytes. Between calls it holds less than one frame.
 
     Frames without a payload, which some casters send to keep a connection open, are passed over.
     """

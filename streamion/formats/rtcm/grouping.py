@@ -35,13 +35,14 @@ class RawEpoch:
 
 
 class EpochGrouper:
-    """An epoch ends with the message that says so, or else when the next begins.
+    """A collector of observation messages into epochs.
 
-    Some streams chain their legacy and MSM messages apart, and so end an epoch twice. A message that was
-    seen to end one too soon is not believed for a while; with `wait` none is.
+    An epoch ends with the message that says so, or else when the next begins. Some streams chain their
+    legacy and MSM messages apart, and so end an epoch twice. A message that was seen to end one too soon is
+    not believed for a while; with `wait` none is.
 
-    An epoch much later or earlier than the stream's pace allows is held until the next one shows whether the
-    time has really moved. So one wild stamp costs only itself, and a lasting jump is followed.
+    An epoch much later or earlier than the stream's pace allows is held until the next one shows whether
+    the time has really moved. So one wild stamp costs only itself, and a lasting jump is followed.
     """
 
     def __init__(
@@ -158,7 +159,10 @@ class EpochGrouper:
         return RawEpoch(time_ms, early_ms, wanted)
 
     def _belongs(self, step_ms: int, system: int, epoch: RawEpoch) -> bool:
-        """Also catches two faults that show as a system's stamp disagreeing within an unfinished epoch."""
+        """Whether a message is part of the open epoch.
+
+        Also catches two faults that show as a system's stamp disagreeing within an unfinished epoch.
+        """
         if step_ms == 0:
             return True
         if epoch.closed_by or epoch.systems & 1 << system or system == OTHER_SYSTEM:

@@ -78,7 +78,7 @@ class LegacyDecoder:
 
 
 def _satellite_fields(payload: bytes, system: int) -> Ints:
-    """A row for each field and a column for each satellite."""
+    """A legacy message's raw values, with a row for each field and a column for each satellite."""
     widths, header_bits = _WIDTHS[system], _HEADER_BITS[system]
     count = int.from_bytes(payload[:8]) >> 68 - header_bits & 31
     ends = widths.cumsum()
@@ -90,6 +90,6 @@ def _satellite_fields(payload: bytes, system: int) -> Ints:
 
 
 def _signed(raw: Ints, width: int) -> Floats:
-    """NaN for the most negative number, which marks an invalid value."""
+    """Two's complement values. NaN for the most negative number, which marks an invalid one."""
     sign = 1 << width - 1
     return np.where(raw == sign, np.nan, (raw ^ sign) - sign)

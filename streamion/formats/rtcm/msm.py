@@ -84,7 +84,10 @@ _CACHED_LAYOUTS = 4096  # five for each of 800 streams, at about 6 kB each
 
 
 class Columns(NamedTuple):
-    """How to read some cells, with a column for each. The first three have a row for each field read."""
+    """The bit positions and scales of some cells' fields.
+
+    There is a column for each cell. The first three have a row for each field read.
+    """
 
     byte: Ints
     shift: Ints
@@ -97,7 +100,7 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Layout:
-    """What all messages with the same number, masks and GLONASS channels have in common.
+    """The layout that all messages with the same number, masks and GLONASS channels share.
 
     `packed` holds the integer `columns` as the rows of one array, so that many layouts join quickly.
     """
@@ -119,7 +122,7 @@ def _unpacked(packed: Ints, carrier_hz: Floats) -> Columns:
 
 
 def layout_of(payload: bytes) -> Layout:
-    """Raises InputError if the payload cannot hold what its masks announce."""
+    """A message's layout. Raises InputError if the payload cannot hold what its masks announce."""
     masks = int.from_bytes(payload[9:30].ljust(21, b"\0"))  # bits 72 to 239; the masks start at 73
     satellite_mask, signal_mask = masks >> 103 & 0xFFFF_FFFF_FFFF_FFFF, masks >> 71 & 0xFFFF_FFFF
     count = satellite_mask.bit_count()

@@ -15,7 +15,10 @@ _FORGET_MS = HOUR_MS
 
 
 class PhaseOffsets:
-    """An offset lasts as long as its arc. Should it have to change sooner, the lock time starts again."""
+    """The whole cycles that keep each encoded phase near its code.
+
+    An offset lasts as long as its arc. Should it have to change sooner, the lock time starts again.
+    """
 
     def __init__(self) -> None:
         self._keys: Ints = np.array([np.iinfo(np.int64).max])  # sorted; the last stands for "not there"
@@ -45,7 +48,10 @@ class PhaseOffsets:
         return ahead_m, np.minimum(cells.lock_s, since_change_s, dtype=np.float32)
 
     def _move(self, slots: Ints, ahead_m: Floats, carrier_hz: Floats, starts: Bools, time_ms: float) -> None:
-        """A clock reset in the code alone is followed by one step on every carrier, and breaks no arc."""
+        """Renew the offsets of phases that have left the range of their field.
+
+        A clock reset in the code alone is followed by one step on every carrier, and breaks no arc.
+        """
         reset_m = np.rint(ahead_m / MILLISECOND_M) * MILLISECOND_M
         is_reset = ~starts & (np.abs(ahead_m - reset_m) <= PHASE_REACH_M)
         step_m = _STEP_CYCLES * SPEED_OF_LIGHT_M_S / np.where(carrier_hz > 0, carrier_hz, 1.6e9)

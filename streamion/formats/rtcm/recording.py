@@ -38,7 +38,10 @@ _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]{0,256})?\r\n")
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """`ephemerides` holds each set once. `notes` counts what was dropped, in plain words."""
+    """The content of an RTCM recording.
+
+    `ephemerides` holds each set once. `notes` counts what was dropped, in plain words.
+    """
 
     observations: Observations
     infos: list[StationInfo]
@@ -56,7 +59,10 @@ def read_recording(
     systems: str = SYSTEMS,
     glonass_channels: dict[int, int] | None = None,
 ) -> Recording:
-    """Without `start_ms`, 00:00 of the day on which the recording starts, it must date itself."""
+    """Decode a whole recording.
+
+    Without `start_ms`, 00:00 of the day on which the recording starts, it must date itself.
+    """
     if start_ms is None and (start_ms := recording_start_ms(data)) is None:
         raise InputError(
             "the RTCM recording does not say its date: give its first day with --date YYYY-MM-DD"
@@ -104,7 +110,7 @@ def _ends_batch(event: RawEvent, batch: list[RawEpoch], channels: dict[int, int]
 
 
 def _in_order(parts: list[Observations], notes: Counter[str]) -> Observations:
-    """Where the station's clock went back, an epoch is kept as it came first."""
+    """The epochs in order of time. Where the station's clock went back, the first to come is kept."""
     cells = Observations.concat(parts)
     time_ms = cells.time_ms
     if np.all(time_ms[1:] >= time_ms[:-1]):
@@ -118,7 +124,7 @@ def _in_order(parts: list[Observations], notes: Counter[str]) -> Observations:
 
 
 def message_numbers(data: bytes) -> list[int]:
-    """Those that occur near the start of a recording."""
+    """The numbers of the messages near the start of a recording."""
     return sorted(set(map(message_number, islice(_payloads(data), 100 * _VOTES))))
 
 
@@ -180,7 +186,10 @@ def _stated_time_ms(data: bytes) -> int | None:
 
 
 def _era_ms(data: bytes, time_ms: int) -> int:
-    """Of the times that a 10-bit week may mean, the one whose leap seconds make GLONASS stamps agree."""
+    """The week rollover era of a recording.
+
+    Of the times that a 10-bit week may mean, the one whose leap seconds make GLONASS stamps agree.
+    """
     recent_ms = nearest(time_ms, _ERA_MS, _MIDDLE_MS)
     stamps = list(islice(_stamps(data), _VOTES))
 

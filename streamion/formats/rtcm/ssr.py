@@ -42,7 +42,10 @@ def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
 
 
 def shells_for_ssr_receivers(shells: Shells) -> list[Coefficients]:
-    """An SSR receiver holds each layer at zero. So what a layer lacks is taken from the next one instead."""
+    """The shells, adjusted for receivers that clip each layer.
+
+    An SSR receiver holds each layer at zero. So what a layer lacks is taken from the next one instead.
+    """
     layers, time_ms = shells.layers, shells.time_ms
     wanted_tecu = np.array([layer.series_at(time_ms, *IONEX_GRID.nodes_rad) for layer in layers])
     if wanted_tecu.min() >= 0:

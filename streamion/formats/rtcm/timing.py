@@ -72,8 +72,9 @@ def write_stamp(time_ms: int, system: int) -> int:
 
 
 class Calendar:
-    """Puts stamps in the week nearest the clock, or else nearest the time that the data has kept steadily.
+    """The dating of RTCM's time stamps, which name no week.
 
+    Puts stamps in the week nearest the clock, or else nearest the time that the data has kept steadily.
     Wild stamps and short excursions of a station's clock therefore leave the week as it was.
     """
 
