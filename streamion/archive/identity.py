@@ -8,7 +8,7 @@ from itertools import product, starmap
 import numpy as np
 
 from streamion.arcs.links import Links
-from streamion.formats.names import long_name, station_name
+from streamion.formats.names import distinct_names, long_name, station_name
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.signals import SATELLITE_SLOTS
@@ -57,9 +57,5 @@ def namesakes(observed: Mapping[str, list[StationInfo]], listed_m: Mapping[str, 
 
 
 def by_station_name(listed_m: Mapping[str, Position]) -> dict[str, Position]:
-    """By station name. Four characters that stand for two long names get neither's position."""
-    codes = Counter(station_name(name) for name in listed_m if long_name(name))
-    return {
-        name if codes[station_name(name)] > 1 else station_name(name): position_m
-        for name, position_m in listed_m.items()
-    }
+    """The listed positions by station. Four characters that stand for two long names get neither's."""
+    return {name: listed_m[text] for text, name in distinct_names(listed_m).items()}

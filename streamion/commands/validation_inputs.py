@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from streamion.archive.checks import checked_phases
-from streamion.archive.identity import by_station_name
+from streamion.archive.identity import ELSEWHERE_M, by_station_name, distance_m
 from streamion.archive.inputs import file_station, rinex_station, table_station
 from streamion.archive.slant_tables import table_links
 from streamion.arcs.links import Links
@@ -56,6 +56,7 @@ class Evidence:
     def __init__(self, start_ms: int, unreadable: list[str]) -> None:
         self._start_ms, self.unreadable = start_ms, unreadable
         self._observations: dict[str, list[Observations]] = defaultdict(list)
+        self._infos: dict[str, list[StationInfo]] = defaultdict(list)
         self._tables: dict[str, list[Links]] = defaultdict(list)
         self._positions_m: dict[str, Position] = {}
         self.orbits = Orbits()
@@ -110,6 +111,9 @@ class Evidence:
             raise InputError("not RINEX, RTCM 3, SP3, SINEX, a station list or a slant TEC table")
 
     def _keep(self, station: str, cells: Observations, infos: list[StationInfo]) -> None:
+        if distance_m(self._infos[station], infos) > ELSEWHERE_M:
+            raise InputError(f"another file's {station} stands elsewhere: give each its own MARKER NAME")
+        self._infos[station] += infos
         if len(cells):
             notes = Counter[str]()
             self._observations[station].append(checked_phases(cells, notes))

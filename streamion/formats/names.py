@@ -3,6 +3,8 @@
 import re
 import unicodedata
 import zlib
+from collections import Counter
+from collections.abc import Collection
 from functools import lru_cache
 
 MAX_NAME_LENGTH = 48
@@ -45,3 +47,12 @@ def station_name(text: str) -> str:
     checksum = f"_{zlib.crc32(foreign.encode()) >> 8:06X}" if foreign else ""
     name = re.sub(r"[^A-Z0-9_-]+", "_", text).lstrip("_-")[: MAX_NAME_LENGTH - len(checksum)].rstrip("_-")
     return (name or "UNNAMED") + checksum
+
+
+def distinct_names(texts: Collection[str]) -> dict[str, str]:
+    """The station name of each text. IGS long names stay long where several start with the same site code."""
+    codes = Counter(map(station_name, set(map(long_name, texts)) - {""}))
+    return {
+        text: long_name(text) if long_name(text) and codes[station_name(text)] > 1 else station_name(text)
+        for text in texts
+    }

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from streamion.base.problems import Problem
+from streamion.formats.names import distinct_names
 from streamion.formats.sourcetable import Mountpoint
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import Rank
@@ -139,13 +140,14 @@ def _name(lineup: Lineup, found: list[SelectedStream], wishes: Sequence[Wish], b
     """Of two streams of a station the first is taken, but a pattern's find ousts none that is open."""
     by_address = {wish.address: wish for wish in wishes}
     earlier = {place_of(each.address): each for each in before.streams.values()}
+    names = distinct_names([each.address.mount or each.address.caster for each in found])
     for selected in found:
         known, wish = earlier.get(place_of(selected.address)), by_address.get(selected.address)
         if known and known.entry and not selected.entry:  # some casters list only what is live
             selected = replace(known, address=selected.address)
         if wish and wish.for_ephemerides:
             selected = replace(selected, for_ephemerides=True)
-        name = (wish and wish.name) or selected.name
+        name = (wish and wish.name) or names[selected.address.mount or selected.address.caster]
         first = lineup.streams.setdefault(name, selected)
         if first.address == selected.address:
             continue

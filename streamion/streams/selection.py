@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from streamion.base.errors import InputError
-from streamion.formats.names import station_name
+from streamion.formats.names import distinct_names, station_name
 from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.geodesy import Position, distance_km, unit_vector
 from streamion.streams.address import StreamAddress
@@ -111,8 +111,9 @@ def choose_streams(
     selection = Selection([], {})
     if patterns:
         selection = select(table, patterns, filter, history, ephemerides=False)
-        stations = {station_name(mount) for mount in named}
-        entries += [entry for entry in selection.chosen if station_name(entry.name) not in stations]
+        names = distinct_names([*named, *(entry.name for entry in selection.chosen)])
+        stations = {names[mount] for mount in named}
+        entries += [entry for entry in selection.chosen if names[entry.name] not in stations]
         if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
             entries += _ephemeris_stream(table, filter, history)
     placed = any(each.lat_lon_deg for each in entries)
@@ -168,12 +169,13 @@ def select(
     entries = [each for each in (*table, *unlisted) if ephemerides or not each.is_ephemeris_stream]
     left_out: dict[str, str] = {}
     stations: dict[str, Mountpoint] = {}
+    names = distinct_names([entry.name for entry in entries])
     for entry in sorted(
         entries, key=lambda each: (-standing.get(each.name, 0), _richness(each)), reverse=True
     ):
         if why := _why_unwanted(entry, patterns, filter) or _why_useless(entry):
             left_out[entry.name] = why
-        elif stations.setdefault(station_name(entry.name), entry) is not entry:
+        elif stations.setdefault(names[entry.name], entry) is not entry:
             left_out[entry.name] = "repeating a station"
     if filter.best is not None:
         best = _best(
