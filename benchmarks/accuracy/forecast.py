@@ -15,7 +15,7 @@ from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
 from streamion.forecast.results import Forecast
-from streamion.forecast.usual import IriCourse
+from streamion.forecast.usual import DiurnalFromIri
 from streamion.forecast.weights import FITTED_LEADS_H, departure_terms
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.epochs import NetworkEpoch
@@ -120,7 +120,7 @@ def fit(data: Path) -> None:
     maps = [each for each in PublishedMaps([data / "jpl-2000"]) if each[0].time_ms < SCORED_FROM_MS]
     truth = {each.time_ms: each.vtec_tecu for each, _ in maps}
     monitor, background = AnomalyMonitor(AlertSettings(), interval_ms=None), open_background("pyiri")
-    forecaster, iri = Forecaster(monitor.history, background), IriCourse(background)
+    forecaster, iri = Forecaster(monitor.history, background), DiurnalFromIri(background)
     normals: dict[str, dict[int, np.ndarray]] = defaultdict(lambda: defaultdict(float))
     for ionosphere, step_ms in maps:
         monitor.update_from_map(ionosphere, step_ms)

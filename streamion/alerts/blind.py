@@ -17,7 +17,7 @@ NO_HISTORY = Problem(
 
 
 def rules_off(settings: AlertSettings, interval_ms: int | None) -> list[Problem]:
-    """`interval_ms` is None for published maps."""
+    """A notice for each rule that cannot work. `interval_ms` is None for published maps."""
     problems = []
     for kind in ALERT_KINDS:
         if kind not in settings.kinds:

@@ -18,7 +18,7 @@ _CELLS = np.ascontiguousarray(CELLS.T, np.float32)
 
 
 class Coverage(Stateful):
-    """Counts the time for which each cell has been measured, and counts it down while it is not."""
+    """The time for which each cell has been measured. It counts down while the cell is not."""
 
     _measured_ms: Annotated[Ints, StoredAs("credit_ms")]
     _time_ms: int | None
@@ -28,7 +28,7 @@ class Coverage(Stateful):
         self._time_ms = None
 
     def settled(self, network: Network, ionosphere: IonosphereMap, used: Bools) -> Bools:
-        """`used` says for each station whether the filter took a ray from it."""
+        """The cells measured for long enough. `used` marks the stations that gave the filter a ray."""
         gap_ms = 0 if self._time_ms is None else min(abs(network.time_ms - self._time_ms), 2 * SETTLE_MS)
         self._time_ms = network.time_ms
         measured = (ionosphere.iri_share < ONLY_IRI_SHARE) & _in_sight(network, used)

@@ -32,6 +32,8 @@ _LEAST_NORMAL_TECU = 2.0  # keeps percentages finite over the polar night
 
 @dataclass(frozen=True, slots=True)
 class Departure:
+    """The map's departure from normal, and the readings of the two storm rules."""
+
     percent: Floats
     """Against the rescaled IRI where there is no history, and NaN where the map is only IRI."""
     enhancement: Readings

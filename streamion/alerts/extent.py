@@ -28,7 +28,7 @@ def wide_enough(level: Ints, cell_km2: Floats, least_km2: float) -> Ints:
 
 
 def area_of_cells_km2(points: Floats) -> float:
-    """Of the cells around those unit vectors, to a thousand km²."""
+    """The area of the cells around those unit vectors, to a thousand km²."""
     return round(float(CELL_KM2.max() * np.hypot(points[:, 0], points[:, 1]).sum()), -3)
 
 

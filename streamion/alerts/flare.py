@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamion.alerts.network import Memory, Network
+from streamion.alerts.network import LastSamples, Network
 from streamion.alerts.rules import QUIET, SEVERE, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
 from streamion.base.arrays import Floats, Ints, quantiles
@@ -30,10 +30,12 @@ _MAX_INNOVATION_TECU_MIN = 1.0  # a sample's difference from the trend is clippe
 
 
 class FlareRule(Stateful):
-    _links: Memory
+    """The `flare` rule, with each link's last sample and trend."""
+
+    _links: LastSamples
 
     def __init__(self) -> None:
-        self._links = Memory(3)
+        self._links = LastSamples(3)
 
     def read(self, network: Network, thresholds: Thresholds) -> Readings:
         rate, rise = self._rates_tecu_min(network)

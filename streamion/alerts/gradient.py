@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamion.alerts.network import NO_SAMPLES, Memory, Network, Samples
+from streamion.alerts.network import NO_SAMPLES, LastSamples, Network, Samples
 from streamion.alerts.rules import Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
 from streamion.alerts.triangles import (
@@ -50,6 +50,8 @@ _MM_PER_TECU = 1000 * delay_m_per_tecu()
 
 @dataclass(frozen=True, slots=True)
 class Gradient:
+    """One epoch's gradients of the L1 delay, and the stations that measured each."""
+
     samples: Samples
     """At the pierce points."""
     corners: Ints
@@ -64,10 +66,12 @@ NO_GRADIENT = Gradient(NO_SAMPLES, np.empty((3, 0), np.intp))
 
 
 class GradientRule(Stateful):
-    _arcs: Memory
+    """The `gradient` rule, with what it remembers of each pair of arcs."""
+
+    _arcs: LastSamples
 
     def __init__(self) -> None:
-        self._arcs = Memory(2)
+        self._arcs = LastSamples(2)
 
     def measure(self, network: Network) -> Gradient:
         rays, common = network.rays, common_rays(network, triangles(network))
@@ -102,7 +106,7 @@ class GradientRule(Stateful):
     def read(
         self, network: Network, gradient: Gradient, thresholds: Thresholds, converging: bool
     ) -> Readings:
-        """Each station reads the worst index of the areas that it is in."""
+        """The rule's readings. Each station gets the worst index of the areas that it is in."""
         value, confirmed = np.full((2, len(network.names)), np.nan)
         for area in [] if converging else self._areas(network, gradient, thresholds.regions):
             mm_km, corners = gradient.within(area), gradient.corners[:, area[gradient.corners[0]]]

@@ -11,7 +11,7 @@ _MIN_SAMPLES = 100
 
 
 class HourlyGradient(Stateful):
-    """Counts each hour's samples in a histogram, so that memory does not grow with the network."""
+    """Each region's hourly 95th percentile, from a histogram that does not grow with the network."""
 
     _hour: int
     _counts: dict[str, Ints]
@@ -23,7 +23,7 @@ class HourlyGradient(Stateful):
         self._last_mm_km = {}
 
     def add(self, hour: int, region: str, samples_mm_km: Floats) -> float:
-        """Returns the percentile of the hour before this one, or NaN."""
+        """Count the samples. Returns the percentile of the hour before this one, or NaN."""
         if hour != self._hour:
             full = {name: counts for name, counts in self._counts.items() if counts.sum() >= _MIN_SAMPLES}
             self._last_mm_km = {

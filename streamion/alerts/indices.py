@@ -16,6 +16,8 @@ from streamion.gnss.time import HOUR_MS
 
 
 class Indices:
+    """The regions that have indices, and each cell's weight in them."""
+
     def __init__(self, regions: Sequence[Region], hourly: HourlyGradient) -> None:
         self._regions, self._hourly = regions, hourly
         self._weights = np.array([region.area_weights(IONEX_GRID).ravel() for region in regions])
@@ -24,7 +26,7 @@ class Indices:
     def of(
         self, network: Network, ionosphere: IonosphereMap, percent: Floats, roti: Samples, gradient: Gradient
     ) -> dict[str, RegionIndices]:
-        """Means are by area. ROTI and the gradient are 95th percentiles."""
+        """Each region's indices. Means are by area; ROTI and the gradient are 95th percentiles."""
         vtec_tecu = ionosphere.vtec_tecu.ravel()
         measured_tecu = np.where(ionosphere.iri_share.ravel() < ONLY_IRI_SHARE, vtec_tecu, np.nan)
         layers = np.array([vtec_tecu, ionosphere.iri_share.ravel(), percent.ravel()]).T

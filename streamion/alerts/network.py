@@ -24,7 +24,7 @@ _SUNLIT_COSINE = np.cos(np.radians(80))
 
 @dataclass(frozen=True, slots=True)
 class Network:
-    """One epoch. `up` is each station's unit vector, NaN without a position."""
+    """One epoch's stations and rays. `up` is each station's unit vector, NaN without a position."""
 
     time_ms: int
     names: tuple[str, ...]
@@ -70,7 +70,7 @@ class Network:
         )
 
 
-class Memory(Stateful):
+class LastSamples(Stateful):
     """A row of numbers for each key, forgotten once the key has been away for over `MAX_GAP_MS`."""
 
     _keys: Keys

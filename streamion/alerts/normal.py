@@ -58,7 +58,7 @@ class Normals(Stateful):
         return replace(normal, spread_tecu=np.maximum(spread_tecu, _LEAST_SCATTER * scale_tecu))
 
     def at(self, time_ms: int) -> Normal:
-        """From the history alone, linear between the full hours on either side."""
+        """The normal from the history alone, linear between the full hours on either side."""
         hour, late_ms = divmod(time_ms, HOUR_MS)
         keys = [(at, self._history.version) for at in (hour, hour + 1)]
         self._hours = {key: self._hours.get(key) or self._at_hour(key[0]) for key in keys}
@@ -72,7 +72,7 @@ class Normals(Stateful):
         )
 
     def _at_hour(self, hour: int) -> Normal:
-        """Each day is first scaled to the level of the last three, which follows the Sun's slow changes."""
+        """The normal at a full hour. Each day is first scaled to the level of the last three."""
         hours = np.array(days_before(hour))
         maps_tecu = self._history.maps_tecu(hours.tolist())
         days = np.isfinite(maps_tecu).sum(axis=0)

@@ -16,7 +16,7 @@ _UNDER_KM = 500.0
 
 
 def place_of(points: Floats, stations: Sequence[str], margin_deg: float, regions: Sequence[Region]) -> Place:
-    """`points` are unit vectors, the worst first. Each stands for the ground within `margin_deg`."""
+    """The place of unit vectors, the worst first. Each stands for the ground within `margin_deg`."""
     lat_deg, lon_deg = np.degrees(lat_lon_rad(points))
     west_deg, east_deg = longitude_span(lon_deg, margin_deg)
     box_deg = max(lat_deg.min() - margin_deg, -90), min(lat_deg.max() + margin_deg, 90), west_deg, east_deg
@@ -46,6 +46,6 @@ def stations_under(points: Floats, network: Network) -> list[str]:
 
 
 def in_words(place: Place) -> str:
-    """Like `12°S 77°W`."""
+    """The worst point as text, such as `12°S 77°W`."""
     north, east = "NS"[place.lat_deg < 0], "EW"[place.lon_deg < 0]
     return f"{abs(place.lat_deg):.0f}°{north} {abs(place.lon_deg):.0f}°{east}"

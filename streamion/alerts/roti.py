@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamion.alerts.network import Memory, Network, Samples
+from streamion.alerts.network import LastSamples, Network, Samples
 from streamion.alerts.rules import NEARLY_MODERATE, QUIET, Readings, Rule, grade
 from streamion.alerts.thresholds import Thresholds
 from streamion.base.arrays import Bools, Floats, Ints, quantiles
@@ -40,6 +40,8 @@ _POLAR_SINE = np.sin(np.radians(50))
 
 @dataclass(frozen=True, slots=True)
 class Roti:
+    """One epoch's ROTI, by link and by station, and the rule's readings."""
+
     links: Samples
     """Without those of receivers that are themselves the cause."""
     by_station: dict[str, float]
@@ -47,14 +49,16 @@ class Roti:
 
 
 class RotiRule(Stateful):
-    _links: Memory
-    _stations: Memory
+    """The `roti` rule, with what it remembers to tell receiver noise from the ionosphere."""
+
+    _links: LastSamples
+    _stations: LastSamples
 
     def __init__(self) -> None:
-        self._links, self._stations = Memory(3), Memory(4)
+        self._links, self._stations = LastSamples(3), LastSamples(4)
 
     def read(self, network: Network, thresholds: Thresholds, flare: bool) -> Roti:
-        """A `flare` raises ROTI on the whole day side, and has its own alert."""
+        """Measure an epoch's ROTI. A `flare` raises it on the whole day side, and has its own alert."""
         rays = network.rays
         high = rays.elevation_rad >= _MIN_ELEVATION_RAD
         usable = high & np.isfinite(rays.roti_tecu_min)

@@ -22,6 +22,8 @@ _ONCE = IONEX_GRID.lon_deg < 180  # the date line is on the grid twice
 
 @dataclass(frozen=True)
 class Rule:
+    """The wording of one kind of alert, and the times and distances of its life cycle."""
+
     kind: AlertKind
     unit: str
     wording: str

@@ -20,7 +20,7 @@ ALERT_KINDS: tuple[AlertKind, ...] = get_args(AlertKind)
 
 @dataclass(frozen=True)
 class AlertSettings:
-    """`kinds` lists the alerts that may be raised. Indices and layers are computed whatever it says."""
+    """The config's `[alerts]`. `kinds` limits the alerts, but not the indices and layers."""
 
     kinds: tuple[AlertKind, ...] = ALERT_KINDS
     high_tec_moderate_tecu: float = 125.0  # the aviation advisory levels
@@ -113,7 +113,7 @@ class Thresholds:
         return replace(self._world, **areas)
 
     def of_cells(self, key: str) -> Floats | float:
-        """On the map's grid. A cell belongs to each region that it overlaps."""
+        """A key's value on the map's grid. A cell belongs to each region that it overlaps."""
         value: Floats | float = getattr(self._world, key)
         for (_, keys), cells in zip(self._own, self._cells, strict=True):
             if key in keys:

@@ -53,7 +53,7 @@ def common_rays(network: Network, corners: Ints) -> Ints:
 
 
 def slope_per_km(points: Floats, steps: Floats) -> Floats:
-    """From three rows of unit vectors, and the steps from the first to the other two.
+    """A plane's slope, from three rows of unit vectors and the steps from the first to the others.
 
     Points in line give the slope along that line.
     """

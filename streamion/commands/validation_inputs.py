@@ -23,7 +23,7 @@ from streamion.gnss.ephemeris import Ephemeris
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
-from streamion.scores.samples import SAMPLE_MS, Sampled, observed_samples, table_samples
+from streamion.scores.samples import SAMPLE_MS, Sampled, joined_samples, observed_samples, table_samples
 
 _log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class Evidence:
             self.unreadable.append(str(error))
 
     def samples(self) -> Sampled:
-        """Raises InputError if there can be none. A station's observations go before its tables."""
+        """Each station's samples, from its observations and its tables. InputError if there can be none."""
         names, positions_m = self._observations.keys() | self._tables.keys(), self._positions_m
         for name in sorted(names - positions_m.keys()):
             self.unreadable.append(f"{name} has no position: add a SINEX file or a station list to --obs")
@@ -85,7 +85,9 @@ class Evidence:
             name: (positions_m[name], table_samples(Links.concat(self._tables[name])))
             for name in self._tables.keys() & positions_m.keys()
         }
-        return dict(sorted((tabled | observed_samples(observed, self.orbits)).items()))
+        for name, (position_m, samples) in observed_samples(observed, self.orbits).items():
+            tabled[name] = position_m, joined_samples(samples, tabled[name][1]) if name in tabled else samples
+        return dict(sorted(tabled.items()))
 
     def _read(self, data: bytes, path: Path) -> None:
         kind = detect(data)

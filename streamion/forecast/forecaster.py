@@ -9,7 +9,7 @@ from streamion.base.arrays import Bools, Floats
 from streamion.base.stored import Stateful
 from streamion.forecast.results import LEADS_H, Forecast
 from streamion.forecast.scoring import Scorer
-from streamion.forecast.usual import HistoryCourse, IriCourse, PastDays, level
+from streamion.forecast.usual import DiurnalFromHistory, DiurnalFromIri, PastDays, level
 from streamion.forecast.weights import WITH_HISTORY, WITH_IRI, departure_terms, weighted
 from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
@@ -21,7 +21,7 @@ _LEVEL_MEMORY_MS = 18 * HOUR_MS
 _ERROR_GROWTH = np.sqrt(-np.expm1(-LEADS_H / 4.5)).astype(np.float32)[
     :, None, None
 ]  # towards the daily spread
-_FEATHER_CELLS = (1, 9, 5)  # leads, rows and columns: about 2500 km
+_TAPER_CELLS = (1, 9, 5)  # leads, rows and columns: about 2500 km
 _USUAL_SPREAD, _NIGHT_TECU = 0.13, 5.0  # without a history: this share of VTEC plus that
 _USUAL_SPREAD_DAYS = 2.0  # its weight
 
@@ -36,7 +36,11 @@ class Forecaster(Stateful):
 
     def __init__(self, history: History, background: Background) -> None:
         self._history = history
-        self._past, self._iri, self._scorer = HistoryCourse(history), IriCourse(background), Scorer()
+        self._past, self._iri, self._scorer = (
+            DiurnalFromHistory(history),
+            DiurnalFromIri(background),
+            Scorer(),
+        )
         self._slow_level = None
         self._level_ms = 0
         self._newest = None
@@ -84,7 +88,7 @@ class Forecaster(Stateful):
         if (iri_share := _iri_share(past)).any():
             iri_tecu = self._iri.at(time_ms, now_tecu)
             iri_tecu = weighted(iri_tecu, departure_terms(now_tecu, iri_tecu), WITH_IRI)
-            vtec_tecu = iri_tecu + _feathered((1 - iri_share) * (vtec_tecu - iri_tecu))
+            vtec_tecu = iri_tecu + _tapered((1 - iri_share) * (vtec_tecu - iri_tecu))
         vtec_tecu = np.maximum(vtec_tecu, 0)
         sigma_tecu = _sigma_tecu(ionosphere, _ERROR_GROWTH * _spread_tecu(vtec_tecu, past), iri_share)
         scores = self._scorer.score(
@@ -102,7 +106,7 @@ class Forecaster(Stateful):
 
 
 def _iri_share(past: PastDays) -> Floats:
-    """All where the history lacks the lead's hour, and a quarter where it has a single day.
+    """IRI's weight: all where the history lacks the lead's hour, a quarter where it has one day.
 
     Where it lacks the present hour, the map has no departure from it: IRI then carries the short leads.
     """
@@ -113,18 +117,18 @@ def _iri_share(past: PastDays) -> Floats:
     )
 
 
-def _feathered(layers: Floats) -> Floats:
+def _tapered(layers: Floats) -> Floats:
     """Layers that are NaN outside the history's area, faded across its edge to zero."""
     known, filled = np.isfinite(layers[..., :-1]).astype(np.float32), np.nan_to_num(layers[..., :-1])
     near, smooth = (
-        uniform_filter(each, _FEATHER_CELLS, mode=("nearest", "nearest", "wrap")) for each in (known, filled)
+        uniform_filter(each, _TAPER_CELLS, mode=("nearest", "nearest", "wrap")) for each in (known, filled)
     )
     faded = smooth + np.clip(2 * near - 1, 0, 1) * known * (filled - smooth)
     return np.concatenate([faded, faded[..., :1]], axis=-1)
 
 
 def _sigma_tecu(ionosphere: IonosphereMap, change_tecu: Floats, iri_share: Floats) -> Floats:
-    """The history's spread includes the maps' own errors. Where IRI stands in, the two add."""
+    """The forecast's sigma. The history's spread includes the map's error; IRI's adds to it."""
     map_tecu = np.nan_to_num(ionosphere.sigma_tecu).astype(np.float32)
     larger, smaller = np.maximum(map_tecu, change_tecu), np.minimum(map_tecu, change_tecu)
     return np.asarray(np.sqrt(larger**2 + iri_share * smaller**2), np.float32)

@@ -14,6 +14,8 @@ _WEIGHTS = IONEX_GRID.area_weights[_CELLS]
 
 
 class Scorer(Stateful):
+    """The forecasts that wait for their time, and the running scores of those whose time came."""
+
     _due_ms: Ints
     _lead: Ints
     _layers: Floats

@@ -38,7 +38,9 @@ class PastDays:
     days: Floats
 
 
-class HistoryCourse:
+class DiurnalFromHistory:
+    """The usual VTEC of the next 24 hours, by the history's last days."""
+
     def __init__(self, history: History) -> None:
         self._history = history
         self._hours: dict[tuple[int, int], Floats] = {}
@@ -86,7 +88,7 @@ class HistoryCourse:
         return np.array(layers, np.float32)
 
 
-class IriCourse:
+class DiurnalFromIri:
     """IRI at four hours of the present day, interpolated turning with the Sun."""
 
     def __init__(self, background: Background) -> None:
@@ -113,7 +115,7 @@ class IriCourse:
         return hourly
 
     def at(self, time_ms: int, vtec_tecu: Floats) -> Floats:
-        """At the solar level that gives the map's mean. Without IRI, the map itself, turning with the Sun."""
+        """IRI at the solar level that gives the map's mean. Without IRI, the map turning with the Sun."""
         hours = (time_ms // HOUR_MS + np.arange(len(LEADS_H) + 1)) % 24
         low, high = _to_leads(self.prepare(time_ms)[:, hours], time_ms)
         if not high.any():
@@ -131,13 +133,13 @@ def level(layer: Floats, other: Floats) -> float:
 
 
 def turned(layers: Floats, hours: float) -> Floats:
-    """As they stand so many hours later if they only follow the Sun, to the nearest column."""
+    """The layers so many hours later if they only follow the Sun, to the nearest column."""
     columns = IONEX_GRID.shape[1] - 1
     shifted = (np.arange(columns + 1) + round(hours * columns / 24)) % columns
     return np.asarray(layers.take(shifted, axis=-1))
 
 
 def _to_leads(hourly: Floats, time_ms: int) -> Floats:
-    """From layers at the full hours around the leads, on the second axis."""
+    """The layers at the leads, from those at the full hours around them, on the second axis."""
     share = time_ms % HOUR_MS / HOUR_MS
     return np.asarray((1 - share) * hourly[:, :-1] + share * hourly[:, 1:])

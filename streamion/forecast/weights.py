@@ -14,7 +14,7 @@ FITTED_LEADS_H = (2, 4, 6, 12, 18, 24)
 
 
 def _by_lead(at_zero: list[float], fitted: list[list[float]]) -> Floats:
-    """Indexed by term and lead."""
+    """The weights, interpolated to every lead: an array by term and lead."""
     columns = np.array([at_zero, *fitted]).T
     return np.array([np.interp(LEADS_H, [0, *FITTED_LEADS_H], column) for column in columns], np.float32)
 

@@ -53,7 +53,7 @@ class DstecArcs:
         return np.asarray(self.rays.time_ms)
 
     def score(self, stec_tecu: Floats) -> DstecScore | None:
-        """Given a model's slant TEC for each row, NaN where unknown. None if none is known."""
+        """The score of a model's slant TEC for each row, NaN where unknown. None if none is known."""
         residual_tecu = self.phase_tecu - stec_tecu
         error_tecu = residual_tecu - residual_tecu[self.highest]
         signal_tecu = self.phase_tecu - self.phase_tecu[self.highest]
@@ -65,7 +65,7 @@ class DstecArcs:
         return self.score(maps.slant_tec(self.rays))
 
     def score_messages(self, models: Mapping[int, SlantModel]) -> DstecScore | None:
-        """Each sample against the model of its own time, which `models` holds by that time."""
+        """The score of each sample against the model that `models` holds for its time."""
         stec_tecu, order = np.full(len(self.time_ms), np.nan), np.argsort(self.time_ms)
         for time_ms, span in runs(self.time_ms[order]):
             stec_tecu[order[span]] = models[time_ms].slant_tec(self.rays.take(order[span]))
@@ -78,22 +78,22 @@ def dstec_arcs(
     from_ms: int | None = None,
     to_ms: int | None = None,
 ) -> DstecArcs:
-    """From each station's position and observations, between the two times, both included."""
+    """The scored samples of stations' observations, between the two times, both included."""
     return whole_arcs(observed_samples(stations, orbits), from_ms or 0, to_ms or np.inf)
 
 
 def whole_arcs(stations: Sampled, from_ms: int, to_ms: float) -> DstecArcs:
-    """For dSTEC: every sample between the two times, both included, on arcs with 120 of them."""
+    """The samples for dSTEC: all between the two times, both included, on arcs with 120 of them."""
     return _scored_arcs(stations, lambda time_ms: (time_ms >= from_ms) & (time_ms <= to_ms), _MIN_SAMPLES)
 
 
 def arcs_at_marks(stations: Sampled, marks_ms: Iterable[int]) -> DstecArcs:
-    """For slant dSTEC: the samples at those 5-minute marks, on arcs with 12 of them."""
+    """The samples for slant dSTEC: those at these 5-minute marks, on arcs with 12 of them."""
     return _scored_arcs(stations, partial(np.isin, test_elements=list(marks_ms)), _MIN_MARKS)
 
 
 def _scored_arcs(stations: Sampled, is_scored: Callable[[Ints], Bools], at_least: int) -> DstecArcs:
-    """Arcs are cut on all their samples, so a slip between two scored ones is seen."""
+    """The scored samples. Arcs are cut on all samples, so a slip between two scored ones is seen."""
     parts = [samples.take(samples.elevation_rad >= _MASK_RAD) for _, samples in stations.values()]
     station = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     samples = PhaseSamples.concat(parts)
@@ -127,7 +127,7 @@ def _is_cut(gap_ms: Ints, step_tecu: Floats, scale: float = 1.0) -> Bools:
 def _pooled(
     names: Sequence[str], station: Ints, count: Floats, error2: Floats, signal2: Floats
 ) -> DstecScore | None:
-    """From rows that each hold a number of samples and their sums of squares."""
+    """The score of rows that each hold a number of samples and their sums of squares."""
     if not len(station):
         return None
     counts, errors2 = (np.bincount(station, column, len(names)).tolist() for column in (count, error2))
@@ -165,7 +165,7 @@ class RunningDstec:
         self._step_ms = DAY_MS
 
     def update(self, epoch: NetworkEpoch, monitored: Bools, model: SlantModel) -> DstecScore | None:
-        """`monitored` says for each of the epoch's stations whether it is scored."""
+        """Add an epoch, and return the score. `monitored` marks the stations that are scored."""
         if (elapsed_ms := epoch.time_ms - self._time_ms) >= SAMPLE_MS:
             self._step_ms = min(self._step_ms, elapsed_ms)
             self._slide_to(epoch.time_ms)
@@ -202,7 +202,7 @@ class RunningDstec:
 
     @property
     def _scale(self) -> float:
-        """The rules are for samples 30 s apart, and stretch with a longer interval."""
+        """The factor on the limits of an arc, which are for samples 30 s apart."""
         return self._step_ms / SAMPLE_MS
 
     def _long_enough(self) -> Bools:

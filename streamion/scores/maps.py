@@ -46,7 +46,7 @@ class MapDifferences:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """Those of several references on one grid, one after the other."""
+        """The differences from several references on one grid, one after the other."""
 
         def sigmas_tecu(layers: list[Floats | None]) -> Floats | None:
             if all(each is None for each in layers):
@@ -65,7 +65,7 @@ class MapDifferences:
         )
 
     def score(self, where: Bools | bool = True) -> MapScore | None:
-        """Over the nodes (or times and nodes) chosen by `where`. None if there are none."""
+        """The score over the nodes (or times and nodes) chosen by `where`. None if there are none."""
         chosen = self._valid() & where
         if not chosen.any():
             return None
@@ -110,7 +110,7 @@ class MapDifferences:
 
 
 def map_differences(maps: MapSeries, reference: MapSeries, from_ms: int | None = None) -> MapDifferences:
-    """From `from_ms` on, within the span of `maps`. A closing 24:00 map is left out."""
+    """Map minus reference, from `from_ms` on, within the span of `maps`, without a 24:00 map."""
     times_ms = reference.time_ms
     scored = (times_ms >= max(maps.time_ms[0], from_ms or 0)) & (times_ms <= maps.time_ms[-1])
     if len(times_ms) > 1 and to_utc(int(times_ms[-1])).strftime("%H:%M") == "00:00":
@@ -169,7 +169,7 @@ class DcbScore:
 def dcb_scores(
     biases: Biases, reference: Biases, system: int = GPS, pair: int = C1W_C2W
 ) -> tuple[DcbScore | None, DcbScore | None]:
-    """Of the satellites, and of the receivers. None where the two share none.
+    """The scores of the satellites' biases and of the receivers'. None where the two share none.
 
     Only the sum of a satellite's and a receiver's bias is measured, so the mean that is taken from
     the satellites' differences is added to the receivers'.

@@ -23,7 +23,7 @@ _TECU_PER_M = float(tecu_per_metre(frequency_hz(1, _L1), frequency_hz(1, _L2)))
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PhaseSamples(Table):
-    """One station's, by satellite and then by time. `lock_s` is how long the phase has been unbroken."""
+    """One station's phases, by satellite and time. `lock_s` is how long each has been unbroken."""
 
     satellite: Int16
     time_ms: Int64
@@ -38,7 +38,7 @@ Sampled: TypeAlias = dict[str, tuple[Position, PhaseSamples]]
 
 
 def observed_samples(stations: Mapping[str, tuple[Position, Observations]], orbits: Orbits) -> Sampled:
-    """Wherever L1C and L2W both are. The angles are NaN without an orbit."""
+    """The samples that have both L1C and L2W. Their angles are NaN without an orbit."""
 
     @cache
     def sky_m(time_ms: int) -> Floats:
@@ -57,11 +57,19 @@ def observed_samples(stations: Mapping[str, tuple[Position, Observations]], orbi
 
 
 def table_samples(links: Links) -> PhaseSamples:
-    """From a station's slant TEC tables, which bring their own angles. Of a repeat, the first counts."""
+    """The samples of a station's slant TEC tables. Of a repeat, the first counts."""
     links = links.take(_sampled(links.satellite, links.time_ms))
     links = links.take(np.unique(_order(links.satellite, links.time_ms), return_index=True)[1])
     columns = links.phase_tecu, links.lock_s, links.elevation_rad, links.azimuth_rad
     return PhaseSamples(links.satellite, links.time_ms, *(column.astype(float) for column in columns))
+
+
+def joined_samples(observed: PhaseSamples, tabled: PhaseSamples) -> PhaseSamples:
+    """A station's observed samples, and its tables' at other times. No arc runs from one to the other."""
+    both = PhaseSamples.concat([observed, tabled])
+    rows = np.unique(_order(both.satellite, both.time_ms), return_index=True)[1]
+    source_changes = np.diff((rows >= len(observed)).astype(int), prepend=0) != 0
+    return both.take(rows).with_columns(lock_s=np.where(source_changes, 0, both.lock_s[rows]))
 
 
 def _both_carriers(cells: Observations) -> tuple[Observations, Observations]:

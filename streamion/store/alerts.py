@@ -19,6 +19,8 @@ _ID = re.compile(rb'"id":"([^"]*)"')
 
 
 class AlertWriter(LineLog):
+    """The writer of the alert log."""
+
     def __init__(self, output: Output) -> None:
         super().__init__(output, ALERTS, _MAX_UNWRITTEN_EPOCHS)
 

@@ -49,7 +49,7 @@ class RunFolder:
 
     @classmethod
     def checked(cls, path: Path, warn: Callable[[str], None] | None = None) -> Self:
-        """Raises InputError unless a run has written to that folder."""
+        """The folder at that path. Raises InputError unless a run has written to it."""
         folder = cls(path, warn)
         if not path.is_dir():
             what = "it is a file, not a run's folder" if path.exists() else "no such folder"
@@ -61,7 +61,7 @@ class RunFolder:
         return folder
 
     def read_each(self, paths: Iterable[Path], read: Callable[[Path], T]) -> Iterator[T]:
-        """What `read` makes of each sound file. One that retention has just removed is no fault."""
+        """The result of `read` for each undamaged file. One that retention has just removed is no fault."""
         for path in paths:
             try:
                 yield read(path)
@@ -70,7 +70,7 @@ class RunFolder:
                     self._warn(f"{path} is left out: {error}")
 
     def summary(self) -> Payload:
-        """Empty until a run has written it."""
+        """The run's summary. It is empty until the run has written it."""
         try:
             summary = read_summary(self.path) or {}
         except (OSError, ValueError) as error:
@@ -83,7 +83,7 @@ class RunFolder:
         return any(map(is_simulated, self.map_files()[-1:]))
 
     def real_time(self) -> bool:
-        """False for `replay --final` and `solve`, even before they have written their summary."""
+        """Whether the results use no later data, as those of `replay --final` and `solve` do."""
         unfinished = names.FINAL_SPOOL.paths(self.path) or self.edition() == names.FINAL
         return bool(self.summary().get("real_time", not unfinished))
 
@@ -97,11 +97,11 @@ class RunFolder:
         return list(self.read_each(paths, _layers))
 
     def layers_of(self, times_ms: Iterable[int]) -> Iterator[Layers]:
-        """Those of these marks, one at a time."""
+        """The layers at those times, read one at a time."""
         return self.read_each((names.LAYERS.path(self.path, to_utc(each)) for each in times_ms), _layers)
 
     def layers_at(self, time_ms: int) -> Layers | None:
-        """The newest at or before that time, unless the run had stopped by then."""
+        """The newest layers at or before that time, unless the run had stopped by then."""
         marks = self.marks()
         step_ms = MARK_MINUTES * MINUTE_MS
         with suppress(InputError):  # published maps may be further apart
@@ -175,7 +175,7 @@ class RunFolder:
         return next(self.read_each(newest, read_biases), Biases.empty())
 
     def slant_tec_files(self, station: str, start_ms: int, end_ms: int) -> list[Path]:
-        """Those of the GPS days from `start_ms` up to, but not including, `end_ms`."""
+        """A station's files of the GPS days from `start_ms` up to, but not including, `end_ms`."""
         days = range(start_ms // DAY_MS, (end_ms - 1) // DAY_MS + 1)
         paths = (names.SLANT_TEC.path(Path(), gps_calendar(day * DAY_MS), station) for day in days)
         return [found for path in paths if (found := self.download(path.as_posix()))]
@@ -210,7 +210,7 @@ class RunFolder:
         ]
 
     def alert_steps(self) -> list[Payload]:
-        """All of them, oldest first."""
+        """Every start, update and clearing of an alert, oldest first."""
         return next(self.read_each(names.ALERTS.paths(self.path), read_json_lines), [])
 
     def listed_files(self) -> list[StoredFile]:
@@ -233,7 +233,7 @@ class RunFolder:
 
 
 def _cached(read: Callable[[Path], T], size: int) -> Callable[[Path], T]:
-    """`read`, remembering the results for `size` files until they change."""
+    """A version of `read` that remembers its results for `size` files, until they change."""
 
     @lru_cache(size)
     def read_version(path: Path, *_: Any) -> T:

@@ -19,6 +19,8 @@ _FILE_EVERY_H = 6
 
 
 class ForecastWriter(Writer):
+    """The writer of the forecasts. `comments` go into each IONEX header."""
+
     def __init__(self, output: Output, comments: tuple[str, ...] = ()) -> None:
         self._output, self._comments = output, comments
         self._seen: Forecast | None = None
@@ -41,7 +43,7 @@ class ForecastWriter(Writer):
             self._unwritten = None
 
     def _file(self, forecast: Forecast, issued: datetime, *, simulated: bool) -> None:
-        """Unless an earlier process has written these six hours' file."""
+        """Write the IONEX file, unless an earlier process has written one for these six hours."""
         out = self._output.out
         if not any(_six_hours(issued) <= file.time < issued for file in FORECASTS.find(out)):
             what = f"FORECAST, issued at {iso_utc(forecast.issued_ms)}. {forecast.basis_text}"
@@ -52,7 +54,7 @@ class ForecastWriter(Writer):
 
 
 def read_newest(out: Path) -> Forecast | None:
-    """None if the run has issued none. Raises InputError if the file is damaged."""
+    """The newest forecast, or None if there is none. Raises InputError if the file is damaged."""
     path = NEWEST_FORECAST.path(out)
     try:
         return decode(Forecast, read_state(path)) if path.exists() else None
@@ -61,5 +63,5 @@ def read_newest(out: Path) -> Forecast | None:
 
 
 def _six_hours(moment: datetime) -> datetime:
-    """When those that hold it begin."""
+    """The start of the six hours of UT that hold the moment."""
     return moment.replace(hour=moment.hour // _FILE_EVERY_H * _FILE_EVERY_H, minute=0, second=0)

@@ -54,6 +54,8 @@ def upper_shell_tecu(solution: Solution) -> Floats:
 
 
 class LayerWriter(Writer):
+    """The writer of the layers."""
+
     def __init__(self, output: Output) -> None:
         self._output = output
 
@@ -77,7 +79,7 @@ def write_layers(out: Path, layers: Layers) -> None:
 
 
 def _on_its_mark(time_ms: int) -> int:
-    """Rounded to the UTC minute, in case the writer's table of leap seconds differed from ours."""
+    """The time rounded to a UTC minute, in case its writer knew other leap seconds."""
     return from_utc(to_utc(time_ms + MINUTE_MS // 2).replace(second=0, microsecond=0))
 
 

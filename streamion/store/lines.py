@@ -25,7 +25,7 @@ _SCAN_BYTES = 512
 
 
 class LineFiles:
-    """Appends lines to files. An append that fails leaves none of its lines.
+    """Files to which lines are appended. An append that fails leaves none of its lines.
 
     The first append to a file drops a torn last line. Unless the run is `live`, it also drops the lines from
     that time on, which an earlier process wrote after its last checkpoint.
@@ -65,13 +65,13 @@ class LineLog(Writer):
         self._opened = False
 
     def add_lines(self, time_ms: int, lines: bytes, day: date | None = None) -> None:
-        """They go in the file of `day`, by default the UTC day of `time_ms`."""
+        """Queue lines for the file of `day`, by default the UTC day of `time_ms`."""
         if lines or not self._opened:
             self._waiting.append((self._name.path(self._out, day or to_utc(time_ms)), time_ms, lines))
             self._opened = True
 
     def flush(self) -> None:
-        """After a failure the newest epochs' lines stay, and the next flush tries again."""
+        """Write the queued lines. After a failure the newest epochs' stay for the next flush."""
         try:
             for path, group in groupby(list(self._waiting), itemgetter(0)):
                 _, times_ms, lines = zip(*group, strict=True)
@@ -113,7 +113,7 @@ def whole_lines(path: Path) -> bytes:
 
 
 def read_json_lines(path: Path) -> list[dict[str, Any]]:
-    """A damaged line is left out."""
+    """The file's objects that have a `time`. A damaged line is left out."""
     payloads = []
     for line in whole_lines(path).splitlines():
         with suppress(ValueError, RecursionError):

@@ -38,7 +38,7 @@ def next_mark_ms(time_ms: int, minutes: int = MARK_MINUTES) -> int:
 
 
 def mark_due_ms(solution: Solution, interval_ms: int) -> int | None:
-    """The mark that this is the last epoch before, if any."""
+    """The next quarter of an hour, if this is the last epoch before it."""
     mark_ms = next_mark_ms(solution.time_ms)
     return mark_ms if mark_ms < solution.time_ms + interval_ms else None
 
@@ -77,7 +77,7 @@ class MapWriter(Writer):
         stations = sum(station.rays_used > 0 for station in solution.stations)
         output, state = self._output, solution.quality
         comments = output.header_comments(solution)
-        header = Header(Biases.empty(), comments, stations, output.elevation_mask_deg, output.agency)
+        header = IonexHeader(Biases.empty(), comments, stations, output.elevation_mask_deg, output.agency)
         with_biases = replace(header, biases=solution.estimate.biases)
         self._world.add(mark_ms, solution.map, state, with_biases, last=last)
         for name, regional in solution.regional.items():
@@ -92,7 +92,7 @@ class MapWriter(Writer):
 
 
 @dataclass(frozen=True, slots=True)
-class Header:
+class IonexHeader:
     """What an IONEX header says besides the grid and the times."""
 
     biases: Biases
@@ -115,12 +115,12 @@ class DailyMaps:
         self._paths, self.grid = paths, grid
         self._day: date | None = None
         self._maps: dict[int, _Map] = {}
-        self._unwritten: Header | None = None
+        self._unwritten: IonexHeader | None = None
 
     def add(
-        self, mark_ms: int, ionosphere: IonosphereMap, state: str, header: Header, *, last: bool = False
+        self, mark_ms: int, ionosphere: IonosphereMap, state: str, header: IonexHeader, *, last: bool = False
     ) -> None:
-        """Store a map. That of 24:00 goes in both days' files., unless it is the `last`."""
+        """Store a map. That of 24:00 goes in both days' files, unless it is the `last`."""
         vtec_tecu = ionosphere.vtec_at(mark_ms, *self.grid.nodes_rad)
         day, earlier_day = to_utc(mark_ms).date(), to_utc(mark_ms - 2000).date()
         ends_a_day = earlier_day != day and (self._day == earlier_day or self._paths(earlier_day)[0].exists())

@@ -69,7 +69,7 @@ class ProductFiles:
             self._retention.remove_old()
 
     def snapshot(self) -> State:
-        """Call it after `flush`."""
+        """What a checkpoint must know of the files. Call it after `flush`."""
         return {"ssr_bytes": self.ssr.size}
 
     def restore(self, state: State) -> None:

@@ -23,6 +23,8 @@ from streamion.store.writer import Output, Writer
 
 
 class RegionLayerWriter(Writer):
+    """The writer of the regions' messages."""
+
     def __init__(self, output: Output) -> None:
         self._output = output
 

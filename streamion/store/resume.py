@@ -93,7 +93,7 @@ def _refuse_other(out: Path, other: list[str]) -> None:
 
 
 def _check_live(out: Path, before: Identity, last_ms: int, changed: list[str]) -> None:
-    """A live run may change any setting but the background, which the filter's state is relative to."""
+    """Refuse the demo's folder, and another background, which the filter's state is relative to."""
     if before.command == "demo":
         raise InputError(f"{out} holds the demo's simulated data: give another --out")
     if "background" in changed:
@@ -105,7 +105,7 @@ def _check_live(out: Path, before: Identity, last_ms: int, changed: list[str]) -
 
 
 def _changed_settings(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """A key that only a later release has is no change."""
+    """The keys whose values differ. One that only a later release has is no change."""
 
     def agrees(name: str) -> bool:
         if isinstance(before[name], dict) and name != "positions":

@@ -24,7 +24,7 @@ _MAX_UNWRITTEN_SAMPLES = 2000
 
 
 class SeriesWriter(LineLog):
-    """A sample is the last epoch at or before its time."""
+    """The writer of the small series. A sample is the last epoch at or before its time."""
 
     def __init__(self, output: Output) -> None:
         super().__init__(output, SERIES, _MAX_UNWRITTEN_SAMPLES)

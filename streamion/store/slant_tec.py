@@ -89,7 +89,7 @@ class StationRays(Table):
 
 
 def read_station_rays(path: Path, start_ms: int, end_ms: int) -> StationRays:
-    """Raises ValueError if the file is damaged."""
+    """A file's rows in that span. Raises ValueError if the file is damaged."""
     with path.open("rb") as file:
         names = file.readline().decode().strip().split(",")
     rows = [line.decode().split(",") for line in between(path, start_ms, end_ms, path.stat().st_size)]
@@ -112,6 +112,8 @@ def read_station_rays(path: Path, start_ms: int, end_ms: int) -> StationRays:
 
 
 class SlantTecWriter(Writer):
+    """The writer of every station's slant TEC."""
+
     def __init__(self, output: Output) -> None:
         self._out = output.out
         self._files = LineFiles(_HEADER, live=output.live)
@@ -151,7 +153,7 @@ class SlantTecWriter(Writer):
 
 
 def write_whole(path: Path, table: SlantTec) -> None:
-    """One station's day at once, in place of any earlier file."""
+    """Write one station's day at once, in place of any earlier file."""
     with replacing(path) as file:
         file.write(_HEADER.encode())
         for start in range(0, len(table), _ROWS_PER_WRITE):

@@ -16,7 +16,7 @@ _WRITING = threading.Lock()
 
 
 def write_space_weather(out: Path, weather: SpaceWeather) -> None:
-    """Adds to what the folder has. Any thread may call it."""
+    """Add the indices to those that the folder has. Any thread may call it."""
     for day in {to_utc(time_ms).date() for index in INDICES for time_ms in weather.series(index)}:
         path, day_ms = SPACE_WEATHER.path(out, day), from_utc(day)
         with _WRITING:
@@ -34,7 +34,7 @@ def read_space_weather(out: Path, from_ms: int, before_ms: int) -> SpaceWeather:
 
 
 def _read(path: Path) -> SpaceWeather:
-    """Nothing depends on these values, so a damaged file counts as none."""
+    """A file's indices. Nothing depends on them, so a damaged file counts as empty."""
     with suppress(OSError, InputError):
         return read_index_table(path.read_bytes())
     return SpaceWeather()

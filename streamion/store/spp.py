@@ -14,6 +14,8 @@ _MAX_UNWRITTEN_EPOCHS = 10
 
 
 class SppWriter(LineLog):
+    """The writer of the position errors."""
+
     def __init__(self, output: Output) -> None:
         super().__init__(output, SPP, _MAX_UNWRITTEN_EPOCHS, HEADER + "\n")
 

@@ -58,7 +58,7 @@ def _try_lock(file: TextIO, kind: int) -> bool:
 
 
 class StateFolder:
-    """Only one process at a time may hold it. The lock is released when the process ends, even by a kill."""
+    """A run's `state/` folder, locked for one process. The lock ends with it, even after a kill."""
 
     def __init__(self, out: Path) -> None:
         self.out, self.path = out, STATE.path(out)
@@ -90,7 +90,7 @@ class StateFolder:
                 newest.replace(previous)
 
     def load(self, name: str) -> State | None:
-        """The newest sound checkpoint, or None if there never was one. A damaged one is set aside."""
+        """The newest undamaged checkpoint, or None if there never was one. A damaged one is set aside."""
         damaged: dict[Path, str] = {}
         for path in filter(Path.exists, self._paths(name)):
             try:
@@ -126,6 +126,8 @@ def has_checkpoint(out: Path) -> bool:
 
 
 class DamagedError(InputError):
+    """No checkpoint of that name can be read."""
+
     def __init__(self, damage: str) -> None:
         super().__init__(f"{damage}. Restore a copy, or give another --out to start cold")
         self.damage = damage

@@ -38,14 +38,14 @@ _OF_A_STREAM = (
 
 
 def write_summary(out: Path, command: str, contents: Payload) -> Payload:
-    """Returns the whole summary, as written."""
+    """Write the summary, and return the whole of it."""
     summary = {"version": __version__, "command": command} | contents
     replace_file(SUMMARY.path(out), (json.dumps(summary, indent=1) + "\n").encode())
     return summary
 
 
 def read_summary(out: Path) -> Payload | None:
-    """None if there is no such file. Raises OSError, or ValueError if it is not JSON."""
+    """The summary, or None if there is none. Raises OSError, or ValueError if it is not JSON."""
     try:
         summary = json.loads(SUMMARY.path(out).read_bytes())
     except FileNotFoundError:
@@ -83,7 +83,7 @@ def run_summary(
 
 
 def alerts_entry(tally: Tally, solution: Solution) -> Payload:
-    """`notices` names the rules that are blind or off, and says if the storm rule was blind earlier."""
+    """The summary's `alerts`. Its `notices` name the rules that are off, or are or were blind."""
     anomalies = solution.anomalies
     notices = [problem.sentence for problem in anomalies.problems]
     if anomalies.blind_until_ms and NO_HISTORY not in anomalies.problems:

@@ -11,7 +11,7 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import signal_id
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.scores.dstec import MARK_MS, RunningDstec, arcs_at_marks, dstec_arcs
-from streamion.scores.samples import observed_samples
+from streamion.scores.samples import PhaseSamples, joined_samples, observed_samples
 from streamion.simulate.demo import DEMO_START_MS as START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT
@@ -152,3 +152,14 @@ def test_a_restored_score_goes_on_as_the_unbroken_one(epochs):
     expected = run(unbroken, epochs[130:], flat_map(9.0))
     restored.restore(json.loads(json.dumps(state | {"arcs": None})) | {"arcs": state["arcs"]})
     assert run(restored, epochs[130:], flat_map(9.0)) == expected
+
+
+def test_tables_fill_the_gaps_of_observations_and_start_new_arcs():
+    def samples(epochs, phase_tecu):
+        count = len(epochs)
+        values = (np.full(count, value) for value in (phase_tecu, np.inf, 1.0, 0.0))
+        return PhaseSamples(np.full(count, 5), 30_000 * np.array(epochs), *values)
+
+    joined = joined_samples(samples([2, 3], 7.0), samples([0, 1, 2, 4, 5], 7.5))
+    assert joined.phase_tecu.tolist() == [7.5, 7.5, 7, 7, 7.5, 7.5]
+    assert np.flatnonzero(joined.lock_s == 0).tolist() == [0, 2, 4]

@@ -36,6 +36,7 @@ ROUTES = [
     "vtec/history?lat=49&lon=10&hours=2", "magnetic-equator", "stations", "streams",
     "stations/SIM001/arcs?hours=1", "pierce-points", "alerts?hours=2", "quality?hours=2", "files",
 ]  # fmt: skip
+SHOWN_IN_SUMMARY = re.compile(r"\.\w+|\.alerts\.notices|\.spp\.(?!regions\.).*")
 TABLES = ["maps", "biases", "slant_tec", "zenith_vtec", "spp", "alerts"]
 
 
@@ -128,9 +129,11 @@ def files(out):
             yield from (f"file {name} column {place}: {column}" for place, column in enumerate(columns))
     for path in out.glob("layers/*/*.npz"):
         with np.load(path) as layers:
-            yield from (f"file layers has {name}" for name in layers)
+            yield from (f"file layers has {name}" for name in layers if name not in ("format", "gps_time_ms"))
     summary = json.loads((out / "summary.json").read_text())
-    yield from (f"file summary.json {path}" for path in key_paths(summary) if ".left_out." not in path)
+    yield from (
+        f"file summary.json {path}" for path in key_paths(summary) if SHOWN_IN_SUMMARY.fullmatch(path)
+    )
     steps = list(map(json.loads, (out / "alerts.jsonl").read_text().splitlines()))
     yield from (f"file alerts.jsonl {path}" for path in key_paths(steps))
 

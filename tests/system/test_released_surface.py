@@ -1,4 +1,4 @@
-"""A program written against a release keeps working: names may be added, but none changed or removed.
+"""A program written against a release keeps working: what its manual shows stays.
 
 At a release, `python -m tests.system.test_released_surface` adds the new names to `tests/stored`.
 """
