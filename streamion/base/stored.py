@@ -5,6 +5,7 @@ its own name without a leading underscore, unless `Annotated[..., StoredAs("name
 to what is stored needs a step in `store/upgrade.py`.
 """
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
@@ -84,8 +85,7 @@ class _Field(NamedTuple):
     kind: Any
 
 
-@cache
-def _fields(owner: type) -> list[_Field]:
+def _find_fields(owner: type) -> list[_Field]:
     kinds, hints = get_type_hints(owner), get_type_hints(owner, include_extras=True)
     found = []
     for attribute in [each.name for each in fields(owner)] if is_dataclass(owner) else hints:
@@ -93,6 +93,9 @@ def _fields(owner: type) -> list[_Field]:
         name = next((note.name for note in notes if isinstance(note, StoredAs)), attribute.lstrip("_"))
         found.append(_Field(attribute, name, kinds[attribute]))
     return found
+
+
+_fields: Callable[[type], list[_Field]] = cache(_find_fields)
 
 
 def _encode_fields(value: Any) -> State:

@@ -86,7 +86,7 @@ def _evenly_spaced(maps: MapSeries) -> tuple[MapSeries, list[str]]:
     time_ms = np.interp(every, places, maps.time_ms).round(-3).astype(np.int64)
 
     def filled(layers: Floats) -> Floats:
-        result = np.array([maps.sample(layers, each, *maps.grid.nodes_rad) for each in time_ms])
+        result = np.array([maps.sample(layers, each, *maps.grid.nodes_rad) for each in time_ms.tolist()])
         result[places] = layers
         return result
 

@@ -104,7 +104,8 @@ class History(Stateful):
 
         The ionosphere is the same in both, storm or not. The present day's seeded maps are not looked at.
         """
-        seeded, offsets_tecu = {at for at in self._seeded if at <= now // 24 * 24}, []
+        seeded = {at for at in self._seeded if at <= now // 24 * 24}
+        offsets_tecu: list[float] = []
         for hour in sorted(self._own, reverse=True):
             age_h = next((age_h for age_h in range(_JOIN_HOURS + 1) if hour - age_h in seeded), None)
             if age_h is not None and len(offsets_tecu) < 24:

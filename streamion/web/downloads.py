@@ -54,8 +54,10 @@ def ionex(run: RunData, query: Query) -> Answer:
     if not series:
         raise ApiError(404, "no map is stored for that time: see /api/v1/times", "time")
     series = [each for each in series if each.grid == series[-1].grid]  # a region may have been redrawn
-    layers = (np.array([each.values[name] for each in series]) for name in ("vtec_tecu", "sigma_tecu"))
-    maps = MapSeries(series[-1].grid, np.array([each.time_ms for each in series]), *layers)
+    vtec_tecu, sigma_tecu = (
+        np.array([each.values[name] for each in series]) for name in ("vtec_tecu", "sigma_tecu")
+    )
+    maps = MapSeries(series[-1].grid, np.array([each.time_ms for each in series]), vtec_tecu, sigma_tecu)
     newest = run.newest
     comments = [SIMULATED_COMMENT] * newest.simulated
     comments += [f"The maps are those of {newest.maps_from}."] * bool(newest.maps_from)
