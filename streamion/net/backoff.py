@@ -7,8 +7,13 @@ import random
 _JITTER = 0.25  # under a third, so that each wait is longer than the one before
 
 
+def jitter() -> float:
+    """A random factor for a wait, so that clients do not retry in step."""
+    return random.uniform(1 - _JITTER, 1 + _JITTER)
+
+
 class Backoff:
-    """Waits that double from `first_s` to `longest_s`, with jitter so that clients do not retry in step."""
+    """Waits that double from `first_s` to `longest_s`, with jitter."""
 
     def __init__(self, first_s: float, longest_s: float) -> None:
         self._first_s, self._longest_s = first_s, longest_s
@@ -22,7 +27,7 @@ class Backoff:
         """`at_least_s` skips the short waits, after a failure that a quick retry would not mend."""
         wait_s = min(max(self._next_s, at_least_s), self._longest_s, at_most_s)
         self._next_s = 2 * wait_s
-        return wait_s * random.uniform(1 - _JITTER, 1 + _JITTER)
+        return wait_s * jitter()
 
     async def wait(self) -> None:
         await asyncio.sleep(self.next_wait_s())

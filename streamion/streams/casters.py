@@ -85,11 +85,13 @@ class CasterAccess:
         self._tried_both_versions = True
         return True
 
-    def version_after(self, tried: ntrip.Version, failure: Failure, strikes: int) -> ntrip.Version | None:
+    def version_after(
+        self, tried: ntrip.Version, failure: Failure, misses_of_stream: int
+    ) -> ntrip.Version | None:
         """For the stream's next attempt; None for the caster's. Its software may have been replaced."""
         if not self._version_is_proven:
             return other_version(tried)
-        misses = max(strikes, self.budget.failures_in_a_row)
+        misses = max(misses_of_stream, self.budget.failures_in_a_row)
         if failure.fault is Fault.VERSION and misses and not misses % _OTHER_VERSION_EVERY:
             return other_version(self.version)
         return None

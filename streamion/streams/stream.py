@@ -12,7 +12,7 @@ from streamion.formats import ntrip
 from streamion.gnss.geodesy import Position
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
-from streamion.streams.budget import Claim
+from streamion.streams.budget import StreamRecord
 from streamion.streams.casters import CasterAccess, other_version
 from streamion.streams.connection import Connection
 from streamion.streams.failures import Failure, Fault
@@ -55,7 +55,7 @@ class Stream:
         self._on_data = on_data
         self._on_connect = on_connect
         self._turn = asyncio.Event()
-        self.claim = Claim(self._turn.set, self.close)
+        self.record = StreamRecord(self._turn.set, self.close)
         self._version: ntrip.Version = caster.version
         self._wished_version: ntrip.Version | None = None
         self._failure: Failure | None = None
@@ -72,13 +72,13 @@ class Stream:
             progress = self._progress
             healthy_s = _HEALTHY_TIMEOUTS * self.caster.settings.stall_timeout_s
             wait_s = self.caster.budget.ended(
-                self.claim,
+                self.record,
                 failure,
                 time.monotonic(),
                 was_healthy=progress.up_s - progress.idle_s >= healthy_s,
             )
             if progress.reached:
-                self._wished_version = self.caster.version_after(self._version, failure, self.claim.strikes)
+                self._wished_version = self.caster.version_after(self._version, failure, self.record.failures)
             is_news = failure != self._failure or progress.delivered
             log.log(
                 self.caster.log.level(logging.WARNING, failure.reason) if is_news else logging.DEBUG,
@@ -103,7 +103,7 @@ class Stream:
 
     def show_waiting(self, why: Failure | None) -> None:
         """A stream's own failure says more than the caster's."""
-        if not (self._turn.is_set() or self.claim.strikes):
+        if not (self._turn.is_set() or self.record.failures):
             self._show(why or self._failure or Failure("connecting"))
 
     def set_paused(self, paused: bool) -> None:
@@ -154,7 +154,7 @@ class Stream:
         if failure := failures.of_reply(reply, self._address):
             self._connection.end(failure)
             return
-        self.caster.budget.accepted(self.claim, time.monotonic())
+        self.caster.budget.accepted(self.record, time.monotonic())
         self._connection.set_paused(self.paused)
         self._connection.send_gga(self.position_m)
         self._progress.idle_s = 0.0
@@ -182,7 +182,7 @@ class Stream:
             progress.idle_s, progress.bytes_since_frame = 0.0, 0
             if not status.up:
                 status.up, status.reason, status.cause, progress.delivered = True, "", "none", True
-                self.caster.budget.delivers(self.claim)
+                self.caster.budget.delivers(self.record)
                 self.caster.version_works(self._version)
                 level = self.caster.log.level(logging.INFO) if status.reconnects else logging.DEBUG
                 log.log(level, "%s is up", status.name)

@@ -82,7 +82,7 @@ class StreamPool:
         caster = self.caster(address)
         stream = Stream(StreamStatus(name), address, caster, on_data, on_connect, position_m)
         caster.welcome(address)
-        caster.budget.add(stream.claim)
+        caster.budget.add(stream.record)
         self._streams[name] = stream
         if self._tasks:
             self._running[name] = self._tasks.create_task(stream.run())
@@ -91,7 +91,7 @@ class StreamPool:
     def describe(self, name: str, rank: Rank, position_m: Position | None = None) -> None:
         """What is known of a stream may change while it is open."""
         stream = self._streams[name]
-        stream.claim.rank, stream.position_m = rank, position_m
+        stream.record.rank, stream.position_m = rank, position_m
 
     def remove(self, name: str) -> None:
         """Its `on_data` is not called again."""
@@ -99,13 +99,13 @@ class StreamPool:
         if task := self._running.pop(name, None):
             task.cancel()
         stream.close(failures.CLOSED)
-        stream.caster.budget.remove(stream.claim)
+        stream.caster.budget.remove(stream.record)
 
     def failing_for_s(self, name: str) -> float:
         """How long a stream has been down by a fault of its own, and not its caster's."""
         stream = self._streams[name]
-        is_excused = stream.status.up or (stream.claim.was_refused and stream.caster.budget.is_paused)
-        return 0.0 if is_excused else max(time.monotonic() - stream.claim.failing_since_s, 0.0)
+        is_excused = stream.status.up or (stream.record.was_refused and stream.caster.budget.is_paused)
+        return 0.0 if is_excused else max(time.monotonic() - stream.record.failing_since_s, 0.0)
 
     def pause(self, name: str) -> None:
         """Stops reading, so that TCP holds the sender back. The rest of the present read still arrives."""

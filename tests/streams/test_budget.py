@@ -8,7 +8,7 @@ import pytest
 
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
-from streamion.streams.budget import Claim, ConnectionBudget, Rank
+from streamion.streams.budget import ConnectionBudget, Rank, StreamRecord
 
 ADDRESS = StreamAddress.parse("ntrip://me:pw@127.0.0.1/A")
 UNREACHABLE = failures.of_connecting(TimeoutError(), ADDRESS)
@@ -33,12 +33,14 @@ class World:
         random.seed(1)
         self.answer, self.now_s, self.tick = answer, 0.0, 0
         self.budgets = [ConnectionBudget(cap, 1.0, shards=shards, recorded=recorded) for _ in range(shards)]
-        self.asked, self.open, self.attempts_s, self.failed_s, self.claims = [], {}, [], [], {}
+        self.asked, self.open, self.attempts_s, self.failed_s, self.records = [], {}, [], [], {}
         self.ends_s = {}
         for number in range(count):
             rank = Rank.EPHEMERIDES if ephemerides and number == count - 1 else Rank.LISTED
-            self.claims[number] = Claim(partial(self.asked.append, number), partial(self.end, number), rank)
-            self.budget(number).add(self.claims[number])
+            self.records[number] = StreamRecord(
+                partial(self.asked.append, number), partial(self.end, number), rank
+            )
+            self.budget(number).add(self.records[number])
 
     def budget(self, number):
         return self.budgets[number % len(self.budgets)]
@@ -48,7 +50,7 @@ class World:
         self.ends_s.pop(number, None)
         if not (healthy := self.now_s - since_s >= 60):
             self.failed_s.append(self.now_s)
-        self.budget(number).ended(self.claims[number], failure, self.now_s, was_healthy=healthy)
+        self.budget(number).ended(self.records[number], failure, self.now_s, was_healthy=healthy)
 
     def drop_all(self):
         for number in list(self.open):
@@ -72,8 +74,8 @@ class World:
         self.open[number] = self.now_s
         if answer.for_s < float("inf"):
             self.ends_s[number] = self.now_s + answer.for_s, answer.failure
-        self.budget(number).accepted(self.claims[number], self.now_s)
-        return answer.delivers and self.budget(number).delivers(self.claims[number])
+        self.budget(number).accepted(self.records[number], self.now_s)
+        return answer.delivers and self.budget(number).delivers(self.records[number])
 
     def failed(self, last_s):
         return sum(time_s > self.now_s - last_s for time_s in self.failed_s)
@@ -177,6 +179,23 @@ def test_an_accounts_limit_is_learnt_and_the_ephemerides_keep_a_place(refusal):
     assert world.run(2 * HOUR_S, 20).failed(HOUR_S) <= 6
     world.end(299, failures.CLOSED)
     assert 299 in world.run(30).open and len(world.open) == 5
+
+
+def test_a_dead_station_neither_hastens_nor_stops_the_probes_of_a_limit():
+    def answer(number):
+        if number == 0 and world.now_s > 100:
+            return failures.NO_MOUNT
+        if len(world.open) < limit:
+            return Accept()
+        refused_s.append(world.now_s)
+        return WRONG_LOGIN
+
+    limit, refused_s, world = 5, [], World(answer, 30)
+    world.run(10).run(100, 1).end(0, failures.CLOSED)
+    world.run(2 * HOUR_S, 5)
+    assert 2 <= sum(time_s > HOUR_S for time_s in refused_s) <= 6
+    limit = 30
+    assert len(world.run(1200, 1).open) == 29
 
 
 def test_ephemerides_that_come_late_get_a_stations_place():

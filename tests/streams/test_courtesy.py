@@ -141,8 +141,7 @@ def test_all_return_after_an_outage_one_at_a_time(refusal):
 def test_a_long_outage_behind_a_proxy_is_watched_without_a_login(refusal, has_table, monkeypatch):
     """With a sourcetable it is a ban. The streams' own next probe is hours away."""
     monkeypatch.setattr("streamion.streams.budget.GRACE", 0)
-    monkeypatch.setattr("streamion.streams.budget._FIRST_PAUSE", 10**6)
-    monkeypatch.setattr("streamion.streams.budget.REFUSAL_WAIT", 10**6)
+    monkeypatch.setattr("streamion.streams.budget.STATION_WAIT", 10**6)
     caster, away, asked = Moody(stations(12)), [], []
 
     async def proxy(request, reader, writer):
