@@ -12,6 +12,7 @@ from streamion.cli.caster import caster
 from streamion.cli.check import check
 from streamion.cli.demo import demo
 from streamion.cli.fetch import fetch
+from streamion.cli.passwords import hide_logins
 from streamion.cli.plot import plot
 from streamion.cli.replay import replay
 from streamion.cli.report import report
@@ -51,6 +52,7 @@ def _streamion(
 
 
 def main() -> None:
+    hide_logins()
     # Our matrices are too small to gain from threads, which would also spin while they wait.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from streamion.cli import options
+from streamion.cli.passwords import with_passwords
 from streamion.cli.terminal import until_stopped
 
 
@@ -23,7 +24,7 @@ def run(
         list[str] | None,
         typer.Argument(
             metavar="[URL]...",
-            help="ntrip://USER:PASSWORD@HOST:PORT/MOUNT, with * for all mountpoints; or tcp://HOST:PORT/NAME.",
+            help="ntrips://USER@HOST/MOUNT (ntrip:// without TLS; * for all mountpoints), or tcp://HOST:PORT/NAME.",
         ),
     ] = None,
     mqtt: options.Mqtt = None,
@@ -51,6 +52,7 @@ def run(
     if urls and role == Role.ESTIMATOR:
         raise typer.BadParameter("an estimator opens no stream: give the URLs to the ingest shards")
 
+    urls = with_passwords(urls or [])
     hangup = threading.Event()
     signal.signal(signal.SIGHUP, lambda *_: hangup.set())  # before the slow imports
 

@@ -12,7 +12,7 @@ from streamion.net.address import UrlParts, host_and_port, join_host_port, split
 NTRIP_PORT = 2101  # IANA rtcm-sc104
 TLS_PORT = 443
 
-_FORMS = "ntrip://USER:PASSWORD@HOST:PORT/MOUNT, ntrips://... for TLS, or tcp://HOST:PORT/NAME"
+_FORMS = "ntrip://USER@HOST:PORT/MOUNT, ntrips://... for TLS, or tcp://HOST:PORT/NAME"
 _HOLDS_A_HOST = re.compile(r"(^|@)[\w.-]+(:\d+)?/")
 
 

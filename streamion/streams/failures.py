@@ -80,6 +80,10 @@ def of_status(status: int, address: StreamAddress) -> Failure:
     match status:
         case 401 if not (address.user or address.password):
             return Failure("the caster wants a user and password (401)", Fault.REFUSED, "login")
+        case 401 if not address.password:
+            return Failure(
+                "the caster wants a password: set STREAMION_NTRIP_PASSWORD (401)", Fault.REFUSED, "login"
+            )
         case 401:
             return Failure("the caster rejected the user or password (401)", Fault.REFUSED, "login")
         case 403:
