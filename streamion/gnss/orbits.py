@@ -21,7 +21,7 @@ from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 
 MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
     GPS: 2 * HOUR_MS,
-    GLONASS: 30 * MINUTE_MS,
+    GLONASS: 90 * MINUTE_MS,  # RTKLIB's 30 end before a download has the next set; 100 m moves no ray
     GALILEO: 4 * HOUR_MS,
     BEIDOU: 6 * HOUR_MS,
     QZSS: 2 * HOUR_MS,
