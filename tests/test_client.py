@@ -224,7 +224,7 @@ def test_the_manuals_five_lines_run_against_a_real_broker(program, tmp_path):
     message = payloads.coefficients_payload(make_solution(now_ms))
     delay_m = through_shells(message, datetime.fromisoformat(message["time"]), 47, 8.3, 30, 120)[-1]
     assert float(printed.split()[2]) == pytest.approx(delay_m, abs=0.1)
-    assert set(packages.split()) == {"base", "client", "gnss"}
+    assert set(packages.split()) == {"base", "client", "gnss", "net"}
 
 
 @pytest.mark.slow

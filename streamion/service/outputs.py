@@ -134,6 +134,8 @@ class LiveOutputs:
         names = [stream.name for stream in streams]
         discovery_of = f"{mqtt.prefix}/v1/" if mqtt.home_assistant else None
         named = named_payloads(solution, self._config.places, names, mqtt.omit, discovery_of)
+        regions = [region.name for region in self._config.regions]
+        named |= dict.fromkeys(topics.optional_retained(regions, mqtt.omit))
         return Publication(solution, messages, named, frame)
 
     def publish(self, publication: Publication, update_s: float) -> None:

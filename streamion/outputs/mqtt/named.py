@@ -14,7 +14,7 @@ from streamion.outputs.mqtt.topics import PREFIX, Message
 from streamion.outputs.places import NamedPlace, Overhead, over_places, over_stations
 
 Payloads: TypeAlias = dict[str, bytes | None]
-"""By topic. None stands for a station whose data is awaited: what the broker has of it may stay."""
+"""By topic. With None, what the broker has may stay: its data is awaited, or is sent another way."""
 
 
 def named_payloads(

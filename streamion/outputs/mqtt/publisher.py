@@ -20,6 +20,7 @@ from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
 from streamion.outputs.mqtt.topics import (
     ALERTS,
     COEFFICIENTS,
+    OMITTABLE,
     PREFIX,
     STATUS,
     Message,
@@ -81,7 +82,7 @@ class MqttPublisher:
             self._offered.set()
 
     def offer_named(self, payloads: Payloads) -> None:
-        """All the topics of stations and places. Any other such topic is removed from the broker."""
+        """All the retained topics that come and go. Any other such topic is removed from the broker."""
         self._named.update(payloads)
         self._wake_named()
 
@@ -102,6 +103,7 @@ class MqttPublisher:
             self.sizes.forget(topic)
             if unwanted(topic):
                 del self._retained[topic]
+                self._queues.get(topic, deque()).clear()
 
     async def drain(self, timeout_s: float) -> bool:
         """Whether all that was offered got out in time."""
@@ -198,7 +200,8 @@ class MqttPublisher:
     async def _find_retained(self, client: aiomqtt.Client) -> None:
         """A broker answers a subscription with what it retains, which may be from an earlier run."""
         ours = self.address.topic(PREFIX)
-        filters = [ours + "station/+", ours + "place/+", home_assistant.topic_filter(ours)]
+        filters = [ours + each for each in ("station/+", "place/+", "regional/+", *OMITTABLE)]
+        filters.append(home_assistant.topic_filter(ours))
         await client.subscribe([(each, 0) for each in filters])
         await client.unsubscribe(filters)
 

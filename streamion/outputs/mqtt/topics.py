@@ -21,6 +21,8 @@ PREFIX = ROOT + "/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
 ALERTS = PREFIX + "alerts"
 STATUS = PREFIX + "status"
+OMITTABLE = ("coefficients", "map", "biases", "ssr", "forecast")
+"""The single retained topics that `omit` may name."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +64,12 @@ def messages(
         payload = partial(forecast_payload, simulated=simulated)
         add(PREFIX + "forecast", payload, solution.forecast, qos=1, retain=True, only_if_new=True)
     return found
+
+
+def optional_retained(regions: Collection[str], omit: Collection[str]) -> list[str]:
+    """The retained topics that a config may remove, as far as it has not."""
+    found = [*(PREFIX + family for family in OMITTABLE), *(_named("regional", name) for name in regions)]
+    return [topic for topic in found if family_of(topic) not in omit]
 
 
 def alert_message(payload: payloads.Payload) -> Message:

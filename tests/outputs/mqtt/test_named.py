@@ -12,10 +12,11 @@ from streamion.alerts.roti import roti_over
 from streamion.base.errors import InputError
 from streamion.gnss.geodesy import lat_lon_rad, pierce_point
 from streamion.gnss.time import iso_utc
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.named import named_payloads
-from streamion.outputs.mqtt.publisher import BrokerAddress, MqttPublisher
-from streamion.outputs.mqtt.topics import PREFIX, messages
+from streamion.outputs.mqtt.publisher import MqttPublisher
+from streamion.outputs.mqtt.topics import PREFIX, Message, messages, optional_retained
 from streamion.outputs.payloads import alert_payload
 from streamion.outputs.places import NamedPlace, check_places
 from tests.support.mosquitto import Mosquitto
@@ -151,6 +152,25 @@ def test_what_is_removed_leaves_the_broker_even_while_the_service_was_stopped(ad
 
     left = [topic for topic in asyncio.run(scenario()) if "streamion_b" not in topic and "/b/" not in topic]
     assert sorted(left) == [PREFIX + "station/S000", PREFIX + "status"]
+
+
+def test_a_removed_region_and_an_omitted_topic_leave_the_broker(address):
+    async def keep(publisher, regions, omit, left):
+        publisher.offer_named(dict.fromkeys(optional_retained(regions, omit)))
+        async with asyncio.timeout(60):
+            while {topic.removeprefix(PREFIX) for topic in await retained(address)} - {"status"} != left:
+                await asyncio.sleep(0.02)
+
+    async def scenario():
+        every = {"regional/alps", "regional/asia", "map", "biases"}
+        async with running(MqttPublisher(address)) as publisher:
+            publisher.offer(Message(PREFIX + topic, b"{}", retain=True) for topic in every)
+            await keep(publisher, ["alps", "asia"], [], every)
+            await keep(publisher, ["alps"], [], every - {"regional/asia"})
+        async with running(MqttPublisher(address)) as restarted:
+            await keep(restarted, [], ["map"], {"biases"})
+
+    asyncio.run(scenario())
 
 
 @pytest.mark.slow
