@@ -1,17 +1,57 @@
 """The public archives: which holds what, and at which address. Within a kind, the first is tried first."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
+from functools import cached_property
+from string import ascii_lowercase
 from typing import Literal
 
-from streamion.gnss.time import DAY_MS, from_utc
+from streamion.formats.names import long_name
+from streamion.gnss.geodesy import Position
+from streamion.gnss.time import DAY_MS, HOUR_MS, from_utc, to_utc
 
-Kind = Literal["obs", "orbits", "precise_orbits", "maps", "biases", "stations", "kp", "f107", "xray"]
+Kind = Literal[
+    "obs", "hourly_obs", "orbits", "precise_orbits", "maps", "biases", "stations", "kp", "f107", "xray"
+]
 ListingForm = Literal["html", "s3", "cddis"]
 
-PLACEHOLDERS = ("yyyy", "yy", "mm", "dd", "ddd", "week", "dow", "site", "SITE")
+OBSERVATIONS: tuple[Kind, ...] = ("obs", "hourly_obs")
+PLACEHOLDERS = ("yyyy", "yy", "mm", "dd", "ddd", "hh", "h", "week", "dow", "site", "SITE")
 _ANY_SITE = "\0"
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """A file to look for: its kind, its time and, for observations, its station."""
+
+    kind: Kind
+    day: date
+    site: str = ""
+    """The station's four characters. Empty for any station."""
+    long_name: str = ""
+    """The station's, if known: another receiver or country may have the same four characters."""
+    position_m: Position | None = None
+    """The station's published position, if known."""
+    hour: int = 0
+
+    @classmethod
+    def hour_at(cls, time_ms: int) -> "Wanted":
+        """Any station's hourly file that holds this time."""
+        moment = to_utc(time_ms)
+        return cls("hourly_obs", moment.date(), hour=moment.hour)
+
+    @property
+    def start_ms(self) -> int:
+        return from_utc(self.day) + self.hour * HOUR_MS
+
+    @property
+    def end_ms(self) -> int:
+        return self.start_ms + (HOUR_MS if self.kind == "hourly_obs" else DAY_MS)
+
+    def fits(self, name: str) -> bool:
+        """Whether a file's name allows for the station's long name."""
+        return not self.long_name or long_name(name) in ("", self.long_name)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,31 +74,43 @@ class Source:
     """Its name has an earlier date than the day that it serves, as predicted orbits do."""
     login_host: str = ""
     """It is passed over unless `.netrc` has this machine."""
+    secret_query: str = field(default="", repr=False)
+    """Parameters such as a token. They go with every request, and are never shown or stored."""
 
     @property
     def is_daily(self) -> bool:
         return any(f"{{{key}}}" in self.url for key in ("dd", "ddd", "dow"))
 
     @property
-    def lists_stations(self) -> bool:
-        """Whether one folder holds every station's file of a day."""
-        return self.kind == "obs" and "{site}" not in self.url.rpartition("/")[0].lower()
+    def has_dated_name(self) -> bool:
+        """Whether the file's name tells its time even outside the archive's folder."""
+        folder, _, name = self.url.rpartition("/")
+        fields = (r"\{(yy|week)", r"\{(dd|dow)", r"\{h")
+        is_complete = all(re.search(each, name) for each in fields if re.search(each, folder))
+        return is_complete and bool(re.search(fields[0], name))
 
-    def address(self, day: date, site: str = "") -> "Address":
-        """Without `site`, it stands for the file of any station."""
-        day -= timedelta(self.days_before)
+    @property
+    def lists_stations(self) -> bool:
+        """Whether one folder holds every station's file."""
+        return self.kind in OBSERVATIONS and "{site}" not in self.url.rpartition("/")[0].lower()
+
+    def address(self, wanted: Wanted) -> "Address":
+        day = wanted.day - timedelta(self.days_before)
         week, day_of_week = divmod(from_utc(day) // DAY_MS, 7)
-        site = site or _ANY_SITE
+        site = wanted.site or _ANY_SITE
         url = self.url.format(
             yyyy=day.year, yy=f"{day:%y}", mm=f"{day:%m}", dd=f"{day:%d}", ddd=f"{day:%j}",
+            hh=f"{wanted.hour:02}", h=ascii_lowercase[wanted.hour],
             week=f"{week:04}", dow=day_of_week, site=site.lower(), SITE=site.upper(),
         )  # fmt: skip
         folder, _, name = url.rpartition("/")
         return Address(folder + "/", name)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Address:
+    """Where a file is in an archive. Its name may be a pattern."""
+
     folder: str
     name: str
 
@@ -69,10 +121,11 @@ class Address:
     def is_pattern(self) -> bool:
         return "*" in self.name or _ANY_SITE in self.name
 
-    def match(self, name: str) -> re.Match[str] | None:
-        """In any letter case. Where the station was left open, it is group 1."""
+    @cached_property
+    def pattern(self) -> re.Pattern[str]:
+        """It matches in any letter case. Where the station was left open, that is group 1."""
         pattern = re.escape(self.name).replace(r"\*", ".*").replace(_ANY_SITE, "([A-Z0-9]{4})")
-        return re.fullmatch(pattern, name, re.IGNORECASE)
+        return re.compile(pattern, re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +135,7 @@ class _Archive:
     credit: str
     listing: ListingForm = "html"
     login_host: str = ""
+    scheme: str = "https"
 
     def has(
         self,
@@ -94,7 +148,7 @@ class _Archive:
         days_before: int = 0,
     ) -> list[Source]:
         timing = refresh_s, provisional, recent_days, days_before
-        urls = (f"https://{self.root}/{folder}{name}" for name in names)
+        urls = (f"{self.scheme}://{self.root}/{folder}{name}" for name in names)
         return [
             Source(self.name, kind, url, self.listing, self.credit, *timing, self.login_host) for url in urls
         ]
@@ -129,6 +183,7 @@ _CDDIS = _Archive(
     "cddis",
     "urs.earthdata.nasa.gov",
 )
+_SOPAC = _Archive("SOPAC", "garner.ucsd.edu/pub", f"{_IGS_CREDIT}, through SOPAC", scheme="http")
 _CODE = _Archive(
     "CODE",
     "download.aiub.unibe.ch",
@@ -151,6 +206,13 @@ _OBS = (
     _LONG_OBS,
     _LONG_OBS.replace("crx", "rnx"),
     *("{site}{ddd}0.{yy}" + ending for ending in ("d.gz", "d.Z", "o.gz", "o.Z")),
+)
+_LONG_HOURLY = "{SITE}*_{yyyy}{ddd}{hh}00_01H_30S_MO.crx.gz"
+_HOURLY = (
+    _LONG_HOURLY,
+    _LONG_HOURLY.replace("crx", "rnx"),
+    "{site}{ddd}{h}.{yy}d.gz",
+    "{site}{ddd}{h}.{yy}d.Z",
 )
 _IGS_NAV = f"BRDC00IGS_R_{_START}_01D_MN.rnx.gz"
 _OLD_NAV = ("brdc{ddd}0.{yy}n.gz", "brdc{ddd}0.{yy}n.Z")
@@ -182,6 +244,14 @@ SOURCES: tuple[Source, ...] = (
     *_GEONET.has("obs", f"gnss/rinex/{_DAY}", *_OBS),
     *_IBGE.has("obs", f"dados_RINEX3/{_DAY}", _LONG_OBS.replace("30S", "15S")),
     *_NOAA.has("obs", f"rinex/{_DAY}{{site}}/", "{site}{ddd}0.{yy}d.gz", "{site}{ddd}0.{yy}o.gz"),
+
+    *_BKG.has("hourly_obs", "nrt/{ddd}/{hh}/", *_HOURLY),
+    *_EUREF.has("hourly_obs", "nrt/{ddd}/{hh}/", *_HOURLY),
+    *_GA.has("hourly_obs", f"public/hourly/{_DAY}{{hh}}/", *_HOURLY),
+    *_CDDIS.has("hourly_obs", f"data/hourly/{_DAY}{{hh}}/", *_HOURLY),
+    *_SOPAC.has("hourly_obs", f"nrtdata/{_DAY}{{hh}}/", *_HOURLY),
+    *_GEONET.has("hourly_obs", f"gnss/rinexhourly/{_DAY}", *_HOURLY),
+    *_NOAA.has("hourly_obs", f"rinex/{_DAY}{{site}}/", "{site}{ddd}{h}.{yy}o.gz"),
 
     *_BKG.has("orbits", f"BRDC/{_DAY}", _IGS_NAV, f"BRDM00DLR_S_{_START}_01D_MN.rnx.gz", refresh_s=_OFTEN_S),
     *_BKG.has(

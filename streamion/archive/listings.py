@@ -14,14 +14,14 @@ MAX_PAGES = 100
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,199}")
 
 
-def list_folder(transfers: Transfers, folder: str, form: ListingForm) -> set[str]:
-    """Only plain names, which can lead neither out of the archive's folder nor out of ours."""
+def list_folder(transfers: Transfers, folder: str, form: ListingForm, query: str = "") -> set[str]:
+    """The names in a folder: only plain ones, which can lead neither out of it nor out of ours."""
     if form == "s3":
-        names = _s3_names(transfers, folder)
+        names = _s3_names(transfers, folder, query)
     elif form == "cddis":
-        names = transfers.get(folder + "*?list", _cddis_names)
+        names = transfers.get(folder + "*?list", _cddis_names, query=query)
     else:
-        names = transfers.get(folder, _linked_names)
+        names = transfers.get(folder, _linked_names, query=query)
     return set(filter(_PLAIN_NAME.fullmatch, names))
 
 
@@ -47,15 +47,15 @@ def _cddis_names(page: bytes) -> list[str]:
     return [line.split()[0] for line in decode_text(page).splitlines() if line.strip()]
 
 
-def _s3_names(transfers: Transfers, folder: str) -> list[str]:
+def _s3_names(transfers: Transfers, folder: str, query: str) -> list[str]:
     scheme, _, host, prefix = folder.split("/", 3)
-    query, names = {"list-type": "2", "prefix": prefix}, []
+    options, names = {"list-type": "2", "prefix": prefix}, []
     for _ in range(MAX_PAGES):
-        page = transfers.get(f"{scheme}//{host}/?{urlencode(query)}", _s3_page)
+        page = transfers.get(f"{scheme}//{host}/?{urlencode(options)}", _s3_page, query=query)
         names += [(key.text or "").removeprefix(prefix) for key in page.iterfind("{*}Contents/{*}Key")]
         if not (token := page.findtext("{*}NextContinuationToken")):
             return names
-        query["continuation-token"] = token
+        options["continuation-token"] = token
     raise Down(f"its listing has more than the limit of {MAX_PAGES} pages")
 
 

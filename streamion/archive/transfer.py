@@ -1,10 +1,13 @@
 """One address to its bytes, politely: few connections, an honest name, back-off, and rest for a host."""
 
+import logging
 import netrc
 import os
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import requests
@@ -28,6 +31,9 @@ _LONGEST_WAIT_S = 60.0
 _FAILURES_BEFORE_REST = 3
 _LEAST_REST_S = 5.0
 _REST_PER_TIME_LOST = 5
+_MAX_REDIRECTS = 10
+
+logging.getLogger("urllib3").setLevel(logging.ERROR)  # its warnings quote addresses, which may hold a token
 
 
 class Absent(InputError):
@@ -38,6 +44,10 @@ class Down(InputError):
     """The archive does not serve us as it should."""
 
 
+class LoginRefused(Down):
+    """The archive asks for a login, although it may have been given one."""
+
+
 class Transient(Down):
     """Another attempt may work, at the earliest after `wait_s`."""
 
@@ -46,27 +56,48 @@ class Transient(Down):
         self.wait_s = wait_s
 
 
+class Stopped(Exception):
+    """The program is ending, so no search goes on."""
+
+
 class Transfers:
-    """For any number of threads. Every failure is an InputError."""
+    """An HTTP client for any number of threads. Every failure is an InputError."""
 
     def __init__(self, *, attempts: int = 3, stall_s: float = STALL_S, first_wait_s: float = 0.5) -> None:
         self._attempts, self._stall_s = attempts, stall_s
         self._backoff = tenacity.wait_exponential(first_wait_s, exp_base=4)
+        self.stopped = threading.Event()
+        """Once it is set, every call raises Stopped as soon as it can."""
         self._route = _Route()
         self._session = requests.Session()
         self._session.headers["User-Agent"] = USER_AGENT
-        self._session.max_redirects = 10
         for scheme in ("http://", "https://"):
             self._session.mount(scheme, self._route)
         self._answered: set[str] = set()
         self._failures = Counter[str]()
         self._resting: dict[str, tuple[float, str]] = {}
+        self._refused_logins: set[str] = set()
+        self._login_lock = threading.RLock()
+
+    def prepare_reload(self) -> Callable[[], None]:
+        """Read `.netrc` again. The call returned puts it to use, and lets refused logins try again."""
+        logins = _logins()
+
+        def reload() -> None:
+            self._route.logins = logins
+            self._refused_logins.clear()
+
+        return reload
 
     def has_login(self, host: str) -> bool:
         return host in self._route.logins
 
-    def get(self, url: str, accept: Callable[[bytes], T], *, first_bytes: int | None = None) -> T:
+    def get(
+        self, url: str, accept: Callable[[bytes], T], *, query: str = "", first_bytes: int | None = None
+    ) -> T:
         """What `accept` makes of the body, or of its `first_bytes`. It may raise `Transient` too."""
+        if query:
+            url += ("&" if "?" in url else "?") + query
         host, started_s = _host(url), time.monotonic()
         until_s, reason = self._resting.get(host, (0.0, ""))
         if started_s < until_s:
@@ -75,13 +106,19 @@ class Transfers:
             retry=tenacity.retry_if_exception(_is_worth_retrying),
             stop=tenacity.stop_after_attempt(self._attempts),
             wait=self._wait_s,
+            sleep=self._sleep,
             reraise=True,
         )
         try:
-            return retrying(lambda: accept(self._body(url, first_bytes)))
+            self._sleep(0)
+            return retrying(self._attempt, url, accept, first_bytes)
         except Transient as failure:
             self._rest(host, failure, time.monotonic() - started_s)
             raise
+
+    def _sleep(self, seconds: float) -> None:
+        if self.stopped.wait(seconds):
+            raise Stopped
 
     def _wait_s(self, state: tenacity.RetryCallState) -> float:
         failure = state.outcome and state.outcome.exception()
@@ -94,23 +131,57 @@ class Transfers:
             rest_s = max(_LEAST_REST_S, _REST_PER_TIME_LOST * lost_s, failure.wait_s)
             self._resting[host] = time.monotonic() + rest_s, str(failure)
 
-    def _body(self, url: str, first_bytes: int | None) -> bytes:
+    def _attempt(self, url: str, accept: Callable[[bytes], T], first_bytes: int | None) -> T:
         # Some servers call a .gz file's own compression the transfer's. It must stay as it is.
-        stored_compressed = url.endswith((".gz", ".Z"))
+        stored_compressed = url.partition("?")[0].endswith((".gz", ".Z"))
         headers = {"Accept-Encoding": "identity" if stored_compressed else "gzip"}
-        try:
-            with self._session.get(url, headers=headers, timeout=self._stall_s, stream=True) as reply:
-                self._answered.add(_host(url))
-                _check_status(reply)
-                body = self._read(reply.raw, first_bytes, decode=not stored_compressed)
-        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
-            raise self._failure(error) from None
-        except InputError:
-            raise
-        except ValueError:
-            raise Down("it redirects to something that is no address") from None
-        self._failures[_host(url)] = 0
-        return body
+        with ExitStack() as logins:
+            try:
+                with self._follow(url, headers, logins) as reply:
+                    _check_status(reply)
+                    body = self._read(reply.raw, first_bytes, decode=not stored_compressed)
+            except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+                raise self._failure(error) from None
+            except InputError:
+                raise
+            except ValueError:
+                raise Down("it redirects to something that is no address") from None
+            self._failures[_host(url)] = 0
+            self._sleep(0)
+            return accept(body)
+
+    def _follow(self, url: str, headers: dict[str, str], logins: ExitStack) -> requests.Response:
+        """The reply after all redirects. The logins that are used on the way are entered into `logins`."""
+        hosts: list[str] = []
+        for _ in range(_MAX_REDIRECTS + 1):
+            host = self._route.login_host(url)
+            if host and host not in hosts[-1:]:
+                if host in hosts:
+                    raise LoginRefused(f"it asks for the login again: see machine {host} in .netrc")
+                logins.enter_context(self._logging_in(host))
+            hosts.append(host)
+            reply = self._session.get(
+                url, headers=headers, timeout=self._stall_s, stream=True, allow_redirects=False
+            )
+            self._answered.add(_host(url))
+            if reply.status_code == 403 and host and host != hosts[0]:  # from a host that only logs us in
+                reply.status_code = 401
+            if reply.next is None:
+                return reply
+            url = reply.next.url or ""
+        raise LoginRefused("it redirects without end, as after a login that fails")
+
+    @contextmanager
+    def _logging_in(self, host: str) -> Iterator[None]:
+        """One login at a time, and none after a refusal: a few wrong passwords lock an account."""
+        with self._login_lock:
+            if host in self._refused_logins:
+                raise Down(f"{host} refused our login: mend .netrc, then reload or start again")
+            try:
+                yield
+            except LoginRefused:
+                self._refused_logins.add(host)
+                raise
 
     def _read(self, stream: urllib3.HTTPResponse, first_bytes: int | None, *, decode: bool) -> bytes:
         too_large = Down(f"it is larger than the limit of {MAX_DOWNLOAD_BYTES >> 20} MiB")
@@ -132,8 +203,6 @@ class Transfers:
         match error:
             case requests.exceptions.SSLError():
                 return Down("its TLS certificate or handshake is not accepted")
-            case requests.TooManyRedirects():
-                return Down("it redirects without end, as after a login that fails")
             case requests.Timeout() | urllib3.exceptions.ReadTimeoutError():
                 return Transient(f"it sends nothing for {self._stall_s:g} s")
             case requests.ConnectionError():
@@ -160,7 +229,7 @@ def _check_status(reply: requests.Response) -> None:
     if status == 403:  # also S3's answer for a key that it lacks
         raise Absent("not there, or not for us (403)")
     if status == 401:
-        raise Down(f"it wants a login, or refuses ours: see machine {_host(reply.url)} in .netrc")
+        raise LoginRefused(f"it wants a login, or refuses ours: see machine {_host(reply.url)} in .netrc")
     if status == 429 or status >= 500:
         try:
             wait_s = urllib3.Retry().get_retry_after(reply.raw) or 0.0
@@ -184,8 +253,8 @@ class _Route(BaseAdapter):
     def send(self, request: requests.PreparedRequest, *args: Any, **options: Any) -> requests.Response:
         url, sent = URL(request.url or "", encoded=True), request.copy()
         sent.headers.pop("Authorization", None)  # requests gives the `default` of .netrc to any host
-        if url.scheme == "https" and url.host in self.logins:
-            sent.prepare_auth(self.logins[url.host])
+        if host := self.login_host(str(url)):
+            sent.prepare_auth(self.logins[host])
         if self.mirror:
             sent.url = f"{self.mirror}/{url.host_port_subcomponent}{url.raw_path_qs}"
             options["proxies"] = get_environ_proxies(sent.url)
@@ -195,6 +264,11 @@ class _Route(BaseAdapter):
         if self.mirror and reply.is_redirect:
             reply.headers["Location"] = self.unmirrored(reply.headers["Location"])
         return reply
+
+    def login_host(self, url: str) -> str:
+        """The machine of `.netrc` whose login goes with a request; empty if none does."""
+        parts = URL(url, encoded=True)
+        return parts.host if parts.scheme == "https" and parts.host and parts.host in self.logins else ""
 
     def unmirrored(self, location: str) -> str:
         """A mirror may redirect to its own `/HOST/PATH`, as a web server does that adds a slash."""

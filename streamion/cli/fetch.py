@@ -128,8 +128,8 @@ def _report(fetched: "Fetched", groups: tuple[str, ...], out: Path) -> int:
             counts += [f"{len(files) - new.total()} here already"] * (len(files) > new.total())
             say(f"{group.capitalize() + ':':12}{', '.join(counts)}")
     missing = [item for item in fetched.items if not item.files]
-    detours = (miss for item in fetched.items if item.files for miss in item.misses if miss.down)
-    for note in dict.fromkeys([*fetched.notes, *(f"{miss.archive}: {miss.reason}" for miss in detours)]):
+    detours = (miss for item in fetched.items if item.files for miss in item.misses if not miss.absent)
+    for note in dict.fromkeys([*fetched.notes, *map(str, detours)]):
         say(f"Note:       {note}")
     for item in missing:
         _say_missing(item)
@@ -141,7 +141,7 @@ def _report(fetched: "Fetched", groups: tuple[str, ...], out: Path) -> int:
         )
         return 1
     replay = f" Next: streamion replay {shlex.quote(str(out))}" * ({"obs", "orbits"} <= set(groups))
-    say(f"The files are in {out}, and CREDITS.txt there names their providers.{replay}")
+    say(f"The files are in {out}, and {fetched.credits.name} there names their providers.{replay}")
     return UNREADABLE_INPUT if missing else 0
 
 

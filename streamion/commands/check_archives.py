@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 
-from streamion.archive.catalogue import Kind, Source
+from streamion.archive.catalogue import OBSERVATIONS, Kind, Source, Wanted
 from streamion.archive.contents import check_kind
 from streamion.archive.downloads import Downloads, today
-from streamion.archive.supplies import INDEX_OF
+from streamion.archive.products import INDEX_OF
+from streamion.archive.stations import read_sites
 from streamion.archive.transfer import Down, Transfers
 from streamion.base.errors import InputError
-from streamion.commands.fetch_stations import read_sites
 from streamion.commands.findings import Finding
 from streamion.config.model import Config
 from streamion.formats.compression import decompress
@@ -33,14 +33,14 @@ def check_archives(config: Config) -> list[Finding]:
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         findings = list(pool.map(trial.finding, archives))
     kinds = dict.fromkeys(source.kind for source in config.sources())
-    if lacking := [kind for kind in kinds if kind not in trial.served]:
+    if lacking := [kind for kind in kinds if kind not in trial.served and kind != "hourly_obs"]:
         advice = "check the network and STREAMION_MIRROR, or add [[archives]] to the config"
         findings.append(Finding("PROBLEM", "archives", f"none serves {', '.join(lacking)}: {advice}"))
     return findings
 
 
 class _Trial:
-    """It neither reads nor fills the cache."""
+    """One request to each archive for each kind of file. It neither reads nor fills the cache."""
 
     def __init__(self, sources: Sequence[Source], day: date | None) -> None:
         self._sources = sources
@@ -67,9 +67,11 @@ class _Trial:
     def _failure(self, sources: list[Source]) -> str:
         """Empty if any of them gives a file. Otherwise the first fault, or else the first absence."""
         failures: list[tuple[bool, str]] = []
-        for day in self._days:
+        kind = sources[0].kind
+        for day in [today() - timedelta(1)] if kind == "hourly_obs" else self._days:
             for source in sources:
-                address = source.address(day, "" if source.lists_stations else _SITE_FOR_FOLDERS)
+                site = _SITE_FOR_FOLDERS if kind in OBSERVATIONS and not source.lists_stations else ""
+                address = source.address(Wanted(kind, day, site, hour=12 if kind == "hourly_obs" else 0))
                 try:
                     self._try(source, address.folder + self._downloads.names(source, address)[0])
                 except InputError as error:
@@ -81,9 +83,19 @@ class _Trial:
     def _try(self, source: Source, url: str) -> None:
         """Of data files the first bytes are enough. Lists and indices are read whole: their forms change."""
         whole = source.kind == "stations" or source.kind in INDEX_OF
-        data = self._transfers.get(url, decompress, first_bytes=None if whole else _FIRST_BYTES)[0]
-        check_kind(data, source.kind)
+        data = self._transfers.get(
+            url,
+            lambda body: _unpacked(body, source.kind),
+            query=source.secret_query,
+            first_bytes=None if whole else _FIRST_BYTES,
+        )
         if source.kind == "stations":
             read_sites(data)
         elif whole and not read_index(data, INDEX_OF[source.kind]):
             raise InputError("the reply holds no value")
+
+
+def _unpacked(body: bytes, kind: Kind) -> bytes:
+    data = decompress(body)[0]
+    check_kind(data, kind)
+    return data

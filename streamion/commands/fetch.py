@@ -8,22 +8,29 @@ from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, TypeVar
 
-from streamion.archive.catalogue import Kind
-from streamion.archive.downloads import CacheError, Downloads, Found, Miss, Wanted, today
-from streamion.archive.supplies import biases_of_day, index_of_day, orbits_of_day
+from streamion.archive.catalogue import Kind, Wanted
+from streamion.archive.downloads import CacheError, Downloads, Found, Miss, today
+from streamion.archive.products import biases_of_day, index_of_day, orbits_of_day
+from streamion.archive.stations import (
+    Site,
+    Survey,
+    known_sites,
+    matches,
+    named_sites,
+    needs_places,
+    with_usual_number,
+)
 from streamion.archive.transfer import CONNECTIONS_PER_HOST, Transfers
 from streamion.base.errors import InputError
-from streamion.commands.fetch_folder import FetchFolder
-from streamion.commands.fetch_stations import Site, Survey, is_pattern, known_sites, matches
 from streamion.config.model import Config
+from streamion.service.download_folder import DownloadFolder
 from streamion.service.replay import Progress
 from streamion.service.streams import read_support_files
-from streamion.streams.selection import NO_FILTER, StreamFilter
+from streamion.streams.selection import StreamFilter
 
 T = TypeVar("T")
 Search = Callable[[list[Miss]], Sequence[Found[Any] | None]]
 
-USUAL_STATIONS = 30
 XRAY_DAYS = 7
 _INDEX_NAMES: dict[Kind, str] = {"kp": "Kp", "f107": "F10.7", "xray": "X-ray flux"}
 
@@ -42,6 +49,9 @@ class Item:
 
 @dataclass(slots=True)
 class Fetched:
+    """What a call sought and got. `credits` is the note that names the providers."""
+
+    credits: Path
     items: list[Item] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -64,7 +74,7 @@ def fetch(
     progress: Progress,
     transfers: Transfers | None = None,
 ) -> Fetched:
-    folder = FetchFolder(out)
+    folder = DownloadFolder(out)
     downloads = Downloads(config.sources(), transfers, folder.data_folders)
     with ThreadPool(CONNECTIONS_PER_HOST) as pool:  # its threads do not hold up the end after Ctrl-C
         job = _Fetch(days, downloads, folder, pool, progress)
@@ -72,6 +82,7 @@ def fetch(
             job.products(groups)
             if "obs" in groups:
                 job.observations(choice, config)
+            job.clear_misnamed()
         except CacheError as error:
             raise InputError(f"{error}: {error.ADVICE}") from None
         except OSError as error:
@@ -85,13 +96,14 @@ class _Fetch:
         self,
         days: Sequence[date],
         downloads: Downloads,
-        folder: FetchFolder,
+        folder: DownloadFolder,
         pool: ThreadPool,
         progress: Progress,
     ) -> None:
         self._days, self._downloads, self._folder = days, downloads, folder
         self._pool, self._progress = pool, progress
-        self.result = Fetched()
+        self.result = Fetched(folder.note)
+        self._delivered: set[Path] = set()
 
     def products(self, groups: Collection[str]) -> None:
         for group in ("orbits", "maps", "biases", "indices"):
@@ -121,13 +133,10 @@ class _Fetch:
         return [index_of_day(self._downloads, kind, day, misses)]
 
     def observations(self, choice: StreamFilter, config: Config) -> None:
-        placed = choice.near_deg or choice.best or not choice.names
-        if not placed and not any(map(is_pattern, choice.names)):
-            sites = {site.code: site for site in map(Site.of, choice.names)}
-            self.result.items += self._station_days(
-                [(site, day) for site in sites.values() for day in self._days]
-            )
+        if sites := named_sites(choice):
+            self.result.items += self._station_days([(site, day) for site in sites for day in self._days])
             return
+        placed = needs_places(choice)
         misses: list[Miss] = []
         own_m = {**read_support_files(config)[1].positions_m, **config.positions}
         known = known_sites(self._downloads, own_m, misses) if placed else {}
@@ -136,8 +145,17 @@ class _Fetch:
             self.result.items.append(Item("obs", what, None, misses=misses))
             return
         survey = Survey(self._downloads, known)
-        list(self._each("Listings", survey.add_day, self._days))
-        self._surveyed(survey, replace(choice, best=USUAL_STATIONS) if choice == NO_FILTER else choice)
+        list(self._each("Listings", survey.add, [span for day in self._days for span in self._spans(day)]))
+        self._surveyed(survey, with_usual_number(choice))
+
+    def _spans(self, day: date) -> list[Wanted]:
+        """The whole day and, if it is not over, each of its hours that is."""
+        whole, now_ms = Wanted("obs", day), self._downloads.now_ms()
+        hours = (Wanted("hourly_obs", day, hour=hour) for hour in range(24) if now_ms < whole.end_ms)
+        return [whole, *(hour for hour in hours if hour.end_ms <= now_ms)]
+
+    def _looked(self, survey: Survey, day: date) -> list[Miss]:
+        return [miss for span in self._spans(day)[:2] for miss in survey.looked(span)]
 
     def _surveyed(self, survey: Survey, choice: StreamFilter) -> None:
         """With `best`, a station that gives no file at all makes room for the next."""
@@ -146,7 +164,11 @@ class _Fetch:
         while wanted and waiting:
             sites, waiting = waiting[:wanted], waiting[wanted:]
             tried = self._station_days(
-                [(site, day) for site in sites for day in sorted(survey.days[site.code])]
+                [
+                    (site, day)
+                    for site in sites
+                    for day in sorted({span.day for span in survey.spans[site.code]})
+                ]
             )
             served = {item.what for item in tried if item.files}
             items += [item for item in tried if item.what in served]
@@ -169,11 +191,13 @@ class _Fetch:
             "any station" if choice == StreamFilter(best=choice.best) else "any station that was asked for"
         )
         items = [
-            Item("obs", stations, day, misses=survey.looked(day)) for day in self._days if day not in days
+            Item("obs", stations, day, misses=self._looked(survey, day))
+            for day in self._days
+            if day not in days
         ]
         for name in choice.names if ranked else ():
-            if not any(matches(Site(code), name) for code in survey.days):
-                items.append(Item("obs", name, self._days[0], misses=survey.looked(self._days[0])))
+            if not any(matches(Site(code), name) for code in survey.spans):
+                items.append(Item("obs", name, self._days[0], misses=self._looked(survey, self._days[0])))
         down = {
             miss.archive: miss.reason for misses in survey.misses.values() for miss in misses if miss.down
         }
@@ -184,9 +208,20 @@ class _Fetch:
 
     def _station_days(self, wanted: list[tuple[Site, date]]) -> list[Item]:
         searches = [
-            (Item("obs", site.code, day), partial(self._file, site.wanted(day))) for site, day in wanted
+            (Item("obs", site.name, day), partial(self._station_day, site, day)) for site, day in wanted
         ]
         return self._get("Observations", searches)
+
+    def _station_day(self, site: Site, day: date, misses: list[Miss]) -> list[Found[int] | None]:
+        """The daily file, or else the hourly ones."""
+        whole, *hours = map(site.wanted, self._spans(day))
+        if daily := self._downloads.first(whole, len, misses):
+            return [daily]
+        files = [self._downloads.first(hour, len, misses) for hour in hours]
+        lacking = [f"{hour.hour:02}" for hour, found in zip(hours, files, strict=True) if not found]
+        if lacking and any(files):
+            self.result.notes.append(f"{site.name} has no file of today's hours {', '.join(lacking)}")
+        return files
 
     def _get(self, stage: str, searches: Sequence[tuple[Item, Search]]) -> list[Item]:
         def search(job: tuple[Item, Search]) -> Item:
@@ -196,11 +231,26 @@ class _Fetch:
 
         for item in self._each(stage, search, searches):
             for found in item.files:
-                self._folder.add(found)
+                self._deliver(found)
             item.files = [
                 replace(found, value=None) for found in item.files
             ]  # a year's would fill the memory
         return [item for item, _ in searches]
+
+    def _deliver(self, found: Found[Any]) -> None:
+        path = self._folder.add(found)
+        if path.parent.parent != self._folder.path and path not in self._delivered:
+            self.result.notes.append(f"another file has the name {path.name}, so the download is {path}")
+        self._delivered.add(path)
+
+    def clear_misnamed(self) -> None:
+        """A wrong file that an earlier call brought goes. One of the user's own is only named."""
+        reasons = {path: why for path, why in self._downloads.misnamed.items() if path not in self._delivered}
+        removed = self._folder.remove(reasons)
+        for path, why in reasons.items():
+            self.result.notes.append(
+                f"{path} {'is removed' if path in removed else 'should be moved away'}: {why}"
+            )
 
     def _each(self, stage: str, work: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[T]:
         self._progress(stage, 0)

@@ -63,6 +63,8 @@ class Service(Loop[NetworkEpoch]):
             run.config, source.statuses, self._problems, self._unhealthy, self._disk.alert_journal
         )
         self._supplies = Supplies(run.config, orbits=orbits, run=run)
+        if reloader:
+            reloader.parts.append(self._supplies.prepare_reload)
         self._worker = ThreadPoolExecutor(1, "solver")
         self._problem_log = ProblemLog()
         self._stepped_s = self._status_s = time.monotonic()

@@ -8,12 +8,13 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from typing import Self
 
-from streamion.archive.catalogue import Kind
-from streamion.archive.downloads import CacheError, Downloads, Miss, Wanted
-from streamion.archive.supplies import current_index, current_orbits, earlier_biases, recent_klobuchar
-from streamion.archive.transfer import Transfers
+from streamion.archive.catalogue import Kind, Wanted
+from streamion.archive.downloads import CacheError, Downloads, Miss
+from streamion.archive.products import current_index, current_orbits, earlier_biases, recent_klobuchar
+from streamion.archive.transfer import Stopped, Transfers
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.estimator import Estimator
@@ -27,6 +28,7 @@ from streamion.gnss.time import DAY_MS, from_utc, to_utc
 from streamion.history.maps import HISTORY_DAYS
 from streamion.net.backoff import Backoff
 from streamion.service.clock import clock_for
+from streamion.service.hourly import HourlyFiles
 from streamion.service.run import Run
 from streamion.store.space_weather import write_space_weather
 
@@ -38,12 +40,13 @@ _RECORDING_WAITS_S = 20.0
 _DELIVERY_S = 0.05  # the rest waits for the loop's next turn
 _FIRST_RETRY_S = 10.0
 _TICK_S = 0.5
+_STOP_WAITS_S = 1.0
 _ADVICE = "`streamion check --online` tries each archive"
 
 
 @dataclass(frozen=True, slots=True)
-class _Errand:
-    """`go` hands over what it gets, and returns what still lacks, in words."""
+class _Job:
+    """A download that is repeated. `go` hands over what it gets, and returns what still lacks, in words."""
 
     name: str
     every_s: float
@@ -51,37 +54,59 @@ class _Errand:
 
 
 class Supplies:
-    """Idle unless the config is `online`. An ingest shard has no `run`, an estimator no `orbits`."""
+    """What a run downloads as it goes. It is idle unless the config is `online`.
+
+    An ingest shard has no `run`, and an estimator no `orbits`.
+    """
 
     def __init__(
-        self, config: Config, *, orbits: Orbits | None, run: Run | None, transfers: Transfers | None = None
+        self,
+        config: Config,
+        *,
+        orbits: Orbits | None,
+        run: Run | None,
+        hourly: HourlyFiles | None = None,
+        transfers: Transfers | None = None,
     ) -> None:
-        self._config, self._orbits, self._run = config, orbits, run
+        self._config, self._orbits, self._run, self._hourly = config, orbits, run, hourly
         self._clock = run.clock if run else clock_for(config)
-        self._errands = self._plan() if config.online else []
-        if self._errands:
+        if config.online:
             self._downloads = Downloads(config.sources(), transfers)
+        self._jobs = self._plan() if config.online else []
         self._arrived: deque[Supply] = deque()
         self._problems: dict[str, list[Problem]] = {}
+        self._unfit: dict[str, set[str]] = {}
         self._seeded_days: set[date] = set()
         self._seeded = self._estimator()
         self._weather = SpaceWeather()
         self._stopped = threading.Event()
+        self._threads = [  # daemons, so that a stalled archive cannot hold up the service's end
+            threading.Thread(target=self._repeat, args=[job], name=job.name, daemon=True)
+            for job in self._jobs
+        ]
 
     def __enter__(self) -> Self:
-        for errand in self._errands:  # daemons, so that a stalled archive cannot hold up the service's end
-            threading.Thread(target=self._repeat, args=[errand], name=errand.name, daemon=True).start()
+        for thread in self._threads:
+            thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        """A thread that still waits for an archive after this ends without a word when the wait does."""
         self._stopped.set()
+        if self._threads:
+            self._downloads.transfers.stopped.set()
+        deadline_s = time.monotonic() + _STOP_WAITS_S
+        for thread in self._threads:
+            thread.join(max(deadline_s - time.monotonic(), 0))
+
+    def prepare_reload(self, _: Config) -> Callable[[], None]:
+        """A reload reads `.netrc` again."""
+        return self._downloads.transfers.prepare_reload() if self._threads else lambda: None
 
     async def ready(self, stop: asyncio.Event) -> None:
         """A recording would be over before its orbits came, so it waits a little. Live streams never do."""
         deadline_s = time.monotonic() + (0 if self._clock.live else _RECORDING_WAITS_S)
-        while (
-            len(self._problems) < len(self._errands) and time.monotonic() < deadline_s and not stop.is_set()
-        ):
+        while len(self._problems) < len(self._jobs) and time.monotonic() < deadline_s and not stop.is_set():
             await asyncio.sleep(0.05)
 
     @property
@@ -128,27 +153,29 @@ class Supplies:
                 daily = {to_utc(at).date(): flux_sfu for at, flux_sfu in self._weather.f107_sfu.items()}
                 estimator.filter.set_f107(daily)
 
-    def _plan(self) -> list[_Errand]:
-        errands = [_Errand("orbits", 600, self._get_orbits)] if self._orbits else []
+    def _plan(self) -> list[_Job]:
+        jobs = [_Job("orbits", 600, self._get_orbits)] if self._orbits else []
+        if self._hourly:
+            jobs.append(_Job("hourly files", 20, partial(self._hourly.poll, self._downloads)))
         if self._run is None:
-            return errands
+            return jobs
         if not self._config.priors:
-            errands.append(_Errand("prior biases", 6 * 3600, self._get_biases))
+            jobs.append(_Job("prior biases", 6 * 3600, self._get_biases))
         return [
-            *errands,
-            _Errand("Klobuchar coefficients", 3600, self._get_klobuchar),
-            _Errand("alert history", 3600, self._get_history),
-            _Errand("F10.7", 3600, lambda misses: self._get_index("f107", misses)),
-            _Errand("Kp", 600, lambda misses: self._get_index("kp", misses)),
-            _Errand("X-ray flux", 60, lambda misses: self._get_index("xray", misses)),
+            *jobs,
+            _Job("Klobuchar coefficients", 3600, self._get_klobuchar),
+            _Job("alert history", 3600, self._get_history),
+            _Job("F10.7", 3600, lambda misses: self._get_index("f107", misses)),
+            _Job("Kp", 600, lambda misses: self._get_index("kp", misses)),
+            _Job("X-ray flux", 60, lambda misses: self._get_index("xray", misses)),
         ]
 
-    def _repeat(self, errand: _Errand) -> None:
+    def _repeat(self, job: _Job) -> None:
         """Sooner while an archive is down, and at once on a new day or for a run that has started over."""
-        backoff = Backoff(_FIRST_RETRY_S, errand.every_s)
+        backoff = Backoff(_FIRST_RETRY_S, job.every_s)
         while not self._stopped.is_set():
-            served, wait_s = (self._today(), self._estimator()), errand.every_s
-            if self._attempt(errand):
+            served, wait_s = (self._today(), self._estimator()), job.every_s
+            if self._attempt(job):
                 backoff.reset()
             else:
                 wait_s = backoff.next_wait_s()
@@ -157,26 +184,35 @@ class Supplies:
                 if self._stopped.wait(_TICK_S):
                     return
 
-    def _attempt(self, errand: _Errand) -> bool:
-        """Whether no archive was down."""
+    def _attempt(self, job: _Job) -> bool:
+        """Do the job once, and report what went wrong. Returns whether no archive was down."""
         misses: list[Miss] = []
         try:
-            lack = errand.go(misses)
-            problems = [Problem("archive", lack, _ADVICE, part=errand.name)] if lack else []
+            lack = job.go(misses)
+            problems = [Problem("archive", lack, _ADVICE, part=job.name)] if lack else []
+        except Stopped:
+            return True
+        except OSError as error:
+            text = f"cannot write to {error.filename or self._config.out}: {error.strerror}"
+            problems = [Problem("archive", text, "free some space, or mend its permissions", part=job.name)]
         except CacheError as error:
             problems = [Problem("archive", str(error), error.ADVICE, part="downloads")]
         except Exception:  # whatever an archive sends, the thread must live to try again
-            log.exception("getting %s failed", errand.name)
-            problems = [
-                Problem("archive", "a reply could not be read: see the log", _ADVICE, part=errand.name)
-            ]
+            log.exception("getting %s failed", job.name)
+            problems = [Problem("archive", "a reply could not be read: see the log", _ADVICE, part=job.name)]
+        if self._stopped.is_set():
+            return True
+        unfit = {miss.url: miss for miss in misses if not (miss.down or miss.absent)}
+        for url in unfit.keys() - self._unfit.get(job.name, set()):
+            log.info("passed over %s", unfit[url])
+        self._unfit[job.name] = set(unfit)
         down = {miss.archive: miss for miss in reversed(misses) if miss.down}
         problems += [
             Problem("archive", f"{miss.reason} ({miss.url.split('/')[2]})", _ADVICE, part=f"archive {name}")
             for name, miss in down.items()
         ]
         known = self.problems()
-        self._problems[errand.name] = problems
+        self._problems[job.name] = problems
         for problem in problems:
             if problem not in known:
                 log.warning("%s", problem)
@@ -212,10 +248,8 @@ class Supplies:
         time_ms = self._clock.now_ms()
         weather = current_index(self._downloads, kind, time_ms, misses)
         lack = self._hand_over(weather)
-        try:
+        if not self._stopped.is_set():
             write_space_weather(self._config.out, weather)
-        except OSError as error:
-            return f"cannot write to {self._config.out}: {error.strerror}"
         return lack
 
     def _get_history(self, misses: list[Miss]) -> str:
@@ -231,7 +265,7 @@ class Supplies:
                 self._arrived.append(found.value.maps)
                 self._seeded_days.add(day)
         count = len(self._seeded_days)
-        if count > known:
+        if count > known and not self._stopped.is_set():
             log.info("alert history: published maps of %d of the last %d days", count, HISTORY_DAYS)
         return (
             ""

@@ -50,6 +50,8 @@ async def run_ingest(
     log.info("shard %s opens %d of the %d streams", shard, len(streams.chosen), len(streams.of_all_shards))
     side = read_support_files(config)[0]
     feed, supplies = streams.open(side), Supplies(config, orbits=side.orbits, run=None)
+    if reloader:
+        reloader.parts.append(supplies.prepare_reload)
     ingest = Ingest(
         shard,
         feed,

@@ -1,19 +1,21 @@
 """Downloads, against archives that page, redirect, ask for logins, stall and break off."""
 
 import os
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import date, datetime
+from dataclasses import replace
+from datetime import UTC, date, datetime
 
 import pytest
 
 from streamion.archive import downloads as downloads_module
 from streamion.archive import transfer
-from streamion.archive.catalogue import SOURCES
-from streamion.archive.downloads import Downloads, Wanted
+from streamion.archive.catalogue import SOURCES, Wanted
+from streamion.archive.downloads import Downloads
 from streamion.archive.listings import list_folder
-from streamion.archive.supplies import current_orbits, earlier_biases, orbits_of_day, recent_klobuchar
+from streamion.archive.products import current_orbits, earlier_biases, orbits_of_day, recent_klobuchar
 from streamion.archive.transfer import Down, Transfers
 from streamion.base.errors import UsageError
 from streamion.formats.files import read_file
@@ -69,7 +71,7 @@ def test_every_kind_has_a_second_archive_without_login_but_the_x_rays_of_goes():
 def test_real_listings_give_the_newest_predicted_orbit_of_the_day_before(mirror, page, folder, day, newest):
     mirror.files[folder] = (mirror.data / f"archives/listing-{page}.html").read_bytes()
     [source] = [each for each in SOURCES if newest[:10] in each.url]
-    address = source.address(day)
+    address = source.address(Wanted("precise_orbits", day))
     assert address.folder == "https://" + folder
     assert quick().names(source, address)[0] == newest + "_ORB.SP3.gz"
 
@@ -187,6 +189,73 @@ def test_cddis_works_through_netrc_and_only_earthdata_sees_the_password(mirror, 
     assert [login for login in logins if login[1]] == [(EARTHDATA, LOGIN)]
 
 
+@pytest.mark.parametrize("refusal", [None, 401, 403, (302, {"Location": f"https://{CDDIS}/again"})])
+def test_a_wrong_password_is_tried_once_until_a_reload(mirror, tmp_path, refusal):
+    mirror.put(f"{CDDIS}/data/daily/2011/282/11d/", OBS)
+    (netrc := tmp_path / "netrc").write_text(f"machine {EARTHDATA} login ada password wrong\n")
+    mirror.fail(EARTHDATA, refusal)
+    downloads = quick()
+    with ThreadPoolExecutor(4) as pool:
+        kinds = ["obs", "orbits", "maps", "biases"] * 2
+        assert not any(pool.map(lambda kind: downloads.first(Wanted(kind, DAY, "ALGO"), len, []), kinds))
+    assert len(mirror.asked(EARTHDATA)) == 1
+    mirror.mend()
+    netrc.write_text(f"machine {EARTHDATA} login ada password s3cret\n")
+    downloads.transfers.prepare_reload()()
+    assert downloads.transfers.get(f"https://{CDDIS}/data/daily/2011/282/11d/brus2820.11d.gz", len)
+
+
+@pytest.mark.parametrize(
+    ("marker", "day", "reason"),
+    [
+        ("BRUX00BEL", date(2010, 10, 9), "it holds 2010-10-09"),
+        ("BRUX00BEL", date(2011, 10, 10), "it holds 2011-10-10"),
+        ("ALGO CACS-GSD 883160 Algonquin Park ON Canada", DAY, "another station"),
+        ("algo", DAY, "another station"),
+        ("BRUX01BEL", DAY, "another station"),
+        ("BRUX00AUS", DAY, "another station"),
+        *[(marker, DAY, "") for marker in ("", "brux", "BRUX 13101M010", "Gold Coast", "GOLD COAST", "Ukel")],
+    ],
+)
+def test_observations_must_be_of_their_names_day_and_station(mirror, tmp_path, marker, day, reason):
+    name = "BRUX00BEL_R_20112820000_01D_30S_MO.crx.gz"
+    mirror.files[f"{BKG}/obs/2011/282/{name}"] = mirror.observations(marker, day)
+    mirror.files[f"{CAS}/data/igs/2011/282/{name}"] = mirror.observations("BRUX", DAY)
+    found, misses = first(Wanted("obs", DAY, "BRUX"))
+    assert found.source.archive == ("CAS" if reason else "BKG") and cached(tmp_path) == [found.path]
+    assert not reason or reason in misses[0].reason
+
+
+def test_a_namesake_is_known_by_its_position(mirror):
+    mirror.put(f"{BKG}/obs/2011/282/", OBS)
+    found, misses = first(replace(BRUS, position_m=(6378137, 0, 0)))
+    assert not found and any("km from the IGS's BRUS" in miss.reason for miss in misses)
+    assert first(replace(BRUS, position_m=(4027894, 307046, 4919475)))[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "address", "name", "end"),
+    [
+        ("orbits", f"{BKG}/BRDC/2020/001/", NAV, rb"\n..\ 20  1  1  4"),
+        ("precise_orbits", f"{CODE}/CODE/2020/", "2020-001/orbits/COD20863.EPH.Z", rb"\n\*  2020  1  1  4"),
+    ],
+)
+def test_orbits_must_cover_their_day_or_as_much_of_it_as_has_passed(mirror, kind, address, name, end):
+    start = re.split(end, read_file(mirror.data / name))[0] + (b"\n" if kind == "orbits" else b"\nEOF\n")
+    mirror.files[address + name.rpartition("/")[2]] = start
+    wanted = Wanted(kind, date(2020, 1, 1))
+    that_morning = Downloads(SOURCES, clock_s=datetime(2020, 1, 1, 4, tzinfo=UTC).timestamp)
+    assert that_morning.first(wanted, len, [])
+    found, misses = first(wanted)
+    assert not found and any(re.search("covers only [46] of the day", miss.reason) for miss in misses)
+
+
+def test_a_wrong_copy_in_the_cache_is_downloaded_again(mirror):
+    mirror.put(f"{BKG}/obs/2011/282/", OBS)
+    first(BRUS)[0].path.write_bytes(mirror.observations("BRUS", date(2011, 1, 1)))
+    assert first(BRUS)[0].path.read_bytes() == (mirror.data / OBS).read_bytes()
+
+
 @pytest.mark.parametrize(
     "location", ["https://b.example.org/f", "{mirror}/b.example.org/f", "/b.example.org/f"]
 )
@@ -229,16 +298,16 @@ def test_a_mirror_that_is_no_address_is_refused(monkeypatch):
 
 
 def test_a_rapid_map_gives_way_to_the_final_one(mirror):
-    wanted, name = Wanted("maps", date(2024, 2, 4)), "ionex/jplg0010.17i.gz"
-    mirror.put(f"{CODE}/CODE/COD0OPSRAP_20240350000_01D_01H_GIM.INX.gz", name)
+    wanted, name = Wanted("maps", date(2017, 1, 1)), "ionex/jplg0010.17i.gz"
+    mirror.put(f"{CODE}/CODE/COD0OPSRAP_20170010000_01D_01H_GIM.INX.gz", name)
     assert first(wanted)[0].downloaded and not first(wanted)[0].downloaded
-    mirror.put(f"{CODE}/CODE/2024/COD0OPSFIN_20240350000_01D_01H_GIM.INX.gz", name)
+    mirror.put(f"{CODE}/CODE/2017/COD0OPSFIN_20170010000_01D_01H_GIM.INX.gz", name)
     assert "FIN" in first(wanted)[0].path.name
 
 
 def test_todays_orbits_are_refreshed_and_a_closed_days_are_not(mirror):
     for day, refreshed in [(days_ago(0), True), (days_ago(2), False)]:
-        mirror.put(f"{BKG}/BRDC/{day:%Y/%j}/BRDC00WRD_S_{day:%Y%j}0000_01D_MN.rnx.gz", NAV)
+        mirror.stock_orbits(day)
         found, _ = first(Wanted("orbits", day))
         assert not first(Wanted("orbits", day))[0].downloaded
         os.utime(found.path, (time.time() - 1000,) * 2)
@@ -260,12 +329,13 @@ def test_after_midnight_yesterdays_orbits_serve_and_stale_ones_do_not(mirror):
     mirror.put(f"{BKG}/BRDC/2020/002/BRDC00WRD_S_20200020000_01D_MN.rnx.gz", NAV)
     misses = []
     assert current_orbits(quick(), from_utc(datetime(2020, 1, 2, 12)), "G", misses) == ([], None)
-    assert any("no ephemerides for 2020-01-02T12" in miss.reason for miss in misses)
+    assert any("WRD_S" in miss.url and "covers only" in miss.reason for miss in misses)
 
 
 def test_klobuchar_comes_from_yesterday_if_todays_file_lacks_it(mirror):
     mirror.put(f"{BKG}/BRDC/2020/001/", NAV)
-    text = read_file(mirror.data / NAV).splitlines(keepends=True)
+    mirror.stock_orbits(date(2020, 1, 2))
+    text = mirror.files.pop(f"{BKG}/BRDC/2020/002/brdc0020.20n.gz").splitlines(keepends=True)
     bare = b"".join(line for line in text if b"ION ALPHA" not in line and b"ION BETA" not in line)
     mirror.files[f"{BKG}/BRDC/2020/002/BRDC00WRD_S_20200020000_01D_MN.rnx.gz"] = bare
     misses = []

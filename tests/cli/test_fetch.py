@@ -2,27 +2,29 @@
 
 import json
 import signal
+from datetime import UTC, date, datetime
 
 import pytest
 from typer.testing import CliRunner
 
+from streamion.archive.downloads import Downloads
 from streamion.archive.transfer import Transfers
 from streamion.base.errors import InputError, UsageError
 from streamion.cli import app
 from streamion.formats.space_weather import read_index_table
 from streamion.formats.station_list import read_station_list
+from streamion.gnss.time import from_utc
 from tests.support.archives import BKG, CAS, CODE, GA, LOGIN_PAGE, STATION_LIST, SWPC, Mirror, days_ago
 from tests.support.excerpts import excerpt
 from tests.support.processes import PATIENCE_S, Running, streamion
 
-NAV = "2020-001/orbits/brdc0010.20n.gz"
 EUROPE = ["BOGI00POL", "BOR100POL", "BRST00FRA", "BRUX00BEL", "CEBR00ESP"]
 ELSEWHERE = ["ALGO00CAN", "ALIC00AUS", "AREG00PER", "AREQ00PER", "ABPO00MDG"]
 
 
 @pytest.fixture
 def mirror(data, tmp_path, monkeypatch):
-    """On the first two days of 2020 BKG has orbits, and one header stands for the file of each station."""
+    """On the first two days of 2020 BKG has orbits, and two epochs of each station."""
     with Mirror(data) as mirror:
         for name, value in mirror.env(tmp_path).items():
             monkeypatch.setenv(name, value)
@@ -30,18 +32,20 @@ def mirror(data, tmp_path, monkeypatch):
         monkeypatch.setitem(Transfers.__init__.__kwdefaults__, "first_wait_s", 0.001)
         monkeypatch.setattr(signal, "signal", lambda *_: None)
         mirror.stock_undated()
-        mirror.header = excerpt(data / "2020-001/obs/ALGO00CAN_R_20200010000_01D_30S_MO.crx.gz", 0, 1)[
-            0
-        ].encode()
         for day in ("001", "002"):
-            mirror.put(f"{BKG}/BRDC/2020/{day}/brdc{day}0.20n.gz", NAV)
+            mirror.stock_orbits(day_of(day))
             offer(mirror, f"{BKG}/obs", day, EUROPE + ELSEWHERE)
         yield mirror
 
 
+def day_of(number):
+    return date(2020, 1, int(number))
+
+
 def offer(mirror, root, day, stations):
     for station in stations:
-        mirror.files[f"{root}/2020/{day}/{station}_S_2020{day}0000_01D_30S_MO.crx.gz"] = mirror.header
+        name = f"{station}_S_2020{day}0000_01D_30S_MO.crx.gz"
+        mirror.files[f"{root}/2020/{day}/{name}"] = mirror.observations(station, day_of(day))
 
 
 def call(line, status=0):
@@ -58,9 +62,14 @@ def stations(folder):
 
 
 @pytest.mark.slow
-def test_yesterday_is_fetched_and_replayed_and_what_is_for_scoring_stays_out(mirror, tmp_path, monkeypatch):
-    mirror.stock(days_ago(1))
-    text = streamion("fetch", "yesterday", "--only", "obs,orbits,maps,biases", "--out", "day")
+def test_a_day_is_fetched_and_replayed_and_what_is_for_scoring_stays_out(mirror, tmp_path, monkeypatch):
+    mirror.files.clear()
+    mirror.stock(day_of(1), stations=())
+    for station in ("ALGO00CAN", "BRUX00BEL", "ALIC00AUS"):
+        name = f"{station}_R_20200010000_01D_30S_MO.crx.gz"
+        hour = "".join(excerpt(mirror.data / "2020-001/obs" / name, 0, 1))
+        mirror.files[f"{BKG}/obs/2020/001/{name}"] = hour.encode("latin-1")
+    text = streamion("fetch", "2020-001", "--only", "obs,orbits,maps,biases", "--out", "day")
     assert "Next: streamion replay day" in text and stations(tmp_path / "day") == ["ALGO", "ALIC", "BRUX"]
     note = (tmp_path / "day/CREDITS.txt").read_text()
     assert "International GNSS Service" in note and "doi:10.48350/197025" in note
@@ -81,10 +90,16 @@ def test_yesterday_is_fetched_and_replayed_and_what_is_for_scoring_stays_out(mir
 
 def test_named_stations_come_from_whichever_archive_has_them_under_either_name(mirror, tmp_path):
     offer(mirror, f"{GA}/public/daily", "001", ["AAAA00AUS", "BBBB00AUS", "CCCC00AUS", "YAR200AUS"])
-    mirror.files[f"{CAS}/data/igs/2020/001/bjfs0010.20o.gz"] = mirror.header
+    mirror.files[f"{CAS}/data/igs/2020/001/bjfs0010.20o.gz"] = mirror.observations("BJFS", day_of(1))
     text = call("fetch 2020-001 --name brux00bel,yar2 --name BJFS")
     assert stations(tmp_path / "2020-01-01") == ["BJFS", "BRUX", "YAR2"] and "1 downloaded from GA" in text
     assert not mirror.asked("IGSNetwork") and max(mirror.most_at_once.values()) <= 2
+
+
+def test_a_long_name_gets_its_own_receiver(mirror, tmp_path):
+    offer(mirror, f"{BKG}/obs", "001", ["BRUX01BEL"])
+    call("fetch 2020-001 --name BRUX01BEL --out day")
+    assert [path.name[:9] for path in tmp_path.glob("day/obs/*")] == ["BRUX01BEL"]
 
 
 def test_nothing_is_downloaded_twice_while_the_folder_or_the_cache_has_it(mirror, tmp_path, monkeypatch):
@@ -116,7 +131,7 @@ def test_the_best_are_spread_and_one_that_cannot_be_had_is_replaced(mirror, tmp_
 @pytest.mark.parametrize("form", ["file", "pages"])
 def test_the_station_list_may_be_json(mirror, tmp_path, form):
     positions_m = read_station_list(mirror.files.pop(STATION_LIST))
-    xyz = {name: positions_m[name[:4]] for name in ("ALGO00CAN", "BRUX00BEL")}
+    xyz = {name: positions_m[name] for name in ("ALGO00CAN", "BRUX00BEL")}
     if form == "file":
         rows = {name: dict(zip("XYZ", each, strict=True)) for name, each in xyz.items()}
         mirror.files[STATION_LIST.replace("csv", "json")] = json.dumps(rows).encode()
@@ -161,7 +176,7 @@ def test_indices_of_the_storm_of_may_2024(mirror, tmp_path):
 
 
 def test_an_archive_and_positions_of_ones_own(mirror, tmp_path):
-    mirror.files["data.example.org:8443/rinex/01-01/roof.obs"] = mirror.header
+    mirror.files["data.example.org:8443/rinex/01-01/roof.obs"] = mirror.observations("ROOF", day_of(1))
     (tmp_path / "own.toml").write_text(
         '[positions]\nROOF = [6378137, 0, 0]\n[[archives]]\nkind = "obs"\ncredit = "our roof"\n'
         'url = "https://data.example.org:8443/rinex/{mm}-{dd}/{site}.obs"'
@@ -178,7 +193,8 @@ def test_an_archive_and_positions_of_ones_own(mirror, tmp_path):
         ("https://example.org/{doy}/{site}.obs", "{doy} is not one of"),
         ("https://example.org/{yyyy.real}/{site}.obs", "is not one of"),
         ("https://example.org/*/{site}.obs", "only the file's name"),
-        ("https://example.org/all.obs", "{site} or {SITE}"),
+        ("https://example.org/all.obs?token=s3cret", "{site} or {SITE}"),
+        ("https://example.org/{hh}/{site}.obs", "kind hourly_obs"),
     ],
 )
 def test_a_wrong_archive_is_refused_with_its_line(mirror, tmp_path, url, cause):
@@ -209,16 +225,100 @@ def test_a_cache_or_folder_that_cannot_be_written_is_named(mirror, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
 def test_an_interruption_leaves_no_half_file_and_the_next_call_gets_the_rest(mirror, tmp_path, number):
     real = "2011-282/obs/brus2820.11d.gz"
-    mirror.put(f"{BKG}/obs/2020/001/brus0010.20d.gz", real)
-    mirror.fail("brus0010", "pause", times=1)
-    with Running("fetch", "2020-01-01", "--name", "BRUS", "--out", "day") as fetching:
+    mirror.put(f"{BKG}/obs/2011/282/", real)
+    mirror.stock_orbits(date(2011, 10, 9))
+    mirror.fail("brus2820", "pause", times=1)
+    with Running("fetch", "2011-282", "--name", "BRUS", "--out", "day") as fetching:
         fetching.until(mirror.stalled.is_set)
         fetching.process.send_signal(number)
         assert fetching.process.wait(PATIENCE_S) != 0 and "Traceback" not in fetching.log
     assert not list(tmp_path.rglob("*brus*"))
-    call("fetch 2020-01-01 --name BRUS --out day")
-    assert (tmp_path / "day/obs/brus0010.20d.gz").read_bytes() == (mirror.data / real).read_bytes()
-    assert len(mirror.asked("brdc0010.20n.gz")) == 1
+    call("fetch 2011-282 --name BRUS --out day")
+    assert (tmp_path / "day/obs/brus2820.11d.gz").read_bytes() == (mirror.data / real).read_bytes()
+    assert len(mirror.asked("brdc2820.11n.gz")) == 1
+
+
+def test_files_of_another_day_than_their_names_are_named_and_the_next_archive_serves(mirror, tmp_path):
+    wrong = mirror.data / "cases/wrong-day/mirror"
+    mirror.files |= {str(path.relative_to(wrong)): path.read_bytes() for path in wrong.rglob("*.gz")}
+    text = call("fetch 2024-010 --only orbits,maps,biases --out day", status=1)
+    assert "MN.rnx.gz: it holds 2024-02-04" in text and "INX.gz: it holds 2023-01-10" in text
+    assert "BIA.gz: it holds 2024-02-04" in text and not list(tmp_path.rglob("*.gz"))
+    mirror.put("noaa-cors-pds.s3.amazonaws.com/rinex/2024/010/", "2024-010/orbits/brdc0100.24n.gz")
+    text = call("fetch 2024-010 --only orbits --out day")
+    assert "1 downloaded from NOAA" in text and "MN.rnx.gz: it holds 2024-02-04" in text
+
+
+def test_a_wrong_file_that_version_0_1_fetched_is_removed(mirror, tmp_path):
+    name = "obs/BRUX00BEL_R_20200010000_01D_30S_MO.crx.gz"
+    (tmp_path / "day/obs").mkdir(parents=True)
+    (tmp_path / "day" / name).write_bytes(mirror.observations("BRUX00BEL", day_of(9)))
+    (tmp_path / "day/CREDITS.txt").write_text(f"Downloaded by streamion fetch\n{name} from https://{BKG}/a\n")
+    assert f"{name} is removed: it holds 2020-01-09" in call("fetch 2020-001 --name BRUX --out day")
+    assert [path.name[:11] for path in tmp_path.glob("day/obs/*")] == ["BRUX00BEL_S"]
+
+
+def test_the_users_own_files_are_kept_whatever_their_names(mirror, tmp_path):
+    brux, algo = (f"obs/{name}_S_20200010000_01D_30S_MO.crx.gz" for name in ("BRUX00BEL", "ALGO00CAN"))
+    own = {
+        "CREDITS.txt": b"Thanks to my team",
+        "indices/space_weather.csv": b"timestamp,kp,xray_w_m2,f107_sfu,my_column\n",
+        brux: b"my notes",
+        algo: mirror.observations("ALGO00CAN", day_of(1), hour=5),
+    }
+    call("fetch 2020-001 --name BRUX,ALGO --out elsewhere")  # the cache has other files of those names
+    for name, content in own.items():
+        (tmp_path / "day" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "day" / name).write_bytes(content)
+    for _ in range(2):
+        text = call("fetch 2020-001 --name BRUX,ALGO --out day")
+        call("fetch 2024-05-12 --only indices --out day")
+    assert "CREDITS-2.txt there" in text and f"{brux} should be moved away" in text
+    assert {name: (tmp_path / "day" / name).read_bytes() for name in own} == own
+    added = {str(path.relative_to(tmp_path / "day")) for path in tmp_path.glob("day/**/*.*")} - own.keys()
+    ours = ["CREDITS-2.txt", "indices/space_weather-2.csv", "orbits/brdc0010.20n.gz"]
+    assert added == {*ours, brux.replace("obs/", "obs/2020-01-01/")}
+
+
+def test_what_the_user_changed_after_a_fetch_is_kept(mirror, tmp_path):
+    call("fetch 2020-001 --name BRUX --out day")
+    note, orbits = tmp_path / "day/CREDITS.txt", tmp_path / "day/orbits/brdc0010.20n.gz"
+    note.write_text(note.read_text() + "And to Ada.\n")
+    orbits.write_bytes(edited := orbits.read_bytes()[:5000])
+    call("fetch 2020-001 --name BRUX,ALGO --out day")
+    assert "And to Ada." in note.read_text() and orbits.read_bytes() == edited
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["{ddd}/{site}.obs?token=s3/cret", "{ddd}/{site}*?a=1&key=s3cret", "get?key=s3cret&s={site}&d={ddd}"],
+)
+def test_a_token_in_an_archives_address_is_sent_and_is_nowhere_else(mirror, tmp_path, caplog, url):
+    for day in ("001", "002"):
+        roof = mirror.observations("ROOF", day_of(day))
+        mirror.files[f"example.org/{day}/roof.obs"] = roof
+        mirror.files[f"example.org/get?s=roof&d={day}&key=s3cret"] = roof
+    (tmp_path / "own.toml").write_text(f'[[archives]]\nkind = "obs"\nurl = "https://example.org/{url}"')
+    text = call("fetch 2020-001 2020-003 --name ROOF --config own.toml --out day", status=3)
+    text += call("check own.toml --online", status=1)
+    assert len([path for path in tmp_path.glob("day/obs/**/*") if path.is_file()]) == 2
+    assert all("cret" in address for address in mirror.asked("example.org"))
+    written = [path for name in ("day", "cache") for path in (tmp_path / name).rglob("*")]
+    assert "cret" not in text + caplog.text + str(written) + (tmp_path / "day/CREDITS.txt").read_text()
+
+
+def test_today_gives_the_hours_that_are_over(mirror, tmp_path, monkeypatch):
+    now = datetime.now(UTC).replace(hour=3, minute=30)
+    monkeypatch.setattr(Downloads, "now_ms", lambda _: from_utc(now))
+    mirror.stock_orbits(now.date())
+    for hour in range(3):
+        for station in ["BRUX00BEL", "ALGO00CAN"][: 1 if hour == 1 else 2]:
+            mirror.put_hour(station, now.replace(hour=hour))
+    text = call(f"fetch {now:%F} --out day")
+    assert (
+        stations(tmp_path / "day") == ["ALGO"] * 2 + ["BRUX"] * 3
+        and "ALGO has no file of today's hours 01" in text
+    )
 
 
 def test_check_shows_which_archive_has_moved(mirror, tmp_path):

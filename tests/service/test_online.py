@@ -1,5 +1,6 @@
 """What a live run is supplied with as its clock goes on."""
 
+import logging
 import threading
 from datetime import datetime
 
@@ -53,9 +54,6 @@ def live(data, tmp_path, monkeypatch):
             monkeypatch.setattr(online, "_FIRST_RETRY_S", 0.1)
             monkeypatch.setattr(transfer, "_LEAST_REST_S", 0.1)
             yield live
-            # A stop does not wait for downloads, and their warnings would land in the next test's log.
-            errands = {errand.name for errand in live.supplies._errands}
-            wait_for(lambda: errands.isdisjoint(each.name for each in threading.enumerate()), live.problems)
 
 
 def test_an_outage_is_named_until_it_ends_and_a_new_day_brings_new_orbits(live):
@@ -94,3 +92,25 @@ def test_real_indices_reach_the_alerts_and_the_folder(live):
         live.until(lambda: all(quoted(anomalies.space_weather)))
         live.until(lambda: all(quoted(read_space_weather(live.run.config.out, 0, live.now_ms))))
     assert quoted(anomalies.space_weather) == [2.333, pytest.approx(4.68e-6, rel=1e-3), 222]
+
+
+def test_nothing_is_logged_after_a_stop(live, caplog):
+    caplog.set_level(logging.INFO)
+    live.mirror.fail("", "stall")
+    before = set(threading.enumerate())
+    with live.at(2024, 5, 13, 20, 34):
+        threads = set(threading.enumerate()) - before
+        wait_for(lambda: live.mirror.stalled.is_set())
+    caplog.clear()
+    live.mirror.__exit__()
+    wait_for(lambda: not any(thread.is_alive() for thread in threads))
+    assert not caplog.records
+
+
+def test_orbits_of_another_day_than_their_name_are_named_and_not_used(live, caplog):
+    caplog.set_level(logging.INFO)
+    name = "BRDC/2024/010/BRDC00IGS_R_20240100000_01D_MN.rnx.gz"
+    live.mirror.put(f"{BKG}/{name}", f"cases/wrong-day/mirror/{BKG}/{name}")
+    with live.at(2024, 1, 10, 12):
+        live.until(lambda: {"orbits", "Klobuchar coefficients"} <= live.problems().keys())
+    assert f"{name}: it holds 2024-02-04" in caplog.text and live.run.estimator.spp.klobuchar is None

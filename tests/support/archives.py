@@ -2,13 +2,15 @@
 
 import base64
 import gzip
+import re
 import threading
 from collections import Counter
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, quote, unquote
 
+from streamion.formats.files import read_file
 from tests.support.excerpts import excerpt
 
 BKG = "igs.bkg.bund.de/root_ftp/IGS"
@@ -74,24 +76,52 @@ class Mirror:
         return [address for address, _ in self.requests if part in address]
 
     def stock(self, day, stations=("ALGO00CAN", "BRUX00BEL", "ALIC00AUS")):
-        """Every kind of file under the names of `day`. Inside they are the first hour of 2020."""
+        """Every kind of file of `day`. They are real ones of other days, with their dates rewritten."""
         folder, start = f"{day:%Y/%j}", f"{day:%Y%j}0000"
         for station in stations:
-            text = "".join(
-                excerpt(self.data / f"2020-001/obs/{station}_R_20200010000_01D_30S_MO.crx.gz", 0, 1)
-            )
             name = f"{station}_R_{start}_01D_30S_MO.crx.gz"
-            self.files[f"{BKG}/obs/{folder}/{name}"] = gzip.compress(text.encode("latin-1"), 1)
-        self.put(f"{BKG}/BRDC/{folder}/BRDC00IGS_R_{start}_01D_MN.rnx.gz", "2020-001/orbits/brdc0010.20n.gz")
-        self.put(
-            f"{CODE}/CODE_MGEX/CODE/{day:%Y}/COD0MGXFIN_{start}_01D_05M_ORB.SP3.gz",
-            "2020-001/orbits/COD20863.EPH.Z",
-        )
-        self.put(
-            f"{CODE}/CODE/{day:%Y}/COD0OPSFIN_{start}_01D_01H_GIM.INX.gz", "2020-001/reference/codg0010.20i.Z"
-        )
-        self.put(f"{CAS}/product/bias/{day:%Y}/CAS0OPSRAP_{start}_01D_01D_DCB.BIA.gz", "cases/cas.bia.gz")
+            self.files[f"{BKG}/obs/{folder}/{name}"] = self.observations(station, day)
+        self.stock_orbits(day)
+        sp3 = read_file(self.data / "2020-001/orbits/COD20863.EPH.Z")
+        for old, new in ((b"2020  1  2 ", day + timedelta(1)), (b"2020  1  1 ", day)):
+            sp3 = sp3.replace(old, b"%4d %2d %2d " % (new.year, new.month, new.day))
+        self.files[f"{CODE}/CODE_MGEX/CODE/{day:%Y}/COD0MGXFIN_{start}_01D_05M_ORB.SP3.gz"] = sp3
+        ionex = read_file(self.data / "2020-001/reference/codg0010.20i.Z")
+        for old, new in ((b"  2020     1     2", day + timedelta(1)), (b"  2020     1     1", day)):
+            ionex = ionex.replace(old, b"%6d%6d%6d" % (new.year, new.month, new.day))
+        self.files[f"{CODE}/CODE/{day:%Y}/COD0OPSFIN_{start}_01D_01H_GIM.INX.gz"] = ionex
+        span = f"{day:%Y:%j}:00000 {day + timedelta(1):%Y:%j}:00000".encode()
+        biases = read_file(self.data / "cases/cas.bia.gz").replace(b"2024:010:00000 2024:011:00000", span)
+        self.files[f"{CAS}/product/bias/{day:%Y}/CAS0OPSRAP_{start}_01D_01D_DCB.BIA.gz"] = biases
         self.stock_undated()
+
+    def stock_orbits(self, day):
+        """The sets of 2020-001 under the dates of `day`. Only on that day do they place the satellites."""
+        text = read_file(self.data / "2020-001/orbits/brdc0010.20n.gz").decode("latin-1")
+        shift_s = (day - date(2020, 1, 1)).days * 86400
+
+        def moved(record):
+            lines = record[0].split("\n")
+            toe_s = (float(lines[3][3:22].replace("D", "E")) + shift_s) % 604800
+            lines[0] = f"{lines[0][:2]} {day:%y} {day.month:2} {day.day:2}{lines[0][11:]}"
+            lines[3] = f"   {toe_s:19.12E}{lines[3][22:]}"
+            return "\n".join(lines)
+
+        text = re.sub(r"(?m)^[ \d]\d 20  1  1 .*(\n.*){7}", moved, text)
+        self.files[f"{BKG}/BRDC/{day:%Y/%j}/brdc{day:%j}0.{day:%y}n.gz"] = text.encode("latin-1")
+
+    def observations(self, station, day, hour=0):
+        """Two real epochs of ALGO, as if of that station and time. The header gives no position."""
+        header, epochs = excerpt(self.data / "2020-001/obs/ALGO00CAN_R_20200010000_01D_30S_MO.crx.gz", 0, 1)
+        header = re.sub(".*MARKER NAME", f"{station:60}MARKER NAME", re.sub(".*APPROX POS.*\n", "", header))
+        two = "".join(f"> {day:%Y %m %d} {hour:02}{epoch[14:]}" for epoch in epochs.split(">")[1:3])
+        return gzip.compress((header + two).encode("latin-1"), 1)
+
+    def put_hour(self, station, start, root=f"{BKG}/nrt/%j/%H/", holding=None):
+        """An hourly file. `holding` is the time inside, if that is not the name's. Returns its address."""
+        address = f"{start:{root}}{station}_R_{start:%Y%j%H}00_01H_30S_MO.crx.gz"
+        self.files[address] = self.observations(station, holding or start, (holding or start).hour)
+        return address
 
     def stock_undated(self):
         self.files[STATION_LIST] = gzip.decompress((self.data / "stations/IGSNetwork.csv.gz").read_bytes())

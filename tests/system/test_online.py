@@ -2,6 +2,7 @@
 
 import pytest
 
+from streamion.formats.files import read_file
 from tests.support.archives import BKG, CODE, SWPC, Mirror
 from tests.support.excerpts import write_excerpt
 from tests.support.mosquitto import Mosquitto
@@ -40,7 +41,9 @@ def real_streams(data, mirror, tmp_path):
 def test_streams_without_ephemerides_make_a_map_and_get_klobuchar_biases_and_f107(
     mirror, real_streams, tmp_path
 ):
-    mirror.put(f"{CODE}/CODE/2019/P1P21912_ALL.DCB.Z", "2020-001/reference/P1P22001_ALL.DCB.Z")
+    january = read_file(mirror.data / "2020-001/reference/P1P22001_ALL.DCB.Z")
+    december = january.replace(b"YEAR 2020, MONTH 01", b"YEAR 2019, MONTH 12")
+    mirror.files[f"{CODE}/CODE/2019/P1P21912_ALL.DCB.Z"] = december
     mirror.files[f"{SWPC}/products/summary/10cm-flux.json"] = (
         b'[{"flux":71,"time_tag":"2019-12-31T20:00:00"}]'
     )

@@ -1,4 +1,4 @@
-"""The searches that take more than one step: for orbits, biases and indices."""
+"""Finding orbits, biases and indices in the archives, which can take more than one file."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,8 +6,8 @@ from datetime import date, timedelta
 from functools import partial
 from typing import Any
 
-from streamion.archive.catalogue import Kind
-from streamion.archive.downloads import Downloads, Found, Miss, Wanted
+from streamion.archive.catalogue import Kind, Wanted
+from streamion.archive.downloads import Downloads, Found, Miss
 from streamion.archive.navigation import only_systems
 from streamion.base.errors import InputError
 from streamion.formats.bias_tables import DatedBias
