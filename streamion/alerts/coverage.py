@@ -13,7 +13,8 @@ from streamion.gnss.maps import IONEX_GRID, ONLY_IRI_SHARE, IonosphereMap
 from streamion.gnss.time import MINUTE_MS
 
 SETTLE_MS = 30 * MINUTE_MS  # a new station's biases and the map around it are not yet told apart
-_SIGHT_COSINE = np.cos(1500 / EARTH_RADIUS_KM)  # where a ray at 10 degrees of elevation pierces the shell
+SIGHT_KM = 1500  # where a ray at 10 degrees of elevation pierces the shell
+_SIGHT_COSINE = np.cos(SIGHT_KM / EARTH_RADIUS_KM)
 _CELLS = np.ascontiguousarray(CELLS.T, np.float32)
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 UNKNOWN_COLOUR = "0.88"
-ONLY_IRI = "only the IRI model: no measurement nearby"
+ONLY_IRI = "only a model: no measurement nearby"
 
 _LEAST_RANGE = 0.1
 _REGIONAL_DEG = 50, 80  # a network within this height and width gets a map of its own area

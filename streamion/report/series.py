@@ -156,7 +156,7 @@ def _from_maps(run: StoredRun, times_ms: list[int]) -> Iterator[Payload]:
     """Samples with the indices that the stored maps alone give."""
     regions, weights = [*WORLD_BANDS, *run.regions.values()], None
     for layers in run.layers(times_ms):
-        grid, values = layers.grid, {"iri_share": np.zeros(layers.grid.shape)} | layers.values
+        grid, values = layers.grid, layers.values
         if weights is None:
             weights = np.array([region.area_weights(grid).ravel() for region in regions])
         indices: Payload = {"region": [region.name for region in regions]}

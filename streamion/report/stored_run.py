@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from streamion.alerts.coverage import SIGHT_KM
 from streamion.base.arrays import Floats
 from streamion.base.errors import InputError, UsageError
-from streamion.gnss.geodesy import Position
-from streamion.gnss.maps import Grid
+from streamion.gnss.geodesy import Position, distance_km, lat_lon_rad
+from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.regions import WORLD_BANDS, Region
 from streamion.gnss.time import DAY_MS, SECOND_MS, from_utc, iso_utc, parse_utc, to_utc
 from streamion.outputs.figures import SIGMA, VTEC, Scale, area_of_network, cropped
@@ -92,15 +94,17 @@ class StoredRun:
                 )
         self._marks_ms = list(self.folder.marks())
         # A folder of `solve` has IONEX files only.
-        self._ionex = {} if self._marks_ms else {each.time_ms: each for each in self.folder.ionex_layers()}
+        self._ionex = {} if self._marks_ms else {each.time_ms: each for each in self._batch_maps()}
         self.map_times_ms = self._marks_ms or list(self._ionex)
         self.simulated = self.folder.simulated()
 
     def titled(self, title: str) -> str:
         """The title, with a word on where the data is from, unless it is our own measurement."""
-        whose = self.summary.get("maps_from")
-        origin = f" (maps of {whose})" * bool(whose) or " (batch; gaps are not marked)" * bool(self._ionex)
-        return "SIMULATED: " * self.simulated + title + origin
+        if whose := self.summary.get("maps_from"):
+            title += f" (maps of {whose})"
+        elif self._ionex:
+            title += " (batch)"
+        return f"SIMULATED: {title}" if self.simulated else title
 
     def span(self, start: str | None, end: str | None, usual_ms: int | None = None) -> Span:
         """The part of the run within `--from` and `--to`. A missing end is `usual_ms` from the other."""
@@ -163,7 +167,7 @@ class StoredRun:
                 raise InputError(
                     f"{self.folder.path} has no layer {layer}: `solve` stores only vtec and sigma"
                 )
-            iri_share = world.values.get("iri_share", np.zeros(world.grid.shape))
+            iri_share = world.values["iri_share"]
             grid, both = cropped(world.grid, np.array([world.values[name], iri_share]), area)
             coarse.append(MapLayer(world.time_ms, grid, both[0], both[1], world.state))
             finer = (
@@ -175,6 +179,16 @@ class StoredRun:
         if not coarse:
             raise InputError(f"the maps of that time in {self.folder.path} cannot be read")
         return fine if len(fine) == len(coarse) and len({each.grid for each in fine}) == 1 else coarse
+
+    def _batch_maps(self) -> Iterator[Layers]:
+        """The maps of `solve`, which stores no IRI share. Cells out of every station's sight get one of 1."""
+        stations = self.summary.get("stations", {}).values()
+        places_m = np.reshape([each["position_m"] for each in stations if each["rays_used"]], (-1, 3))
+        lat_rad, lon_rad = IONEX_GRID.nodes_rad
+        away_km = distance_km(lat_rad[..., None], lon_rad[..., None], *lat_lon_rad(places_m))
+        unseen = (away_km > SIGHT_KM).all(axis=-1).astype(float)
+        for layers in self.folder.ionex_layers():
+            yield replace(layers, values=layers.values | {"iri_share": unseen})
 
     def _stored(self) -> str:
         times_ms = self.map_times_ms

@@ -18,12 +18,13 @@ from streamion.web.query import Query
 
 MAX_RECENT_ALERTS = 200
 _MAX_SEARCHED_BYTES = 8 << 20
+_LONGEST_WITHOUT_A_STEP_MS = 7 * DAY_MS  # longer than any storm, and than any span
 _RECENT_FIXES_MS = 15 * MINUTE_MS
 
 
 def alerts(run: RunData, query: Query) -> Payload:
     start_ms, end_ms = window_ms(run, query)
-    steps = _last_steps(run, query, min(start_ms, end_ms - DAY_MS), end_ms)
+    steps = _last_steps(run, query, end_ms - _LONGEST_WITHOUT_A_STEP_MS, end_ms)
     active = [step for step in steps if step["state"] != "clear"]
     if live_solution(run, query):
         active = list(run.newest.active_alerts)

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 
 from streamion.base.errors import InputError
+from streamion.gnss.geodesy import from_geodetic
 from streamion.gnss.time import MINUTE_MS
 from streamion.report.alerts import active_ms, events_in
 from streamion.report.document import report_html
 from streamion.report.findings import availability, longest_gap
-from streamion.report.series import Series
+from streamion.report.series import HIGHEST, Series
 from streamion.report.stored_run import Span, StoredRun
+from streamion.store.summary import write_summary
 from tests.report.conftest import at
 
 
@@ -112,3 +114,14 @@ def test_a_folder_without_its_maps_or_its_series_still_gives_a_report(out, tmp_p
 def test_a_value_from_before_the_span_keeps_its_own_time(out):
     text = words(report_html(StoredRun(out), Span(at(35), at(40))))
     assert "High TEC: 140 TECU near 10°N 20°E at 2024-03-20 12:30 UTC" in text
+
+
+def test_batch_maps_count_as_measured_only_near_their_stations(out, tmp_path):
+    shutil.copytree(out / "maps", tmp_path / "maps")
+    stations = {
+        name: {"position_m": from_geodetic(*np.radians(place)).tolist(), "rays_used": 9}
+        for name, place in {"A": (60, 150), "B": (62, 160)}.items()
+    }
+    write_summary(tmp_path, "solve", StoredRun(out).summary | {"maps_from": None, "stations": stations})
+    indices = Series(StoredRun(tmp_path), Span(at(0), at(180))).indices
+    assert 8 < np.nanmax(indices["world"][HIGHEST]) < 20 and np.isnan(indices["equatorial"][HIGHEST]).all()

@@ -246,6 +246,12 @@ def test_alerts_are_as_they_stood_at_the_time(site):
     assert ids("?time=2024-03-20T12:15:00Z") == [[], []]
 
 
+def test_an_alert_without_a_step_for_days_was_still_active(tmp_path):
+    solutions = [quarter(0, alerts=[make_alert(NOON_MS)]), quarter(200), quarter(201)]
+    with Served(write_run(tmp_path, solutions), live=False) as served:
+        assert len(served.get("alerts?time=2024-03-22T14:00Z")["active"]) == 1
+
+
 def test_an_active_alert_has_its_current_value(site):
     [alert] = site.get("alerts")["active"]
     assert alert["current"] == {"value": 140, "time": "2024-03-20T14:00:00Z"}

@@ -476,7 +476,7 @@ NO_PLACE = [
     "40.7x,74",
     "1e1,2",
     "lat 4 lat 5",
-    "lat 4E 5",
+    "lat 4E 5N",
 ]
 
 

@@ -61,7 +61,7 @@ def test_a_map_that_hangs_is_not_called_new(tab, live):
     page.clock.fast_forward(12_000)
     live.server.observe(real(10))
     expect(page.locator("#mode")).to_have_text("Stale")
-    expect(page.locator("#age")).to_have_text(re.compile(r"this map: \d+ (s|min) ago"))
+    expect(page.locator("#age")).to_have_text(re.compile(r"updated \d+ (s|min) ago"))
     expect(page.locator("#banners")).to_contain_text("14:30:00 UTC, but it has not arrived")
 
 

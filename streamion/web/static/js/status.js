@@ -28,7 +28,7 @@ function ageText({ status, lost, world, time, mapAgeS }) {
   if (lost || status.age_s === null) return "";
   if (status.delay) return measuredUntil(status);
   if (!world && !time) return "";
-  return `${time ? "newest map" : "this map:"} ${mapAgeS < 5 ? "just now" : `${duration(mapAgeS)} ago`}`;
+  return `${time ? "newest map" : "updated"} ${mapAgeS < 5 ? "just now" : `${duration(mapAgeS)} ago`}`;
 }
 
 function tiles({ stations, rays, dstec, iri_share, f107_sfu, background }) {
