@@ -63,8 +63,8 @@ class Site(HttpListener, ABC):
             "openapi.json": self._serve_openapi,
         }
         for name in ROUTES:
-            path = API + name.replace("{name}", "{name:.+}")  # a file's name has slashes
-            app.router.add_get(path, partial(self._serve_route, name), allow_head=name != "events")
+            pattern = API + name.replace("{name}", "{name:.+}")  # a file's name has slashes
+            app.router.add_get(pattern, partial(self._serve_route, name), allow_head=name != "events")
         app.router.add_get("/", partial(_serve_static, _STATIC / "index.html"))
         for path in filter(Path.is_file, _STATIC.rglob("*")):
             app.router.add_get(

@@ -159,3 +159,31 @@ def test_with_one_station_it_opens_on_that_stations_sky(tab, tmp_path):
         page.click("#place-clear")
         expect(page.locator("#place-title")).to_have_text("Place")
         tab.close()
+
+
+def test_delayed_data_names_its_reach_and_shows_the_forecast_for_now(tab, live):
+    def status(route):
+        route.fulfill(json=route.fetch().json() | {"delay": delay})
+
+    delay = {"age_s": 52 * 60, "normal_s": 4800, "backfill": True}
+    page = tab.open(live, "place=47,8")
+    page.route("**/api/v1/events", lambda route: route.abort())
+    page.route("**/api/v1/status", status)
+    page.reload()
+    expect(page.locator("#mode")).to_have_text("Catching up")
+    expect(page.locator("#map-title")).to_contain_text("14:00:00")
+    delay["backfill"] = False
+    expect(page.locator("#mode")).to_have_text("Forecast for now")
+    expect(page.locator("#map-title")).to_contain_text("14:50:00 UTC · FORECAST of 14:00")
+    expect(page.locator("#age")).to_have_text("Measured until 14:00 UTC (52 min ago)")
+    expect(page.locator("#banners")).to_contain_text("the forecast for now, not a measurement")
+    page.press("#slider", "ArrowLeft")
+    expect(page.locator("#map-title")).to_contain_text("14:00:00 UTC · SIM")
+    page.get_by_role("button", name="Now", exact=True).click()
+    expect(page.locator("#map-title")).to_contain_text("14:50:00")
+    page.locator("#layers").get_by_text("ROTI").click()
+    expect(page.locator("#map-title")).to_contain_text("ROTI · 2024-03-20 14:00:00")
+    expect(page.locator("#mode")).to_have_text("Delayed")
+    page.unroute_all(behavior="ignoreErrors")
+    tab.close()
+    tab.forgive_outage()

@@ -20,7 +20,7 @@ function problems(details) {
 function delayed({ status, world, nowcast }) {
   const reach = `${measuredUntil(status)}.`;
   if (status.delay.backfill) return ["warn", "Catching up", `${reach} The hours before the start are still being solved.`];
-  const onShow = nowcast && world?.time === nowcast ? " The map is the forecast for now, not a measurement. Move the slider back for those." : "";
+  const onShow = nowcast && world?.time === nowcast ? " The map is the forecast for now, not a measurement. Move the slider back to see what was measured." : "";
   return ["info", "Delayed data", reach + onShow];
 }
 
