@@ -15,7 +15,7 @@ from streamion.archive.applied_biases import with_biases_restored
 from streamion.archive.checks import checked_links, note_marked
 from streamion.archive.navigation import only_systems
 from streamion.archive.slant_tables import table_links
-from streamion.arcs.links import NO_CHANNEL, Links
+from streamion.arcs.links import NO_CHANNEL, Links, select_links
 from streamion.arcs.screening import without_bad_codes
 from streamion.base.arrays import Bools
 from streamion.base.errors import InputError
@@ -108,6 +108,8 @@ class Input:
     space_weather: SpaceWeather = field(default_factory=SpaceWeather)
     recording_start_ms: int | None = None
     undated: bool = False
+    slipped_at_end: Links = field(default_factory=Links.empty)
+    """The last epoch's links that lost lock after it, in epochs that the interval skips."""
     corrected: Bools | None = None
     """The links whose codes lack their satellite's bias, which could not be put back."""
 
@@ -214,6 +216,8 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
     found.report.station = rinex_station(file.marker, found.report.path)
     _keep(found, file.observations, file.infos, file.notes)
     _note_long_name(found.report, *file.marker.split()[:1])
+    at_end, _ = select_links(file.at_end, file.at_end.time_ms)
+    found.slipped_at_end = at_end.take(at_end.lock_s == 0)
     if file.applied_biases:
         found.links, found.corrected = with_biases_restored(
             found.links, file.applied_biases, reading.published_biases(), file.notes

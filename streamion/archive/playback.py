@@ -46,12 +46,13 @@ from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.space_weather import SpaceWeather
-from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 
 _CHUNK_EPOCHS = 60
 _READERS = 2
 _NEVER_MS = 2**62
 _LONGEST_FILLED_GAP_MS = 6 * HOUR_MS
+_LONGEST_ARC_GAP_MS = 10 * MINUTE_MS
 _ORBIT_MARGIN_MS = DAY_MS // 2
 _KEPT_APART = "files named alike but for a date, kept apart as not all are of one receiver"
 
@@ -86,6 +87,7 @@ class Archive:
         self._klobuchar: dict[int, Klobuchar] = {}  # by the time from which each set holds
         self._listed_m: dict[str, Position] = {}
         self._corrected: dict[Path, Bools] = {}
+        self._slipped_at_end: dict[Path, Ints] = {}  # satellites
         self.positions_m: dict[str, Position] = {}
         self.space_weather = SpaceWeather()
         self.undated: list[InputReport] = []
@@ -151,6 +153,7 @@ class Archive:
         self._join_dated_logs()
         self._part_namesakes()
         self._drop_corrected_codes()
+        self._carry_slips()
         self._prefer_observations()
 
     def forget(self, path: Path) -> None:
@@ -258,6 +261,8 @@ class Archive:
         if report.station:
             self._links[report.path] = spool = self._new_spool(found.links.time_ms, report.station)
             self._write(spool, found.links.to_records().tobytes())
+            if len(found.slipped_at_end):
+                self._slipped_at_end[report.path] = found.slipped_at_end.satellite
             if found.corrected is not None and found.corrected.any():
                 self._corrected[report.path] = found.corrected
         if found.ephemerides or len(found.precise):
@@ -309,6 +314,19 @@ class Archive:
         for path, spool in self._links.items():
             if position_m := self._listed_m.get(self._reports[path].long_name):
                 self.positions_m[spool.station] = position_m
+
+    def _carry_slips(self) -> None:
+        """A loss of lock after a file's last kept epoch ends the arc in the file that follows."""
+        for path in self._slipped_at_end.keys() & self._links.keys():
+            ended = self._links[path]
+            for spool in self._links.values():
+                if (
+                    spool.station == ended.station
+                    and 0 < spool.first_ms - ended.last_ms <= _LONGEST_ARC_GAP_MS
+                ):
+                    records = np.memmap(spool.path, Links.record_dtype(), "r+")
+                    satellites, first = np.unique(records["satellite"], return_index=True)
+                    records["lock_s"][first[np.isin(satellites, self._slipped_at_end[path])]] = 0
 
     def _drop_corrected_codes(self) -> None:
         """Codes without satellite biases cannot be solved together with others. Their phase still counts."""

@@ -1,10 +1,11 @@
 """From cells to links: one signal pair for each satellite, and its geometry-free combinations."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from streamion.base.arrays import Bool, Bools, Float32, Float64, Int16, Int32, Int64, Ints, Table
+from streamion.base.arrays import Bool, Bools, Float32, Float64, Floats, Int16, Int32, Int64, Ints, Table
 from streamion.base.problems import Problem
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import (
@@ -21,11 +22,23 @@ NO_PAIR = -1
 NO_CHANNEL = -2
 BAD_CODE = -3
 BAD_PHASE = -4
+DRIFTING_PHASE = -5
+MIXED_SIGNALS = -6
+CODE_OFFSET = -7
+BAD_RANGE = -8
+BAD_ORBIT = -9
+BAD_POSITION = -10
 UNUSABLE = {
     NO_PAIR: Problem("signals", "only one frequency"),
     NO_CHANNEL: Problem("glonass_channel", "GLONASS channel unknown until an ephemeris arrives"),
     BAD_CODE: Problem("signals", "the two codes differ by more than any ionosphere explains"),
-    BAD_PHASE: Problem("signals", "the phase does not follow the code, as with a wrong sign, unit or signal"),
+    BAD_PHASE: Problem("phase", "the phase does not follow the code, as with a wrong sign, unit or signal"),
+    DRIFTING_PHASE: Problem("phase", "the phase drifts away from the code"),
+    MIXED_SIGNALS: Problem("phase", "the code does not follow the phase, as with swapped or copied signals"),
+    CODE_OFFSET: Problem("code", "the two codes differ far more than those of the other satellites"),
+    BAD_RANGE: Problem("signals", "the range does not fit the orbit"),
+    BAD_ORBIT: Problem("orbits", "the orbit does not fit the ranges, or another satellite is tracked"),
+    BAD_POSITION: Problem("position", "its ranges do not fit its position and time: one of the two is wrong"),
 }
 """What a negative `pair` stands for."""
 
@@ -48,6 +61,7 @@ _CODE_ORDER = {
 _PHASE_ORDER = _CODE_ORDER | {"G": "1C 1W 1P 2W 2P 2D 2L 2X 2S 5Q 5X"}
 _BANDS = 10
 _RANKS = 64
+_MILLISECOND_M = SPEED_OF_LIGHT_M_S / 1000
 
 
 def _rank_table(orders: dict[str, str]) -> Ints:
@@ -67,7 +81,8 @@ class Links(Table):
 
     `pair` is negative, and a key of `UNUSABLE`, where the link gives no TEC.
     `tracking` stands for the four observables in use; a lower number is a better choice.
-    `wide_lane_m` is the Melbourne-Wubbena combination. `l1_code_m` is GPS C1C, else NaN.
+    `wide_lane_m` is the Melbourne-Wubbena combination. `code_m` is the first code of the pair,
+    and `l1_code_m` GPS C1C, else NaN. A `moved` link was measured up to half an interval from `time_ms`.
     `elevation_rad` and `azimuth_rad` are NaN, except from a slant TEC table, whose code is already levelled.
     """
 
@@ -81,13 +96,21 @@ class Links(Table):
     wide_lane_cycle_m: Float32
     lock_s: Float32
     half_cycle: Bool
+    code_m: Float64
     l1_code_m: Float64
+    moved: Bool
     elevation_rad: Float32
     azimuth_rad: Float32
 
     @property
     def levelled(self) -> Bools:
         return np.isfinite(self.elevation_rad)
+
+    def marked(self, rows: Bools, mark: Ints | int) -> Self:
+        """A copy in which those rows have the mark, a key of `UNUSABLE`, unless they have one already."""
+        if not rows.any():
+            return self
+        return self.with_columns(pair=np.where(rows & (self.pair >= 0), mark, self.pair).astype(np.int32))
 
 
 def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
@@ -133,11 +156,18 @@ def select_links(cells: Observations, group: Ints) -> tuple[Links, Ints]:
         wide_lane_cycle_m=(SPEED_OF_LIGHT_M_S / (f1 - f2)).astype(np.float32),
         lock_s=np.minimum(cells.lock_s[p1], cells.lock_s[p2]),
         half_cycle=cells.half_cycle[p1] | cells.half_cycle[p2],
+        code_m=np.where(paired, code1, l1_code_m),
         l1_code_m=l1_code_m,
+        moved=np.zeros(len(keys), bool),
         elevation_rad=np.full(len(keys), np.nan, np.float32),
         azimuth_rad=np.full(len(keys), np.nan, np.float32),
     )
     return links, keys // SATELLITE_SLOTS
+
+
+def within_millisecond(range_m: Floats) -> Floats:
+    """A range less its whole milliseconds of light time, by which receivers reset the clock of their code."""
+    return np.asarray(range_m - np.round(range_m / _MILLISECOND_M) * _MILLISECOND_M)
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints, Ints]:

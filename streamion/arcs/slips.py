@@ -8,9 +8,8 @@ is not widened for roughness. That jump alone cuts no arc: if the geometry-free 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.arcs.links import Links
+from streamion.arcs.links import Links, within_millisecond
 from streamion.base.arrays import Bools, Floats, Ints, group_median
-from streamion.gnss.signals import SPEED_OF_LIGHT_M_S
 
 FIELDS = [  # their names are part of the checkpoint's format
     ("lock_s", "<f4"),
@@ -43,7 +42,6 @@ _WIDE_LANE_SAMPLES = 20
 _LINKS_FOR_COMMON_MOTION = 4
 _COMMON_SPREAD = 0.6
 _LARGEST_COMMON_TECU = 4.0  # twice the sharpest turn of the X17 flare of 2003; more is the receiver's
-_MILLISECOND_M = SPEED_OF_LIGHT_M_S / 1000
 
 
 def lost_lock(state: NDArray[np.void], links: Links, gap_s: Floats) -> Bools:
@@ -102,9 +100,7 @@ def _common_motion(vertical_tecu: Floats, station: Ints, continuing: Bools) -> F
 
 def _wide_lane_step(state: NDArray[np.void], links: Links, continuing: Bools) -> tuple[Floats, Bools]:
     """How many cycles Melbourne-Wubbena is from its mean, and whether that is more than its noise."""
-    step_m = links.wide_lane_m - state["wide_lane_m"]
-    step_m -= np.round(step_m / _MILLISECOND_M) * _MILLISECOND_M  # a clock jump in the code alone
-    step = step_m / links.wide_lane_cycle_m
+    step = within_millisecond(links.wide_lane_m - state["wide_lane_m"]) / links.wide_lane_cycle_m
     samples, variance = state["wide_lane_samples"], state["wide_lane_variance"]
     spread = np.sqrt(variance * (1 + 1 / np.maximum(samples, 1)))
     limit = np.maximum(_WIDE_LANE_FLOOR_CYCLES, _WIDE_LANE_SIGMAS * spread)

@@ -1,16 +1,19 @@
 """The open arcs of every station, each in one fixed-size record."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from numpy.typing import NDArray
 
 from streamion.arcs import levelling, rates, slips
+from streamion.arcs.link_records import LinkRecords
 from streamion.arcs.links import Links
-from streamion.base.arrays import Bools, Floats, Ints, State
-from streamion.gnss.geodesy import slant_factor
-from streamion.gnss.signals import SATELLITE_SLOTS, SYSTEMS, system_of
+from streamion.arcs.sky import Sky
+from streamion.base.arrays import Bools, Ints
+from streamion.gnss.epochs import Rays
+from streamion.gnss.geodesy import pierce_point, slant_factor
+from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 
+LOWEST_RAD = np.radians(5.0)
 YOUNG_MS = 5 * MINUTE_MS
 _LONGEST_GAP_MS = 150 * SECOND_MS
 _LONGEST_SILENCE_MS = 10 * MINUTE_MS
@@ -28,52 +31,42 @@ _RECORD = np.dtype(
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Tracked:
-    """The state of each tracked link's arc, after this epoch."""
-
-    arc: Ints
-    young: Bools
-    slipped: Bools
-    phase_tecu: Floats
-    offset_tecu: Floats
-    offset_variance_tecu2: Floats
-    rate_tecu_min: Floats
-    roti_tecu_min: Floats
-
-
 def arc_id(start_ms: Ints | int, satellite: Ints) -> Ints:
     """Made of the start and the satellite, so a restarted process never reuses an id."""
     return start_ms // SECOND_MS * 1000 + satellite.astype(np.int64)
 
 
 class ArcTracker:
-    """Stations are small integers, handed out by the caller."""
+    """Cuts links into arcs and levels them. Stations are small integers, handed out by the caller."""
 
     def __init__(self, interval_ms: int) -> None:
+        self.records = LinkRecords(_RECORD)
         self._interval_s = interval_ms / SECOND_MS
         self._longest_gap_ms = max(_LONGEST_GAP_MS, 2 * interval_ms)
-        self._slots = np.zeros((0, SATELLITE_SLOTS), np.int32)  # 0: none yet
-        self._records = np.zeros(1, _RECORD)
-        self._used = 1
 
-    def admits(self, time_ms: int, station: Ints, links: Links) -> Bools:
-        """Which links to follow now.
+    def follow(self, time_ms: int, station: Ints, links: Links, sky: Sky) -> tuple[Ints, Rays, Bools]:
+        """Takes in one epoch. Returns the rows that give rays, those rays, and which of them slipped."""
+        rows = np.flatnonzero((links.pair >= 0) & (sky.elevation_rad >= LOWEST_RAD))
+        slot, state = self.records.load(station[rows], links.satellite[rows])
+        if not (admitted := self._admit(time_ms, state, links.tracking[rows], links.half_cycle[rows])).all():
+            self.records.save(slot, state)
+            rows, slot, state = rows[admitted], slot[admitted], state[admitted]
+        rays, slipped = self._extend(time_ms, state, station[rows], links.take(rows), sky.take(rows))
+        self.records.save(slot, state)
+        return rows, rays, slipped
 
-        An arc whose signals are missing waits for them rather than switch to a worse pair.
-        A half-cycle flag ends the arc.
-        """
-        slot = self._slots_of(station, links.satellite)
-        gap_ms = time_ms - self._records["last_ms"][slot]
-        is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
-        waiting = is_open & ((links.tracking > self._records["tracking"][slot]) | (gap_ms == 0))
-        self._records["last_ms"][slot[links.half_cycle & ~waiting]] = 0
-        return np.asarray(~waiting & ~links.half_cycle)
-
-    def follow(self, time_ms: int, station: Ints, links: Links, elevation_rad: Floats) -> Tracked:
-        slot = self._slots_of(station, links.satellite)
-        state = self._records.take(slot)
+    def _admit(self, time_ms: int, state: NDArray[np.void], tracking: Ints, half_cycle: Bools) -> Bools:
+        """An arc waits for its signals rather than switch to a worse pair. A half-cycle flag ends it."""
         gap_ms = time_ms - state["last_ms"]
+        is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
+        waiting = is_open & ((tracking > state["tracking"]) | (gap_ms == 0))
+        state["last_ms"][half_cycle & ~waiting] = 0
+        return np.asarray(~waiting & ~half_cycle)
+
+    def _extend(
+        self, time_ms: int, state: NDArray[np.void], station: Ints, links: Links, sky: Sky
+    ) -> tuple[Rays, Bools]:
+        gap_ms, elevation_rad = time_ms - state["last_ms"], sky.elevation_rad
         new_pass = (gap_ms <= 0) | (gap_ms > self._longest_gaps_ms(station, gap_ms))
         gap_s = np.where(new_pass, self._interval_s, gap_ms / SECOND_MS)
         continued = ~new_pass & (links.tracking == state["tracking"])
@@ -99,56 +92,29 @@ class ArcTracker:
             offset_tecu[levelled] = difference_tecu[levelled]
             variance_tecu2[levelled] = levelling.usual_variance_tecu2(state)[levelled]
         rate_tecu_min, roti_tecu_min = rates.sample(state, time_ms, links.phase_tecu, new_arc)
-        _as_bytes(self._records)[slot] = _as_bytes(state)
-        return Tracked(
+        pierce_lat_rad, pierce_lon_rad = pierce_point(
+            sky.lat_rad, sky.lon_rad, elevation_rad, sky.azimuth_rad
+        )
+        rays = Rays(
+            satellite=links.satellite,
+            pair=links.pair,
             arc=arc_id(state["start_ms"], links.satellite),
-            young=time_ms - state["start_ms"] < YOUNG_MS,
-            slipped=slipped,
+            code_tecu=links.code_tecu,
             phase_tecu=phase_tecu,
             offset_tecu=offset_tecu,
-            offset_variance_tecu2=variance_tecu2,
+            offset_variance_tecu2=variance_tecu2.astype(np.float32),
+            young=time_ms - state["start_ms"] < YOUNG_MS,
             rate_tecu_min=rate_tecu_min,
             roti_tecu_min=roti_tecu_min,
+            elevation_rad=elevation_rad.astype(np.float32),
+            azimuth_rad=sky.azimuth_rad.astype(np.float32),
+            pierce_lat_rad=pierce_lat_rad.astype(np.float32),
+            pierce_lon_rad=pierce_lon_rad.astype(np.float32),
         )
-
-    def end_arcs(self, station: int) -> None:
-        if station < len(self._slots):
-            self._records["last_ms"][self._slots[station]] = 0
-
-    def snapshot(self) -> State:
-        records = self._records[: self._used]
-        return {
-            "slots": self._slots.copy(),
-            "records": {name: records[name].copy() for name in _RECORD.names or ()},
-        }
-
-    def restore(self, state: State) -> None:
-        self._slots = state["slots"].copy()
-        self._used = len(state["records"]["start_ms"])
-        self._records = np.zeros(self._used, _RECORD)
-        for name, column in state["records"].items():
-            self._records[name] = column
+        return rays, slipped
 
     def _longest_gaps_ms(self, station: Ints, gap_ms: Ints) -> Ints:
         """A gap in all of a station's links is the stream's, or our own restart: the receiver tracked on."""
-        silence_ms = np.full(len(self._slots), np.iinfo(np.int64).max)
+        silence_ms = np.full(int(station.max(initial=0)) + 1, np.iinfo(np.int64).max)
         np.minimum.at(silence_ms, station, gap_ms)
         return np.where(gap_ms == silence_ms[station], _LONGEST_SILENCE_MS, self._longest_gap_ms)
-
-    def _slots_of(self, station: Ints, satellite: Ints) -> Ints:
-        missing_rows = int(station.max(initial=-1)) + 1 - len(self._slots)
-        if missing_rows > 0:
-            self._slots = np.pad(self._slots, ((0, missing_rows), (0, 0)))
-        slot = self._slots[station, satellite]
-        new = np.flatnonzero(slot == 0)
-        if len(new):
-            slot[new] = self._slots[station[new], satellite[new]] = self._used + np.arange(len(new))
-            self._used += len(new)
-            if self._used > len(self._records):
-                self._records = np.concatenate([self._records, np.zeros(self._used, _RECORD)])
-        return np.asarray(slot)
-
-
-def _as_bytes(records: np.ndarray) -> np.ndarray:
-    """NumPy copies plain records many times faster than ones with fields."""
-    return records.view(np.dtype((np.void, _RECORD.itemsize)))

@@ -65,7 +65,7 @@ class Table:
         return records
 
     def take(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(*(getattr(self, name)[rows] for name in self.DTYPES))
+        return type(self)(*[getattr(self, name)[rows] for name in self.DTYPES])
 
     def with_columns(self, **columns: Any) -> Self:
         return replace(self, **columns)
@@ -82,6 +82,13 @@ def runs(keys: Ints) -> Iterator[tuple[int, slice]]:
             yield int(keys[start]), slice(start, stop)
 
 
+def run_starts(keys: Ints) -> tuple[Ints, Ints]:
+    """The first row of each run of equal neighbours in `keys`, and each row's run."""
+    starts = np.ones(len(keys), bool)
+    starts[1:] = keys[1:] != keys[:-1]
+    return starts.nonzero()[0], starts.cumsum() - 1
+
+
 def sorted_in_groups(values: Floats, group: Ints, groups: int) -> Floats:
     """By group, and within each by value. Narrow integers sort in linear time, unlike `np.lexsort`'s."""
     order = np.argsort(values)
@@ -92,8 +99,8 @@ def sorted_in_groups(values: Floats, group: Ints, groups: int) -> Floats:
 def group_median(values: Floats, group: Ints, groups: int) -> Floats:
     """The median of each group's values; NaN for a group with none."""
     counts = np.bincount(group, minlength=groups)
-    ordered = np.append(sorted_in_groups(values, group, groups), np.nan)
-    starts = np.cumsum(counts) - counts
+    ordered = np.concatenate([sorted_in_groups(values, group, groups), [np.nan]])
+    starts = counts.cumsum() - counts
     middle = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
     return np.where(counts > 0, middle, np.nan)
 

@@ -56,8 +56,13 @@ def unit_vector(lat_rad: Angles, lon_rad: Angles) -> Floats:
     return np.stack(parts, axis=-1)
 
 
+def _components(vector: Floats | Position) -> tuple[Floats, Floats, Floats]:
+    vector = np.asarray(vector)
+    return vector[..., 0], vector[..., 1], vector[..., 2]
+
+
 def lat_lon_rad(vector: Floats | Position) -> tuple[Floats, Floats]:
-    x, y, z = np.moveaxis(np.asarray(vector), -1, 0)
+    x, y, z = _components(vector)
     return np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
 
 
@@ -79,7 +84,7 @@ def from_geodetic(lat_rad: Angles, lon_rad: Angles, height_m: Floats | float = 0
 
 def to_geodetic(position_m: Floats | Position) -> tuple[Floats, Floats, Floats]:
     """WGS 84 latitude and longitude in radians, and height in metres."""
-    x, y, z = np.moveaxis(np.asarray(position_m), -1, 0)
+    x, y, z = _components(position_m)
     axis_m = np.hypot(x, y)
     lat_rad = np.arctan2(z, axis_m * (1 - _WGS84_E2))
     for _ in range(3):
@@ -95,7 +100,7 @@ def is_on_earth(position_m: Position) -> bool:
 
 
 def east_north_up(vector: Floats, lat_rad: Angles, lon_rad: Angles) -> tuple[Floats, Floats, Floats]:
-    x, y, z = np.moveaxis(vector, -1, 0)
+    x, y, z = _components(vector)
     sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat_rad), np.cos(lat_rad), np.sin(lon_rad), np.cos(lon_rad)
     outward = x * cos_lon + y * sin_lon
     return y * cos_lon - x * sin_lon, z * cos_lat - outward * sin_lat, z * sin_lat + outward * cos_lat

@@ -48,3 +48,5 @@ class ObservedEpoch:
 
     time_ms: int
     observations: Observations
+    moved: bool = False
+    """Whether the time tag was moved to the epoch, from a clock that is steadily off."""

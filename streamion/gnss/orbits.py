@@ -112,7 +112,7 @@ class Orbits:
 
     def problem(self, satellite: int, time_ms: int) -> Problem | None:
         """Why a satellite has no position, in words that fit any satellite. None if it has one."""
-        if not np.isnan(self._all_states(time_ms)[satellite, 0]):
+        if not math.isnan(self._all_states(time_ms)[satellite, 0]):
             return None
         if satellite in self._histories:
             if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):

@@ -79,6 +79,8 @@ class PreciseTracks:
 
     def _interpolate_m(self, nodes: Ints, time_ms: Ints) -> Floats:
         node_s = (self._samples.time_ms[nodes] - time_ms[:, None]) / SECOND_MS
+        if (node_s == node_s[:1]).all():  # as is usual: all satellites share their weights
+            node_s = node_s[:1]
         factors = node_s[:, None, :] / (node_s[:, None, :] - node_s[:, :, None] + _DIAGONAL)
         factors[:, _DIAGONAL] = 1
         return np.asarray((factors.prod(axis=2)[:, None, :] @ self._position_m[nodes])[:, 0])

@@ -8,19 +8,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamion.archive.playback import Archive
-from streamion.arcs.links import BAD_CODE, BAD_PHASE, NO_CHANNEL, NO_PAIR, UNUSABLE, Links
+from streamion.arcs.links import BAD_CODE, BAD_POSITION, BAD_RANGE, NO_CHANNEL, NO_PAIR, UNUSABLE, Links
 from streamion.arcs.sites import Site
-from streamion.arcs.station_side import LOWEST_RAD, MISPLACED, VIRTUAL, StationSide
-from streamion.base.arrays import Ints
+from streamion.arcs.sky import Sky
+from streamion.arcs.station_side import VIRTUAL
+from streamion.arcs.tracker import LOWEST_RAD
+from streamion.arcs.whole_arcs import whole_arcs
+from streamion.base.arrays import Bools, Ints
 from streamion.gnss.epochs import Rays
-from streamion.gnss.geodesy import Position, look_angles
+from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
+from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import iso_utc
-from streamion.research.tracks import track_positions_m
-from streamion.research.whole_arcs import whole_arcs
+from streamion.gnss.tracks import track_states
 
-_CHECKED_AT = (0.1, 0.5, 0.9)  # shares of a receiver's data
+_BLUNDERS = 5  # so few wrong ranges of a station above the mask are not worth a warning
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,49 +61,57 @@ class ReceiverReader:
                     yield receiver
 
     def _receiver(self, site: Site, links: Links) -> Receiver | None:
-        if site.position_source is None:
-            problem = "no position in its header: add a SINEX file or a station list to `obs`"
-        else:
-            position_m = site.positions_m[site.position_source]
-            problem = str(VIRTUAL) if site.virtual else str(MISPLACED) * self._is_misplaced(position_m, links)
-        if problem:
-            self.problems.append(f"{site.name}: {problem}")
+        if site.position_source is None or site.virtual:
+            missing = "no position in its header: add a SINEX file or a station list to `obs`"
+            self.problems.append(f"{site.name}: {VIRTUAL if site.virtual else missing}")
             return None
-
-        satellite_m = track_positions_m(self._orbits, links.satellite, links.time_ms)
-        elevation_rad, azimuth_rad = look_angles(np.array(position_m), satellite_m)
-        self._note_losses(site.name, links, placed=links.time_ms[np.isfinite(elevation_rad)])
-        rows = (links.pair >= 0) & (elevation_rad >= LOWEST_RAD)
-        time_ms, rays = whole_arcs(
-            links.take(rows), position_m, elevation_rad[rows], azimuth_rad[rows], self._interval_ms
-        )
+        position_m = site.positions_m[site.position_source]
+        states = track_states(self._orbits, links.satellite, links.time_ms)
+        sky = Sky.of(links, np.broadcast_to(position_m, (len(links), 3)), states)
+        screened, time_ms, rays = whole_arcs(links, sky, self._interval_ms)
+        self._note_losses(site.name, screened, placed=links.time_ms[np.isfinite(sky.elevation_rad)])
+        refused = (screened.pair != links.pair) & ~_are_blunders(screened, sky, rays)
+        self._name_refused(site.name, screened.take(refused))
         return (
             Receiver(site.name, site.generation, site.receiver, position_m, time_ms, rays)
             if len(rays)
             else None
         )
 
-    def _is_misplaced(self, position_m: Position, links: Links) -> bool:
-        """Whether the station side refuses the position at most of a few epochs."""
-        side, against = StationSide(self._orbits, self._interval_ms), 0
-        side.locate("", position_m)
-        for share in _CHECKED_AT:
-            time_ms = int(links.time_ms[int(share * len(links))])
-            now = links.take(links.time_ms == time_ms)
-            against += MISPLACED in side.process(time_ms, [""], now, np.zeros(len(now), np.intp))[0].problems
-        return against > len(_CHECKED_AT) / 2
-
     def _note_losses(self, station: str, links: Links, placed: Ints) -> None:
         self.left_out += {
             "no orbit, or flagged unhealthy": len(links) - len(placed),
             "only one frequency": int(np.sum(links.pair == NO_PAIR)),
             "GLONASS channel unknown": int(np.sum(links.pair == NO_CHANNEL)),
-        } | {UNUSABLE[mark].text: int(np.sum(links.pair == mark)) for mark in (BAD_CODE, BAD_PHASE)}
+        }
+        self.left_out += Counter(UNUSABLE[mark].text for mark in links.pair[links.pair <= BAD_CODE].tolist())
         if len(blind_ms := np.setdiff1d(links.time_ms, placed)):
-            span = f"{iso_utc(int(blind_ms[0]))} to {iso_utc(int(blind_ms[-1]))}"
-            self.problems.append(f"{station}: `orbits` lacks {len(blind_ms)} of its epochs, from {span}")
+            self.problems.append(
+                f"{station}: `orbits` lacks {len(blind_ms)} of its epochs, from {_span(blind_ms)}"
+            )
         if np.isin(links.pair, (NO_PAIR, NO_CHANNEL)).all():
             self.problems.append(f"{station}: no satellite with code and phase on two frequencies")
+
+    def _name_refused(self, station: str, links: Links) -> None:
+        for mark in np.unique(links.pair).tolist():
+            those = links.take(links.pair == mark)
+            names = " ".join(map(satellite_name, np.unique(those.satellite).tolist()))
+            what = "its epochs" if mark == BAD_POSITION else f"{len(those)} observations of {names}"
+            self.problems.append(
+                f"{station}: {UNUSABLE[mark]}. Left out: {what}, from {_span(those.time_ms)}"
+            )
+
+
+def _are_blunders(links: Links, sky: Sky, rays: Rays) -> Bools:
+    """Wrong ranges that cost next to nothing, as when a receiver acquires a satellite that has not risen."""
+    wrong = links.pair == BAD_RANGE
+    if np.sum(wrong & (sky.elevation_rad >= LOWEST_RAD)) > _BLUNDERS:
+        return np.zeros(len(links), bool)
+    return np.asarray(wrong & np.isin(links.satellite, rays.satellite))
+
+
+def _span(time_ms: Ints) -> str:
+    return f"{iso_utc(int(time_ms[0]))} to {iso_utc(int(time_ms[-1]))}"
 
 
 def _between_changes(site: Site, infos: list[StationInfo], links: Links) -> Iterator[tuple[Site, Links]]:

@@ -8,6 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
+from streamion.arcs.screening import Screening
 from streamion.base.arrays import State
 from streamion.forecast.scoring import Scorer
 from streamion.gnss.maps import IONEX_GRID
@@ -30,6 +31,8 @@ def upgrade(format_number: int, state: State) -> State:
 
 def _checkpoint(state: State) -> None:
     state["identity"].setdefault("final", False)
+    if side := state.get("station_side"):
+        side["screening"] = Screening(0).snapshot()
     if estimator := state["estimator"]:
         _estimator(estimator)
 

@@ -265,11 +265,14 @@ def _station_epochs(side: StationSide, arrivals: list[Arrival]) -> list[StationE
     """In order of time. A station's description takes effect just before its next epoch."""
     cells: dict[int, dict[str, Observations]] = defaultdict(dict)
     news: dict[int, list[tuple[str, StationInfo]]] = defaultdict(list)
+    moved: dict[int, set[str]] = defaultdict(set)
     unplaced: dict[str, list[StationInfo]] = defaultdict(list)
     for arrival in arrivals:
         station, event = arrival.station, arrival.event
         if isinstance(event, ObservedEpoch):
             cells[event.time_ms][station] = event.observations
+            if event.moved:
+                moved[event.time_ms].add(station)
             news[event.time_ms] += [(station, info) for info in unplaced.pop(station, ())]
         elif isinstance(event, StationInfo):
             unplaced[station].append(event)
@@ -279,7 +282,7 @@ def _station_epochs(side: StationSide, arrivals: list[Arrival]) -> list[StationE
     for time_ms, observations in sorted(cells.items()):
         for station, info in news[time_ms]:
             side.describe(station, info)
-        epochs += side.observe(time_ms, observations)
+        epochs += side.observe(time_ms, observations, moved[time_ms])
     for station, infos in unplaced.items():
         for info in infos:
             side.describe(station, info)

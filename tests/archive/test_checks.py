@@ -9,8 +9,10 @@ import pytest
 from streamion.archive.checks import PHASE_SIGN, checked_links, checked_phases
 from streamion.archive.inputs import Reading, read_input, undated_station
 from streamion.archive.playback import Archive
-from streamion.arcs.links import BAD_CODE, BAD_PHASE
+from streamion.arcs.links import BAD_CODE, BAD_PHASE, MIXED_SIGNALS, NO_PAIR
+from streamion.arcs.sky import Sky
 from streamion.arcs.station_side import StationSide
+from streamion.arcs.whole_arcs import whole_arcs
 from streamion.base.arrays import runs
 from streamion.formats.files import read_file
 from streamion.formats.rinex.observations import read_observations
@@ -31,6 +33,11 @@ def cells(data):
 def checked(cells, **columns):
     notes = Counter()
     return checked_links(cells.with_columns(**columns), notes), notes
+
+
+def screened(links):
+    """As `calibrated_tec` screens them, but for the tests that need orbits."""
+    return whole_arcs(links, Sky(*np.full((len(Sky.DTYPES), len(links)), np.nan)), 30_000)[0]
 
 
 def second_band(cells):
@@ -79,11 +86,15 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_phase_that_does_not_follow_its_code_is_never_levelled(cells, fault):
     wrong, factor = FAULTS[fault](cells)
-    links, notes = checked(cells, phase_m=np.where(wrong, cells.phase_m * factor, cells.phase_m))
+    links = screened(checked(cells, phase_m=np.where(wrong, cells.phase_m * factor, cells.phase_m))[0])
     clean, _ = checked(cells)
     usable, changed = links.pair >= 0, ~np.isclose(links.phase_tecu, clean.phase_tecu)
-    assert not (usable & changed).any() and any("wrong sign" in note for note in notes)
-    assert not ((links.pair == BAD_PHASE) & ~changed).any()
+    assert not (usable & changed).any()
+    lost_ms = links.time_ms[(links.pair == BAD_PHASE) & ~changed]
+    assert np.all(
+        (lost_ms < links.time_ms[changed & (links.pair != NO_PAIR)].min()) & (fault == "second half")
+    )
+    assert np.all(lost_ms >= cells.time_ms[0] + 1_200_000)
 
 
 def swapped_bands(cells, values):
@@ -112,13 +123,13 @@ def test_mixed_up_columns_give_no_tec(cells, fault):
 @pytest.mark.parametrize("noise_m", [1.0, 3.0, 10.0])
 def test_a_noisy_code_costs_no_phase(cells, noise_m):
     links, _ = checked(cells, code_m=cells.code_m + np.random.default_rng(2).normal(0, noise_m, len(cells)))
-    assert BAD_PHASE not in links.pair
+    assert not np.isin(screened(links).pair, (BAD_PHASE, MIXED_SIGNALS)).any()
 
 
 @pytest.mark.slow
 def test_a_real_receivers_drifting_satellites_do_not_cost_its_sound_ones(data):
     (path,) = (data / "2016-001/obs").glob("CUUT*")
-    links = read_input(path, Reading("C")).links
+    links = screened(read_input(path, Reading("C")).links)
     assert np.mean(links.pair[links.satellite == 306] == BAD_PHASE) > 0.5
     assert np.mean(links.pair[links.satellite == 311] >= 0) > 0.9
 
@@ -126,21 +137,7 @@ def test_a_real_receivers_drifting_satellites_do_not_cost_its_sound_ones(data):
 def test_a_recording_of_negated_phases_gives_no_tec(cells, tmp_path):
     record(tmp_path / "base.rtcm3", cells.with_columns(phase_m=-cells.phase_m), (0, 20))
     found = read_input(tmp_path / "base.rtcm3", Reading())
-    assert (found.links.pair < 0).all() and "wrong sign" in found.report.noted
-
-
-@pytest.mark.parametrize("fault", ["none", "clocks", "one satellite", "one system"])
-def test_a_live_station_names_phases_of_the_wrong_sign(cells, fault):
-    cells = cells.take(cells.time_ms < cells.time_ms[0] + 240_000)
-    wrong = FAULTS[fault](cells)[0] if fault in FAULTS else np.zeros(len(cells), bool)
-    cells = cells.with_columns(
-        phase_m=np.where(wrong, -cells.phase_m, cells.phase_m),
-        code_m=cells.code_m + (fault == "clocks") * (cells.time_ms - cells.time_ms[0]) * 0.09,
-    )
-    side = StationSide(Orbits())
-    *_, (last,) = (side.observe(now_ms, {"BELE": cells.take(rows)}) for now_ms, rows in runs(cells.time_ms))
-    named = [name for each in last.problems if "wrong sign" in each.text for name in each.satellites]
-    assert named == [f"G{number:02d}" for number in np.unique(cells.satellite[wrong])]
+    assert np.isin(screened(found.links).pair, (NO_PAIR, BAD_PHASE)).all()
 
 
 def test_scores_get_mended_phases_and_lose_none_to_a_wrong_code(cells):
@@ -159,11 +156,12 @@ def test_ranges_with_moved_time_tags_are_kept_out_of_positioning(data):
     on_time, late = (
         read_input(data / f"cases/{name}.rnx.gz", Reading()).links for name in ("clean", "stamps-0.443s-late")
     )
-    assert np.isfinite(on_time.l1_code_m).any() and np.isnan(late.l1_code_m).all()
+    assert late.moved.all() and not on_time.moved.any()
 
 
 def test_code_and_phase_on_different_clocks_lose_nothing(cells):
-    assert not checked(cells, code_m=cells.code_m + (cells.time_ms - cells.time_ms[0]) * 0.09)[1]
+    links, notes = checked(cells, code_m=cells.code_m + (cells.time_ms - cells.time_ms[0]) * 0.09)
+    assert not notes and np.array_equal(screened(links).pair, links.pair)
 
 
 def test_what_cannot_give_tec_is_named(data, tmp_path):

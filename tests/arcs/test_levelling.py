@@ -14,7 +14,7 @@ def test_the_variance_covers_the_error_under_correlated_noise():
             multipath_m = 0.7 * multipath_m + random.normal(0, 0.15, len(names))
             noise_m = multipath_m + random.normal(0, 0.15, len(names))
             links = [
-                {"satellite": name, "code_m": np.array([0, each])}
+                {"satellite": name, "code_m": np.array([0, each]), "tec": 20 + (59 - step) / 100}
                 for name, each in zip(names, noise_m, strict=True)
             ]
             rays = station.epoch(3600 * hour + 30 * step, *links).rays
@@ -59,7 +59,10 @@ def test_a_jump_too_small_for_one_link_ends_the_arcs_if_they_share_it(moved, cut
     for at_s in range(0, 3600, 30):
         jump_m, noise_m = 1.4 * (at_s >= 3000), 0.3 * (-1) ** (at_s // 30)
         codes_m = [np.array([0, noise_m + jump_m * (place < moved)]) for place in range(len(SKY))]
-        links = ({"satellite": name, "code_m": code_m} for name, code_m in zip(SKY, codes_m, strict=True))
+        links = (
+            {"satellite": name, "code_m": code_m, "tec": 20 + at_s / 3000}
+            for name, code_m in zip(SKY, codes_m, strict=True)
+        )
         arcs.append(station.epoch(at_s, *links).rays.arc)
     assert (arcs[-1] != arcs[0]).sum() == cut
 

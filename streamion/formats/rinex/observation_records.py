@@ -14,13 +14,16 @@ from streamion.formats.rinex.observation_epochs import SLIP_RECORDS, Epoch
 from streamion.formats.rinex.observation_header import Field, Layout, SignalFields
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import (
+    BEIDOU,
     GLONASS,
     SATELLITE_SLOTS,
     SIGNAL_SLOTS,
     SPEED_OF_LIGHT_M_S,
+    SYSTEM_NAMES,
     SYSTEMS,
     frequency_hz,
     signal_id,
+    signal_name,
 )
 from streamion.gnss.time import SECOND_MS
 
@@ -32,6 +35,10 @@ _MOST_TYPES = 100
 _LOST_LOCK, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock indicator; 4 is anti-spoofing, and no slip
 _TIME_BITS = 44
 _UNUSED_SYSTEMS = np.frombuffer(b"SI", np.uint8)
+
+# BeiDou's band 1 has meant two frequencies, so there a letter that it does not have leaves the carrier open.
+_IS_AMBIGUOUS = np.arange(SIGNAL_SLOTS) // 32 == 1
+_IS_AMBIGUOUS[[signal_id(f"1{letter}") for letter in "DPXSLZAN"]] = False
 
 _SYSTEM_OF_LETTER = np.full(256, -1, np.int16)
 for _letters in (SYSTEMS, SYSTEMS.lower(), " "):  # RINEX 2 may leave out the G
@@ -224,6 +231,7 @@ class RecordReader:
         counts = present.sum(axis=1)
         satellite, signal = np.repeat(records.satellite, counts), grid.signal[present]
         carrier_hz = table_hz[satellite, signal >> 5]
+        carrier_hz[_IS_AMBIGUOUS[signal] & (satellite // 100 == BEIDOU)] = np.nan
         phase_m = grid.cycles[present] * (SPEED_OF_LIGHT_M_S / carrier_hz)
         cells = Observations(
             np.repeat(records.time_ms, counts),
@@ -245,5 +253,11 @@ class RecordReader:
         self._notes["GLONASS signals without a channel: add a GLONASS navigation file"] += int(
             no_channel.sum()
         )
-        self._notes["signals of unknown bands left out"] += int((unknown & ~no_channel).sum())
+        foreign = cells.take(unknown & ~no_channel)
+        kinds = Counter(zip((foreign.satellite // 100).tolist(), foreign.signal.tolist(), strict=True))
+        for (system, signal), count in kinds.items():
+            name = signal_name(signal)
+            self._notes[
+                f"{SYSTEM_NAMES[SYSTEMS[system]]} has no signal {name}: C{name} and L{name} left out"
+            ] += count
         return cells.take(~unknown | (no_channel & ~np.isnan(cells.code_m)))

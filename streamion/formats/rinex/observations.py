@@ -32,6 +32,8 @@ class ObservationFile:
     notes: Counter[str]
     applied_biases: dict[str, Ints]
     """Each `SYS / DCBS APPLIED` record, and the times for which it holds."""
+    at_end: Observations
+    """The last epoch's cells, with a `lock_s` of zero where lock was lost in the epochs skipped after it."""
 
 
 def read_observations(
@@ -70,8 +72,19 @@ def read_observations(
         for record in dict.fromkeys(record for epoch in epochs for record in epoch.layout.applied_biases)
     }
     return ObservationFile(
-        scan.marker, infos, cells.with_columns(lock_s=lock_s.astype("<f4")), +notes, applied
+        scan.marker,
+        infos,
+        cells.with_columns(lock_s=lock_s.astype("<f4")),
+        +notes,
+        applied,
+        _at_end(cells, slips, int(time_ms.max())),
     )
+
+
+def _at_end(cells: Observations, slips: Slips, end_ms: int) -> Observations:
+    last = cells.take(cells.time_ms == cells.time_ms.max(initial=0))
+    since_s = slips.seconds_since(last.with_columns(time_ms=np.full(len(last), end_ms)))
+    return last.with_columns(lock_s=np.where(since_s * SECOND_MS < end_ms - last.time_ms, 0, np.inf))
 
 
 def _single_spaced(text: bytes) -> bytes:

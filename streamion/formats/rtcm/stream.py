@@ -128,7 +128,7 @@ class StreamDecoder:
 
     def _finish(self, event: RawEvent) -> Event:
         if isinstance(event, RawEpoch):
-            return ObservedEpoch(event.time_ms, self._cells.decode([event]))
+            return ObservedEpoch(event.time_ms, self._cells.decode([event]), moved=bool(event.move_ms))
         if isinstance(event, GlonassEphemeris):
             self._glonass_channels[event.satellite] = event.channel
         return event

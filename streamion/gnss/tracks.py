@@ -1,4 +1,4 @@
-"""Satellite positions for many epochs at once, good to a thousandth of a degree as seen from the ground."""
+"""`Orbits.states` for many epochs at once, interpolated to a few hundred metres."""
 
 import numpy as np
 
@@ -9,30 +9,33 @@ from streamion.gnss.time import MINUTE_MS
 
 _STEPS_MS = (10 * MINUTE_MS, 2 * MINUTE_MS)
 _NODES = 4
+_THIRD_DIFFERENCE = np.array([-1, 3, -3, 1])
+_SMOOTH_M = 100e3  # of that difference at 10 minutes. More shows a change to a set of another orbit
 
 
-def track_positions_m(
+def track_states(
     orbits: Orbits, satellite: Ints, time_ms: Ints, steps_ms: tuple[int, ...] = _STEPS_MS
 ) -> Floats:
     """Cubics between a few computed times. Where an orbit begins or ends, finer ones, and last none."""
     if not steps_ms or not len(time_ms):
         times_ms, place = np.unique(time_ms, return_inverse=True)
-        return _computed_m(orbits, times_ms)[place, satellite]
+        return _computed(orbits, times_ms)[place, satellite]
     step_ms = steps_ms[0]
     cell, within_ms = np.divmod(time_ms, (_NODES - 1) * step_ms)
     cells, cell = np.unique(cell, return_inverse=True)
     nodes, node = np.unique(cells[:, None] * (_NODES - 1) + np.arange(_NODES), return_inverse=True)
-    at_nodes_m = _computed_m(orbits, nodes * step_ms)[node.reshape(-1, _NODES)[cell], satellite[:, None]]
-    position_m: Floats = np.einsum("rn,rnk->rk", _lagrange_weights(within_ms / step_ms), at_nodes_m)
-    edge = np.isnan(position_m[:, 0]) & ~np.isnan(at_nodes_m[..., 0]).all(axis=1)
-    position_m[edge] = track_positions_m(orbits, satellite[edge], time_ms[edge], steps_ms[1:])
-    return position_m
+    at_nodes = _computed(orbits, nodes * step_ms)[node.reshape(-1, _NODES)[cell], satellite[:, None]]
+    states: Floats = np.einsum("rn,rnk->rk", _lagrange_weights(within_ms / step_ms), at_nodes)
+    smooth = np.linalg.norm(_THIRD_DIFFERENCE @ at_nodes[..., :3], axis=1) < _SMOOTH_M
+    edge = ~smooth & ~np.isnan(at_nodes[..., 0]).all(axis=1)
+    states[edge] = track_states(orbits, satellite[edge], time_ms[edge], steps_ms[1:])
+    return states
 
 
-def _computed_m(orbits: Orbits, times_ms: Ints) -> Floats:
+def _computed(orbits: Orbits, times_ms: Ints) -> Floats:
     every = np.arange(SATELLITE_SLOTS)
-    positions_m = [orbits.positions_m(every, time_ms) for time_ms in times_ms.tolist()]
-    return np.reshape(positions_m, (-1, SATELLITE_SLOTS, 3))
+    states = [orbits.states(every, time_ms) for time_ms in times_ms.tolist()]
+    return np.reshape(states, (-1, SATELLITE_SLOTS, 4))
 
 
 def _lagrange_weights(place: Floats) -> Floats:

@@ -1,0 +1,31 @@
+"""Where each link's satellite stands, as seen from its station."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from streamion.arcs.links import Links
+from streamion.base.arrays import Float64, Floats, Table
+from streamion.gnss.geodesy import lat_lon_rad, look_angles
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sky(Table):
+    """A row for each link. NaN without an orbit or a position. `lat_rad` and `lon_rad` are the station's."""
+
+    lat_rad: Float64
+    lon_rad: Float64
+    elevation_rad: Float64
+    azimuth_rad: Float64
+    distance_m: Float64
+    clock_s: Float64
+
+    @classmethod
+    def of(cls, links: Links, station_m: Floats, states: Floats) -> Self:
+        """From each link's station and its row of `Orbits.states`. A table's links bring their angles."""
+        elevation_rad, azimuth_rad = look_angles(station_m, states[:, :3])
+        given = links.levelled & np.isfinite(station_m[:, 0])
+        elevation_rad[given], azimuth_rad[given] = links.elevation_rad[given], links.azimuth_rad[given]
+        distance_m = np.linalg.norm(states[:, :3] - station_m, axis=1)
+        return cls(*lat_lon_rad(station_m), elevation_rad, azimuth_rad, distance_m, states[:, 3])
