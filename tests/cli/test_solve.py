@@ -61,9 +61,8 @@ def test_each_day_gets_its_own_maps_and_biases(out):
         "STR0OPSFIN_20200020000_01D_01D_DCB.BIA",
         "STR0OPSFIN_20200010000_01D_15M_GIM.INX",
         "STR0OPSFIN_20200020000_01D_15M_GIM.INX",
-        "strg0010.20i",
-        "strg0020.20i",
     ]
+    assert [path.name for path in sorted(out.glob("maps/str*"))] == ["strg0010.20i", "strg0020.20i"]
     texts = [path.read_bytes() for path in sorted(out.glob("maps/*.INX"))]
     assert [read_ionex(text).maps.time_ms[0] for text in texts] == [
         parse_utc("2020-01-01T22:00"),

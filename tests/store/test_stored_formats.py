@@ -78,6 +78,7 @@ def test_the_forecast_the_layers_and_the_shells_of_the_second_release_open(tmp_p
     assert results.forecasts().vtec_tecu.shape == (2, 25, 71, 73)
     assert np.isfinite(results.maps().upper_shell_tecu[-1]).all()
     assert len(RunFolder(out).coefficients_at(DEMO_START_MS + 45 * MINUTE_MS)["shells"]) == 3
+    assert 10 < results.slant_tec_at("2025-03-20T17:41", 49, 10, 45, 180).stec_tecu[0] < 100
     [event] = AlertJournal(out).notes["alerts"]["flare_alerts"]["events"]
     assert event["alert"]["id"] == results.alerts().id[0]
 
