@@ -154,7 +154,7 @@ class Archive:
         self._part_namesakes()
         self._drop_corrected_codes()
         self._carry_slips()
-        self._prefer_observations()
+        self._put_tables_last()
 
     def forget(self, path: Path) -> None:
         """Drop a file's observations and orbits, as they are solved or it has been replaced."""
@@ -229,14 +229,17 @@ class Archive:
             self._keep(found)
             yield found
 
-    def _prefer_observations(self) -> None:
-        """A folder may hold a station's observations and the tables that an earlier run made of them."""
+    def _put_tables_last(self) -> None:
+        """Let observations count where their station's tables overlap them, and lend those a position."""
         tables = [path for path in self._links if self._reports[path].kind == FileKind.SLANT_TEC]
-        observed = {self._links[path].station for path in self._links.keys() - tables}
+        observed: dict[str, list[StationInfo]] = defaultdict(list)
+        for path in sorted(self._links.keys() - tables):
+            observed[self._links[path].station] += [info for info in self._infos[path] if info.position_m]
         for path in tables:
-            if (station := self._links[path].station) in observed:
-                self._reports[path].skip(f"the observations of {station} are used in its place")
-                del self._links[path], self._infos[path]
+            spool = self._links[path] = self._links.pop(path)
+            first = min(observed[spool.station], key=lambda info: info.time_ms, default=None)
+            if first and spool.first_ms < first.time_ms:
+                self._infos[path] = [StationInfo(spool.first_ms, position_m=first.position_m)]
 
     def _keep(self, found: Input) -> None:
         report = self._reports[found.report.path] = found.report

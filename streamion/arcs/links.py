@@ -80,7 +80,7 @@ class Links(Table):
     """A row for each satellite that a station tracked at an epoch.
 
     `pair` is negative, and a key of `UNUSABLE`, where the link gives no TEC.
-    `tracking` stands for the four observables in use; a lower number is a better choice.
+    `tracking` stands for the four observables in use; lower is better, and a table's is negative.
     `wide_lane_m` is the Melbourne-Wubbena combination. `code_m` is the first code of the pair,
     and `l1_code_m` GPS C1C, else NaN. A `moved` link was measured up to half an interval from `time_ms`.
     `elevation_rad` and `azimuth_rad` are NaN, except from a slant TEC table, whose code is already levelled.

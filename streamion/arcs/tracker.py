@@ -59,7 +59,8 @@ class ArcTracker:
         """An arc waits for its signals rather than switch to a worse pair. A half-cycle flag ends it."""
         gap_ms = time_ms - state["last_ms"]
         is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
-        waiting = is_open & ((tracking > state["tracking"]) | (gap_ms == 0))
+        worse = (tracking > state["tracking"]) & (state["tracking"] >= 0)  # observations may follow a table
+        waiting = is_open & (worse | (gap_ms == 0))
         state["last_ms"][half_cycle & ~waiting] = 0
         return np.asarray(~waiting & ~half_cycle)
 

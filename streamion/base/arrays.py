@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from inspect import get_annotations
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self, TypeAlias, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,7 @@ class Table:
 
     def __init_subclass__(cls) -> None:
         hints = get_annotations(cls).items()
-        own = {name: get_args(hint)[1] for name, hint in hints if get_origin(hint) is Annotated}
+        own = {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
         cls.DTYPES = cls.DTYPES | own
 
     @classmethod

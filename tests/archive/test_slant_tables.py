@@ -1,5 +1,6 @@
 import gzip
 
+import hatanaka
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from streamion.formats.epoch_grid import MOVED
 from streamion.gnss.epochs import Rays
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import iso_utc, parse_utc
-from tests.support.observation_text import POSITION_M, SAVED_AS, simple_3
+from tests.support.observation_text import POSITION_M, SAVED_AS
 from tests.support.processes import streamion
 
 START_MS = parse_utc("2024-02-29T23:49:42Z")
@@ -146,14 +147,6 @@ def test_azimuths_in_radians_are_refused(tmp_path):
     assert "not radians" in read(tmp_path, four.replace("270.25", "4.72")).report.reason
 
 
-def test_observations_are_used_in_place_of_their_stations_table(tmp_path):
-    read(tmp_path, table(), "TEST_2024-02-29.csv")
-    read(tmp_path, simple_3(), "test.rnx")
-    with Archive(Reading()) as archive:
-        archive.read([tmp_path])
-        assert [each.status for each in archive.reports] == ["skipped", "used"] and not archive.has_orbits
-
-
 @pytest.mark.slow
 def test_real_tables_replay_and_our_own_give_the_same_again(data, tmp_path):
     (tmp_path / "in").mkdir()
@@ -174,3 +167,29 @@ def test_real_tables_replay_and_our_own_give_the_same_again(data, tmp_path):
     )
     assert (first.stec_tecu + first.bias_tecu).to_numpy() == pytest.approx(given.stec_tecu, abs=0.002)
     assert second.stec_tecu.to_numpy() == pytest.approx(first.stec_tecu, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_stations_rinex_fills_a_gap_in_its_stored_tables(data, tmp_path):
+    """The tables lack 00:20 to 00:40, and the RINEX file holds 00:15 to 00:40."""
+    text = hatanaka.decompress(next(data.glob("2020-001/obs/BRUX*.crx.gz")).read_bytes())
+    starts = [text.index(b"> 2020 01 01 " + time) for time in (b"00 00", b"00 15", b"00 40", b"01 00")]
+    (tmp_path / "whole.rnx").write_bytes(text[: starts[3]])
+    (tmp_path / "gap.rnx").write_bytes(text[: starts[0]] + text[starts[1] : starts[2]])
+
+    def replayed(*inputs, out):
+        orbits = data / "2020-001/orbits/brdc0010.20n.gz"
+        streamion(
+            "replay", *inputs, orbits, "--systems", "G", "--background", "none", "--out", out, cwd=tmp_path
+        )
+        return pd.read_csv(tmp_path / out / "stec/BRUX_2020-01-01.csv")
+
+    whole = replayed("whole.rnx", out="1")
+    kept = whole[~whole.time.between("2020-01-01T00:19:42Z", "2020-01-01T00:39:12Z")]
+    kept.to_csv(tmp_path / "BRUX_2020-01-01.csv", index=False)
+    joined = replayed("BRUX_2020-01-01.csv", "gap.rnx", out="2")
+    both = whole.merge(joined, on=["time", "satellite"], suffixes=("", "_joined"))
+    assert len(kept) < 0.7 * len(whole) and len(both) == len(joined) > 0.99 * len(whole)
+    levels_apart_tecu = both.eval("stec_tecu_joined + bias_tecu_joined - stec_tecu - bias_tecu").abs()
+    assert levels_apart_tecu[both.time > "2020-01-01T00:40"].max() < 0.01 and levels_apart_tecu.median() < 1
+    assert joined.groupby("satellite").arc.nunique().median() == 3
