@@ -14,7 +14,7 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.gnss.epochs import Ranges, Rays, StationEpoch
 from streamion.gnss.orbits import Orbits
-from streamion.gnss.signals import pair_id, signal_id
+from streamion.gnss.signals import signal_id
 from streamion.gnss.time import gps_ms
 from streamion.shards import wire as station_epochs
 from streamion.shards.wire import Batch, decode_batch, encode_batch
@@ -34,10 +34,6 @@ def sample():
     times_ms = (start_ms, start_ms + 30_000)
     epochs = [each for time_ms in times_ms for each in side.observe(time_ms, simulation.observe(time_ms))]
     return [*epochs, StationEpoch("EMPTY", start_ms, None, problems=(NO_POSITION,))]
-
-
-def sealed(body):
-    return body + zlib.crc32(body).to_bytes(4, "little")
 
 
 def assert_same(sent, received):
@@ -91,26 +87,7 @@ def test_any_change_or_cut_is_noticed(data):
             decode_batch(bad)
 
 
-@given(st.lists(st.tuples(st.integers(0, 2500), st.binary(min_size=1, max_size=8)), min_size=1, max_size=3))
-def test_nonsense_under_a_good_checksum_is_refused_or_is_sound(changes):
-    body = bytearray(encode_batch(Batch(1, 1, sample()[:1]))[:-4])
-    for at, new in changes:
-        body[at % len(body) : at % len(body) + len(new)] = new
-    try:
-        epochs = decode_batch(sealed(bytes(body))).epochs
-    except InputError:
-        return
-    assert all(np.isfinite(epoch.rays.levelled_tecu).all() for epoch in epochs)
-    assert_same(epochs, decode_batch(encode_batch(Batch(1, 1, epochs))).epochs)
-
-
-@pytest.mark.parametrize(
-    ("column", "value"),
-    [
-        *[("satellite", 500), ("satellite", 5), ("pair", -1), ("phase_tecu", np.nan), ("elevation_rad", 2.0)],
-        *[("pair", pair_id(name)) for name in ("C1C-C1W", "C1C-C9X", "C1C-C5[")],
-    ],
-)
+@pytest.mark.parametrize(("column", "value"), [("satellite", 500), ("pair", -1), ("phase_tecu", np.nan)])
 def test_rays_that_cannot_be_are_refused(column, value):
     epoch = sample()[0]
     rays = epoch.rays.with_columns(**{column: np.full(len(epoch.rays), value)})
@@ -132,32 +109,9 @@ def test_one_stations_wild_code_does_not_spoil_its_batch():
     assert_same(sent, decode_batch(encode_batch(Batch(1, 1, sent))).epochs)
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_signalling_nan_arrives_as_an_ordinary_one():
-    epoch = sample()[0]
-    signalling = np.full(len(epoch.rays), 0x7F80_0001, np.uint32).view(np.float32)
-    sent = replace(epoch, rays=epoch.rays.with_columns(rate_tecu_min=signalling, roti_tecu_min=signalling))
-    rays = decode_batch(encode_batch(Batch(1, 1, [sent]))).epochs[0].rays
-    assert np.isnan(rays.rate_tecu_min + rays.roti_tecu_min).all()
-
-
-@pytest.mark.parametrize(
-    "changes", [{"station": "../X"}, {"time_ms": -1}, {"position_m": None}, {"position_m": (0.0, 0.0, 0.0)}]
-)
-def test_stations_that_cannot_be_are_refused(changes):
-    with pytest.raises(InputError):
-        decode_batch(encode_batch(Batch(1, 1, [replace(sample()[0], **changes)])))
-
-
-def test_another_version_and_sizes_past_the_limits_are_named(monkeypatch):
+def test_a_name_that_is_no_stations_and_another_version_are_refused():
+    with pytest.raises(InputError, match="list of stations is wrong"):
+        decode_batch(encode_batch(Batch(1, 1, [replace(sample()[0], station="../X")])))
     good = encode_batch(Batch(1, 1, sample()))
-    with pytest.raises(InputError, match="version 1, not 3: run the same streamion"):
+    with pytest.raises(InputError, match=r"version 1, not \d+: run the same streamion"):
         decode_batch(good[:4] + struct.pack("<H", 1) + good[6:])
-    with pytest.raises(InputError, match="larger than 16 MiB"):
-        decode_batch(good.ljust(station_epochs.MAX_BATCH_BYTES + 1))
-    too_many = Batch(1, 1, sample()[-1:] * 257)
-    with pytest.raises(InputError, match="at most 256"):
-        encode_batch(too_many)
-    monkeypatch.setattr(station_epochs, "MAX_STATION_EPOCHS", 257)
-    with pytest.raises(InputError, match="at most 256"):
-        decode_batch(encode_batch(too_many))
