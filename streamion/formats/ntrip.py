@@ -105,7 +105,7 @@ class ReplyReader:
         self._protocol = b""
         self._headers: dict[bytes, bytes] = {}
         self._state: Literal["head", "plain", "chunked", "ended"] = "head"
-        self._left = 0  # bytes of the present chunk
+        self._chunks = Dechunker()
 
     def feed(self, data: bytes) -> Iterator[Reply | bytes | End]:
         """The events that these bytes complete. At a fault, NtripError follows those before it."""
@@ -116,7 +116,10 @@ class ReplyReader:
                 return
             data, self._buffer = self._buffer, b""
         if self._state == "chunked":
-            yield from self._dechunk(data)
+            for event in self._chunks.feed(data):
+                if isinstance(event, End):
+                    self._state = "ended"
+                yield event
         elif self._state == "plain" and data:
             yield data
 
@@ -174,8 +177,18 @@ class ReplyReader:
     def _open_body(self) -> None:
         self._state = "chunked" if b"chunked" in self._headers.get(b"transfer-encoding", b"") else "plain"
 
-    def _dechunk(self, data: bytes) -> Iterator[bytes | End]:
-        data, self._buffer, at = self._buffer + data, b"", 0
+
+class Dechunker:
+    """HTTP's chunked transfer coding, cut anywhere, back to the bytes that it carries."""
+
+    def __init__(self) -> None:
+        self.unread = b""
+        """An unfinished line; or, after the end or a fault, all that follows."""
+        self._left = 0  # bytes of the present chunk
+
+    def feed(self, data: bytes) -> Iterator[bytes | End]:
+        """Raises NtripError, after yielding all that came before the fault."""
+        data, self.unread, at = self.unread + data, b"", 0
         while at < len(data):
             if self._left:
                 piece = data[at : at + self._left]
@@ -185,18 +198,18 @@ class ReplyReader:
                 continue
             end = data.find(b"\n", at, at + _MAX_CHUNK_LINE_BYTES)
             if end < 0 and len(data) - at < _MAX_CHUNK_LINE_BYTES:
-                self._buffer = data[at:]
+                self.unread = data[at:]
                 return
-            line, at = data[at:end].strip(), end + 1
+            line = data[at:end].strip()
             size = _CHUNK_SIZE.fullmatch(line)
             if end < 0 or (line and not size):
+                self.unread = data[at:]
                 raise NtripError("the caster's chunking is broken")
-            if size:
-                self._left = int(size[1], 16)
-                if not self._left:
-                    self._state = "ended"
-                    yield End()
-                    return
+            at, self._left = end + 1, int(size[1], 16) if size else 0
+            if size and not self._left:
+                self.unread = data[at:]
+                yield End()
+                return
 
 
 def read_request(data: bytes) -> Request | None:

@@ -11,6 +11,7 @@ from statistics import median_low
 import numpy as np
 
 from streamion.base.errors import InputError
+from streamion.formats.ntrip import Dechunker, NtripError
 from streamion.formats.rtcm.cells import CellDecoder
 from streamion.formats.rtcm.ephemerides import stated_time
 from streamion.formats.rtcm.frames import FrameReader, message_number
@@ -33,7 +34,6 @@ _CHUNKED_REPLY = re.compile(
     rb"(?:[^\r\n]+\r?\n){0,100}\r?\n",
     re.IGNORECASE,
 )
-_CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]{0,256})?\r\n")
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,20 +134,17 @@ def stream_bytes(data: bytes) -> bytes:
 
 
 def _pieces(data: bytes) -> Iterator[bytes]:
-    reply = _CHUNKED_REPLY.match(data[:_PIECE_BYTES])
-    position = reply.end() if reply else 0
-    while chunk := _CHUNK_SIZE.match(data, position):
-        end = chunk.end() + int(chunk[1], 16)
-        if data[end : end + 2] != b"\r\n" and not (reply and end + 2 > len(data)):
-            break
-        yield from _slices(data, chunk.end(), end)
-        position = min(end + 2, len(data))
-    yield from _slices(data, position, len(data))
+    """The stream's bytes in short pieces. Where chunks end or never begin, the rest is taken as it is."""
+    reply, chunks = _CHUNKED_REPLY.match(data[:_PIECE_BYTES]), Dechunker()
+    with suppress(NtripError):
+        for event in chunks.feed(data[reply.end() if reply else 0 :]):
+            if isinstance(event, bytes):
+                yield from _slices(event)
+    yield from _slices(chunks.unread.removeprefix(b"\r\n"))
 
 
-def _slices(data: bytes, start: int, end: int) -> Iterator[bytes]:
-    end = min(end, len(data))
-    return (data[at : min(at + _PIECE_BYTES, end)] for at in range(start, end, _PIECE_BYTES))
+def _slices(data: bytes) -> Iterator[bytes]:
+    return (data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES))
 
 
 def _payloads(data: bytes) -> Iterator[bytes]:
