@@ -111,7 +111,7 @@ class Transfers:
         )
         try:
             self._sleep(0)
-            return retrying(self._attempt, url, accept, first_bytes)
+            return retrying(lambda: self._attempt(url, accept, first_bytes))
         except Transient as failure:
             self._rest(host, failure, time.monotonic() - started_s)
             raise

@@ -5,7 +5,6 @@ import contextlib
 import hmac
 import logging
 import re
-import resource
 import socket
 import time
 from collections.abc import Callable
@@ -19,19 +18,17 @@ from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
 from streamion.net.address import is_loopback
+from streamion.net.server import OpenConnections, listen, share_of_files
 
 log = logging.getLogger(__name__)
 
 MAX_CONNECTIONS = 8192
 MAX_BACKLOG_BYTES = 1_000_000  # for each client, beyond the kernel's buffer: five minutes of MSM7
 REQUEST_TIMEOUT_S = 10.0
-_ACCEPTED_AT_ONCE = 8  # each takes a descriptor before it can be turned away
-_LISTEN_QUEUE = 1024
 
 SSR_MAX_CONNECTIONS = 1024
 SSR_REPEAT_S = 5.0  # RTKLIB hangs up after 10 s of silence
 SSR_IDLE_S = 60.0
-_SSR_SHARE_OF_FILES = 8
 _SSR_KERNEL_BYTES = 8192
 
 _MOUNT_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")  # NTRIP 2
@@ -61,11 +58,9 @@ class Caster:
         """After `start`, the port in use."""
         self.dropped_clients = 0
         """For reading too slowly."""
-        self.max_connections = MAX_CONNECTIONS
         self._login = ntrip.encode_login(*credentials) if credentials else None
         self._mounts: dict[str, _Mount] = {}
-        self._connections: dict[_Client, None] = {}
-        """The oldest first."""
+        self.connections = OpenConnections[_Client](MAX_CONNECTIONS)
         self._changed = asyncio.Event()
         self._server: asyncio.Server | None = None
 
@@ -126,18 +121,12 @@ class Caster:
                 self._drop(client)
 
     async def start(self) -> None:
-        loop = asyncio.get_running_loop()
         try:
-            self._server = await loop.create_server(
-                lambda: _Client(self), self.host, self.port, backlog=_ACCEPTED_AT_ONCE
-            )
+            self._server = await listen(lambda: _Client(self), self.host, self.port)
         except (OSError, OverflowError, UnicodeError) as error:
             raise InputError(
                 f"the caster cannot listen on {self.host}:{self.port} ({error}): choose another address"
             ) from None
-        for listener in self._server.sockets:
-            with listener.dup() as same:
-                same.listen(_LISTEN_QUEUE)  # asyncio takes one number for both
         self.port = self._server.sockets[0].getsockname()[1]
 
     async def close(self, timeout_s: float = 2.0) -> None:
@@ -145,12 +134,12 @@ class Caster:
         if self._server:
             self._server.close()
             self._server = None
-        for client in tuple(self._connections):
+        for client in self.connections:
             client.finish()
         try:
-            await self._until(lambda: not self._connections, timeout_s)
+            await self._until(lambda: not self.connections, timeout_s)
         finally:
-            for client in tuple(self._connections):
+            for client in self.connections:
                 client.abort()
         await asyncio.sleep(0)
 
@@ -164,7 +153,7 @@ class Caster:
         return False
 
     def _behind(self) -> list["_Client"]:
-        return [client for client in self._connections if client.mount and client.backlog_bytes]
+        return [client for client in self.connections if client.mount and client.backlog_bytes]
 
     def _drop(self, client: "_Client") -> None:
         assert client.mount
@@ -173,12 +162,7 @@ class Caster:
         client.abort()
 
     def _welcome(self, client: "_Client") -> None:
-        """When it is full, one who has not logged in gives way, so that idle sockets lock nobody out."""
-        self._connections[client] = None
-        if len(self._connections) > self.max_connections:
-            unwanted = next(each for each in self._connections if not each.mount)
-            del self._connections[unwanted]
-            unwanted.turn_away()
+        self.connections.add(client)
 
     def _answer(self, client: "_Client", request: ntrip.Request) -> None:
         mount = self._mounts.get(request.mount)
@@ -201,9 +185,7 @@ class SsrCaster(Caster):
 
     def __init__(self, host: str, port: int, credentials: tuple[str, str] | None = None) -> None:
         super().__init__(host, port, credentials)
-        files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        share = SSR_MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SSR_SHARE_OF_FILES
-        self.max_connections = min(share, SSR_MAX_CONNECTIONS)
+        self.connections.limit = share_of_files(SSR_MAX_CONNECTIONS)
         self._repeating: asyncio.Task[None] | None = None
         self._simulated = False
 
@@ -276,6 +258,9 @@ class _Client(asyncio.Protocol):
         self._deadline = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self.abort)
         self._caster._welcome(self)
 
+    def priority(self) -> tuple[bool]:
+        return (self.mount is not None,)
+
     def turn_away(self) -> None:
         if self._request is not None:
             self._transport.write(ntrip.encode_refusal(1, HTTPStatus.SERVICE_UNAVAILABLE))
@@ -301,7 +286,7 @@ class _Client(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._deadline.cancel()
         self._leave()
-        self._caster._connections.pop(self, None)
+        self._caster.connections.discard(self)
 
     def join(self, mount: _Mount, version: ntrip.Version) -> None:
         self._deadline.cancel()

@@ -9,27 +9,19 @@ from typing import cast
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from streamion.net.server import OpenConnections
 from streamion.web.limits import Limits
 
 _FIRST_REQUEST_S = 1.0  # for this long a new connection is taken to be about to ask
 
 
-class Connections:
+class Connections(OpenConnections["Connection"]):
     """For the event loop. `dropped` counts those closed to make room, or in the middle of an answer."""
 
     def __init__(self, limits: Limits) -> None:
+        super().__init__(limits.connections)
         self.limits = limits
         self.dropped = 0
-        self._open: set[Connection] = set()
-
-    def add(self, connection: "Connection") -> None:
-        if len(self._open) >= self.limits.connections:
-            self.dropped += 1
-            min(self._open, key=Connection.claim).close()
-        self._open.add(connection)
-
-    def discard(self, connection: "Connection") -> None:
-        self._open.discard(connection)
 
 
 class Connection(asyncio.Protocol):
@@ -47,10 +39,14 @@ class Connection(asyncio.Protocol):
             raise ConnectionResetError("the client has gone")
         return cast(Connection, request.transport.get_protocol())
 
-    def claim(self) -> tuple[bool, bool, float]:
+    def priority(self) -> tuple[bool, bool, float]:
         """The lowest makes room: the longest idle, or failing that the oldest request."""
         is_awaited = self._is_new and time.monotonic() - self._since_s < _FIRST_REQUEST_S
         return self._is_listener, self._is_busy or is_awaited, self._since_s
+
+    def turn_away(self) -> None:
+        self._connections.dropped += 1
+        self.close()
 
     def begin_request(self) -> None:
         self._is_new, self._is_busy = False, True

@@ -1,23 +1,16 @@
 """What HTTP clients may take from the process. docs/api.md states each limit."""
 
-import resource
 from dataclasses import dataclass, field
+
+from streamion.net.server import share_of_files
 
 _MAX_CONNECTIONS = 1024
 _MAX_LISTENERS = 256
-_SHARE_OF_FILES = 8
-
-
-def _connections() -> int:
-    """The most connections. The streams need most of the file descriptors, and a download holds two."""
-    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    share = _MAX_CONNECTIONS if files == resource.RLIM_INFINITY else files // _SHARE_OF_FILES
-    return min(share, _MAX_CONNECTIONS)
 
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    connections: int = field(default_factory=_connections)
+    connections: int = field(default_factory=lambda: share_of_files(_MAX_CONNECTIONS))
     idle_s: float = 30.0
     """The time to send a request or take an event. After it a listener also gives way to a new one."""
     request_s: float = 600.0

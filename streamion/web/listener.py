@@ -7,13 +7,11 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from streamion.base.errors import InputError
+from streamion.net.server import listen
 from streamion.web.connections import Connection, Connections, track_request
 from streamion.web.limits import Limits
 
 log = logging.getLogger(__name__)
-
-_ACCEPTED_AT_ONCE = 8  # each takes a descriptor before another can be closed for it
-_LISTEN_QUEUE = 1024
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
@@ -42,15 +40,10 @@ class HttpListener:
     async def start(self) -> None:
         await self._runner.setup()
         try:
-            self._server = await asyncio.get_running_loop().create_server(
-                self._accept, self.host, self.port, backlog=_ACCEPTED_AT_ONCE
-            )
+            self._server = await listen(self._accept, self.host, self.port)
         except OSError as error:
             await self._runner.cleanup()
             raise InputError(f"cannot serve HTTP on {self.host}:{self.port}: {error.strerror}") from None
-        for each in self._server.sockets:
-            with each.dup() as listening:  # asyncio takes one number for both
-                listening.listen(_LISTEN_QUEUE)
         self.port = self._server.sockets[0].getsockname()[1]
 
     async def close(self) -> None:

@@ -108,7 +108,7 @@ def test_a_full_caster_says_so(monkeypatch):
 def test_an_idle_socket_gives_way_to_a_client_that_logs_in():
     async def scenario():
         async with serving("A", greeting=b"data") as caster:
-            caster.max_connections = 1
+            caster.connections.limit = 1
             async with connected(caster, b"") as (idle, _), connected(caster, request("A")) as (rover, _):
                 return await idle.readline(), await rover.readuntil(b"data")
 

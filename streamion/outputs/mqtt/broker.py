@@ -10,7 +10,7 @@ import hmac
 import logging
 import os
 import secrets
-from typing import Any
+from functools import partial
 
 from amqtt.adapters import ReaderAdapter, StreamReaderAdapter, StreamWriterAdapter, WriterAdapter
 from amqtt.broker import Broker
@@ -21,6 +21,7 @@ from amqtt.session import Session
 from streamion.base.errors import InputError
 from streamion.net.address import is_loopback
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.server import OpenConnections
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class EmbeddedBroker:
         """Connections refused or cut for passing a limit."""
         self._credentials = credentials
         self._publisher = ("streamion", secrets.token_urlsafe(24))
-        self._connections: dict[_Connection, asyncio.Task[Any] | None] = {}
+        self._connections = OpenConnections[_Connection](MAX_CONNECTIONS)
         self._running: tuple[asyncio.Server, _ReadOnlyBroker] | None = None
 
     @property
@@ -67,9 +68,7 @@ class EmbeddedBroker:
         broker = _ReadOnlyBroker(self._publisher, self._credentials)
         await broker.start()
         try:
-            server = await asyncio.start_server(
-                lambda reader, writer: self._serve(broker, _Connection(reader, writer)), self.host, self.port
-            )
+            server = await asyncio.start_server(partial(self._serve, broker), self.host, self.port)
         except OSError as error:
             await broker.shutdown()
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
@@ -90,25 +89,25 @@ class EmbeddedBroker:
             async with asyncio.timeout(_FLUSH_S):
                 while broker.is_sending() or any(connection.unsent_bytes for connection in self._connections):
                     await asyncio.sleep(0.01)
-        tasks = [task for task in self._connections.values() if task]
+        tasks = [connection.task for connection in self._connections if connection.task]
         for connection in self._connections:
             connection.abort()
         if tasks:
             await asyncio.wait(tasks, timeout=_FLUSH_S)
         await broker.shutdown()
 
-    async def _serve(self, broker: "_ReadOnlyBroker", connection: "_Connection") -> None:
-        self._connections[connection] = asyncio.current_task()
+    async def _serve(
+        self, broker: "_ReadOnlyBroker", reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        connection = _Connection(reader, writer)
+        self._connections.add(connection)
         try:
-            if len(self._connections) > MAX_CONNECTIONS:
-                connection.cut(f"there are {MAX_CONNECTIONS} connections already")
-            else:
-                await broker.serve(connection)
+            await broker.serve(connection)
         except Exception as error:  # amqtt lets all sorts through when what arrives is not MQTT
             log.debug("an MQTT connection ended with %s", type(error).__name__)
         finally:
             connection.abort()
-            del self._connections[connection]
+            self._connections.discard(connection)
             if connection.cut_because:
                 self.dropped += 1
                 log.warning("dropped an MQTT subscriber: %s", connection.cut_because)
@@ -121,7 +120,8 @@ class _Connection(StreamReaderAdapter, StreamWriterAdapter):
         StreamReaderAdapter.__init__(self, reader)
         StreamWriterAdapter.__init__(self, writer)
         self.client_id = secrets.token_hex(8)
-        self.is_publisher = False
+        self.task = asyncio.current_task()
+        self.is_publisher = self.is_logged_in = False
         self.cut_because = ""
 
     @property
@@ -146,6 +146,12 @@ class _Connection(StreamReaderAdapter, StreamWriterAdapter):
     async def close(self) -> None:
         self._writer.close()
 
+    def priority(self) -> tuple[bool]:
+        return (self.is_logged_in,)
+
+    def turn_away(self) -> None:
+        self.cut(f"there are {MAX_CONNECTIONS} connections already")
+
     def cut(self, because: str) -> None:
         self.cut_because = because
         self.abort()
@@ -155,6 +161,8 @@ class _Connection(StreamReaderAdapter, StreamWriterAdapter):
 
 
 class _ReadOnlyBroker(Broker):
+    """The one adapter to amqtt's private methods. Check each of them before raising its pinned version."""
+
     def __init__(self, publisher: tuple[str, str], subscriber: tuple[str, str] | None) -> None:
         super().__init__(BrokerConfig({"default": ListenerConfig(ListenerType.EXTERNAL)}, plugins={}))
         self._publisher, self._subscriber = publisher, subscriber
@@ -183,7 +191,7 @@ class _ReadOnlyBroker(Broker):
             handler, session = await BrokerProtocolHandler.init_from_connect(
                 reader, writer, self.plugins_manager
             )
-        reader.is_publisher = _logged_in_as(session, self._publisher)
+        reader.is_publisher, reader.is_logged_in = _logged_in_as(session, self._publisher), True
         session.client_id, session.clean_session = reader.client_id, True
         session.will_flag = session.will_flag and reader.is_publisher
         return handler, session

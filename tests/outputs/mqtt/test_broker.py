@@ -156,6 +156,21 @@ def test_a_subscriber_that_stalls_is_dropped_and_the_others_carry_on(caplog):
     assert "does not read" in caplog.text
 
 
+def test_idle_sockets_give_way_to_a_subscriber(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_CONNECTIONS", 2)
+    monkeypatch.setattr(limits, "LOGIN_TIMEOUT_S", 600)
+
+    async def scenario():
+        async with serving() as (broker, publisher, public):
+            await until(lambda: publisher.connected)
+            idle, writer = await asyncio.open_connection("127.0.0.1", broker.port)
+            async with subscribed(public):
+                assert await idle.read() == b""
+            writer.close()
+
+    asyncio.run(scenario())
+
+
 def test_what_is_not_mqtt_or_too_large_or_too_many_is_turned_away(monkeypatch):
     monkeypatch.setattr(limits, "MAX_CONNECTIONS", 3)
     monkeypatch.setattr(limits, "LOGIN_TIMEOUT_S", 1.0)
