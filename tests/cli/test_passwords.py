@@ -28,7 +28,7 @@ def place():
 def test_one_on_the_command_line_works_and_is_wiped(place, tmp_path):
     url, broker = f"ntrip://me:{PASSWORD}25@{place}/*", f"--mqtt=mqtt://me:{PASSWORD}@127.0.0.1:9"
     with Running("run", url, broker, "--out", tmp_path, *FLAGS) as service:
-        service.until(lambda: service.metric('streams{state="up"}') == 1)
+        service.until(lambda: service.metric('streams{state="up"}'))
         shown = Path(f"/proc/{service.process.pid}/cmdline").read_text()
         assert f"streamion run ntrip://***@{place}/*" in shown and "s3" not in shown.replace(
             str(tmp_path), ""
