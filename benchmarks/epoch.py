@@ -15,6 +15,7 @@ from streamion.config.model import Config
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
+from streamion.outputs.mqtt.named import named_payloads
 from streamion.outputs.mqtt.topics import messages, ssr_frame
 from streamion.service.run import Run
 from streamion.simulate.demo import DEMO_START_MS
@@ -41,6 +42,7 @@ def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> d
             started_s = started_s if with_station_side else time.perf_counter()
             solution = work.solve(NetworkEpoch.of(time_ms, station_epochs))
             messages(solution)
+            named_payloads(solution, ())
             work.files.add(solution, ssr_frame(solution))
             work.files.flush()
             if time_ms > DEMO_START_MS + _WARM_UP_MS:
