@@ -113,6 +113,11 @@ class Archive:
         return bool(self._orbits) or kinds == {FileKind.SLANT_TEC}
 
     @property
+    def has_ephemerides(self) -> bool:
+        """Whether any of the orbits are broadcast ones."""
+        return any(self._reports[path].kind != FileKind.SP3 for path in self._orbits)
+
+    @property
     def self_located(self) -> set[str]:
         """Stations whose own stream or header gives a position."""
         return {

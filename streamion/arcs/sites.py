@@ -8,13 +8,14 @@ from typing import get_args
 from streamion.base.arrays import State
 from streamion.base.stored import encode
 from streamion.gnss.epochs import PositionSource
-from streamion.gnss.geodesy import Position, is_on_earth
+from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.time import SECOND_MS
 
 log = logging.getLogger(__name__)
 
 _MOVED_M = 100.0  # a base that surveys itself in wanders less than this
+_STORED_SOURCES: tuple[PositionSource, ...] = ("stream", "survey")
 
 
 @dataclass(slots=True)
@@ -54,14 +55,30 @@ class Site:
             log.warning("%s: %s; its arcs and biases start again", self.name, ", ".join(changes))
         return bool(changes)
 
+    def surveyed(self, time_ms: int, position_m: Position) -> bool:
+        """Take in a survey's result. True if the station had another position before."""
+        if "survey" in self.positions_m and math.dist(position_m, self.positions_m["survey"]) <= _MOVED_M:
+            return False
+        moved = self.position_source is not None
+        self.positions_m["survey"] = position_m
+        lat_rad, lon_rad, height_m = to_geodetic(position_m)
+        place = f"{math.degrees(lat_rad):.4f},{math.degrees(lon_rad):.4f},{height_m:.0f}"
+        log.info("%s: its own ranges put it at %s (latitude, longitude, height)", self.name, place)
+        if moved:
+            self.generation = max(self.generation + 1, time_ms // SECOND_MS)
+        return moved
+
     def snapshot(self) -> State:
-        """Only what the stream said: other positions come with the next start's settings."""
+        """Only what came from the stream: other positions come with the next start's settings."""
         state: State = encode(self)
-        state["stream_position_m"] = state.pop("positions_m").get("stream")
+        del state["positions_m"]
+        for source in _STORED_SOURCES:
+            state[f"{source}_position_m"] = self.positions_m.get(source)
         return state
 
     def restore(self, state: State) -> None:
         self.index, self.generation, self.virtual = state["index"], state["generation"], state["virtual"]
         self.receiver, self.antenna = state["receiver"], state["antenna"]
-        if state["stream_position_m"] is not None:
-            self.positions_m["stream"] = tuple(state["stream_position_m"])
+        for source in _STORED_SOURCES:
+            if (position_m := state[f"{source}_position_m"]) is not None:
+                self.positions_m[source] = tuple(position_m)

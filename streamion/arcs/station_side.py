@@ -12,6 +12,7 @@ from streamion.arcs.ranges import broadcast_ranges
 from streamion.arcs.screening import Screening
 from streamion.arcs.sites import Site
 from streamion.arcs.sky import Sky
+from streamion.arcs.survey import Survey
 from streamion.arcs.tracker import ArcTracker
 from streamion.base.arrays import Bools, Ints, State
 from streamion.base.problems import Problem
@@ -20,8 +21,16 @@ from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import satellite_name
+from streamion.spp.positioning import MIN_SATELLITES
 
-NO_POSITION = Problem("position", "no position: give --position NAME=X,Y,Z or a SINEX file")
+NO_POSITION = Problem(
+    "position",
+    "no position, and too few GPS ranges with an ephemeris to survey one",
+    "give --position NAME=LAT,LON,HEIGHT or a SINEX file",
+)
+SURVEYING = Problem(
+    "surveying", "its position is being surveyed from its ranges, for which it must stand still"
+)
 VIRTUAL = Problem("virtual", "a virtual station: its ionosphere is a model, not a measurement")
 MISPLACED = UNUSABLE[BAD_POSITION]
 
@@ -34,6 +43,7 @@ class StationSide:
         self._tracker = ArcTracker(interval_ms)
         self._screening = Screening(interval_ms)
         self._sites: dict[str, Site] = {}
+        self._surveys: dict[str, Survey] = defaultdict(Survey)
         self._given_m: dict[str, dict[PositionSource, Position]] = defaultdict(dict)
 
     def locate(self, station: str, position_m: Position, source: PositionSource = "user") -> None:
@@ -45,8 +55,7 @@ class StationSide:
     def describe(self, station: str, info: StationInfo) -> None:
         site = self._site(station)
         if site.describe(info):
-            self._tracker.records.clear(site.index)
-            self._screening.forget(site.index)
+            self._start_again(site)
 
     def observe(
         self, time_ms: int, observations: Mapping[str, Observations], moved: Collection[str] = ()
@@ -79,7 +88,7 @@ class StationSide:
         slips = np.bincount(owner[rows[slipped]], minlength=len(sites)).tolist()
         problems = self._link_problems(time_ms, links, owner, np.isnan(states[:, 0]) & ~links.levelled)
         ray_rows, range_rows = _slices(owner[rows], len(sites)), _slices(owner[ranged], len(sites))
-        return [
+        epochs = [
             StationEpoch(
                 station=site.name,
                 time_ms=time_ms,
@@ -90,10 +99,14 @@ class StationSide:
                 rays=rays.take(ray_rows[i]),
                 ranges=ranges.take(range_rows[i]),
                 slips=slips[i],
-                problems=(*_site_problems(site, places[i]), *problems.get(i, ())),
+                problems=(*_site_problems(site, range_rows[i]), *problems.get(i, ())),
             )
             for i, site in enumerate(sites)
         ]
+        for site, epoch in zip(sites, epochs, strict=True):
+            if _needs_survey(epoch):
+                self._survey(site, epoch)
+        return epochs
 
     def snapshot(self) -> State:
         return {
@@ -113,6 +126,17 @@ class StationSide:
         if station not in self._sites:
             self._sites[station] = Site(station, len(self._sites), self._given_m[station])
         return self._sites[station]
+
+    def _survey(self, site: Site, epoch: StationEpoch) -> None:
+        """Its result holds from the next epoch."""
+        if position_m := self._surveys[site.name].add(epoch.time_ms, epoch.ranges):
+            del self._surveys[site.name]
+            if site.surveyed(epoch.time_ms, position_m):
+                self._start_again(site)
+
+    def _start_again(self, site: Site) -> None:
+        self._tracker.records.clear(site.index)
+        self._screening.forget(site.index)
 
     def _ranges(self, time_ms: int, links: Links) -> tuple[Ranges, Ints]:
         """Those fit for positioning, and their rows. A range changes by up to 800 m in a second."""
@@ -150,9 +174,19 @@ def _naming(why: int | Problem, satellites: tuple[int, ...]) -> Problem:
     )
 
 
-def _site_problems(site: Site, position_m: Position | None) -> list[Problem]:
-    found = [(NO_POSITION, position_m is None), (VIRTUAL, site.virtual)]
-    return [problem for problem, applies in found if applies]
+def _site_problems(site: Site, range_rows: slice) -> list[Problem]:
+    if site.virtual:
+        return [VIRTUAL]
+    if site.positions_m:
+        return []
+    return [SURVEYING if range_rows.stop - range_rows.start >= MIN_SATELLITES else NO_POSITION]
+
+
+def _needs_survey(epoch: StationEpoch) -> bool:
+    """A position that the user or the station gave is never overruled."""
+    if epoch.position_source in ("survey", "sourcetable"):
+        return MISPLACED in epoch.problems
+    return epoch.position_source is None
 
 
 def _slices(owner: Ints, stations: int) -> list[slice]:

@@ -104,7 +104,7 @@ def _positions(streams: Streams, located: Collection[str]) -> list[Finding]:
     ]
     if not unplaced:
         return [Finding("ok", "positions", "every station has one")]
-    text = f"none for {some(unplaced)}. Unless they send message 1005 or 1006, add them under [positions]"
+    text = f"none for {some(unplaced)}. Unless they send message 1005 or 1006, their ranges must give it"
     return [Finding("warning", "positions", text)]
 
 

@@ -173,6 +173,11 @@ class Roster(Stateful):
                 log.info("%s at %s: %s", ", ".join(sorted(names)), iso_utc(time_ms), news)
         self._unhealthy = (self._unhealthy | flagged) - with_rays
 
+    def _awaits_first_orbits(self, station: StationEpoch) -> bool:
+        """That is no fault of the station. The run reports it once, with what to do."""
+        lacks_orbits = any(problem.kind == "orbits" for problem in station.problems)
+        return lacks_orbits and not self._gave_rays and not len(station.ranges)
+
     def _status(self, station: StationEpoch, misfit: Problem | None, counts: _RayCounts) -> StationStatus:
         name, entry, rays = station.station, self._entries[station.station], len(station.rays)
         entry.epochs += 1
@@ -181,7 +186,8 @@ class Roster(Stateful):
         entry.slips += station.slips
         state, problems = _state(station, name in self.monitor, misfit, counts)
         reason = "; ".join(map(str, problems))
-        if state == "faulty" and station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS:
+        is_due = station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS
+        if state == "faulty" and is_due and not self._awaits_first_orbits(station):
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)
             entry.logged_ms = station.time_ms
         return StationStatus(
@@ -195,6 +201,8 @@ def _state(
 ) -> tuple[StationState, tuple[Problem, ...]]:
     if misfit:
         return "faulty", (misfit,)
+    if surveying := tuple(problem for problem in station.problems if problem.kind == "surveying"):
+        return "waiting", surveying
     if not len(station.rays):
         return "faulty", station.problems or (_NO_SIGNALS,)
     if monitored:

@@ -10,8 +10,8 @@ from streamion.base.arrays import Bool, Float32, Float64, Floats, Int16, Int32, 
 from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
 
-PositionSource: TypeAlias = Literal["user", "sinex", "stream", "sourcetable"]
-"""Best first. A RINEX header counts as `stream`."""
+PositionSource: TypeAlias = Literal["user", "sinex", "stream", "survey", "sourcetable"]
+"""Best first. A RINEX header counts as `stream`. A `survey` is from the station's own ranges."""
 
 SIMULATOR_RECEIVER = "STREAMION SIMULATOR"
 """A station with this receiver marks all that follows as simulated."""

@@ -199,8 +199,11 @@ def _check_usable(archive: Archive, config: Config) -> None:
     missing = []
     if not archive.stations:
         missing.append(f"the date is missing from {archive.undated[0].path}: give --date YYYY-MM-DD")
-    if not set(stations) & {*config.positions, *archive.positions_m, *archive.self_located}:
-        missing.append(f"the position is missing: give --position {stations[0]}=X,Y,Z or a SINEX file")
+    located = set(stations) & {*config.positions, *archive.positions_m, *archive.self_located}
+    if not located and archive.has_orbits and not archive.has_ephemerides:  # a survey needs those
+        missing.append(
+            f"the position is missing: give --position {stations[0]}=LAT,LON,HEIGHT or a SINEX file"
+        )
     if not archive.has_orbits and not any(report.station is None for report in archive.undated):
         missing.append(_GIVE_ORBITS)
     if set(stations) <= set(config.monitor):

@@ -18,6 +18,7 @@ _MEMORY_MS = 6 * HOUR_MS
 _SETTLING_MS = 2 * HOUR_MS  # orbit and ionosphere errors last about this long
 _HORIZONTAL_LIMIT_M = 1.5
 _VERTICAL_LIMIT_M = 3.0
+_ROUGH_SOURCES = ("survey", "sourcetable")
 _SURVEYED_FACTOR = 5.0
 _CLEARING_SHARE = 0.7
 
@@ -48,9 +49,9 @@ class Spread:
             self._fill(time_ms, able)
 
     def _fill(self, time_ms: int, able: list[StationEpoch]) -> None:
-        """Each time the station farthest from those chosen; sourcetable positions only as a last resort."""
+        """Each time the station farthest from those chosen; rough positions only as a last resort."""
         position_m = np.array([each.position_m for each in able])
-        merit = np.array([1e-9 if each.position_source == "sourcetable" else 1 for each in able])
+        merit = np.array([1e-9 if each.position_source in _ROUGH_SOURCES else 1 for each in able])
         chosen = np.array([each.station in self.seen_ms for each in able])
         while len(self.seen_ms) < self.size and not chosen.all():
             apart_m = np.linalg.norm(position_m[:, None] - position_m[chosen], axis=-1)
@@ -86,7 +87,7 @@ class PositionCheck:
         self.offset_m = [old + share * (new - old) for old, new in zip(self.offset_m, error_m, strict=True)]
         self.leftover_m += share * (leftover_m - self.leftover_m)
         limit = _SURVEYED_FACTOR if source in ("user", "sinex") else 1.0
-        self.rough = source == "sourcetable" or self.excess > limit * (_CLEARING_SHARE if self.rough else 1)
+        self.rough = source in _ROUGH_SOURCES or self.excess > limit * (_CLEARING_SHARE if self.rough else 1)
 
     @property
     def excess(self) -> float:

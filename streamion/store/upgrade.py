@@ -33,6 +33,8 @@ def _checkpoint(state: State) -> None:
     state["identity"].setdefault("final", False)
     if side := state.get("station_side"):
         side["screening"] = Screening(0).snapshot()
+        for site in side["sites"]:
+            site["survey_position_m"] = None
     if estimator := state["estimator"]:
         _estimator(estimator)
 

@@ -2,8 +2,9 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from typing import Literal, Self
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
 from streamion.base.errors import InputError
 from streamion.formats.names import station_name
@@ -11,18 +12,24 @@ from streamion.net.address import UrlParts, host_and_port, join_host_port, split
 
 NTRIP_PORT = 2101  # IANA rtcm-sc104
 TLS_PORT = 443
+USUAL_BAUD = 115_200
 
-_FORMS = "ntrip://USER@HOST:PORT/MOUNT, ntrips://... for TLS, or tcp://HOST:PORT/NAME"
+_FORMS = (
+    "ntrip://USER@HOST:PORT/MOUNT, ntrips://... for TLS, tcp://HOST:PORT/NAME,"
+    " or serial:///dev/ttyACM0?baud=115200&name=NAME"
+)
 _HOLDS_A_HOST = re.compile(r"(^|@)[\w.-]+(:\d+)?/")
 
 
 @dataclass(frozen=True, slots=True)
 class StreamAddress:
-    scheme: Literal["ntrip", "tcp"]
+    scheme: Literal["ntrip", "tcp", "serial"]
     host: str
+    """For a serial port, its path."""
     port: int
+    """For a serial port, its speed in baud."""
     mount: str = ""
-    """A mountpoint, a pattern or nothing; for plain TCP, the station's name."""
+    """A mountpoint, a pattern or nothing; without a caster, the station's name."""
     tls: bool = False
     user: str = field(default="", repr=False)
     password: str = field(default="", repr=False)
@@ -31,8 +38,10 @@ class StreamAddress:
     def parse(cls, url: str) -> Self:
         """Errors quote no part of the URL: in a malformed one, any part may be the password."""
         scheme, login, place, path = UrlParts.of(url)
+        if scheme == "serial":
+            return cls._parse_serial(url.strip().partition("://")[2])
         if scheme not in ("ntrip", "ntrips", "tcp"):
-            raise _malformed("does not start with ntrip://, ntrips:// or tcp://")
+            raise _malformed("does not start with ntrip://, ntrips://, tcp:// or serial://")
         try:
             host, port = host_and_port(place, {"ntrip": NTRIP_PORT, "ntrips": TLS_PORT}.get(scheme))
         except ValueError as error:
@@ -48,6 +57,20 @@ class StreamAddress:
             return cls("tcp", host, port, mount)
         return cls("ntrip", host, port, mount, scheme == "ntrips" or port == TLS_PORT, *split_login(login))
 
+    @classmethod
+    def _parse_serial(cls, rest: str) -> Self:
+        path, _, query = rest.partition("?")
+        path, pairs = unquote(path), parse_qsl(query, keep_blank_values=True)
+        settings = dict(pairs)
+        if not (path.startswith("/") and path.isprintable()):
+            raise _malformed("needs three slashes before a serial port's path")
+        if settings.keys() - {"baud", "name"} or len(settings) < len(pairs):
+            raise _malformed("takes only baud and name after a serial port, each once")
+        baud = settings.get("baud", str(USUAL_BAUD))
+        if not re.fullmatch("[1-9][0-9]{2,6}", baud):
+            raise _malformed("needs a baud like 115200")
+        return cls("serial", path, int(baud), station_name(settings.get("name") or PurePath(path).name))
+
     def with_credentials(self, user: str, password: str) -> Self:
         """Taken as they are, not percent-decoded."""
         return replace(self, user=user, password=password)
@@ -57,8 +80,8 @@ class StreamAddress:
 
     @property
     def caster(self) -> str:
-        """`host:port`."""
-        return join_host_port(self.host, self.port)
+        """`host:port`, or a serial port's path."""
+        return self.host if self.scheme == "serial" else join_host_port(self.host, self.port)
 
     @property
     def name(self) -> str:
@@ -70,6 +93,8 @@ class StreamAddress:
         return self.scheme == "ntrip" and any(sign in self.mount for sign in "*?[")
 
     def __str__(self) -> str:
+        if self.scheme == "serial":
+            return f"serial://{self.host}?baud={self.port}"
         return f"{self.scheme}{'s' if self.tls else ''}://{self.caster}/{self.mount}"
 
 

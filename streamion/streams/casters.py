@@ -34,7 +34,7 @@ async def fetch_sourcetable(
 ) -> list[Mountpoint]:
     """The streams of the address's caster. Raises InputError, saying what to mend."""
     if address.scheme != "ntrip":
-        raise InputError(f"{address} is a plain TCP stream: only an ntrip:// caster has a sourcetable")
+        raise InputError(f"{address} is a plain stream: only an ntrip:// caster has a sourcetable")
     caster = CasterAccess(address, settings or StreamSettings())
     if failure := await caster.read_table(address):
         raise InputError(f"no sourcetable from {address.caster}: {failure.reason}")

@@ -1,4 +1,4 @@
-"""One connection to a caster or a plain TCP port, from the request to its end."""
+"""One connection to a caster, a plain TCP port or a serial port, from the request to its end."""
 
 import asyncio
 import logging
@@ -12,7 +12,7 @@ from typing import cast
 from streamion.base.errors import InputError
 from streamion.formats import ntrip
 from streamion.gnss.geodesy import Position
-from streamion.streams import failures
+from streamion.streams import failures, serial_port
 from streamion.streams.address import StreamAddress
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings
@@ -65,9 +65,12 @@ class Connection(asyncio.Protocol):
         context = tls_context(settings.ca_file) if address.tls else None
         try:
             async with asyncio.timeout(settings.stall_timeout_s):
-                await asyncio.get_running_loop().create_connection(
-                    lambda: self, address.host, address.port, ssl=context
-                )
+                if address.scheme != "serial":
+                    await asyncio.get_running_loop().create_connection(
+                        lambda: self, address.host, address.port, ssl=context
+                    )
+                elif failure := await serial_port.open_port(address, self):
+                    return failure
             return await self._ended
         except OSError as error:
             return failures.of_connecting(error, address)
@@ -112,7 +115,10 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
-        self.end(failures.CLOSED if self.replied else failures.NO_REPLY)
+        if self._address.scheme == "serial":
+            self.end(serial_port.UNPLUGGED)
+        else:
+            self.end(failures.CLOSED if self.replied else failures.NO_REPLY)
 
     def _deliver(self, event: ntrip.Reply | bytes | ntrip.End) -> None:
         try:

@@ -76,7 +76,7 @@ def line_up(
         groups[wish.address.with_mount(""), wish.filter][wish.address] = None
     lineup, found = Lineup(), list[SelectedStream]()
     for (login, filter), addresses in groups.items():
-        if login.scheme == "tcp":
+        if login.scheme != "ntrip":
             found += map(SelectedStream, addresses)
             continue
         caster, table = login.caster, tables.get(login)

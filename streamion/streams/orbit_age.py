@@ -10,7 +10,10 @@ from streamion.gnss.signals import GLONASS, SYSTEM_NAMES, SYSTEMS, satellite_id
 from streamion.gnss.time import MINUTE_MS
 
 _NONE = Problem(
-    "orbits", "no ephemerides have come", "add an ephemeris stream, give --orbits, or run with --online"
+    "orbits",
+    "no ephemerides have come",
+    "run with --online to download them, or switch on RTCM messages 1019, 1020, 1042 and 1046 in the receiver"
+    " (a u-blox has none). An ephemeris stream or --orbits will also do",
 )
 _ADVICE = "check the stream that carries them, add a second one, or run with --online"
 _WARNING_SHARE = 1 / 3  # of a set's greatest age. One that is renewed on time always has half of that left

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from streamion.formats import ntrip
 from streamion.gnss.geodesy import Position
-from streamion.streams import failures
+from streamion.streams import failures, serial_port
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import StreamRecord
 from streamion.streams.casters import CasterAccess, other_version
@@ -52,6 +52,8 @@ class Stream:
         self.status, self.caster, self.position_m = status, caster, position_m
         self.paused = False
         self._address = address
+        self._is_serial = address.scheme == "serial"
+        """Nobody minds how often a port is tried, so its waits never grow."""
         self._on_data = on_data
         self._on_connect = on_connect
         self._turn = asyncio.Event()
@@ -75,7 +77,7 @@ class Stream:
                 self.record,
                 failure,
                 time.monotonic(),
-                was_healthy=progress.up_s - progress.idle_s >= healthy_s,
+                was_healthy=self._is_serial or progress.up_s - progress.idle_s >= healthy_s,
             )
             if progress.reached:
                 self._wished_version = self.caster.version_after(self._version, failure, self.record.failures)
@@ -128,7 +130,8 @@ class Stream:
             connection.send_gga(self.position_m)
         timeout_s = self.caster.settings.stall_timeout_s
         if progress.idle_s > timeout_s:
-            connection.end(failures.of_stall(timeout_s, connection.replied, progress.bytes_since_frame))
+            stall = failures.of_stall(timeout_s, connection.replied, progress.bytes_since_frame)
+            connection.end(serial_port.with_advice(stall) if self._is_serial else stall)
 
     @property
     def _burst_bytes(self) -> float:

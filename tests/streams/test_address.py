@@ -20,6 +20,8 @@ SECRET = "s3cret"
         ("ntrips://[::1]:2102/..%2Fa", "ntrips://[::1]:2102/../a", "A"),
         ("tcp://receiver.example:443/roof", "tcp://receiver.example:443/roof", "ROOF"),
         ("tcp://127.0.0.1:9000", "tcp://127.0.0.1:9000/", "127_0_0_1_9000"),
+        ("serial:///dev/ttyACM0", "serial:///dev/ttyACM0?baud=115200", "TTYACM0"),
+        ("serial:///dev/pci-0:1@a?name=roof&baud=9600", "serial:///dev/pci-0:1@a?baud=9600", "ROOF"),
     ],
 )
 def test_addresses_get_their_defaults_and_a_safe_name(url, shown, name):
@@ -61,6 +63,10 @@ def test_credentials_given_apart_are_not_decoded_or_shown():
         "ntrip://u:{}@host/A@elsewhere",
         "tcp://u:{}@host:1/A",
         "tcp://host/{}",
+        "serial://dev/{}",
+        "serial:///dev/ttyS0?baudrate={}",
+        "serial:///dev/ttyS0?baud={}",
+        "serial:///dev/{}?baud=9600&baud=4800",
     ],
 )
 def test_a_malformed_address_is_refused_without_showing_the_password(form):

@@ -258,7 +258,7 @@ def test_missing_ephemerides_and_an_earlier_recording_are_explained(tmp_path):
         source.mounts.remove("EPH")
         with run(source, tmp_path) as service:
             feed(service, source, 3)
-            service.says("no ephemerides have come. Add an ephemeris stream")
+            service.says("no ephemerides have come. Run with --online")
             service.stop()
     with SteppedCaster(network()) as source, run(source, tmp_path) as service:
         source.wait_for_everyone()

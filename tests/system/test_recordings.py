@@ -1,5 +1,6 @@
 """Real RTCM recordings, through the real commands."""
 
+import math
 import time
 from collections import defaultdict
 from datetime import datetime
@@ -110,15 +111,12 @@ def test_glonass_waits_for_its_channels_and_says_why(data, tmp_path):
 def test_a_bare_stream_says_what_is_missing_and_then_runs(data, tmp_path):
     rome = recording(data, "obs/roma_msm5_45min")
     said = streamion("replay", rome, "--out", tmp_path, status=1)
-    assert all(
-        hint in said for hint in ("--date", "--position ROMA_MSM5_45MIN=X,Y,Z", "ephemerides are missing")
-    )
-    position = "roma_msm5_45min=4649404,1029617,4228992"
-    streamion(
-        "replay", rome, recording(data, "ssr/roma_corr_1264_eph"), "--position", position, "--out", tmp_path
-    )
+    assert "--date" in said and "ephemerides are missing" in said
+    streamion("replay", rome, recording(data, "ssr/roma_corr_1264_eph"), "--out", tmp_path)
     summary = products.summary(tmp_path)
     assert summary["first_time"].startswith("2026-02-06T20:0") and summary["rays"]["used"] > 500
+    [station] = summary["stations"].values()
+    assert math.dist(station["position_m"], (4649386, 1029611, 4229029)) < 20
 
 
 def test_a_change_of_receiver_is_logged_and_no_usable_ray_is_an_error(data, tmp_path):
