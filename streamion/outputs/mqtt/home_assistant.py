@@ -58,7 +58,7 @@ class Discovery:
     @lru_cache(1)  # noqa: B019
     def of_service(self) -> dict[str, bytes]:
         active = {"state_topic": self.topics + "alerts/active"}
-        entities = {
+        entities: dict[tuple[str, str], Payload] = {
             ("sensor", "state"): {
                 "name": "Map state",
                 "state_topic": self.topics + "status",
