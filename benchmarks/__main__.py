@@ -51,6 +51,11 @@ TARGETS = {
     "chaos.alert_steps_lost": (AT_MOST, 0),
     "chaos.alert_steps_out_of_order": (AT_MOST, 0),
     "chaos.rows_lost": (AT_MOST, 0),
+    "chaos.takeover_epochs_missing": (AT_MOST, 0),
+    "chaos.takeover_epochs_repeated": (AT_MOST, 0),
+    "chaos.takeover_alert_faults": (AT_MOST, 0),
+    "chaos.takeover_people_told_twice": (AT_MOST, 0),
+    "chaos.takeover_worst_delay_s": (AT_MOST, 30),
     "chaos.worst_share_of_budget": (AT_MOST, 1),
     "chaos.worst_map_rms_tecu": (AT_MOST, 1),
 }

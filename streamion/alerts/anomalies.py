@@ -138,6 +138,16 @@ class AnomalyMonitor(Stateful):
         network = Network.without_stations(ionosphere.time_ms, step_ms)
         return self._result(self._map_rules(network, ionosphere, NO_SAMPLES, NO_GRADIENT))
 
+    def adopt(self, published: Sequence[Alert], events: Sequence[Alert], now_ms: int) -> Anomalies:
+        """Redo an epoch's `events`, so that they follow on from what another instance published as active."""
+        names = {alert.id for alert in published}
+        steps = [step for step in events if step.state == "clear" and step.id in names]
+        names -= {step.id for step in steps}
+        for name, cycle in self._cycles.items():
+            theirs = [alert for alert in published if alert.id in names and _rule_of(alert) == name]
+            steps += cycle.adopt(theirs, now_ms)
+        return self._result(steps)
+
     def _map_rules(
         self, network: Network, ionosphere: IonosphereMap, roti: Samples, gradient: Gradient
     ) -> list[Alert]:
@@ -194,3 +204,9 @@ class AnomalyMonitor(Stateful):
             cycle.restore(state[f"{name}_alerts"])
         self.configure(self._settings, self._configured)
         self._result([])
+
+
+def _rule_of(alert: Alert) -> str:
+    if alert.kind == "tec_departure":
+        return "enhancement" if alert.value > 0 else "depletion"
+    return alert.kind

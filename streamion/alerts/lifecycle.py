@@ -15,7 +15,7 @@ from streamion.alerts.results import Alert, Peak, Place, Severity
 from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
 from streamion.base.arrays import Floats, Ints
 from streamion.base.stored import Stateful
-from streamion.gnss.geodesy import chord, distance_km, lat_lon_rad
+from streamion.gnss.geodesy import chord, distance_km, lat_lon_rad, unit_vector
 from streamion.gnss.regions import Region
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, to_utc
 
@@ -83,6 +83,53 @@ class LifeCycle(Stateful):
     def clear_all(self, now_ms: int, reason: str) -> list[Alert]:
         events, self._events = self._events, []
         return [alert for event in events for alert in self._clear(event, now_ms, reason)]
+
+    def adopt(self, published: Sequence[Alert], now_ms: int) -> list[Alert]:
+        """Go on with another instance's alerts in place of our own. Returns the steps that it had not told.
+
+        One that we do not see fades as any other does.
+        """
+        own, self._events, steps = self._events, [], []
+        known = {event.alert.id: replace(event) for event in own if event.alert}
+        for alert in sorted(published, key=lambda each: each.id not in known):
+            event = self._counterpart(alert, own, now_ms)
+            own = [each for each in own if each is not event]
+            if abs(alert.worst_value) >= abs(event.peak):
+                event.peak, event.peak_at = alert.worst_value, alert.worst_at
+            if event.alert and (event.alert.severity, alert.severity) == ("severe", "moderate"):
+                alert = replace(
+                    event.alert, id=alert.id, started_ms=alert.started_ms, state="update", time_ms=now_ms
+                )
+                steps.append(alert)
+            event.alert = alert
+            self._events.append(event)
+        for event in own:
+            if event.alert and event.gone_ms is not None:
+                continue
+            if event.alert:
+                name = _identity(self._rule, now_ms, event.alert.where)
+                event.alert = replace(event.alert, id=name, state="start", time_ms=now_ms, started_ms=now_ms)
+                steps.append(event.alert)
+            self._events.append(event)
+        # These end in our own log. No target has heard of them, so none gets the step.
+        for name in sorted(known.keys() - {alert.id for alert in self.active}):
+            ended = self._clear(known[name], now_ms, "the other instance's alert takes its place")
+            steps += [step for step in ended if step.started_ms < now_ms]
+        return steps
+
+    def _counterpart(self, alert: Alert, events: list[_Event], now_ms: int) -> _Event:
+        """The event with the alert's id, else the nearest within reach, else a new one."""
+        point = unit_vector(np.radians(alert.where.lat_deg), np.radians(alert.where.lon_deg))
+        reach = np.inf if self._rule.reach_km is None else chord(self._rule.reach_km + _MOVED_KM)
+
+        def apart(event: _Event) -> float:
+            is_same = event.alert and event.alert.id == alert.id
+            return -1.0 if is_same else float(np.linalg.norm(event.points - point, axis=1).min())
+
+        nearest = min(events, key=apart, default=None)
+        return (
+            nearest if nearest and apart(nearest) <= reach else _Event(point[None], now_ms, value=alert.value)
+        )
 
     def _bridge_gap(self, now_ms: int, span_ms: int) -> list[Alert]:
         """Time without data counts neither towards a start nor towards a clear."""

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from streamion.base.errors import UsageError
 from streamion.cli import options
 from streamion.cli.passwords import with_passwords
 from streamion.cli.terminal import until_stopped
@@ -31,6 +32,14 @@ def run(
     http: options.Http = None,
     online: Annotated[
         bool, typer.Option("--online", help="Download orbits, biases, alert history and indices as it runs.")
+    ] = False,
+    standby: Annotated[
+        bool,
+        typer.Option(
+            "--standby",
+            envvar="STREAMION_STANDBY",
+            help="Compute everything, but publish and notify only while the broker shows no live primary.",
+        ),
     ] = False,
     role: Annotated[
         Role | None,
@@ -61,9 +70,21 @@ def run(
     from streamion.service.sharded import run_estimator, run_ingest
     from streamion.shards.protocol import Shard
 
-    load = partial(options.make_config, urls=urls, mqtt=mqtt, http=http, online=online or None, **flags)
+    load = partial(
+        options.make_config,
+        urls=urls,
+        mqtt=mqtt,
+        http=http,
+        online=online or None,
+        standby=standby or None,
+        **flags,
+    )
     reloader = Reloader(load, hangup)
     settings = reloader.config
+    if settings.standby and role:
+        raise UsageError("a sharded monitor cannot have a standby: leave out --standby or --role")
+    if settings.standby and not settings.mqtt.url:
+        raise UsageError("--standby needs --mqtt, or url under [mqtt]: the broker that the primary uses")
     if role == Role.INGEST:
         until_stopped(
             partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard), reloader=reloader)

@@ -246,6 +246,7 @@ class Config(Section):
     leap_seconds: tuple[datetime.date, ...] = ()
     positions: dict[StationName, Annotated[Position, AfterValidator(_position)]] = Field(default_factory=dict)
     online: bool = False
+    standby: bool = False
     archives: tuple[ArchiveEntry, ...] = ()
     streams: tuple[Stream, ...] = ()
     connections: StreamSettings = StreamSettings()

@@ -148,7 +148,7 @@ class Notifier(Target):
                 return failure
             time.sleep(BRIEF_INCIDENT_S)
             return send("success", step["id"])
-        incident = step.get("incident", step["id"])
+        incident: str = step.get("incident") or step["id"]
         if step["state"] == "clear":
             return send("success", incident)
         not_closed = send("success", step["id"]) if incident != step["id"] else None

@@ -6,13 +6,13 @@ Every payload is strict JSON: what is unknown is null, never NaN.
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
 from streamion import __version__
-from streamion.alerts.results import Alert
+from streamion.alerts.results import Alert, Peak, Place
 from streamion.base.arrays import Floats
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution, StationState
@@ -23,7 +23,7 @@ from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.published import PublishedModel
 from streamion.gnss.signals import SYSTEMS, delay_m_per_tecu, pair_name, satellite_name
 from streamion.gnss.slant import Sightlines
-from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
+from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc, parse_utc
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import Fix, StationFixes
 from streamion.streams.status import StreamStatus
@@ -225,6 +225,21 @@ def alert_payload(alert: Alert, *, simulated: bool = False) -> Payload:
         "message": alert.message,
         "simulated": simulated,
     }
+
+
+def read_alert(payload: Payload) -> Alert:
+    """The inverse of `alert_payload`, but for the current value."""
+    where, peak = payload["where"], payload.get("worst_at")
+    corners = (where[f"{name}_deg"] for name in ("lat", "lon", "south", "north", "west", "east"))
+    return Alert(
+        **{key: payload[key] for key in ("id", "kind", "state", "severity", "unit", "message", "area_km2")},
+        time_ms=parse_utc(payload["time"]),
+        started_ms=parse_utc(payload["started"]),
+        value=float(payload["value"]),
+        where=replace(Place(*corners), regions=tuple(where["regions"]), stations=tuple(where["stations"])),
+        worst_value=float(payload["worst"]),
+        worst_at=peak and Peak(parse_utc(peak["time"]), peak["lat_deg"], peak["lon_deg"]),
+    )
 
 
 def active_alerts_payload(solution: Solution) -> list[Payload]:

@@ -1,20 +1,27 @@
 """A live run's alerts on their way out: to MQTT, the webhook and the notify targets."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+import json
+import logging
+import zlib
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 
+from streamion.alerts.results import Alert
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
+from streamion.outputs.payloads import alert_payload
 from streamion.service.delivery import Delivery
 from streamion.service.problem_alerts import ProblemAlerts
 from streamion.service.targets import configured_targets, page_url
 from streamion.store.journal import AlertJournal
 from streamion.streams.intake import now_ms
+
+log = logging.getLogger(__name__)
 
 _DRAIN_S = 5.0
 _WATCH_S = 5.0
@@ -30,12 +37,17 @@ class Alerting:
         self.delivery = Delivery(journal)
         self._solution: Solution | None = None
         self._in_metrics = {"mqtt"}
+        self._problem_alerts = ProblemAlerts(dict(journal.notes.get("problems", {})), now_ms())
+        self.is_on_duty: Callable[[], bool] = lambda: True
+        """Off duty, the service's own problems raise no alert."""
 
-    @asynccontextmanager
-    async def running(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> AsyncIterator[None]:
-        """On leaving, the waiting steps get a few seconds to go out."""
+    async def open(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> None:
         self._mqtt, self._listening_at = MqttAlerts(mqtt), listening_at
         await self.reload(config)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """On leaving, the waiting steps get a few seconds to go out."""
         watching = asyncio.create_task(self._watch_problems())
         try:
             yield
@@ -57,10 +69,29 @@ class Alerting:
         self._solution = solution
         self.delivery.wake()
 
+    def handover(self) -> bytes:
+        """What another instance needs so that it tells nobody anything twice, and leaves nothing untold."""
+        state = {"targets": self.delivery.progress(), "problems": self._journal.notes.get("problems", {})}
+        return zlib.compress(json.dumps(state).encode())
+
+    async def take_over(self, handover: bytes, active: Sequence[Alert]) -> None:
+        """Go on from another instance's `handover`, or else from the alerts that it published as active."""
+        try:
+            state = json.loads(zlib.decompress(handover))
+            targets, problems = state["targets"], state["problems"]
+        except (zlib.error, ValueError, LookupError, TypeError):
+            log.info("the broker holds no handover, so the targets are taken to know the active alerts")
+            targets, problems = {}, {}
+        self._problem_alerts = ProblemAlerts(dict(problems), now_ms())
+        await asyncio.to_thread(self._journal.append, [], None, problems=problems)
+        await self.delivery.take_over(targets, list(map(alert_payload, active)))
+
     async def _watch_problems(self) -> None:
-        alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), now_ms())
         while True:
             await asyncio.sleep(_WATCH_S)
-            if steps := alerts.steps(now_ms(), self._solution, self._service_problems()):
+            alerts = self._problem_alerts
+            if self.is_on_duty() and (
+                steps := alerts.steps(now_ms(), self._solution, self._service_problems())
+            ):
                 await asyncio.to_thread(self._journal.append, steps, None, problems=dict(alerts.active))
                 self.delivery.wake()

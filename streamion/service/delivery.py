@@ -3,12 +3,14 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
+from streamion.base.arrays import State
 from streamion.base.problems import Problem
 from streamion.net.backoff import Backoff
+from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Failure, Notice, Target
 from streamion.store.journal import ALERT_FILE, AlertJournal
 
@@ -19,6 +21,9 @@ FAILURES_BEFORE_PASSING = 5
 MAX_REFUSALS = 3
 """How often a step may fail at a target that takes other steps, before it is skipped."""
 
+MAX_HANDED_OVER = 1000
+"""The most waiting steps of one target that another instance takes over."""
+
 _LONGEST_RETRY_S = 48.0  # a minute at most, with its jitter
 _TOO_MANY_REQUESTS = 429
 
@@ -27,45 +32,75 @@ class Delivery:
     """A task for each target. Call it on the event loop."""
 
     def __init__(self, journal: AlertJournal, *, first_retry_s: float = 1.0) -> None:
-        self._journal, self._first_retry_s = journal, first_retry_s
+        self.journal, self.first_retry_s = journal, first_retry_s
+        self.may_send: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
+        """Awaited before each attempt."""
+        self.changed = asyncio.Event()
+        """Set when `progress` may have changed."""
+        self.advanced = asyncio.Event()
+        self.skipped: Counter[str] = Counter()
         self._senders: dict[str, _Sender] = {}
-        self._skipped: Counter[str] = Counter()
-        self._advanced = asyncio.Event()
 
     async def set_targets(self, targets: Sequence[Target]) -> None:
         """One that stays goes on undisturbed. A new one starts with the next step."""
         wanted = {target.key: target for target in targets}
-        gone = [key for key in self._journal.cursors if key not in wanted and key != ALERT_FILE]
+        gone = [key for key in self.journal.cursors if key not in wanted and key != ALERT_FILE]
         await self._stop([key for key in gone if key in self._senders])
         for key in gone:
-            if waiting := len(self._journal.waiting(key)):
+            if waiting := len(self.journal.waiting(key)):
                 log.warning("%d alert steps waited for a target that is no longer configured", waiting)
         memories = {key: target.first_memory() for key, target in wanted.items()}
-        await asyncio.to_thread(self._journal.add_readers, memories)
-        await asyncio.to_thread(self._journal.remove_readers, gone)
+        await asyncio.to_thread(self.journal.add_readers, memories)
+        await asyncio.to_thread(self.journal.remove_readers, gone)
         for key, target in wanted.items():
             if key in self._senders:
                 self._senders[key].target = target  # the webhook may have another URL
             else:
-                backoff = Backoff(self._first_retry_s, _LONGEST_RETRY_S)
-                self._senders[key] = _Sender(
-                    target, self._journal, backoff, self._skipped, self._advanced.set
-                )
+                self._senders[key] = _Sender(target, self)
 
     def wake(self) -> None:
         """The journal may have new steps."""
         for sender in self._senders.values():
             sender.woken.set()
+        self.changed.set()
+
+    @property
+    def is_sending(self) -> bool:
+        return any(sender.is_sending for sender in self._senders.values())
+
+    def progress(self) -> State:
+        """By target, its memory and the steps that wait for it, for another instance to go on from."""
+        return {
+            key: {"memory": cursor.memory, "waiting": self._waiting(key)[-MAX_HANDED_OVER:]}
+            for key, cursor in self.journal.cursors.items()
+            if key != ALERT_FILE
+        }
+
+    async def take_over(self, progress: State, active: Sequence[Payload]) -> None:
+        """Put another instance's `progress` in place of ours. A target that it lacks knows `active`."""
+        targets = await self._stop(list(self._senders))
+        for target in targets:
+            memory = target.first_memory()
+            for step in active:
+                memory = target.remember(step, memory) if target.wants(step, memory) else memory
+            theirs = progress.get(target.key, {"memory": memory, "waiting": []})
+            await asyncio.to_thread(self.journal.reset, target.key, theirs["memory"], theirs["waiting"])
+        self._senders = {target.key: _Sender(target, self) for target in targets}
+
+    async def restart(self) -> None:
+        """Give up the attempts that are under way. Their steps wait."""
+        targets = await self._stop(list(self._senders))
+        self._senders = {target.key: _Sender(target, self) for target in targets}
 
     async def close(self, timeout_s: float) -> None:
         """Give the waiting steps that long to go out. The rest stay in the journal."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
-                while any(map(self._journal.waiting, self._senders)):
-                    self._advanced.clear()
-                    await self._advanced.wait()
+                while any(map(self.journal.waiting, self._senders)):
+                    self.advanced.clear()
+                    await self.advanced.wait()
         for key, sender in self._senders.items():
-            if waiting := len(self._journal.waiting(key)):
+            if waiting := len(self.journal.waiting(key)):
                 log.warning("the next start will send %d alert steps to %s", waiting, sender.target.name)
         await self._stop(list(self._senders))
 
@@ -75,14 +110,20 @@ class Delivery:
 
     def dropped(self, output: str) -> int:
         """The steps that the targets of that output refused, or were too far behind to get."""
-        lost = (count for key, count in self._journal.dropped.copy().items() if key.startswith(output))
-        return self._skipped[output] + sum(lost)
+        lost = (count for key, count in self.journal.dropped.copy().items() if key.startswith(output))
+        return self.skipped[output] + sum(lost)
 
-    async def _stop(self, keys: list[str]) -> None:
-        tasks = [self._senders.pop(key).task for key in keys]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+    def _waiting(self, key: str) -> list[Payload]:
+        done = self._senders[key].done if key in self._senders else ()
+        steps = self.journal.waiting(key)
+        return [step.payload for step in steps if step.only in (None, key) and step.number not in done]
+
+    async def _stop(self, keys: list[str]) -> list[Target]:
+        senders = [self._senders.pop(key) for key in keys]
+        for sender in senders:
+            sender.task.cancel()
+        await asyncio.gather(*(sender.task for sender in senders), return_exceptions=True)
+        return [sender.target for sender in senders]
 
 
 class _Sender:
@@ -92,21 +133,15 @@ class _Sender:
     only once the target, or one of its recipients, has shown that it takes others.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        journal: AlertJournal,
-        backoff: Backoff,
-        skipped: Counter[str],
-        on_advance: Callable[[], None],
-    ) -> None:
-        self.target, self._journal, self._backoff = target, journal, backoff
-        self._skipped, self._on_advance = skipped, on_advance
+    def __init__(self, target: Target, delivery: Delivery) -> None:
+        self.target, self._delivery, self._journal = target, delivery, delivery.journal
+        self._backoff = Backoff(delivery.first_retry_s, _LONGEST_RETRY_S)
+        self.is_sending = False
         self.problem: Problem | None = None
         self.woken = asyncio.Event()
-        self._done: set[int] = set()
+        self.done: set[int] = set()
         """The numbers of steps that are done with, while an earlier one is not."""
-        self._late = bool(journal.waiting(target.key))
+        self._late = any(step.only in (None, target.key) for step in self._journal.waiting(target.key))
         self._failures = self._refusals = 0
         self._takes_others = False
         self.task = asyncio.create_task(self._follow())
@@ -115,27 +150,36 @@ class _Sender:
         while True:
             self.woken.clear()
             if notice := next(self._notices(), None):
-                await self._attempt(notice)
+                failed = await self._attempt(notice)
+                self.is_sending = False
+                if failed:
+                    await self._backoff.wait()
             else:
                 self._late = False
                 await self.woken.wait()
 
     def _notices(self) -> Iterator[Notice]:
         key = self.target.key
-        waiting = [step for step in self._journal.waiting(key) if step.number not in self._done]
+        waiting = [step for step in self._journal.waiting(key) if step.number not in self.done]
         if for_others := [step.number for step in waiting if step.only not in (None, key)]:
             yield Notice(None, for_others)
         steps = {step.number: step.payload for step in waiting if step.only in (None, key)}
         yield from self.target.notices(steps, self._journal.cursors[key].memory, late=self._late)
 
-    async def _attempt(self, notice: Notice) -> None:
-        failure = await self.target.send(notice.step) if notice.step else None
+    async def _send(self, step: Payload) -> Failure | None:
+        await self._delivery.may_send()
+        self.is_sending = True
+        return await self.target.send(step)
+
+    async def _attempt(self, notice: Notice) -> bool:
+        """Returns whether it is to be tried again."""
+        failure = await self._send(notice.step) if notice.step else None
         if failure is None:
             await self._finish(notice, told=True)
             if notice.step:
                 self.problem = None
                 self._start_afresh()
-            return
+            return False
         name = self.target.name
         advice = f"check the URL and the receiver of {name}. Its alerts wait, in order"
         self.problem, self._late = Problem(self.target.output, f"{name} {failure.cause}", advice), True
@@ -144,10 +188,10 @@ class _Sender:
             self._refusals += 1
         if self._refusals >= MAX_REFUSALS:
             await self._skip(notice, failure)
-            return
+            return False
         if self._failures >= FAILURES_BEFORE_PASSING and failure.status != _TOO_MANY_REQUESTS:
             await self._try_a_later_step(notice, failure)
-        await self._backoff.wait()
+        return True
 
     async def _try_a_later_step(self, stuck: Notice, failure: Failure) -> None:
         """The next step of each alert has its turn. One of the same alert takes the stuck one's place."""
@@ -159,7 +203,7 @@ class _Sender:
             return
         name, later = list(following.items())[self._failures % len(following)]
         assert later.step and stuck.step
-        outcome = await self.target.send(later.step)
+        outcome = await self._send(later.step)
         if outcome is None or outcome.partial:
             self._takes_others = True
             self._backoff.reset()
@@ -172,7 +216,7 @@ class _Sender:
         assert notice.step
         state, alert = notice.step["state"], notice.step["id"]
         log.error("%s refuses the %s of alert %s, so it is skipped", self.target.name, state, alert)
-        self._skipped[self.target.output] += 1
+        self._delivery.skipped[self.target.output] += 1
         await self._finish(notice, told=failure.partial or state == "clear")
         self._start_afresh()
 
@@ -186,9 +230,10 @@ class _Sender:
         number, memory = self._journal.cursors[key]
         if notice.step and told:
             memory = self.target.remember(notice.step, memory)
-        self._done.update(notice.numbers)
+        self.done.update(notice.numbers)
         waiting = (step.number for step in self._journal.waiting(key))
-        number = max(takewhile(self._done.__contains__, waiting), default=number)
+        number = max(takewhile(self.done.__contains__, waiting), default=number)
         await asyncio.to_thread(self._journal.advance, key, number, memory)
-        self._done = {each for each in self._done if each > number}
-        self._on_advance()
+        self.done = {each for each in self.done if each > number}
+        self._delivery.advanced.set()
+        self._delivery.changed.set()

@@ -6,12 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
+from streamion.alerts.results import Alert
 from streamion.arcs.station_side import StationSide
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.config.model import Config
+from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
@@ -78,7 +81,7 @@ class Service(Loop[NetworkEpoch]):
         with self._worker:
             self._source.start(await self._work(self._disk.resume), metrics)
             self._run.look_ahead(self._run.clock.now_ms())
-            async with self._outputs.opened():
+            async with self._outputs.opened(stop):
                 await self._work(self._disk.checkpoint)  # only a start that works takes the folder over
                 with self._supplies:
                     await self._supplies.ready(stop)
@@ -92,22 +95,39 @@ class Service(Loop[NetworkEpoch]):
             await self._reloader.poll()
         if self._supplies.have_arrived:
             await self._work(self._supplies.deliver)
+        if await self._outputs.duty.attend():
+            self._status_s = 0.0
         self._report()
 
     async def _step(self, epoch: NetworkEpoch) -> None:
-        """Solve, encode, journal the alerts, publish, store."""
+        """Solve, see who is to publish, encode, journal the alerts, publish, store."""
         if epoch.time_ms <= self._disk.published_ms:
             await self._work(self._disk.catch_up, epoch)
             return
         started_s = time.monotonic()
         solution = await self._work(self._run.solve, epoch)
+        duty, solved_s = self._outputs.duty, time.monotonic()
+        on_duty = await duty.takes(solution)
+        waited_s = time.monotonic() - solved_s
+        self._run.clock.spend(waited_s)
+        adopted = duty.inherited_alerts if on_duty else None
+        if adopted is not None:
+            solution, duty.inherited_alerts = await self._work(self._adopt, solution, adopted), None
         publication = await self._work(self._outputs.encode, solution, self._problems())
-        await self._work(self._disk.journal, solution)
-        self._outputs.publish(publication, time.monotonic() - started_s)
+        await self._work(partial(self._disk.journal, on_duty=on_duty, adopted=adopted is not None), solution)
+        self._outputs.publish(publication, time.monotonic() - started_s - waited_s, on_duty=on_duty)
         self._status_s = time.monotonic()
         store = partial(self._disk.store, hurried=self._source.backlog > 0)
         await self._work(store, solution, publication.ssr_frame)
         self._run.look_ahead(solution.time_ms + HOUR_MS)
+
+    def _adopt(self, solution: Solution, published: list[Alert]) -> Solution:
+        """The solution, with alerts that go on from those that another instance published."""
+        anomalies = self._run.estimator.anomalies.adopt(
+            published, solution.anomalies.events, solution.time_ms
+        )
+        self._run.solution = replace(solution, anomalies=anomalies)
+        return self._run.solution
 
     async def _work(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
         """Call the function on the worker thread, so that the sockets are served meanwhile."""

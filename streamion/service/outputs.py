@@ -23,6 +23,7 @@ from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.outputs.mqtt.named import Payloads, named_payloads
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.service.alerting import Alerting
+from streamion.service.duty import Duty, SharedDuty
 from streamion.service.run import ssr_frame
 from streamion.store.journal import AlertJournal
 from streamion.streams.status import StreamStatus
@@ -32,7 +33,6 @@ from streamion.web.server import WebServer
 log = logging.getLogger(__name__)
 
 HTTP_PORT, MQTT_PORT, SSR_PORT, WEBSOCKET_PORT = 8080, 1883, 2102, 9001
-_DRAIN_S = 5.0
 
 
 class Listener(Protocol):
@@ -94,14 +94,16 @@ class LiveOutputs:
             host, port, self.metrics, streams, problems, unhealthy, config.out, config.http.allow_origins
         )
         self.alerting = Alerting(journal, self.metrics, problems)
+        self._journal, self._instance = journal, "standby" if config.standby else "primary"
         self._broker_problems: Callable[[], list[Problem]] = list
 
     @asynccontextmanager
-    async def opened(self) -> AsyncIterator[None]:
+    async def opened(self, stop: asyncio.Event) -> AsyncIterator[None]:
         """On leaving, what is queued gets a few seconds to go out."""
         config, metrics = self._config, self.metrics
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
+            web.instance = self._instance
             self._mqtt = MqttPublisher(config.mqtt.address() or await _embed_broker(stack, config, metrics))
             if config.mqtt.websocket:
                 await _open_gateway(stack, config, self._mqtt.address)
@@ -109,12 +111,20 @@ class LiveOutputs:
             caster = self._caster = await listen(stack, make_caster, config.ssr.listen, SSR_PORT)
             caster.add_mount(config.ssr.mount, identifier="streamion VTEC", messages=config.ssr.message)
             metrics.watch_dropped("ssr_clients", lambda: caster.dropped_clients)
-            self._broker_problems = self._mqtt.problems
+            if config.mqtt.url:
+                self.duty: Duty = SharedDuty(config, self._mqtt, self.alerting, self._journal, stop)
+            else:
+                self.duty = Duty(self._mqtt)
+            metrics.watch(
+                "on_duty", "1 while this instance publishes and notifies.", lambda: self.duty.is_ours
+            )
             metrics.watch_output("mqtt", lambda: self._mqtt.problem)
             metrics.watch_dropped("mqtt", lambda: self._mqtt.dropped + self.alerting.delivery.dropped("mqtt"))
             page_url = f"http://{Listen(web.host, web.port)}/"
-            await stack.enter_async_context(_sending(self._mqtt))
-            await stack.enter_async_context(self.alerting.running(config, self._mqtt, page_url))
+            await self.alerting.open(config, self._mqtt, page_url)
+            await stack.enter_async_context(self.duty.held())
+            self._broker_problems = self.duty.problems
+            await stack.enter_async_context(self.alerting.running())
             log.info("page and metrics: %s", page_url)
             log.info("MQTT: %s, topics under %s", self._mqtt.address, self._mqtt.address.topic(topics.PREFIX))
             log.info("SSR corrections: ntrip://%s/%s", Listen(caster.host, caster.port), config.ssr.mount)
@@ -130,7 +140,7 @@ class LiveOutputs:
         frame = ssr_frame(solution, self._config)
         mqtt, streams = self._config.mqtt, list(self._streams)
         shared_frame = b"" if solution.simulated and not self._local_broker else frame
-        messages = topics.messages(solution, streams, problems, shared_frame, mqtt.omit)
+        messages = topics.messages(solution, streams, problems, shared_frame, mqtt.omit, self._instance)
         names = [stream.name for stream in streams]
         discovery_of = f"{mqtt.prefix}/v1/" if mqtt.home_assistant else None
         named = named_payloads(solution, self._config.places, names, mqtt.omit, discovery_of)
@@ -138,11 +148,12 @@ class LiveOutputs:
         named |= dict.fromkeys(topics.optional_retained(regions, mqtt.omit))
         return Publication(solution, messages, named, frame)
 
-    def publish(self, publication: Publication, update_s: float) -> None:
-        """`update_s` is the wall time that the epoch took to solve and encode."""
+    def publish(self, publication: Publication, update_s: float, *, on_duty: bool) -> None:
+        """`update_s` is the wall time that the epoch took to solve and encode. Off duty, MQTT is silent."""
         solution = publication.solution
-        self._mqtt.offer(publication.messages)
-        self._mqtt.offer_named(publication.named)
+        if on_duty:
+            self._mqtt.offer(publication.messages)
+            self._mqtt.offer_named(publication.named)
         if solution.simulated:
             self._caster.mark_simulated()
         self._caster.publish(self._config.ssr.mount, publication.ssr_frame)
@@ -155,7 +166,9 @@ class LiveOutputs:
                 log.info("alert %s at %s: %s", alert.state, iso_utc(alert.time_ms), alert.message)
 
     def publish_status(self, solution: Solution | None, problems: Sequence[Problem]) -> None:
-        self._mqtt.offer([topics.status_message(solution, list(self._streams), problems)])
+        if self.duty.is_ours:
+            shown = None if solution and self.duty.is_outdated(solution) else solution
+            self._mqtt.offer([topics.status_message(shown, list(self._streams), problems, self._instance)])
 
     def problems(self) -> list[Problem]:
         return self._broker_problems() + self.alerting.delivery.problems()
@@ -179,15 +192,3 @@ async def _open_gateway(stack: AsyncExitStack, config: Config, broker: BrokerAdd
     gateway = await listen(stack, make, config.mqtt.websocket, WEBSOCKET_PORT)
     origins = ", ".join(config.http.allow_origins) or "no page, as allow_origins under [http] is empty"
     log.info("MQTT over WebSocket: ws://%s/ for %s", Listen(gateway.host, gateway.port), origins)
-
-
-@asynccontextmanager
-async def _sending(sender: MqttPublisher) -> AsyncIterator[None]:
-    task = asyncio.create_task(sender.run())
-    try:
-        yield
-    finally:
-        if not await sender.drain(_DRAIN_S) and sender.problem:
-            log.warning("stopping with messages unsent: %s", sender.problem)
-        task.cancel()
-        await asyncio.wait([task])

@@ -82,12 +82,15 @@ class Persistence:
             self._run.solve(epoch)
             monitor.restore(monitor.snapshot() | alerts)
 
-    def journal(self, solution: Solution) -> None:
-        """Before an epoch is published: save its alert steps, and that a restart must not repeat it."""
-        notes: State = {"epoch_ms": solution.time_ms}
-        if solution.anomalies.events:
+    def journal(self, solution: Solution, *, on_duty: bool, adopted: bool) -> None:
+        """Before an epoch is published: save its alert steps, and that a restart must not repeat it.
+
+        Off duty, the steps go to the alert log alone. `adopted` alerts are another instance's.
+        """
+        notes: State = {"epoch_ms": solution.time_ms, "on_duty": on_duty}
+        if solution.anomalies.events or adopted:
             notes |= _alert_notes(solution.time_ms, self._run.estimator.anomalies.snapshot())
-        self.alert_journal.append(alert_steps(solution), None, **notes)
+        self.alert_journal.append(alert_steps(solution), None if on_duty else ALERT_FILE, **notes)
 
     def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
         """When `hurried`, more epochs wait, and the files are flushed with a later one."""

@@ -13,9 +13,9 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
 from streamion.gnss.epochs import StationEpoch
+from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 from streamion.shards import protocol as shards
-from streamion.shards.broker_link import BrokerLink
 from streamion.shards.membership import SILENCE_S, Membership
 from streamion.shards.wire import Batch, decode_batch
 from streamion.streams.intake import now_ms

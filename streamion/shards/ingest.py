@@ -13,10 +13,10 @@ import aiomqtt
 
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
+from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.metrics import Metrics
 from streamion.shards import protocol as shards
-from streamion.shards.broker_link import BrokerLink
 from streamion.shards.outbox import Outbox, Parcel
 from streamion.shards.protocol import Shard
 from streamion.shards.wire import MAX_STATION_EPOCHS, Batch, encode_batch

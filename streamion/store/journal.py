@@ -86,6 +86,12 @@ class AlertJournal:
             new = readers.keys() - self.cursors.keys()
             self._commit({"cursors": {name: [self._last, readers[name] or {}] for name in sorted(new)}})
 
+    def reset(self, reader: str, memory: State, waiting: Iterable[Payload]) -> None:
+        """Give a reader that memory, and these steps in place of those that wait for it."""
+        with self._lock:
+            steps = [[self._last + count, payload, reader] for count, payload in enumerate(waiting, 1)]
+            self._commit({"steps": steps, "cursors": {reader: [self._last, memory]}})
+
     def remove_readers(self, readers: Iterable[str]) -> None:
         with self._lock:
             self._commit({"cursors": dict.fromkeys(readers)})

@@ -42,6 +42,7 @@ class WebServer(Site):
         self._queues.append(self._scrapes)
         self._metrics, self._statuses, self._problems, self._unhealthy = metrics, streams, problems, unhealthy
         self._epoch: LiveEpoch | None = None
+        self.instance = "primary"
         self._observed_s = time.monotonic()
         self._alerts: dict[str, Payload] = {}
         self._stored: LastEpoch | None = None
@@ -99,6 +100,7 @@ class WebServer(Site):
             if delay := status.get("delay"):  # files come in batches, so their maps have always expired
                 expired = delay["age_s"] > delay["normal_s"] and not delay["backfill"]
             return status | {
+                "instance": self.instance,
                 "live": True,
                 "running": True,
                 "stale": expired or bool(solution and stuck),

@@ -1,6 +1,7 @@
 """`streamion run` on streams that a test writes, and all that a user can see of it."""
 
 import contextlib
+import json
 import re
 import threading
 import time
@@ -129,6 +130,11 @@ class Subscriber:
 
     def count(self, topic):
         return sum(name == f"streamion/v1/{topic}" for name, _ in self.messages)
+
+    def newest(self, topic):
+        """The topic's last payload, unchecked. Empty if there is none."""
+        wanted = f"streamion/v1/{topic}"
+        return json.loads(next((text for name, text in self.messages[::-1] if name == wanted), "{}"))
 
     def on(self, topic, start=0):
         """The topic's payloads from message `start` on, each checked against its schema."""

@@ -19,7 +19,7 @@ from tests.support.processes import Running, caster, streamion
 from tests.support.recordings import write_recordings
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SERVERS = {"run": "streams are up", "demo": "streams are up", "view": "http://127", "caster": "Serving on"}
 LISTENERS = {"run": "--http", "demo": "--http", "view": "--http", "caster": "--listen"}
 
@@ -96,7 +96,7 @@ def test_its_commands_run(page, files, url, broker, mirror, tmp_path):
         shutil.rmtree(tmp_path / "out")
     (tmp_path / "streamion.toml").write_text(f'[[streams]]\nurl = "{url}/*"\n')
     for line in commands(page):
-        line = re.sub(r"(caster\.example\.org|HOST):2101", url.removeprefix("ntrip://"), line)
+        line = re.sub(r"(caster\.example\.org|HOST|127\.0\.0\.1):2101", url.removeprefix("ntrip://"), line)
         words = shlex.split(line.replace("mqtt://127.0.0.1:1883", broker), comments=True)[1:]
         arguments = [path for word in words for path in sorted(glob.glob(word, root_dir=tmp_path)) or [word]]  # noqa: PTH207
         assert not [word for word in arguments if "://" in word and "127.0.0.1" not in word], line

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import secrets
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from itertools import islice
 from typing import Any
 
@@ -46,25 +46,30 @@ class MqttPublisher:
     """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
 
     While the broker is away, every topic but the alerts keeps only its newest message.
-    Cancelling `run` leaves an offline status behind.
+    Cancelling `run` leaves an offline status behind, unless `says_farewell` is unset.
     """
 
     def __init__(self, address: BrokerAddress, *, timeout_s: float = TIMEOUT_S) -> None:
-        self.problem = ""
-        """Why the last attempt failed, in plain words; empty if all is well."""
         self.dropped = 0
         self._offered, self._idle, self._sent = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._idle.set()
         self.address = address
         self._timeout_s = timeout_s
         self.connected = False
-        self._identifier = f"streamion-{secrets.token_hex(6)}"
-        self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
-        self._retained: dict[str, Message] = {}
+        self.identifier = f"streamion-{secrets.token_hex(6)}"
         self.sizes = SizeLimit()
         self._on_trial: Message | None = None
-        self._named = NamedTopics()
         self._named_offered, self._named_idle = asyncio.Event(), asyncio.Event()
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget all that was offered. Call it while `run` is not running."""
+        self.problem = ""
+        """Why the last attempt failed, in plain words; empty if all is well."""
+        self.says_farewell = True
+        self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
+        self._retained: dict[str, Message] = {}
+        self._named = NamedTopics()
+        self._idle.set()
         self._named_idle.set()
 
     def offer(self, messages: Iterable[Message]) -> None:
@@ -113,12 +118,14 @@ class MqttPublisher:
                 await self._named_idle.wait()
         return self._idle.is_set() and self._named_idle.is_set()
 
-    async def run(self) -> None:
-        """Connect and reconnect until cancelled."""
+    async def run(self, may_connect: Callable[[], Awaitable[None]] | None = None) -> None:
+        """Connect and reconnect until cancelled. `may_connect` is awaited before each attempt."""
         backoff = Backoff(_FIRST_RETRY_S, _LONGEST_RETRY_S)
         while True:
             started_s = asyncio.get_running_loop().time()
             try:
+                if may_connect:
+                    await may_connect()
                 await self._connect()
             except aiomqtt.MqttError as error:
                 self._fail(error)
@@ -130,7 +137,7 @@ class MqttPublisher:
         lost = offline_message("the connection to the broker was lost")
         will = aiomqtt.Will(self.address.topic(lost.topic), lost.payload, lost.qos, lost.retain)
         async with self.address.client(
-            identifier=self._identifier, will=will, timeout=self._timeout_s
+            identifier=self.identifier, will=will, timeout=self._timeout_s
         ) as client:
             log.info("publishing to %s", self.address)
             self.connected, self.problem = True, ""
@@ -144,7 +151,8 @@ class MqttPublisher:
             except asyncio.CancelledError:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_FAREWELL_S):
-                        await self._publish(client, offline_message("stopped"))
+                        if self.says_farewell:
+                            await self._publish(client, offline_message("stopped"))
                 raise
             finally:
                 self.connected = False

@@ -20,7 +20,9 @@ from streamion.streams.status import StreamStatus
 PREFIX = ROOT + "/v1/"
 COEFFICIENTS = PREFIX + "coefficients"
 ALERTS = PREFIX + "alerts"
+ACTIVE_ALERTS = ALERTS + "/active"
 STATUS = PREFIX + "status"
+HOLDER, HEARTBEAT, HANDOVER = (f"{ROOT}/instances/{name}" for name in ("holder", "heartbeat", "handover"))
 OMITTABLE = ("coefficients", "map", "biases", "ssr", "forecast")
 """The single retained topics that `omit` may name."""
 
@@ -41,6 +43,7 @@ def messages(
     problems: Sequence[Problem] = (),
     ssr: bytes = b"",
     omit: Collection[str] = (),
+    instance: str = "primary",
 ) -> list[Message]:
     """An epoch's messages but the alert steps, the most urgent first. `ssr` is its `ssr_frame`."""
     simulated, found = solution.simulated, []
@@ -50,10 +53,10 @@ def messages(
             found.append(Message(topic, to_json(payload(*arguments)), **flags))
 
     add(COEFFICIENTS, payloads.coefficients_payload, solution, qos=1, retain=True)
-    add(ALERTS + "/active", payloads.active_alerts_payload, solution, qos=1, retain=True)
+    add(ACTIVE_ALERTS, payloads.active_alerts_payload, solution, qos=1, retain=True)
     if ssr and "ssr" not in omit:
         found.append(Message(PREFIX + "ssr", ssr, qos=1, retain=True))
-    found.append(status_message(solution, streams, problems))
+    found.append(status_message(solution, streams, problems, instance))
     add(PREFIX + "map", payloads.map_payload, solution, retain=True)
     add(PREFIX + "biases", payloads.biases_payload, solution, retain=True)
     for name in solution.regional:
@@ -77,9 +80,13 @@ def alert_message(payload: payloads.Payload) -> Message:
 
 
 def status_message(
-    solution: Solution | None, streams: Sequence[StreamStatus] = (), problems: Sequence[Problem] = ()
+    solution: Solution | None,
+    streams: Sequence[StreamStatus] = (),
+    problems: Sequence[Problem] = (),
+    instance: str = "primary",
 ) -> Message:
-    return Message(STATUS, to_json(payloads.status_payload(solution, streams, problems)), qos=1, retain=True)
+    payload = {"instance": instance} | payloads.status_payload(solution, streams, problems)
+    return Message(STATUS, to_json(payload), qos=1, retain=True)
 
 
 def offline_message(reason: str) -> Message:

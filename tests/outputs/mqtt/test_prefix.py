@@ -8,9 +8,9 @@ from streamion.base.errors import InputError
 from streamion.client import Client
 from streamion.config.load import load_config
 from streamion.gnss.time import MINUTE_MS
+from streamion.net.broker_link import BrokerLink
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import messages
-from streamion.shards.broker_link import BrokerLink
 from streamion.shards.protocol import REPORTS
 from tests.support.mosquitto import Mosquitto
 from tests.support.solutions import START_MS, make_solution
