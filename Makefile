@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-fast lint bench accuracy reference home-assistant clean
+.PHONY: demo test test-fast lint bench accuracy reference home-assistant check-deployment clean
 
 demo: $(VENV)/.installed
 	$(BIN)/streamion demo $(ARGS)
@@ -38,6 +38,10 @@ $(VENV)/home-assistant/bin/python:
 	python3.14 -m venv $(VENV)/home-assistant
 	$@ -m pip install --quiet homeassistant paho-mqtt aiohasupervisor || { rm -rf $(VENV)/home-assistant; exit 1; }
 
+check-deployment: $(VENV)/.installed-for-tests $(VENV)/kubernetes $(VENV)/debian
+	PATH="$$PATH:$(abspath $(VENV))/kubernetes/bin" STREAMION_TEST_ROOTFS=$(VENV)/debian CI=true \
+		$(BIN)/pytest tests/deployment/check_*.py $(ARGS)
+
 clean:
 	rm -rf $(VENV) dist .*_cache .hypothesis
 
@@ -54,3 +58,11 @@ $(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/python
 	@echo "Installing streamion and its test tools in $(VENV) ..."
 	$(INSTALL) --editable '.[test]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/kubernetes: | $(BIN)/python
+	micromamba create --yes --quiet --prefix $(abspath $@) --channel conda-forge kubernetes-server kubernetes-client etcd
+
+$(VENV)/debian: | $(BIN)/python
+	rm -rf $@.part
+	debootstrap --variant=minbase --include=python3,python3-venv,ca-certificates bookworm $@.part
+	mv $@.part $@

@@ -1,9 +1,12 @@
 # From the repository's root: docker build -f services/Dockerfile -t streamion:0.1.0 .
-FROM python:3.11-slim-bookworm AS build
-COPY . /src
-RUN python -m venv /opt/streamion && /opt/streamion/bin/pip install --no-cache-dir /src
+# The base may be any Debian image with Python 3.11 or later and its venv module.
+ARG BASE=docker.io/library/python:3.11-slim-bookworm
 
-FROM python:3.11-slim-bookworm
+FROM $BASE AS build
+COPY . /src
+RUN python3 -m venv /opt/streamion && /opt/streamion/bin/pip install --no-cache-dir /src
+
+FROM $BASE
 RUN groupadd --gid 10001 streamion \
     && useradd --uid 10001 --gid 10001 --no-create-home --home-dir /tmp --shell /usr/sbin/nologin streamion \
     && install -d -o 10001 -g 10001 /var/lib/streamion

@@ -1,4 +1,4 @@
-# Apply an overlay. The Secret `streamion` is yours to make: see docs/deployment.md.
+# Apply an overlay. The Secret `streamion` is yours to make: see docs/guides/round-the-clock.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
@@ -7,7 +7,6 @@ resources:
   - streamion.yaml
   - mosquitto.yaml
   - network-policy.yaml
-  - service-monitor.yaml
 configMapGenerator:
   - name: streamion
     files: [streamion.toml]

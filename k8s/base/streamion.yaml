@@ -1,4 +1,4 @@
-# The whole monitor, or with shards the estimator. There is never more than one.
+# The whole monitor, or with shards the estimator.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -54,7 +54,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 10
             timeoutSeconds: 5
-          # For 500 streams: see docs/deployment.md.
+          # For 500 streams: see docs/guides/round-the-clock.md.
           resources:
             requests: {cpu: 250m, memory: 768Mi}
             limits: {memory: 2Gi}

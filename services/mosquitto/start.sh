@@ -5,8 +5,11 @@ config=$(dirname "$0")
 umask 077
 mkdir -p /tmp/mosquitto
 cat "$config/acl" > /tmp/mosquitto/acl
-: > /tmp/mosquitto/passwords
-mosquitto_passwd -b /tmp/mosquitto/passwords streamion "${MQTT_STREAMION_PASSWORD:?}"
-mosquitto_passwd -b /tmp/mosquitto/passwords ingest "${MQTT_INGEST_PASSWORD:?}"
-mosquitto_passwd -b /tmp/mosquitto/passwords subscriber "${MQTT_SUBSCRIBER_PASSWORD:?}"
+# Through a file, as a command line would show them in the process list.
+cat > /tmp/mosquitto/passwords <<END
+streamion:${MQTT_STREAMION_PASSWORD:?}
+ingest:${MQTT_INGEST_PASSWORD:?}
+subscriber:${MQTT_SUBSCRIBER_PASSWORD:?}
+END
+mosquitto_passwd -U /tmp/mosquitto/passwords
 exec mosquitto -c "$config/mosquitto.conf"

@@ -24,8 +24,9 @@ from tests.support.subscriber import subscribed, until
 
 pytestmark = pytest.mark.slow
 
-OVERLAYS = ("one-pod", "sharded")
+OVERLAYS = ("one-pod", "sharded", "standby")
 STATIONS = 8
+FINAL = ROOT / "services/final/final.sh"
 
 
 def output(*command, env=None, cwd=None):
@@ -34,10 +35,21 @@ def output(*command, env=None, cwd=None):
     return done.stdout
 
 
+def copy_of_manifests(to):
+    for folder in ("k8s", "services/mosquitto", "services/final"):
+        shutil.copytree(ROOT / folder, to / folder)
+    return to
+
+
 @pytest.fixture(scope="module")
-def render(program):
+def render(program, tmp_path_factory):
+    """By default with the component for the Prometheus Operator switched on."""
+    monitored = copy_of_manifests(tmp_path_factory.mktemp("manifests"))
+    for path in monitored.glob("k8s/overlays/*/kustomization.yaml"):
+        path.write_text(path.read_text().replace("# - ../../prometheus", "- ../../prometheus"))
+
     @cache
-    def build(overlay, root=ROOT):
+    def build(overlay, root=monitored):
         return list(
             yaml.safe_load_all(output(program("kustomize"), "build", root / "k8s/overlays" / overlay))
         )
@@ -81,22 +93,22 @@ def validate(resource):
         kubernetes_validate.validate(resource, "1.30", strict=True)
 
 
-def pods(objects):
+def pods(objects, kinds=("Deployment", "StatefulSet")):
     """Each as a workload and its container."""
     maps = {each["metadata"]["name"]: each["data"] for each in of_kind(objects, "ConfigMap")}
-    for owner in of_kind(objects, "Deployment", "StatefulSet"):
-        pod = owner["spec"]["template"]["spec"]
+    for owner in of_kind(objects, *kinds):
+        pod = owner["spec"].get("jobTemplate", owner)["spec"]["template"]["spec"]
         [container] = pod["containers"]
         data = {
             each["name"]: maps[each["configMap"]["name"]] for each in pod["volumes"] if "configMap" in each
         }
         mounts = {each["name"]: each["mountPath"] for each in container["volumeMounts"]}
         files = {f"{mounts[name]}/{key}": text for name in data for key, text in data[name].items()}
-        ours = "command" not in container
-        for index in range(owner["spec"]["replicas"]):
+        ours = "/streamion:" in container["image"]
+        for index in range(owner["spec"].get("replicas", 1)):
             name = f"{owner['metadata']['name']}-{index}"
-            env = {each["name"]: value_of(each["valueFrom"], name) for each in container["env"]}
-            command = image()["ENTRYPOINT"] + container["args"] if ours else container["command"]
+            env = {each["name"]: value_of(each["valueFrom"], name) for each in container.get("env", ())}
+            command = container.get("command") or image()["ENTRYPOINT"] + container["args"]
             command = [re.sub(r"\$\((\w+)\)", lambda found, env=env: env[found[1]], word) for word in command]
             writable = [path for volume, path in mounts.items() if volume not in data]
             yield Workload(name, command, image()["ENV"] | env if ours else env, files, writable), container
@@ -105,6 +117,8 @@ def pods(objects):
 def value_of(source, pod_name):
     if source == {"fieldRef": {"fieldPath": "metadata.name"}}:
         return pod_name
+    if source == {"fieldRef": {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}}:
+        return pod_name.rpartition("-")[2]
     assert source["secretKeyRef"]["name"] == "streamion"
     return SECRETS[source["secretKeyRef"]["key"]]
 
@@ -162,6 +176,7 @@ def test_every_object_fits_its_schema_strictly(render, overlay):
     assert {"NetworkPolicy", "ServiceMonitor", "StatefulSet"} <= {each["kind"] for each in objects}
     for resource in objects:
         validate(resource)
+    assert not of_kind(render(overlay, ROOT), "ServiceMonitor")
 
 
 @pytest.mark.parametrize("kind", ["StatefulSet", "ServiceMonitor"])
@@ -200,16 +215,14 @@ def test_every_pod_is_confined_reached_and_scraped(render, overlay):
             assert f"--http=0.0.0.0:{ports['http']}" in container["args"]
             assert f"{pod['securityContext']['runAsUser']}:" in image()["USER"]
             [monitor] = selecting("ServiceMonitor", "selector", service["metadata"]["labels"])
-            assert monitor["metadata"]["labels"] == {"release": "kube-prometheus-stack"}
+            assert monitor["metadata"]["labels"]["release"] == "kube-prometheus-stack"
             assert monitor["spec"]["endpoints"][0]["port"] in {
                 port["name"] for port in service["spec"]["ports"]
             }
 
 
 def test_one_number_sets_both_the_replicas_and_n(render, tmp_path):
-    for folder in ("k8s", "services/mosquitto"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    path = tmp_path / "k8s/overlays/sharded/kustomization.yaml"
+    path = copy_of_manifests(tmp_path) / "k8s/overlays/sharded/kustomization.yaml"
     path.write_text(path.read_text().replace("count: 3", "count: 12"))
     words = [word for workload, _ in pods(render("sharded", tmp_path)) for word in workload.command]
     assert [word for word in words if "--shard" in word] == [
@@ -223,9 +236,12 @@ def test_the_pods_commands_make_a_map_and_answer_their_probes(render, site, over
         workload.name: (site.start(workload), container) for workload, container in pods(render(overlay))
     }
     del started["mosquitto-0"]
-    assert len(started) == {"one-pod": 1, "sharded": 4}[overlay]
+    assert len(started) == {"one-pod": 1, "sharded": 4, "standby": 2}[overlay]
     assert_it_monitors(started["streamion-0"][0])
     assert_a_subscriber_gets_the_map(site)
+    if overlay == "standby":
+        instances = [started[f"streamion-{i}"][0].json("/api/v1/status")["instance"] for i in (0, 1)]
+        assert instances == ["primary", "standby"]
     for process, container in started.values():
         for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
             route = container[probe]["httpGet"]["path"]
@@ -287,12 +303,16 @@ def test_the_images_context_is_enough_to_build_the_package(tmp_path):
     assert list(tmp_path.glob("dist/streamion-*.whl"))
 
 
-def test_systemd_accepts_the_unit_and_finds_it_confined(program, tmp_path):
-    unit = tmp_path / "streamion.service"
-    text = (ROOT / "services/streamion.service").read_text()
-    unit.write_text(text.replace("/opt/streamion/bin", str(Path(sys.executable).parent)))
-    assert output(program("systemd-analyze"), "verify", "--man=no", "--recursive-errors=no", unit) == ""
-    output(program("systemd-analyze"), "security", "--offline=true", "--threshold=20", unit)
+def test_systemd_accepts_the_units_and_finds_them_confined(program, tmp_path):
+    for source in [ROOT / "services/streamion.service", *ROOT.glob("services/final/streamion-final.*")]:
+        text = source.read_text().replace("/opt/streamion/bin/final.sh", str(FINAL))
+        (tmp_path / source.name).write_text(
+            text.replace("/opt/streamion/bin", str(Path(sys.executable).parent))
+        )
+    analyze = program("systemd-analyze")
+    assert output(analyze, "verify", "--man=no", "--recursive-errors=no", *tmp_path.iterdir()) == ""
+    for unit in tmp_path.glob("*.service"):
+        output(analyze, "security", "--offline=true", "--threshold=20", unit)
 
 
 def test_the_units_command_makes_a_map_from_the_example_config(site):

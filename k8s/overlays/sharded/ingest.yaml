@@ -58,7 +58,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 10
             timeoutSeconds: 5
-          # For 500 streams each: see docs/deployment.md.
+          # For 500 streams each: see docs/guides/round-the-clock.md.
           resources:
             requests: {cpu: 250m, memory: 512Mi}
             limits: {memory: 1Gi}
@@ -86,18 +86,3 @@ spec:
   publishNotReadyAddresses: true
   ports:
     - {name: http, port: 8080, targetPort: http}
----
-apiVersion: monitoring.coreos.com/v1
-kind: ServiceMonitor
-metadata:
-  name: streamion-ingest
-spec:
-  selector:
-    matchLabels: {app.kubernetes.io/name: streamion, app.kubernetes.io/component: ingest}
-  endpoints:
-    - port: http
-      path: /metrics
-      interval: 15s
-      # The estimator serves these for all shards, so sums would count each stream twice.
-      metricRelabelings:
-        - {action: drop, sourceLabels: [__name__], regex: "streamion_stream(s|_.+)"}

@@ -6,7 +6,11 @@ resources:
   - ../../base
   - ingest.yaml
 components:
-  - ../../prometheus
+  - ../../final
+  # - ../../prometheus   # with the Prometheus Operator
+# By this label, `kubectl apply --prune` finds what another overlay has left.
+labels:
+  - pairs: {app.kubernetes.io/part-of: streamion}
 images:
   - name: streamion
     newName: registry.example.org/streamion
