@@ -42,6 +42,7 @@ def full_metrics():
         ]
     )
     metrics.watch("backlog_epochs", "Epochs that wait for the filter.", lambda: 0)
+    metrics.watch("on_duty", "Whether it publishes.", lambda: 1)
     metrics.watch("late_station_epochs_total", "Late.", lambda: 2)
     metrics.watch_dropped("mqtt", lambda: 7)
     metrics.watch_output("mqtt", lambda: "")
