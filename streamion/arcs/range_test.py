@@ -84,6 +84,13 @@ class RangeTest:
         return links.marked(astray, np.where(lasting, BAD_ORBIT, BAD_RANGE))
 
 
+def ranges_fit(links: Links, distance_m: Floats, clock_s: Floats) -> bool:
+    """Whether enough of one station's ranges at one epoch are known, and most of them fit."""
+    excess_m = links.code_m - distance_m + SPEED_OF_LIGHT_M_S * clock_s
+    excess_m = excess_m[(links.pair >= 0) & np.isfinite(excess_m)]
+    return len(excess_m) >= _WITNESSES and bool(np.median(np.abs(excess_m - np.median(excess_m))) < _MISFIT_M)
+
+
 def _doubt(doubt_ms: Ints, misfits: Bools, step_ms: Ints) -> Bools:
     """Counts the doubt up or down in place, and returns where there is any."""
     doubt_ms[:] = np.clip(doubt_ms + np.where(misfits, step_ms, -4 * step_ms), 0, _LONGEST_DOUBT_MS)

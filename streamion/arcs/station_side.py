@@ -1,5 +1,6 @@
 """Observations in, station epochs out. Stations share nothing but the orbits, so they shard freely."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamion.arcs.links import BAD_CODE, BAD_POSITION, UNUSABLE, Links, select_links
+from streamion.arcs.namesakes import NAMESAKE, drop_namesake, is_listed_elsewhere
 from streamion.arcs.ranges import broadcast_ranges
 from streamion.arcs.screening import Screening
 from streamion.arcs.sites import Site
@@ -22,6 +24,8 @@ from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import satellite_name
 from streamion.spp.positioning import MIN_SATELLITES
+
+log = logging.getLogger(__name__)
 
 NO_POSITION = Problem(
     "position",
@@ -71,13 +75,16 @@ class StationSide:
     def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> list[StationEpoch]:
         """`owner` is each link's place in `stations`. Links are in order of that, and then of satellite."""
         sites = [self._site(station) for station in stations]
+        states = self.orbits.states(links.satellite, time_ms)
+        for i, site in enumerate(sites):
+            if is_listed_elsewhere(site) and drop_namesake(site, links.take(owner == i), states[owner == i]):
+                log.warning("%s: %s", site.name, NAMESAKE)
         sources = [site.position_source for site in sites]
         places = [
             site.positions_m[source] if source else None for site, source in zip(sites, sources, strict=True)
         ]
         usable = [None if site.virtual else place for site, place in zip(sites, places, strict=True)]
         station_m = np.array([place or (np.nan,) * 3 for place in usable]).reshape(-1, 3)[owner]
-        states = self.orbits.states(links.satellite, time_ms)
         sky = Sky.of(links, station_m, states)
 
         index = np.array([site.index for site in sites], np.intp)[owner]

@@ -25,7 +25,10 @@ class ArchiveEntry(Section):
     refresh_s: Annotated[float, Field(ge=30)] | None = None
 
     def source(self) -> Source:
-        """A file is taken to be rewritten if its address has no date, or if its kind grows during the day."""
+        """The archive as a source of downloads.
+
+        A file is taken to be rewritten if its address has no date, or if its kind grows during the day.
+        """
         url, secret_query = _split_query(self.url)
         name = self.name or str(URL(url).host)
         changes = self.kind in _CHANGING_KINDS or not re.search(r"\{(?!site)", url, re.IGNORECASE)

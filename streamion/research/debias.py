@@ -76,7 +76,7 @@ class Debiaser:
             rows = slice(start, int(np.searchsorted(receiver.time_ms, end_ms)))
             rays, part = receiver.rays.take(rows), parts[:, :, rows]
             part[:] = ray_biases(self._published.at(time_ms, [station]), station, rays)
-            if swapped:  # a file has one bias for a station, and does not say for which receiver
+            if swapped or receiver.generation:  # a file does not say which receiver its bias is for
                 self._doubted.add(station)
                 part[:, 1] = np.nan
             wrong = contradicted(

@@ -9,12 +9,13 @@ import numpy as np
 
 from streamion.archive.playback import Archive
 from streamion.arcs.links import BAD_CODE, BAD_POSITION, BAD_RANGE, NO_CHANNEL, NO_PAIR, UNUSABLE, Links
+from streamion.arcs.namesakes import NAMESAKE, drop_namesake, is_listed_elsewhere
 from streamion.arcs.sites import Site
 from streamion.arcs.sky import Sky
 from streamion.arcs.station_side import VIRTUAL
 from streamion.arcs.tracker import LOWEST_RAD
 from streamion.arcs.whole_arcs import whole_arcs
-from streamion.base.arrays import Bools, Ints
+from streamion.base.arrays import Bools, Ints, runs
 from streamion.gnss.epochs import Rays
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import StationInfo
@@ -65,8 +66,13 @@ class ReceiverReader:
             missing = "no position in its header: add a SINEX file or a station list to `obs`"
             self.problems.append(f"{site.name}: {VIRTUAL if site.virtual else missing}")
             return None
-        position_m = site.positions_m[site.position_source]
         states = track_states(self._orbits, links.satellite, links.time_ms)
+        epochs = (rows for _, rows in runs(links.time_ms))
+        if is_listed_elsewhere(site) and any(
+            drop_namesake(site, links.take(rows), states[rows]) for rows in epochs
+        ):
+            self.problems.append(f"{site.name}: {NAMESAKE}")
+        position_m = site.positions_m[site.position_source]
         sky = Sky.of(links, np.broadcast_to(position_m, (len(links), 3)), states)
         screened, time_ms, rays = whole_arcs(links, sky, self._interval_ms)
         self._note_losses(site.name, screened, placed=links.time_ms[np.isfinite(sky.elevation_rad)])

@@ -8,7 +8,11 @@ import numpy as np
 import pytest
 
 import streamion
+from streamion.archive.inputs import Reading
+from streamion.archive.playback import Archive
+from streamion.arcs.station_side import StationSide
 from streamion.formats.bias_sinex import read_bias_sinex
+from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import pair_id
 from tests.support import processes
 from tests.support.products import rms
@@ -128,6 +132,23 @@ def test_a_listed_namesake_gives_neither_its_position_nor_its_bias(case, data, t
     saved(tmp_path / "list.csv", "name,lat,lon\nBELE00AUS,-28.0,153.4\n")
     tec = case("bias-date", obs=tmp_path)[0]
     assert sources(tec, "BELE00BRA") == {"receiver estimated"}
+
+
+@pytest.mark.parametrize("wrong", ["list", "header"])
+def test_the_ranges_decide_between_a_listed_position_and_the_headers(case, data, tmp_path, caplog, wrong):
+    own, far = "4228139.0476 -4772752.0834  -155761.3808", "4228139.0476 -4772752.0834   245761.3808"
+    text = text_of(data / "cases/bias-date/obs")
+    saved(tmp_path / "bele.rnx", text.replace(own, far) if wrong == "header" else text)
+    saved(tmp_path / "list.csv", f"name x y z\nBELE {far if wrong == 'list' else own}\n")
+    tec, said = case("bias-date", obs=tmp_path)
+    assert len(tec) == 2500 and ("another station's" in said) == (wrong == "list")
+    assert sources(tec, "BELE") == {"receiver estimated" if wrong == "list" else "file"}
+    with Archive(Reading(interval_ms=300_000)) as archive:
+        archive.read([tmp_path, data / "cases/bias-date/orbits"])
+        stations = [epoch.stations[0] for epoch in archive.epochs(StationSide(Orbits(), 300_000))]
+    assert all(len(each.rays) and each.position_m[2] < 0 for each in stations)
+    assert {each.generation for each in stations} == {int(wrong == "list")}
+    assert caplog.text.count("another station's") == (wrong == "list")
 
 
 def test_two_receivers_near_each_other_under_one_marker_do_not_merge(case, data, tmp_path):

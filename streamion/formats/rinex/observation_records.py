@@ -46,7 +46,7 @@ for _letters in (SYSTEMS, SYSTEMS.lower(), " "):  # RINEX 2 may leave out the G
 
 
 class Slips:
-    """Each flagged loss of lock, in the epochs that are kept and in those that are not."""
+    """The flagged losses of lock, in the epochs that are kept and in those that are not."""
 
     def __init__(self, power_failures_ms: Ints) -> None:
         self._power_failures_ms = np.sort(power_failures_ms)
@@ -73,7 +73,7 @@ def _key(satellite: Ints, signal: Ints | int, time_ms: Ints) -> Ints:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Records(Table):
-    """`rows` has a column for each line of a record."""
+    """Satellites' records that share a layout. `rows` has a column for each line of a record."""
 
     rows: Int32
     satellite: Int16
@@ -83,7 +83,10 @@ class _Records(Table):
 
 
 class _Grid:
-    """A row for each record and a column for each signal of its system, so that the cells need no sorting."""
+    """The values of some records.
+
+    A row for each record and a column for each signal of its system, so that the cells need no sorting.
+    """
 
     def __init__(self, records: int, signals: int) -> None:
         if records * signals > MAX_CELLS:
@@ -147,7 +150,7 @@ class RecordReader:
         return self._cells(grid, records, {**self._channels, **layout.glonass_channels})
 
     def _check_width(self, layout: Layout, system: str, rows: Ints) -> None:
-        """A miscounted list of types is used only if no record has more values: it may lack one."""
+        """Refuse a miscounted list of types if any record has more values: the list may lack a type."""
         listed = len(layout.types[system])
         line, column = layout.locate(Field(listed - 1, 1))
         for beyond in range(column + 16, int(self._lines.lengths[rows[:, line]].max()), 16)[:_MOST_TYPES]:

@@ -24,7 +24,10 @@ _STRAY_MS = 30 * MINUTE_MS  # far longer than any gap that an arc survives
 
 @dataclass(frozen=True, slots=True)
 class ObservationFile:
-    """`marker` is as the header spells it, and may be empty. `notes` counts what was left out, and why."""
+    """The content of a RINEX observation file.
+
+    `marker` is as the header spells it, and may be empty. `notes` counts what was left out, and why.
+    """
 
     marker: str
     infos: list[StationInfo]
@@ -100,7 +103,7 @@ def _why_no_epochs(scan: EpochScan) -> str:
 
 
 def _without_strays(epochs: list[Epoch], notes: Counter[str]) -> list[Epoch]:
-    """An epoch far from both of its neighbours has a damaged stamp, which would take a replay to that day."""
+    """The epochs, less any that is far from both neighbours and so has a damaged stamp."""
     steps_ms = np.abs(np.diff([epoch.time_ms for epoch in epochs]))
     if len(steps_ms) < 2:
         return epochs
@@ -115,7 +118,7 @@ def _without_strays(epochs: list[Epoch], notes: Counter[str]) -> list[Epoch]:
 def _kept(
     epochs: list[Epoch], stamp_ms: Ints, time_ms: Ints, interval_ms: int | None, notes: Counter[str]
 ) -> Bools:
-    """For each wanted time, the first of the epochs that are stamped nearest to it."""
+    """Which epochs to keep: for each wanted time, the first of those stamped nearest to it."""
     wanted = np.flatnonzero([epoch.flag != SLIP_RECORDS for epoch in epochs])
     notes["repeated epochs left out"] += len(wanted) - len(np.unique(stamp_ms[wanted]))
     if interval_ms is not None:

@@ -21,7 +21,10 @@ RawEvent: TypeAlias = RawEpoch | StationInfo | Ephemeris
 
 
 class MessageReader:
-    """Everything but the decoding of cells, which a recording does for many epochs at once."""
+    """A reader of a stream's messages.
+
+    Everything but the decoding of cells, which a recording does for many epochs at once.
+    """
 
     def __init__(self, calendar: Calendar, interval_ms: int | None, systems: str, *, wait: bool) -> None:
         self.notes: Counter[str] = Counter()
@@ -74,10 +77,11 @@ class MessageReader:
 
 
 class StreamDecoder:
-    """Takes any bytes, and raises nothing: what it cannot use it counts in `bad_frames` and `notes`.
+    """A decoder of a live RTCM stream.
 
-    With `clock`, times go in the week nearest it. With `start_ms`, 00:00 of the day on which a recording
-    starts, they follow the data. With neither, decoding begins at the first message 1013.
+    Takes any bytes, and raises nothing: what it cannot use it counts in `bad_frames` and `notes`. With
+    `clock`, times go in the week nearest it. With `start_ms`, 00:00 of the day on which a recording starts,
+    they follow the data. With neither, decoding begins at the first message 1013.
 
     Epochs off `interval_ms` are skipped from their headers alone. Epochs come in order of time, unless the
     station's clock jumps back for good. A `StationInfo` comes with each change and holds all that has been
