@@ -37,12 +37,12 @@ class Alerting:
         self.delivery = Delivery(journal)
         self._solution: Solution | None = None
         self._in_metrics = {"mqtt"}
-        self._problem_alerts = ProblemAlerts(dict(journal.notes.get("problems", {})), now_ms())
         self.is_on_duty: Callable[[], bool] = lambda: True
         """Off duty, the service's own problems raise no alert."""
 
     async def open(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> None:
         self._mqtt, self._listening_at = MqttAlerts(mqtt), listening_at
+        self._problem_alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), now_ms())
         await self.reload(config)
 
     @asynccontextmanager
