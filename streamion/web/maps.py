@@ -161,7 +161,8 @@ def _live(solution: Solution, region: str | None) -> Layers:
     if not region:
         values[UPPER_SHELL] = upper_shell_tecu(solution)
         values |= {name: getattr(solution.anomalies, name) for name in LAYER_NAMES if name not in values}
-    return Layers(solution.time_ms, values, solution.quality, ionosphere.grid)
+    world = _live(solution, None) if region else None
+    return Layers(solution.time_ms, values, solution.quality, ionosphere.grid, world)
 
 
 def _stored(run: RunData, world: Layers, region: str | None) -> Layers | None:
@@ -201,7 +202,7 @@ def _at_place(series: list[Layers], query: Query) -> Payload:
 def _sample(layers: Layers, name: str, lat_rad: float, lon_rad: float) -> float:
     grid, values = layers.grid, layers.values.get(name)
     if values is None:
-        world = layers.world if name in _OF_A_REGION else None
+        world = layers.world if name in (*_OF_A_REGION, "roti_tecu_min") else None
         inside = world and np.isfinite(_sample(layers, "vtec_tecu", lat_rad, lon_rad))
         return _sample(world, name, lat_rad, lon_rad) if world and inside else np.nan
     if name == "roti_tecu_min":

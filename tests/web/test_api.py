@@ -10,6 +10,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from streamion.alerts.network import Samples
 from streamion.client import Forecast, Model
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.geodesy import from_geodetic, lat_lon_rad
@@ -368,3 +369,13 @@ def test_damaged_files_cost_only_their_own_content(folder, tmp_path):
         served.get("map?time=2024-03-20T12:30:00Z", 404)
         served.get("map?region=europe", 404)
         assert len(served.get("vtec/history?lat=0&lon=0")["time"]) == 8
+
+
+@pytest.mark.parametrize("more", ["", "&region=europe", "&time=2024-03-20T13:00:00Z&region=europe"])
+def test_a_places_roti_is_that_of_the_rays_near_it_though_none_crosses_its_own_cell(more, tmp_path):
+    layer = Samples(np.array([52.0, 45.0]), np.array([8.0, 14.0]), np.array([1.0, 2.0])).layer(0.5)
+    solutions = [quarter(step) for step in (4, 5)]
+    solutions = [replace(each, anomalies=replace(each.anomalies, roti_tecu_min=layer)) for each in solutions]
+    with Served(write_run(tmp_path, solutions), solutions[-1]) as served:
+        assert served.get("vtec?lat=47&lon=8" + more)["roti_tecu_min"] == 1.5
+        assert served.get("vtec?lat=42&lon=-8" + more)["roti_tecu_min"] is None
