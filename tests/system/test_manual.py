@@ -20,6 +20,7 @@ from tests.support.recordings import write_recordings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RUN_ELSEWHERE = {"one-receiver.md"}  # on a serial port, in test_one_receiver.py
 SERVERS = {"run": "streams are up", "demo": "streams are up", "view": "http://127", "caster": "Serving on"}
 LISTENERS = {"run": "--http", "demo": "--http", "view": "--http", "caster": "--listen"}
 
@@ -89,7 +90,11 @@ def mirror(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if commands(page) and page.name not in RUN_ELSEWHERE],
+    ids=lambda page: page.name,
+)
 def test_its_commands_run(page, files, url, broker, mirror, tmp_path):
     shutil.copytree(files, tmp_path, dirs_exist_ok=True)
     if not any("out/" in line or "view out" in line for line in commands(page)):
