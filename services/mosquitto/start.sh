@@ -5,11 +5,10 @@ config=$(dirname "$0")
 umask 077
 mkdir -p /tmp/mosquitto
 cat "$config/acl" > /tmp/mosquitto/acl
-# Through a file, as a command line would show them in the process list.
-cat > /tmp/mosquitto/passwords <<END
-streamion:${MQTT_STREAMION_PASSWORD:?}
-ingest:${MQTT_INGEST_PASSWORD:?}
-subscriber:${MQTT_SUBSCRIBER_PASSWORD:?}
-END
-mosquitto_passwd -U /tmp/mosquitto/passwords
+: > /tmp/mosquitto/passwords
+# Through a pipe, as a command line would show the password in the process list.
+add() { printf '%s\n%s\n' "$2" "$2" | mosquitto_passwd /tmp/mosquitto/passwords "$1" > /dev/null; }
+add streamion "${MQTT_STREAMION_PASSWORD:?}"
+add ingest "${MQTT_INGEST_PASSWORD:?}"
+add subscriber "${MQTT_SUBSCRIBER_PASSWORD:?}"
 exec mosquitto -c "$config/mosquitto.conf"

@@ -20,6 +20,7 @@ from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import DAY_MS
+from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.mqtt.instances import ANSWER_S, Instances
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import HANDOVER, Message
@@ -101,7 +102,7 @@ class SharedDuty(Duty):
         self._alone = True
         self._was_relieved = False
         """Another instance has had the duty since we last had it."""
-        publisher.identifier = "streamion-" + hashlib.sha256(config.mqtt.prefix.encode()).hexdigest()[:12]
+        publisher.identifier = _client_id(publisher.address)
         alerting.delivery.may_send, alerting.is_on_duty = self._may_send, self._holds
 
     @asynccontextmanager
@@ -285,3 +286,9 @@ class SharedDuty(Duty):
         if self.is_ours:
             message = Message(HANDOVER, self._alerting.handover(), qos=1, retain=True, only_if_new=True)
             self._publisher.offer([message])
+
+
+def _client_id(address: BrokerAddress) -> str:
+    """Whoever connects under it cuts the holder off, so it is a slow hash that takes the password to make."""
+    secret, salt = (address.password or "").encode(), address.prefix.encode()
+    return "streamion-" + hashlib.pbkdf2_hmac("sha256", secret, salt, 50_000)[:6].hex()

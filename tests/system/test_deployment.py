@@ -230,13 +230,13 @@ def test_one_number_sets_both_the_replicas_and_n(render, tmp_path):
     ]
 
 
-@pytest.mark.parametrize("overlay", OVERLAYS)
+@pytest.mark.parametrize("overlay", ["standby", "sharded"])  # the first pod of `standby` is that of `one-pod`
 def test_the_pods_commands_make_a_map_and_answer_their_probes(render, site, overlay):
     started = {
         workload.name: (site.start(workload), container) for workload, container in pods(render(overlay))
     }
     del started["mosquitto-0"]
-    assert len(started) == {"one-pod": 1, "sharded": 4, "standby": 2}[overlay]
+    assert len(started) == {"sharded": 4, "standby": 2}[overlay]
     assert_it_monitors(started["streamion-0"][0])
     assert_a_subscriber_gets_the_map(site)
     if overlay == "standby":
