@@ -22,7 +22,7 @@ from benchmarks.commands import measure_module
 ROOT = Path(__file__).parent.parent
 USUAL = (
     "start", "decoding", "kalman", "calibrated_tec", "epoch", "thousands", "reference", "days",
-    "live_every_second", "live_sharded", "live", "report",
+    "live_every_second", "live_sharded", "live", "watch", "report",
 )  # fmt: skip
 AT_LEAST, AT_MOST = ">=", "<="
 TARGETS = {
@@ -47,6 +47,8 @@ TARGETS = {
     "live.worst_delay_s": (AT_MOST, 1),
     "live_every_second.epochs_lost": (AT_MOST, 0),
     "live_sharded.epochs_lost": (AT_MOST, 0),
+    "watch.300_hour_s": (AT_MOST, 120),
+    "watch.memory_growth": (AT_MOST, 1.1),
     "report.wall_s": (AT_MOST, 60),
     "chaos.alert_steps_lost": (AT_MOST, 0),
     "chaos.alert_steps_out_of_order": (AT_MOST, 0),

@@ -132,7 +132,8 @@ class Model:
         if abs(elapsed) > self.valid_until - self.time:
             raise StaleModelError(
                 f"the model is for {self.time.isoformat()} and holds until {self.valid_until.isoformat()}, "
-                f"not at {_aware(time).isoformat()}"
+                f"not at {_aware(time).isoformat()}. A monitor on hourly files is always behind: "
+                "for a later time, use `client.forecast().at(time)`"
             )
         return self._published.time_ms + round(elapsed / timedelta(milliseconds=1))
 

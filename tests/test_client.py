@@ -171,7 +171,7 @@ def test_a_model_is_refused_outside_its_time_in_any_time_zone():
         MODEL.time - timedelta(seconds=301),
         last + timedelta(weeks=1),
     ):
-        with pytest.raises(StaleModelError, match="holds until 2024-03-20T12:04:42"):
+        with pytest.raises(StaleModelError, match=r"holds until 2024-03-20T12:04:42.*forecast\(\)"):
             MODEL.vtec_tecu(stale, 0, 0)
 
 

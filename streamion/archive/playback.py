@@ -198,7 +198,7 @@ class Archive:
         news = [
             (station, info)
             for station, info in self._station_infos()
-            if after_ms is None or info.time_ms > after_ms
+            if after_ms is None or info.time_ms > after_ms or not side.knows(station)
         ]
         infos = deque(sorted(news, key=lambda pair: pair[1].time_ms))
         interval_ms, previous_ms = self._reading.interval_ms, after_ms

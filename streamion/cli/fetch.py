@@ -18,29 +18,49 @@ from streamion.cli.terminal import UNREADABLE_INPUT, progress_bar, say
 
 if TYPE_CHECKING:
     from streamion.commands.fetch import Fetched, Item
+    from streamion.streams.selection import StreamFilter
 
 GROUPS = ("obs", "orbits", "maps", "biases", "indices")
 MAX_DAYS = 366
 _FIRST_DAY = date(1992, 1, 1)
 
 
+Names = Annotated[list[str] | None, Option(metavar="NAME,...", help="Only these stations or patterns.")]
+Near = Annotated[str, Option(metavar="LAT,LON", help="A place in degrees, for --within.")]
+Within = Annotated[float | None, Option(metavar="KM", help="Only this far from --near.")]
+Best = Annotated[
+    int | None,
+    Option(
+        min=1,
+        metavar="N",
+        help="The N stations with the widest coverage.",
+        show_default="30, if no other choice",
+    ),
+]
+
+
+def station_choice(
+    name: list[str] | None, near: str, within: float | None, best: int | None
+) -> "StreamFilter":
+    """The archives' stations that `fetch` or `run --hourly` is to take."""
+    from streamion.streams.selection import StreamFilter
+
+    try:
+        choice = StreamFilter(split_list(",".join(name or [])), (), (), place_deg(near), within, best)
+    except InputError as error:
+        raise UsageError(str(error)) from None
+    if name and not choice.names:
+        raise BadParameter("it names no station", param_hint="--name")
+    return choice
+
+
 def fetch(
     day: Annotated[str, Argument(metavar="DAY", help="Like 2024-05-10 or 2024-131, or yesterday. In UTC.")],
     last_day: Annotated[str | None, Argument(metavar="[LAST_DAY]", help="The last day of a span.")] = None,
-    name: Annotated[
-        list[str] | None, Option(metavar="NAME,...", help="Only these stations or patterns.")
-    ] = None,
-    near: Annotated[str, Option(metavar="LAT,LON", help="A place in degrees, for --within.")] = "",
-    within: Annotated[float | None, Option(metavar="KM", help="Only this far from --near.")] = None,
-    best: Annotated[
-        int | None,
-        Option(
-            min=1,
-            metavar="N",
-            help="The N stations with the widest coverage.",
-            show_default="30, if no other choice",
-        ),
-    ] = None,
+    name: Names = None,
+    near: Near = "",
+    within: Within = None,
+    best: Best = None,
     only: Annotated[
         list[str] | None,
         Option(metavar="KIND,...", help=f"Any of {', '.join(GROUPS)}.", show_default="obs,orbits"),
@@ -55,15 +75,9 @@ def fetch(
 ) -> None:
     """Download observations, orbits and more from public archives, for `streamion replay`."""
     from streamion.commands.fetch import fetch as download
-    from streamion.streams.selection import StreamFilter
 
     days, groups = _days(day, last_day), _groups(only)
-    try:
-        choice = StreamFilter(split_list(",".join(name or [])), (), (), place_deg(near), within, best)
-    except InputError as error:
-        raise UsageError(str(error)) from None
-    if name and not choice.names:
-        raise BadParameter("it names no station", param_hint="--name")
+    choice = station_choice(name, near, within, best)
     out = out or Path("_".join(dict.fromkeys([str(days[0]), str(days[-1])])))
     settings = options.make_config(config)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -4,12 +4,14 @@ import signal
 import threading
 from enum import StrEnum
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from streamion.base.errors import UsageError
 from streamion.cli import options
+from streamion.cli.fetch import Best, Names, Near, Within, station_choice
 from streamion.cli.passwords import with_passwords
 from streamion.cli.terminal import until_stopped
 
@@ -25,7 +27,24 @@ def run(
         list[str] | None,
         typer.Argument(
             metavar="[URL]...",
-            help="ntrips://USER@HOST/MOUNT (ntrip:// without TLS; * for all mountpoints), or tcp://HOST:PORT/NAME.",
+            help="ntrips://USER@HOST/MOUNT (ntrip:// without TLS; * for all mountpoints), tcp://HOST:PORT/NAME,"
+            " or serial:///dev/ttyACM0?baud=115200.",
+        ),
+    ] = None,
+    hourly: Annotated[
+        bool, typer.Option("--hourly", help="Follow the public archives' hourly files. It needs no account.")
+    ] = False,
+    best: Best = None,
+    name: Names = None,
+    near: Near = "",
+    within: Within = None,
+    watch: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Follow the RINEX files that arrive in this folder.")
+    ] = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="How long a late station's file is waited for.", show_default="1200"
         ),
     ] = None,
     mqtt: options.Mqtt = None,
@@ -55,7 +74,7 @@ def run(
     ] = None,
     **flags: Any,
 ) -> None:
-    """Monitor live streams until stopped. SIGHUP reloads the config."""
+    """Monitor live streams, or files as they arrive, until stopped. SIGHUP reloads the config."""
     if shard is not None and role != Role.INGEST:
         raise typer.BadParameter("it goes with --role ingest", param_hint="--shard")
     if urls and role == Role.ESTIMATOR:
@@ -65,16 +84,21 @@ def run(
     hangup = threading.Event()
     signal.signal(signal.SIGHUP, lambda *_: hangup.set())  # before the slow imports
 
-    from streamion.service.live import run_live
+    from streamion.service.live import run_live, run_on_files
     from streamion.service.reload import Reloader
     from streamion.service.sharded import run_estimator, run_ingest
     from streamion.shards.protocol import Shard
 
+    chooses = bool(name or near or best) or within is not None
     load = partial(
         options.make_config,
         urls=urls,
         mqtt=mqtt,
         http=http,
+        hourly=hourly or None,
+        hourly_stations=station_choice(name, near, within, best) if chooses else None,
+        watch=watch,
+        file_wait_s=wait,
         online=online or None,
         standby=standby or None,
         **flags,
@@ -85,7 +109,13 @@ def run(
         raise UsageError("a sharded monitor cannot have a standby: leave out --standby or --role")
     if settings.standby and not settings.mqtt.url:
         raise UsageError("--standby needs --mqtt, or url under [mqtt]: the broker that the primary uses")
-    if role == Role.INGEST:
+    if chooses and not settings.hourly:
+        raise UsageError("--best, --name, --near and --within choose the stations of --hourly")
+    if settings.follows_files and (role or settings.standby):
+        raise UsageError("files are followed by one process: leave out --role and --standby")
+    if settings.follows_files:
+        until_stopped(partial(run_on_files, settings, reloader=reloader))
+    elif role == Role.INGEST:
         until_stopped(
             partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard), reloader=reloader)
         )

@@ -247,6 +247,10 @@ class Config(Section):
     positions: dict[StationName, Annotated[Position, AfterValidator(_position)]] = Field(default_factory=dict)
     online: bool = False
     standby: bool = False
+    watch: ConfigPath | None = None
+    hourly: bool = False
+    hourly_stations: StreamFilter = StreamFilter()
+    file_wait_s: Annotated[float, Field(gt=0, le=86400)] = 1200.0
     archives: tuple[ArchiveEntry, ...] = ()
     streams: tuple[Stream, ...] = ()
     connections: StreamSettings = StreamSettings()
@@ -270,6 +274,10 @@ class Config(Section):
     def start_ms(self) -> int | None:
         """The start of a recording's first day; None for streams of the present."""
         return from_utc(self.date) if self.date else None
+
+    @property
+    def follows_files(self) -> bool:
+        return self.hourly or self.watch is not None
 
     def sources(self) -> tuple[Source, ...]:
         """Where to download from: the config's own archives, and then the public ones."""

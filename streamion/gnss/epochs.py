@@ -97,8 +97,10 @@ class NetworkEpoch:
     """For each ray, its station's place in `stations`."""
     late: tuple[StationEpoch, ...] = ()
     """The newest epoch of each station whose data comes too late, with that as its problem."""
+    next_within_ms: int = 0
+    """From files that keep arriving: how long the next ones may take."""
     normal_age_ms: int = 0
-    """From files that keep arriving: how old this epoch may grow before the next is overdue."""
+    """From such files: how old this epoch may grow before the next is overdue."""
     backfill: bool = False
     """It was already there when the service started, so its alerts are history."""
 

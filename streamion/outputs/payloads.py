@@ -4,6 +4,7 @@ Every payload is strict JSON: what is unknown is null, never NaN.
 """
 
 import math
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -17,13 +18,14 @@ from streamion.base.arrays import Floats
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution, StationState
 from streamion.forecast.results import Forecast
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.maps import Grid, IonosphereMap
 from streamion.gnss.published import PublishedModel
 from streamion.gnss.signals import SYSTEMS, delay_m_per_tecu, pair_name, satellite_name
 from streamion.gnss.slant import Sightlines
-from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc, parse_utc
+from streamion.gnss.time import SECOND_MS, WEEK_MS, from_unix, iso_utc, parse_utc
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import Fix, StationFixes
 from streamion.streams.status import StreamStatus
@@ -293,6 +295,20 @@ def _health(solution: Solution) -> Payload:
         "active_alerts": len(solution.anomalies.active),
         "notices": [problem.sentence for problem in solution.anomalies.problems],
         "forecast": solution.forecast and forecast_status(solution.forecast),
+        **({"delay": _delay(solution.epoch)} if solution.epoch.normal_age_ms else {}),
+    }
+
+
+def fresh_for_ms(solution: Solution) -> int:
+    """How long after a solution is made the next one is overdue."""
+    return max(solution.valid_until_ms - solution.time_ms, solution.epoch.next_within_ms)
+
+
+def _delay(epoch: NetworkEpoch) -> Payload:
+    return {
+        "age_s": (from_unix(time.time()) - epoch.time_ms) // SECOND_MS,
+        "normal_s": epoch.normal_age_ms // SECOND_MS,
+        "backfill": epoch.backfill,
     }
 
 

@@ -16,7 +16,7 @@ from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
 from streamion.outputs.payloads import alert_payload
 from streamion.service.delivery import Delivery
-from streamion.service.problem_alerts import ProblemAlerts
+from streamion.service.problem_alerts import NO_MAP_FROM_FILES_MS, NO_MAP_MS, ProblemAlerts
 from streamion.service.targets import configured_targets, page_url
 from streamion.store.journal import AlertJournal
 from streamion.streams.intake import now_ms
@@ -41,6 +41,7 @@ class Alerting:
         """Off duty, the service's own problems raise no alert."""
 
     async def open(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> None:
+        self._no_map_ms = NO_MAP_FROM_FILES_MS if config.follows_files else NO_MAP_MS
         self._mqtt, self._listening_at = MqttAlerts(mqtt), listening_at
         self._problem_alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), now_ms())
         await self.reload(config)
@@ -91,7 +92,7 @@ class Alerting:
             await asyncio.sleep(_WATCH_S)
             alerts = self._problem_alerts
             if self.is_on_duty() and (
-                steps := alerts.steps(now_ms(), self._solution, self._service_problems())
+                steps := alerts.steps(now_ms(), self._solution, self._service_problems(), self._no_map_ms)
             ):
                 await asyncio.to_thread(self._journal.append, steps, None, problems=dict(alerts.active))
                 self.delivery.wake()

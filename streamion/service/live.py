@@ -11,25 +11,29 @@ from functools import partial
 
 from streamion.alerts.results import Alert
 from streamion.arcs.station_side import StationSide
-from streamion.base.errors import InputError
+from streamion.base.errors import InputError, UsageError
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.service.file_source import FileSource
+from streamion.service.hourly import HourlyFiles
 from streamion.service.loop import Arguments, Loop, Result
 from streamion.service.online import Supplies
 from streamion.service.outputs import LiveOutputs
 from streamion.service.persistence import Persistence
 from streamion.service.problem_log import ProblemLog
 from streamion.service.reload import Change, Reloader, prepare_streams
-from streamion.service.run import Run
+from streamion.service.replay import open_archive
+from streamion.service.run import Run, ssr_frame
 from streamion.service.source import LiveSource
 from streamion.service.stream_source import StreamSource
 from streamion.service.streams import LiveStreams, read_support_files
 from streamion.service.targets import configured_targets
 from streamion.store.checkpoint import Command
+from streamion.store.names import HOURLY
 from streamion.store.state import StateFolder, has_checkpoint
 
 log = logging.getLogger(__name__)
@@ -54,6 +58,7 @@ class Service(Loop[NetworkEpoch]):
         reloader: Reloader | None = None,
         *,
         orbits: Orbits | None = None,
+        hourly: HourlyFiles | None = None,
         stuck_s: float = STUCK_S,
     ) -> None:
         super().__init__(source)
@@ -65,7 +70,7 @@ class Service(Loop[NetworkEpoch]):
         self._outputs = LiveOutputs(
             run.config, source.statuses, self._problems, self._unhealthy, self._disk.alert_journal
         )
-        self._supplies = Supplies(run.config, orbits=orbits, run=run)
+        self._supplies = Supplies(run.config, orbits=orbits, run=run, hourly=hourly)
         if reloader:
             reloader.parts.append(self._supplies.prepare_reload)
         self._worker = ThreadPoolExecutor(1, "solver")
@@ -100,12 +105,20 @@ class Service(Loop[NetworkEpoch]):
         self._report()
 
     async def _step(self, epoch: NetworkEpoch) -> None:
-        """Solve, see who is to publish, encode, journal the alerts, publish, store."""
-        if epoch.time_ms <= self._disk.published_ms:
-            await self._work(self._disk.catch_up, epoch)
+        """Solve, publish, store. After a restart, an epoch older than the last published is not published."""
+        started_s, published_ms = time.monotonic(), self._disk.published_ms
+        solve = self._run.solve if epoch.time_ms > published_ms else self._disk.solve_again
+        if (solution := await self._work(solve, epoch)) is None:
             return
-        started_s = time.monotonic()
-        solution = await self._work(self._run.solve, epoch)
+        if epoch.time_ms >= published_ms:
+            solution, frame = await self._publish(solution, started_s)
+        else:
+            frame = await self._work(ssr_frame, solution, self._run.config)
+        await self._work(partial(self._disk.store, hurried=self._source.backlog > 0), solution, frame)
+        self._run.look_ahead(solution.time_ms + HOUR_MS)
+
+    async def _publish(self, solution: Solution, started_s: float) -> tuple[Solution, bytes]:
+        """See who is to publish, encode, journal the alerts, publish. Returns what is to be stored."""
         duty, solved_s = self._outputs.duty, time.monotonic()
         on_duty = await duty.takes(solution)
         waited_s = time.monotonic() - solved_s
@@ -113,13 +126,12 @@ class Service(Loop[NetworkEpoch]):
         adopted = duty.inherited_alerts if on_duty else None
         if adopted is not None:
             solution, duty.inherited_alerts = await self._work(self._adopt, solution, adopted), None
-        publication = await self._work(self._outputs.encode, solution, self._problems())
+        shown = _without_alerts(solution) if solution.epoch.backfill else solution
+        publication = await self._work(self._outputs.encode, shown, self._problems())
         await self._work(partial(self._disk.journal, on_duty=on_duty, adopted=adopted is not None), solution)
         self._outputs.publish(publication, time.monotonic() - started_s - waited_s, on_duty=on_duty)
         self._status_s = time.monotonic()
-        store = partial(self._disk.store, hurried=self._source.backlog > 0)
-        await self._work(store, solution, publication.ssr_frame)
-        self._run.look_ahead(solution.time_ms + HOUR_MS)
+        return solution, publication.ssr_frame
 
     def _adopt(self, solution: Solution, published: list[Alert]) -> Solution:
         """The solution, with alerts that go on from those that another instance published."""
@@ -198,6 +210,10 @@ class Service(Loop[NetworkEpoch]):
             )  # fmt: skip
 
 
+def _without_alerts(solution: Solution) -> Solution:
+    return replace(solution, anomalies=replace(solution.anomalies, events=(), active=()))
+
+
 @contextmanager
 def open_run(config: Config, command: Command = "run") -> Iterator[tuple[Run, StationSide]]:
     """A service's run and its station side. The folder is locked meanwhile."""
@@ -230,3 +246,25 @@ async def run_live(
             return list(streams.chosen) if streams.complete else None
 
         await Service(run, StreamSource(run, feed, stream_names), reloader, orbits=side.orbits).serve(stop)
+
+
+async def run_on_files(config: Config, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
+    """`run --watch` and `run --hourly`."""
+    if config.streams or (config.watch and config.hourly):
+        raise UsageError("a run takes streams, --watch or --hourly, and only one of them")
+    if config.hourly and config.date:
+        raise UsageError("--hourly follows the present: for another day, use `streamion fetch` and `replay`")
+    if config.watch and not config.watch.is_dir():
+        raise InputError(f"{config.watch}: no such folder")
+    if config.watch and config.watch.resolve().is_relative_to(config.out.resolve()):
+        raise UsageError(
+            f"{config.watch} lies in the output folder, where old files are removed: give another --out"
+        )
+    config = config.model_copy(update={"online": config.online or config.hourly})
+    with open_run(config) as (run, side), open_archive(config) as archive:
+        folder, hourly = config.watch or HOURLY.path(config.out), None
+        if config.hourly:
+            folder.mkdir(exist_ok=True)
+            hourly = HourlyFiles(folder, config.hourly_stations, positions_m=config.positions)
+        source = FileSource(run, side, archive, folder, hourly)
+        await Service(run, source, reloader, orbits=side.orbits, hourly=hourly).serve(stop)

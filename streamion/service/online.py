@@ -105,7 +105,8 @@ class Supplies:
 
     async def ready(self, stop: asyncio.Event) -> None:
         """A recording would be over before its orbits came, so it waits a little. Live streams never do."""
-        deadline_s = time.monotonic() + (0 if self._clock.live else _RECORDING_WAITS_S)
+        is_recording = not self._clock.live and self._clock.now_ms()
+        deadline_s = time.monotonic() + (_RECORDING_WAITS_S if is_recording else 0)
         while len(self._problems) < len(self._jobs) and time.monotonic() < deadline_s and not stop.is_set():
             await asyncio.sleep(0.05)
 
@@ -173,6 +174,8 @@ class Supplies:
     def _repeat(self, job: _Job) -> None:
         """Sooner while an archive is down, and at once on a new day or for a run that has started over."""
         backoff = Backoff(_FIRST_RETRY_S, job.every_s)
+        while not (self._clock.now_ms() or self._stopped.wait(_TICK_S)):
+            pass  # a watched folder has yet to show its date
         while not self._stopped.is_set():
             served, wait_s = (self._today(), self._estimator()), job.every_s
             if self._attempt(job):

@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from streamion.base.arrays import State
 from streamion.base.errors import InputError
@@ -13,6 +14,7 @@ from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.time import DAY_MS, HOUR_MS, SECOND_MS
+from streamion.outputs.payloads import alert_payload
 from streamion.outputs.targets import SERVICE
 from streamion.service.run import Run
 from streamion.service.source import LiveSource
@@ -33,6 +35,8 @@ class Persistence:
 
     def __init__(self, run: Run, source: LiveSource) -> None:
         self._run, self._source = run, source
+        self._repeats = run.config.follows_files
+        """The source gives every epoch after the checkpoint again, so their rows are written anew."""
         self.alert_journal = AlertJournal(run.config.out)
         self._next_checkpoint_s = 0.0
         self._saved_ms = 0
@@ -63,7 +67,8 @@ class Persistence:
         run.files.alerts.add_missing(step.payload for step in steps if step.payload["kind"] != SERVICE)
         run.seed_history()
         saved_ms = run.tally.last_ms or 0
-        return (self.published_ms if self.published_ms - saved_ms > _CATCH_UP_MS else saved_ms) or None
+        skips = not self._repeats and self.published_ms - saved_ms > _CATCH_UP_MS
+        return (self.published_ms if skips else saved_ms) or None
 
     def rewound(self) -> None:
         """The run has gone back to an earlier state, so later epochs are to be published anew."""
@@ -71,26 +76,38 @@ class Persistence:
         self.alert_journal.append([], None, epoch_ms=self.published_ms, alerts_ms=0)
         self.checkpoint()
 
-    def catch_up(self, epoch: NetworkEpoch) -> None:
-        """Give the estimator an epoch that was published after the checkpoint, and has come again.
+    def solve_again(self, epoch: NetworkEpoch) -> Solution | None:
+        """Solve an epoch that was published after the checkpoint, and has come again.
 
-        Its rows and alert steps are out already, so nothing is written and the alerts stay as they are.
+        Its alert steps are out already, so the alerts stay as they are. Returns the solution if its rows are
+        to be written anew.
         """
-        if epoch.stations:
-            monitor = self._run.estimator.anomalies
-            alerts = _alert_notes(epoch.time_ms, monitor.snapshot())["alerts"]
-            self._run.solve(epoch)
-            monitor.restore(monitor.snapshot() | alerts)
+        if not epoch.stations and (not self._repeats or epoch.time_ms == self.published_ms):
+            return None
+        monitor = self._run.estimator.anomalies
+        alerts = _alert_notes(epoch.time_ms, monitor.snapshot())["alerts"]
+        solution = self._run.solve(epoch)
+        monitor.restore(monitor.snapshot() | alerts)
+        return replace(solution, anomalies=replace(solution.anomalies, events=())) if self._repeats else None
 
     def journal(self, solution: Solution, *, on_duty: bool, adopted: bool) -> None:
         """Before an epoch is published: save its alert steps, and that a restart must not repeat it.
 
-        Off duty, the steps go to the alert log alone. `adopted` alerts are another instance's.
+        `adopted` alerts are another instance's. Off duty, the steps go to the alert log alone.
+        So do a backfill's steps. At its end, the alerts that still hold start for all.
         """
         notes: State = {"epoch_ms": solution.time_ms, "on_duty": on_duty}
         if solution.anomalies.events or adopted:
             notes |= _alert_notes(solution.time_ms, self._run.estimator.anomalies.snapshot())
-        self.alert_journal.append(alert_steps(solution), None if on_duty else ALERT_FILE, **notes)
+        journal = self.alert_journal
+        in_backfill = solution.epoch.backfill or journal.notes.get("backfill", False)
+        reader = None if on_duty and not in_backfill else ALERT_FILE
+        journal.append(alert_steps(solution), reader, backfill=in_backfill, **notes)
+        if in_backfill and not solution.epoch.backfill:
+            starts = [replace(alert, state="start") for alert in solution.anomalies.active if on_duty]
+            journal.append(
+                [alert_payload(each, simulated=solution.simulated) for each in starts], backfill=False
+            )
 
     def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
         """When `hurried`, more epochs wait, and the files are flushed with a later one."""
@@ -108,14 +125,21 @@ class Persistence:
                 self._day = solution.time_ms // DAY_MS
                 files.remove_old()
         due = solution.time_ms - self._saved_ms >= self._run.config.files.checkpoint_s * SECOND_MS
-        if due and time.monotonic() >= self._next_checkpoint_s:
+        ends_the_files = self._repeats and self._source.backlog <= 1
+        if ends_the_files or (due and time.monotonic() >= self._next_checkpoint_s):
             self.checkpoint()
 
     def checkpoint(self) -> None:
+        """Flush the files, and save the state and the summary.
+
+        The state stays one epoch before the end of the files that have come. A restart solves that epoch
+        again, and so has a map to show until the next files come.
+        """
         started_s = time.monotonic()
         self._flush()
-        with self._reporting_failure("checkpoint"):
-            self._run.save(**self._source.snapshot())
+        if not (self._repeats and self._run.solution and not self._source.backlog):
+            with self._reporting_failure("checkpoint"):
+                self._run.save(**self._source.snapshot())
         with self._reporting_failure("summary"):
             self._write_summary()
         self._saved_ms = self._run.tally.last_ms or 0

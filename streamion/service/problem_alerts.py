@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import MINUTE_MS, iso_utc
-from streamion.outputs.payloads import Payload
+from streamion.outputs.payloads import Payload, fresh_for_ms
 from streamion.outputs.targets import SERVICE
 
 HOLD_MS = 2 * MINUTE_MS
 """A problem must last this long to start an alert, and be gone this long to clear it."""
+NO_MAP_MS, NO_MAP_FROM_FILES_MS = 5 * MINUTE_MS, 180 * MINUTE_MS
+"""How long the first map may take."""
 
-_NO_MAP_MS = 5 * MINUTE_MS
 _NOT_FAULTS = ("rule_blind", "rule_off")
 
 
@@ -24,11 +25,15 @@ class ProblemAlerts:
         self._changing_ms: dict[str, int] = {}
         self._map: tuple[int | None, int] = None, now_ms  # the newest map's time, and when we first saw it
 
-    def steps(self, now_ms: int, solution: Solution | None, problems: Iterable[Problem]) -> list[Payload]:
+    def steps(
+        self, now_ms: int, solution: Solution | None, problems: Iterable[Problem], no_map_ms: int = NO_MAP_MS
+    ) -> list[Payload]:
         faults = [
             each for each in problems if not (each.station or each.satellites or each.kind in _NOT_FAULTS)
         ]
-        present = {each.kind: each for each in reversed([*self._of_the_map(now_ms, solution), *faults])}
+        present = {
+            each.kind: each for each in reversed([*self._of_the_map(now_ms, solution, no_map_ms), *faults])
+        }
         changing = present.keys() ^ self.active.keys()
         if solution is None:  # after a restart, the map is not well until there is one
             changing -= self.active.keys() & {"map"}
@@ -50,10 +55,10 @@ class ProblemAlerts:
                 steps.append(start | over)
         return steps
 
-    def _of_the_map(self, now_ms: int, solution: Solution | None) -> list[Problem]:
+    def _of_the_map(self, now_ms: int, solution: Solution | None, no_map_ms: int) -> list[Problem]:
         if solution and solution.time_ms != self._map[0]:
             self._map = solution.time_ms, now_ms
-        valid_ms = solution.valid_until_ms - solution.time_ms if solution else _NO_MAP_MS
+        valid_ms = fresh_for_ms(solution) if solution else no_map_ms
         if now_ms - self._map[1] > valid_ms:
             text = (
                 f"the map is stale: the newest is of {iso_utc(solution.time_ms)}"
@@ -61,7 +66,7 @@ class ProblemAlerts:
                 else "there is no map"
             )
             return [Problem("map", text, "look at the streams")]
-        if solution and solution.quality == "degraded":
+        if solution and solution.quality == "degraded" and not solution.epoch.backfill:
             return [Problem("map", f"the map is degraded: {solution.quality_reason}", "look at the streams")]
         return []
 

@@ -15,8 +15,8 @@ from streamion.service.streams import LiveStreams
 log = logging.getLogger(__name__)
 
 RELOADED_KEYS = (
-    "streams", "connections", "positions", "monitor", "max_wait_s", "leap_seconds", "regions", "alerts",
-    "places", "webhook", "notify",
+    "streams", "connections", "positions", "monitor", "max_wait_s", "file_wait_s", "leap_seconds",
+    "regions", "alerts", "places", "webhook", "notify",
 )  # fmt: skip
 """With `omit` under `[mqtt]`. Any other key takes a restart."""
 

@@ -71,6 +71,7 @@ class Run:
             config.interval_ms,
             config.filter.elevation_mask_deg,
             live=live,
+            repeats=config.follows_files,
             agency=config.agency,
         )
 

@@ -1,5 +1,6 @@
 """All of a run's product files, fed one solution at a time."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from streamion.store.writer import FileSettings, Output, Writer
 class ProductFiles:
     """The writers of all product files, or with `final` those of the final edition.
 
+    With `repeats`, a `live` run writes the rows after its checkpoint anew, but not the alerts.
     `add` may hold output back until `flush`. A failing file raises OSError after the others are served.
     """
 
@@ -36,6 +38,7 @@ class ProductFiles:
         elevation_mask_deg: float = 0.0,
         *,
         live: bool = False,
+        repeats: bool = False,
         agency: str = AGENCY,
         final: bool = False,
     ) -> None:
@@ -43,6 +46,7 @@ class ProductFiles:
         self.alerts, self.ssr = AlertWriter(output), SsrWriter(output)
         self._retention = Retention(output, self.ssr) if live else None
         self._writers: list[Writer] = [self._retention] if self._retention else []
+        output = replace(output, live=live and not repeats)
         if not final:
             self._writers += [self.alerts, SppWriter(output), LayerWriter(output)]
             self._writers += [SeriesWriter(output), ForecastWriter(output)]

@@ -7,6 +7,7 @@ import logging
 import ssl
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pytest
 import trustme
@@ -308,6 +309,13 @@ def test_a_target_that_cannot_work_is_refused(keys, words):
     with pytest.raises(InputError, match=words) as refusal:
         targets(keys)
     assert "secret" not in str(refusal.value)
+
+
+def test_a_map_from_files_is_stale_only_when_the_next_are_overdue():
+    alerts, solution = ProblemAlerts({}, START_MS), make_solution()
+    solution = replace(solution, epoch=replace(solution.epoch, next_within_ms=140 * MINUTE_MS))
+    minutes = [minute for minute in range(200) if alerts.steps(START_MS + minute * MINUTE_MS, solution, [])]
+    assert minutes == [143]
 
 
 def test_a_stale_map_and_a_lasting_problem_go_only_to_those_who_ask(tmp_path, inbox):

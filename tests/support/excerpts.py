@@ -16,7 +16,8 @@ def excerpt(path, start_h, stop_h):
     text = _text(path)
     header_end = text.index("\n", text.index("END OF HEADER")) + 1
     start, stop = (
-        re.search(rf"\n> \d{{4}} .. .. {hour:02d} ", text).start() + 1 for hour in (start_h, stop_h)
+        re.search(rf"\n> \d{{4}} .. .. {hour:02d} ", text).start() + 1 if hour < 24 else None
+        for hour in (start_h, stop_h)
     )
     return text[:header_end], text[start:stop]
 

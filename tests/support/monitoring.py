@@ -42,6 +42,8 @@ def full_metrics():
         ]
     )
     metrics.watch("backlog_epochs", "Epochs that wait for the filter.", lambda: 0)
+    metrics.watch("normal_map_age_seconds", "The normal age.", lambda: 8400)
+    metrics.watch("late_files_total", "Late.", lambda: 1)
     metrics.watch("on_duty", "Whether it publishes.", lambda: 1)
     metrics.watch("late_station_epochs_total", "Late.", lambda: 2)
     metrics.watch_dropped("mqtt", lambda: 7)

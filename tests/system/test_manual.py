@@ -54,7 +54,7 @@ def files(data, tmp_path_factory):
         sites, parse_utc("2020-01-01T05:50"), systems="G", imperfections=Imperfections(c1w_share=1)
     )
     write_recordings(folder / "obs", simulation, 80)
-    for name in ("rinex-and-orbits", "bad-day"):
+    for name in ("rinex", "rinex-and-orbits", "bad-day"):
         shutil.copytree(folder / "obs", folder / name)
     (folder / "orbits").mkdir()
     (folder / "obs/EPH.rtcm3").rename(folder / "orbits/EPH.rtcm3")
@@ -105,10 +105,10 @@ def test_its_commands_run(page, files, url, broker, mirror, tmp_path):
         words = shlex.split(line.replace("mqtt://127.0.0.1:1883", broker), comments=True)[1:]
         arguments = [path for word in words for path in sorted(glob.glob(word, root_dir=tmp_path)) or [word]]  # noqa: PTH207
         assert not [word for word in arguments if "://" in word and "127.0.0.1" not in word], line
-        env = mirror.env(tmp_path) if words[0] == "fetch" or "--online" in words else None
+        env = mirror.env(tmp_path) if words[0] == "fetch" or {"--online", "--hourly"} & {*words} else None
         if words[0] not in SERVERS:
             streamion(*arguments, cwd=tmp_path, env=env)
             continue
         with Running(*arguments, LISTENERS[words[0]], "127.0.0.1:0", cwd=tmp_path, env=env) as server:
-            server.says("http://127" if "--role" in words else SERVERS[words[0]])
+            server.says("http://127" if {"--role", "--hourly", "--watch"} & {*words} else SERVERS[words[0]])
             server.stop()

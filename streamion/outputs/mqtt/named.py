@@ -11,6 +11,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS
 from streamion.outputs.mqtt import home_assistant
 from streamion.outputs.mqtt.topics import PREFIX, Message
+from streamion.outputs.payloads import fresh_for_ms
 from streamion.outputs.places import NamedPlace, Overhead, over_places, over_stations
 
 Payloads: TypeAlias = dict[str, bytes | None]
@@ -38,7 +39,7 @@ def named_payloads(
     if "station" in families:
         payloads |= dict.fromkeys(f"{PREFIX}station/{name}" for name in awaited)
     if discovery_of:
-        valid_for_s = (solution.valid_until_ms - solution.time_ms) // SECOND_MS
+        valid_for_s = fresh_for_ms(solution) // SECOND_MS
         discovery = home_assistant.Discovery(discovery_of, solution.simulated, valid_for_s)
         payloads |= _announcements(discovery, families, awaited)
     return payloads
