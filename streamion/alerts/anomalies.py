@@ -49,7 +49,7 @@ _RULES = {
 
 
 class AnomalyMonitor(Stateful):
-    """Rules run on fixed marks of the data's time, so a shorter interval changes nothing.
+    """All alert rules. They run on fixed marks of the data's time, whatever the interval.
 
     `regions` are the configured ones, else the one around a dense network. `measured` are the cells
     that the map's rules last looked at. Messages quote `space_weather`; no rule decides by it.
@@ -104,7 +104,7 @@ class AnomalyMonitor(Stateful):
         return [NO_HISTORY] * blind + rules_off(self._settings, self._interval_ms)
 
     def update(self, epoch: NetworkEpoch, estimate: Estimate, *, converging: bool = False) -> Anomalies:
-        """While the filter is `converging`, the map raises nothing and is not remembered."""
+        """Take an epoch. While the filter is `converging`, the map raises nothing and is not kept."""
         fast, slow, region_due = (
             epoch.time_ms // mark != self._time_ms // mark for mark in (_FAST_MS, _SLOW_MS, _REGION_MS)
         )
@@ -130,7 +130,7 @@ class AnomalyMonitor(Stateful):
         return self._result(events)
 
     def update_from_map(self, ionosphere: IonosphereMap, step_ms: int) -> Anomalies:
-        """For a published map on the IONEX grid. It stands for `step_ms`, the time between its maps."""
+        """Take a published map on the IONEX grid. It stands for `step_ms`, until the next."""
         previous, self._previous_map = self._previous_map, ionosphere
         if previous and ionosphere.time_ms - previous.time_ms <= MAX_STEP_MS:
             self.history.record_between(previous, ionosphere)

@@ -45,6 +45,8 @@ class _Event:
 
 
 class LifeCycle(Stateful):
+    """The events of one rule, each followed from its start to its clearing."""
+
     _events: list[_Event]
     _time_ms: int | None
 
@@ -60,7 +62,7 @@ class LifeCycle(Stateful):
     def step(
         self, network: Network, readings: Readings, regions: Sequence[Region], remark: str
     ) -> list[Alert]:
-        """`remark` ends the message of each start and update."""
+        """Take the readings, and return the alerts' steps. `remark` ends each start and update."""
         now_ms = network.time_ms
         steps = self._bridge_gap(now_ms, network.span_ms)
         groups = list(self._groups(now_ms, readings))
@@ -132,7 +134,7 @@ class LifeCycle(Stateful):
         )
 
     def _bridge_gap(self, now_ms: int, span_ms: int) -> list[Alert]:
-        """Time without data counts neither towards a start nor towards a clear."""
+        """Skip time without data, which counts neither towards a start nor towards a clear."""
         gap_ms = 0 if self._time_ms is None else now_ms - self._time_ms
         self._time_ms = now_ms
         if not 0 <= gap_ms <= _LOST_MS + span_ms:
@@ -281,12 +283,12 @@ def _up_to_date(alert: Alert, event: _Event) -> Alert:
 
 
 def _seniority(event: _Event) -> tuple[bool, int]:
-    """Of events that merge, the oldest alert goes on."""
+    """A key that sorts the oldest alert first: of events that merge, it goes on."""
     return (False, event.alert.started_ms) if event.alert else (True, event.changing_ms or event.seen_ms)
 
 
 def _identity(rule: Rule, time_ms: int, where: Place) -> str:
-    """Like `roti-20240110T001442Z-1S48W`: made of the data alone, so that a rerun gives the same."""
+    """An id like `roti-20240110T001442Z-1S48W`, of the data alone, so a rerun gives the same."""
     spot = in_words(where).replace("°", "").replace(" ", "")
     return f"{rule.kind}-{to_utc(time_ms):%Y%m%dT%H%M%SZ}-{spot}"
 

@@ -47,7 +47,7 @@ class Cursor(NamedTuple):
 
 
 class AlertJournal:
-    """Any thread may call it. If a write fails, it goes on in memory, sets `error` and tries again later."""
+    """The journal, for any thread. If a write fails, it sets `error` and goes on in memory."""
 
     def __init__(self, out: Path) -> None:
         self._path = ALERT_JOURNAL.path(out)
@@ -70,7 +70,7 @@ class AlertJournal:
         return steps[max(taken + 1 - steps[0].number, 0) :] if steps else []
 
     def append(self, payloads: Iterable[Payload], only: str | None = None, **notes: object) -> None:
-        """The steps are on the disk before any reader sees them."""
+        """Add steps. They are on the disk before any reader sees them."""
         with self._lock:
             steps = [[self._last + count, payload, only] for count, payload in enumerate(payloads, 1)]
             self._commit({"steps": steps, "notes": notes})

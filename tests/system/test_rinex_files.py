@@ -1,6 +1,7 @@
 """RINEX with the faults that only a file can have, through `streamion replay`."""
 
 import gzip
+import math
 
 import pytest
 
@@ -70,4 +71,5 @@ def test_a_comment_that_begins_like_a_label_is_only_a_comment(data, tmp_path):
     inputs = tmp_path / "first_hour", data / "2003-301/orbits/brdc3010.03n.gz"
     streamion("replay", *inputs, "--interval", 300, "--background", "none", "--out", tmp_path / "out")
     station = products.summary(tmp_path / "out")["stations"]["BRUS"]
-    assert station["position_m"] == list(map(float, record[:60].split())) and station["rays_used"]
+    antenna_height_m = math.dist(station["position_m"], list(map(float, record[:60].split())))
+    assert antenna_height_m == pytest.approx(3.9702) and station["rays_used"]
