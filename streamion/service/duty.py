@@ -143,9 +143,12 @@ class SharedDuty(Duty):
                         await self._hand_over(other.token, "the primary has caught up")
             return False
         if view.holder == self._token:
+            self._was_relieved = True
             await self._take_over("the other instance has handed over")
         elif view.is_holder_gone and not self._stop.is_set():
-            await self._take_over("the other instance has gone" if view.has_met_others else "")
+            await self._take_over(
+                "the other instance has gone" if view.has_met_others or self._standby else ""
+            )
         return self.is_ours
 
     async def takes(self, solution: Solution) -> bool:
@@ -187,7 +190,7 @@ class SharedDuty(Duty):
         return found
 
     def _holds(self) -> bool:
-        return self.is_ours and self._view.holder in (None, self._token)
+        return self.is_ours and self._view.has_won
 
     def _published_ms(self) -> int:
         if not self._is_recording and self._view.published_ms > machine_ms() + MAX_ERROR_MS:
@@ -219,7 +222,7 @@ class SharedDuty(Duty):
         view = self._view
         if view.has_met_others and not await view.catch_up():
             raise aiomqtt.MqttError(view.link.cause or "Operation timed out")
-        while not await view.until(lambda: view.holder in (None, self._token), ANSWER_S):
+        while not await view.until(lambda: view.has_won, ANSWER_S):
             pass
 
     async def _take_over(self, reason: str) -> None:
@@ -230,8 +233,7 @@ class SharedDuty(Duty):
                 return
         elif self._standby:
             return
-        else:
-            view.holder = None
+        view.has_won = True
         self._publishing = asyncio.create_task(publisher.run(self._may_connect))
         if view.is_current:
             await view.until(lambda: publisher.connected or publisher.problem, ANSWER_S)
@@ -259,8 +261,7 @@ class SharedDuty(Duty):
         if not (view.has_met_others and view.is_current and await view.catch_up()):
             return
         while view.holder == self._token:
-            if not self.is_ours:
-                await self._take_over("")
+            await self.attend()
             if not (self.is_ours and (others := view.others)):
                 return
             await self._hand_over(others[0].token, "this instance is stopping")

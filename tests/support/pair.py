@@ -1,7 +1,9 @@
 """Instances of `streamion run` as processes on one Mosquitto, with a webhook, a chat and a subscriber."""
 
 import signal
-from contextlib import ExitStack
+import socket
+import threading
+from contextlib import ExitStack, suppress
 
 from streamion.gnss.time import iso_utc
 from tests.support.inbox import Inbox
@@ -9,6 +11,38 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, wait_for
 from tests.support.recordings import SteppedCaster
 from tests.support.watched import NEVER_S, Subscriber
+
+
+class Cable:
+    """A way to a port on loopback. While `plugged` is clear, nothing passes and neither end is told."""
+
+    def __init__(self, port):
+        self._port, self._listener = port, socket.create_server(("127.0.0.1", 0))
+        self.url, self.plugged = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}", threading.Event()
+
+    def __enter__(self):
+        self.plugged.set()
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.plugged.set()
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while near := self._listener.accept()[0]:
+                self.plugged.wait()
+                far = socket.create_connection(("127.0.0.1", self._port))
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _carry(self, source, sink):
+        with source, suppress(OSError):
+            while (data := source.recv(65536), self.plugged.wait())[0]:
+                sink.sendall(data)
+            sink.shutdown(socket.SHUT_RDWR)
 
 
 class Pair(ExitStack):
@@ -22,6 +56,7 @@ class Pair(ExitStack):
             self.enter_context(Mosquitto(mosquitto, folder)),
             self.enter_context(Inbox()),
         )
+        self.cable = self.enter_context(Cable(self.broker.port))
         self.heard = self.enter_context(Subscriber(self.broker.port))
         (folder / "streamion.toml").write_text(f"""
             date = {self.caster.date}

@@ -60,7 +60,7 @@ def assert_the_flare_was_told_once(pair):
     assert len(set(messages)) == len(messages) <= 3  # its start, its turn to severe, and its end
 
 
-def test_an_alert_goes_on_through_a_death_a_stall_and_both_hand_backs(pair):
+def test_an_alert_goes_on_through_a_death_and_a_stall_and_no_epoch_comes_twice_after_a_split(pair):
     """The webhook is down when the primary dies, so the standby must send what waited there."""
     pair.start("primary", command=patient(600))
     standby = pair.start("standby", "--standby", command=patient(600, OTHER_IDS))
@@ -76,13 +76,13 @@ def test_an_alert_goes_on_through_a_death_a_stall_and_both_hand_backs(pair):
     pair.wait_for_status("standby")  # with no further epoch
     pair.send(2)
     assert "the standby is publishing" in str(pair.heard.newest("status")["problems"])
-    pair.start("primary", command=patient(600))
+    pair.start("primary", "--mqtt", pair.cable.url, command=patient(600))
     pair.send_until_published_by("primary")
 
     pair.stop("standby")
-    pair.start("standby", "--standby", command=patient(8, OTHER_IDS))
-    pair.send(2)
-    assert pair.heard.newest("alerts/active") and pair.heard.newest("status")["instance"] == "primary"
+    pair.start("standby", "--standby", command=patient(4, OTHER_IDS))
+    pair.send_until_published_by("primary")
+    assert pair.heard.newest("alerts/active")
     pair.freeze("primary")
     pair.send(3)
     pair.wait_for_status("standby")
@@ -90,8 +90,14 @@ def test_an_alert_goes_on_through_a_death_a_stall_and_both_hand_backs(pair):
     pair.send_until_published_by("primary")
     while pair.heard.newest("alerts/active"):
         pair.send(5)
-    assert_each_epoch_came_once_and_in_order(pair)
     assert_the_flare_was_told_once(pair)
+
+    pair.cable.plugged.clear()
+    pair.send(2)
+    pair.wait_for_status("standby")
+    pair.cable.plugged.set()
+    pair.send_until_published_by("primary")
+    assert_each_epoch_came_once_and_in_order(pair)
     assert {
         step["state"] for step in {each["id"]: each for each in alerts(pair.folder / "standby")}.values()
     } == {"clear"}

@@ -57,6 +57,8 @@ class Instances:
         self.link = BrokerLink(address, self._receive, aiomqtt.Will(HEARTBEAT, will, qos=1), logging.DEBUG)
         self.holder: str | None = None
         self.holder_since_s = 0.0
+        self.has_won = False
+        """No other holder has been named since this instance last claimed the duty, not even for a moment."""
         self.state: str | None = None
         """Of the newest status."""
         self.published_ms, self.published_s = 0, 0.0
@@ -139,6 +141,7 @@ class Instances:
         try:
             if topic == HOLDER:
                 self.holder, self.holder_since_s = payload.decode() or None, time.monotonic()
+                self.has_won &= self.holder in (None, self.own.token)
             elif topic == HEARTBEAT:
                 self._hear(Heartbeat.model_validate_json(payload))
             elif topic == HANDOVER:
