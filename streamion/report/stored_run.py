@@ -183,7 +183,7 @@ class StoredRun:
     def _batch_maps(self) -> Iterator[Layers]:
         """The maps of `solve`, which stores no IRI share. Cells out of every station's sight get one of 1."""
         stations = self.summary.get("stations", {}).values()
-        places_m = np.reshape([each["position_m"] for each in stations if each["rays_used"]], (-1, 3))
+        places_m = np.reshape([each["position_m"] for each in stations if each.get("rays_used")], (-1, 3))
         lat_rad, lon_rad = IONEX_GRID.nodes_rad
         away_km = distance_km(lat_rad[..., None], lon_rad[..., None], *lat_lon_rad(places_m))
         unseen = (away_km > SIGHT_KM).all(axis=-1).astype(float)
