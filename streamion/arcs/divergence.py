@@ -221,7 +221,7 @@ def _largest_jump_tecu(steps_tecu: Floats) -> Floats:
 
 def _judge_code_offsets(state: NDArray[np.void], station: Ints, system: Ints, sine: Floats) -> None:
     """A high satellite's code that is further from its peers' than biases and the ionosphere explain."""
-    code_tecu = state["means_tecu"].sum(axis=1)
+    code_tecu = state["means_tecu"][:, 0] + state["means_tecu"][:, 1]
     kind = (station * len(SYSTEMS) + system << 32) + state["tracking"]
     _, peers, counts = np.unique(kind, return_inverse=True, return_counts=True)
     apart_tecu = np.abs(code_tecu - group_median(code_tecu, peers, len(counts))[peers])

@@ -44,7 +44,7 @@ class PhaseTest:
 
     def marked(self, time_ms: int, station: Ints, links: Links, elevation_rad: Floats) -> Links:
         """Takes in one epoch, in order of station and satellite. Without elevations no drift is sought."""
-        tested = (links.pair >= 0) & ~links.levelled & np.isfinite(links.code_tecu)
+        tested = np.flatnonzero((links.pair >= 0) & ~links.levelled & np.isfinite(links.code_tecu))
         now, station = links.take(tested), station[tested]
         slot, state = self.records.load(station, now.satellite)
         gap_ms = time_ms - state["last_ms"]

@@ -27,6 +27,8 @@ MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
     QZSS: 2 * HOUR_MS,
 }
 EXPIRED = Problem("orbits", "no ephemeris for this time")
+_SPAN_MS, _USUAL_STEP_MS = 10 * MINUTE_MS, 30 * SECOND_MS
+_FLIGHT_MS = 75
 _CACHED_TIMES = 32  # live stations are some epochs apart
 
 
@@ -77,8 +79,9 @@ class Orbits:
         self._histories: defaultdict[int, _History] = defaultdict(_History)
         self._precise = PreciseTracks()
         self._forgotten_ms = 0
-        self._current_sets = lru_cache(1)(self._find_current_sets)
+        self._sets_in_span = lru_cache(2)(self._find_sets_in_span)
         self._all_states = lru_cache(_CACHED_TIMES)(self._compute_states)
+        self._gps_states_in_span = lru_cache(2)(self._compute_gps_states_in_span)
         self._all_gps_states = lru_cache(_CACHED_TIMES)(self._compute_gps_states)
 
     def add(self, ephemeris: Ephemeris) -> None:
@@ -115,7 +118,7 @@ class Orbits:
         if not math.isnan(self._all_states(time_ms)[satellite, 0]):
             return None
         if satellite in self._histories:
-            if self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100]):
+            if self._nearest(satellite, time_ms):
                 return Problem("unhealthy_satellite", "flagged unhealthy")
             return EXPIRED
         return Problem(
@@ -165,16 +168,28 @@ class Orbits:
             )
 
     def _clear_caches(self) -> None:
-        self._current_sets.cache_clear()
+        self._sets_in_span.cache_clear()
         self._all_states.cache_clear()
+        self._gps_states_in_span.cache_clear()
         self._all_gps_states.cache_clear()
 
-    def _find_current_sets(self, time_ms: int) -> dict[int, _Set]:
-        return {
-            satellite: held
-            for satellite, history in self._histories.items()
-            if (held := history.nearest(time_ms, MAX_AGE_MS[satellite // 100]))
-        }
+    def _current_sets(self, time_ms: int) -> dict[int, _Set]:
+        lasting, changing = self._sets_in_span(time_ms - time_ms % _SPAN_MS)
+        return lasting | {each: held for each in changing if (held := self._nearest(each, time_ms))}
+
+    def _find_sets_in_span(self, start_ms: int) -> tuple[dict[int, _Set], list[int]]:
+        """The sets that serve all of the span, and the satellites whose set changes within it."""
+        lasting, changing = {}, []
+        for satellite in self._histories:
+            held = self._nearest(satellite, start_ms)
+            if held is not self._nearest(satellite, start_ms + _SPAN_MS):
+                changing.append(satellite)
+            elif held:
+                lasting[satellite] = held
+        return lasting, changing
+
+    def _nearest(self, satellite: int, time_ms: int) -> _Set | None:
+        return self._histories[satellite].nearest(time_ms, MAX_AGE_MS[satellite // 100])
 
     def _compute_states(self, time_ms: int) -> Floats:
         states = np.full((SATELLITE_SLOTS, 4), np.nan)
@@ -197,20 +212,29 @@ class Orbits:
         return states
 
     def _compute_gps_states(self, time_ms: int) -> Floats:
-        states = np.full((SATELLITE_SLOTS, 7), np.nan)
-        rows = {
-            satellite: held.row
-            for satellite, held in self._current_sets(time_ms).items()
-            if satellite // 100 == GPS and held.ephemeris.healthy
-        }
-        if rows:
-            # The mean velocity over a signal's flight, so that a straight line back to it is exact.
-            flight_ms = 75
-            times_ms = np.array([[time_ms], [time_ms - flight_ms]])
-            (position_m, earlier_m), (clock_s, _) = kepler.evaluate(list(rows.values()), times_ms)
-            velocity_m_s = (position_m - earlier_m) * SECOND_MS / flight_ms
-            states[list(rows)] = np.column_stack([position_m, velocity_m_s, clock_s])
-        return states
+        """The usual epochs of a span are computed together, which costs little more than one."""
+        start_ms = time_ms - time_ms % _SPAN_MS
+        _, changing = self._sets_in_span(start_ms)
+        if time_ms % _USUAL_STEP_MS or min(changing, default=SATELLITE_SLOTS) // 100 == GPS:
+            return np.asarray(_gps_states(self._current_sets(time_ms), np.array([time_ms]))[0])
+        return np.asarray(self._gps_states_in_span(start_ms)[(time_ms - start_ms) // _USUAL_STEP_MS])
+
+    def _compute_gps_states_in_span(self, start_ms: int) -> Floats:
+        lasting, _ = self._sets_in_span(start_ms)
+        return _gps_states(lasting, np.arange(start_ms, start_ms + _SPAN_MS, _USUAL_STEP_MS))
+
+
+def _gps_states(sets: dict[int, _Set], times_ms: Ints) -> Floats:
+    """States by time and satellite. The velocity is the mean over a signal's flight to the ground."""
+    states = np.full((len(times_ms), SATELLITE_SLOTS, 7), np.nan)
+    if rows := {
+        each: held.row for each, held in sets.items() if each // 100 == GPS and held.ephemeris.healthy
+    }:
+        both_ms = np.array([times_ms, times_ms - _FLIGHT_MS])[..., None]
+        (position_m, earlier_m), (clock_s, _) = kepler.evaluate(list(rows.values()), both_ms)
+        velocity_m_s = (position_m - earlier_m) * SECOND_MS / _FLIGHT_MS
+        states[:, list(rows)] = np.concatenate([position_m, velocity_m_s, clock_s[..., None]], axis=-1)
+    return states
 
 
 def is_plausible(ephemeris: Ephemeris) -> bool:

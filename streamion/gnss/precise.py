@@ -62,8 +62,8 @@ class PreciseTracks:
             & (time_ms <= times_ms[last] + self._step_ms + MINUTE_MS)
         )
         row, first, last = row[covered], first[covered], last[covered]
-        nodes = np.clip(row - _NODES // 2 + 1, first, last - _NODES + 1)[:, None] + np.arange(_NODES)
-        within_ms = np.clip(time_ms, times_ms[first], times_ms[last])
+        nodes = (row - _NODES // 2 + 1).clip(first, last - _NODES + 1)[:, None] + np.arange(_NODES)
+        within_ms = np.minimum(np.maximum(time_ms, times_ms[first]), times_ms[last])
         position_m = self._interpolate_m(nodes, within_ms)
         if (outside := within_ms != time_ms).any():
             position_m[outside] = self._extrapolate_m(nodes[outside], within_ms[outside], time_ms)
@@ -83,7 +83,7 @@ class PreciseTracks:
             node_s = node_s[:1]
         factors = node_s[:, None, :] / (node_s[:, None, :] - node_s[:, :, None] + _DIAGONAL)
         factors[:, _DIAGONAL] = 1
-        return np.asarray((factors.prod(axis=2)[:, None, :] @ self._position_m[nodes])[:, 0])
+        return np.asarray((factors.prod(axis=2)[:, None, :] @ self._position_m.take(nodes, axis=0))[:, 0])
 
     def _extrapolate_m(self, nodes: Ints, edge_ms: Ints, time_ms: int) -> Floats:
         before_m, after_m = (self._interpolate_m(nodes, edge_ms + shift_ms) for shift_ms in (-500, 500))
