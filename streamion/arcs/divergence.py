@@ -38,6 +38,7 @@ _USUAL_NOISE_TECU = 2.0  # of a step at the zenith
 _LARGEST_STEP_TECU = 1000.0
 _RECEIVER_RISE_TECU = 2.0
 _WILDEST_ERROR_TECU = 2.0  # of a system's mean rise. Beyond it, the code is too poor to judge by
+_WILDEST_SCATTER_TECU = 5.0  # the same, of its links' rises
 _LINK_RISE_TECU = np.array([5.0, 22.0, 5.0, 22.0, 5.0])  # by system, at the zenith
 _SIGMAS = 3.0
 _JUMP_SHARE = 0.5  # if two steps in a row make up more of a rise, a bias has jumped
@@ -165,14 +166,15 @@ class _Windows:
 
     def link_drift(self, floor_tecu: Floats) -> tuple[Bools, Bools]:
         """One link rises far more than the others of its system scatter."""
-        own_tecu2 = self._squares_tecu2 * self._total / np.maximum(self._total - self._weight, 1e-6)
-        others_tecu2 = (self._sum(self._squares_tecu2) - own_tecu2) / np.maximum(self._count - 2, 1)
-        scatter_tecu = np.sqrt(others_tecu2.max(axis=1, keepdims=True, initial=0))
         size_tecu = np.abs(self._rise_tecu)
         beyond_noise_tecu = (size_tecu - _SIGMAS * self._noise_tecu) * self._sine
-        drifts = self._full & (beyond_noise_tecu > floor_tecu[:, None] + _SIGMAS * scatter_tecu)
-        drifts &= (self._sine > _LINK_SINE) & (scatter_tecu < 2.5 * _WILDEST_ERROR_TECU)
+        drifts = self._full & (beyond_noise_tecu > floor_tecu[:, None]) & (self._sine > _LINK_SINE)
         if drifts.any():
+            own_tecu2 = self._squares_tecu2 * self._total / np.maximum(self._total - self._weight, 1e-6)
+            others_tecu2 = (self._sum(self._squares_tecu2) - own_tecu2) / np.maximum(self._count - 2, 1)
+            scatter_tecu = np.sqrt(others_tecu2.max(axis=1, keepdims=True, initial=0))
+            drifts &= beyond_noise_tecu > floor_tecu[:, None] + _SIGMAS * scatter_tecu
+            drifts &= scatter_tecu < _WILDEST_SCATTER_TECU
             drifts &= _largest_jump_tecu(self._steps_tecu) < _JUMP_SHARE**2 * size_tecu
         return drifts.any(axis=1), self.has_long & np.all(beyond_noise_tecu < 0, axis=1, where=self._long)
 
@@ -202,7 +204,7 @@ class _Windows:
 
     def _sum(self, values: Floats) -> Floats:
         """For each link, the sum over its group."""
-        return np.asarray(np.add.reduceat(values, self._starts)[self._group])
+        return np.asarray(np.add.reduceat(values, self._starts).take(self._group, axis=0))
 
 
 def _vote(phase_tecu: Floats, parting_tecu: Floats) -> Floats:

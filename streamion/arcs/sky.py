@@ -27,5 +27,6 @@ class Sky(Table):
         elevation_rad, azimuth_rad = look_angles(station_m, states[:, :3])
         given = links.levelled & np.isfinite(station_m[:, 0])
         elevation_rad[given], azimuth_rad[given] = links.elevation_rad[given], links.azimuth_rad[given]
-        distance_m = np.linalg.norm(states[:, :3] - station_m, axis=1)
+        sight_m = states[:, :3] - station_m
+        distance_m = np.sqrt(np.einsum("ij,ij->i", sight_m, sight_m))
         return cls(*lat_lon_rad(station_m), elevation_rad, azimuth_rad, distance_m, states[:, 3])

@@ -105,7 +105,7 @@ def _wide_lane_step(state: NDArray[np.void], links: Links, continuing: Bools) ->
     spread = np.sqrt(variance * (1 + 1 / np.maximum(samples, 1)))
     limit = np.maximum(_WIDE_LANE_FLOOR_CYCLES, _WIDE_LANE_SIGMAS * spread)
     samples[:] = np.minimum(samples + 1, _WIDE_LANE_SAMPLES)
-    clipped = np.where(continuing, np.clip(step, -limit, limit), 0)
+    clipped = np.where(continuing, np.minimum(np.maximum(step, -limit), limit), 0)
     state["wide_lane_m"] += clipped * links.wide_lane_cycle_m / samples
     memory = np.minimum(state["phase_samples"] + _FIRST_WIDE_LANE_SAMPLES, _WIDE_LANE_SAMPLES)
     variance += np.where(continuing, (clipped**2 - variance) / memory, 0)

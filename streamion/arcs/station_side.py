@@ -93,7 +93,8 @@ class StationSide:
         ranges, ranged = self._ranges(time_ms, links)
 
         slips = np.bincount(owner[rows[slipped]], minlength=len(sites)).tolist()
-        problems = self._link_problems(time_ms, links, owner, np.isnan(states[:, 0]) & ~links.levelled)
+        no_orbit = np.isnan(states[:, 0]) & ~links.levelled & (links.pair >= 0)
+        problems = self._link_problems(time_ms, links, owner, no_orbit, len(sites))
         ray_rows, range_rows = _slices(owner[rows], len(sites)), _slices(owner[ranged], len(sites))
         epochs = [
             StationEpoch(
@@ -106,7 +107,7 @@ class StationSide:
                 rays=rays.take(ray_rows[i]),
                 ranges=ranges.take(range_rows[i]),
                 slips=slips[i],
-                problems=(*_site_problems(site, range_rows[i]), *problems.get(i, ())),
+                problems=(*_site_problems(site, range_rows[i]), *problems[i]),
             )
             for i, site in enumerate(sites)
         ]
@@ -149,35 +150,32 @@ class StationSide:
         """Those fit for positioning, and their rows. A range changes by up to 800 m in a second."""
         rows = np.flatnonzero(np.isfinite(links.l1_code_m) & ~links.moved & (links.pair != BAD_CODE))
         ranges = broadcast_ranges(self.orbits, time_ms, links.satellite[rows], links.l1_code_m[rows])
-        known = np.isfinite(ranges.range_m)
+        known = np.flatnonzero(np.isfinite(ranges.range_m))
         return ranges.take(known), rows[known]
 
     def _link_problems(
-        self, time_ms: int, links: Links, owner: Ints, no_orbit: Bools
-    ) -> dict[int, list[Problem]]:
-        """For each station, why its satellites give no ray. Those with one reason are named together."""
+        self, time_ms: int, links: Links, owner: Ints, no_orbit: Bools, stations: int
+    ) -> list[tuple[Problem, ...]]:
+        """For each station, why its satellites give no ray."""
         rows = np.flatnonzero(no_orbit | (links.pair < 0))
-        lost = set(links.satellite[no_orbit & (links.pair >= 0)].tolist())
+        lost = set(links.satellite[no_orbit].tolist())
         why_missing = {satellite: self.orbits.problem(satellite, time_ms) for satellite in lost}
-        satellites: dict[tuple[int, int | Problem], list[int]] = defaultdict(list)
-        columns = (column[rows].tolist() for column in (owner, links.satellite, links.pair))
-        for station, satellite, pair in zip(*columns, strict=True):
-            if why := pair if pair < 0 else why_missing[satellite]:
-                satellites[station, why].append(satellite)
-        problems = defaultdict(list)
-        for (station, why), those in satellites.items():
-            problems[station].append(_naming(why, tuple(those)))
-        return problems
+        reasons = tuple(
+            (satellite, pair if pair < 0 else why_missing[satellite])
+            for satellite, pair in zip(links.satellite[rows].tolist(), links.pair[rows].tolist(), strict=True)
+        )
+        return [_problems(reasons[own]) for own in _slices(owner[rows], stations)]
 
 
-@lru_cache(4096)
-def _naming(why: int | Problem, satellites: tuple[int, ...]) -> Problem:
-    """A problem, or that of a link's mark, with its satellites. A wrong position is the station's alone."""
-    problem = UNUSABLE[why] if isinstance(why, int) else why
-    return (
-        problem
-        if problem is MISPLACED
-        else replace(problem, satellites=tuple(map(satellite_name, satellites)))
+@lru_cache(8192)
+def _problems(reasons: tuple[tuple[int, int | Problem | None], ...]) -> tuple[Problem, ...]:
+    """A problem for each reason, which may be a link's mark, naming its satellites or else the station."""
+    names = defaultdict(list)
+    for satellite, why in reasons:
+        if problem := UNUSABLE[why] if isinstance(why, int) else why:
+            names[problem].append(satellite_name(satellite))
+    return tuple(
+        each if each is MISPLACED else replace(each, satellites=tuple(names[each])) for each in names
     )
 
 

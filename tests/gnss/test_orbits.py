@@ -178,7 +178,7 @@ def test_an_unhealthy_flag_excludes_even_with_precise_orbits():
 
 
 @pytest.mark.parametrize(
-    ("name", "minutes"), [("G05", 120), ("R03", 30), ("E05", 240), ("C20", 360), ("J02", 120)]
+    ("name", "minutes"), [("G05", 120), ("R03", 90), ("E05", 240), ("C20", 360), ("J02", 120)]
 )
 def test_a_set_serves_only_near_its_own_time(name, minutes):
     ephemeris = replace(GLONASS if name[0] == "R" else KEPLER, satellite=satellite_id(name))
