@@ -75,6 +75,8 @@ class _Spool(Span):
 
 
 class Archive:
+    """Input files, read once and then played back as epochs, or handed out station by station."""
+
     def __init__(self, reading: Reading) -> None:
         self._reading = replace(reading, glonass_channels=dict(reading.glonass_channels))
         self._folder = tempfile.TemporaryDirectory(prefix="streamion-")
@@ -108,7 +110,7 @@ class Archive:
 
     @property
     def has_orbits(self) -> bool:
-        """Slant TEC tables stand in for orbits too, as they bring their own look angles."""
+        """Whether there are orbits, or only slant TEC tables, which bring their own look angles."""
         kinds = {self._reports[path].kind for path in self._links}
         return bool(self._orbits) or kinds == {FileKind.SLANT_TEC}
 
@@ -225,7 +227,7 @@ class Archive:
         )
 
     def _read_all(self, pool: ThreadPoolExecutor, files: list[Path]) -> Iterator[Input]:
-        """In order, with few files in memory. Every file sees the same channels, however the threads run."""
+        """Each file's content, in order, with few in memory. All see the same GLONASS channels."""
         reading = replace(self._reading, glonass_channels=dict(self._reading.glonass_channels))
         waiting = deque(pool.submit(read_input, path, reading) for path in files[:_READERS])
         for place in range(len(files)):

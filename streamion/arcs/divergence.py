@@ -90,7 +90,7 @@ def marks(state: NDArray[np.void]) -> Ints:
 
 
 def _spread_verdicts(state: NDArray[np.void], station: Ints, system: Ints, by: Bools | None = None) -> None:
-    """A verdict on a receiver, or on its system, is that of most of the links `by`. The others take it on."""
+    """Gives all links of a receiver, or of its system, the verdict of most of the links `by`."""
     for name, group in (("receiver_drifts", station), ("mixed", station * len(SYSTEMS) + system)):
         if state[name].any():
             votes = np.bincount(group, np.where(state[name], 1, -1) * (True if by is None else by))[group]
@@ -208,7 +208,7 @@ class _Windows:
 
 
 def _vote(phase_tecu: Floats, parting_tecu: Floats) -> Floats:
-    """It nears 1 or -1 as the phase moves more. However noisy a sound code is, under half are against."""
+    """A link's vote, which nears 1 or -1 as its phase moves more. Noise makes under half of them negative."""
     squares_tecu2 = phase_tecu**2
     lag_tecu2 = np.clip(phase_tecu * parting_tecu, -squares_tecu2, 0)
     vote_tecu2 = (1 + _BENEFIT_OF_DOUBT) * squares_tecu2 + 2 * lag_tecu2
@@ -216,13 +216,13 @@ def _vote(phase_tecu: Floats, parting_tecu: Floats) -> Floats:
 
 
 def _largest_jump_tecu(steps_tecu: Floats) -> Floats:
-    """In each window. A jump within a block shows in two steps."""
+    """The largest jump in each window. One within a block shows in two steps."""
     newest_first_tecu = np.abs(steps_tecu[:, 1:] + steps_tecu[:, :-1])[:, ::-1]
     return np.asarray(np.maximum.accumulate(newest_first_tecu, axis=1)[:, _WINDOWS - 2])
 
 
 def _judge_code_offsets(state: NDArray[np.void], station: Ints, system: Ints, sine: Floats) -> None:
-    """A high satellite's code that is further from its peers' than biases and the ionosphere explain."""
+    """Flags a high satellite whose code is further from its peers' than biases and the ionosphere explain."""
     code_tecu = state["means_tecu"][:, 0] + state["means_tecu"][:, 1]
     kind = (station * len(SYSTEMS) + system << 32) + state["tracking"]
     _, peers, counts = np.unique(kind, return_inverse=True, return_counts=True)

@@ -26,7 +26,7 @@ _LINKS_FOR_COMMON = 5
 
 
 def code_diverged(state: NDArray[np.void]) -> Bools:
-    """Code has stayed far from the levelled phase for minutes: a bias jumped, or a slip was missed."""
+    """Whether code has long been far from the levelled phase, as after a bias jump or a missed slip."""
     return np.asarray(state["astray_s"] >= _DIVERGENCE_LIMIT_S)
 
 

@@ -8,7 +8,7 @@ from streamion.gnss.signals import SATELLITE_SLOTS
 
 
 class LinkRecords:
-    """Stations are small integers, handed out by the caller. A new link's record is all zeros."""
+    """The records of all links. Stations are small integers; a new link's record is all zeros."""
 
     def __init__(self, dtype: np.dtype[np.void]) -> None:
         self._slots = np.zeros((0, SATELLITE_SLOTS), np.int32)  # 0: none yet

@@ -33,6 +33,8 @@ _RECORD = np.dtype(
 
 
 class PhaseTest:
+    """The tests of phase against code, with each link's recent past."""
+
     def __init__(self) -> None:
         self.records = LinkRecords(_RECORD)
         self._newest = np.zeros(0, _RECORD)
@@ -65,7 +67,7 @@ class PhaseTest:
 
 
 def _count_moves(state: NDArray[np.void], links: Links, station: Ints, tracked: Bools, gap_s: Floats) -> None:
-    """Slips move Melbourne-Wubbena at random; a wrong sign, unit or frequency moves it steadily.
+    """Counts steady steps of Melbourne-Wubbena, as from a wrong sign, unit or frequency. Slips are random.
 
     RTCM holds phase only near its code, so an encoder turns such a phase into slips, of most of a system.
     """

@@ -38,7 +38,7 @@ _RECORD = np.dtype(
 
 
 class RangeTest:
-    """A wrong orbit fits now and then by chance, so what has long misfitted stays out 5 minutes more."""
+    """The test, with each link's recent misfits: a wrong orbit or place fits now and then by chance."""
 
     def __init__(self, interval_ms: int) -> None:
         self.records = LinkRecords(_RECORD)
@@ -98,7 +98,10 @@ def _doubt(doubt_ms: Ints, misfits: Bools, step_ms: Ints) -> Bools:
 
 
 def _rate_misfit_m(state: NDArray[np.void], time_ms: int, station: Ints, excess_m: Floats) -> Floats:
-    """NaN between the samples, and for a link that lacks its station's last one."""
+    """How far each range's change since the last sample is from its station's usual one.
+
+    NaN between samples.
+    """
     sampled_ms = _largest(state["sampled_ms"], station)
     elapsed_ms = time_ms - sampled_ms
     due = (elapsed_ms >= STEP_MS) | (elapsed_ms < 0)
@@ -130,7 +133,7 @@ def _range_misfit_m(excess_m: Floats, station: Ints) -> tuple[Floats, Bools]:
 
 
 def _size_m(misfit_m: Floats) -> Floats:
-    """Whole milliseconds do not count: they are the receiver's slip, and do TEC no harm."""
+    """A misfit's size. Whole milliseconds do not count: they are the receiver's, and do TEC no harm."""
     beyond_m = np.abs(within_millisecond(misfit_m))
     return np.where(beyond_m < _RANGE_ERROR_M, beyond_m, np.abs(misfit_m))
 

@@ -21,7 +21,7 @@ FIELDS = [  # their names are part of the checkpoint's format
 def sample(
     state: NDArray[np.void], time_ms: int, phase_tecu: Floats, new_arc: Bools
 ) -> tuple[Floats, Floats]:
-    """Returns the rate and ROTI. A slip costs the window one sample, and never enters it."""
+    """Takes in one epoch, and returns the rate and ROTI. A slip costs the window one sample."""
     slot = time_ms // _SAMPLE_MS
     passed = slot - state["sampled_ms"] // _SAMPLE_MS
     window = state["window_tecu_min"]

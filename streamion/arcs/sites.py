@@ -20,6 +20,8 @@ _STORED_SOURCES: tuple[PositionSource, ...] = ("stream", "survey")
 
 @dataclass(slots=True)
 class Site:
+    """A station's positions, receiver and antenna. `index` is its number in the station side's records."""
+
     name: str
     index: int
     positions_m: dict[PositionSource, Position] = field(default_factory=dict)
@@ -69,7 +71,7 @@ class Site:
         return moved
 
     def snapshot(self) -> State:
-        """Only what came from the stream: other positions come with the next start's settings."""
+        """The state to store. Of the positions only the stream's: the others come with the settings."""
         state: State = encode(self)
         del state["positions_m"]
         for source in _STORED_SOURCES:

@@ -45,14 +45,17 @@ _LARGEST_COMMON_TECU = 4.0  # twice the sharpest turn of the X17 flare of 2003; 
 
 
 def lost_lock(state: NDArray[np.void], links: Links, gap_s: Floats) -> Bools:
-    """The lock time fell, or may be shorter than the time since the link was last seen."""
+    """Whether the lock time fell, or may be shorter than the time since the link was last seen."""
     return np.asarray((links.lock_s < state["lock_s"]) | (links.lock_s < gap_s))
 
 
 def jumped(
     state: NDArray[np.void], links: Links, gap_s: Floats, slant: Floats, station: Ints, continuing: Bools
 ) -> Bools:
-    """Test the `continuing` links against their past, and learn their rate and roughness."""
+    """Which `continuing` links have slipped, judged by their past.
+
+    It also learns their rate and roughness.
+    """
     scale = np.maximum(gap_s / 30, np.sqrt(gap_s / 30))
     residual_tecu = links.phase_tecu - state["phase_tecu"] - state["rate_tecu_s"] * gap_s
     floor_tecu = _FLOOR_TECU * np.maximum(scale, 1)
@@ -82,7 +85,7 @@ def jumped(
 
 
 def remember(state: NDArray[np.void], links: Links, new_arc: Bools, new_pass: Bools) -> None:
-    """A new arc keeps the link's rate and roughness, unless it follows a long gap (`new_pass`)."""
+    """Stores this epoch. A new arc keeps the link's rate and roughness, unless it starts a `new_pass`."""
     state["lock_s"], state["phase_tecu"] = links.lock_s, links.phase_tecu
     state["wide_lane_m"][new_arc] = links.wide_lane_m[new_arc]
     state["wide_lane_samples"][new_arc] = 1

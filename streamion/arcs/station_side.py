@@ -64,7 +64,10 @@ class StationSide:
     def observe(
         self, time_ms: int, observations: Mapping[str, Observations], moved: Collection[str] = ()
     ) -> list[StationEpoch]:
-        """`moved` names the stations whose time tags were moved to `time_ms`."""
+        """Each station's epoch from its cells.
+
+        `moved` names those whose time tags were moved to `time_ms`.
+        """
         tables = list(observations.values())
         cell_owner = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         links, owner = select_links(Observations.concat(tables), cell_owner)
@@ -73,7 +76,7 @@ class StationSide:
         return self.process(time_ms, list(observations), links, owner)
 
     def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> list[StationEpoch]:
-        """`owner` is each link's place in `stations`. Links are in order of that, and then of satellite."""
+        """Each station's epoch from links, in order of `owner` (their place in `stations`) and satellite."""
         sites = [self._site(station) for station in stations]
         states = self.orbits.states(links.satellite, time_ms)
         for i, site in enumerate(sites):
@@ -147,7 +150,7 @@ class StationSide:
         self._screening.forget(site.index)
 
     def _ranges(self, time_ms: int, links: Links) -> tuple[Ranges, Ints]:
-        """Those fit for positioning, and their rows. A range changes by up to 800 m in a second."""
+        """The ranges that are fit for positioning, and their rows. Moved ones are of another time."""
         rows = np.flatnonzero(np.isfinite(links.l1_code_m) & ~links.moved & (links.pair != BAD_CODE))
         ranges = broadcast_ranges(self.orbits, time_ms, links.satellite[rows], links.l1_code_m[rows])
         known = np.flatnonzero(np.isfinite(ranges.range_m))

@@ -32,7 +32,7 @@ _RECORD = np.dtype(
 
 
 def arc_id(start_ms: Ints | int, satellite: Ints) -> Ints:
-    """Made of the start and the satellite, so a restarted process never reuses an id."""
+    """An arc's number. It is made of its start and satellite, so a restarted process never reuses one."""
     return start_ms // SECOND_MS * 1000 + satellite.astype(np.int64)
 
 
@@ -56,7 +56,10 @@ class ArcTracker:
         return rows, rays, slipped
 
     def _admit(self, time_ms: int, state: NDArray[np.void], tracking: Ints, half_cycle: Bools) -> Bools:
-        """An arc waits for its signals rather than switch to a worse pair. A half-cycle flag ends it."""
+        """Which links to follow.
+
+        An arc waits for its signals, not for worse ones; a half-cycle flag ends it.
+        """
         gap_ms = time_ms - state["last_ms"]
         is_open = (gap_ms >= 0) & (gap_ms <= self._longest_gap_ms)
         worse = (tracking > state["tracking"]) & (state["tracking"] >= 0)  # observations may follow a table
@@ -115,7 +118,7 @@ class ArcTracker:
         return rays, slipped
 
     def _longest_gaps_ms(self, station: Ints, gap_ms: Ints) -> Ints:
-        """A gap in all of a station's links is the stream's, or our own restart: the receiver tracked on."""
+        """The longest gap that each arc survives. If a whole station was silent, its receiver tracked on."""
         silence_ms = np.full(int(station.max(initial=0)) + 1, np.iinfo(np.int64).max)
         np.minimum.at(silence_ms, station, gap_ms)
         return np.where(gap_ms == silence_ms[station], _LONGEST_SILENCE_MS, self._longest_gap_ms)

@@ -99,7 +99,7 @@ def _side_by_side(time_ms: Ints, lead_ms: int) -> Iterator[tuple[int, Ints, Ints
 
 
 def _with_hindsight(links: Links, sky: Sky, step_ms: int) -> Links:
-    """Each test needs time to be sure. A satellite's links of that time get the mark that followed."""
+    """The links, with each mark extended back over the time that its test needs to be sure."""
     without_clock_ms = np.isnan(sky.clock_s) * max(step_ms, STEP_MS)
     delays_ms: dict[int, Ints | int] = {
         BAD_POSITION: without_clock_ms,

@@ -14,7 +14,7 @@ _HUMIDITY = 0.7
 
 
 def checked_klobuchar(terms: Sequence[float]) -> Klobuchar | None:
-    """From four alphas and four betas. None for nonsense, and for the zeros that stand for unknown."""
+    """The model of four alphas and four betas. None for nonsense, and for zeros that stand for unknown."""
     if len(terms) != 8 or not any(terms[:4]):
         return None
     a0, a1, a2, a3, b0, b1, b2, b3 = terms

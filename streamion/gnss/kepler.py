@@ -29,7 +29,7 @@ _orbit_terms = attrgetter(
 
 
 def is_plausible(ephemeris: KeplerEphemeris) -> bool:
-    """False for the zeroed or garbled sets that some receivers log."""
+    """Whether a set can be a real orbit. Some receivers log zeroed or garbled ones."""
     clock = (ephemeris.af0, ephemeris.af1, ephemeris.af2, ephemeris.tgd_s)
     return (
         ephemeris.satellite // 100 in _EARTH

@@ -33,6 +33,8 @@ _CACHED_TIMES = 32  # live stations are some epochs apart
 
 
 class _Set(NamedTuple):
+    """A broadcast ephemeris, and its numbers as one row."""
+
     ephemeris: Ephemeris
     row: Floats
 
@@ -45,7 +47,10 @@ class _History:
         self.sets: list[_Set] = []
 
     def add(self, ephemeris: Ephemeris) -> bool:
-        """Whether anything changed. Of two sets for one time the first stays, unhealthy if either is."""
+        """Adds a set, and says if that changed anything.
+
+        Of two for one time the first stays, unhealthy if either is.
+        """
         place = bisect_left(self.toe_ms, ephemeris.toe_ms)
         if self.toe_ms[place : place + 1] != [ephemeris.toe_ms]:
             self.toe_ms.insert(place, ephemeris.toe_ms)
@@ -65,7 +70,7 @@ class _History:
         return self.sets[place] if toe_ms and abs(time_ms - toe_ms[place]) <= max_age_ms else None
 
     def forget_before(self, toe_ms: int) -> None:
-        """The newest set always stays, to tell a stale orbit from an unknown one."""
+        """Drops older sets. The newest always stays, to tell a stale orbit from an unknown one."""
         count = min(bisect_left(self.toe_ms, toe_ms), len(self.toe_ms) - 1)
         del self.toe_ms[:count], self.sets[:count]
 
@@ -99,7 +104,7 @@ class Orbits:
         self._clear_caches()
 
     def positions_m(self, satellite: Ints, time_ms: int) -> Floats:
-        """Earth-fixed at `time_ms`, a row for each of `satellite`. NaN if unknown, stale or unhealthy."""
+        """Each satellite's Earth-fixed position at `time_ms`. NaN if unknown, stale or unhealthy."""
         return self.states(satellite, time_ms)[:, :3]
 
     def states(self, satellite: Ints, time_ms: int) -> Floats:
@@ -107,7 +112,7 @@ class Orbits:
         return self._all_states(time_ms).take(satellite, axis=0)
 
     def gps_states(self, satellite: Ints, time_ms: int) -> Floats:
-        """From broadcast sets alone: position (m), velocity (m/s) and L1 clock offset (s) in seven columns.
+        """Broadcast position (m), velocity (m/s) and L1 clock offset (s) of each satellite, in seven columns.
 
         NaN as in `positions_m`, and for other systems.
         """

@@ -28,7 +28,7 @@ class PreciseTracks:
         self._index(PreciseOrbits.empty())
 
     def add(self, table: PreciseOrbits) -> None:
-        """Where files overlap, the samples that came first stay."""
+        """Adds a file's samples. Where files overlap, those that came first stay."""
         steps_ms = np.diff(np.unique(table.time_ms))
         if len(steps_ms):
             self._step_ms = max(self._step_ms, min(int(steps_ms.min()), _LONGEST_STEP_MS))
@@ -92,5 +92,5 @@ class PreciseTracks:
 
 
 def _keys(satellite: Ints, time_ms: Ints | int) -> Ints:
-    """They sort by satellite, then by time."""
+    """Numbers that sort by satellite, then by time."""
     return (satellite.astype(np.int64) << _TIME_BITS) + time_ms

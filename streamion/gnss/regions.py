@@ -27,7 +27,7 @@ def check_name(kind: str, name: str) -> None:
 
 @dataclass(frozen=True)
 class Region:
-    """It runs eastwards from `west_deg` to `east_deg`, so 170 to -170 crosses the date line."""
+    """A named box, eastwards from `west_deg` to `east_deg`: 170 to -170 crosses the date line."""
 
     name: str
     south_deg: float

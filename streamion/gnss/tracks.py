@@ -16,7 +16,7 @@ _SMOOTH_M = 100e3  # of that difference at 10 minutes. More shows a change to a 
 def track_states(
     orbits: Orbits, satellite: Ints, time_ms: Ints, steps_ms: tuple[int, ...] = _STEPS_MS
 ) -> Floats:
-    """Cubics between a few computed times. Where an orbit begins or ends, finer ones, and last none."""
+    """Each row's state, from cubics between a few computed times, which lie closer where an orbit breaks."""
     if not steps_ms or not len(time_ms):
         times_ms, place = np.unique(time_ms, return_inverse=True)
         return _computed(orbits, times_ms)[place, satellite]
@@ -39,6 +39,6 @@ def _computed(orbits: Orbits, times_ms: Ints) -> Floats:
 
 
 def _lagrange_weights(place: Floats) -> Floats:
-    """For nodes at 0, 1, 2 and 3."""
+    """The weights of cubic interpolation between nodes at 0, 1, 2 and 3."""
     a, b, c, d = (place - node for node in range(_NODES))
     return np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)

@@ -49,8 +49,11 @@ def tec_from_files(
         receivers = [with_published_pairs(each, published) for each in found]
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
-    debiaser = Debiaser(receivers, published, reading.interval_ms)
-    frame = _without_impossible(_frame(receivers, debiaser), found)
+    try:
+        debiaser = Debiaser(receivers, published, reading.interval_ms)
+        frame = _without_impossible(_frame(receivers, debiaser), found)
+    except InputError as error:  # too little data may be what the screening has left
+        raise InputError("\n  ".join([str(error), *(found.problems + unused)[:_LISTED_PROBLEMS]])) from None
     _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
     for problem in (
         unused + _notes(bias_reports) + unused_biases + debiaser.problems + found.problems + _outlying(frame)

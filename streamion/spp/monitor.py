@@ -32,7 +32,7 @@ _MOVED_M = 0.1
 
 @dataclass(frozen=True)
 class SppSettings:
-    """`stations` names those to position. Without it they are the monitor stations and `spread` others.
+    """Which stations to position: `stations`, or else the monitor stations and `spread` others.
 
     `klobuchar` holds the four alphas and then the four betas, and overrides a navigation file's.
     """
@@ -55,6 +55,8 @@ class SppSettings:
 
 @dataclass(slots=True)
 class _Station:
+    """A positioned station: its known position, the check of that, and its errors."""
+
     position_m: Position
     time_ms: int
     assimilated: bool = True
@@ -68,7 +70,7 @@ class _Station:
 
 
 class SppMonitor(Stateful):
-    """`klobuchar` may be set again between epochs, as newer navigation files come."""
+    """Positions stations at each epoch, and keeps their statistics. `klobuchar` may be set between epochs."""
 
     _spread: Spread
     _stations: dict[str, _Station]
@@ -85,7 +87,10 @@ class SppMonitor(Stateful):
     def update(
         self, epoch: NetworkEpoch, monitored: Bools, published: Shells | Coefficients | None
     ) -> tuple[StationFixes, ...]:
-        """`published` counts only if a subscriber could have had it: from an earlier epoch, and not stale."""
+        """This epoch's fixes.
+
+        `published` counts only if a subscriber could have had it: earlier, and not stale.
+        """
         if published is not None and not 0 < epoch.time_ms - published.time_ms <= MAX_MAP_AGE_MS:
             published = None
         chosen = self._choose(epoch, monitored.tolist())

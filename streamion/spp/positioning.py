@@ -95,7 +95,10 @@ def solve(models: Models, known_m: Floats, ranges: Sequence[Ranges]) -> Position
 
 
 def _padded(ranges: Sequence[Ranges]) -> tuple[Ints, Floats, Floats]:
-    """Padding, and rows that are not numbers, become satellites at the Earth's centre: below any horizon."""
+    """Satellites, ranges and positions by station.
+
+    Padding and NaNs become satellites at the Earth's centre.
+    """
     counts = np.array([len(table) for table in ranges])
     present = np.arange(max(counts.max(), MIN_SATELLITES)) < counts[:, None]
     rows = Ranges.concat(ranges)

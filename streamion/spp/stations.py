@@ -49,7 +49,7 @@ class Spread:
             self._fill(time_ms, able)
 
     def _fill(self, time_ms: int, able: list[StationEpoch]) -> None:
-        """Each time the station farthest from those chosen; rough positions only as a last resort."""
+        """Adds the stations farthest from those chosen; sourcetable positions only as a last resort."""
         position_m = np.array([each.position_m for each in able])
         merit = np.array([1e-9 if each.position_source in _ROUGH_SOURCES else 1 for each in able])
         chosen = np.array([each.station in self.seen_ms for each in able])

@@ -1,3 +1,4 @@
+import importlib.util
 from datetime import UTC, date, datetime
 
 import pytest
@@ -29,11 +30,12 @@ def test_utc_never_runs_backwards_through_a_leap_second():
     assert shown == ["23:59:58", "23:59:59", "23:59:59", "00:00:00", "00:00:01"]
 
 
-def test_the_table_can_be_extended(monkeypatch):
-    monkeypatch.setattr(time, "_leap_days_ms", list(time._leap_days_ms))
+def test_the_table_can_be_extended():
+    own = importlib.util.module_from_spec(time.__spec__)  # a copy, as the table lasts as long as its module
+    time.__spec__.loader.exec_module(own)
     for _ in range(2):
-        time.add_leap_second(date(2031, 7, 1))
-    assert [time.leap_seconds(time.from_utc(date(2031, month, 1))) for month in (6, 7)] == [18, 19]
+        own.add_leap_second(date(2031, 7, 1))
+    assert [own.leap_seconds(own.from_utc(date(2031, month, 1))) for month in (6, 7)] == [18, 19]
 
 
 def test_a_time_of_week_goes_in_the_nearest_week():

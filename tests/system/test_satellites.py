@@ -84,13 +84,14 @@ def test_one_geostationary_orbit_gives_one_position_under_either_number_and_in_a
     turned_rad = 7.292115e-5 * ((sets[0].toe_ms - BEIDOU_OFFSET_MS) % WEEK_MS) / 1000
     orbit = replace(
         sets[0], sqrt_a=6493.39, e=0.0, i0=np.radians(5), omega0=turned_rad % (2 * np.pi) - np.pi,
-        omega=0.0, m0=np.pi / 2, omega_dot=0.0,
+        omega=0.0, m0=np.pi / 2, omega_dot=0.0, af0=0.0, af1=0.0,
     )  # fmt: skip
     sets += [replace(orbit, satellite=satellite_id(name)) for name in names]
     still = [f"{name} {signal}" for name in names for signal in ("2I", "6I")]
+    range_m = orbit.sqrt_a**2 - np.linalg.norm(below["BELOW"])
     epochs = b"".join(
         encode_msm7(
-            Observations.concat([simulation.observe(at)["BELOW"], make_cells(at, still, 3.6e7, 3.6e7)])
+            Observations.concat([simulation.observe(at)["BELOW"], make_cells(at, still, range_m, range_m)])
         )
         for at in simulation.times_ms(7 * MINUTE_MS)
     )
