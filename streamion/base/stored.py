@@ -6,11 +6,10 @@ to what is stored needs a step in `store/upgrade.py`.
 """
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -100,23 +99,3 @@ _fields: Callable[[type], list[_Field]] = cache(_find_fields)
 
 def _encode_fields(value: Any) -> State:
     return {field.name: encode(getattr(value, field.attribute)) for field in _fields(type(value))}
-
-
-class Stored(Generic[_T]):
-    """`names` belong to the file format, and follow the fields' order. Only the fields may be renamed."""
-
-    def __init__(self, kind: type[_T], names: str) -> None:
-        self._kind = kind
-        self._fields = dict(zip(names.split(), (field.name for field in fields(kind)), strict=True))  # type: ignore[arg-type]
-
-    def pack(self, record: _T, **converted: Any) -> State:
-        """A copy of its values. Those that are no JSON values or arrays are given as `converted`."""
-        return {
-            name: converted[name] if name in converted else deepcopy(getattr(record, field))
-            for name, field in self._fields.items()
-        }
-
-    def unpack(self, state: State, **converted: Any) -> _T:
-        """A name that an older checkpoint lacks leaves its field at the default."""
-        values = state | converted
-        return self._kind(**{field: values[name] for name, field in self._fields.items() if name in values})

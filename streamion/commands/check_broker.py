@@ -8,11 +8,11 @@ import aiomqtt
 
 from streamion.commands.findings import Finding
 from streamion.config.model import Config
+from streamion.filter.regional import region_grid
 from streamion.gnss.maps import IONEX_GRID
 from streamion.net.mqtt import BrokerAddress, explain
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, too_large
 from streamion.outputs.mqtt.topics import PREFIX, family_of
-from streamion.regional.mapper import region_grid
 
 _WAIT_S = 10.0
 _ECHO_S = 3.0

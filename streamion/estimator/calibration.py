@@ -1,18 +1,17 @@
 """Slant TEC without code biases, for every ray.
 
 Where the filter holds a ray's biases they are taken off its levelled phase. Where it holds none
-(GLONASS, monitor stations, a pair's first minutes) the phase is tied to the map, arc by arc, less
-the receiver's bias correction, so that a station's rays share one level.
+(GLONASS, monitor stations, tables of phase alone) the phase is tied to the model, arc by arc.
 """
 
 import numpy as np
 
 from streamion.arcs.screening import is_impossible
 from streamion.base.arrays import Floats, Ints, State
+from streamion.base.stored import Stateful
 from streamion.estimator.solution import CalibratedRays
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.maps import IonosphereMap, MapSeries
 from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.slant import Sightlines, to_vertical
 
@@ -20,17 +19,19 @@ _SMALLEST_SIGMA_TECU = 0.1
 _ARC, _WEIGHT, _OFFSET, _SIGMA = range(4)  # the last two are sums, weighted
 
 
-def tie_to_map(maps: IonosphereMap | MapSeries, rays: Sightlines) -> tuple[Floats, Floats, Floats]:
-    """The map's slant TEC along each ray, its sigma, and the ray's weight in its arc's mean of both.
+def tie_to_model(estimate: Estimate, rays: Sightlines) -> tuple[Floats, Floats, Floats]:
+    """The model's slant TEC along each ray, its sigma, and the ray's weight in its arc's mean of both.
 
-    The map's errors last as long as an arc, so averaging along it does not shrink the sigma.
+    The model's errors last as long as an arc, so averaging along it does not shrink the sigma.
     """
-    sigma_tecu = maps.slant_sigma(rays)
+    sigma_tecu = estimate.map.slant_sigma(rays)
     weight = (np.sin(rays.elevation_rad) / np.maximum(sigma_tecu, _SMALLEST_SIGMA_TECU)) ** 2
-    return maps.slant_tec(rays), sigma_tecu, weight
+    return (estimate.sky or estimate.map).slant_tec(rays), sigma_tecu, weight
 
 
-class Calibrator:
+class Calibrator(Stateful):
+    """The real-time calibration of rays, which keeps each arc's tie to the model."""
+
     def __init__(self) -> None:
         self._stations: dict[str, int] = {}
         self._ties = np.zeros((0, SATELLITE_SLOTS, 4))
@@ -43,9 +44,8 @@ class Calibrator:
             np.isnan(stec_tecu) | is_impossible(stec_tecu, sigma_tecu, to_vertical(stec_tecu, rays))
         )
         station = self._rows(epoch)[epoch.ray_station[tied]]
-        tie = tie_to_map(estimate.map, Sightlines.of_epoch(epoch, tied))
+        tie = tie_to_model(estimate, Sightlines.of_epoch(epoch, tied))
         stec_tecu[tied], sigma_tecu[tied] = self._along_arcs(station, rays.take(tied), *tie)
-        stec_tecu[tied] -= np.broadcast_to(estimate.bias_correction_tecu, len(rays))[tied]
         bias_tecu = rays.levelled_tecu - stec_tecu
         return CalibratedRays(stec_tecu, sigma_tecu, bias_tecu, to_vertical(stec_tecu, rays))
 
@@ -67,7 +67,7 @@ class Calibrator:
     def _along_arcs(
         self, station: Ints, rays: Rays, mapped_tecu: Floats, sigma_tecu: Floats, weight: Floats
     ) -> tuple[Floats, Floats]:
-        """Slant TEC and its sigma, from each arc's running mean of the map less the phase."""
+        """Slant TEC and its sigma, from each arc's running mean of the model less the phase."""
         ties = self._ties[station, rays.satellite]
         ties[ties[:, _ARC] != rays.arc] = 0
         ties[:, _ARC] = rays.arc

@@ -3,27 +3,26 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
 from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.thresholds import AlertSettings
-from streamion.base.arrays import State
 from streamion.base.problems import Problem
-from streamion.base.stored import Stored
+from streamion.base.stored import Stateful, StoredAs
 from streamion.estimator.calibration import Calibrator
 from streamion.estimator.roster import Roster
 from streamion.estimator.solution import Quality, Solution, StationStatus
 from streamion.filter.filter import FilterSettings, IonosphereFilter
+from streamion.filter.regional import regional_map
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
-from streamion.gnss.harmonics import Coefficients, fit_coefficients
+from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.orbits import EXPIRED
 from streamion.gnss.regions import Region
 from streamion.gnss.shells import Shells
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, iso_utc
-from streamion.regional.mapper import RegionalMapper
 from streamion.scores.dstec import RunningDstec
 from streamion.spp.monitor import SppMonitor
 
@@ -48,16 +47,25 @@ class _DataRecord:
     had_gap: bool = False
 
 
-_STORED = Stored(_DataRecord, "measured_ms last_measured_ms usual_stations simulated had_gap")
+class Estimator(Stateful):
+    """Everything that is computed from an epoch."""
 
+    filter: IonosphereFilter
+    anomalies: AnomalyMonitor
+    spp: SppMonitor
+    roster: Roster
+    forecaster: Annotated[Forecaster, StoredAs("forecast")]
+    _dstec: RunningDstec
+    _calibrator: Calibrator
+    _record: _DataRecord
+    _published: Shells | None
+    """The last epoch's, which is what a rover has at this one."""
 
-class Estimator:
     def __init__(
         self,
         ionosphere: IonosphereFilter,
         anomalies: AnomalyMonitor,
         spp: SppMonitor,
-        regional: RegionalMapper,
         forecaster: Forecaster,
         *,
         monitor: Collection[str],
@@ -65,12 +73,11 @@ class Estimator:
         elevation_mask_deg: float = FilterSettings.elevation_mask_deg,
     ) -> None:
         self.anomalies, self.spp, self.roster = anomalies, spp, Roster(monitor, elevation_mask_deg)
-        self.filter, self._regional, self.forecaster = ionosphere, regional, forecaster
+        self.filter, self.forecaster = ionosphere, forecaster
         self._dstec, self._calibrator = RunningDstec(), Calibrator()
         self._interval_ms = interval_ms
         self._record = _DataRecord()
-        self._published: Coefficients | None = None
-        self._published_shells: Shells | None = None
+        self._published = None
         self._warned_ms = 0
         self._noticed: set[tuple[str, str]] = set()
 
@@ -78,9 +85,8 @@ class Estimator:
         epoch = self.roster.admit(epoch)
         monitored = np.array([station.station in self.roster.monitor for station in epoch.stations], bool)
         estimate = self.filter.update(epoch, ~monitored)
-        spp = self.spp.update(epoch, monitored, self._published_shells or self._published)
-        self._published_shells = estimate.shells
-        self._published = fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms)
+        spp = self.spp.update(epoch, monitored, self._published)
+        self._published = estimate.shells
         stations = self.roster.statuses(epoch, estimate)
         quality, reason = self._quality(epoch, stations, estimate.catching_up)
         if quality == "degraded" and epoch.time_ms - self._warned_ms >= _LOG_AT_MOST_EVERY_MS:
@@ -90,7 +96,6 @@ class Estimator:
         scored = monitored & (self._record.measured_ms >= _SCORED_AFTER_MS)
         anomalies = self.anomalies.update(epoch, estimate, converging=quality == "converging")
         self._log_notices(anomalies.problems)
-        self._regional.set_regions(self.anomalies.regions)
         return Solution(
             time_ms=epoch.time_ms,
             valid_until_ms=epoch.time_ms + max(_VALID_FOR_MS, 2 * self._interval_ms),
@@ -99,13 +104,13 @@ class Estimator:
             simulated=self._record.simulated,
             epoch=epoch,
             estimate=estimate,
-            coefficients=self._published,
+            coefficients=fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms),
             calibrated=self._calibrator.calibrate(epoch, estimate),
             stations=stations,
             dstec=self._dstec.update(epoch, scored, estimate.shells or estimate.map),
             spp=spp,
             anomalies=anomalies,
-            regional=self._regional.update(epoch, estimate, ~monitored),
+            regional={region.name: regional_map(region, estimate) for region in self.anomalies.regions},
             satellites_left_out=self.roster.satellites_left_out(epoch),
             forecast=self.forecaster.update(estimate.map, self.anomalies.measured, self._interval_ms),
         )
@@ -114,35 +119,6 @@ class Estimator:
         """Between two epochs."""
         self.anomalies.configure(alerts, regions)
         self.roster.monitor = frozenset(monitor)
-
-    def snapshot(self) -> State:
-        published = self._published
-        return {name: part.snapshot() for name, part in self._parts().items()} | {
-            "record": _STORED.pack(self._record),
-            "published": published and [published.time_ms, published.c_tecu, published.s_tecu],
-            "published_shells": self._published_shells and self._published_shells.snapshot(),
-        }
-
-    def restore(self, state: State) -> None:
-        for name, part in self._parts().items():
-            if name in state:  # a checkpoint of format 1 has no forecast
-                part.restore(state[name])
-        self._record = _STORED.unpack({"had_gap": True} | state["record"])
-        self._published = state["published"] and Coefficients(*state["published"])
-        shells = state.get("published_shells")  # not in a checkpoint of format 1
-        self._published_shells = Shells.restored(shells) if shells else None
-
-    def _parts(self) -> dict[str, Any]:
-        return {
-            "filter": self.filter,
-            "anomalies": self.anomalies,
-            "spp": self.spp,
-            "regional": self._regional,
-            "dstec": self._dstec,
-            "calibrator": self._calibrator,
-            "roster": self.roster,
-            "forecast": self.forecaster,
-        }
 
     def _log_notices(self, notices: Sequence[Problem]) -> None:
         for notice in notices:
@@ -167,7 +143,7 @@ class Estimator:
         if record.last_measured_ms is None and lacks_orbits and not len(epoch.rays):
             return "converging", f"the map is IRI alone: {_NO_ORBITS}"
         if record.last_measured_ms is None:
-            return "converging", "the map is IRI alone: no ray has been used yet, as arcs need five minutes"
+            return "converging", "the map is IRI alone: no ray has been used yet"
         if not stations_used and lacks_orbits:
             since = iso_utc(record.last_measured_ms)
             return (

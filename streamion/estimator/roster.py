@@ -13,7 +13,7 @@ from streamion.estimator.solution import StationState, StationStatus
 from streamion.filter.estimate import Estimate
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.geodesy import Position
-from streamion.gnss.signals import GLONASS, satellite_name, system_of
+from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 
 log = logging.getLogger(__name__)
@@ -27,9 +27,8 @@ _GRAVEST_LAST = ("signals", "orbits", _UNHEALTHY, "glonass_channel", "position",
 _HELD_OUT = Problem("held_out", "held out to score the map")
 _NO_SIGNALS = Problem("signals", "no satellite with code and phase on two frequencies")
 _OUTLIERS = Problem("outliers", "the filter refuses its rays as outliers")
-_YOUNG_ARCS = Problem("young_arcs", "its arcs are under five minutes old")
 _NEXT_UPDATE = Problem("young_arcs", "its rays join the map at the next full update, within five minutes")
-_NO_USABLE_RAY = Problem("signals", "no ray that the filter takes: only GLONASS or low satellites")
+_NO_USABLE_RAY = Problem("signals", "no ray that the filter takes: only low satellites")
 
 
 @dataclass(slots=True)
@@ -47,12 +46,11 @@ class _Entry:
 
 
 class _RayCounts(NamedTuple):
-    """A station's rays at one epoch. `ready` and `young` count only those of a kind that the filter takes."""
+    """A station's rays at one epoch. `ready` counts those above the mask."""
 
     used: int
     rejected: int
     ready: int
-    young: int
 
 
 class Roster(Stateful):
@@ -88,8 +86,7 @@ class Roster(Stateful):
             return list(np.bincount(epoch.ray_station[rays], minlength=len(epoch.stations)).tolist())
 
         rays = epoch.rays
-        usable = (system_of(rays.satellite) != GLONASS) & (rays.elevation_rad >= self._mask_rad)
-        kinds = estimate.used, estimate.rejected, usable & ~rays.young, usable & rays.young
+        kinds = estimate.used, estimate.rejected, rays.elevation_rad >= self._mask_rad
         counts = map(_RayCounts._make, zip(*map(count, kinds), strict=True))
         present = {
             station.station: self._status(station, estimate.station_problems.get(station.station), numbers)
@@ -213,8 +210,6 @@ def _state(
         return "faulty", (_OUTLIERS,)
     if counts.ready:
         return "waiting", (_NEXT_UPDATE,)
-    if counts.young:
-        return "waiting", (_YOUNG_ARCS,)
     return "waiting", station.problems or (_NO_USABLE_RAY,)
 
 

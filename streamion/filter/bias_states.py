@@ -1,19 +1,16 @@
 """The code biases in the filter's state, their keys, and their datum."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints, Table, find
+from streamion.base.arrays import Bool, Bools, Float64, Floats, Int64, Ints, Table, find
+from streamion.filter.constants import CONSTANTS
 from streamion.gnss.biases import Biases
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, bias_tecu_per_ns, satellite_name, system_of
-from streamion.gnss.time import DAY_MS
 
-BIAS_KEPT_MS = 7 * DAY_MS
-"""A bias that has not been used for this long is dropped."""
 _PAIR_SLOTS = SIGNAL_SLOTS**2
-_UNKNOWN_TECU = 30.0  # the prior sigma of a bias whose first value comes from its own rays
 
 
 def satellite_keys(satellite: Ints, pair: Ints) -> Ints:
@@ -39,44 +36,51 @@ def satellite_and_pair(key: Ints) -> tuple[Ints, Ints]:
 class BiasStates(Table):
     """A row for each satellite or receiver and signal pair, in order of `key`.
 
-    The `joint` rows are, in order, the first states of the information matrix. The others belong
-    to receivers for which the matrix has no room: each has a scalar filter of its own.
+    The `joint` rows are, in order, the last states of the covariance. The others belong to receivers for
+    which it has no room: each has a scalar filter of its own.
     """
 
-    key: Ints
-    tecu: Floats
-    joint: Bools
-    variance_tecu2: Floats
+    key: Int64
+    tecu: Float64
+    joint: Bool
+    variance_tecu2: Float64
     """The prior variance of a new bias; afterwards the formal variance, with the datum imposed."""
-    used_ms: Ints
-    missed_tecu: Floats
-    """The sum of a receiver's recent phase residuals: a change of TEC that the map has not followed."""
-    rejections: Ints
+    used_ms: Int64
+    missed_tecu: Float64
+    """The sum of a receiver's recent phase residuals: a change of TEC that the field has not followed."""
+    rejections: Int64
     """The number of consecutive full updates at which all its rays were outliers."""
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "key": "<i8",
-        "tecu": "<f8",
-        "joint": "?",
-        "variance_tecu2": "<f8",
-        "used_ms": "<i8",
-        "missed_tecu": "<f8",
-        "rejections": "<i8",
-    }
+    prior_tecu: Float64
+    prior_variance_tecu2: Float64
+    """The published value that it started from, and that value's variance by now. NaN without one."""
 
     @classmethod
     def unknown(cls, key: Ints, time_ms: int) -> Self:
         size = len(key)
-        variance_tecu2, used_ms = np.full(size, _UNKNOWN_TECU**2), np.full(size, time_ms)
-        return cls(
-            key,
-            np.zeros(size),
-            np.zeros(size, bool),
-            variance_tecu2,
-            used_ms,
-            np.zeros(size),
-            np.zeros(size, np.int64),
+        sigma_tecu = np.where(
+            receiver_of(key), CONSTANTS.unknown_receiver_tecu, CONSTANTS.unknown_satellite_tecu
         )
+        return cls(
+            key=key,
+            tecu=np.zeros(size),
+            joint=np.zeros(size, bool),
+            variance_tecu2=sigma_tecu**2,
+            used_ms=np.full(size, time_ms),
+            missed_tecu=np.zeros(size),
+            rejections=np.zeros(size, np.int64),
+            prior_tecu=np.full(size, np.nan),
+            prior_variance_tecu2=np.full(size, np.nan),
+        )
+
+    @property
+    def in_orbit(self) -> Bools:
+        return np.asarray(receiver_of(self.key) == 0)
+
+    @property
+    def kind(self) -> Ints:
+        """One number for each system and signal pair."""
+        satellite, pair = satellite_and_pair(self.key)
+        return np.asarray(system_of(satellite) * _PAIR_SLOTS + pair)
 
     def rows(self, receiver: Ints, satellite: Ints, pair: Ints) -> tuple[Ints, Ints]:
         """The rows of each ray's satellite bias and of its receiver bias; -1 where there is none."""
@@ -126,9 +130,7 @@ class BiasStates(Table):
 
         A group's mean is taken from its satellites and added to its receivers.
         """
-        satellite, pair = satellite_and_pair(self.key)
-        kinds, group = np.unique(system_of(satellite) * _PAIR_SLOTS + pair, return_inverse=True)
-        in_orbit = receiver_of(self.key) == 0
-        members = (group == np.arange(len(kinds))[:, None]) & in_orbit
+        kinds, group = np.unique(self.kind, return_inverse=True)
+        members = (group == np.arange(len(kinds))[:, None]) & self.in_orbit
         means = members / np.maximum(members.sum(axis=1, keepdims=True), 1)
-        return group, means, np.where(in_orbit, -1.0, 1.0)
+        return group, means, np.where(self.in_orbit, -1.0, 1.0)

@@ -5,25 +5,15 @@ from functools import cache
 import numpy as np
 
 from streamion.base.arrays import Floats
-from streamion.filter.plasmasphere import DIPOLE_POLE
 from streamion.gnss.geodesy import subsolar_point, unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import gps_calendar
-from streamion.iri.background import Background
+from streamion.iri.background import HIGH_SFU, LOW_SFU, Background
 
-# Each shape's usual weight and its spread. The weights are rounded from fits to published maps of
-# eight days from 2011 to 2024, none of them a day of the reference run.
-USUAL_WEIGHT, WEIGHT_SIGMA = np.array(
-    [
-        (0.95, 0.12),  # IRI, blurred: its detail is seldom in the right place
-        (0.30, 0.12),  # a constant
-        (0.25, 0.10),  # the plasmasphere, which IRI lacks
-        (0.28, 0.06),  # the crests of the equatorial anomaly, by day
-        (0.00, 0.10),  # north against south
-        (0.22, 0.04),  # IRI, evening against morning
-        (0.08, 0.05),  # IRI, day against night
-    ]
-).T
+DIPOLE_POLE = unit_vector(np.radians(80.6), np.radians(-72.7))  # IGRF-13, 2020
+NODES = unit_vector(*IONEX_GRID.nodes_rad).reshape(-1, 3)
+"""The nodes of `IONEX_GRID`, flattened, on which the filter holds every function of place."""
+AREA = IONEX_GRID.area_weights.ravel()
 
 _BLUR_LAT_DEG, _BLUR_LON_DEG = 5.0, 10.0
 _CREST_RAD, _CREST_WIDTH_RAD = np.radians(15.0), np.radians(8.0)  # in dip latitude
@@ -31,63 +21,62 @@ _CREST_LAG_RAD = np.radians(30.0)  # two hours behind the Sun
 _TROPICS_RAD = np.radians(26.0)
 _LEVEL_FACTOR = np.array([0.8, 1.05])  # real TEC grows with F10.7 a little faster than IRI
 _FLAT_TECU = np.array([6.0, 25.0])  # IRI's global mean at the two solar levels
-
-_NODES = unit_vector(*IONEX_GRID.nodes_rad).reshape(-1, 3)
-_PLASMASPHERE = (1 - (_NODES @ DIPOLE_POLE) ** 2) ** 3
-AREA = IONEX_GRID.area_weights.ravel()
+_PLASMASPHERE = (1 - (NODES @ DIPOLE_POLE) ** 2) ** 3
 
 
 class Climate:
-    """Nodes are those of `IONEX_GRID`, flattened."""
+    """IRI and the magnetic equator, at the nodes."""
 
     def __init__(self, background: Background) -> None:
         self._background = background
         self.is_flat = background.name == "none"
-        self._year = 0
-        self._crests = self._tropics = np.zeros(len(_NODES))
-        self._dip_lat_rad = np.arcsin(_NODES @ DIPOLE_POLE)
+        self._year, self._dip_lat_rad = 0, np.arcsin(NODES @ DIPOLE_POLE)
 
-    def iri_tecu(self, time_ms: int) -> Floats:
-        """IRI's VTEC, blurred: a row for each of the background's two solar levels."""
+    def iri_tecu(self, time_ms: int) -> tuple[Floats, Floats]:
+        """IRI's VTEC as a straight line in F10.7: its value at zero, and its slope.
+
+        It is blurred, because its detail is seldom in the right place.
+        """
         if self.is_flat:
-            return np.repeat(_FLAT_TECU[:, None], len(_NODES), axis=1)
-        across_rows, across_columns = _blurs()
-        blurred = across_rows @ self._background.levels_tecu(time_ms) @ across_columns
-        return np.asarray(blurred.reshape(2, -1) * _LEVEL_FACTOR[:, None])
+            low, high = np.repeat(_FLAT_TECU[:, None], len(NODES), axis=1)
+        else:
+            across_rows, across_columns = _blurs()
+            blurred = across_rows @ self._background.levels_tecu(time_ms) @ across_columns
+            low, high = blurred.reshape(2, -1) * _LEVEL_FACTOR[:, None]
+        per_sfu = (high - low) / (HIGH_SFU - LOW_SFU)
+        return low - LOW_SFU * per_sfu, per_sfu
 
-    def shapes_tecu(self, time_ms: int, iri_tecu: Floats) -> Floats:
-        """A row for each of `USUAL_WEIGHT`. They are linear in `iri_tecu`."""
-        shapes = np.zeros((len(USUAL_WEIGHT), len(_NODES)))
-        shapes[0], shapes[1] = iri_tecu, iri_tecu @ AREA
-        if not self.is_flat:
-            self._find_equator(time_ms)
-            sun_lat_rad, sun_lon_rad = subsolar_point(time_ms)
-            hour_angle_rad = np.radians(IONEX_GRID.lon_deg) - sun_lon_rad
-            daylight = np.maximum(_NODES @ unit_vector(sun_lat_rad, sun_lon_rad + _CREST_LAG_RAD) + 0.4, 0)
-            shapes[2:5] = _PLASMASPHERE, self._crests * daylight, _NODES[:, 2]
-            shapes[2:5] *= shapes[1, 0]
-            daily = np.stack([np.sin(hour_angle_rad), np.cos(hour_angle_rad)])[:, None]
-            shapes[5:] = (iri_tecu.reshape(IONEX_GRID.shape) * daily).reshape(2, -1)
-        return shapes
+    def shapes(self, time_ms: int, iri_tecu: Floats) -> Floats:
+        """The shapes, a row each. They are linear in `iri_tecu`."""
+        mean_tecu = iri_tecu @ AREA
+        if self.is_flat:
+            return np.vstack([iri_tecu, iri_tecu, np.zeros((5, len(NODES)))])
+        sun_lat_rad, sun_lon_rad = subsolar_point(time_ms)
+        hour_angle_rad = IONEX_GRID.nodes_rad[1].ravel() - sun_lon_rad
+        daylight = np.maximum(NODES @ unit_vector(sun_lat_rad, sun_lon_rad + _CREST_LAG_RAD) + 0.4, 0)
+        crests = np.exp(-(((np.abs(self.dip_lat_rad(time_ms)) - _CREST_RAD) / _CREST_WIDTH_RAD) ** 2))
+        return np.array(
+            [
+                iri_tecu,
+                np.full(len(NODES), mean_tecu),
+                mean_tecu * _PLASMASPHERE,  # which IRI lacks
+                mean_tecu * crests * daylight,  # of the equatorial anomaly
+                mean_tecu * NODES[:, 2],  # north against south
+                iri_tecu * np.sin(hour_angle_rad),  # evening against morning
+                iri_tecu * np.cos(hour_angle_rad),  # day against night
+            ]
+        )
 
     def tropics(self, time_ms: int) -> Floats:
         """One at the magnetic equator, falling to zero beyond the crests."""
-        if not self.is_flat:
-            self._find_equator(time_ms)
-        return self._tropics
+        return np.asarray(np.exp(-((self.dip_lat_rad(time_ms) / _TROPICS_RAD) ** 2)))
 
     def dip_lat_rad(self, time_ms: int) -> Floats:
-        """The dipole's, without a background."""
-        if not self.is_flat:
-            self._find_equator(time_ms)
+        """The dip latitude. Without a background it is the dipole's."""
+        if not self.is_flat and (year := gps_calendar(time_ms).year) != self._year:
+            inclination_rad = self._background.inclination_rad(year).ravel()
+            self._year, self._dip_lat_rad = year, np.arctan(np.tan(inclination_rad) / 2)
         return np.asarray(self._dip_lat_rad)
-
-    def _find_equator(self, time_ms: int) -> None:
-        if (year := gps_calendar(time_ms).year) != self._year:
-            dip_lat_rad = np.arctan(np.tan(self._background.inclination_rad(year).ravel()) / 2)
-            self._year, self._dip_lat_rad = year, dip_lat_rad
-            self._crests = np.exp(-(((np.abs(dip_lat_rad) - _CREST_RAD) / _CREST_WIDTH_RAD) ** 2))
-            self._tropics = np.exp(-((dip_lat_rad / _TROPICS_RAD) ** 2))
 
 
 @cache

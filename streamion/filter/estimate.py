@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from streamion.base.arrays import Bools, Floats
 from streamion.base.problems import Problem
+from streamion.filter.sky import Sky
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.shells import Shells
@@ -14,6 +15,7 @@ class Estimate:
     """The map and biases, and what became of each ray. Per-ray arrays follow `NetworkEpoch.rays`."""
 
     map: IonosphereMap
+    """The shells, projected onto one."""
     biases: Biases
     """With the datum imposed: satellites have zero mean for each system and signal pair."""
     used: Bools
@@ -22,8 +24,6 @@ class Estimate:
     bias_tecu: Floats
     """Satellite plus receiver bias of each ray; NaN where the filter holds none."""
     bias_sigma_tecu: Floats
-    formal_bias_sigma_tecu: Floats
-    """Without the error that neighbouring stations share: for weighing rays against each other."""
     innovation_rms_tecu: float
     """NaN with no rays."""
     f107_sfu: float
@@ -34,13 +34,10 @@ class Estimate:
     station_problems: dict[str, Problem]
     """Why the filter distrusts a station."""
     shells: Shells | None = None
-    """The better model of slant TEC. `map.sigma_tecu` serves it too."""
+    """The model of slant TEC. Like `sky` and the local sigma, None for a map read from a file."""
     catching_up: bool = False
     """The data has come back after a gap, and the map or the biases have not yet recovered."""
-    bias_correction_tecu: Floats | float = 0.0
-    """The shells' part of each ray's receiver bias. It is in `biases` and `bias_tecu` already."""
-
-    @property
-    def one_shell_bias_tecu(self) -> Floats:
-        """The biases that `map` is fitted to."""
-        return self.bias_tecu - self.bias_correction_tecu
+    sky: Sky | None = None
+    """What the shells were fitted to, with the detail that is too fine for them."""
+    local_sigma_tecu: Floats | None = None
+    """On the map's grid: the sigma of the difference between a receiver's rays."""

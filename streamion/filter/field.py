@@ -1,164 +1,123 @@
-"""VTEC on the global grid as a linear function of the filter's field states, and their dynamics.
+"""The field: each shell's vertical content, as a linear function of the states, and the states' dynamics.
 
-VTEC is the rescaled IRI plus an amplitude times spherical harmonics. The states are the solar
-level, the weights of the climate's shapes, and two sets of harmonics that differ in how long they
-last and how they move. Rays observe only the sum of the two sets, so a map has fewer
-*coefficients* than the filter has *states*.
+The states are the solar level, each shell's weights of the background's shapes, and the components'
+coefficients. The functions do not depend on the states. Only the states' variances follow the solar level.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
 
-from streamion.base.arrays import Floats, Ints
-from streamion.filter import synthesis
-from streamion.filter.climate import AREA, USUAL_WEIGHT, WEIGHT_SIGMA, Climate
-from streamion.filter.kalman import Sparse
-from streamion.gnss.harmonics import MAX_DEGREE, terms
+from streamion.base.arrays import Floats
+from streamion.filter.climate import AREA, NODES, Climate
+from streamion.filter.components import DIPOLE_LAT_RAD, F_LAYER, UPPER, components
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.paths import SHELLS, Paths
 from streamion.gnss.maps import sun_turn_rad
 from streamion.gnss.time import DAY_MS, HOUR_MS
-from streamion.iri.background import HIGH_SFU, LOW_SFU, Background
 
-
-@dataclass(frozen=True)
-class Harmonics:
-    """A first-order Gauss-Markov process of harmonics. Each one's sigma falls as (n + 1) ** -slope."""
-
-    degree: int
-    sigma_tecu: float
-    """The sigma of their sum, where the amplitude is one."""
-    slope: float
-    lasts_h: float
-
-    def variance(self) -> Floats:
-        spectrum = (terms(self.degree)[0] + 1.0) ** (-2 * self.slope)
-        return np.asarray(spectrum * self.sigma_tecu**2 / spectrum.sum())
-
-
-PATTERN = Harmonics(degree=12, sigma_tecu=1.1, slope=0.6, lasts_h=72.0)
-"""It turns with the Sun, and so carries what stations saw into the gaps between them."""
-WEATHER = Harmonics(degree=MAX_DEGREE, sigma_tecu=0.9, slope=0.8, lasts_h=5.0)
-"""It stays with the Earth."""
-WITHOUT_IRI = Harmonics(degree=PATTERN.degree, sigma_tecu=4.0, slope=2.0, lasts_h=72.0)
-
-SHAPES = 1 + len(USUAL_WEIGHT)
-"""The solar level comes first."""
-_SHAPES_LAST_H = 240.0
-_FIRST_SIGMA_SFU = 60.0
-_WALK_SFU2_PER_H = 0.5
+_WEIGHT_SIGMAS = np.outer(CONSTANTS.weight_sigma_by_shell, CONSTANTS.weight_sigmas)
+_BACKGROUND_STATES = 1 + _WEIGHT_SIGMAS.size
+_SHAPES_AT_SFU = 130.0  # the shapes hardly change with the solar level, so the middle of its range serves
 _LEAST_SFU, _MOST_SFU = 60.0, 400.0
-_FLOOR_TECU = 3.0
-_QUIET_TECU = 6.0  # IRI's global mean where the amplitude is one
-_TROPICAL_ROUGHNESS = 0.3
-_CONTRAST_POWER = 0.65  # IRI's error grows with IRI, but less than in proportion
+_UPPER_AMPLITUDE = 0.3 + 1.2 * np.cos(DIPOLE_LAT_RAD) ** 4
 
 
-@dataclass(frozen=True)
-class Basis:
-    """The basis functions at one time, on nodes. Nodes are those of `IONEX_GRID`, flattened."""
+class Field:
+    """The field's functions at one time."""
 
-    time_ms: int
-    base_tecu: Floats
-    shapes_tecu: Floats
-    amplitude: Floats
-    roughness: Floats
-    """The relative size of the structure that neither the harmonics nor a thin shell can describe."""
+    def __init__(self, climate: Climate, time_ms: int) -> None:
+        self.time_ms = time_ms
+        self._components = components(climate.dip_lat_rad(time_ms).tobytes(), climate.is_flat)
+        self._turn_rad = float(sun_turn_rad(time_ms % DAY_MS))
+        ends = np.cumsum([_BACKGROUND_STATES, *(len(each.order) for each in self._components)]).tolist()
+        self._states = list(map(slice, ends, ends[1:]))
+        self.size, self.weather_states, self.height_states = ends[-1], self._states[0], self._states[2]
 
-    def coefficients(self, states: Floats) -> Floats:
-        """`coefficients_of_states @ states`, without the matrix."""
-        partner, own, other = _turned(self.time_ms)
-        pattern = states[SHAPES : -synthesis.TERMS]
-        coefficients = np.concatenate([states[:SHAPES], states[-synthesis.TERMS :]])
-        coefficients[SHAPES : SHAPES + len(pattern)] += own * pattern + other * pattern[partner]
-        return coefficients
+        iri_tecu = climate.iri_tecu(time_ms)
+        self._mean_at_zero_tecu, self._mean_per_sfu = (float(each @ AREA) for each in iri_tecu)
+        at_zero, per_sfu = (climate.shapes(time_ms, each) for each in iri_tecu)
+        self._at_zero_tecu, self._per_sfu = _usual_weights() @ at_zero, _usual_weights() @ per_sfu
+        self._shapes = (at_zero + _SHAPES_AT_SFU * per_sfu) / self._iri_mean_tecu(_SHAPES_AT_SFU)
+        floor = CONSTANTS.floor_share
+        self.contrast = ((np.maximum(self._shapes[0], 0) + floor) / (1 + floor)) ** CONSTANTS.contrast_power
+        """The amplitude at each node, over `scale`."""
+        self.noisiness = self.contrast * (1 + CONSTANTS.tropical_noise * climate.tropics(time_ms))
+        """The same for the structure that the field cannot hold."""
 
-    @cached_property
-    def coefficients_of_states(self) -> Sparse:
-        partner, own, other = _turned(self.time_ms)
-        shape, term, weather = (
-            np.arange(SHAPES),
-            SHAPES + np.arange(len(own)),
-            SHAPES + np.arange(synthesis.TERMS),
-        )
-        row = np.concatenate([shape, term, term, weather])
-        state = np.concatenate([shape, term, SHAPES + partner, len(own) + weather])
-        share = np.concatenate([np.ones(SHAPES), own, other, np.ones(synthesis.TERMS)])
-        return sparse.csr_array((share, (row, state)))
+    def scale(self, f107_sfu: float) -> float:
+        """The amplitude where IRI has its global mean."""
+        floor_tecu = CONSTANTS.floor_tecu
+        return (self._iri_mean_tecu(f107_sfu) + floor_tecu) / (CONSTANTS.quiet_tecu + floor_tecu)
 
-    def background_tecu(self, coefficients: Floats) -> Floats:
-        return self.base_tecu + coefficients[:SHAPES] @ self.shapes_tecu
+    def f107_sfu(self, states: Floats) -> float:
+        """The solar level at which the usual background has the global mean of this one."""
+        extra_tecu = np.sum(self._weights(states) @ (self._shapes @ AREA))
+        return float(np.clip(states[0] + extra_tecu / np.sum(self._per_sfu @ AREA), _LEAST_SFU, _MOST_SFU))
 
-    def vtec_tecu(self, coefficients: Floats) -> Floats:
-        return self.background_tecu(coefficients) + self.amplitude * synthesis.synthesise(
-            coefficients[SHAPES:]
-        )
+    def prior_variance(self, f107_sfu: float) -> Floats:
+        weights_tecu = _WEIGHT_SIGMAS.ravel() * self._iri_mean_tecu(f107_sfu)
+        parts = (each.variance * self.scale(f107_sfu) ** 2 for each in self._components)
+        return np.concatenate([[CONSTANTS.first_sigma_sfu**2], weights_tecu**2, *parts])
 
-    def variance_tecu2(self, covariance: Floats) -> Floats:
-        """The variance of `vtec_tecu` at each node, from the covariance of the coefficients."""
-        crossed = np.array([synthesis.synthesise(row) for row in covariance[:SHAPES, SHAPES:]])
-        with_shapes = covariance[:SHAPES, :SHAPES] @ self.shapes_tecu + 2 * self.amplitude * crossed
-        harmonics = self.amplitude**2 * synthesis.variance(covariance[SHAPES:, SHAPES:])
-        return np.asarray(np.sum(with_shapes * self.shapes_tecu, axis=0) + harmonics)
-
-    def analyse(self, values: Floats) -> Floats:
-        """From values at the nodes to coefficients: the transpose of the linear part of `vtec_tecu`."""
-        return np.append(self.shapes_tecu @ values, synthesis.analyse(self.amplitude * values))
-
-
-class FieldModel:
-    """The prior, the process model and the basis of the field's states."""
-
-    def __init__(self, background: Background) -> None:
-        self.climate = Climate(background)
-        pattern = PATTERN.variance() + self.climate.is_flat * WITHOUT_IRI.variance()
-        self.variance = np.concatenate([[_FIRST_SIGMA_SFU**2], WEIGHT_SIGMA**2, pattern, WEATHER.variance()])
-        """The prior variance of each state."""
-        lasts_h = np.inf, _SHAPES_LAST_H, PATTERN.lasts_h, WEATHER.lasts_h
-        self._lasts_ms = HOUR_MS * np.repeat(lasts_h, [1, SHAPES - 1, len(pattern), synthesis.TERMS])
-
-    def transition(
-        self, elapsed_ms: int, activity: float, added_variance: float = 0.0
-    ) -> tuple[Floats, Floats]:
+    def transition(self, elapsed_ms: int, f107_sfu: float, activity: float) -> tuple[Floats, Floats]:
         """The diagonals of the transition matrix and of the process noise's covariance."""
-        noise = -self.variance * np.expm1(-2 * elapsed_ms / self._lasts_ms)
-        noise[0] = min(_WALK_SFU2_PER_H * elapsed_ms / HOUR_MS, _FIRST_SIGMA_SFU**2)
-        noise[-synthesis.TERMS :] *= activity**2
-        noise[-synthesis.TERMS :] += added_variance * self.variance[-synthesis.TERMS :]
-        return np.exp(-elapsed_ms / self._lasts_ms), noise
+        weights_last_h = np.full(_WEIGHT_SIGMAS.size, CONSTANTS.weights_last_h)
+        lasts_h = np.concatenate([[np.inf], weights_last_h, *(each.lasts_h for each in self._components)])
+        transition = np.exp(-elapsed_ms / HOUR_MS / lasts_h)
+        noise = self.prior_variance(f107_sfu) * (1 - transition**2)
+        noise[0] = CONSTANTS.walk_sfu2_per_h * elapsed_ms / HOUR_MS
+        noise[self.weather_states] *= activity**2
+        return transition, noise
 
-    def basis(self, time_ms: int, f107_sfu: float) -> Basis:
-        """`f107_sfu` scales the shapes and the harmonics. The map's own level is the first state."""
-        low_tecu, high_tecu = self.climate.iri_tecu(time_ms)
-        iri_per_sfu = (high_tecu - low_tecu) / (HIGH_SFU - LOW_SFU)
-        iri_tecu = low_tecu + iri_per_sfu * (f107_sfu - LOW_SFU)
-        shapes_tecu = self.climate.shapes_tecu(time_ms, iri_tecu)
-        per_sfu = USUAL_WEIGHT @ self.climate.shapes_tecu(time_ms, iri_per_sfu)
-        mean_tecu = iri_tecu @ AREA + _FLOOR_TECU
-        contrast = (np.maximum(iri_tecu, 0) + _FLOOR_TECU) / mean_tecu
-        amplitude = contrast**_CONTRAST_POWER * mean_tecu / (_QUIET_TECU + _FLOOR_TECU)
-        return Basis(
-            time_ms,
-            base_tecu=USUAL_WEIGHT @ shapes_tecu - f107_sfu * per_sfu,
-            shapes_tecu=np.vstack([per_sfu, shapes_tecu]),
-            amplitude=amplitude,
-            roughness=amplitude * (1 + _TROPICAL_ROUGHNESS * self.climate.tropics(time_ms)),
+    def background_tecu(self, states: Floats) -> Floats:
+        """The rescaled IRI: a row for each shell and a column for each node."""
+        usual_tecu = self._at_zero_tecu + states[0] * self._per_sfu
+        return np.asarray(usual_tecu + self._weights(states) @ self._shapes)
+
+    def content_tecu(self, states: Floats) -> Floats:
+        """The background plus the components."""
+        content_tecu = self.background_tecu(states)
+        for component, own in zip(self._components, self._states, strict=True):
+            values = component.values @ component.turned(states[own].astype(np.float32), self._turn_rad)
+            content_tecu += np.outer(component.shares, self._amplitude(component.shares) * values)
+        return content_tecu
+
+    def weather_tecu(self, coefficients: Floats) -> Floats:
+        """The content that these coefficients of the weather add."""
+        return np.outer(
+            F_LAYER, self.contrast * (self._components[0].values @ coefficients.astype(np.float32))
         )
 
-    def resized(self, basis: Basis, states: Floats) -> tuple[float, Basis, Floats]:
-        """The solar level of `states`, its basis, and the states that give nearly the same map in it."""
-        means_tecu = basis.shapes_tecu @ AREA
-        f107_sfu = float(np.clip(states[:SHAPES] @ means_tecu / means_tecu[0], _LEAST_SFU, _MOST_SFU))
-        resized = self.basis(basis.time_ms, f107_sfu)
-        states = states.copy()
-        states[1:SHAPES] *= means_tecu[1] / (resized.shapes_tecu[1] @ AREA)
-        states[SHAPES:] *= (basis.amplitude @ AREA) / (resized.amplitude @ AREA)
-        return f107_sfu, resized, states
+    def slant_at_zero_tecu(self, paths: Paths) -> Floats:
+        """What to add to `design @ states` for the rays' slant TEC."""
+        return paths.through(self._at_zero_tecu)
+
+    def weather_design(self, paths: Paths) -> Floats:
+        """The weather's columns of `design`."""
+        return np.asarray(paths.matrix(F_LAYER, self.contrast) @ self._components[0].values)
+
+    def design(self, paths: Paths) -> Floats:
+        """The change of each ray's slant TEC with each state."""
+        everywhere, shapes = np.ones(len(NODES)), np.ascontiguousarray(self._shapes.T, np.float32)
+        blocks = [paths.through(self._per_sfu)[:, None]]
+        blocks += [paths.matrix(tuple(shares), everywhere) @ shapes for shares in np.eye(len(SHELLS))]
+        for component in self._components:
+            block = paths.matrix(component.shares, self._amplitude(component.shares)) @ component.values
+            blocks.append(component.turned(block, -self._turn_rad))
+        return np.hstack(blocks, dtype=np.float32)
+
+    def _amplitude(self, shares: tuple[float, ...]) -> Floats:
+        return np.asarray(_UPPER_AMPLITUDE * (self.contrast @ AREA) if shares == UPPER else self.contrast)
+
+    def _iri_mean_tecu(self, f107_sfu: float) -> float:
+        return self._mean_at_zero_tecu + f107_sfu * self._mean_per_sfu
+
+    @staticmethod
+    def _weights(states: Floats) -> Floats:
+        return states[1:_BACKGROUND_STATES].reshape(_WEIGHT_SIGMAS.shape)
 
 
-def _turned(time_ms: int) -> tuple[Ints, Floats, Floats]:
-    """For each term of the pattern: its partner (sine for cosine), and their shares in the Earth's basis."""
-    order = terms(PATTERN.degree)[1]
-    angle_rad = order * sun_turn_rad(time_ms % DAY_MS)
-    return np.arange(len(order)) - 2 * order, np.cos(angle_rad), np.sin(angle_rad)
+def _usual_weights() -> Floats:
+    """A row for each shell. The constant and the plasmasphere lie higher than the shapes that IRI gives."""
+    shares = np.outer(CONSTANTS.iri_by_shell, np.ones(len(CONSTANTS.usual_weights)))
+    shares[:, 1], shares[:, 2] = CONSTANTS.constant_by_shell, UPPER
+    return np.asarray(shares * CONSTANTS.usual_weights)

@@ -1,166 +1,202 @@
-"""The full Kalman update: field and biases together, from levelled rays and from phase changes."""
+"""The full Kalman update: field, local detail and biases together, from phase changes and from levels."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from streamion.base.arrays import Bools, Floats, group_median
-from streamion.filter import kalman
-from streamion.filter.bias_states import BiasStates, receiver_of
-from streamion.filter.design import Design
-from streamion.filter.field import Basis, FieldModel
-from streamion.filter.kalman import Information
+from streamion.base.arrays import Floats, Ints, find
+from streamion.filter import detail, kalman
+from streamion.filter.bias_update import admitted, bias_noise, checked_against_priors, with_levels
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.field import Field
+from streamion.filter.observations import change_growth, in_turn, shuffled, spread_out
+from streamion.filter.paths import Paths
 from streamion.filter.phase_update import Innovations, PhaseUpdate
+from streamion.filter.receivers import ReceiverRegistry
+from streamion.filter.sky import Sky
 from streamion.filter.state import FilterState, PhaseReferences
 from streamion.filter.weights import RayWeights
-from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
-JOINT_RECEIVER_BIASES = 600
-"""The most that the matrix holds. Further ones are eliminated from the normal equations at each update."""
-
-_SATELLITE_WALK_TECU2_PER_H = 0.02**2
-_RECEIVER_WALK_TECU2_PER_H = 0.15**2
-_ALONE_WALK_TECU2_PER_H = 0.5**2  # outside the matrix, a bias must also keep up as the map improves
-_DRIFT_AT_MS = 5 * MINUTE_MS  # past the hour, since the update on the hour is already the slowest
-_USUAL_VARIANCE_RATIO = 1.5
-_ACTIVITY_LASTS_MS = 30 * MINUTE_MS
-_MOST_ACTIVITY = 6.0
+_RESCALE_RATIO = 1.1
+_MOST_SQUARE = 20.0  # of a residual over its sigma, when a receiver's noise is learnt
+_LEARNT_PER_HELD = 1.5  # roughness is learnt for this many bumps at a time, for each that can be held
 
 
 def full_update(
-    field: FieldModel,
-    state: FilterState,
+    last: FilterState,
     phase_update: PhaseUpdate,
+    field: Field,
     innovations: Innovations,
     weights: RayWeights,
-) -> tuple[FilterState, Basis, Floats]:
-    """The state at the time of `innovations`, its basis, and the Cholesky factor of its information."""
-    rays, time_ms = innovations.rays, innovations.basis.time_ms
-    activity = _activity(state.activity, innovations.variance_ratio, time_ms - state.time_ms)
-    keep, noise = field.transition(time_ms - state.time_ms, activity, weights.gap.added_variance)
-    changes = _changes(phase_update, innovations, weights.change_weight[innovations.now])
-    information = kalman.predict(_drifted(state, time_ms), keep, noise, changes)
-    information, biases = _with_new_biases(information, state.biases, weights)
-    kalman.accumulate(
-        information, _levels(innovations, weights, biases.joint), innovations.basis.coefficients_of_states
-    )
-
-    factor = kalman.factorise(information.matrix)
-    bias_correction, correction = np.split(kalman.solve(factor, information.vector), [biases.joint.sum()])
-    biases.tecu[biases.joint] += bias_correction
-    f107_sfu, basis, states = field.resized(innovations.basis, keep * state.states + correction)
-
-    residual_tecu = rays.phase_tecu - innovations.observation_matrix @ basis.vtec_tecu(
-        basis.coefficients(states)
-    )
-    after = replace(
+    receivers: ReceiverRegistry,
+) -> FilterState:
+    """The state at the time of `field` and `innovations`."""
+    state = replace(_rescaled(last, field), activity=_activity(last.activity, innovations))
+    state = _with_changes(state, phase_update, field, innovations, weights, receivers)
+    state = checked_against_priors(_with_levels(state, field, innovations, weights), receivers)
+    slant_tecu = Sky.of_state(field, state).along(innovations.paths)
+    biases = with_levels(state, weights, (innovations.rays.levelled_tecu - slant_tecu)[weights.level_rows])
+    state = replace(state, biases=biases, f107_sfu=field.f107_sfu(state.states.mean))
+    return replace(
         state,
-        time_ms=time_ms,
-        states=states,
-        biases=_updated_biases(biases, weights, residual_tecu + rays.offset_tecu, time_ms),
-        information=information.matrix,
-        rays=rays,
-        references=PhaseReferences(
-            residual_tecu,
-            weights.change_sigma_tecu,
-            weights.trust / weights.crowding,
-            weights.level_weight == 0,
-        ),
-        f107_sfu=f107_sfu,
-        activity=activity,
-        weather_variance=float(keep[-1] ** 2 * state.weather_variance + noise[-1] / field.variance[-1]),
-        caught_up_ms=weights.gap.caught_up_ms,
+        rays=innovations.rays,
+        references=_references(state, field, innovations, weights, receivers, slant_tecu),
+        catching_up_ms=weights.gap.catching_up_ms,
     )
-    return after, basis, factor
 
 
-def _activity(activity: float, variance_ratio: float, elapsed_ms: int) -> float:
+def _rescaled(state: FilterState, field: Field) -> FilterState:
+    """Once the solar level has moved, the field's covariance is scaled to it."""
+    if abs(np.log(field.scale(state.f107_sfu) / field.scale(state.scaled_for_sfu))) < np.log(_RESCALE_RATIO):
+        return state
+    factor = np.ones(len(state.states.mean))
+    factor[: field.size] = np.sqrt(
+        field.prior_variance(state.f107_sfu) / field.prior_variance(state.scaled_for_sfu)
+    )
+    return replace(state, states=state.states.rescaled(factor), scaled_for_sfu=state.f107_sfu)
+
+
+def _activity(activity: float, innovations: Innovations) -> float:
     """The activity, moved towards the value that explains the phase changes; with no data, towards 1."""
-    wanted = 1.0 if np.isnan(variance_ratio) else activity**2 * variance_ratio / _USUAL_VARIANCE_RATIO
-    variance = wanted + np.exp(-elapsed_ms / _ACTIVITY_LASTS_MS) * (activity**2 - wanted)
-    return float(np.clip(np.sqrt(variance), 1, _MOST_ACTIVITY))
+    ratio = innovations.variance_ratio
+    wanted = 1.0 if np.isnan(ratio) else activity**2 * ratio / CONSTANTS.usual_variance_ratio
+    variance = wanted + np.exp(-innovations.elapsed_ms / CONSTANTS.activity_lasts_ms) * (activity**2 - wanted)
+    return float(np.clip(np.sqrt(variance), 1, CONSTANTS.most_activity))
 
 
-def _drifted(state: FilterState, time_ms: int) -> Floats:
-    """The information after the biases' random walk, which is applied once an hour."""
-    hours = (time_ms - _DRIFT_AT_MS) // HOUR_MS - (state.time_ms - _DRIFT_AT_MS) // HOUR_MS
-    owner = receiver_of(state.biases.key[state.biases.joint])
-    if not hours or not len(owner):
-        return state.information
-    walk_tecu2 = np.where(owner > 0, _RECEIVER_WALK_TECU2_PER_H, _SATELLITE_WALK_TECU2_PER_H)
-    return kalman.drift(state.information, hours * walk_tecu2)
+def _with_changes(
+    state: FilterState,
+    phase_update: PhaseUpdate,
+    field: Field,
+    innovations: Innovations,
+    weights: RayWeights,
+    receivers: ReceiverRegistry,
+) -> FilterState:
+    """The state carried to the new time, with the phase changes since its own."""
+    earlier, has_turn = find(phase_update.rows, innovations.then)
+    chosen = has_turn & ((weights.change_share * weights.trust)[innovations.now] > 0)
+    earlier, rows, elapsed_ms = earlier[chosen], innovations.now[chosen], innovations.elapsed_ms
+    paths, scale = innovations.paths.take(rows), field.scale(state.f107_sfu)
+    seen = detail.passed(paths)
+    state = _rearranged(state, field, detail.roughest(state.roughness_tecu, state.bumps, seen), weights)
 
+    transition, noise = field.transition(elapsed_ms, state.f107_sfu, state.activity)
+    for loosened in (field.weather_states, field.height_states):
+        noise[loosened] += weights.gap.added_variance * field.prior_variance(state.f107_sfu)[loosened]
+    bumps = detail.transition(state.bumps, (scale * state.roughness_tecu[state.bumps]) ** 2, elapsed_ms)
+    walk_tecu2 = bias_noise(state.biases, elapsed_ms)
+    transition = np.concatenate([transition, bumps[0], np.ones(state.biases.joint.sum())])
+    noise = np.concatenate([noise, bumps[1], walk_tecu2[state.biases.joint]])
 
-def _changes(phase_update: PhaseUpdate, innovations: Innovations, weight: Floats) -> Information:
-    """The phase changes' normal equations, for the field's old states followed by its new ones."""
-    root = np.sqrt(weight)
-    old = Design.of(phase_update.basis, phase_update.observation_matrix[innovations.then], -root)
-    new = Design.of(innovations.basis, innovations.observation_matrix[innovations.now], root)
-    before, after, tie = (
-        old.normal(root * innovations.change_tecu),
-        new.normal(root * innovations.change_tecu),
-        old.crossed(new),
+    old = np.hstack(
+        [phase_update.design[earlier], detail.design(state.bumps, phase_update.paths.take(earlier))]
     )
-    both = Information(
-        np.block([[before.matrix, tie], [tie.T, after.matrix]]), np.append(before.vector, after.vector)
+    usual_tecu2 = (
+        _change_variance(state, innovations, weights, receivers)[rows] * change_growth(elapsed_ms) ** 2
     )
-    mappings = [old.basis.coefficients_of_states, new.basis.coefficients_of_states]
-    return both.through(sparse.block_diag(mappings, format="csr"))
+    variance_tecu2 = usual_tecu2 / (weights.change_share * weights.trust)[rows]
+    designs, change_tecu = (old, _design(state, field, paths)), innovations.change_tecu[chosen]
+    states, fit = kalman.predict_with_changes(
+        state.states, transition, noise, designs, change_tecu, variance_tecu2
+    )
+
+    pull, expected_pull = fit.pulls()
+    squares = np.minimum(pull * variance_tecu2**2 / usual_tecu2, _MOST_SQUARE)
+    receivers.learn_noise(
+        innovations.rays.receiver[rows], squares, expected_pull * variance_tecu2, elapsed_ms
+    )
+    most = round(_LEARNT_PER_HELD * CONSTANTS.most_bumps)
+    turn = in_turn(
+        np.where(np.isin(seen, state.bumps), seen, -1), shuffled(seen, field.time_ms // 1000), most
+    )
+    return replace(
+        state,
+        time_ms=field.time_ms,
+        states=states,
+        biases=state.biases.with_columns(prior_variance_tecu2=state.biases.prior_variance_tecu2 + walk_tecu2),
+        roughness_tecu=detail.learnt(state.roughness_tecu, seen[turn], paths, fit, scale, elapsed_ms),
+    )
 
 
-def _with_new_biases(
-    information: Information, before: BiasStates, weights: RayWeights
-) -> tuple[Information, BiasStates]:
-    if (gone := np.flatnonzero(weights.lost[before.joint])).size:
-        information = kalman.forget(information, gone)
-    entering = _entering(weights)
-    biases = weights.levels.biases
-    biases = biases.with_columns(tecu=biases.tecu.copy(), joint=biases.joint | entering)
-    if entering.any():
-        information = kalman.admit(information, entering[biases.joint], biases.variance_tecu2[entering])
-    return information, biases
+def _rearranged(state: FilterState, field: Field, bumps: Ints, weights: RayWeights) -> FilterState:
+    """The state with these bumps, and with the biases that the screening has left and added."""
+    biases, bias_source = admitted(state.biases, weights)
+    was_held = find(state.bumps, bumps)
+    source = [
+        np.arange(field.size),
+        np.where(was_held[1], field.size + was_held[0], -1),
+        np.where(bias_source < 0, -1, state.sky_states + bias_source),
+    ]
+    bumps_tecu, joint = field.scale(state.f107_sfu) * state.roughness_tecu[bumps], biases.take(biases.joint)
+    states = state.states.rearranged(
+        np.concatenate(source),
+        np.append(np.zeros(field.size + len(bumps)), joint.tecu),
+        np.concatenate([np.zeros(field.size), bumps_tecu**2, joint.variance_tecu2]),
+    )
+    return replace(state, states=states, bumps=bumps, biases=biases)
 
 
-def _entering(weights: RayWeights) -> Bools:
-    """The biases that join the matrix: satellites' and, while there is room, the most isolated receivers'."""
-    biases = weights.levels.biases
-    in_orbit = receiver_of(biases.key) == 0
-    crowding = group_median(weights.crowding, weights.levels.receiver, len(biases))
-    waiting = np.flatnonzero(np.isfinite(crowding) & ~biases.joint)
-    room = max(JOINT_RECEIVER_BIASES - int(np.sum(biases.joint & ~in_orbit)), 0)
-    entering = in_orbit & ~biases.joint
-    entering[waiting[np.argsort(crowding[waiting], kind="stable")[:room]]] = True
-    return np.asarray(entering)
+def _with_levels(
+    state: FilterState, field: Field, innovations: Innovations, weights: RayWeights
+) -> FilterState:
+    """The state after the levels of the receivers whose biases are joint.
+
+    Those take turns, ray by ray. With no phase change, as at a start, there is time for more of them.
+    """
+    residuals, joint = weights.residuals, state.biases.joint
+    usable = np.flatnonzero((weights.level_weight > 0) & joint[residuals.receiver])
+    rank = shuffled(innovations.rays.key[weights.level_rows[usable]], field.time_ms // 1000)
+    most = CONSTANTS.most_levels if weights.change_share.any() else CONSTANTS.most_changes
+    chosen = usable[in_turn(residuals.receiver[usable], rank, most)]
+    rows = weights.level_rows[chosen]
+    paths, column = innovations.paths.take(rows), np.cumsum(joint) - 1
+    of_biases = np.zeros((len(rows), joint.sum()), np.float32)
+    for bias in (residuals.satellite, residuals.receiver):
+        of_biases[np.arange(len(rows)), column[bias[chosen]]] = 1
+    design = np.hstack([_design(state, field, paths), of_biases])
+    residual_tecu = (
+        innovations.rays.levelled_tecu[rows] - field.slant_at_zero_tecu(paths) - design @ state.states.mean
+    )
+    return replace(
+        state, states=kalman.observe(state.states, design, residual_tecu, 1 / weights.level_weight[chosen])
+    )
 
 
-def _levels(innovations: Innovations, weights: RayWeights, joint: Bools) -> Information:
-    """The levels' normal equations, for the joint biases followed by the basis's coefficients."""
-    rays, levels, root = innovations.rays, weights.levels, np.sqrt(weights.level_weight)
-    residual_tecu = rays.levelled_tecu - innovations.predicted_slant_tecu - levels.bias_tecu
-    columns = np.column_stack([levels.satellite, levels.receiver]).ravel()
-    entries = np.repeat(root, 2), columns, 2 * np.arange(len(root) + 1)
-    biases = sparse.csr_array(entries, shape=(len(root), len(joint)))
-    design = Design.of(innovations.basis, innovations.observation_matrix, root)
-    return kalman.observe(biases[:, joint], design, root * residual_tecu, local=biases[:, ~joint])
+def _design(state: FilterState, field: Field, paths: Paths) -> Floats:
+    return np.hstack([field.design(paths), detail.design(state.bumps, paths)])
 
 
-def _updated_biases(biases: BiasStates, weights: RayWeights, level_tecu: Floats, time_ms: int) -> BiasStates:
-    """The biases after the scalar update of those outside the matrix, with their use recorded."""
-    satellite, receiver, size = weights.levels.satellite, weights.levels.receiver, len(biases)
-    weight, residual_tecu = weights.level_weight, level_tecu - biases.tecu[satellite] - biases.tecu[receiver]
+def _change_variance(
+    state: FilterState, innovations: Innovations, weights: RayWeights, receivers: ReceiverRegistry
+) -> Floats:
+    """Of each ray's phase change over five minutes. Where a rough place has no bump, its detail is noise."""
+    noise, bump = weights.noise, weights.nearest_bump
+    unheld = (state.roughness_tecu[bump] > CONSTANTS.estimated_from_tecu) & ~np.isin(bump, state.bumps)
+    variance_tecu2 = noise.change_tecu**2 * receivers.noise(innovations.rays.receiver)
+    return np.asarray(
+        (variance_tecu2 + unheld * (noise.rough_change_tecu**2 - noise.change_tecu**2)) * noise.crowding
+    )
 
-    def touched(rays: Bools) -> Bools:
-        return np.bincount(np.append(satellite[rays], receiver[rays]), minlength=size) > 0
 
-    used = touched(weight > 0)
-    alone = used & ~biases.joint
-    walked_tecu2 = biases.variance_tecu2 + _ALONE_WALK_TECU2_PER_H * (time_ms - biases.used_ms) / HOUR_MS
-    variance_tecu2 = 1 / (1 / walked_tecu2 + np.bincount(receiver, weight, size))
-    correction_tecu = alone * variance_tecu2 * np.bincount(receiver, weight * residual_tecu, size)
-    return biases.with_columns(
-        tecu=biases.tecu + correction_tecu,
-        variance_tecu2=np.where(alone, variance_tecu2, biases.variance_tecu2),
-        used_ms=np.where(used, time_ms, biases.used_ms),
-        rejections=np.where(used, 0, biases.rejections + touched(weights.trust == 1)),
+def _references(
+    state: FilterState,
+    field: Field,
+    innovations: Innovations,
+    weights: RayWeights,
+    receivers: ReceiverRegistry,
+    slant_tecu: Floats,
+) -> PhaseReferences:
+    rays, rows, residuals = innovations.rays, weights.level_rows, weights.residuals
+    rejected, (weight, level_tecu, stepped_tecu) = weights.trust == 0, np.zeros((3, len(rays)))
+    rejected[rows] |= residuals.outlier
+    turn = spread_out(weights.trust > 0, rays, innovations.paths, CONSTANTS.most_changes, field.time_ms)
+    weight[turn] = (weights.trust / _change_variance(state, innovations, weights, receivers))[turn]
+    bias_tecu = state.biases.of_rays(residuals.satellite, residuals.receiver)[0]
+    level_tecu[rows], stepped_tecu[rows] = (
+        (rays.levelled_tecu - slant_tecu)[rows] - bias_tecu,
+        weights.stepped_tecu,
+    )
+    sigma_tecu = weights.noise.rough_change_tecu
+    return PhaseReferences(
+        rays.phase_tecu - slant_tecu, sigma_tecu, weight, level_tecu, stepped_tecu, rejected
     )

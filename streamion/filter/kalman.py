@@ -1,152 +1,140 @@
-"""The Kalman filter's algebra, in information form, on a state of biases followed by a field.
+"""The Kalman filter's algebra, in covariance form.
 
-Everything is relative to the predicted state: observations come as residuals, and the solution is
-the correction to that state.
+Observations come as innovations: observed minus predicted. A design matrix may cover only the leading
+states. Covariances are in single precision, which halves the time.
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Self
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import blas, cholesky, lapack
 
-from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Floats, Ints
 
-Sparse = Any  # SciPy's sparse arrays have no type stubs
+_ROUNDING = 1e-4  # of each innovation's variance is added to its noise, which bounds the condition number
 
 
 @dataclass(frozen=True, slots=True)
-class Information:
-    """Normal equations: `matrix @ correction = vector`. The matrix is the inverse covariance."""
+class Gaussian:
+    """The mean and the covariance of the states."""
 
-    matrix: Floats
-    vector: Floats
-
-    @classmethod
-    def zeros(cls, size: int) -> Self:
-        return cls(np.zeros((size, size)), np.zeros(size))
+    mean: Floats
+    covariance: Floats
 
     @classmethod
-    def of(cls, design: Floats, residual: Floats) -> Self:
-        """The normal equations of observations that have been divided by their sigma, a row each."""
-        return cls(design.T @ design, residual @ design)  # NumPy does this product with dsyrk
+    def independent(cls, mean: Floats, variance: Floats) -> Self:
+        return cls(mean, np.diag(variance.astype(np.float32)))
 
-    def through(self, mapping: Sparse) -> Self:
-        """The normal equations for x, where the present unknowns are `mapping @ x`."""
-        transposed = mapping.T.tocsr()
-        return type(self)(transposed @ (transposed @ self.matrix).T, transposed @ self.vector)
+    def rearranged(self, source: Ints, mean: Floats, variance: Floats) -> Self:
+        """Each state is the one at its `source`. Where that is -1 it is new, with this mean and variance."""
+        if np.array_equal(source, np.arange(len(self.mean))):
+            return self
+        new = np.flatnonzero(source < 0)
+        covariance = self.covariance.take(source, axis=0).take(source, axis=1)
+        covariance[new] = covariance[:, new] = 0
+        covariance[new, new] = variance[new]
+        return type(self)(np.where(source < 0, mean, self.mean[source]), covariance)
 
+    def rescaled(self, factor: Floats) -> Self:
+        """With each state's sigma multiplied by its factor."""
+        covariance = self.covariance * factor.astype(np.float32)
+        covariance *= factor.astype(np.float32)[:, None]
+        return type(self)(self.mean, covariance)
 
-class Dense(Protocol):
-    """The dense columns of a design matrix, which need not be formed."""
-
-    def normal(self, residual: Floats) -> Information: ...
-
-    def combined(self, rows: Sparse) -> Floats:
-        """The product of `rows` and the dense columns."""
-
-
-def predict(matrix: Floats, keep: Floats, noise: Floats, changes: Information) -> Information:
-    """The time update, together with observations that involve both the old field and the new.
-
-    The field goes to `keep * field` plus noise of variance `noise`, and the biases stay. `changes`
-    is over the old field followed by the new one. Eliminating the old field is one rank-k product.
-    """
-    size = len(keep)
-    biases = len(matrix) - size
-    old = matrix[biases:, biases:] + changes.matrix[:size, :size] + np.diag(keep**2 / noise)
-    tie = changes.matrix[:size, size:] - np.diag(keep / noise)
-    coupling = np.hstack([matrix[biases:, :biases], tie, changes.vector[:size, None]])
-    reduced = blas.dtrsm(1.0, factorise(old), coupling.T, side=1, lower=1, trans_a=1, overwrite_b=1)
-    result = reduced[:-1] @ reduced[:-1].T
-    np.negative(result, out=result)
-    result[:biases, :biases] += matrix[:biases, :biases]
-    result[biases:, biases:] += changes.matrix[size:, size:] + np.diag(1 / noise)
-    vector = -(reduced[:-1] @ reduced[-1])
-    vector[biases:] += changes.vector[size:]
-    return Information(result, vector)
+    def without_prior(self, state: int, value: float, variance: float) -> Self:
+        """As if that state had never been observed to have this value with this variance."""
+        column = self.covariance[state]
+        gain = column / np.float32(column[state] - variance)
+        return type(self)(
+            self.mean + gain * (value - self.mean[state]), self.covariance - np.outer(gain, column)
+        )
 
 
-def observe(biases: Sparse, design: Dense, residual: Floats, local: Sparse | None = None) -> Information:
-    """The normal equations of observations that have been divided by their sigma.
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """How the innovations of an update compare with their covariance, whose inverse is `root.T @ root`."""
 
-    `biases` and `design` are their sparse and dense columns. `local` has further biases, at most
-    one to a row, which are eliminated: nothing is known of them before or kept after.
-    """
-    count, dense = biases.shape[1], design.normal(residual)
-    matrix = np.empty((count + len(dense.vector),) * 2)
-    matrix[:count, :count] = (biases.T @ biases).toarray()
-    matrix[:count, count:] = design.combined(biases.T)
-    matrix[count:, :count] = matrix[:count, count:].T
-    matrix[count:, count:] = dense.matrix
-    vector = np.concatenate([biases.T @ residual, dense.vector])
-    if local is not None and local.nnz:
-        means = local.T.tocsr().multiply(np.maximum(local.power(2).sum(axis=0), 1e-300)[:, None] ** -0.5)
-        shared = means @ biases
-        touched = np.unique(shared.indices)
-        columns = np.hstack([shared[:, touched].toarray(), design.combined(means)])
-        taken = Information.of(columns, means @ residual)
-        where = np.concatenate([touched, np.arange(count, len(vector))])
-        matrix[np.ix_(where, where)] -= taken.matrix
-        vector[where] -= taken.vector
-    return Information(matrix, vector)
+    root: Floats
+    whitened: Floats
+
+    def pulls(self, design: Floats | None = None) -> tuple[Floats, Floats]:
+        """For each column of a design, the squared slope of the log-likelihood, and its expected value.
+
+        Their ratio is the factor by which that unknown's variance should grow. Without a design, the
+        unknowns are the observations' own errors.
+        """
+        columns = self.root if design is None else _whitened(self.root, design)
+        return (self.whitened @ columns) ** 2, np.einsum("ij,ij->j", columns, columns)
 
 
-def accumulate(prior: Information, observed: Information, mapping: Sparse) -> None:
-    """Add `observed` in place. Its last unknowns are `mapping @` the prior's; the rest are the same."""
-    same = len(prior.vector) - mapping.shape[1]
-    last = Information(observed.matrix[same:, same:], observed.vector[same:]).through(mapping)
-    cross = mapping.T @ observed.matrix[same:, :same]
-    prior.matrix[:same, :same] += observed.matrix[:same, :same]
-    prior.matrix[same:, :same] += cross
-    prior.matrix[:same, same:] += cross.T
-    prior.matrix[same:, same:] += last.matrix
-    prior.vector[:same] += observed.vector[:same]
-    prior.vector[same:] += last.vector
+def predict(prior: Gaussian, transition: Floats, noise: Floats) -> Gaussian:
+    """The time update: the states go to `transition * states`, plus noise of variance `noise`."""
+    covariance = prior.rescaled(transition).covariance
+    covariance[np.diag_indices(len(noise))] += noise
+    return Gaussian(transition * prior.mean, covariance)
 
 
-def admit(prior: Information, is_new: Bools, variance: Floats) -> Information:
-    """With further independent states, where `is_new` marks them among the leading ones."""
-    size = len(prior.vector) + len(variance)
-    new = np.flatnonzero(is_new)
-    old = np.delete(np.arange(size), new)
-    result = Information.zeros(size)
-    result.matrix[np.ix_(old, old)] = prior.matrix
-    result.matrix[new, new] = 1 / variance
-    result.vector[old] = prior.vector
-    return result
+def predict_with_changes(
+    prior: Gaussian,
+    transition: Floats,
+    noise: Floats,
+    designs: tuple[Floats, Floats],
+    innovation: Floats,
+    variance: Floats,
+) -> tuple[Gaussian, Fit]:
+    """The time update, observing `new @ states - old @ earlier states`: `designs` has both."""
+    (old, new), size = designs, designs[0].shape[1]
+    of_earlier = new * transition[:size].astype(np.float32) - old
+    of_noise = new * np.sqrt(noise[:size], dtype=np.float32)
+    cross = of_earlier @ prior.covariance[:size]
+    among = cross[:, :size] @ of_earlier.T
+    among += of_noise @ of_noise.T
+    cross *= transition.astype(np.float32)
+    cross[:, :size] += new * noise[:size].astype(np.float32)
+    return _corrected(predict(prior, transition, noise), cross, among, innovation, variance)
 
 
-def drift(matrix: Floats, noise: Floats) -> Floats:
-    """The information left after the leading states have each walked by the variance `noise`."""
-    count = len(noise)
-    reduced = solve_triangular(
-        factorise(matrix[:count, :count] + np.diag(1 / noise)), matrix[:count], lower=True
-    )
-    return np.asarray(matrix - reduced.T @ reduced)
+def observe(prior: Gaussian, design: Floats, innovation: Floats, variance: Floats) -> Gaussian:
+    """The measurement update."""
+    size = design.shape[1]
+    cross = design @ prior.covariance[:size]
+    return _corrected(prior, cross, cross[:, :size] @ design.T, innovation, variance)[0]
 
 
-def forget(prior: Information, gone: Ints) -> Information:
-    """The information on the other states once those in `gone` are unknown."""
-    kept = np.delete(np.arange(len(prior.vector)), gone)
-    coupling = np.column_stack([prior.matrix[np.ix_(gone, kept)], prior.vector[gone]])
-    reduced = solve_triangular(factorise(prior.matrix[np.ix_(gone, gone)]), coupling, lower=True)
-    taken = Information.of(np.ascontiguousarray(reduced[:, :-1]), reduced[:, -1])
-    return Information(prior.matrix[np.ix_(kept, kept)] - taken.matrix, prior.vector[kept] - taken.vector)
+def noise_gain(design: Floats, variance: Floats, prior_variance: Floats) -> tuple[Floats, Floats]:
+    """The gain for independent unknowns of zero mean, and the share of their variances that it removes."""
+    sigma, weight = np.sqrt(prior_variance, dtype=np.float32), variance.astype(np.float32)[:, None] ** -0.5
+    scaled = design * sigma * weight
+    information = scaled.T @ scaled
+    information[np.diag_indices(len(sigma))] += 1 + _ROUNDING**1.5 * information.diagonal().max(initial=0)
+    root = _inverse_root(information)
+    covariance = root.T @ root
+    return sigma[:, None] * (covariance @ (scaled * weight).T), 1 - covariance.diagonal()
 
 
-def factorise(matrix: Floats) -> Floats:
-    """The lower Cholesky factor."""
-    return np.asarray(cholesky(matrix.T, lower=True, check_finite=False))
+def _corrected(
+    prior: Gaussian, cross: Floats, among: Floats, innovation: Floats, variance: Floats
+) -> tuple[Gaussian, Fit]:
+    """`cross` is the observations' covariance with the states, and `among` theirs without `variance`."""
+    if not len(innovation):
+        return prior, Fit(among, innovation)
+    among[np.diag_indices(len(variance))] += variance + _ROUNDING * among.diagonal()
+    root = _inverse_root(among)
+    gain, whitened = _whitened(root, cross), root @ innovation.astype(np.float32)
+    covariance = gain.T @ gain
+    np.subtract(prior.covariance, covariance, out=covariance)
+    return Gaussian(prior.mean + whitened @ gain, covariance), Fit(root, whitened)
 
 
-def solve(factor: Floats, vector: Floats) -> Floats:
-    return np.asarray(cho_solve((factor, True), vector, check_finite=False))
+def _inverse_root(matrix: Floats) -> Floats:
+    """The inverse of the lower Cholesky factor. It overwrites the matrix."""
+    factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return np.asarray(lapack.strtri(factor, lower=1, overwrite_c=1)[0])
 
 
-def invert(factor: Floats) -> Floats:
-    """The covariance, from the Cholesky factor of the information matrix."""
-    lower = lapack.dpotri(factor, lower=1)[0]
-    covariance = lower + lower.T
-    np.fill_diagonal(covariance, lower.diagonal())
-    return np.asarray(covariance)
+def _whitened(root: Floats, columns: Floats) -> Floats:
+    """`root @ columns`, in half the time."""
+    if not columns.size:
+        return columns
+    return np.asarray(blas.strmm(1.0, root, columns.T, side=1, lower=1, trans_a=1).T)

@@ -1,75 +1,46 @@
-"""The rays that the filter may use, their observation matrix, and their noise."""
+"""The rays that the filter may use, their noise, and how they take turns in a large network."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from streamion.base.arrays import Floats, Ints, Table, find
-from streamion.filter.kalman import Sparse
-from streamion.filter.plasmasphere import shell_error_tecu
+from streamion.base.arrays import Bool, Bools, Float64, Floats, Int64, Ints, Table, find
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.field import Field
+from streamion.filter.paths import Paths
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.geodesy import unit_vector
-from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.signals import BEIDOU, GLONASS, SATELLITE_SLOTS, system_of
-from streamion.gnss.slant import obliquity
-from streamion.gnss.time import MINUTE_MS
+from streamion.gnss.slant import Sightlines, station_positions_m
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
-# Tuned on real days, by map RMS and by dSTEC at stations left out: see docs/filter.md.
-_LEVEL_TECU = 2.0
-_LEVEL_PER_ROUGHNESS_TECU = 0.6
-_BEIDOU_LEVEL_TECU = (
-    4.0  # its satellites' biases differ by type of receiver, most of all BeiDou-2's from -3's
-)
-_CHANGE_PER_ROUGHNESS_TECU = 0.0735
 _CHANGE_OVER_MS = 5 * MINUTE_MS
-_CROWDING = 0.5  # the variance that each ray through a grid cell adds
-
-
-class ArcRows(Protocol):
-    """Rays in order of `key`."""
-
-    @property
-    def key(self) -> Ints: ...
-    @property
-    def pair(self) -> Ints: ...
-    @property
-    def arc(self) -> Ints: ...
+_SHORTEST_CHANGE_MS = MINUTE_MS  # below it, the phase's own noise outweighs the model's
+_CELL = 0.15  # in Earth radii: about 1000 km
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class UsableRays(Table):
     """Usable rays in order of `key`, which stands for the receiver and the satellite."""
 
-    key: Ints
-    ray: Ints
+    key: Int64
+    ray: Int64
     """The row in the epoch's rays."""
-    pair: Ints
-    arc: Ints
-    phase_tecu: Floats
-    """Less the plasmasphere's part that a thin shell cannot represent."""
-    offset_tecu: Floats
-    offset_variance_tecu2: Floats
-    roti_tecu_min: Floats
+    pair: Int64
+    arc: Int64
+    phase_tecu: Float64
+    offset_tecu: Float64
+    """NaN where a ray gives only its change of phase."""
+    offset_variance_tecu2: Float64
+    young: Bool
+    roti_tecu_min: Float64
     """NaN where the epochs are too far apart to measure it."""
-    slant: Floats
-    lat_rad: Floats
-    lon_rad: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "key": "<i8",
-        "ray": "<i8",
-        "pair": "<i8",
-        "arc": "<i8",
-        "phase_tecu": "<f8",
-        "offset_tecu": "<f8",
-        "offset_variance_tecu2": "<f8",
-        "roti_tecu_min": "<f8",
-        "slant": "<f8",
-        "lat_rad": "<f8",
-        "lon_rad": "<f8",
-    }
+    lat_rad: Float64
+    lon_rad: Float64
+    elevation_rad: Float64
+    azimuth_rad: Float64
 
     @property
     def receiver(self) -> Ints:
@@ -83,7 +54,10 @@ class UsableRays(Table):
     def levelled_tecu(self) -> Floats:
         return self.phase_tecu + self.offset_tecu
 
-    def continuing(self, earlier: ArcRows) -> tuple[Ints, Ints]:
+    def paths(self) -> Paths:
+        return Paths.of(Sightlines(0, self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad))
+
+    def continuing(self, earlier: Self) -> tuple[Ints, Ints]:
         """The rows here, and the rows in `earlier`, of the arcs that run through both."""
         then, found = find(earlier.key, self.key)
         now = np.flatnonzero(found)
@@ -91,75 +65,91 @@ class UsableRays(Table):
         same = (self.arc[now] == earlier.arc[then]) & (self.pair[now] == earlier.pair[then])
         return now[same], then[same]
 
-    def observation_matrix(self) -> Sparse:
-        """The matrix that takes a flattened VTEC map to each ray's slant TEC."""
-        return observation_matrix(self.lat_rad, self.lon_rad, self.slant)
 
+def usable_rays(epoch: NetworkEpoch, receiver: Ints, masks_rad: tuple[float, float]) -> UsableRays:
+    """`receiver` is each station's number, or 0 to leave it out. The masks are for phase and for levels.
 
-def usable_rays(epoch: NetworkEpoch, receiver: Ints, mask_rad: float) -> UsableRays:
-    """`receiver` is each station's number, or 0 where it is not to be assimilated."""
+    GLONASS gives no level, since each of its links has a bias of its own.
+    """
     rays, ray_receiver = epoch.rays, receiver[epoch.ray_station]
-    known = rays.levelled_tecu + rays.offset_variance_tecu2 + rays.pierce_lat_rad + rays.pierce_lon_rad
-    usable = (ray_receiver > 0) & ~rays.young & (system_of(rays.satellite) != GLONASS)
-    rows = np.flatnonzero(usable & (rays.elevation_rad >= mask_rad) & np.isfinite(known))
+    lat_rad, lon_rad = (angle[epoch.ray_station] for angle in lat_lon_rad(station_positions_m(epoch)))
+    known = np.isfinite(rays.phase_tecu + rays.azimuth_rad + lat_rad)
+    rows = np.flatnonzero((ray_receiver > 0) & (rays.elevation_rad >= masks_rad[0]) & known)
     key, first = np.unique(ray_receiver[rows] * SATELLITE_SLOTS + rays.satellite[rows], return_index=True)
     rows = rows[first]
-    lat_rad, lon_rad = rays.pierce_lat_rad[rows].astype(float), rays.pierce_lon_rad[rows].astype(float)
-    slant = obliquity(rays)[rows]
-    places = np.array([station.position_m or (1, 0, 0) for station in epoch.stations], float).reshape(-1, 3)
-    places /= np.linalg.norm(places, axis=1, keepdims=True)
-    error_tecu = shell_error_tecu(places[epoch.ray_station[rows]], unit_vector(lat_rad, lon_rad), slant)
+    has_level = (rays.elevation_rad >= masks_rad[1]) & (system_of(rays.satellite) != GLONASS)
+    has_level &= np.isfinite(rays.offset_tecu + rays.offset_variance_tecu2)
     return UsableRays(
         key=key,
         ray=rows,
         pair=rays.pair[rows].astype(np.int64),
         arc=rays.arc[rows],
-        phase_tecu=rays.phase_tecu[rows] - error_tecu,
-        offset_tecu=rays.offset_tecu[rows],
+        phase_tecu=rays.phase_tecu[rows],
+        offset_tecu=np.where(has_level, rays.offset_tecu, np.nan)[rows],
         offset_variance_tecu2=rays.offset_variance_tecu2[rows].astype(float),
+        young=rays.young[rows],
         roti_tecu_min=rays.roti_tecu_min[rows].astype(float),
-        slant=slant,
-        lat_rad=lat_rad,
-        lon_rad=lon_rad,
+        lat_rad=lat_rad[rows],
+        lon_rad=lon_rad[rows],
+        elevation_rad=rays.elevation_rad[rows].astype(float),
+        azimuth_rad=rays.azimuth_rad[rows].astype(float),
     )
 
 
-def observation_matrix(lat_rad: Floats, lon_rad: Floats, factor: Floats) -> Sparse:
-    """`factor * IONEX_GRID.sample(values, lat_rad, lon_rad)`, as a matrix on the flattened values."""
-    rows, columns = IONEX_GRID.shape
-    y = np.clip((IONEX_GRID.north_deg - np.degrees(lat_rad)) / IONEX_GRID.lat_step_deg, 0, rows - 1)
-    x = (np.degrees(lon_rad) - IONEX_GRID.west_deg) % 360 / IONEX_GRID.lon_step_deg
-    row, column = np.minimum(y.astype(int), rows - 2), np.minimum(x.astype(int), columns - 2)
-    down, across = y - row, x - column
-    nodes = (row * columns + column)[:, None] + [0, 1, columns, columns + 1]
-    shares = [(1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across]
-    entries = (np.stack(shares, axis=1) * factor[:, None]).ravel(), nodes.ravel(), np.arange(len(y) + 1) * 4
-    return sparse.csr_array(entries, shape=(len(y), rows * columns))
-
-
-@dataclass(frozen=True, slots=True)
-class RayNoise:
+@dataclass(frozen=True, slots=True, eq=False)
+class RayNoise(Table):
     """The sigmas of each ray's two observations, the model's own error included."""
 
-    level_tecu: Floats
-    change_tecu: Floats
+    level_tecu: Float64
+    change_tecu: Float64
     """Of the phase's change over five minutes."""
-    crowding: Floats
+    rough_change_tecu: Float64
+    """The same with what the local detail does meanwhile."""
+    crowding: Float64
     """Rays through one cell share their errors, so the variance of each is multiplied by this."""
 
     @classmethod
-    def of(cls, rays: UsableRays, roughness: Floats) -> "RayNoise":
-        vertical = observation_matrix(rays.lat_rad, rays.lon_rad, np.ones(len(rays)))
-        along_ray = rays.slant * (vertical @ roughness)
-        level_tecu2 = _LEVEL_TECU**2 + (_LEVEL_PER_ROUGHNESS_TECU * along_ray) ** 2
-        level_tecu2 += _BEIDOU_LEVEL_TECU**2 * (system_of(rays.satellite) == BEIDOU)
+    def of(cls, rays: UsableRays, paths: Paths, field: Field, scale: float, roughness_tecu: Floats) -> Self:
+        """`roughness_tecu` is that of each ray's place."""
+        amplitude, slant = scale * paths.at_pierce(field.noisiness), paths.obliquity
+        change_tecu, detail_tecu = zenith_change_tecu(amplitude) * slant**2, scale * roughness_tecu * slant
+        level_tecu2 = CONSTANTS.level_tecu**2 + (CONSTANTS.level_per_amplitude_tecu * amplitude * slant) ** 2
+        level_tecu2 += CONSTANTS.beidou_level_tecu**2 * (system_of(rays.satellite) == BEIDOU)
         return cls(
-            np.sqrt(level_tecu2 + rays.offset_variance_tecu2),
-            _CHANGE_PER_ROUGHNESS_TECU * along_ray * np.sqrt(rays.slant),
-            1 + _CROWDING * (vertical @ vertical.sum(axis=0)),
+            np.sqrt(level_tecu2 + detail_tecu**2 + np.nan_to_num(rays.offset_variance_tecu2)),
+            change_tecu,
+            np.hypot(change_tecu, CONSTANTS.detail_in_a_step * detail_tecu),
+            1 + CONSTANTS.crowding * np.minimum(paths.crowding(), CONSTANTS.most_crowded),
         )
+
+
+def zenith_change_tecu(amplitude: Floats) -> Floats:
+    """The sigma of a phase change over five minutes at the zenith."""
+    return np.asarray(np.hypot(CONSTANTS.change_tecu, CONSTANTS.change_per_amplitude_tecu * amplitude))
 
 
 def change_growth(elapsed_ms: int) -> float:
     """The factor on `RayNoise.change_tecu` for a change over `elapsed_ms`."""
-    return float(np.sqrt(elapsed_ms / _CHANGE_OVER_MS))
+    return float(np.sqrt(max(elapsed_ms, _SHORTEST_CHANGE_MS) / _CHANGE_OVER_MS))
+
+
+def spread_out(wanted: Bools, rays: UsableRays, paths: Paths, most: int, time_ms: int) -> Ints:
+    """At most `most` of the wanted rows, spread evenly over the globe. The choice changes every hour."""
+    rows = np.flatnonzero(wanted)
+    cell = np.floor(paths.pierce[rows] / _CELL) @ [1, 100, 10_000]
+    return rows[in_turn(cell, shuffled(rays.key[rows], time_ms // HOUR_MS), most)]
+
+
+def shuffled(key: Ints, seed: int) -> Ints:
+    """A number for each key that sorts as if at random, whichever other keys there are."""
+    mixed = (key.astype(np.uint64) + np.uint64(seed << 32)) * _GOLDEN
+    return np.asarray((mixed ^ mixed >> np.uint64(29)) * _GOLDEN)
+
+
+def in_turn(group: Ints | Floats, rank: Ints | Floats, most: int) -> Ints:
+    """At most `most` rows, in order: the one of lowest rank in each group, then the second, and so on."""
+    if len(group) <= most:
+        return np.arange(len(group))
+    order = np.lexsort((rank, group))
+    turn = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return np.sort(order[np.lexsort((rank[order], turn))[:most]])

@@ -1,27 +1,28 @@
 """The update at every epoch, from each arc's change of carrier phase since the last full update.
 
-It holds the last state fixed, and estimates only the weather's process noise since then. The variance
-of that noise and of a phase change both grow in proportion to time, so one Kalman gain serves until
-the next full update. The result is published, but never fed back into the state.
+It holds the last state fixed, and estimates only the process noise of the weather and of the local detail
+since then. The variance of that noise and of a phase change both grow in proportion to time, so one Kalman
+gain serves until the next full update. The result is published, but never fed back into the state.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints, group_median
-from streamion.filter import kalman, synthesis
-from streamion.filter.design import Design
-from streamion.filter.field import SHAPES, Basis, FieldModel
-from streamion.filter.kalman import Sparse
+from streamion.filter import detail, kalman
+from streamion.filter.climate import Climate
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.detail import Detail
+from streamion.filter.field import Field
 from streamion.filter.observations import UsableRays, change_growth
+from streamion.filter.paths import Paths
+from streamion.filter.sky import Sky
 from streamion.filter.state import FilterState
 from streamion.gnss.time import MINUTE_MS
 
-LONGEST_CHANGE_MS = 30 * MINUTE_MS
 _UNIT_MS = 5 * MINUTE_MS
-_SHORTEST_MS = MINUTE_MS  # below it, the phase's own noise outweighs the model's
-_OUTLIER_SIGMAS = 8.0
 _SOFT_EDGE = 0.15
 _MOST_COMMON_SIGMAS = 30.0
 
@@ -30,26 +31,22 @@ _MOST_COMMON_SIGMAS = 30.0
 class Innovations:
     """An epoch's rays, compared with the prediction from the last full update."""
 
-    basis: Basis
     rays: UsableRays
-    observation_matrix: Sparse
+    paths: Paths
+    elapsed_ms: int
     now: Ints
     then: Ints
     """The arcs that have continued: their rows in `rays` (`now`), and in the state's rays (`then`)."""
     predicted_tecu: Floats
-    """VTEC predicted for this epoch, before the phase update."""
+    """Each ray's slant TEC, before the phase update."""
     change_tecu: Floats
     """For each of `now`, the observed minus the predicted change of phase."""
     robust_weight: Floats
     """For each of `now`, 1 for an ordinary change, falling to 0 for an outlier."""
-    vtec_tecu: Floats
+    sky: Sky
     """After the phase update."""
     variance_ratio: float
-    """The correction's squared size over its expected value. NaN with too little data."""
-
-    @property
-    def predicted_slant_tecu(self) -> Floats:
-        return np.asarray(self.observation_matrix @ self.predicted_tecu)
+    """The squared size of the weather's correction over its expected value. NaN with too little data."""
 
     @property
     def outlier(self) -> Bools:
@@ -57,54 +54,84 @@ class Innovations:
 
 
 class PhaseUpdate:
-    def __init__(self, field: FieldModel, state: FilterState, basis: Basis) -> None:
-        """`basis` is that of the state's time."""
-        self._field, self._belief, self.basis = field, state, basis
-        self.observation_matrix = state.rays.observation_matrix()
-        self._transposed = self.observation_matrix.T
-        self._weight = state.references.weight / (state.references.sigma_tecu * change_growth(_UNIT_MS)) ** 2
-        self._noise = field.transition(_UNIT_MS, state.activity)[1][-synthesis.TERMS :]
-        design = Design.of(basis, self.observation_matrix, np.sqrt(self._weight))
-        normal = design.crossed(design)[SHAPES:, SHAPES:]
-        self._covariance = kalman.invert(kalman.factorise(normal + np.diag(1 / self._noise)))
-        self._freedom = float(np.sum(1 - self._covariance.diagonal() / self._noise))
+    """What follows from one state for the epochs until the next full update."""
 
-    def apply(self, time_ms: int, rays: UsableRays) -> Innovations:
-        state = self._belief
-        elapsed_ms = max(time_ms - state.time_ms, 0)
-        basis = self.basis if time_ms == state.time_ms else self._field.basis(time_ms, state.f107_sfu)
-        keep, _ = self._field.transition(elapsed_ms, state.activity)
-        predicted_tecu = basis.vtec_tecu(basis.coefficients(keep * state.states))
+    def __init__(self, climate: Climate, state: FilterState, field: Field) -> None:
+        """`field` is that of the state's time."""
+        self._climate, self._state, self.field = climate, state, field
+        self.sky = Sky.of_state(field, state)
+        self._ahead = self.sky
+        self.rows = np.flatnonzero(state.references.weight > 0)
+        """The state's rays whose turn it is."""
 
-        observation_matrix = rays.observation_matrix()
-        now, then = rays.continuing(state.rays if elapsed_ms <= LONGEST_CHANGE_MS else UsableRays.empty())
-        change_tecu = (rays.phase_tecu - observation_matrix @ predicted_tecu)[
-            now
-        ] - state.references.residual_tecu[then]
-        sigma_tecu = state.references.sigma_tecu[then] * change_growth(max(elapsed_ms, _SHORTEST_MS))
-        robust_weight = _robust_weight(change_tecu / sigma_tecu, rays.receiver[now])
+    @cached_property
+    def paths(self) -> Paths:
+        return self._state.rays.take(self.rows).paths()
 
-        weighted = np.zeros(len(state.rays))
-        weighted[then] = robust_weight * change_tecu * self._weight[then]
-        correction = self._covariance @ synthesis.analyse(
-            self.basis.amplitude * (self._transposed @ weighted)
+    @cached_property
+    def design(self) -> Floats:
+        """The field's, for those rays."""
+        return self.field.design(self.paths)
+
+    def apply(self, time_ms: int, rays: UsableRays, field: Field | None = None) -> Innovations:
+        """With the `field` of that time, the prediction is exact. Without, it is interpolated."""
+        state, paths = self._state, rays.paths()
+        elapsed_ms = abs(time_ms - state.time_ms)
+        sky = self._predicted(field) if field else self._interpolated(time_ms)
+        predicted_tecu = sky.along(paths)
+        now, then = rays.continuing(
+            state.rays if elapsed_ms <= CONSTANTS.longest_change_ms else UsableRays.empty()
         )
-        vtec_tecu = predicted_tecu + basis.amplitude * synthesis.synthesise(correction)
-
-        expected = self._freedom * len(now) / max(len(state.rays), 1) * elapsed_ms / _UNIT_MS
-        variance_ratio = float(np.sum(correction**2 / self._noise)) / expected if expected > 0.5 else np.nan
+        change_tecu = (rays.phase_tecu - predicted_tecu)[now] - state.references.residual_tecu[then]
+        sigmas = change_tecu / (state.references.sigma_tecu[then] * change_growth(elapsed_ms))
+        robust_weight, ratio = _robust_weight(sigmas, rays.receiver[now]), np.nan
+        if elapsed_ms and len(now) and len(self.rows):
+            changes_tecu = np.zeros(len(state.rays), np.float32)
+            changes_tecu[then] = robust_weight * change_tecu
+            sky, ratio = self._corrected(
+                sky, changes_tecu[self.rows], len(now) / len(state.rays) * elapsed_ms
+            )
         return Innovations(
-            basis,
-            rays,
-            observation_matrix,
-            now,
-            then,
-            predicted_tecu,
-            change_tecu,
-            robust_weight,
-            vtec_tecu,
-            variance_ratio,
+            rays, paths, elapsed_ms, now, then, predicted_tecu, change_tecu, robust_weight, sky, ratio
         )
+
+    def _predicted(self, field: Field) -> Sky:
+        state, elapsed_ms = self._state, abs(field.time_ms - self._state.time_ms)
+        kept = field.transition(elapsed_ms, state.f107_sfu, state.activity)[0]
+        bumps_kept = detail.transition(state.bumps, np.zeros(len(state.bumps)), elapsed_ms)[0]
+        bumps = Detail(state.bumps, bumps_kept * state.detail.tecu)
+        return Sky.of(field, kept * state.states.mean[: field.size], bumps)
+
+    def _interpolated(self, time_ms: int) -> Sky:
+        """Between the state's time and the next mark, which saves making a field for every epoch."""
+        if time_ms == self._state.time_ms:
+            return self.sky
+        if (mark_ms := time_ms + -time_ms % CONSTANTS.short_step_ms) != self._ahead.time_ms:
+            self._ahead = self._predicted(Field(self._climate, mark_ms))
+        return self.sky.towards(self._ahead, time_ms)
+
+    def _corrected(self, sky: Sky, change_tecu: Floats, observed_ms: float) -> tuple[Sky, float]:
+        """The sky with the process noise that explains the changes, and the variance ratio."""
+        gain, weather_noise, freedom = self._gain
+        weather, bumps = np.split(gain @ change_tecu, [len(weather_noise)])
+        expected = freedom * observed_ms / _UNIT_MS
+        corrected = replace(
+            sky,
+            content_tecu=sky.content_tecu + self.field.weather_tecu(weather),
+            detail=Detail(sky.detail.bumps, sky.detail.tecu + bumps),
+        )
+        return corrected, float(np.sum(weather**2 / weather_noise)) / expected if expected > 0.5 else np.nan
+
+    @cached_property
+    def _gain(self) -> tuple[Floats, Floats, float]:
+        """The Kalman gain, the weather's process noise, and its degrees of freedom that rays see."""
+        state, field = self._state, self.field
+        weather_noise = field.transition(_UNIT_MS, state.f107_sfu, state.activity)[1][field.weather_states]
+        bumps_tecu = field.scale(state.f107_sfu) * state.roughness_tecu[state.bumps]
+        noise = np.append(weather_noise, detail.transition(state.bumps, bumps_tecu**2, _UNIT_MS)[1])
+        design = np.hstack([self.design[:, field.weather_states], detail.design(state.bumps, self.paths)])
+        gain, explained = kalman.noise_gain(design, 1 / state.references.weight[self.rows], noise)
+        return gain, weather_noise, float(explained[: len(weather_noise)].sum())
 
 
 def _robust_weight(sigmas: Floats, receiver: Ints) -> Floats:
@@ -115,5 +142,5 @@ def _robust_weight(sigmas: Floats, receiver: Ints) -> Floats:
     """
     numbers, group = np.unique(receiver, return_inverse=True)
     common = group_median(np.abs(sigmas), group, len(numbers))[group]
-    limit = _OUTLIER_SIGMAS + 4 * np.minimum(common, _MOST_COMMON_SIGMAS)
+    limit = CONSTANTS.change_outlier + 4 * np.minimum(common, _MOST_COMMON_SIGMAS)
     return np.asarray(np.interp(np.abs(sigmas) / limit, [1 - _SOFT_EDGE, 1 + _SOFT_EDGE], [1.0, 0.0]))

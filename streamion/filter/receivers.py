@@ -7,17 +7,17 @@ import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints, group_median
 from streamion.base.problems import Problem
+from streamion.filter.constants import CONSTANTS
 from streamion.gnss.epochs import NetworkEpoch
-from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 log = logging.getLogger(__name__)
 
-KEPT_MS = 2 * DAY_MS
-"""A silent receiver is forgotten after this long."""
 BIAS_JUMPED = Problem("bias", "its code bias jumped, and is being estimated again")
 MISFITS = Problem(
     "misfit", "its slant TEC fits no ionosphere, so it counts for less: check its position and its code"
 )
+CONTRADICTED = Problem("bias", "its data contradict a published code bias, which is estimated instead")
 NONSENSE = Problem("nonsense", "its slant TEC is nonsense and is left out: check its code and phase")
 
 _NAMED_MS = 30 * MINUTE_MS
@@ -26,6 +26,7 @@ _MOST_MISFIT = 100.0  # a cap, so that one wild update is soon forgotten
 _MISFITS, _FITS_AGAIN = 5.0, 2.5  # times the network's usual misfit
 _NONSENSE = 200.0  # high, since the map drifts away from a station that is left out
 _PEERS = 4
+_MOST_GAIN, _MOST_RATIO = 0.6, 6.0
 
 
 @dataclass
@@ -35,24 +36,33 @@ class Receiver:
     number: int
     generation: int
     seen_ms: int
-    misfits: list[float] = field(default_factory=lambda: [1.0, 1.0, 1.0])
-    """Running means of (residual / sigma)²: of levels, of phase changes, and of `normalised_residual`."""
+    misfits: list[float] = field(default_factory=lambda: [1.0, 1.0])
+    """Running means of (residual / sigma)²: of levels, and of `normalised_residual`."""
+    noise: float = 1.0
+    """The learnt factor on the variance of its phase changes."""
+    silence_ms: int = 0
+    """Its longest time without a ray since a full update last used it."""
     trusted: bool = True
     misfitting: bool = False
     jumped_ms: int | None = None
+    contradicted_ms: int | None = None
 
     def problem(self, time_ms: int) -> Problem | None:
-        if time_ms - self.seen_ms > _NAMED_MS:
+        if abs(time_ms - self.seen_ms) > _NAMED_MS:
             return None
         if not self.trusted:
             return NONSENSE
-        if self.jumped_ms is not None and time_ms - self.jumped_ms < _NAMED_MS:
+        if self.jumped_ms is not None and abs(time_ms - self.jumped_ms) < _NAMED_MS:
             return BIAS_JUMPED
+        if self.contradicted_ms is not None and abs(time_ms - self.contradicted_ms) < _NAMED_MS:
+            return CONTRADICTED
         return MISFITS if self.misfitting else None
 
 
 @dataclass
 class ReceiverRegistry:
+    """The receivers by station. Each has a number of its own, which is never given out again."""
+
     by_station: dict[str, Receiver] = field(default_factory=dict)
     count: int = 0
     """The numbers given out so far."""
@@ -67,19 +77,25 @@ class ReceiverRegistry:
             if receiver is None or receiver.generation != station.generation:
                 self.count += 1
                 receiver = Receiver(self.count, station.generation, epoch.time_ms)
+                receiver.silence_ms = CONSTANTS.cold_after_ms
                 self.by_station[station.station] = receiver
+            receiver.silence_ms = max(receiver.silence_ms, abs(epoch.time_ms - receiver.seen_ms))
             receiver.seen_ms, numbers[place] = epoch.time_ms, receiver.number
         return numbers
 
     def names(self) -> dict[int, str]:
         return {receiver.number: station for station, receiver in self.by_station.items()}
 
+    def numbered(self, numbers: Ints) -> list[Receiver]:
+        names = self.names()
+        return [self.by_station[names[number]] for number in numbers.tolist()]
+
     def original(self) -> dict[str, int]:
-        """The numbers of the receivers that have been neither swapped nor seen to jump."""
+        """The numbers of the receivers for which a published bias may hold."""
         return {
             station: receiver.number
             for station, receiver in self.by_station.items()
-            if not receiver.generation and receiver.jumped_ms is None
+            if not receiver.generation and receiver.jumped_ms is None and receiver.contradicted_ms is None
         }
 
     def distrusted(self) -> list[int]:
@@ -90,7 +106,7 @@ class ReceiverRegistry:
         self.by_station = {
             station: receiver
             for station, receiver in self.by_station.items()
-            if time_ms - receiver.seen_ms <= KEPT_MS
+            if abs(time_ms - receiver.seen_ms) <= CONSTANTS.receiver_kept_ms
         }
 
     def update_misfits(self, number: Ints, sigmas: Floats, elapsed_ms: int) -> tuple[Floats, Floats]:
@@ -99,8 +115,7 @@ class ReceiverRegistry:
         NaN is no residual. Returns the misfits of each ray's receiver, likewise, and its trust, from 0 to 1.
         """
         numbers, group = np.unique(number, return_inverse=True)
-        names = self.names()
-        receivers = [self.by_station[names[number]] for number in numbers.tolist()]
+        names, receivers = self.names(), self.numbered(numbers)
         misfits = np.array([receiver.misfits for receiver in receivers]).reshape(-1, len(sigmas)).T
         latest = np.array([_spread(row, group, len(numbers)) for row in sigmas])
         gain = -np.expm1(-min(elapsed_ms, _MISFIT_LASTS_MS) / _MISFIT_LASTS_MS)
@@ -108,19 +123,27 @@ class ReceiverRegistry:
         recovered = (latest[-1] < 1) & (misfits[-1] > _FITS_AGAIN)
         misfits[-1, recovered] *= 1 - gain  # once its latest residuals are small, it decays twice as fast
         usual = max(float(np.median(misfits[-1])), 1.0) if len(numbers) >= _PEERS else 1.0
-        trusted = latest[-1] < _NONSENSE * usual
+        trusted = ~(latest[-1] >= _NONSENSE * usual)
         for receiver, own, sane in zip(receivers, misfits.T.tolist(), trusted.tolist(), strict=True):
             misfitting = own[-1] > usual * (_FITS_AGAIN if receiver.misfitting else _MISFITS)
             if receiver.misfitting and not misfitting:
                 log.info("%s: fits the map again", names[receiver.number])
             receiver.misfits, receiver.trusted, receiver.misfitting = own, sane, misfitting
-        excess = np.maximum(np.maximum(latest[-1], misfits[-1]) / (_MISFITS * usual), 1)
+        excess = np.maximum(np.fmax(latest[-1], misfits[-1]) / (_MISFITS * usual), 1)
         return misfits[:, group], (trusted / excess**2)[group]
 
-    def note_jumps(self, numbers: Ints, time_ms: int) -> None:
-        names = self.names()
-        for number in np.unique(numbers).tolist():
-            self.by_station[names[number]].jumped_ms = time_ms
+    def noise(self, number: Ints) -> Floats:
+        """`Receiver.noise` for each ray."""
+        numbers, group = np.unique(number, return_inverse=True)
+        return np.array([each.noise for each in self.numbered(numbers)])[group]
+
+    def learn_noise(self, number: Ints, squares: Floats, expected: Floats, elapsed_ms: int) -> None:
+        """From each ray's squared residual over its variance, and what that should be on average."""
+        numbers, group = np.unique(number, return_inverse=True)
+        ratios = np.minimum(np.bincount(group, squares) / np.bincount(group, expected), _MOST_RATIO)
+        gain, (least, most) = min(elapsed_ms / CONSTANTS.noise_learnt_ms, _MOST_GAIN), CONSTANTS.noise_range
+        for receiver, ratio in zip(self.numbered(numbers), ratios.tolist(), strict=True):
+            receiver.noise = min(max(receiver.noise * (1 + gain * (ratio - 1)), least), most)
 
     def problems(self, time_ms: int) -> dict[str, Problem]:
         problems = {station: receiver.problem(time_ms) for station, receiver in self.by_station.items()}

@@ -1,70 +1,92 @@
 """The filter's state: all that it carries from one full update to the next."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Table
+from streamion.base.arrays import Bool, Float64, Floats, Ints, Table
 from streamion.filter.bias_states import BiasStates
-from streamion.filter.field import FieldModel
+from streamion.filter.detail import Detail, first_roughness
+from streamion.filter.field import Field
+from streamion.filter.kalman import Gaussian
 from streamion.filter.observations import UsableRays
+from streamion.gnss.maps import IONEX_GRID
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PhaseReferences(Table):
-    """For each ray of the last full update, the values that later phase changes are measured from."""
+    """For each ray of the last full update, the values that later changes are measured from."""
 
-    residual_tecu: Floats
-    """Phase minus the map's slant TEC."""
+    residual_tecu: Float64
+    """Phase minus the model's slant TEC."""
+    sigma_tecu: Float64
+    """Of a phase change over five minutes, local detail included: for finding outliers."""
+    weight: Float64
+    """Of that change in an update. Zero for a ray that sits out its turn."""
+    level_tecu: Float64
+    """The level's residual, or zero without one."""
+    stepped_tecu: Float64
+    """The part of that residual which came lately, and not through the phase."""
+    rejected: Bool
+
+
+@dataclass(frozen=True, slots=True)
+class Uncertainty:
+    """The published sigmas, on `IONEX_GRID`."""
+
+    level_tecu: float
+    """The global mean of the error that comes of taking a deep ionosphere for three shells."""
     sigma_tecu: Floats
-    """Of a phase change over five minutes."""
-    weight: Floats
-    """A factor on `sigma_tecu ** -2`: below one where rays are crowded, and for a suspect receiver."""
-    rejected: Bools
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "residual_tecu": "<f8",
-        "sigma_tecu": "<f8",
-        "weight": "<f8",
-        "rejected": "?",
-    }
+    local_sigma_tecu: Floats
 
 
 @dataclass(frozen=True, slots=True)
 class FilterState:
+    """The states are the field's, then one for each of `bumps`, then the joint rows of `biases`."""
+
     time_ms: int
-    states: Floats
-    """The field's states, in the order of `FieldModel.variance`."""
+    states: Gaussian
+    bumps: Ints
     biases: BiasStates
-    information: Floats
-    """The inverse covariance of the joint biases, followed by the field's states."""
+    roughness_tecu: Floats
+    """At each point of the bumps' lattice."""
     rays: UsableRays
     references: PhaseReferences
-    f107_sfu: float
-    sigma_tecu: Floats
     iri_share: Floats
-    """This and `sigma_tecu` are on the flattened grid, and may be up to 15 minutes old."""
+    f107_sfu: float
+    scaled_for_sfu: float
+    """The solar level that the covariance stands for."""
     activity: float = 1.0
     """The factor on the sigma of the weather's process noise."""
-    weather_variance: float = 1.0
-    """The weather's variance if no ray had been observed, as a multiple of its prior variance."""
-    caught_up_ms: int = 0
-    """When the map will have recovered from the last gap in the network's data."""
+    catching_up_ms: int = 0
+    """The time that the state still needs to recover from a gap in the network's data."""
+    uncertainty: Uncertainty | None = None
 
     @classmethod
-    def first(cls, field: FieldModel, time_ms: int, f107_sfu: float) -> Self:
-        states = np.zeros(len(field.variance))
-        states[0] = f107_sfu
-        information = np.diag(1 / field.variance)
+    def first(cls, field: Field, time_ms: int, f107_sfu: float) -> Self:
+        states = Gaussian.independent(
+            np.append(f107_sfu, np.zeros(field.size - 1)), field.prior_variance(f107_sfu)
+        )
+        no_rays = UsableRays.empty(), PhaseReferences.empty()
+        no_bumps = Detail.none().bumps
         return cls(
             time_ms,
             states,
+            no_bumps,
             BiasStates.empty(),
-            information,
-            UsableRays.empty(),
-            PhaseReferences.empty(),
+            first_roughness(),
+            *no_rays,
+            np.ones(IONEX_GRID.shape),
             f107_sfu,
-            np.empty(0),
-            np.empty(0),
+            f107_sfu,
         )
+
+    @property
+    def sky_states(self) -> int:
+        """The number of states before the biases."""
+        return len(self.states.mean) - int(self.biases.joint.sum())
+
+    @property
+    def detail(self) -> Detail:
+        return Detail(self.bumps, self.states.mean[self.sky_states - len(self.bumps) : self.sky_states])

@@ -1,55 +1,91 @@
-"""The published uncertainty of the map and the biases, from the information matrix."""
+"""The published uncertainty of the map, of slant TEC and of the biases, from the covariance."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from streamion.base.arrays import Floats
-from streamion.filter import kalman, synthesis
-from streamion.filter.bias_states import BiasStates, receiver_of
-from streamion.filter.climate import AREA
-from streamion.filter.field import WEATHER, Basis
-from streamion.filter.state import FilterState
+from streamion.base.arrays import Floats, Ints
+from streamion.filter import detail
+from streamion.filter.bias_states import BiasStates
+from streamion.filter.climate import AREA, NODES
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.field import Field
+from streamion.filter.observations import zenith_change_tecu
+from streamion.filter.paths import Paths
+from streamion.filter.state import FilterState, Uncertainty
+from streamion.gnss.geodesy import EARTH_RADIUS_KM
+from streamion.gnss.maps import IONEX_GRID, Grid
+from streamion.gnss.published import LOCAL_ELEVATION_RAD
+from streamion.gnss.slant import Sightlines
+from streamion.gnss.time import HOUR_MS
 
-# The model's errors last longer than the filter assumes, and rays say nothing of the finest scales.
-_INFLATION = 1.8
-_LEAST_TECU = 1.15
-_UNRESOLVED_PER_ROUGHNESS_TECU = 0.6
+_COARSE = Grid(90.0, -90.0, 10.0, -180.0, 180.0, 10.0)  # sigma is smooth, and costs far more than the value
 _USUAL_SLANT = 1.5
-_DISTANT_TERMS = 25  # degrees up to 4, which stations on other continents see too
+_MOST_RAYS = 400
 
 
-def with_uncertainty(state: FilterState, basis: Basis, factor: Floats) -> FilterState:
-    """`factor` is the Cholesky factor of the state's information."""
-    covariance, biases = kalman.invert(factor), int(state.biases.joint.sum())
-    mapping = basis.coefficients_of_states
-    formal_tecu2 = basis.variance_tecu2(mapping @ (mapping @ covariance[biases:, biases:]).T)
-    return replace(
-        state,
-        biases=state.biases.with_variances(covariance[:biases, :biases]),
-        sigma_tecu=np.sqrt(_INFLATION**2 * formal_tecu2 + _unmodelled_tecu(basis) ** 2),
-        iri_share=_iri_share(state),
+def with_uncertainty(state: FilterState, field: Field) -> FilterState:
+    """The state with its sigmas at the nodes: of VTEC, and of a low ray's slant TEC less the zenith's."""
+    mean, size, scale = state.states.mean, state.sky_states, field.scale(state.f107_sfu)
+    zenith, low = (np.hstack([field.design(each), detail.design(state.bumps, each)]) for each in _paths())
+    vertical_tecu, between_tecu = (
+        _COARSE.sample(_sigma(design, state.states.covariance[:size, :size]), *IONEX_GRID.nodes_rad).ravel()
+        for design in (zenith, low - zenith)
     )
+    unresolved_tecu = np.hypot(
+        CONSTANTS.unresolved_changes * zenith_change_tecu(scale * field.noisiness),
+        CONSTANTS.unresolved_detail * scale * state.roughness_tecu[_nearest_bumps()],
+    )
+    level_tecu2 = CONSTANTS.least_sigma_tecu**2 + (CONSTANTS.upper_share * field.content_tecu(mean)[-1]) ** 2
+    level_tecu2 += (CONSTANTS.level_sigma_per_amplitude_tecu * scale * field.noisiness) ** 2
+    sigma_tecu2 = (CONSTANTS.inflation * vertical_tecu) ** 2 + level_tecu2 + unresolved_tecu**2
+    local_tecu = np.hypot(CONSTANTS.local_inflation * between_tecu, unresolved_tecu)
+    sigmas = (each.reshape(IONEX_GRID.shape) for each in (np.sqrt(sigma_tecu2), local_tecu))
+    return replace(state, uncertainty=Uncertainty(float(np.sqrt(level_tecu2) @ AREA), *sigmas))
 
 
-def inflate_variances(biases: BiasStates, basis: Basis) -> BiasStates:
-    """The biases with realistic variances. A receiver's also absorbs the model's error above it."""
-    shared_tecu = (receiver_of(biases.key) > 0) * _USUAL_SLANT * (_unmodelled_tecu(basis) @ AREA)
-    return biases.with_columns(variance_tecu2=_INFLATION**2 * biases.variance_tecu2 + shared_tecu**2)
+def realistic_biases(state: FilterState) -> BiasStates:
+    """The biases with realistic variances. A receiver's also takes up the error of the level above it."""
+    assert state.uncertainty
+    biases = state.biases
+    joint_tecu2 = biases.variance_tecu2[biases.joint & ~biases.in_orbit]
+    field_tecu2 = np.median(joint_tecu2) if len(joint_tecu2) else 0.0  # which a scalar filter takes as known
+    formal_tecu2 = biases.variance_tecu2 + ~biases.joint * field_tecu2
+    shared_tecu = ~biases.in_orbit * _USUAL_SLANT * state.uncertainty.level_tecu
+    return biases.with_columns(variance_tecu2=CONSTANTS.bias_inflation**2 * formal_tecu2 + shared_tecu**2)
 
 
-def _unmodelled_tecu(basis: Basis) -> Floats:
-    return np.asarray(np.hypot(_LEAST_TECU, _UNRESOLVED_PER_ROUGHNESS_TECU * basis.roughness))
+def iri_share(before: Floats, paths: Paths, elapsed_ms: int) -> Floats:
+    """The share of the weather's variance that rays have not removed, by a scalar filter at each node."""
+    faded = 1 - (1 - before) * np.exp(-2 * elapsed_ms / HOUR_MS / CONSTANTS.weather.lasts_h)
+    pierce = paths.pierce[:: 1 + len(paths) // _MOST_RAYS].astype(np.float32)
+    exponent = (NODES.astype(np.float32) @ pierce.T - 1) * (
+        2 * (EARTH_RADIUS_KM / CONSTANTS.seen_within_km) ** 2
+    )
+    rays = np.exp(np.maximum(exponent, -20)).sum(axis=1) * len(paths) / max(len(pierce), 1)
+    seen_h = np.clip(elapsed_ms, CONSTANTS.short_step_ms, CONSTANTS.step_ms) / HOUR_MS
+    return np.asarray(1 / (1 / faded + CONSTANTS.seen_per_ray_h * seen_h * rays.reshape(IONEX_GRID.shape)))
 
 
-def _iri_share(state: FilterState) -> Floats:
-    """The share of the weather's variance that rays have not removed.
+def _sigma(design: Floats, covariance: Floats) -> Floats:
+    variance = np.einsum("ij,ij->i", design @ covariance, design)
+    return np.asarray(np.sqrt(np.maximum(variance, 0)).reshape(_COARSE.shape))
 
-    It is conditional on the other states. Otherwise an isolated station, which cannot separate the
-    level from its bias, would seem to measure nothing.
-    """
-    last = slice(-synthesis.TERMS, None)
-    covariance = kalman.invert(kalman.factorise(state.information[last, last]))
-    covariance[:_DISTANT_TERMS] = covariance[:, :_DISTANT_TERMS] = 0
-    unseen = state.weather_variance * WEATHER.variance()[_DISTANT_TERMS:].sum()
-    return np.asarray(np.clip(synthesis.variance(covariance) / unseen, 0, 1))
+
+@cache
+def _paths() -> tuple[Paths, Paths]:
+    """From each coarse node, to the zenith and to a low satellite. Those lie on the diagonals, in turn."""
+    lat_rad, lon_rad = (angle.ravel() for angle in _COARSE.nodes_rad)
+    row, column = np.indices(_COARSE.shape).reshape(2, -1)
+    azimuth_rad = np.pi / 4 + np.pi / 2 * (column + 2 * row)
+    zenith, low = (
+        Paths.of(Sightlines(0, lat_rad, lon_rad, np.full(len(lat_rad), elevation_rad), azimuth_rad))
+        for elevation_rad in (np.pi / 2, LOCAL_ELEVATION_RAD)
+    )
+    return zenith, low
+
+
+@cache
+def _nearest_bumps() -> Ints:
+    return detail.nearest(NODES)

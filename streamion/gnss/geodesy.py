@@ -61,6 +61,12 @@ def _components(vector: Floats | Position) -> tuple[Floats, Floats, Floats]:
     return vector[..., 0], vector[..., 1], vector[..., 2]
 
 
+def fibonacci_lattice(count: int) -> tuple[Floats, Floats]:
+    """Latitudes and longitudes of points spread evenly over the globe."""
+    number = np.arange(count)
+    return np.arcsin((2 * number + 1) / count - 1), wrap_rad(number * np.pi * (3 - np.sqrt(5)))
+
+
 def lat_lon_rad(vector: Floats | Position) -> tuple[Floats, Floats]:
     x, y, z = _components(vector)
     return np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)

@@ -1,7 +1,7 @@
 """Real spherical harmonics, and the Sun-fixed coefficients that SSR receivers evaluate."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -105,6 +105,13 @@ class Coefficients:
         along_lat = in_lat @ by_order.reshape(2 * degree + 2, -1).T
         return np.reshape(np.einsum("ij,ij->i", along_lat, in_lon), shape)
 
+    def on_grid(self, grid: Grid) -> Floats:
+        """`series_at` at its own time, on all the nodes of a grid."""
+        in_lat, lon_rad = _legendre_on_rows(grid, self.degree), np.radians(grid.lon_deg)
+        by_order = in_lat @ np.array([self.c_tecu, self.s_tecu]).T
+        in_lon = _waves(sun_fixed_lon_rad(lon_rad, self.time_ms), self.degree)
+        return np.asarray(by_order.transpose(1, 0, 2).reshape(grid.shape[0], -1) @ in_lon.T)
+
     def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return np.asarray(np.maximum(self.series_at(time_ms, lat_rad, lon_rad), 0))
 
@@ -112,22 +119,27 @@ class Coefficients:
         return rays.through(partial(self.vtec_at, rays.time_ms), self.shell)
 
 
+@lru_cache(maxsize=64)
+def _legendre_on_rows(grid: Grid, degree: int) -> Floats:
+    """The Legendre functions at the grid's latitudes, indexed [m, row, n]."""
+    (n, m), values = terms(degree), np.zeros((degree + 1, grid.shape[0], degree + 1))
+    values[m[m >= 0], :, n[m >= 0]] = basis(np.radians(grid.lat_deg), 0.0, degree)[m >= 0]
+    return values
+
+
 @cache
 def _fitters(grid: Grid, degree: int) -> tuple[Floats, Floats]:
-    """The Legendre functions on the grid's rows, [m, row, n], and each m's weighted pseudo-inverse."""
-    lat_rad = np.radians(grid.lat_deg)
-    rows, root_weight = basis(lat_rad, 0.0, degree), np.sqrt(np.cos(lat_rad))
-    designs, inverses = (
-        np.zeros((degree + 1, len(lat_rad), degree + 1)),
-        np.zeros((degree + 1, degree + 1, len(lat_rad))),
-    )
+    """`_legendre_on_rows`, and each order's pseudo-inverse of them, weighted by area."""
+    designs, root_weight = _legendre_on_rows(grid, degree), np.sqrt(np.cos(np.radians(grid.lat_deg)))
+    inverses = np.zeros((degree + 1, degree + 1, grid.shape[0]))
     for m in range(degree + 1):
-        designs[m, :, m:] = design = rows[terms(degree)[1] == m].T
-        inverses[m, m:] = np.linalg.pinv(design * root_weight[:, None]) * root_weight
+        inverses[m, m:] = np.linalg.pinv(designs[m, :, m:] * root_weight[:, None]) * root_weight
     return designs, inverses
 
 
-def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = MAX_DEGREE) -> Coefficients:
+def fit_coefficients(
+    grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = MAX_DEGREE, shell: Shell = CODE_SHELL
+) -> Coefficients:
     """The area-weighted least-squares fit of a global map.
 
     Evenly spaced longitudes make the orders independent, so each is fitted to its Fourier term alone.
@@ -141,4 +153,4 @@ def fit_coefficients(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = 
     combined = solved.view(complex)[..., 0].T * np.exp(-1j * order * west_rad) * np.where(order, 2, 1)
     misfit = np.fft.irfft(spectrum, columns, axis=1, norm="forward")
     rms_tecu = float(np.sqrt(np.sum(grid.area_weights[:, :columns] * misfit**2)))
-    return Coefficients(time_ms, combined.real + 0.0, 0.0 - combined.imag, fit_rms_tecu=rms_tecu)
+    return Coefficients(time_ms, combined.real + 0.0, 0.0 - combined.imag, shell, rms_tecu)

@@ -17,6 +17,9 @@ from streamion.gnss.time import SECOND_MS, WEEK_MS
 DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, RecursionError)
 """What reading a damaged message may raise."""
 
+LOCAL_ELEVATION_RAD = np.radians(30.0)
+"""The local sigma is that of a ray at this elevation less the ray to the zenith."""
+
 _MAPPING_ERROR = 0.05  # of slant TEC, times the share of it that is due to the slant
 
 

@@ -257,7 +257,7 @@ def model_head(solution: Solution) -> Payload:
 
 
 def _shell(layer: Coefficients) -> Payload:
-    series = {"c": numbers(layer.c_tecu, 5), "s": numbers(layer.s_tecu, 5)}
+    series = {"c": numbers(layer.c_tecu, 4), "s": numbers(layer.s_tecu, 4)}
     return {"height_km": float(layer.shell.height_km), "degree": layer.degree, **series}
 
 

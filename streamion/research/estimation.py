@@ -4,7 +4,6 @@ import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints, runs
 from streamion.base.errors import InputError
-from streamion.estimator.calibration import tie_to_map
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.biases import BiasSource
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
@@ -25,7 +24,6 @@ class Estimation:
             FilterSettings(),
             open_background("pyiri"),
             interval_ms=step_ms,
-            shells=False,
             prior_biases=known,
         )
         self.biases, maps, used = LastBiases(), {}, False
@@ -45,7 +43,9 @@ class Estimation:
         """The bias that ties each of those rays' arcs to the maps, and the variance of the slant TEC then."""
         maps, rays = self._maps, receiver.rays.take(rows)
         time_ms = np.clip(receiver.time_ms[rows], maps.time_ms[0], maps.time_ms[-1])
-        mapped_tecu, sigma_tecu, weight = tie_to_map(maps, Sightlines.of(time_ms, receiver.position_m, rays))
+        lines = Sightlines.of(time_ms, receiver.position_m, rays)
+        mapped_tecu, sigma_tecu = maps.slant_tec(lines), maps.slant_sigma(lines)
+        weight = (np.sin(rays.elevation_rad) / sigma_tecu) ** 2
         arc = np.unique(rays.arc, return_inverse=True)[1]
         bias_tecu = group_mean(rays.levelled_tecu - mapped_tecu, weight, arc)
         return bias_tecu, group_mean(sigma_tecu, weight, arc) ** 2

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints, State, runs
+from streamion.base.stored import Stateful
 from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import Position, lat_lon_rad
 from streamion.gnss.observations import Observations
@@ -152,7 +153,7 @@ _ARC = np.dtype([
 ])  # fmt: skip
 
 
-class RunningDstec:
+class RunningDstec(Stateful):
     """The score of the last four hours, each sample against the map of its own epoch.
 
     The window moves in half hours. An arc counts once it has an hour of samples in it.

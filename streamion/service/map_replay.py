@@ -140,9 +140,7 @@ class _MapReplay(Loop[tuple[IonosphereMap, int]]):
 def _solution(maps: PublishedMaps, ionosphere: IonosphereMap, step_ms: int, anomalies: Anomalies) -> Solution:
     """An epoch with that map, and with no station."""
     none, flags, time_ms = np.empty(0), np.empty(0, bool), ionosphere.time_ms
-    estimate = Estimate(
-        ionosphere, Biases.empty(), flags, flags, none, none, none, np.nan, np.nan, 1.0, "none", {}
-    )
+    estimate = Estimate(ionosphere, Biases.empty(), flags, flags, none, none, np.nan, np.nan, 1.0, "none", {})
     return Solution(
         time_ms=time_ms,
         valid_until_ms=time_ms + step_ms,

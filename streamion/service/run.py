@@ -23,7 +23,6 @@ from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.iri.background import open_background
 from streamion.outputs.mqtt import topics
-from streamion.regional.mapper import RegionalMapper
 from streamion.service.clock import clock_for
 from streamion.service.final import FinalSlantTec
 from streamion.service.priors import history_maps, read_priors
@@ -90,7 +89,6 @@ class Run:
             ionosphere,
             anomalies,
             SppMonitor(config.spp, None),
-            RegionalMapper(config.regions),
             Forecaster(anomalies.history, self.background),
             monitor=config.monitor,
             interval_ms=config.interval_ms,

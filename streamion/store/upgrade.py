@@ -1,4 +1,4 @@
-"""The migration of stored state to the present format. No other module knows an older one.
+"""The migration of stored state to the present format. Only the `upgrade` modules know an older one.
 
 Two releases wrote format 1. The second added keys to it, so those of the first get their defaults here.
 """
@@ -12,6 +12,7 @@ from streamion.arcs.screening import Screening
 from streamion.base.arrays import State
 from streamion.forecast.scoring import Scorer
 from streamion.gnss.maps import IONEX_GRID
+from streamion.store.upgrade_filter import upgrade_filter
 
 _INDICES = (
     *("vtec_tecu", "max_vtec_tecu", "iri_share", "departure_percent"),
@@ -42,7 +43,7 @@ def _checkpoint(state: State) -> None:
 def _estimator(state: State) -> None:
     no_forecast = {"slow_level": None, "level_ms": 0, "scorer": Scorer().snapshot(), "newest": None}
     state.setdefault("forecast", no_forecast)
-    state.setdefault("published_shells", None)
+    upgrade_filter(state)
     state["record"].setdefault("had_gap", True)
     roster = state["roster"]
     state["roster"] = {"gave_rays": [], "signal_reasons": []} | roster | {"entries": dict(roster["entries"])}

@@ -12,7 +12,7 @@ class Warm:
         ionosphere = new_filter()
         self.estimates = run(self.epochs, ionosphere)
         self.state, self.end_ms = ionosphere.snapshot(), self.epochs[-1].time_ms
-        self.next_epochs = self.network.epochs(2, start_ms=self.end_ms)[1:]
+        self.next_epochs = self.network.epochs(2, every_ms=600_000, start_ms=self.end_ms)[1:]
         self.next_estimates = run(self.next_epochs, ionosphere)
 
     def go_on(self, epochs, **options):

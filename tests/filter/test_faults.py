@@ -64,10 +64,10 @@ def test_a_bias_jump_is_named_and_estimated_again(warm):
     def jumped(station):
         return with_rays(station, offset_tecu=station.rays.offset_tecu + 28.5)
 
-    estimates = warm.go_on([edited(epoch, jumped, [BROKEN]) for epoch in warm.next_epochs[:10]])
+    estimates = warm.go_on([edited(epoch, jumped, [BROKEN]) for epoch in warm.next_epochs[:5]])
     assert estimates[0].station_problems == {BROKEN: BIAS_JUMPED}
     assert not estimates[-1].station_problems
-    assert dcb_ns(estimates[-1], BROKEN) - dcb_ns(warm.next_estimates[9], BROKEN) == pytest.approx(
+    assert dcb_ns(estimates[-1], BROKEN) - dcb_ns(warm.next_estimates[4], BROKEN) == pytest.approx(
         -10, abs=0.3
     )
     assert worst_move_tecu(warm, estimates, beyond_km=0) < 0.2
@@ -90,14 +90,25 @@ def test_a_bias_that_is_still_converging_has_not_jumped():
     assert not any(BIAS_JUMPED in each.station_problems.values() for each in estimates)
 
 
+def test_a_change_that_came_through_the_phase_restarts_no_bias(warm):
+    """Every ray of one receiver rises alike, which no shell explains. Its code minus phase stays."""
+
+    def risen(station):
+        rise_tecu = 40 * min((station.time_ms - warm.end_ms) / HOUR_MS, 1)
+        return with_rays(station, phase_tecu=station.rays.phase_tecu + rise_tecu)
+
+    estimates = warm.go_on([edited(epoch, risen, [BROKEN]) for epoch in warm.next_epochs])
+    assert not any(BIAS_JUMPED in each.station_problems.values() for each in estimates)
+
+
 def test_a_satellite_whose_bias_jumps_is_refused_and_then_taken_back(warm):
     def jumped(station):
         return with_rays(station, offset_tecu=station.rays.offset_tecu + 57 * (station.rays.satellite == 7))
 
-    estimates = warm.go_on([edited(epoch, jumped) for epoch in warm.next_epochs[:8]])
+    estimates = warm.go_on([edited(epoch, jumped) for epoch in warm.next_epochs[:5]])
     np.testing.assert_array_equal(estimates[0].rejected, warm.next_epochs[0].rays.satellite == 7)
     assert estimates[-1].used.all()
-    assert dcb_ns(estimates[-1], "G07") - dcb_ns(warm.next_estimates[7], "G07") == pytest.approx(
+    assert dcb_ns(estimates[-1], "G07") - dcb_ns(warm.next_estimates[4], "G07") == pytest.approx(
         -19.3, abs=0.5
     )
     assert worst_move_tecu(warm, estimates, beyond_km=0) < 0.2
@@ -112,8 +123,8 @@ def test_a_broken_station_is_named_spares_the_distant_map_and_recovers(warm, fau
     broken = [edited(epoch, fault, [BROKEN]) for epoch in warm.next_epochs]
     mended = warm.network.epochs(4, every_ms=30 * MINUTE_MS, start_ms=broken[-1].time_ms)[1:]
     estimates = warm.go_on(broken + mended)
-    assert estimates[23].station_problems == {BROKEN: problem}
-    assert not estimates[23].rejected[broken[23].ray_station > 0].any()
+    assert estimates[11].station_problems == {BROKEN: problem}
+    assert not estimates[11].rejected[broken[11].ray_station > 0].any()
     assert worst_move_tecu(warm, estimates) < 0.5
     assert not estimates[-1].station_problems
     assert estimates[-1].used.all()
@@ -140,9 +151,9 @@ def test_a_storm_is_followed_and_raises_the_activity(warm, change):
     storm = Storm(warm.end_ms, lat_deg, lon_deg, duration_ms=3 * HOUR_MS, radius_km=1500, change=change)
     network, near = Network(events=[storm]), warm.network.distance_km(BROKEN) < 700
     estimates = warm.go_on(network.epochs(0.5, start_ms=warm.end_ms)[1:])
-    size_tecu = rms(network.error_tecu(warm.next_estimates[5]), near)
+    size_tecu = rms(network.error_tecu(warm.next_estimates[2]), near)
     assert rms(network.error_tecu(estimates[-1]), near) < 0.2 * size_tecu
-    assert max(each.activity for each in estimates) > 1.1 * warm.next_estimates[5].activity
+    assert max(each.activity for each in estimates) > 1.1 * warm.next_estimates[2].activity
     assert not any(each.station_problems for each in estimates)
     assert np.mean([each.rejected.mean() for each in estimates]) < 0.01
 
@@ -151,7 +162,7 @@ def test_a_flare_blames_no_station(warm):
     network = Network(events=[Flare(warm.end_ms, peak_tecu=18.0)])
     estimates = warm.go_on(network.epochs(0.25, every_ms=MINUTE_MS, start_ms=warm.end_ms)[1:])
     near = warm.network.distance_km() < 700
-    size_tecu = rms(network.error_tecu(warm.next_estimates[1]), near)
+    size_tecu = rms(network.error_tecu(warm.next_estimates[0]), near)
     assert not any(each.station_problems for each in estimates)
     assert rms(network.error_tecu(estimates[9]), near) < 0.4 * size_tecu
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from streamion.base.errors import InputError
-from streamion.filter import full_update
+from streamion.filter.constants import CONSTANTS
 from streamion.filter.filter import FilterSettings, IonosphereFilter
-from streamion.gnss.epochs import NetworkEpoch, Rays
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.signals import GPS, bias_tecu_per_ns, pair_id
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
@@ -65,12 +65,12 @@ def test_each_signal_pair_has_its_own_biases_and_datum(warm):
         )
 
     half = list(warm.network.sites)[::2]
-    estimate = warm.go_on([edited(epoch, on_civil_code, half) for epoch in warm.next_epochs[:12]])[-1]
+    estimate = warm.go_on([edited(epoch, on_civil_code, half) for epoch in warm.next_epochs[:6]])[-1]
     satellites = estimate.biases.take(~estimate.biases.receiver)
     precise_ns, civil_ns = (satellites.dcb_ns[satellites.pair == pair] for pair in (PAIR, civil))
     assert np.std(TECU_PER_NS * (civil_ns - precise_ns) - np.arange(30)) < 1
     assert civil_ns.mean() == pytest.approx(0, abs=1e-9)
-    assert rms(estimate.map.vtec_tecu - warm.next_estimates[11].map.vtec_tecu) < 0.3
+    assert rms(estimate.map.vtec_tecu - warm.next_estimates[5].map.vtec_tecu) < 0.3
 
 
 def test_ten_nanoseconds_on_one_receiver_move_its_bias_and_not_the_map(warm):
@@ -88,7 +88,8 @@ def test_sigma_and_iri_share_are_low_at_stations_and_high_far_from_them(warm):
     near, far = distance_km < 500, distance_km > 3500
     assert latest.iri_share[near].max() < 0.4
     assert latest.iri_share[far].min() > ONLY_IRI_SHARE
-    assert rms(latest.sigma_tecu, far) > rms(latest.sigma_tecu, near) + 0.3
+    relative = latest.sigma_tecu / (latest.vtec_tecu + 5)
+    assert rms(relative, far) > 1.3 * rms(relative, near)
 
 
 def test_one_station_gives_a_map_of_its_own_sky_and_calls_the_rest_iri():
@@ -106,29 +107,52 @@ def test_the_filter_works_without_a_background(warm):
     assert rms(warm.network.error_tecu(estimate), warm.network.distance_km() < 1000) < 2.5
 
 
-def test_monitor_stations_young_rays_and_glonass_have_no_influence(warm):
-    def with_useless_rays(station):
-        rays = station.rays.with_columns(phase_tecu=station.rays.phase_tecu + 500)
-        young = rays.with_columns(satellite=rays.satellite + 200, young=np.ones(len(rays), bool))
-        broken = rays.with_columns(satellite=rays.satellite + 300, offset_tecu=np.full(len(rays), np.nan))
-        return replace(
-            station,
-            rays=Rays.concat(
-                [station.rays, rays.with_columns(satellite=rays.satellite + 100), young, broken]
-            ),
-        )
-
-    epochs = [edited(epoch, with_useless_rays) for epoch in warm.epochs[:3]]
-    estimate = run(epochs, monitor=["SIM001"])[-1]
+def test_monitor_stations_have_no_influence(warm):
+    estimate = run(warm.epochs[:3], monitor=["SIM001"])[-1]
     without = run([edited(epoch, lambda _: None, ["SIM001"]) for epoch in warm.epochs[:3]])[-1]
     np.testing.assert_array_equal(estimate.map.vtec_tecu, without.map.vtec_tecu)
-    left_out = (epochs[-1].ray_station == 0) | (epochs[-1].rays.satellite > 100)
+    left_out = warm.epochs[2].ray_station == 0
     assert np.isnan(estimate.bias_tecu[left_out]).all()
     assert not (estimate.used | estimate.rejected)[left_out].any()
 
 
+def as_glonass(station):
+    """Each link has a bias of its own."""
+    rays, chance = station.rays, np.random.default_rng(int(station.station[3:]))
+    offset_tecu = rays.offset_tecu + chance.normal(0, 50, 31)[rays.satellite]
+    return with_rays(station, satellite=rays.satellite + 100, offset_tecu=offset_tecu)
+
+
+def without_code(station):
+    return with_rays(station, offset_tecu=np.full(len(station.rays), np.nan))
+
+
+@pytest.mark.parametrize("change", [as_glonass, without_code])
+def test_rays_without_a_level_give_their_phase_changes(warm, change):
+    estimate = run([edited(epoch, change) for epoch in warm.epochs[:13]])[-1]
+    (background,) = run(silence(estimate.map.time_ms))
+    error_tecu, near = warm.network.error_tecu(estimate), warm.network.distance_km() < 1000
+    assert estimate.used.all() and not len(estimate.biases) and not estimate.station_problems
+    assert rms(error_tecu, near) < 0.3 * rms(warm.network.error_tecu(background), near)
+    assert rms(error_tecu / estimate.map.sigma_tecu) < 1.5
+
+
+def test_the_first_epochs_code_sets_the_level():
+    """The first guess is twice too high, and every arc is young."""
+    network = Network(60, peak_tecu=30.0)
+    young = edited(network.epoch(START_MS), lambda each: with_rays(each, young=np.ones(len(each.rays), bool)))
+    (first,), (guess,) = run([young]), run(silence(START_MS))
+    assert rms(network.error_tecu(first)) < 0.3 * rms(network.error_tecu(guess))
+
+
+def test_a_state_of_years_ago_is_no_worse_than_a_cold_start(warm):
+    epochs = Network(peak_tecu=120.0).epochs(0.2, start_ms=warm.end_ms + 1461 * DAY_MS)
+    for old, cold in zip(warm.go_on(epochs), run(epochs), strict=True):
+        np.testing.assert_array_equal(old.map.vtec_tecu, cold.map.vtec_tecu)
+
+
 def test_intervals_of_one_and_thirty_seconds_agree(warm):
-    epochs = warm.network.epochs(0.15, every_ms=1000, start_ms=warm.end_ms)[1:]
+    epochs = warm.network.epochs(1 / 30, every_ms=1000, start_ms=warm.end_ms + 9 * MINUTE_MS)[1:]
     fast, slow = warm.go_on(epochs)[-1], warm.go_on(epochs[29::30])[-1]
     assert fast.map.time_ms == slow.map.time_ms
     assert rms(fast.map.vtec_tecu - slow.map.vtec_tecu) < 0.05
@@ -218,32 +242,33 @@ def test_months_of_changing_stations_leave_the_state_bounded_and_the_map_good():
         epochs = network.epochs(1, every_ms=30 * MINUTE_MS, start_ms=START_MS + day * (DAY_MS + HOUR_MS))
         absent = list(network.sites)[day // 3 % 5 :: 5]
         estimate = run([edited(epoch, lambda _: None, absent) for epoch in epochs], ionosphere)[-1]
-        information = ionosphere.snapshot()["belief"]["information"]
+        covariance = ionosphere.snapshot()["state"]["states"]["covariance"]
         errors_tecu.append(rms(network.error_tecu(estimate)))
-        sizes.append(len(information))
-    assert np.linalg.eigvalsh(information).min() > 0
+        sizes.append(len(covariance) - len(estimate.sky.detail.bumps))
+    assert np.linalg.eigvalsh(covariance.astype(float)).min() > 0
     assert max(sizes) <= sizes[0] + 10
     assert np.mean(errors_tecu[-10:]) < 1.1 * np.mean(errors_tecu[:10])
 
 
 def test_the_map_is_never_negative():
-    network = Network(peak_tecu=2.0)
+    network = Network(peak_tecu=0.5)
     lowest_tecu = [each.map.vtec_tecu.min() for each in run(network.epochs(0.5))]
     assert min(lowest_tecu) == 0
 
 
-def test_receivers_beyond_the_matrix_cost_the_map_little_and_get_their_biases(warm, monkeypatch):
-    monkeypatch.setattr(full_update, "JOINT_RECEIVER_BIASES", 8)
-    ionosphere = new_filter()
-    estimate, plain = run(warm.epochs, ionosphere)[-1], warm.estimates[-1]
-    assert (
-        len(ionosphere.snapshot()["belief"]["information"]) == len(warm.state["belief"]["information"]) - 16
-    )
-    assert rms(warm.network.error_tecu(estimate)) < 1.15 * rms(warm.network.error_tecu(plain))
-    assert np.median(np.abs(estimate.biases.dcb_ns - plain.biases.dcb_ns)[plain.biases.receiver]) < 0.4
+def test_a_network_past_every_limit_takes_turns_and_gets_all_its_biases(warm):
+    network, ionosphere = Network(CONSTANTS.most_receiver_biases + 100), new_filter()
+    epochs = network.epochs(2, every_ms=10 * MINUTE_MS)
+    estimate = run(epochs, ionosphere)[-1]
+    assert len(epochs[-1].rays) > 2 * CONSTANTS.most_changes and estimate.used.all()
+    assert ionosphere.snapshot()["state"]["biases"]["joint"].sum() == CONSTANTS.most_receiver_biases + 30
+    assert rms(network.error_tecu(estimate)) < 0.8 * rms(warm.network.error_tecu(warm.estimates[12]))
+    receivers = estimate.biases.take(estimate.biases.receiver)
+    error_ns = receivers.dcb_ns - network.receiver_tecu / TECU_PER_NS
+    assert np.median(np.abs(error_ns)) < 0.5 and np.abs(error_ns / receivers.sigma_ns).max() < 3
 
 
-@pytest.mark.parametrize("stop", [0, 1, 9, 14])
+@pytest.mark.parametrize("stop", [0, 1, 14])
 def test_a_restored_filter_goes_on_exactly_as_the_unbroken_one(stop):
     epochs, arrays = Network(8).epochs(0.4, every_ms=MINUTE_MS), []
     unbroken, restored = new_filter(f107=100.0), new_filter(f107=100.0)

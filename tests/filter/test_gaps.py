@@ -10,7 +10,7 @@ from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 from streamion.simulate.events import Flare, Storm
-from tests.support.networks import Network, dcb_ns, edited, rms, with_rays
+from tests.support.networks import Network, dcb_ns, edited, rms, run, with_rays
 
 pytestmark = pytest.mark.slow
 SITE = "SIM001"
@@ -88,6 +88,16 @@ def test_one_bias_that_jumps_in_a_gap_is_still_caught(warm, peak_tecu):
         (SITE, BIAS_JUMPED)
     }
     assert dcb_ns(estimates[-1], SITE) - dcb_ns(warm.estimates[-1], SITE) == pytest.approx(-10, abs=1)
+
+
+def test_most_receivers_biases_may_jump_in_one_gap():
+    network = Network(3)
+    before = network.epochs(4, every_ms=10 * MINUTE_MS)
+    after = after_gap(network, before[-1].time_ms + HOUR_MS, 1.5)
+    estimates = run(before + [edited(epoch, jumped, ["SIM002", "SIM003"]) for epoch in after])
+    assert set(estimates[len(before)].station_problems) == {"SIM002", "SIM003"}
+    last, near = estimates[-1], network.distance_km() < 500
+    assert np.abs(network.error_tecu(last) / last.map.sigma_tecu)[near].max() < 2
 
 
 @pytest.mark.parametrize("rays", [1, 3, 30])

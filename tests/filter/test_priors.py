@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from streamion.base.errors import InputError
+from streamion.filter.receivers import CONTRADICTED
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.maps import Grid
 from streamion.gnss.signals import GPS, bias_tecu_per_ns, pair_id
-from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 from streamion.simulate.ionosphere import as_maps
 from tests.support.networks import PAIR, START_MS, Network, dcb_ns, new_filter, rms, run
 
@@ -83,6 +84,16 @@ def test_a_prior_that_is_wrong_for_one_satellite_is_given_up(warm):
     prior.dcb_ns[6] += 20
     estimate = run(warm.epochs[:10], new_filter(prior_biases=prior))[-1]
     assert dcb_ns(estimate, "G07") == pytest.approx(warm.network.satellite_tecu[6] / TECU_PER_NS, abs=0.5)
+
+
+@pytest.mark.parametrize("wrong_ns", [-10, 10])
+def test_a_published_receiver_bias_that_the_data_contradict_is_given_up_and_named(wrong_ns):
+    network = Network({"BRUX": (4027881.0, 306998.0, 4919499.0)})
+    receiver = biases(["BRUX"], network.receiver_tecu + wrong_ns * TECU_PER_NS, receiver=True)
+    ionosphere = new_filter(prior_biases=Biases.concat([satellite_biases(network), receiver]))
+    estimates = run(network.epochs(6, every_ms=20 * MINUTE_MS), ionosphere)
+    assert {problem for each in estimates for problem in each.station_problems.values()} == {CONTRADICTED}
+    assert dcb_ns(estimates[-1], "BRUX") == pytest.approx(network.receiver_tecu[0] / TECU_PER_NS, abs=1)
 
 
 def test_yesterdays_map_gives_a_good_map_before_any_ray(warm):

@@ -54,9 +54,7 @@ def estimate_of(epoch, vtec_tecu=20.0, sigma_tecu=1.0, iri_share=0.1, background
     used, zeros = np.ones(len(epoch.rays), bool), np.zeros(len(epoch.rays))
     ionosphere = IonosphereMap(epoch.time_ms, IONEX_GRID, *layers)
     problems = dict.fromkeys(problems, "its code is nonsense")
-    return Estimate(
-        ionosphere, Biases.empty(), used, ~used, zeros, zeros, zeros, 0.0, 100.0, 1.0, "none", problems
-    )
+    return Estimate(ionosphere, Biases.empty(), used, ~used, zeros, zeros, 0.0, 100.0, 1.0, "none", problems)
 
 
 def blob(lat_deg, lon_deg, radius_km=1000):
@@ -82,9 +80,7 @@ def without_map(epochs, **layers):
 
 def filtered(epochs, interval_ms, held_out=()):
     """Each epoch, the real filter's estimate, and which stations it was given."""
-    ionosphere = IonosphereFilter(
-        FilterSettings(), open_background("pyiri"), interval_ms=interval_ms, shells=False
-    )
+    ionosphere = IonosphereFilter(FilterSettings(), open_background("pyiri"), interval_ms=interval_ms)
     for epoch in epochs:
         assimilate = np.array([station.station not in held_out for station in epoch.stations], bool)
         yield epoch, ionosphere.update(epoch, assimilate), assimilate

@@ -109,7 +109,7 @@ def new_filter(background=None, **options):
     return IonosphereFilter(
         FilterSettings(),
         background or MadeUpBackground(),
-        **{"interval_ms": 30_000, "shells": False} | options,
+        **{"interval_ms": 30_000} | options,
     )
 
 

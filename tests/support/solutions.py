@@ -10,10 +10,10 @@ from streamion.estimator.solution import CalibratedRays, Solution, StationStatus
 from streamion.filter.estimate import Estimate
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
-from streamion.gnss.geodesy import distance_km, from_geodetic, pierce_point, slant_factor
+from streamion.gnss.geodesy import distance_km, from_geodetic, pierce_point, slant_factor, thin_shell
 from streamion.gnss.harmonics import fit_coefficients, sun_fixed_lon_rad
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, RegionalMap
-from streamion.gnss.shells import Shells, fit_shell
+from streamion.gnss.shells import Shells
 from streamion.gnss.signals import GPS, pair_id, satellite_name
 from streamion.gnss.time import gps_ms
 from streamion.scores.dstec import DstecScore
@@ -66,7 +66,6 @@ def make_solution(time_ms=START_MS, *, stations=6, alerts=(), **changes):
             nothing,
             bias_tecu,
             bias_tecu / 10,
-            bias_tecu / 20,
             1.4,
             150.0,
             1.0,
@@ -109,7 +108,9 @@ def _shells(world):
     layers = [(0.75, 350.0, 15), (0.25, 2500.0, 12)]
     return Shells(
         tuple(
-            fit_shell(world.grid, share * world.vtec_tecu, world.time_ms, height_km, degree)
+            fit_coefficients(
+                world.grid, share * world.vtec_tecu, world.time_ms, degree, thin_shell(height_km)
+            )
             for share, height_km, degree in layers
         )
     )

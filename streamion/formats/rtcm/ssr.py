@@ -14,9 +14,9 @@ from streamion.base.errors import InputError
 from streamion.formats.rtcm.fields import BitReader, pack
 from streamion.formats.rtcm.frames import frame
 from streamion.gnss.geodesy import SSR_SHELL, Shell, slant_factor
-from streamion.gnss.harmonics import Coefficients
+from streamion.gnss.harmonics import Coefficients, fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
-from streamion.gnss.shells import Shells, fit_shell
+from streamion.gnss.shells import Shells
 from streamion.gnss.time import SECOND_MS, WEEK_MS, nearest
 
 VtecMessage: TypeAlias = Literal["4076_201", "1264"]
@@ -29,6 +29,7 @@ _QUALITY_STEP_TECU, _WORST_QUALITY = 0.05, 511
 _HEIGHT_STEP_KM, _MAX_HEIGHT_KM = 10, 2550
 _MAX_DEGREE, _MAX_LAYERS, _MAX_BYTES = 16, 4, 1023
 _MASK_DEG = 10
+_SHELL_DEGREES = (16, 12, 5)  # 494 of the 503 coefficients that a frame of three layers holds
 
 
 def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
@@ -42,21 +43,22 @@ def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
 
 
 def shells_for_ssr_receivers(shells: Shells) -> list[Coefficients]:
-    """The shells, adjusted for receivers that clip each layer.
+    """The shells, fitted to the degrees that one frame holds.
 
-    An SSR receiver holds each layer at zero. So what a layer lacks is taken from the next one instead.
+    An SSR receiver holds each layer at zero. So what a layer lacks is taken from a neighbour instead.
     """
-    layers, time_ms = shells.layers, shells.time_ms
-    wanted_tecu = np.array([layer.series_at(time_ms, *IONEX_GRID.nodes_rad) for layer in layers])
+    sizes = zip(shells.layers, _SHELL_DEGREES, strict=False)
+    layers = shells.projected(tuple((layer.shell, min(layer.degree, most)) for layer, most in sizes)).layers
+    time_ms, wanted_tecu = shells.time_ms, np.array([layer.on_grid(IONEX_GRID) for layer in layers])
     if wanted_tecu.min() >= 0:
         return list(layers)
     upwards = list(range(len(layers)))
-    for one, neighbour in pairwise(upwards + upwards[-2::-1]):
+    for one, neighbour in pairwise(upwards[::-1] + upwards[1:]):
         lacking_tecu = np.minimum(wanted_tecu[one], 0)
         wanted_tecu[one] -= lacking_tecu
         wanted_tecu[neighbour] += lacking_tecu
     return [
-        fit_shell(IONEX_GRID, vtec_tecu, time_ms, layer.shell.height_km, layer.degree)
+        fit_coefficients(IONEX_GRID, vtec_tecu, time_ms, layer.degree, layer.shell)
         for layer, vtec_tecu in zip(layers, wanted_tecu, strict=True)
     ]
 

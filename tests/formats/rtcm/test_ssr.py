@@ -154,7 +154,7 @@ def test_layers_that_no_message_holds_are_refused(sizes, cause):
 
 
 @pytest.mark.parametrize(
-    ("sent_tecu", "expected_tecu"), [([9, 4, 2], [9, 4, 2]), ([9, -1, 2], [9, 0, 1]), ([9, 1, -3], [7, 0, 0])]
+    ("sent_tecu", "expected_tecu"), [([9, 4, 2], [9, 4, 2]), ([9, -1, 2], [8, 0, 2]), ([9, 1, -3], [7, 0, 0])]
 )
 def test_a_negative_shell_is_taken_from_its_neighbours_as_receivers_would_drop_it(sent_tecu, expected_tecu):
     shells = [

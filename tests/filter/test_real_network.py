@@ -8,11 +8,11 @@ import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
 from streamion.commands.validation_inputs import Evidence
+from streamion.filter.regional import regional_map
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.published import RegionLayer
 from streamion.gnss.regions import Region
 from streamion.gnss.time import MINUTE_MS, gps_ms
-from streamion.regional.mapper import RegionalMapper
 from streamion.scores.dstec import arcs_at_marks
 from tests.support.alerts import estimate_of, real_epochs
 from tests.support.products import rms
@@ -34,9 +34,9 @@ def steps(data):
 
 
 def models_by_mark(steps):
-    mapper, models = RegionalMapper([EUROPE]), {}
-    for epoch, estimate, assimilate, shells in steps:
-        world, fine = estimate.map, mapper.update(epoch, estimate, assimilate)["europe"]
+    models = {}
+    for epoch, estimate, _, shells in steps:
+        world, fine = estimate.map, regional_map(EUROPE, estimate)
         layer = RegionLayer(fine.grid, fine.vtec_tecu, fine.correction_tecu, fine.sigma_tecu)
         if epoch.time_ms >= FROM_MS:
             models[epoch.time_ms] = world, fine, shells, replace(shells, region=layer)

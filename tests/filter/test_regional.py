@@ -1,22 +1,22 @@
 """The regional map and the gradient index: 80 simulated stations 70 km apart, and the real ones of Europe."""
 
-from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
 import pytest
 
 from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.filter.regional import region_grid, regional_map
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
+from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import Region
 from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
-from streamion.regional.mapper import RegionalMapper, region_grid
 from streamion.scores.dstec import RunningDstec
 from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import regional_sites
-from tests.support.alerts import NOON_MS, epoch_at, estimate_of, filtered, real_epochs, through_a_file
+from tests.support.alerts import estimate_of, filtered, real_epochs
 from tests.support.events import TravellingDisturbance, Trough
 
 REGION = Region("home", 47, 53, 5, 15)
@@ -44,9 +44,9 @@ def run(simulation):
 
 def dstec_tecu(steps, region, from_ms):
     """At the held-out stations: the global map's and the regional one's, on the same samples."""
-    mapper, world, regional = RegionalMapper([region]), RunningDstec(), RunningDstec()
+    world, regional = RunningDstec(), RunningDstec()
     for epoch, estimate, assimilate in steps:
-        fine = mapper.update(epoch, estimate, assimilate)[region.name]
+        fine = regional_map(region, estimate)
         if epoch.time_ms >= from_ms:
             scores = world.update(epoch, ~assimilate, estimate.map), regional.update(epoch, ~assimilate, fine)
     assert scores[0].samples == scores[1].samples > 500
@@ -81,17 +81,10 @@ def test_on_the_real_stations_of_europe_it_is_no_worse(data):
 
 
 @pytest.mark.slow
-def test_it_meets_the_global_map_at_its_edges_and_never_sees_held_out_stations(run):
-    mapper, blind = RegionalMapper([REGION]), RegionalMapper([REGION])
-    for epoch, estimate, assimilate in run[-5:]:
-        fine = mapper.update(epoch, estimate, assimilate)["home"]
-        spoilt = replace(estimate, bias_tecu=np.where(assimilate[epoch.ray_station], estimate.bias_tecu, 50))
-        sigmas = ("bias_sigma_tecu", "formal_bias_sigma_tecu")
-        spoilt = replace(spoilt, **{name: np.nan_to_num(getattr(estimate, name), nan=1) for name in sigmas})
-        np.testing.assert_allclose(
-            blind.update(epoch, spoilt, assimilate)["home"].vtec_tecu, fine.vtec_tecu, atol=0.05
-        )
-    correction_tecu = fine.vtec_tecu - estimate.map.vtec_at(epoch.time_ms, *fine.grid.nodes_rad)
+def test_it_meets_the_global_map_at_its_edges(run):
+    estimate = run[-1][1]
+    fine = regional_map(REGION, estimate)
+    correction_tecu = fine.vtec_tecu - estimate.map.vtec_at(fine.time_ms, *fine.grid.nodes_rad)
     assert np.abs(correction_tecu).max() > 2
     np.testing.assert_allclose(
         [*correction_tecu[[0, -1]].flat, *correction_tecu[:, [0, -1]].flat], 0, atol=1e-9
@@ -99,23 +92,12 @@ def test_it_meets_the_global_map_at_its_edges_and_never_sees_held_out_stations(r
 
 
 @pytest.mark.slow
-def test_a_restored_mapper_goes_on_as_the_unbroken_one(run):
-    unbroken, restored = RegionalMapper([REGION]), RegionalMapper([REGION])
-    for step in run[-5:-1]:
-        unbroken.update(*step)
-    restored.restore(through_a_file(unbroken.snapshot()))
-    one, other = (mapper.update(*run[-1])["home"] for mapper in (unbroken, restored))
-    np.testing.assert_array_equal([one.vtec_tecu, one.sigma_tecu], [other.vtec_tecu, other.sigma_tecu])
-
-
-def test_a_missed_epoch_leaves_no_hole_and_an_outage_leaves_the_global_map():
-    mapper, lowest_tecu = RegionalMapper([REGION]), []
-    sites = {f"S{index}": (50, 6 + index) for index in range(8)}
-    for minute in range(10):
-        epoch = epoch_at(NOON_MS + minute * MINUTE_MS, sites if minute < 5 else {})
-        fine = mapper.update(epoch, estimate_of(epoch, 2.0), np.ones(len(epoch.stations), bool))["home"]
-        lowest_tecu.append(fine.vtec_tecu.min())
-    assert 0 <= max(lowest_tecu[:8]) < 0.5 and lowest_tecu[8:] == pytest.approx([2, 2])
+def test_detail_and_sigma_grow_where_and_when_the_sky_is_rough(run):
+    quiet, rough = (regional_map(REGION, run[minute][1]) for minute in (QUIET_MINUTES, -1))
+    assert np.abs(quiet.correction_tecu).max() < 0.2 * np.abs(rough.correction_tecu).max()
+    before, after = (run[minute][1].local_sigma_tecu for minute in (QUIET_MINUTES, -1))
+    home, far = IONEX_GRID.sample(after / before, np.radians([50, -30]), np.radians([10, 10]))
+    assert home > 1.5 * far
 
 
 @pytest.mark.parametrize(
@@ -131,12 +113,6 @@ def test_a_grid_holds_its_region(region, step_deg, is_global):
     corners_rad = np.radians([[region.south_deg, region.north_deg], [region.west_deg, region.east_deg]])
     assert (grid.lat_step_deg, grid.is_global) == (step_deg, is_global)
     assert grid.sample(np.ones(grid.shape), *corners_rad) == pytest.approx(1)
-
-
-def test_one_stations_residuals_are_not_spread_over_its_region():
-    epoch = epoch_at(NOON_MS, {"S": (50, 10)})
-    fine = RegionalMapper([REGION]).update(epoch, estimate_of(epoch, 2.0), np.ones(1, bool))["home"]
-    np.testing.assert_allclose(fine.vtec_tecu, 2.0)
 
 
 def true_gradient_mm_km(simulation, epoch):

@@ -1,1 +1,0 @@
-"""The filter of slant TEC on several shells, which runs behind the one-shell filter. Internal."""

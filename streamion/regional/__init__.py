@@ -1,1 +1,0 @@
-"""Finer maps for regions, by kriging. Internal."""
