@@ -61,5 +61,5 @@ class Loop(ABC, Generic[Epoch]):
         return
 
     @abstractmethod
-    async def _step(self, epoch: Epoch) -> None:
+    async def _step(self, epoch: Epoch, /) -> None:
         """Solve the epoch, and publish and store the solution."""

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache, partial
@@ -18,7 +18,6 @@ from streamion.base.arrays import State
 from streamion.base.errors import InputError, UsageError
 from streamion.config.model import Config
 from streamion.formats.files import FileKind
-from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
@@ -26,6 +25,7 @@ from streamion.service.loop import Loop, Playback
 from streamion.service.online import supply_indices
 from streamion.service.priors import read_priors
 from streamion.service.run import Run, ssr_frame
+from streamion.service.station_process import Tracked, in_second_process
 from streamion.store.names import FINAL_SPOOL, MAP_PICTURE, SUMMARY
 from streamion.store.retention import discard_run, remove
 from streamion.store.state import StateFolder
@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 Progress = Callable[[str, float], None]
 """Told the stage and the share of it that is done."""
 
+_EPOCHS_BETWEEN_STOPS = 20
 _GROWING = (FileKind.NAVIGATION, FileKind.SP3, FileKind.INDICES, FileKind.STATION_LIST, FileKind.SINEX)
 _GIVE_ORBITS = (
     "ephemerides are missing: add a navigation file, an SP3 file or a recording of an ephemeris stream"
@@ -83,8 +84,13 @@ def replay(
                 log.info("%s already holds the whole of this replay", config.out)
                 return Outcome(run.inputs, summary)
             supply_indices(run, archive.space_weather, *archive.span_ms)
-            ended = _Replay(run, side, archive, progress).play(stop)
-            return Outcome(run.inputs, _finish(run, side, progress) if ended else None)
+            if run.tally.last_ms == archive.span_ms[1]:
+                gone = SUMMARY.path(config.out).name
+                raise InputError(f"{config.out} holds this replay, but {gone} is gone: give another --out")
+            run.checkpoint(station_side=side.snapshot())
+            with in_second_process(_tracked(archive, side, run.tally.last_ms), state) as epochs:
+                at_the_end = _Replay(run, epochs, archive, progress).play(stop)
+            return Outcome(run.inputs, None if at_the_end is None else _finish(run, at_the_end, progress))
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
@@ -124,45 +130,54 @@ def _appends(run: Run, archive: Archive, before: list[str], reached_ms: int | No
     )
 
 
-class _Replay(Loop[NetworkEpoch]):
+def _tracked(archive: Archive, side: StationSide, after_ms: int | None) -> Iterator[Tracked]:
+    last_ms = archive.span_ms[1]
+    for count, epoch in enumerate(archive.epochs(side, after_ms), 1):
+        can_be_saved = count % _EPOCHS_BETWEEN_STOPS == 0 or epoch.time_ms == last_ms
+        yield Tracked(epoch, side.snapshot() if can_be_saved else None)
+
+
+class _Replay(Loop[Tracked]):
     """The loop over an archive's epochs. It writes the product files, and stops if it cannot."""
 
-    def __init__(self, run: Run, side: StationSide, archive: Archive, progress: Progress) -> None:
-        super().__init__(Playback(archive.epochs(side, run.tally.last_ms)))
-        self._run, self._side, self._archive, self._progress = run, side, archive, progress
+    def __init__(self, run: Run, epochs: Iterator[Tracked], archive: Archive, progress: Progress) -> None:
+        super().__init__(Playback(epochs))
+        self._run, self._archive, self._progress = run, archive, progress
         self._first_ms, self._last_ms = archive.span_ms
-        self._saved_s = 0.0
+        self._station_side: State | None = None
+        self._saved_s = time.monotonic()
 
-    def play(self, stop: threading.Event) -> bool:
-        """Returns whether it reached the end. If not, a checkpoint says where to resume."""
+    def play(self, stop: threading.Event) -> State | None:
+        """Returns the station side's state at the end. After a stop it is None, and a checkpoint is saved."""
+        asyncio.run(self.follow(lambda: stop.is_set() and self._can_be_saved()))
+        if self._source.ended:
+            return self._station_side
         self._checkpoint()
-        asyncio.run(self.follow(stop.is_set))
-        if stop.is_set() and self._run.tally.last_ms != self._last_ms:
-            self._checkpoint()
-            return False
-        return True
+        return None
 
-    async def _step(self, epoch: NetworkEpoch) -> None:
+    async def _step(self, tracked: Tracked) -> None:
+        epoch, self._station_side = tracked
         run, time_ms = self._run, epoch.time_ms
         run.estimator.spp.klobuchar = self._archive.klobuchar_at(time_ms)
         solution = run.solve(epoch)
         run.look_ahead(min(time_ms + HOUR_MS, self._last_ms))
         run.files.add(solution, ssr_frame(solution, run.config))
         self._progress("Filtering", (time_ms - self._first_ms) / max(self._last_ms - self._first_ms, 1))
-        due = time.monotonic() - self._saved_s >= run.config.files.checkpoint_s
-        if due and time_ms < self._last_ms:  # the summary needs an epoch solved after the checkpoint
+        if self._can_be_saved() and time.monotonic() - self._saved_s >= run.config.files.checkpoint_s:
             self._checkpoint()
 
+    def _can_be_saved(self) -> bool:
+        """Not at the last epoch, as the summary needs one that was solved after the checkpoint."""
+        return self._station_side is not None and self._run.tally.last_ms != self._last_ms
+
     def _checkpoint(self) -> None:
-        self._run.checkpoint(station_side=self._side.snapshot())
+        self._run.checkpoint(station_side=self._station_side)
         self._saved_s = time.monotonic()
 
 
-def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
+def _finish(run: Run, station_side: State, progress: Progress) -> dict[str, Any]:
     solution = run.solution
-    if solution is None:
-        gone = SUMMARY.path(run.config.out).name
-        raise InputError(f"{run.config.out} holds this replay, but {gone} is gone: give another --out")
+    assert solution
     if not run.tally.rays_used:
         discard_run(run.config.out)
         reasons = [f"{station.name}: {station.reason}" for station in solution.stations[:10]]
@@ -173,7 +188,7 @@ def _finish(run: Run, side: StationSide, progress: Progress) -> dict[str, Any]:
     places_m = [station.position_m for station in solution.stations if station.position_m]
     draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
-    run.checkpoint(station_side=side.snapshot(), finished=True)
+    run.checkpoint(station_side=station_side, finished=True)
     remove(FINAL_SPOOL.paths(run.config.out))
     return summary
 

@@ -1,0 +1,115 @@
+"""A replay's station side in a second process. As from a shard, only station epochs cross.
+
+That process writes no product, leaves signals to the replay, and ends when their pipe does.
+"""
+
+import fcntl
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from logging.handlers import QueueHandler
+from multiprocessing.connection import Connection
+from operator import attrgetter
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from streamion.base.arrays import Ints, State
+from streamion.base.errors import InputError
+from streamion.gnss.epochs import NetworkEpoch, Ranges, Rays, StationEpoch
+from streamion.store.state import StateFolder
+
+_PIPE_BYTES = 1 << 20  # some ten epochs of 30 stations
+_DESCRIBING = [field.name for field in fields(StationEpoch) if field.name not in ("rays", "ranges")]
+
+
+class Tracked(NamedTuple):
+    """An epoch, and now and then the station side's state after it. Only there can a replay be saved."""
+
+    epoch: NetworkEpoch
+    station_side: State | None
+
+
+@contextmanager
+def in_second_process(epochs: Iterator[Tracked], state: StateFolder) -> Iterator[Iterator[Tracked]]:
+    """The same epochs, computed ahead on another core. Without one, or off Linux, they are computed here."""
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+        yield epochs
+        return
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    with suppress(PermissionError):
+        fcntl.fcntl(ours.fileno(), fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    process = multiprocessing.get_context("fork").Process(target=_send, args=(epochs, theirs, ours, state))
+    gc.freeze()  # or collections would copy the pages that the two share
+    with ours:
+        with theirs:
+            process.start()
+        try:
+            yield _received(ours)
+        finally:
+            process.kill()
+            process.join()
+
+
+def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, state: StateFolder) -> None:
+    """Each message holds the log records made on the way, and an epoch, an error, or None for the end."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    replays_end.close()
+    state.__exit__()  # the folder's lock must end with the replay
+    records: SimpleQueue[logging.LogRecord] = SimpleQueue()
+    logging.getLogger().handlers = [QueueHandler(records)]
+
+    def send(content: object) -> None:
+        pipe.send(([records.get() for _ in range(records.qsize())], content))
+
+    with suppress(BrokenPipeError):
+        try:
+            for epoch, station_side in epochs:
+                send((_packed(epoch), station_side))
+            send(None)
+        except Exception as error:
+            error.add_note(f"In the station side's process:\n{traceback.format_exc()}")
+            send(error)
+
+
+def _received(pipe: Connection) -> Iterator[Tracked]:
+    while True:
+        try:
+            records, content = pipe.recv()
+        except (EOFError, OSError):
+            raise InputError(
+                "the replay's second process has ended, perhaps for lack of memory: the same command resumes"
+            ) from None
+        for record in records:
+            logging.getLogger(record.name).handle(record)
+        if content is None:
+            return
+        if isinstance(content, Exception):
+            raise content
+        yield Tracked(_unpacked(*content[0]), content[1])
+
+
+def _packed(epoch: NetworkEpoch) -> tuple[Any, ...]:
+    """All stations' rays and ranges as one table each, as many small tables are slow to send."""
+    described = attrgetter(*_DESCRIBING)
+    stations = [(described(each), len(each.rays), len(each.ranges)) for each in epoch.stations]
+    ranges = Ranges.concat([each.ranges for each in epoch.stations])
+    return epoch.time_ms, stations, epoch.rays, epoch.ray_station, ranges
+
+
+def _unpacked(time_ms: int, packed: list[Any], rays: Rays, ray_station: Ints, ranges: Ranges) -> NetworkEpoch:
+    stations, first_ray, first_range = [], 0, 0
+    for described, ray_count, range_count in packed:
+        own_rays = rays.take(slice(first_ray, first_ray := first_ray + ray_count))
+        own_ranges = ranges.take(slice(first_range, first_range := first_range + range_count))
+        stations.append(
+            StationEpoch(**dict(zip(_DESCRIBING, described, strict=True)), rays=own_rays, ranges=own_ranges)
+        )
+    return NetworkEpoch(time_ms, tuple(stations), rays, ray_station)
