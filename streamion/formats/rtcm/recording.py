@@ -136,11 +136,13 @@ def stream_bytes(data: bytes) -> bytes:
 def _pieces(data: bytes) -> Iterator[bytes]:
     """The stream's bytes in short pieces. Where chunks end or never begin, the rest is taken as it is."""
     reply, chunks = _CHUNKED_REPLY.match(data[:_PIECE_BYTES]), Dechunker()
+    body, is_chunked = data[reply.end() if reply else 0 :], False
     with suppress(NtripError):
-        for event in chunks.feed(data[reply.end() if reply else 0 :]):
+        for event in chunks.feed(body):
             if isinstance(event, bytes):
+                is_chunked = True
                 yield from _slices(event)
-    yield from _slices(chunks.unread.removeprefix(b"\r\n"))
+    yield from _slices(chunks.unread.removeprefix(b"\r\n") if is_chunked else body)
 
 
 def _slices(data: bytes) -> Iterator[bytes]:
