@@ -17,7 +17,7 @@ from streamion.gnss.time import SECOND_MS, parse_utc
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import Caster
 from streamion.outputs.mqtt.topics import COEFFICIENTS
-from streamion.streams.intake import now_ms
+from streamion.streams.clock import machine_ms
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running
 
@@ -48,7 +48,7 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path, sharded:
     urls = [f"ntrip://127.0.0.1:{caster.port}/{name}" for name in load.greetings]
     heard: dict[int, tuple[float, int]] = {}
     listening = asyncio.create_task(_listen(broker, heard))
-    await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS - CONNECTING_S)
+    await asyncio.sleep((load.start_ms - machine_ms()) / SECOND_MS - CONNECTING_S)
     (config := out.with_name("streamion.toml")).write_text(
         f"[connections]\nstall_timeout_s = {CONNECTING_S}\n"
     )
@@ -66,9 +66,9 @@ async def _measure(load: Load, interval_s: int, broker: str, out: Path, sharded:
         for epoch in load.past:
             for name, data in epoch.items():
                 caster.publish(name, data)
-        if now_ms() > load.start_ms:
+        if machine_ms() > load.start_ms:
             raise RuntimeError("the load was not ready in time: run this on an idle machine")
-        await asyncio.sleep((load.start_ms - now_ms()) / SECOND_MS)
+        await asyncio.sleep((load.start_ms - machine_ms()) / SECOND_MS)
         late_before = service.metric("late_station_epochs_total")
         cpu_s = {name: _cpu_s(pid) for name, pid in pids.items()}
         sent_s = await _send(caster, load)
@@ -105,7 +105,7 @@ async def _send(caster: Caster, load: Load) -> dict[int, float]:
         if second % 5 == 0:
             slots[0].append(("EPH", load.greetings["EPH"]))
         for slot, frames in enumerate(slots):
-            await asyncio.sleep((time_ms - now_ms()) / SECOND_MS + slot / _SLOTS)
+            await asyncio.sleep((time_ms - machine_ms()) / SECOND_MS + slot / _SLOTS)
             for name, data in frames:
                 caster.publish(name, data)
                 sent_s[time_ms] = time.monotonic()

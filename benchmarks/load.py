@@ -17,7 +17,7 @@ from streamion.gnss.signals import BEIDOU, GALILEO, GLONASS, GPS, frequency_hz, 
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, leap_seconds
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
-from streamion.streams.intake import now_ms
+from streamion.streams.clock import machine_ms
 
 CONNECTING_S = 45
 """For the service to start, and to open its streams at the pace that casters expect."""
@@ -47,12 +47,12 @@ def encode_load(stations: int, duration_s: int) -> Load:
     """It starts on a half minute, soon after the encoding is expected to end."""
     started_s = time.monotonic()
     _encode(
-        Simulation(stations, now_ms(), interval_ms=SECOND_MS),
-        [now_ms() // 1000 * 1000 + 1000 * i for i in range(6)],
+        Simulation(stations, machine_ms(), interval_ms=SECOND_MS),
+        [machine_ms() // 1000 * 1000 + 1000 * i for i in range(6)],
     )
     needed_ms = round((time.monotonic() - started_s) / 6 * duration_s * SECOND_MS)
     needed_ms += (CONNECTING_S + 15) * SECOND_MS
-    start_ms = (now_ms() + needed_ms) // 30_000 * 30_000 + 30_000
+    start_ms = (machine_ms() + needed_ms) // 30_000 * 30_000 + 30_000
     simulation = Simulation(stations, start_ms - _PAST_MS, interval_ms=SECOND_MS, imperfections=_NO_OUTAGES)
     past_ms = list(range(start_ms - _PAST_MS, start_ms - 1, 30_000))
     epochs = _encode(simulation, past_ms + [start_ms + SECOND_MS * second for second in range(duration_s)])

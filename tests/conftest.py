@@ -36,6 +36,16 @@ def fresh_logging():
             logging.root.removeHandler(handler)
 
 
+@pytest.fixture
+def folded_log():
+    """Call it for the lines that a command would have logged so far."""
+    lines = []
+    handler = FoldingHandler(lines.append, clock_s=lambda: 0)
+    logging.root.addHandler(handler)
+    logging.getLogger("streamion").setLevel(logging.INFO)
+    return lambda: handler.flush() or lines
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("STREAMION_TEST_DATA", ROOT.parent / "shared" / "data")).resolve()

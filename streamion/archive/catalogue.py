@@ -123,7 +123,7 @@ class Address:
 
     @cached_property
     def pattern(self) -> re.Pattern[str]:
-        """It matches in any letter case. Where the station was left open, that is group 1."""
+        """The name as a pattern for any letter case. Where the station was left open, it is group 1."""
         pattern = re.escape(self.name).replace(r"\*", ".*").replace(_ANY_SITE, "([A-Z0-9]{4})")
         return re.compile(pattern, re.IGNORECASE)
 

@@ -231,7 +231,7 @@ class Downloads:
             return None
 
     def _is_fresh(self, path: Path, source: Source, wanted: Wanted) -> bool:
-        """A file that is rewritten has its last form some time after its day."""
+        """Whether a copy still serves. A file that is rewritten has its last form some time after its day."""
         settles_ms = _ORBITS_SETTLE_MS if source.kind == "orbits" else _OTHERS_SETTLE_MS
         return not self._is_due(path, source) or from_unix(path.stat().st_mtime) > wanted.end_ms + settles_ms
 

@@ -27,7 +27,7 @@ _YESTERDAY_SERVES_MS = 2 * HOUR_MS
 
 
 def orbits_of_day(downloads: Downloads, day: date, misses: list[Miss]) -> list[Found[Any]]:
-    """The broadcast ones. If there are none, or only GPS's, precise ones too."""
+    """A day's broadcast orbits. If there are none, or only GPS's, precise ones too."""
     broadcast = downloads.first(Wanted("orbits", day), _is_mixed, misses)
     if broadcast and broadcast.value:
         return [broadcast]
@@ -80,7 +80,7 @@ def _precise(time_ms: int, data: bytes) -> PreciseOrbits:
 
 
 def recent_klobuchar(downloads: Downloads, today: date, misses: list[Miss]) -> Klobuchar | None:
-    """Today's, else yesterday's: the files that are merged during the day often lack them."""
+    """Today's coefficients, else yesterday's: files that are merged during the day often lack them."""
     for day in (today, today - timedelta(1)):
         if found := downloads.first(Wanted("orbits", day), _klobuchar, misses):
             return found.value
@@ -98,7 +98,7 @@ def biases_of_day(downloads: Downloads, day: date, misses: list[Miss]) -> list[F
 
 
 def earlier_biases(downloads: Downloads, today: date, misses: list[Miss]) -> PublishedBiases | None:
-    """The newest of a day before `today`, else those of the last weeks or of the month before."""
+    """The newest biases of a day before `today`, else those of the last weeks or the month before."""
     sources = downloads.sources("biases", today)
     daily, others = ([each for each in sources if each.is_daily == wanted] for wanted in (True, False))
     searches = [(today - timedelta(age), daily) for age in range(1, _BIASES_LATE_DAYS + 1)]
@@ -111,7 +111,7 @@ def earlier_biases(downloads: Downloads, today: date, misses: list[Miss]) -> Pub
 def _with_p1c1(
     downloads: Downloads, day: date, found: Found[list[DatedBias]] | None, misses: list[Miss]
 ) -> list[Found[list[DatedBias]]]:
-    """CODE's monthly P1-P2 file serves receivers that track C1C only together with its P1-C1 file."""
+    """The file, with the P1-C1 file that CODE's monthly P1-P2 file needs for receivers that track C1C."""
     if found is None or not found.path.name.startswith("P1P2"):
         return [found] if found else []
     source = replace(found.source, url=found.source.url.replace("P1P2", "P1C1").replace("_ALL", ""))
@@ -134,7 +134,7 @@ def index_of_day(
 
 
 def current_index(downloads: Downloads, kind: Kind, time_ms: int, misses: list[Miss]) -> SpaceWeather:
-    """The days on either side of `time_ms`, from the first archive with a value that is fit to quote."""
+    """An index for the days around `time_ms`, from the first archive with a value fit to quote."""
 
     def up_to_date(weather: SpaceWeather) -> SpaceWeather:
         if weather.latest(INDEX_OF[kind], time_ms) is None:

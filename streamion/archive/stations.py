@@ -45,7 +45,7 @@ class Site:
 
     @property
     def name(self) -> str:
-        """As a run names it."""
+        """The station's name in a run."""
         return station_name(self.long_name or self.code)
 
     def wanted(self, span: Wanted) -> Wanted:
@@ -128,7 +128,7 @@ class Survey:
         self.misses: dict[Wanted, list[Miss]] = {}
 
     def add(self, span: Wanted) -> None:
-        """Two threads may each add one."""
+        """List the archives for a span. Two threads may each add one."""
         misses = self.misses.setdefault(span, [])
         for source in self._listing_sources(span):
             for name, code in self._downloads.listed(source, span, misses):

@@ -199,7 +199,7 @@ class Transfers:
         return bytes(body)
 
     def _failure(self, error: Exception) -> Down:
-        """The library's own text may hold the mirror's address, with its password."""
+        """An error in our own words: the library's may quote an address with a secret."""
         match error:
             case requests.exceptions.SSLError():
                 return Down("its TLS certificate or handshake is not accepted")
@@ -241,7 +241,7 @@ def _check_status(reply: requests.Response) -> None:
 
 
 class _Route(BaseAdapter):
-    """Every request passes here, each step of a redirect too, and gets its host's login and connections.
+    """The adapter that gives each request, each redirect too, its host's login and connections.
 
     Only this class sees the mirror's addresses, so that cookies and logins stay with their own hosts.
     """
@@ -271,7 +271,7 @@ class _Route(BaseAdapter):
         return parts.host if parts.scheme == "https" and parts.host and parts.host in self.logins else ""
 
     def unmirrored(self, location: str) -> str:
-        """A mirror may redirect to its own `/HOST/PATH`, as a web server does that adds a slash."""
+        """The real address behind a mirror's redirect to its own `/HOST/PATH`."""
         for prefix in (f"{self.mirror}/", f"{URL(self.mirror).raw_path.rstrip('/')}/"):
             host, slash, path = location.removeprefix(prefix).partition("/")
             if location.startswith(prefix) and "." in host and slash:
@@ -295,7 +295,7 @@ def _mirror() -> str:
 
 
 def _logins() -> dict[str, tuple[str, str]]:
-    """By machine, from the file that NETRC names or else from ~/.netrc."""
+    """The logins by machine, from the file that NETRC names or else from ~/.netrc."""
     try:
         hosts = netrc.netrc(os.environ.get("NETRC") or os.path.expanduser("~/.netrc")).hosts  # noqa: PTH111
     except (FileNotFoundError, NotADirectoryError, PermissionError):

@@ -28,7 +28,7 @@ from streamion.service.priors import history_maps, read_priors
 from streamion.service.streams import read_support_files
 from streamion.service.targets import notifiers_of_entry, page_url
 from streamion.store.names import STATE
-from streamion.streams.intake import now_ms
+from streamion.streams.clock import machine_ms
 
 _WAIT_S = 10.0
 
@@ -62,7 +62,7 @@ def _support_files(config: Config) -> tuple[list[Finding], bool, Collection[str]
         if report.status != "used"
     ]
     start_ms = config.start_ms
-    times_ms = range(start_ms, start_ms + DAY_MS, HOUR_MS) if start_ms else [now_ms()]
+    times_ms = range(start_ms, start_ms + DAY_MS, HOUR_MS) if start_ms else [machine_ms()]
     everyone = np.arange(SATELLITE_SLOTS)
     satellites = max(int(np.isfinite(side.orbits.positions_m(everyone, at)[:, 0]).sum()) for at in times_ms)
     if satellites:
@@ -82,7 +82,7 @@ def _priors(config: Config) -> str:
 
 
 def _background(config: Config) -> str:
-    time_ms = (config.start_ms or now_ms()) + HOUR_MS // 2
+    time_ms = (config.start_ms or machine_ms()) + HOUR_MS // 2
     open_background(config.background).prepare(time_ms // HOUR_MS * HOUR_MS)
     return f"{config.background} serves {iso_utc(time_ms)[:10]}"
 

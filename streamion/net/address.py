@@ -18,7 +18,7 @@ class UrlParts(NamedTuple):
 
     @classmethod
     def of(cls, url: str) -> Self:
-        """The login ends at the last `@`."""
+        """The parts of a URL. The login ends at the last `@`."""
         scheme, _, rest = url.strip().partition("://")
         login, _, rest = rest.rpartition("@")
         place, slash, path = rest.partition("/")
@@ -32,7 +32,7 @@ def split_login(login: str) -> tuple[str, str]:
 
 
 def host_and_port(place: str, default_port: int | None = None, lowest_port: int = 1) -> tuple[str, int]:
-    """Of `HOST[:PORT]` or `[IPV6][:PORT]`. The ValueError says what is wrong without quoting it."""
+    """The parts of `HOST[:PORT]` or `[IPV6][:PORT]`. A ValueError says what is wrong, with no quote."""
     try:
         url = urlsplit(f"//{place}")
         host, port = url.hostname or "", default_port if url.port is None else url.port

@@ -24,7 +24,7 @@ class Backoff:
         self._next_s = self._first_s
 
     def next_wait_s(self, at_least_s: float = 0.0, at_most_s: float = math.inf) -> float:
-        """`at_least_s` skips the short waits, after a failure that a quick retry would not mend."""
+        """The next wait. `at_least_s` skips the short ones, where a quick retry would not help."""
         wait_s = min(max(self._next_s, at_least_s), self._longest_s, at_most_s)
         self._next_s = 2 * wait_s
         return wait_s * jitter()

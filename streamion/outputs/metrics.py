@@ -15,6 +15,7 @@ from streamion.alerts.results import Alert, AlertKind, Severity
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS, from_unix
+from streamion.net.status import StreamStatus
 from streamion.outputs.metric_families import (
     Row,
     alert_places,
@@ -25,7 +26,6 @@ from streamion.outputs.metric_families import (
     stream_families,
 )
 from streamion.outputs.places import NamedPlace
-from streamion.streams.status import StreamStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

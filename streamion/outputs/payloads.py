@@ -26,9 +26,9 @@ from streamion.gnss.published import PublishedModel
 from streamion.gnss.signals import SYSTEMS, delay_m_per_tecu, pair_name, satellite_name
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import SECOND_MS, WEEK_MS, from_unix, iso_utc, parse_utc
+from streamion.net.status import StreamStatus
 from streamion.scores.dstec import DstecScore
 from streamion.spp.results import Fix, StationFixes
-from streamion.streams.status import StreamStatus
 
 Payload: TypeAlias = dict[str, Any]
 

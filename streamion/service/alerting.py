@@ -19,7 +19,7 @@ from streamion.service.delivery import Delivery
 from streamion.service.problem_alerts import NO_MAP_FROM_FILES_MS, NO_MAP_MS, ProblemAlerts
 from streamion.service.targets import configured_targets, page_url
 from streamion.store.journal import AlertJournal
-from streamion.streams.intake import now_ms
+from streamion.streams.clock import machine_ms
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Alerting:
     async def open(self, config: Config, mqtt: MqttPublisher, listening_at: str) -> None:
         self._no_map_ms = NO_MAP_FROM_FILES_MS if config.follows_files else NO_MAP_MS
         self._mqtt, self._listening_at = MqttAlerts(mqtt), listening_at
-        self._problem_alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), now_ms())
+        self._problem_alerts = ProblemAlerts(dict(self._journal.notes.get("problems", {})), machine_ms())
         await self.reload(config)
 
     @asynccontextmanager
@@ -83,7 +83,7 @@ class Alerting:
         except (zlib.error, ValueError, LookupError, TypeError):
             log.info("the broker holds no handover, so the targets are taken to know the active alerts")
             targets, problems = {}, {}
-        self._problem_alerts = ProblemAlerts(dict(problems), now_ms())
+        self._problem_alerts = ProblemAlerts(dict(problems), machine_ms())
         await asyncio.to_thread(self._journal.append, [], None, problems=problems)
         await self.delivery.take_over(targets, list(map(alert_payload, active)))
 
@@ -92,7 +92,7 @@ class Alerting:
             await asyncio.sleep(_WATCH_S)
             alerts = self._problem_alerts
             if self.is_on_duty() and (
-                steps := alerts.steps(now_ms(), self._solution, self._service_problems(), self._no_map_ms)
+                steps := alerts.steps(machine_ms(), self._solution, self._service_problems(), self._no_map_ms)
             ):
                 await asyncio.to_thread(self._journal.append, steps, None, problems=dict(alerts.active))
                 self.delivery.wake()

@@ -21,7 +21,7 @@ from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.service.file_source import FileSource
 from streamion.service.hourly import HourlyFiles
 from streamion.service.loop import Arguments, Loop, Result
-from streamion.service.online import Supplies
+from streamion.service.online import OnlineInputs
 from streamion.service.outputs import LiveOutputs
 from streamion.service.persistence import Persistence
 from streamion.service.problem_log import ProblemLog
@@ -70,9 +70,9 @@ class Service(Loop[NetworkEpoch]):
         self._outputs = LiveOutputs(
             run.config, source.statuses, self._problems, self._unhealthy, self._disk.alert_journal
         )
-        self._supplies = Supplies(run.config, orbits=orbits, run=run, hourly=hourly)
+        self._online_inputs = OnlineInputs(run.config, orbits=orbits, run=run, hourly=hourly)
         if reloader:
-            reloader.parts.append(self._supplies.prepare_reload)
+            reloader.parts.append(self._online_inputs.prepare_reload)
         self._worker = ThreadPoolExecutor(1, "solver")
         self._problem_log = ProblemLog()
         self._stepped_s = self._status_s = time.monotonic()
@@ -88,8 +88,8 @@ class Service(Loop[NetworkEpoch]):
             self._run.look_ahead(self._run.clock.now_ms())
             async with self._outputs.opened(stop):
                 await self._work(self._disk.checkpoint)  # only a start that works takes the folder over
-                with self._supplies:
-                    await self._supplies.ready(stop)
+                with self._online_inputs:
+                    await self._online_inputs.ready(stop)
                     await self._receive_and_follow(stop)
                 await self._drain()
         self._disk.check_saved()
@@ -98,8 +98,8 @@ class Service(Loop[NetworkEpoch]):
     async def _between_epochs(self) -> None:
         if self._reloader:
             await self._reloader.poll()
-        if self._supplies.have_arrived:
-            await self._work(self._supplies.deliver)
+        if self._online_inputs.have_arrived:
+            await self._work(self._online_inputs.deliver)
         if await self._outputs.duty.attend():
             self._status_s = 0.0
         self._report()
@@ -184,7 +184,7 @@ class Service(Loop[NetworkEpoch]):
             *(self._reloader.problems if self._reloader else ()),
             *self._outputs.problems(),
             *self._source.problems(),
-            *self._supplies.problems(),
+            *self._online_inputs.problems(),
         ]
         return [problem for problem in found if problem]
 

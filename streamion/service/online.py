@@ -34,7 +34,7 @@ from streamion.store.space_weather import write_space_weather
 
 log = logging.getLogger(__name__)
 
-Supply = list[Ephemeris] | PreciseOrbits | Klobuchar | PublishedBiases | MapSeries | SpaceWeather
+Download = list[Ephemeris] | PreciseOrbits | Klobuchar | PublishedBiases | MapSeries | SpaceWeather
 
 _RECORDING_WAITS_S = 20.0
 _DELIVERY_S = 0.05  # the rest waits for the loop's next turn
@@ -53,7 +53,7 @@ class _Job:
     go: Callable[[list[Miss]], str]
 
 
-class Supplies:
+class OnlineInputs:
     """What a run downloads as it goes. It is idle unless the config is `online`.
 
     An ingest shard has no `run`, and an estimator no `orbits`.
@@ -73,7 +73,7 @@ class Supplies:
         if config.online:
             self._downloads = Downloads(config.sources(), transfers)
         self._jobs = self._plan() if config.online else []
-        self._arrived: deque[Supply] = deque()
+        self._arrived: deque[Download] = deque()
         self._problems: dict[str, list[Problem]] = {}
         self._unfit: dict[str, set[str]] = {}
         self._seeded_days: set[date] = set()
@@ -91,7 +91,7 @@ class Supplies:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """A thread that still waits for an archive after this ends without a word when the wait does."""
+        """Stop the threads. One that still waits for an archive ends without a word when the wait does."""
         self._stopped.set()
         if self._threads:
             self._downloads.transfers.stopped.set()
@@ -100,11 +100,11 @@ class Supplies:
             thread.join(max(deadline_s - time.monotonic(), 0))
 
     def prepare_reload(self, _: Config) -> Callable[[], None]:
-        """A reload reads `.netrc` again."""
+        """The change that a reload makes: `.netrc` is read again."""
         return self._downloads.transfers.prepare_reload() if self._threads else lambda: None
 
     async def ready(self, stop: asyncio.Event) -> None:
-        """A recording would be over before its orbits came, so it waits a little. Live streams never do."""
+        """Wait a little for the first downloads if this is a recording, which would be over before them."""
         is_recording = not self._clock.live and self._clock.now_ms()
         deadline_s = time.monotonic() + (_RECORDING_WAITS_S if is_recording else 0)
         while len(self._problems) < len(self._jobs) and time.monotonic() < deadline_s and not stop.is_set():
@@ -115,42 +115,42 @@ class Supplies:
         return bool(self._arrived)
 
     def deliver(self) -> None:
-        """Call it between epochs, on the thread that tracks and solves."""
+        """Apply what has arrived. Call it between epochs, on the thread that tracks and solves."""
         deadline_s = time.monotonic() + _DELIVERY_S
         while self._arrived and (not self._clock.live or time.monotonic() < deadline_s):
-            supply = self._arrived.popleft()
+            download = self._arrived.popleft()
             try:
-                self._apply(supply)
+                self._apply(download)
             except (ValueError, LookupError):
                 log.exception("a download is left unused")
 
     def problems(self) -> list[Problem]:
-        """Each archive that is down once, and each thing that no archive supplies."""
+        """Each archive that is down, once, and each thing that no archive supplies."""
         every = (problem for problems in list(self._problems.values()) for problem in problems)
         return list({problem.part: problem for problem in every}.values())
 
-    def _apply(self, supply: Supply) -> None:
-        if self._orbits and isinstance(supply, list):
-            for ephemeris in supply:
+    def _apply(self, download: Download) -> None:
+        if self._orbits and isinstance(download, list):
+            for ephemeris in download:
                 self._orbits.add(ephemeris)
-        elif self._orbits and isinstance(supply, PreciseOrbits):
-            self._orbits.add_precise(supply)
+        elif self._orbits and isinstance(download, PreciseOrbits):
+            self._orbits.add_precise(download)
         elif self._run:
-            self._tell(self._run, supply)
+            self._tell(self._run, download)
 
-    def _tell(self, run: Run, supply: Supply) -> None:
+    def _tell(self, run: Run, download: Download) -> None:
         estimator = run.estimator
-        if isinstance(supply, Klobuchar):
-            estimator.spp.klobuchar = supply
-        elif isinstance(supply, PublishedBiases):
-            estimator.filter.set_prior_biases(supply)
-        elif isinstance(supply, MapSeries):
-            estimator.anomalies.seed(supply)
-        elif isinstance(supply, SpaceWeather):
+        if isinstance(download, Klobuchar):
+            estimator.spp.klobuchar = download
+        elif isinstance(download, PublishedBiases):
+            estimator.filter.set_prior_biases(download)
+        elif isinstance(download, MapSeries):
+            estimator.anomalies.seed(download)
+        elif isinstance(download, SpaceWeather):
             time_ms = self._clock.now_ms()
-            self._weather = (self._weather | supply).between(time_ms - 3 * DAY_MS, time_ms + DAY_MS)
+            self._weather = (self._weather | download).between(time_ms - 3 * DAY_MS, time_ms + DAY_MS)
             estimator.anomalies.space_weather = self._weather
-            if supply.f107_sfu and self._config.f107 is None:
+            if download.f107_sfu and self._config.f107 is None:
                 daily = {to_utc(at).date(): flux_sfu for at, flux_sfu in self._weather.f107_sfu.items()}
                 estimator.filter.set_f107(daily)
 
@@ -172,7 +172,7 @@ class Supplies:
         ]
 
     def _repeat(self, job: _Job) -> None:
-        """Sooner while an archive is down, and at once on a new day or for a run that has started over."""
+        """Repeat a job: sooner while an archive is down, and at once on a new day or after starting over."""
         backoff = Backoff(_FIRST_RETRY_S, job.every_s)
         while not (self._clock.now_ms() or self._stopped.wait(_TICK_S)):
             pass  # a watched folder has yet to show its date
@@ -222,21 +222,21 @@ class Supplies:
         return not down
 
     def _estimator(self) -> Estimator | None:
-        """A run that starts over, after a wrong clock, has a new one, which lacks what the old was given."""
+        """The run's estimator. A run that starts over has a new one, which lacks what the old was given."""
         return self._run.estimator if self._run else None
 
     def _today(self) -> date:
         return to_utc(self._clock.now_ms()).date()
 
     def _get_orbits(self, misses: list[Miss]) -> str:
-        """For a recording also the next day's, as it may get there in seconds."""
+        """Get the current orbits and, for a recording, the next day's: it may be there in seconds."""
         times_ms = [self._clock.now_ms()]
         if not self._clock.live:
             times_ms.append(from_utc(self._today() + timedelta(1)))
         supplied = []
         for time_ms in times_ms:
             sets, precise = current_orbits(self._downloads, time_ms, self._config.systems, misses)
-            self._arrived.extendleft(supply for supply in (sets, precise) if supply)
+            self._arrived.extendleft(download for download in (sets, precise) if download)
             supplied.append(bool(sets or precise))
         self._downloads.prune()
         return "" if supplied[0] else "no archive has them for this hour, so only the streams' own serve"
@@ -276,14 +276,14 @@ class Supplies:
             else f"the archives gave maps of {count} of the last {len(days)} days"
         )
 
-    def _hand_over(self, supply: Supply | None) -> str:
-        if not supply:
+    def _hand_over(self, download: Download | None) -> str:
+        if not download:
             return "no archive has recent values"
-        self._arrived.appendleft(supply)
+        self._arrived.appendleft(download)
         return ""
 
 
 def supply_indices(run: Run, weather: SpaceWeather, first_ms: int, last_ms: int) -> None:
-    """A replay's indices go to its alerts and its page. They never shape the map."""
+    """Give a replay's indices to its alerts and its page. They never shape the map."""
     run.estimator.anomalies.space_weather = weather
     write_space_weather(run.config.out, weather.between(first_ms - DAY_MS, last_ms + 1))

@@ -16,6 +16,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.time import iso_utc
 from streamion.net.address import is_loopback
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.status import StreamStatus
 from streamion.outputs.caster import SsrCaster
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt import topics
@@ -26,7 +27,6 @@ from streamion.service.alerting import Alerting
 from streamion.service.duty import Duty, SharedDuty
 from streamion.service.run import ssr_frame
 from streamion.store.journal import AlertJournal
-from streamion.streams.status import StreamStatus
 from streamion.web.mqtt_gateway import MqttGateway
 from streamion.web.server import WebServer
 

@@ -12,8 +12,6 @@ log = logging.getLogger(__name__)
 OVER_AFTER_S = 60.0
 """A problem that returns within this time is the same one, so one that comes and goes is logged once."""
 REMINDER_S = 3600.0
-MAX_NAMED = 10
-"""Of one kind at one time. The rest are counted."""
 
 _FIGURES = re.compile(r"\d")
 _LOGGED_WHERE_FOUND = ("config", "checkpoint")
@@ -28,7 +26,6 @@ class ProblemLog:
 
     def update(self, problems: Iterable[Problem], now_s: float) -> None:
         """`problems` are all that are present now."""
-        due, over = [], []
         for problem in problems:
             key = problem.kind, problem.subject or problem.advice
             self._seen[key] = problem, now_s
@@ -37,24 +34,8 @@ class ProblemLog:
                 logged_s.setdefault(words, now_s)
             if words not in logged_s or now_s - logged_s[words] >= REMINDER_S:
                 logged_s[words] = now_s
-                due.append(problem)
+                log.warning("%s", problem.sentence, extra={"alike": problem.kind})
         for key, (problem, seen_s) in list(self._seen.items()):
             if now_s - seen_s >= OVER_AFTER_S:
                 del self._seen[key], self._logged_s[key]
-                over.append(problem)
-        for line in _lines(due, with_advice=True):
-            log.warning("%s", line)
-        for line in _lines(over, with_advice=False):
-            log.info("no longer the case: %s", line)
-
-
-def _lines(problems: list[Problem], *, with_advice: bool) -> list[str]:
-    by_kind = defaultdict(list)
-    for problem in problems:
-        by_kind[problem.kind].append(problem.sentence if with_advice else str(problem))
-    lines = []
-    for kind, sentences in by_kind.items():
-        lines += sentences[:MAX_NAMED]
-        if len(sentences) > MAX_NAMED:
-            lines.append(f"and {len(sentences) - MAX_NAMED} more problems of the kind `{kind}`")
-    return lines
+                log.info("no longer the case: %s", problem, extra={"alike": problem.kind})

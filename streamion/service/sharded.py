@@ -11,7 +11,7 @@ from streamion.config.logins import Listen
 from streamion.config.model import Config
 from streamion.net.mqtt import BrokerAddress
 from streamion.service.live import Service, open_run
-from streamion.service.online import Supplies
+from streamion.service.online import OnlineInputs
 from streamion.service.outputs import HTTP_PORT, listen
 from streamion.service.probes import ProbeServer
 from streamion.service.reload import Reloader, prepare_streams
@@ -20,6 +20,8 @@ from streamion.service.streams import LiveStreams, read_support_files
 from streamion.shards.feed import ShardFeed
 from streamion.shards.ingest import Ingest
 from streamion.shards.protocol import Shard
+from streamion.streams.budget import Rank
+from streamion.streams.plan import ranks
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +41,7 @@ async def run_ingest(
         config = config.model_copy(update={"files": replace(config.files, record=False)})
     streams = LiveStreams(config, shard)
     await streams.look_up()
-    has_ephemerides = (
-        config.online or config.orbits or any(each.for_ephemerides for each in streams.chosen.values())
-    )
+    has_ephemerides = config.online or config.orbits or Rank.EPHEMERIDES in ranks(streams.chosen).values()
     if not has_ephemerides and streams.complete and shard.count > 1:
         log.warning(
             "no stream is known to carry ephemerides, so this shard has only those of its own stations:"
@@ -49,17 +49,17 @@ async def run_ingest(
         )
     log.info("shard %s opens %d of the %d streams", shard, len(streams.chosen), len(streams.of_all_shards))
     side = read_support_files(config)[0]
-    feed, supplies = streams.open(side), Supplies(config, orbits=side.orbits, run=None)
+    feed, online_inputs = streams.open(side), OnlineInputs(config, orbits=side.orbits, run=None)
     if reloader:
-        reloader.parts.append(supplies.prepare_reload)
+        reloader.parts.append(online_inputs.prepare_reload)
     ingest = Ingest(
         shard,
         feed,
         broker,
         config.interval_ms,
         config.start_ms,
-        before_tracking=supplies.deliver,
-        other_problems=lambda: supplies.problems() + (reloader.problems if reloader else []),
+        before_tracking=online_inputs.deliver,
+        other_problems=lambda: online_inputs.problems() + (reloader.problems if reloader else []),
     )
     async with AsyncExitStack() as stack:
         server = partial(
@@ -70,7 +70,7 @@ async def run_ingest(
         if reloader:
             reloader.parts.append(partial(prepare_streams, streams, side))
             stack.callback(asyncio.create_task(reloader.follow()).cancel)
-        await stack.enter_context(supplies).ready(stop)
+        await stack.enter_context(online_inputs).ready(stop)
         await ingest.serve(stop)
 
 

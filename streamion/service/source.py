@@ -7,9 +7,9 @@ from streamion.base.arrays import State
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.gnss.epochs import NetworkEpoch
+from streamion.net.status import StreamStatus
 from streamion.outputs.metrics import Metrics
 from streamion.service.loop import Source
-from streamion.streams.status import StreamStatus
 
 
 class LiveSource(Source[NetworkEpoch]):

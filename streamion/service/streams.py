@@ -17,9 +17,10 @@ from streamion.service.replay import open_archive, station_side
 from streamion.shards.protocol import Shard
 from streamion.store.names import RECORDINGS
 from streamion.streams.address import StreamAddress
+from streamion.streams.budget import Rank
 from streamion.streams.connection import tls_context
 from streamion.streams.feed import StreamFeed
-from streamion.streams.lineup import Lineup, Place, Wish, line_up, place_of, ranks
+from streamion.streams.plan import ConfiguredStream, MountKey, StreamPlan, mount_key, plan_streams, ranks
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream
 from streamion.streams.streams import StreamPool
@@ -33,17 +34,17 @@ _WHOLE = Shard(0, 1)
 
 
 class LiveStreams:
-    """Call `look_up` and then `open`, on the event loop. While the feed runs, it runs `follow`."""
+    """The streams that a config asks for, kept up to date. Call `look_up`, and then `open`."""
 
     def __init__(self, config: Config, shard: Shard = _WHOLE) -> None:
         self.chosen: dict[str, SelectedStream] = {}
         """What this process opens, by station."""
         self.on_removed: Callable[[set[str]], None] = lambda _: None
-        self._config, self._wishes, self._shard = config, _wishes(config), shard
-        self._pool = StreamPool(config.connections, recorded=config.date is not None, shards=shard.count)
+        self._config, self._configured_streams, self._shard = config, _configured_streams(config), shard
+        self.pool = StreamPool(config.connections, recorded=config.date is not None, shards=shard.count)
         self._readers: dict[StreamAddress, TableReader] = {}
-        self._lineup = Lineup()
-        self._dead: dict[Place, None] = {}
+        self._plan = StreamPlan()
+        self._dead: dict[MountKey, None] = {}
         self._news = asyncio.Event()
         self._feed: StreamFeed | None = None
         self.complete = False
@@ -51,12 +52,12 @@ class LiveStreams:
 
     @property
     def of_all_shards(self) -> dict[str, SelectedStream]:
-        return self._lineup.streams
+        return self._plan.streams
 
     @property
     def hopeless(self) -> str:
         """Why there is no stream at all, if waiting is unlikely to bring one."""
-        if self._lineup.streams or self._lineup.may_grow:
+        if self._plan.streams or self._plan.may_grow:
             return ""
         return "\n".join(replace(problem, part="").sentence for problem in self.problems())
 
@@ -71,30 +72,30 @@ class LiveStreams:
             for reader in self._readers.values()
             if reader.has_patterns and reader.table is None and reader.failure
         ]
-        return [*unread, *self._lineup.problems, *self._pool.problems()]
+        return [*unread, *self._plan.problems, *self.pool.problems()]
 
     async def look_up(self) -> None:
-        """A caster that does not answer is no error, but one of the `problems`."""
+        """Read the sourcetables and choose. A caster that does not answer is one of the `problems`."""
         self._list_readers()
         await asyncio.gather(*(reader.read() for reader in self._readers.values()))
         await self._choose()
 
     def open(self, side: StationSide) -> StreamFeed:
-        self._feed, self._side = stream_feed(self._config, side, self._pool), side
-        self._feed.supply = self
+        self._feed, self._side = stream_feed(self._config, side, self.pool), side
+        self._feed.chooser = self
         self._open({})
         return self._feed
 
     def prepare(self, config: Config) -> Callable[[], None]:
-        """For a reload. It raises for a bad config and changes nothing; what it returns makes the change."""
-        wishes = _wishes(config)
-        if any(wish.address.tls for wish in wishes):
+        """The change that a reload makes. It raises for a bad config, and then changes nothing."""
+        configured_streams = _configured_streams(config)
+        if any(configured.address.tls for configured in configured_streams):
             tls_context.cache_clear()
             tls_context(config.connections.ca_file)
 
         def apply() -> None:
-            self._config, self._wishes, self.complete = config, wishes, False
-            self._pool.configure(config.connections)
+            self._config, self._configured_streams, self.complete = config, configured_streams, False
+            self.pool.configure(config.connections)
             self._news.set()
 
         return apply
@@ -102,7 +103,7 @@ class LiveStreams:
     async def follow(self) -> None:
         """Until cancelled, it matches the patterns again whenever a sourcetable or the config is new."""
         reading: dict[TableReader, asyncio.Task[None]] = {}
-        followed = self._wishes
+        followed = self._configured_streams
         async with asyncio.TaskGroup() as tasks:
             if self._feed and self._shard is not _WHOLE:
                 tasks.create_task(_log_problems(self._feed))
@@ -112,8 +113,8 @@ class LiveStreams:
                         reading[reader] = tasks.create_task(self._read(reader))
                 await self._news.wait()
                 self._news.clear()
-                if followed is not self._wishes:
-                    followed = self._wishes
+                if followed is not self._configured_streams:
+                    followed = self._configured_streams
                     self._list_readers()
                     while reading:
                         reading.popitem()[1].cancel()
@@ -126,51 +127,61 @@ class LiveStreams:
 
     def _list_readers(self) -> None:
         self._readers = {}
-        for address in (wish.address for wish in self._wishes if wish.address.scheme == "ntrip"):
+        for address in (
+            configured.address
+            for configured in self._configured_streams
+            if configured.address.scheme == "ntrip"
+        ):
             if (login := address.with_mount("")) not in self._readers:
-                self._readers[login] = TableReader(self._pool.caster(login), login)
+                self._readers[login] = TableReader(self.pool.caster(login), login)
             self._readers[login].has_patterns |= address.is_pattern
 
     async def _choose(self) -> None:
-        wishes, readers, dying = self._wishes, self._readers.values(), self._dying()
+        configured_streams, readers, dying = self._configured_streams, self._readers.values(), self._dying()
         tables = {reader.address: reader.table for reader in readers}
         complete = all(reader.table is not None for reader in readers if reader.has_patterns)
-        lineup = await asyncio.to_thread(
-            line_up, wishes, tables, self._lineup, list(self._dead), dying, self._shard.owns
+        plan = await asyncio.to_thread(
+            plan_streams, configured_streams, tables, self._plan, list(self._dead), dying, self._shard.owns
         )
-        if wishes is not self._wishes:
+        if configured_streams is not self._configured_streams:
             return
         if complete:
-            unknown = sorted({*self._config.monitor, *self._config.positions} - lineup.streams.keys())
+            unknown = sorted({*self._config.monitor, *self._config.positions} - plan.streams.keys())
             note = "station {} is named in the settings, but no stream has that name"
-            lineup.notes += [(logging.WARNING, note.format(name)) for name in unknown]
-        said = set(self._lineup.notes)
-        for level, note in lineup.notes:
+            plan.notes += [(logging.WARNING, note.format(name)) for name in unknown]
+        said = set(self._plan.notes)
+        for level, note in plan.notes:
             if (level, note) not in said:
                 log.log(level, "%s", note)
-        before, self._lineup, self.complete = self.chosen, lineup, complete
-        self.chosen = {
-            name: each
-            for name, each in lineup.streams.items()
-            if self._shard.owns(name) or each.for_ephemerides
-        }
+        before, self._plan, self.complete = self.chosen, plan, complete
+        self.chosen = self._share_of(plan.streams, dying)
         self._open(before, dying)
 
-    def _dying(self) -> set[Place]:
+    def _share_of(
+        self, streams: dict[str, SelectedStream], dying: Collection[MountKey]
+    ) -> dict[str, SelectedStream]:
+        """This shard's streams. If none of them has ephemerides, it also opens another shard's that has."""
+        own = {name: each for name, each in streams.items() if self._shard.owns(name) or each.for_ephemerides}
+        if self._config.online or self._config.orbits or Rank.EPHEMERIDES in ranks(own, dying).values():
+            return own
+        ranked = ranks(streams, self._dead)
+        return own | {name: streams[name] for name, rank in ranked.items() if rank is Rank.EPHEMERIDES}
+
+    def _dying(self) -> set[MountKey]:
         if not self._feed:
             return set()
         limit_s = LONG_DEAD * self._config.connections.retry_s
         dying = {
-            place_of(each.address)
+            mount_key(each.address)
             for name, each in self.chosen.items()
-            if self._pool.failing_for_s(name) > limit_s
+            if self.pool.failing_for_s(name) > limit_s
         }
         latest = [*(place for place in self._dead if place not in dying), *sorted(dying)]
         self._dead = dict.fromkeys(latest[-_REMEMBERED_DEAD:])
         return dying
 
-    def _open(self, before: dict[str, SelectedStream], dying: Collection[Place] = ()) -> None:
-        """Closes first, so that no more are ever open than were chosen."""
+    def _open(self, before: dict[str, SelectedStream], dying: Collection[MountKey] = ()) -> None:
+        """Close the streams that have left, and then open the new: never more are open than were chosen."""
         if not (feed := self._feed):
             return
         staying = {
@@ -187,13 +198,13 @@ class LiveStreams:
                 feed.add(name, selected, position_m)
             elif selected.position_m and selected.position_m != before[name].position_m:
                 self._side.locate(name, selected.position_m, "sourcetable")
-            self._pool.describe(name, rank, selected.gga_position_m(position_m))
+            self.pool.describe(name, rank, selected.gga_position_m(position_m))
         if gone := before.keys() - self.chosen.keys():
             self.on_removed(gone)
 
 
 async def _log_problems(feed: StreamFeed) -> None:
-    """For a shard, which has no live loop to do it."""
+    """Log a shard's problems, as it has no live loop to do it."""
     problem_log = ProblemLog()
     while True:
         problem_log.update(feed.problems(), time.monotonic())
@@ -209,19 +220,23 @@ async def name_streams(config: Config) -> dict[str, SelectedStream]:
     return streams.chosen
 
 
-def _wishes(config: Config) -> list[Wish]:
+def _configured_streams(config: Config) -> list[ConfiguredStream]:
     if not config.streams:
         raise UsageError(
             "no streams: give ntrip://USER:PASSWORD@HOST:PORT/MOUNT, or [[streams]] in a --config file"
         )
-    wishes = [Wish(each.address(), each.select, each.name, each.ephemerides) for each in config.streams]
-    for wish in wishes:
-        address = wish.address
-        if wish.name and address.is_pattern:
-            raise UsageError(f"{address} stands for many streams, so it cannot have the name {wish.name}")
+    configured_streams = [
+        ConfiguredStream(each.address(), each.select, each.name, each.ephemerides) for each in config.streams
+    ]
+    for configured in configured_streams:
+        address = configured.address
+        if configured.name and address.is_pattern:
+            raise UsageError(
+                f"{address} stands for many streams, so it cannot have the name {configured.name}"
+            )
         if address.scheme == "ntrip" and not address.mount:
             raise UsageError(f"{address} names no mountpoint: add one, or * for all its stations")
-    return wishes
+    return configured_streams
 
 
 def read_support_files(config: Config) -> tuple[StationSide, Archive]:

@@ -15,11 +15,11 @@ from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS
 from streamion.gnss.epochs import StationEpoch
 from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.status import StreamStatus
 from streamion.shards import protocol as shards
 from streamion.shards.membership import SILENCE_S, Membership
 from streamion.shards.wire import Batch, decode_batch
-from streamion.streams.intake import now_ms
-from streamion.streams.status import StreamStatus
+from streamion.streams.clock import machine_ms
 
 MAX_QUEUED_BYTES = 512 << 20
 FIRST_EPOCH_WAIT_S = 30.0
@@ -30,6 +30,8 @@ _REMEMBERED_SENDERS = 4 * shards.MAX_SHARDS
 
 
 class Inbox(NamedTuple):
+    """The batches that have come since they were last taken."""
+
     messages: list[tuple[str, bytes]]
     """Topics and encoded batches."""
     begun: bool
@@ -37,7 +39,7 @@ class Inbox(NamedTuple):
 
 
 class ShardFeed:
-    """Each connection to the broker is a session, for which the shards send again what is unsolved."""
+    """The feed from the shards. For each new connection to the broker they resend what is unsolved."""
 
     def __init__(self, broker: BrokerAddress, interval_ms: int, start_ms: int | None = None) -> None:
         self.arrived = asyncio.Event()
@@ -62,11 +64,11 @@ class ShardFeed:
 
     @property
     def dropped(self) -> int:
-        """Batches."""
+        """The number of batches that were lost."""
         return self._overflowed + self._unreadable + self._lost
 
     def stream_names(self) -> list[str] | None:
-        """None while a shard is missing, or has yet to match its patterns."""
+        """The names of all shards' streams. None while a shard is missing or has not matched its patterns."""
         if not self._members.complete or any(each.kind == "caster" for each in self._members.problems()):
             return None
         return [status.name for status in self._members.statuses()]
@@ -79,13 +81,13 @@ class ShardFeed:
 
     async def run(self) -> None:
         solved_ms, live = self._solved_ms, not self._recorded
-        useful_ms = now_ms() - (MAX_BACKLOG_EPOCHS if solved_ms else 1) * self._interval_ms
+        useful_ms = machine_ms() - (MAX_BACKLOG_EPOCHS if solved_ms else 1) * self._interval_ms
         self._begin_ms = max(solved_ms or 0, useful_ms if live else 0)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._link.run(self._new_session, self._ask))
             while True:
-                if live and self._begin_ms > now_ms():  # the clock has been set back
-                    self._begin_ms = now_ms() - self._interval_ms
+                if live and self._begin_ms > machine_ms():  # the clock has been set back
+                    self._begin_ms = machine_ms() - self._interval_ms
                 self._members.expire(time.monotonic())
                 self.statuses[:] = self._members.statuses()
                 await asyncio.sleep(shards.REPEAT_S / 2)
@@ -119,7 +121,7 @@ class ShardFeed:
         return Inbox(inbox, self._begun)
 
     def track(self, arrivals: Inbox) -> list[StationEpoch]:
-        """The shards have tracked the arcs, so this only unpacks their batches."""
+        """The station epochs in the batches. The shards have tracked their arcs."""
         for topic, payload in arrivals.messages:
             self._early += self._unpack(topic, payload)
         if not arrivals.begun:
@@ -128,7 +130,7 @@ class ShardFeed:
         return sorted(epochs, key=lambda epoch: epoch.time_ms)
 
     def advance(self, solved_ms: int | None, *, behind: bool) -> None:
-        """Every request passes `solved_ms` on, and the shards hold a recording back by it."""
+        """Note how far the estimator has come. The shards are told, and hold a recording back by it."""
         self._solved_ms = solved_ms
 
     def confirms_clock(self) -> None:
@@ -145,7 +147,7 @@ class ShardFeed:
         return [shards.REPORTS, shards.FAREWELLS, shards.REQUESTS, shards.EPOCHS + self._session]
 
     async def _ask(self, client: aiomqtt.Client) -> None:
-        """A recording starts only when all shards are there, as its caster would go on without the rest."""
+        """Keep asking for batches. A recording starts only when all shards are there."""
         while self._recorded and self._solved_ms is None and not self._members.complete:
             await asyncio.sleep(_TICK_S)
         while True:
@@ -173,7 +175,7 @@ class ShardFeed:
         return [epoch for epoch in batch.epochs if fresh and epoch.time_ms > self._begin_ms]
 
     def _is_new(self, session: str, batch: Batch) -> bool:
-        """Within a session a shard leaves no batch out, so a gap there is a loss."""
+        """Whether a batch comes for the first time. A gap within a session is counted as a loss."""
         last_session, last_sequence = self._last.get(batch.sender, ("", -1))
         if batch.sequence <= last_sequence:
             return False

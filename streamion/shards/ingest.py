@@ -17,7 +17,7 @@ from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.metrics import Metrics
 from streamion.shards import protocol as shards
-from streamion.shards.outbox import Outbox, Parcel
+from streamion.shards.outbox import EncodedBatch, Outbox
 from streamion.shards.protocol import Shard
 from streamion.shards.wire import MAX_STATION_EPOCHS, Batch, encode_batch
 from streamion.streams.feed import Arrivals, StreamFeed
@@ -32,7 +32,7 @@ _REPORTED_PROBLEMS = 100
 
 
 class Ingest:
-    """Only its own stations go out: a stream of ephemerides may be another shard's station."""
+    """A shard's loop. Only its own stations go out: its ephemerides may come from another's station."""
 
     def __init__(
         self,
@@ -89,21 +89,21 @@ class Ingest:
         await self._feed.run()
 
     async def _pack(self, *, last: bool = False) -> None:
-        for parcel in await asyncio.to_thread(self._parcels, self._feed.take(last=last)):
-            self._outbox.add(parcel)
+        for batch in await asyncio.to_thread(self._batches, self._feed.take(last=last)):
+            self._outbox.add(batch)
         self._news.set()
 
-    def _parcels(self, arrivals: Arrivals) -> list[Parcel]:
+    def _batches(self, arrivals: Arrivals) -> list[EncodedBatch]:
         self._before_tracking()
         epochs = [epoch for epoch in self._feed.track(arrivals) if self._owns(epoch.station)]
         parts = (epochs[at : at + MAX_STATION_EPOCHS] for at in range(0, len(epochs), MAX_STATION_EPOCHS))
         return [
-            Parcel(part[-1].time_ms, encode_batch(Batch(self._sender, next(self._sequence), part)))
+            EncodedBatch(part[-1].time_ms, encode_batch(Batch(self._sender, next(self._sequence), part)))
             for part in parts
         ]
 
     def _new_connection(self) -> list[str]:
-        """What was sent just before the last one broke may not have arrived."""
+        """The topics to subscribe to. The session ends, as its last batches may not have arrived."""
         self._session = ""
         return [shards.REQUESTS]
 
@@ -165,7 +165,7 @@ class Ingest:
         return f"no data has been processed for {stuck_s:.0f} s" if stuck_s > _STUCK_S else ""
 
     def unready(self) -> str:
-        """It does not depend on the estimator or the casters, so that neither can hold up a rollout."""
+        """Why the shard is not ready. Neither the estimator nor a caster can hold up a rollout."""
         return self.unhealthy() or ("" if self._link.connected else self._link.problem or "connecting")
 
     def metrics(self) -> Metrics:

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from streamion.base.problems import Problem
+from streamion.net.status import StreamStatus
 from streamion.shards.protocol import MAX_SHARDS, REPEAT_S, Report, Shard
-from streamion.streams.status import StreamStatus
 
 SILENCE_S = 10 * REPEAT_S
 _MAX_MEMBERS = 2 * MAX_SHARDS
@@ -23,7 +23,7 @@ class _Member:
 
 
 class Membership:
-    """The number of shards is taken from the running shard that started last."""
+    """The shards that have reported. Their number is that given by the one that started last."""
 
     def __init__(self) -> None:
         self._members: dict[int, _Member] = {}
@@ -38,7 +38,7 @@ class Membership:
             self._members[sender].running = False
 
     def expire(self, now_s: float) -> None:
-        """A stopped shard is kept until another takes its number, so that its streams are listed as down."""
+        """Note silent shards as stopped. One is kept until it is replaced, so its streams show as down."""
         for member in self._members.values():
             member.running &= now_s - member.heard_s <= SILENCE_S
         missing = self.missing()
@@ -68,7 +68,7 @@ class Membership:
         return self.complete and all(each.sender in senders or not each.stations for each in self._running())
 
     def statuses(self) -> list[StreamStatus]:
-        """A stream that several running shards open is down if it is down at one."""
+        """All shards' streams. One that several open is down if it is down at any."""
         found: dict[str, StreamStatus] = {}
         for report in self._running():
             for stream in report.streams:

@@ -9,16 +9,20 @@ MAX_UNSOLVED_BYTES = 512 << 20
 
 
 @dataclass(frozen=True, slots=True)
-class Parcel:
+class EncodedBatch:
+    """A batch as it is sent, with the time of its newest station epoch."""
+
     newest_ms: int
     payload: bytes
 
 
 class Outbox:
+    """A shard's batches: those that wait to be sent, and those that may be needed again."""
+
     def __init__(self, *, recorded: bool) -> None:
         self._unsolved_bytes = MAX_UNSOLVED_BYTES if recorded else MAX_KEPT_BYTES
-        self._sent: deque[Parcel] = deque()
-        self._unsent: deque[Parcel] = deque()
+        self._sent: deque[EncodedBatch] = deque()
+        self._unsent: deque[EncodedBatch] = deque()
         self._bytes = 0
         self.solved_ms = 0
         """How far the estimator has come."""
@@ -29,9 +33,9 @@ class Outbox:
     def unsent(self) -> int:
         return len(self._unsent)
 
-    def add(self, parcel: Parcel) -> None:
-        self._unsent.append(parcel)
-        self._bytes += len(parcel.payload)
+    def add(self, batch: EncodedBatch) -> None:
+        self._unsent.append(batch)
+        self._bytes += len(batch.payload)
         while self._bytes > MAX_KEPT_BYTES:
             queue = self._sent or self._unsent
             if queue[0].newest_ms > self.solved_ms and self._bytes <= self._unsolved_bytes:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from streamion.base.errors import InputError, UsageError
 from streamion.base.problems import Problem
-from streamion.streams.status import StreamStatus
+from streamion.net.status import StreamStatus
 
 MAX_SHARDS = 256
 MAX_MESSAGE_BYTES = 8 << 20
@@ -30,6 +30,8 @@ EPOCHS = PREFIX + "epochs/"
 
 @dataclass(frozen=True, slots=True)
 class Shard:
+    """One of `count` ingest processes, numbered from 0."""
+
     index: int
     count: int
 
@@ -41,7 +43,7 @@ class Shard:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """`I/N`. In place of I may stand a name that ends in `-I`, as a StatefulSet's pods have."""
+        """The shard that `I/N` names. For I may stand a pod's name that ends in `-I`."""
         found = re.fullmatch(r"(?:\w[\w.-]*-)?(\d{1,6})/(\d{1,6})", text.strip(), re.ASCII)
         if not found:
             raise UsageError(f"--shard: {text!r} is not like 0/3, or like ingest-0/3 with a pod's name")
@@ -81,7 +83,7 @@ class _Message(BaseModel):
 
 
 class Request(_Message):
-    """From the estimator. A new `session` asks again for all after `solved_ms`."""
+    """The estimator's call for batches. A new `session` asks again for all after `solved_ms`."""
 
     session: Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
     solved_ms: int
@@ -91,7 +93,7 @@ class Request(_Message):
 
 
 class Report(_Message):
-    """From a shard."""
+    """A shard's streams and problems."""
 
     sender: int
     shard: Shard
@@ -102,6 +104,6 @@ class Report(_Message):
 
 
 class Farewell(_Message):
-    """From a shard that stops, or from the broker as its last will."""
+    """The news that a shard has stopped, from itself or from the broker as its last will."""
 
     sender: int

@@ -11,6 +11,7 @@ from streamion.archive.inputs import InputReport
 from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution, StationStatus
 from streamion.gnss.time import iso_utc, parse_utc
+from streamion.net.status import StreamStatus
 from streamion.outputs.payloads import (
     Payload,
     active_alerts_payload,
@@ -21,7 +22,6 @@ from streamion.outputs.payloads import (
 from streamion.store.checkpoint import Identity, Tally
 from streamion.store.disk import replace_file
 from streamion.store.names import SUMMARY
-from streamion.streams.status import StreamStatus
 
 _OF_A_STREAM = (
     "name",

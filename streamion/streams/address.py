@@ -23,6 +23,8 @@ _HOLDS_A_HOST = re.compile(r"(^|@)[\w.-]+(:\d+)?/")
 
 @dataclass(frozen=True, slots=True)
 class StreamAddress:
+    """Where a stream is, with the login for it."""
+
     scheme: Literal["ntrip", "tcp", "serial"]
     host: str
     """For a serial port, its path."""
@@ -36,7 +38,7 @@ class StreamAddress:
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Errors quote no part of the URL: in a malformed one, any part may be the password."""
+        """The address in a URL. Errors quote no part of it: in a malformed one, any may be the password."""
         scheme, login, place, path = UrlParts.of(url)
         if scheme == "serial":
             return cls._parse_serial(url.strip().partition("://")[2])
@@ -72,7 +74,7 @@ class StreamAddress:
         return cls("serial", path, int(baud), station_name(settings.get("name") or PurePath(path).name))
 
     def with_credentials(self, user: str, password: str) -> Self:
-        """Taken as they are, not percent-decoded."""
+        """The same address with this login, which is not percent-decoded."""
         return replace(self, user=user, password=password)
 
     def with_mount(self, mount: str) -> Self:

@@ -39,6 +39,8 @@ _ROOM_KEPT, _ROOM_MADE_EVERY = 30, 3600
 
 
 class CasterState(Enum):
+    """How a caster treats us. The top of this file has the diagram."""
+
     SERVING = auto()
     AWAY = auto()
     REFUSING = auto()
@@ -166,7 +168,7 @@ class ConnectionBudget:
             stream.ready_s = -math.inf
 
     def renew_grace(self, now_s: float) -> None:
-        """The caster is back, though its stations may need a while."""
+        """Probe often again: the caster is back, though its stations may need a while."""
         self._grace_end_s = now_s + GRACE * self.retry_s
         self.probe_now()
 
@@ -237,7 +239,7 @@ class ConnectionBudget:
 
     @property
     def _cap_for_stations(self) -> int:
-        """One place is kept for ephemerides that are waiting."""
+        """The cap, less the place that is kept for ephemerides while they wait."""
         return self.cap - 1 if self._open >= self.cap - 1 > 0 and self._lacks_ephemerides() else self.cap
 
     def _release(self, stream: StreamRecord) -> None:
@@ -266,7 +268,7 @@ class ConnectionBudget:
         return sorted(ready, key=place)
 
     def _may_try(self, now_s: float) -> bool:
-        """The first stream goes alone, and so do the ephemerides."""
+        """Whether any attempt may start now. The first stream goes alone, and so do the ephemerides."""
         probes = self._held_probes if self.state is CasterState.REFUSING else self._probes
         has_turn = self._is_due(probes, now_s) or (self._credits > 0 and probes is self._probes)
         return has_turn and not any(
@@ -297,7 +299,7 @@ class ConnectionBudget:
         return now_s >= probes.last_s + self._wait(probes, now_s) * probes.jitter * self.retry_s
 
     def _wait(self, probes: _Probes, now_s: float) -> float:
-        """Between two probes: the doubling wait, within the limits of the caster's state."""
+        """The wait between two probes: it doubles, within the limits of the caster's state."""
         least, longest = _FIRST_PAUSE * self._shards, REFUSAL_WAIT * self._shards
         if probes is self._probes:
             least, longest = self._shards, min(PROBE_WAIT * self._shards, SLOWEST_RETURN)
@@ -324,7 +326,7 @@ class ConnectionBudget:
         stream.connect()
 
     def _settle(self, now_s: float) -> None:
-        """Once one stream delivers, the others need not: a station may send only twice a minute."""
+        """Count the streams that have held as working. One must deliver: others may send twice a minute."""
         if len(self._working) == len(self._accepted) or not (self._delivering or self._recorded):
             return
         settling_s = max(_SETTLING * min(self.retry_s, 1), 1.5 * self._short_life_s)
@@ -335,7 +337,7 @@ class ConnectionBudget:
                 self._earn(stream)
 
     def _earn(self, stream: StreamRecord) -> None:
-        """Only growth earns: some casters make room for each new connection by closing an old one."""
+        """Earn credits if more streams work than before: some casters close an old one for each new one."""
         if stream.rank is Rank.EPHEMERIDES:
             self._room_made_s = -math.inf
         if self._was_away:
@@ -349,7 +351,7 @@ class ConnectionBudget:
         stream.has_worked = True
 
     def _recover(self) -> None:
-        """No stream goes on waiting for what was the caster's fault."""
+        """End the streams' own waits for what was the caster's fault."""
         self._was_away, self._most_working = False, 0
         self._credits, self._probes.wait = self._most_credits, 0.0
         for stream in self._waiting:

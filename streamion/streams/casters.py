@@ -15,7 +15,6 @@ from streamion.streams.address import StreamAddress
 from streamion.streams.budget import SLOWEST_RETURN, ConnectionBudget
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings
-from streamion.streams.stream_log import StreamLog
 from streamion.streams.table_download import TableDownload
 
 _TABLE_LIFE = 600  # times retry_s
@@ -46,6 +45,8 @@ def other_version(version: ntrip.Version) -> ntrip.Version:
 
 
 class CasterAccess:
+    """What one caster's streams share: the budget, the NTRIP version and the sourcetables."""
+
     def __init__(
         self, address: StreamAddress, settings: StreamSettings, *, shards: int = 1, recorded: bool = False
     ) -> None:
@@ -57,7 +58,6 @@ class CasterAccess:
         """The one that last delivered frames; until then, the best guess."""
         self.tables: dict[str, list[Mountpoint]] = {}
         """By user, as a private caster may show each account its own."""
-        self.log = StreamLog(address.caster)
         self._address = address
         self._version_is_proven = self._tried_both_versions = False
         self._logins: set[tuple[str, str, bool]] = set()
@@ -70,7 +70,7 @@ class CasterAccess:
         self.budget.probe_now()
 
     def welcome(self, address: StreamAddress) -> None:
-        """A login that has not been tried does not wait for what another was told."""
+        """Note a stream's login. A new one does not wait for what another was told."""
         if (login := (address.user, address.password, address.tls)) not in self._logins:
             self._logins.add(login)
             self.budget.start_afresh()
@@ -79,31 +79,31 @@ class CasterAccess:
         self.version, self._version_is_proven = version, True
 
     def may_switch_at_once(self) -> bool:
-        """RTKLIB's caster, for one, hangs up on version 2. The first stream to learn that need not wait."""
+        """Whether to try the other version at once, as when RTKLIB's caster hangs up on version 2."""
         if self._version_is_proven or self._tried_both_versions:
             return False
         self._tried_both_versions = True
         return True
 
     def version_after(
-        self, tried: ntrip.Version, failure: Failure, misses_of_stream: int
+        self, tried: ntrip.Version, failure: Failure, stream_failures: int
     ) -> ntrip.Version | None:
-        """For the stream's next attempt; None for the caster's. Its software may have been replaced."""
+        """The version for a stream's next attempt; None for the caster's, whose software may change."""
         if not self._version_is_proven:
             return other_version(tried)
-        misses = max(misses_of_stream, self.budget.failures_in_a_row)
+        misses = max(stream_failures, self.budget.failures_in_a_row)
         if failure.fault is Fault.VERSION and misses and not misses % _OTHER_VERSION_EVERY:
             return other_version(self.version)
         return None
 
     def version_for(self, wished: ntrip.Version | None, failure: Failure | None) -> ntrip.Version:
-        """A stream's wish from before another stream proved the version counts only after a hang-up."""
+        """The version to ask in. Once one is proven, a stream's own choice counts only after a hang-up."""
         if wished and (not self._version_is_proven or (failure and failure.fault is Fault.VERSION)):
             return wished
         return self.version
 
     async def read_table(self, address: StreamAddress) -> Failure | None:
-        """Into `tables`. The first call may try both versions; later ones take them in turn."""
+        """Read the sourcetable into `tables`. The first call may try both versions, later ones one."""
         is_first, self._table_asked_s = self._table_asked_s == -math.inf, time.monotonic()
         version = self._table_version or self.version
         result = await TableDownload(address.with_mount(""), version).run(self.settings)
@@ -119,7 +119,7 @@ class CasterAccess:
         return None
 
     async def explain_missing(self, address: StreamAddress) -> Failure:
-        """However many mountpoints are missing, this asks for the sourcetable once, and then rarely."""
+        """Why a mountpoint is missing, by the sourcetable, which is asked for once and then rarely."""
         is_due = time.monotonic() - self._table_asked_s >= _TABLE_LIFE * self.settings.retry_s
         if is_due and not (self.tables and self.budget.is_down):
             await self.read_table(address)

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 @lru_cache(maxsize=4)
 def tls_context(ca_file: Path | None) -> ssl.SSLContext:
-    """Checks the certificate and the host's name. Shared, as loading the system's certificates is slow."""
+    """A context that checks certificate and host. It is shared, as loading certificates is slow."""
     context = ssl.create_default_context()
     if ca_file:
         try:
@@ -35,7 +35,7 @@ def tls_context(ca_file: Path | None) -> ssl.SSLContext:
 
 
 class Connection(asyncio.Protocol):
-    """Sends the request, and hands on the reply and the body. It has no timer: its owner watches it."""
+    """One socket: it sends the request, and hands on reply and body. Its owner watches the time."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Connection(asyncio.Protocol):
             self.end(failures.CLOSED)
 
     def end(self, failure: Failure) -> None:
-        """The first reason given stands."""
+        """Close the connection. The first reason given stands."""
         if not self._ended.done():
             self._ended.set_result(failure)
         if self._transport:

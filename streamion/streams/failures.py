@@ -29,6 +29,8 @@ class Fault(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Failure:
+    """Why a connection failed or ended."""
+
     reason: str
     fault: Fault = Fault.PASSING
     cause: str = "connection"
@@ -105,7 +107,7 @@ def of_status(status: int, address: StreamAddress) -> Failure:
 
 
 def of_reply(reply: Reply, address: StreamAddress) -> Failure | None:
-    """None if the stream follows."""
+    """The failure that a caster's reply means; None if the stream follows."""
     if reply.is_sourcetable or reply.status == 404:
         return NO_MOUNT
     if reply.status != 200:
@@ -131,7 +133,7 @@ def of_stall(timeout_s: float, replied: bool, bytes_since_frame: int) -> Failure
 
 
 def of_missing_mount(mount: str, table: Sequence[Mountpoint]) -> Failure:
-    """A misspelt mountpoint and a station that is down get the same reply. The sourcetable may tell which."""
+    """The failure of a missing mountpoint. The sourcetable may tell a misspelling from an outage."""
     names = [entry.name for entry in table]
     if mount in names:
         hint = "the caster lists it, so the station is probably down"

@@ -20,12 +20,12 @@ from streamion.gnss.epochs import StationEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, ObservedEpoch, StationInfo
 from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.net.status import StreamStatus
 from streamion.streams.clock import SteadyClock
-from streamion.streams.intake import Arrival, ArrivalQueue, Intake
+from streamion.streams.intake import Arrival, ArrivalQueue, StreamInput
 from streamion.streams.orbit_age import OrbitWatch
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream
-from streamion.streams.status import StreamStatus
 from streamion.streams.streams import StreamPool
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ Taken = TypeVar("Taken")
 
 
 class Feed(Protocol[Taken]):
-    """Streams or shards. `track`, `snapshot` and `restore` run on the worker, the rest on the event loop."""
+    """A source of station epochs. `track`, `snapshot` and `restore` run on the worker thread."""
 
     arrived: asyncio.Event
     """Set when there is something to take."""
@@ -75,7 +75,7 @@ class Feed(Protocol[Taken]):
     def restore(self, state: State) -> None: ...
 
 
-class Supply(Protocol):
+class StreamChooser(Protocol):
     """Whoever adds and removes a feed's streams while it runs."""
 
     def problems(self) -> list[Problem]: ...
@@ -84,13 +84,15 @@ class Supply(Protocol):
 
 
 class Arrivals(NamedTuple):
+    """What the streams have sent since it was last taken."""
+
     events: list[Arrival]
     frames: dict[Path, list[bytes]]
     """To be recorded."""
 
 
 class StreamFeed:
-    """With `start_ms` the streams are a recording that starts on that day; without, they are live."""
+    """The feed from this process's streams. With `start_ms` they are a recording from that day on."""
 
     def __init__(
         self,
@@ -104,7 +106,7 @@ class StreamFeed:
     ) -> None:
         self.arrived = asyncio.Event()
         self.statuses: list[StreamStatus] = []
-        self.supply: Supply | None = None
+        self.chooser: StreamChooser | None = None
         self._pool, self._side, self._recorder, self._start_ms = pool, side, recorder, start_ms
         self._clock = SteadyClock()
         self._channels = dict(side.orbits.glonass_channels)
@@ -116,7 +118,7 @@ class StreamFeed:
             systems=systems,
             glonass_channels=self._channels,
         )
-        self._streams: dict[str, Intake] = {}
+        self._streams: dict[str, StreamInput] = {}
         self._arrivals = ArrivalQueue()
         self._interval_ms = interval_ms
         self._orbit_watch = OrbitWatch(side.orbits)
@@ -127,7 +129,7 @@ class StreamFeed:
     def add(self, name: str, selected: SelectedStream, position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
         status = self._pool.add(name, selected.address, on_data, selected.gga_position_m(position_m))
-        self._streams[name] = Intake(self._new_decoder(), status, self._timing)
+        self._streams[name] = StreamInput(self._new_decoder(), status, self._timing)
         self.statuses.append(status)
         if selected.position_m:
             self._side.locate(name, selected.position_m, "sourcetable")
@@ -148,7 +150,7 @@ class StreamFeed:
 
     def problems(self) -> list[Problem]:
         found = [
-            *(self.supply.problems() if self.supply else ()),
+            *(self.chooser.problems() if self.chooser else ()),
             *(stream.problem for stream in self._streams.values()),
             self._orbit_watch.problem,
             self._clock.problem,
@@ -159,8 +161,8 @@ class StreamFeed:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._pool.run())
-            if self.supply:
-                tasks.create_task(self.supply.follow())
+            if self.chooser:
+                tasks.create_task(self.chooser.follow())
             logged_up = 0
             for tick in count():
                 await asyncio.sleep(_UNFINISHED_EPOCH_S / 2)
@@ -221,7 +223,7 @@ class StreamFeed:
         stream.unread += data
         self._decode_unread(name, stream)
 
-    def _decode_unread(self, name: str, stream: Intake) -> None:
+    def _decode_unread(self, name: str, stream: StreamInput) -> None:
         """The limit applies to finished epochs: only those can move the network's time across a gap."""
         while (
             not (held := self._beyond_ms is not None and stream.handed_ms > self._beyond_ms) and stream.unread
@@ -232,7 +234,7 @@ class StreamFeed:
             stream.held, stream.heard_s = held, time.monotonic()
             (self._pool.pause if held else self._pool.resume)(name)
 
-    def _decode(self, name: str, stream: Intake, data: bytes) -> None:
+    def _decode(self, name: str, stream: StreamInput, data: bytes) -> None:
         before_ms = stream.decoder.time_ms
         self._queue(name, stream, stream.decode(data))
         if self._recorder:
@@ -241,7 +243,7 @@ class StreamFeed:
                 name, self._clock.now_ms() if self._start_ms is None else recorded_ms, data, stream.info
             )
 
-    def _queue(self, name: str, stream: Intake, events: list[Event]) -> None:
+    def _queue(self, name: str, stream: StreamInput, events: list[Event]) -> None:
         for event in events:
             self._arrivals.add(Arrival(name, event, stream.status.latency_s))
             self.arrived.set()
@@ -262,7 +264,7 @@ class StreamFeed:
 
 
 def _station_epochs(side: StationSide, arrivals: list[Arrival]) -> list[StationEpoch]:
-    """In order of time. A station's description takes effect just before its next epoch."""
+    """The station epochs, in order of time. A description takes effect before its station's next."""
     cells: dict[int, dict[str, Observations]] = defaultdict(dict)
     news: dict[int, list[tuple[str, StationInfo]]] = defaultdict(list)
     moved: dict[int, set[str]] = defaultdict(set)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from streamion.base.problems import Problem
 from streamion.formats.rtcm.stream import Event, StreamDecoder
 from streamion.gnss.observations import ObservedEpoch, StationInfo
-from streamion.gnss.time import MINUTE_MS, SECOND_MS, from_unix
+from streamion.gnss.time import MINUTE_MS, SECOND_MS
+from streamion.net.status import StreamStatus
 from streamion.streams.clock import SteadyClock
-from streamion.streams.status import StreamStatus
 
 log = logging.getLogger(__name__)
 
@@ -18,19 +18,17 @@ _REMEMBERED_EPOCHS = 1000
 _NOTES_TO_COMPLAIN = 60
 
 
-def now_ms() -> int:
-    return from_unix(time.time())
-
-
 @dataclass(frozen=True, slots=True)
 class Arrival:
+    """A decoded epoch, ephemeris or station description, and the stream that it came on."""
+
     station: str
     event: Event
     latency_s: float | None
 
 
 class ArrivalQueue:
-    """When it is full it still keeps each station's newest description, as that comes only with a change."""
+    """A bounded queue. When full it still keeps each station's newest description, which is rare."""
 
     def __init__(self, limit: int = MAX_QUEUED_EVENTS) -> None:
         self._limit, self.dropped = limit, 0
@@ -52,8 +50,8 @@ class ArrivalQueue:
         return taken
 
 
-class Intake:
-    """Live streams share a `SteadyClock`. A recording's share the time at which each epoch first came."""
+class StreamInput:
+    """One stream's decoder. `timing` is the live clock, or when a recording's epochs first came."""
 
     def __init__(
         self, decoder: StreamDecoder, status: StreamStatus, timing: SteadyClock | dict[int, float]
@@ -73,7 +71,7 @@ class Intake:
 
     @property
     def is_station(self) -> bool:
-        """A stream that has sent frames, but no observations, is taken for one of ephemerides."""
+        """Whether it is a station's. One that sends frames but no observations is of ephemerides."""
         return self.decoder.time_ms is not None or self.info is not None or not self.status.frames
 
     @property

@@ -20,7 +20,7 @@ _WARNING_SHARE = 1 / 3  # of a set's greatest age. One that is renewed on time a
 
 
 class OrbitWatch:
-    """Judges once a minute of the data's time, by the satellites that the stations tracked in it."""
+    """A check, once a minute of the data's time, that the tracked satellites will keep their orbits."""
 
     def __init__(self, orbits: Orbits) -> None:
         self._orbits = orbits
@@ -37,7 +37,7 @@ class OrbitWatch:
             self._tracked, self._judged_ms = set(), time_ms
 
     def _judge(self, time_ms: int) -> Problem | None:
-        """A system is named when most of its satellites that ever had an orbit will soon have none."""
+        """The problem, if most of a system's satellites that ever had an orbit will soon have none."""
         found = []
         for system, max_age_ms in sorted(MAX_AGE_MS.items(), key=lambda item: item[0] == GLONASS):
             newest_ms = {

@@ -3,17 +3,17 @@
 import asyncio
 
 from streamion.formats.rtcm.frames import FrameReader
+from streamion.net.status import StreamStatus
 from streamion.streams.casters import CasterAccess
 from streamion.streams.selection import SelectedStream
 from streamion.streams.settings import StreamSettings
-from streamion.streams.status import StreamStatus
 from streamion.streams.stream import Stream
 
 _TICK_S = 0.05
 
 
 async def probe(selected: SelectedStream, settings: StreamSettings) -> str | None:
-    """None if valid frames flow."""
+    """Why a stream does not work, from one attempt. None if valid frames flow."""
     status, reader = StreamStatus(selected.name), FrameReader()
 
     def count_frames(data: bytes) -> None:

@@ -15,7 +15,7 @@ MAX_WAITING_BYTES = 256 << 20
 
 
 class Recorder:
-    """Each file starts with the date and the station's description, so it can be replayed on its own."""
+    """A writer of hourly RTCM files. Each starts with the date and the station, so it replays alone."""
 
     def __init__(self, path_of: Callable[[datetime, str], Path]) -> None:
         """`path_of` names the file for a GPS time and a station."""
@@ -28,7 +28,7 @@ class Recorder:
 
     @property
     def dropped(self) -> int:
-        """Frames."""
+        """The number of frames that were not recorded."""
         return self._overflowed + self._unwritten
 
     def add(self, station: str, time_ms: int, data: bytes, info: StationInfo | None) -> None:
@@ -48,7 +48,7 @@ class Recorder:
         return waiting
 
     def write(self, frames: dict[Path, list[bytes]]) -> None:
-        """On the worker thread. What is lost may hold a file's date, so the next frames bring it again."""
+        """Append the frames, on the worker thread. After a loss, the file's date is written again."""
         problem = None
         for path, parts in frames.items():
             try:

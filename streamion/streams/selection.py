@@ -20,7 +20,7 @@ _EPHEMERIS_MESSAGE = re.compile(r"(?<![\d(])10(19|20|42|44|45|46)(?!\d)")
 
 @dataclass(frozen=True)
 class StreamFilter:
-    """Narrows what a pattern such as `ntrip://host/*` opens. A mountpoint named in full always opens."""
+    """A choice among the stations that a pattern matches. A mountpoint named in full always opens."""
 
     names: tuple[str, ...] = ()
     """Stations, mountpoints or patterns, in any letter case."""
@@ -52,6 +52,8 @@ NO_FILTER = StreamFilter()
 
 @dataclass(frozen=True, slots=True)
 class SelectedStream:
+    """A stream to open, with its line of the sourcetable."""
+
     address: StreamAddress
     entry: Mountpoint | None = None
     """None if no sourcetable lists it."""
@@ -60,7 +62,7 @@ class SelectedStream:
 
     @property
     def position_m(self) -> Position | None:
-        """The sourcetable's, good to about a kilometre."""
+        """The sourcetable's position, good to about a kilometre."""
         return self.entry.position_m if self.entry else None
 
     @property
@@ -74,6 +76,8 @@ class SelectedStream:
 
 @dataclass(frozen=True, slots=True)
 class Selection:
+    """The mountpoints that patterns and a filter chose, and those that they left out."""
+
     chosen: list[Mountpoint]
     left_out: dict[str, str]
     """Why, by mountpoint."""
@@ -83,7 +87,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class History:
+class EarlierChoice:
     """What a running process knows of one caster's streams, so that a new choice disturbs little."""
 
     kept: frozenset[Mountpoint] = frozenset()
@@ -94,28 +98,28 @@ class History:
     """Whether this shard opens that station."""
 
 
-NO_HISTORY = History()
+FIRST_CHOICE = EarlierChoice()
 
 
 def choose_streams(
     addresses: Sequence[StreamAddress],
     filter: StreamFilter,
     table: Sequence[Mountpoint],
-    history: History = NO_HISTORY,
+    earlier: EarlierChoice = FIRST_CHOICE,
 ) -> tuple[list[SelectedStream], Selection]:
-    """For addresses of one caster and login: every stream to open, and what their patterns gave."""
-    listed = {entry.name: entry for entry in (*history.kept, *table)}
+    """Every stream to open for addresses of one caster and login, and what their patterns gave."""
+    listed = {entry.name: entry for entry in (*earlier.kept, *table)}
     named = [each.mount for each in addresses if not each.is_pattern]
     patterns = [each.mount for each in addresses if each.is_pattern]
     entries = [listed.get(mount, Mountpoint(mount)) for mount in named]
     selection = Selection([], {})
     if patterns:
-        selection = select(table, patterns, filter, history, ephemerides=False)
+        selection = select(table, patterns, filter, earlier, ephemerides=False)
         names = distinct_names([*named, *(entry.name for entry in selection.chosen)])
         stations = {names[mount] for mount in named}
         entries += [entry for entry in selection.chosen if names[entry.name] not in stations]
         if "*" in patterns and filter.best is None and not any(each.is_ephemeris_stream for each in entries):
-            entries += _ephemeris_stream(table, filter, history)
+            entries += _ephemeris_stream(table, filter, earlier)
     placed = any(each.lat_lon_deg for each in entries)
     named_and_listed = listed.keys() & named
     return [
@@ -133,22 +137,22 @@ def lists_ephemerides(entry: Mountpoint) -> bool:
 
 
 def _only_ephemerides(entry: Mountpoint, others_are_placed: bool) -> bool:
-    """Where no messages are listed, as for a recording, the lack of a position tells."""
+    """Whether it has ephemerides alone. Where no messages are listed, the lack of a position tells."""
     if entry.messages:
         return lists_ephemerides(entry) and not entry.has_observations
     return others_are_placed and entry.lat_lon_deg is None
 
 
 def _ephemeris_stream(
-    table: Sequence[Mountpoint], filter: StreamFilter, history: History
+    table: Sequence[Mountpoint], filter: StreamFilter, earlier: EarlierChoice
 ) -> list[Mountpoint]:
-    """The one that is open, or else the one that lists the most messages, if there is any."""
+    """The stream of ephemerides that is open, or else the one that lists the most messages, if any."""
     found = [
         each
-        for each in (*table, *history.kept)
+        for each in (*table, *earlier.kept)
         if each.is_ephemeris_stream and not _matches(each, filter.exclude)
     ]
-    standing = _standing(history)
+    standing = _standing(earlier)
     return sorted(found, key=lambda each: (standing.get(each.name, 0), -each.messages.count(",")))[:1]
 
 
@@ -156,7 +160,7 @@ def select(
     table: Sequence[Mountpoint],
     patterns: Sequence[str],
     filter: StreamFilter,
-    history: History = NO_HISTORY,
+    earlier: EarlierChoice = FIRST_CHOICE,
     *,
     ephemerides: bool = True,
 ) -> Selection:
@@ -164,8 +168,8 @@ def select(
 
     With `ephemerides`, streams of those are among the ones left out; without, they are passed over.
     """
-    listed, standing = {entry.name for entry in table}, _standing(history)
-    unlisted = sorted((each for each in history.kept if each.name not in listed), key=lambda each: each.name)
+    listed, standing = {entry.name for entry in table}, _standing(earlier)
+    unlisted = sorted((each for each in earlier.kept if each.name not in listed), key=lambda each: each.name)
     entries = [each for each in (*table, *unlisted) if ephemerides or not each.is_ephemeris_stream]
     left_out: dict[str, str] = {}
     stations: dict[str, Mountpoint] = {}
@@ -179,7 +183,7 @@ def select(
             left_out[entry.name] = "repeating a station"
     if filter.best is not None:
         best = _best(
-            list(stations.values()), filter.best, history, _first_choice(table, patterns, filter, history)
+            list(stations.values()), filter.best, earlier, _first_choice(table, patterns, filter, earlier)
         )
         left_out |= {
             each.name: f"not in the best {filter.best}" for each in stations.values() if each.name not in best
@@ -187,28 +191,28 @@ def select(
     return Selection([entry for entry in entries if entry.name not in left_out], left_out)
 
 
-def _standing(history: History) -> dict[str, int]:
-    """By mountpoint, the lowest first: those kept, then any other at 0, then the dead."""
-    return {name: at for at, name in enumerate(history.dead, 1)} | {each.name: -1 for each in history.kept}
+def _standing(earlier: EarlierChoice) -> dict[str, int]:
+    """Each mountpoint's precedence, the lowest first: those kept, then any other at 0, then the dead."""
+    return {name: at for at, name in enumerate(earlier.dead, 1)} | {each.name: -1 for each in earlier.kept}
 
 
 def _first_choice(
-    table: Sequence[Mountpoint], patterns: Sequence[str], filter: StreamFilter, history: History
+    table: Sequence[Mountpoint], patterns: Sequence[str], filter: StreamFilter, earlier: EarlierChoice
 ) -> list[Mountpoint] | None:
-    """By the sourcetable alone, and so the same in every shard."""
-    return None if history is NO_HISTORY else select(table, patterns, filter).chosen
+    """The choice by the sourcetable alone, which is the same in every shard."""
+    return None if earlier is FIRST_CHOICE else select(table, patterns, filter).chosen
 
 
 def _best(
-    stations: list[Mountpoint], count: int, history: History, first_choice: list[Mountpoint] | None
+    stations: list[Mountpoint], count: int, earlier: EarlierChoice, first_choice: list[Mountpoint] | None
 ) -> set[str]:
-    """A shard fills only as many places as the first choice gives it, so that together they keep `count`."""
+    """The best `count`. A shard fills only the places that the first choice gives it, so the sum holds."""
     if first_choice is None:
         return {each.name for each in widest(stations, count)}
-    chosen = [each for each in first_choice if not history.owns(station_name(each.name))]
+    chosen = [each for each in first_choice if not earlier.owns(station_name(each.name))]
     count = len(first_choice) if chosen else count
-    standing = _standing(history)
-    own = [each for each in stations if history.owns(station_name(each.name))]
+    standing = _standing(earlier)
+    own = [each for each in stations if earlier.owns(station_name(each.name))]
     kept = [each for each in own if standing.get(each.name, 0) < 0]
     fresh = [each for each in own if each.name not in standing]
     for tier in kept, [] if kept else [each for each in fresh if each in first_choice], fresh:
@@ -250,7 +254,7 @@ def _why_useless(entry: Mountpoint) -> str:
 
 
 def widest(entries: Sequence[Mountpoint], count: int, beside: Sequence[Mountpoint] = ()) -> list[Mountpoint]:
-    """Starting from the most central, each next station is the farthest from those already chosen.
+    """The most widely spread stations: the most central, then always the farthest from those chosen.
 
     That needs no scale, so it suits a province and the globe alike. Stations without a position come last.
     Those `beside` count as chosen before.

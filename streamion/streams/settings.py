@@ -10,6 +10,8 @@ from streamion.streams.address import StreamAddress
 
 @dataclass(frozen=True)
 class StreamSettings:
+    """The keys of `[connections]`."""
+
     stall_timeout_s: float = 20.0  # as in BKG's client
     """A connection is given up after this long without a valid frame."""
     retry_s: float = 1.0

@@ -10,13 +10,13 @@ from typing import NoReturn
 
 from streamion.formats import ntrip
 from streamion.gnss.geodesy import Position
+from streamion.net.status import StreamStatus
 from streamion.streams import failures, serial_port
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import StreamRecord
 from streamion.streams.casters import CasterAccess, other_version
 from streamion.streams.connection import Connection
 from streamion.streams.failures import Failure, Fault
-from streamion.streams.status import StreamStatus
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ GGA_INTERVAL_S = 10.0
 
 @dataclass(slots=True)
 class _Progress:
-    """Of one connection. Its seconds are the watchdog's ticks, so a blocked event loop stalls nothing."""
+    """One connection's counters. Seconds are the watchdog's, so a blocked event loop stalls nothing."""
 
     frames: int
     allowance_bytes: float
@@ -40,6 +40,8 @@ class _Progress:
 
 
 class Stream:
+    """One stream, which connects whenever the caster's budget gives it a turn."""
+
     def __init__(
         self,
         status: StreamStatus,
@@ -83,9 +85,10 @@ class Stream:
                 self._wished_version = self.caster.version_after(self._version, failure, self.record.failures)
             is_news = failure != self._failure or progress.delivered
             log.log(
-                self.caster.log.level(logging.WARNING, failure.reason) if is_news else logging.DEBUG,
+                logging.WARNING if is_news else logging.DEBUG,
                 "%s (%s): %s; next try in %.1f s or later",
                 self.status.name, self._address, failure.reason, wait_s,
+                extra={"alike": (self._address.caster, failure.reason)},
             )  # fmt: skip
             self._failure = failure
             self._show(failure)
@@ -104,7 +107,7 @@ class Stream:
             self._connection.end(failure)
 
     def show_waiting(self, why: Failure | None) -> None:
-        """A stream's own failure says more than the caster's."""
+        """Show why the stream waits, unless it has a failure of its own."""
         if not (self._turn.is_set() or self.record.failures):
             self._show(why or self._failure or Failure("connecting"))
 
@@ -187,12 +190,12 @@ class Stream:
                 status.up, status.reason, status.cause, progress.delivered = True, "", "none", True
                 self.caster.budget.delivers(self.record)
                 self.caster.version_works(self._version)
-                level = self.caster.log.level(logging.INFO) if status.reconnects else logging.DEBUG
-                log.log(level, "%s is up", status.name)
+                level = logging.INFO if status.reconnects else logging.DEBUG
+                log.log(level, "%s is up", status.name, extra={"alike": self._address.caster})
         progress.frames = status.frames
 
     def _refill(self, elapsed_s: float) -> None:
-        """What a pause holds back arrives later, so credit then builds up past the usual burst."""
+        """Add to the bytes that the rate cap allows. In a pause they build up past the usual burst."""
         progress = self._progress
         ceiling_bytes = math.inf if self.paused else max(self._burst_bytes, progress.allowance_bytes)
         earned_bytes = self.caster.settings.max_bytes_per_s * elapsed_s

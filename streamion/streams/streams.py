@@ -11,13 +11,13 @@ from typing import NoReturn
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
+from streamion.net.status import StreamStatus
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
 from streamion.streams.budget import Rank
 from streamion.streams.casters import CasterAccess, fetch_sourcetable
 from streamion.streams.connection import tls_context
 from streamion.streams.settings import StreamSettings
-from streamion.streams.status import StreamStatus
 from streamion.streams.stream import Stream
 
 __all__ = ["StreamPool", "StreamSettings", "fetch_sourcetable"]
@@ -29,7 +29,7 @@ _RECORDED_PER_TURN = 50
 
 
 class StreamPool:
-    """Call its methods on the event loop's thread. `shards` is how many processes share the casters.
+    """All streams of a process, for the event loop's thread. `shards` processes share the casters.
 
     `recorded` says that the streams are a recording, served as fast as we read. That lifts the rate cap,
     and a silent stream counts as stalled only when all are silent: it may be waiting for the others.
@@ -44,7 +44,7 @@ class StreamPool:
         self.configure(settings)
 
     def configure(self, settings: StreamSettings) -> None:
-        """Open connections stay. A paused caster is probed at once."""
+        """Take new settings. Open connections stay, and a paused caster is probed at once."""
         self.settings = replace(settings, max_bytes_per_s=0) if self._recorded else settings
         for caster in self._casters.values():
             caster.configure(self.settings)
@@ -70,7 +70,7 @@ class StreamPool:
         *,
         on_connect: Callable[[], None] | None = None,
     ) -> StreamStatus:
-        """Before or during `run`.
+        """Add a stream, before or during `run`.
 
         `on_data` must count valid frames in the status: that is how a stream is known to be up.
         `on_connect` comes before each connection's first data. `position_m` is sent to the caster as GGA.
@@ -89,12 +89,12 @@ class StreamPool:
         return stream.status
 
     def describe(self, name: str, rank: Rank, position_m: Position | None = None) -> None:
-        """What is known of a stream may change while it is open."""
+        """Update what is known of a stream, also while it is open."""
         stream = self._streams[name]
         stream.record.rank, stream.position_m = rank, position_m
 
     def remove(self, name: str) -> None:
-        """Its `on_data` is not called again."""
+        """Close a stream. Its `on_data` is not called again."""
         stream = self._streams.pop(name)
         if task := self._running.pop(name, None):
             task.cancel()
@@ -115,7 +115,7 @@ class StreamPool:
         self._streams[name].set_paused(False)
 
     async def run(self) -> None:
-        """Until cancelled, which closes every connection."""
+        """Keep the streams open until cancelled, which closes every connection."""
         async with asyncio.TaskGroup() as self._tasks:
             for name, stream in self._streams.items():
                 self._running[name] = self._tasks.create_task(stream.run())
@@ -153,8 +153,6 @@ class StreamPool:
             for stream in streams:
                 stream.watch(tick_s, elapsed_s, excused)
                 stream.show_waiting(waiting[stream.caster])
-            for caster in waiting:
-                caster.log.pass_time(elapsed_s)
 
     def _frames(self) -> int:
         return sum(stream.status.frames for stream in self._streams.values())

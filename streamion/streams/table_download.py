@@ -13,6 +13,8 @@ from streamion.streams.settings import StreamSettings
 
 
 class TableDownload:
+    """One request for a sourcetable."""
+
     def __init__(self, address: StreamAddress, version: ntrip.Version) -> None:
         self._address = address
         self._connection = Connection(address, version, self._on_reply, self._on_body)

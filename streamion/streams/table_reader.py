@@ -20,7 +20,7 @@ _OPTIONAL_TABLE_WAIT_S = 5.0
 
 
 class TableReader:
-    """Keeps the sourcetable of one caster and login: for patterns it is read again and again."""
+    """The reader of one caster's sourcetable for one login. For patterns it reads again and again."""
 
     def __init__(self, caster: CasterAccess, address: StreamAddress) -> None:
         self.address, self.has_patterns = address, False
@@ -33,7 +33,7 @@ class TableReader:
         return self._caster.tables.get(self.address.user)
 
     async def read(self) -> None:
-        """Named mountpoints work without it, so they do not wait long for it."""
+        """Read it once. Named mountpoints work without it, so they do not wait long."""
         with suppress(TimeoutError):
             async with asyncio.timeout(
                 None if self.has_patterns or self.was_asked else _OPTIONAL_TABLE_WAIT_S
@@ -72,7 +72,7 @@ class TableReader:
         return retries.next_wait_s(least)
 
     def _caster_is_away(self) -> bool:
-        """Then one stream is probe enough. If it only lacks our mountpoints, it may have others by now."""
+        """Whether one stream is probe enough. A caster that only lacks our mountpoints may have others."""
         caster = self._caster.budget
         return (
             caster.is_down

@@ -9,11 +9,11 @@ from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, iso_utc, parse_utc
+from streamion.net.status import StreamStatus
 from streamion.outputs.payloads import Payload, number, numbers
 from streamion.store.lines import sample_edges_ms
 from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS
-from streamion.streams.status import StreamStatus
 from streamion.web.maps import live_solution, window_ms
 from streamion.web.newest import RunData
 from streamion.web.query import ApiError, Query, quoted

@@ -9,6 +9,7 @@ from streamion.estimator.solution import Solution, StationStatus
 from streamion.forecast.results import Forecast
 from streamion.gnss.biases import Biases
 from streamion.gnss.time import add_leap_second, parse_utc
+from streamion.net.status import StreamStatus
 from streamion.outputs.payloads import (
     Payload,
     active_alerts_payload,
@@ -20,7 +21,6 @@ from streamion.store.folder import RunFolder
 from streamion.store.forecasts import read_newest
 from streamion.store.names import MAP_PICTURE, NEWEST_FORECAST, SUMMARY
 from streamion.store.summary import read_summary, station_status
-from streamion.streams.status import StreamStatus
 
 
 class LiveEpoch:

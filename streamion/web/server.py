@@ -12,9 +12,9 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS
+from streamion.net.status import StreamStatus
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
 from streamion.outputs.payloads import Payload, alert_payload, status_payload
-from streamion.streams.status import StreamStatus
 from streamion.web.answers import Answer, AnswerQueue
 from streamion.web.limits import Limits
 from streamion.web.monitors import MAX_RECENT_ALERTS

@@ -10,9 +10,9 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from streamion.net.status import StreamStatus
 from streamion.outputs.payloads import Payload
 from streamion.store.folder import RunFolder
-from streamion.streams.status import StreamStatus
 from streamion.web import network
 from streamion.web.answers import TEXT, Answer, AnswerQueue, attachment
 from streamion.web.events import EventStream

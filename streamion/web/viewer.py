@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from streamion.base.errors import InputError
+from streamion.net.status import StreamStatus
 from streamion.outputs.payloads import Payload
 from streamion.store.names import SUMMARY
 from streamion.store.state import is_in_use
-from streamion.streams.status import StreamStatus
 from streamion.web.limits import Limits
 from streamion.web.newest import LastEpoch, page_status, read_last_epoch
 from streamion.web.site import Site

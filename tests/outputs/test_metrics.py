@@ -8,9 +8,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamion.base.problems import Problem
 from streamion.gnss.time import from_unix
+from streamion.net.status import StreamStatus
 from streamion.outputs.metric_families import MAX_NAMED
 from streamion.outputs.metrics import Metrics
-from streamion.streams.status import StreamStatus
 from tests.support.monitoring import ROOT, full_metrics, metric_names, panel_queries
 from tests.support.solutions import make_alert, make_solution
 

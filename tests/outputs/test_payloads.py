@@ -10,11 +10,11 @@ from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
 from streamion.gnss.time import gps_ms
+from streamion.net.status import StreamStatus
 from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
 from streamion.scores.dstec import DstecScore
 from streamion.service.outputs import LiveOutputs
-from streamion.streams.status import StreamStatus
 from tests.support.schemas import check_message, strict_json
 from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu
 

@@ -14,7 +14,7 @@ from streamion.gnss.signals import satellite_id
 from streamion.gnss.time import HOUR_MS, from_utc
 from streamion.service import online
 from streamion.service.live import open_run
-from streamion.service.online import Supplies
+from streamion.service.online import OnlineInputs
 from streamion.store.space_weather import read_space_weather
 from tests.support.archives import BKG, Mirror
 from tests.support.processes import wait_for
@@ -27,17 +27,19 @@ JPL = "sideshow.jpl.nasa.gov/pub/iono_daily/IONEX_final/y2000/"
 class Live:
     def __init__(self, mirror, run, side):
         self.mirror, self.run, self.orbits, self.now_ms = mirror, run, side.orbits, 0
-        self.supplies = Supplies(run.config, orbits=side.orbits, run=run, transfers=Transfers(attempts=1))
+        self.online_inputs = OnlineInputs(
+            run.config, orbits=side.orbits, run=run, transfers=Transfers(attempts=1)
+        )
 
     def at(self, *moment):
         self.now_ms = from_utc(datetime(*moment))
-        return self.supplies
+        return self.online_inputs
 
     def until(self, condition):
-        wait_for(lambda: self.supplies.deliver() or condition(), self.problems)
+        wait_for(lambda: self.online_inputs.deliver() or condition(), self.problems)
 
     def problems(self):
-        return {problem.part: problem.text for problem in self.supplies.problems()}
+        return {problem.part: problem.text for problem in self.online_inputs.problems()}
 
     def has_orbits(self):
         return np.isfinite(self.orbits.positions_m(np.array([satellite_id("G05")]), self.now_ms)).all()
@@ -99,11 +101,11 @@ def test_nothing_is_logged_after_a_stop(live, caplog):
     live.mirror.fail("", "stall")
     before = set(threading.enumerate())
     with live.at(2024, 5, 13, 20, 34):
-        threads = set(threading.enumerate()) - before
+        threads = [each for each in set(threading.enumerate()) - before if "process_request" not in each.name]
         wait_for(lambda: live.mirror.stalled.is_set())
     caplog.clear()
     live.mirror.__exit__()
-    wait_for(lambda: not any(thread.is_alive() for thread in threads))
+    wait_for(lambda: not any(thread.is_alive() for thread in threads), lambda: threads)
     assert not caplog.records
 
 

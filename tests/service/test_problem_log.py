@@ -18,15 +18,10 @@ def test_a_problem_that_changes_and_flickers_is_logged_once_then_hourly_and_its_
     ]
 
 
-def test_hundreds_of_one_kind_are_counted_and_hide_no_other(caplog):
-    ProblemLog().update(
-        [*(Problem("late", "it is late", station=f"S{n}") for n in range(300)), backlog(2)], 0
-    )
-    assert caplog.messages[9:] == [
-        "S9: it is late",
-        "and 290 more problems of the kind `late`",
-        backlog(2).sentence,
-    ]
+def test_hundreds_of_one_kind_are_counted_and_hide_no_other(folded_log):
+    late = [Problem("late", "it is late", station=f"S{n}") for n in range(300)]
+    ProblemLog().update([*late, backlog(2)], 0)
+    assert folded_log()[9:] == ["S9: it is late", backlog(2).sentence, "290 more like this: S299: it is late"]
 
 
 def test_another_cause_of_the_same_problem_is_logged_too_and_once(caplog):

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 from streamion.base.errors import InputError, UsageError
 from streamion.base.problems import Problem
+from streamion.net.status import StreamStatus
 from streamion.shards import outbox as shard_outbox
 from streamion.shards.membership import SILENCE_S, Membership
-from streamion.shards.outbox import Outbox, Parcel
+from streamion.shards.outbox import EncodedBatch, Outbox
 from streamion.shards.protocol import Farewell, Report, Request, Shard
-from streamion.streams.status import StreamStatus
 
 STATIONS = [f"S{number:04d}" for number in range(2000)]
 
@@ -124,7 +124,7 @@ def drained(outbox):
 def test_an_outbox_sends_again_from_the_first_unsolved_batch():
     outbox = Outbox(recorded=False)
     for number, time_ms in enumerate([10, 20, 30, 20, 40]):
-        outbox.add(Parcel(time_ms, bytes([number])))
+        outbox.add(EncodedBatch(time_ms, bytes([number])))
     assert drained(outbox) == [0, 1, 2, 3, 4]
     outbox.solved_ms = 20
     outbox.rewind()
@@ -137,10 +137,10 @@ def test_an_outbox_is_bounded_and_counts_what_it_never_sent(monkeypatch, recorde
     monkeypatch.setattr(shard_outbox, "MAX_UNSOLVED_BYTES", 6)
     outbox = Outbox(recorded=recorded)
     for number in range(10):
-        outbox.add(Parcel(number + 1, bytes([number])))
+        outbox.add(EncodedBatch(number + 1, bytes([number])))
     assert (drained(outbox), outbox.dropped) == (list(range(10 - kept, 10)), 10 - kept)
     outbox.solved_ms = 10
-    outbox.add(Parcel(11, b"\x0a"))
+    outbox.add(EncodedBatch(11, b"\x0a"))
     outbox.solved_ms = 0
     outbox.rewind()
     assert (drained(outbox), outbox.dropped) == ([8, 9, 10], 10 - kept)

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import contextlib
-import logging
 import time
 from collections import Counter
 
@@ -16,7 +15,7 @@ from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.service.replay import station_side
 from streamion.service.streams import LiveStreams
 from streamion.shards.protocol import Shard
-from tests.support.ntrip import FRAME, ICY, refusing_port, running, scripted_caster, until
+from tests.support.ntrip import FRAME, ICY, local, refusing_port, running, scripted_caster, until
 
 pytestmark = pytest.mark.slow
 
@@ -153,9 +152,9 @@ def test_a_long_outage_behind_a_proxy_is_watched_without_a_login(refusal, has_ta
         return await caster(request, reader, writer)
 
     async def scenario(port):
-        async with opened(config(port, *(each.name for each in caster.table))) as (_, feed):
-            await until(lambda: len(up(feed)) == 12)
-            await asyncio.sleep(5 * RETRY_S)
+        async with opened(config(port, *(each.name for each in caster.table))) as (streams, feed):
+            budget = streams.pool.caster(local(port)).budget
+            await until(lambda: len(up(feed)) == 12 and budget.has_worked)
             away.append(True)
             for writer in caster.open.values():
                 writer.close()
@@ -171,22 +170,20 @@ def test_a_long_outage_behind_a_proxy_is_watched_without_a_login(refusal, has_ta
     against(proxy, scenario)
 
 
-def test_streams_that_drop_together_are_counted_in_the_log(caplog):
-    caplog.set_level(logging.INFO, "streamion.streams")
+def test_streams_that_drop_together_are_counted_in_the_log(folded_log):
     caster = Moody(stations(40))
 
     async def scenario(port):
-        async with opened(config(port, "*")) as (streams, feed):
+        async with opened(config(port, "*")) as (_, feed):
             await until(lambda: len(up(feed)) == 40)
-            caplog.clear()
             for writer in caster.open.values():
                 writer.close()
             await until(lambda: caster.accepted.total() == 80 and len(up(feed)) == 40)
-            streams._pool.caster(streams.chosen["S000"].address).log.pass_time(30)
 
     against(caster, scenario)
-    counted = [line.split()[0] for line in caplog.messages if "more streams of 127.0.0.1" in line]
-    assert counted == ["30", "30"] and len(caplog.messages) == 22
+    for news in ("closed the connection", " is up"):
+        *named, counted = (line for line in folded_log() if news in line)
+        assert len(named) == 10 and counted.startswith("30 more like this")
 
 
 @pytest.mark.parametrize("by_account", [True, False])
@@ -277,6 +274,17 @@ def test_a_long_dead_choice_is_replaced_and_best_is_kept_over_all_shards(best, s
             names = [each.name for feed in feeds for each in feed.statuses]
             assert len(set(names)) == len(names) == best and {*others} <= {*names} - dead
             assert set(caster.accepted.values()) == {1}
+
+    against(caster, scenario)
+
+
+def test_every_shard_gets_the_ephemerides_that_only_one_station_sends():
+    caster = Moody([*stations(9), Mountpoint("RICH", messages="1019(5),1077(1)")])
+
+    async def scenario(port):
+        for at in range(3):
+            async with opened(config(port, "*"), Shard(at, 3)) as (_, feed):
+                await until(lambda feed=feed: "RICH" in up(feed))
 
     against(caster, scenario)
 

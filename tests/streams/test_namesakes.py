@@ -1,6 +1,6 @@
 from streamion.formats.sourcetable import read_sourcetable
 from streamion.streams.address import StreamAddress
-from streamion.streams.lineup import Lineup, Wish, line_up
+from streamion.streams.plan import ConfiguredStream, StreamPlan, plan_streams
 
 
 def test_two_long_names_on_a_caster_are_two_stations():
@@ -8,7 +8,7 @@ def test_two_long_names_on_a_caster_are_two_stations():
     lines = (f"STR;{name};;RTCM 3.3;1077(1);2;GPS;IGS;XXX;10.0;20.0;0;0;;none;N;N;0;\r\n" for name in mounts)
     address = StreamAddress.parse("ntrip://127.0.0.1/*")
     tables = {address.with_mount(""): read_sourcetable("".join(lines).encode())}
-    assert set(line_up([Wish(address)], tables, Lineup()).streams) == {
+    assert set(plan_streams([ConfiguredStream(address)], tables, StreamPlan()).streams) == {
         "GOLD00USA",
         "GOLD00AUS",
         "BELE",

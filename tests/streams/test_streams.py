@@ -259,7 +259,9 @@ def test_a_long_pause_holds_the_sender_back_and_loses_nothing():
             async with running(pool):
                 sender = asyncio.create_task(serve(caster))
                 await until(lambda: listener.connects)
-                await asyncio.sleep(1)
+                async with running(live := StreamPool(IMPATIENT)):  # for as long as two stalls take
+                    witness = Listener(live, local(caster.port, "SILENT"))
+                    await until(lambda: witness.status.reconnects >= 2)
                 assert not sender.done() and len(listener.data) < 10 * len(batch)
                 assert silent.status.reconnects == 0
                 pool.resume("A")

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamion.forecast.results import Forecast, LeadScore
+from streamion.net.status import StreamStatus
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.places import NamedPlace
-from streamion.streams.status import StreamStatus
 from tests.support.solutions import make_alert, make_solution
 
 ROOT = Path(__file__).parents[2]

@@ -10,7 +10,7 @@ import pytest
 from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 
-from streamion.streams.status import StreamStatus
+from streamion.net.status import StreamStatus
 from tests.support.schemas import closed
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from streamion.base.problems import Problem
 from streamion.gnss.geodesy import from_geodetic
-from streamion.streams.status import StreamStatus
+from streamion.net.status import StreamStatus
 from tests.support.page import colours, hovered, names, numbers_in, pixel_of, scale_top
 from tests.support.processes import wait_for
 from tests.support.solutions import make_alert

@@ -15,11 +15,11 @@ from streamion.base.problems import Problem
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
+from streamion.net.status import StreamStatus
 from streamion.outputs import alert_text, payloads
 from streamion.store.biases import write_biases
 from streamion.store.space_weather import write_space_weather
 from streamion.store.writer import FileSettings, Output
-from streamion.streams.status import StreamStatus
 from tests.support.page import colours, numbers_in, scale_top
 from tests.support.proxy import proxied
 from tests.support.solutions import make_alert, make_solution

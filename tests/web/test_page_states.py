@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from streamion.base.problems import Problem
+from streamion.net.status import StreamStatus
 from streamion.store.state import StateFolder
-from streamion.streams.status import StreamStatus
 from tests.support.page import hovered, numbers_in
 from tests.support.web import Served, forecast_of, quarter, write_run
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from streamion.base.errors import InputError
-from streamion.streams.status import StreamStatus
+from streamion.net.status import StreamStatus
 from streamion.web import maps
 from streamion.web.viewer import Viewer
 from tests.support.web import Served, next_status, quarter

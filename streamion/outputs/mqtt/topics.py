@@ -13,9 +13,9 @@ from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
 from streamion.net.mqtt import ROOT
+from streamion.net.status import StreamStatus
 from streamion.outputs import payloads
 from streamion.outputs.forecast_payload import forecast_payload
-from streamion.streams.status import StreamStatus
 
 PREFIX = ROOT + "/v1/"
 COEFFICIENTS = PREFIX + "coefficients"

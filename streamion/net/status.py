@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(slots=True)
 class StreamStatus:
-    """Written on the event loop, and read by the metrics and the page. It never holds a password."""
+    """A stream's state and counters, for the metrics and the page. It never holds a password."""
 
     name: str
     up: bool = False
