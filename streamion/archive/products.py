@@ -104,7 +104,7 @@ def earlier_biases(downloads: Downloads, today: date, misses: list[Miss]) -> Pub
     searches = [(today - timedelta(age), daily) for age in range(1, _BIASES_LATE_DAYS + 1)]
     for day, where in [*searches, (today - timedelta(today.day), others)]:
         if found := downloads.first(Wanted("biases", day), read_bias_file, misses, where):
-            return PublishedBiases(each.value for each in _with_p1c1(downloads, day, found, misses))
+            return PublishedBiases([each.value for each in _with_p1c1(downloads, day, found, misses)])
     return None
 
 

@@ -90,18 +90,26 @@ def _row(line: str, aliases: dict[str, str]) -> BiasRow | None:
     """The bias in a line. None for phase biases, other systems, and biases of one link."""
     prn, station = line[11:14].strip(), line[15:24].strip()
     letter = (prn or line[6:10].strip())[0]
-    codes = line[25:34].split()
-    if len(codes) != (2 if line[1] == "D" else 1) or not all(len(code) == 3 for code in codes):
-        raise ValueError(line)
-    if letter not in SYSTEMS or not all(map(_CODE.fullmatch, codes)) or (station and len(prn) > 1):
+    pair = _pair(line[1], line[25:34])
+    if letter not in SYSTEMS or pair is None or (station and len(prn) > 1):
         return None
     unit, value, *rest = line[64:].split()
     if unit != "NS":
         raise ValueError(unit)
     owner = station_name(aliases.get(station, station)) if station else satellite_name(satellite_id(prn))
-    pair = signal_id(codes[0][1:]) * SIGNAL_SLOTS + (signal_id(codes[1][1:]) if codes[1:] else ABSOLUTE)
     sigma_ns = nanoseconds(rest[0]) if rest else 0.0
     return BiasRow(owner, bool(station), SYSTEMS.index(letter), pair, nanoseconds(value), sigma_ns)
+
+
+@lru_cache
+def _pair(kind: str, observables: str) -> int | None:
+    """The signals of a `D`ifferential or an `O`bservable-specific bias. None unless they are codes."""
+    codes = observables.split()
+    if len(codes) != (2 if kind == "D" else 1) or not all(len(code) == 3 for code in codes):
+        raise ValueError(observables)
+    if not all(map(_CODE.fullmatch, codes)):
+        return None
+    return signal_id(codes[0][1:]) * SIGNAL_SLOTS + (signal_id(codes[1][1:]) if codes[1:] else ABSOLUTE)
 
 
 def write_bias_sinex(

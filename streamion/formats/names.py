@@ -13,6 +13,7 @@ _IGS_NAME = re.compile(r"([A-Z0-9]{4}\d\d[A-Z]{3})(\d?|_[RSU]_\d{11}_.*)")
 _RINEX_2_FILE = re.compile(r"([A-Z0-9]{4})\d{3}[0A-X](\d\d)?\.\d\d[OD](\..*)?")
 
 
+@lru_cache(4096)
 def long_name(text: str) -> str:
     """The IGS long name, such as `ALGO00CAN`, in a marker, a mountpoint or a file's name. Else empty.
 

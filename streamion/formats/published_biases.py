@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from statistics import median
 
 from streamion.base.errors import InputError
@@ -49,12 +49,13 @@ class PublishedBiases:
     """
 
     def __init__(
-        self, files: Iterable[Sequence[DatedBias]] = (), warn: Callable[[str], None] = _log.warning
+        self, files: Sequence[Sequence[DatedBias]] = (), warn: Callable[[str], None] = _log.warning
     ) -> None:
         self.long_names: Mapping[str, str] = {}
         self._warn, self._warned = warn, set[str]()
         self._rows: dict[_Owner, list[tuple[int, DatedBias]]] = defaultdict(list)
         self._constrained: set[_Owner] = set()
+        self._files = len(files)
         for number, file in enumerate(files):
             rows, constrained = without_constraints(file)
             self._constrained |= constrained
@@ -104,13 +105,14 @@ class PublishedBiases:
         """
         pairs: dict[int, BiasRow] = {}
         for age_ms, file, rows in self._solutions(owner, time_ms):
-            datum_ns = self._datum_ns(file, owner[2], time_ms)
+            datum_ns = self._datum_ns(file, owner[2], time_ms) if self._files > 1 else {}
             walk_ns = _WALK_NS_PER_ROOT_DAY[owner[1]] * math.sqrt(age_ms / DAY_MS)
             for row in rows:
                 shift_ns = datum_ns.get(row.pair, 0.0) * (-1 if row.receiver else 1)
                 sigma_ns = math.hypot(max(row.sigma_ns, LEAST_SIGMA_NS[row.receiver]), walk_ns)
                 pairs.setdefault(row.pair, row._replace(dcb_ns=row.dcb_ns + shift_ns, sigma_ns=sigma_ns))
-            pairs = {row.pair: row for row in derived_pairs(pairs.values())}
+            if len(pairs) > len(rows):  # it has met another solution
+                pairs = {row.pair: row for row in derived_pairs(pairs.values())}
         return list(pairs.values())
 
     def _solutions(self, owner: _Owner, time_ms: int) -> list[tuple[int, int, list[BiasRow]]]:

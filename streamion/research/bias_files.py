@@ -12,12 +12,12 @@ from streamion.archive.inputs import InputReport
 from streamion.base.errors import naming
 from streamion.formats.files import FileKind, detect, read_hashed
 from streamion.formats.published_biases import PublishedBiases, read_bias_file
-from streamion.gnss.signals import pair_name, system_of
+from streamion.gnss.signals import SYSTEMS, pair_name, system_of
 from streamion.research.receivers import Receiver
 
 
 def read_bias_files(
-    paths: list[Path], warn: Callable[[str], None]
+    paths: list[Path], systems: str, warn: Callable[[str], None]
 ) -> tuple[PublishedBiases, list[InputReport]]:
     """The biases of files that were asked for by name, so that one which cannot be read is an error.
 
@@ -29,6 +29,7 @@ def read_bias_files(
         with naming(path):
             data, sha256 = read_hashed(path)
             kind, rows = detect(data), read_bias_file(data, notes)
+        rows = [row for row in rows if SYSTEMS[row.bias.system] in systems]
         if kind == FileKind.IONEX:
             map_headers.append(rows)
         else:

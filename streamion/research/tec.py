@@ -35,7 +35,7 @@ def tec_from_files(
     orbit_files, obs_files = named_files(orbits, "orbits"), named_files(obs, "obs")
     bias_files = [] if biases is None else named_files(biases, "biases")
     unused_biases: list[str] = []
-    published, bias_reports = read_bias_files(bias_files, unused_biases.append)
+    published, bias_reports = read_bias_files(bias_files, reading.systems, unused_biases.append)
     with Archive(replace(reading, published_biases=lambda: published)) as archive:
         first = orbit_files if "R" in reading.systems else []  # for the channels, which RINEX 2 lacks
         archive.read(first)
