@@ -21,6 +21,8 @@ class Version(NamedTuple):
     seen_s: float
     changed_s: float
     """When it was last written or moved, which is long before `seen_s` for a file found at the start."""
+    replaces: bool
+    """An earlier version has been read."""
 
 
 class WatchedFolder:
@@ -44,9 +46,10 @@ class WatchedFolder:
                 continue
             with suppress(OSError):  # it has just been renamed or removed
                 status = path.stat()
-                version = Version(self._key(path, status), now_s, now_s - max(unix_s - status.st_ctime, 0))
-                unchanged = path in before and before[path].key == version.key
-                versions[path] = before[path] if unchanged else version
+                key, earlier = self._key(path, status), before.get(path)
+                replaces = bool(earlier and (earlier.replaces or earlier.key in self.read_keys))
+                version = Version(key, now_s, now_s - max(unix_s - status.st_ctime, 0), replaces)
+                versions[path] = earlier if earlier and earlier.key == key else version
         self.versions, self._scanned_s = versions, now_s
         self.read_keys &= {version.key for version in versions.values()}
         self.cut_keys &= self.read_keys

@@ -168,8 +168,8 @@ class Archive:
         for spools in (self._links, self._orbits):
             if spool := spools.pop(path, None):
                 spool.path.unlink()
-        self._infos.pop(path, None)
-        self._reports.pop(path, None)
+        for by_path in (self._infos, self._reports, self._corrected, self._slipped_at_end):
+            by_path.pop(path, None)
 
     def klobuchar_at(self, time_ms: int) -> Klobuchar | None:
         sets = self._klobuchar

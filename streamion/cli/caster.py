@@ -141,7 +141,7 @@ def _tell(report: "InputReport") -> None:
 
 
 def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> None:
-    """Until the feed ends, or a signal comes. A feed that needs no date is live."""
+    """Serve until the feed ends, or a signal comes. A feed that needs no date is live."""
     import asyncio
 
     from streamion.simulate.serving import Player

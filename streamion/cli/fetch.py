@@ -133,7 +133,7 @@ def _groups(only: list[str] | None) -> tuple[str, ...]:
 
 
 def _report(fetched: "Fetched", groups: tuple[str, ...], out: Path) -> int:
-    """Returns the exit status."""
+    """Say what was fetched and what is missing. Returns the exit status."""
     for group in GROUPS:
         files = {found.url: found for item in fetched.items if item.group == group for found in item.files}
         if files:

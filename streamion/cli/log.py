@@ -15,7 +15,7 @@ MAX_WARNINGS = 200
 
 
 class FoldingHandler(logging.Handler):
-    """Passes lines to `write`. Those past a limit are counted, and one line says so when the window ends."""
+    """A log handler that passes lines to `write`, and counts those past a limit in one line."""
 
     def __init__(self, write: Callable[[str], None], clock_s: Callable[[], float] = time.monotonic) -> None:
         super().__init__()

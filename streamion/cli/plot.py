@@ -24,6 +24,8 @@ _PRINT_DPI = 200
 
 
 class Layer(StrEnum):
+    """A quantity that can be drawn as a map."""
+
     VTEC = "vtec"
     SIGMA = "sigma"
     DEPARTURE = "departure"

@@ -17,6 +17,8 @@ from streamion.cli.terminal import until_stopped
 
 
 class Role(StrEnum):
+    """The part of a sharded monitor that a process runs."""
+
     INGEST = "ingest"
     ESTIMATOR = "estimator"
 

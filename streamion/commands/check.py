@@ -51,7 +51,7 @@ async def check_config(config: Config, *, test_alert: bool) -> list[Finding]:
 
 
 def _support_files(config: Config) -> tuple[list[Finding], bool, Collection[str]]:
-    """Also whether the orbits serve the time of the run, and the stations with a position."""
+    """Check the config's files. Also returns whether the orbits serve the run, and the located stations."""
     try:
         side, archive = read_support_files(config)
     except InputError as error:
@@ -103,7 +103,7 @@ def _ssr(config: Config) -> str:
 
 
 def _bindable(key: str, where: str | None) -> list[Finding]:
-    """Without an address in the config, a run takes any free port."""
+    """Check that the address can be listened on. Without one in the config, a run takes any free port."""
     if where is None:
         return []
     try:
@@ -130,7 +130,7 @@ async def _broker(config: Config) -> list[Finding]:
 
 
 async def _targets(config: Config, test_alert: bool) -> list[Finding]:
-    """With `test_alert`, each target gets one, whatever its filters say."""
+    """Check the webhook and the notify targets. With `test_alert`, each gets one, whatever its filters."""
     findings = await _webhook(config, test_alert)
     targets: list[Target] = []
     for index in range(len(config.notify)):
@@ -167,7 +167,10 @@ async def _send_test(target: Target, subject: str) -> Finding:
 
 
 async def _try_connecting(url: URL) -> None:
-    """The URL may hold a secret, so no part of it is shown. With a proxy, only that is tried."""
+    """Connect to a target's host.
+
+    The URL may hold a secret, so no part of it is shown. With a proxy, only that is tried.
+    """
     if (proxy := getproxies().get(url.scheme)) and not proxy_bypass(url.host or ""):
         url = URL(proxy)
     try:

@@ -65,7 +65,7 @@ class _Trial:
         return Finding("warning" if len(lines) > 1 else "ok", subject, "\n".join(lines))
 
     def _failure(self, sources: list[Source]) -> str:
-        """Empty if any of them gives a file. Otherwise the first fault, or else the first absence."""
+        """Why no archive gives a file: the first fault, or else the first absence. Empty if one does."""
         failures: list[tuple[bool, str]] = []
         kind = sources[0].kind
         for day in [today() - timedelta(1)] if kind == "hourly_obs" else self._days:
@@ -81,7 +81,10 @@ class _Trial:
         return max(failures, key=lambda failure: failure[0])[1]
 
     def _try(self, source: Source, url: str) -> None:
-        """Of data files the first bytes are enough. Lists and indices are read whole: their forms change."""
+        """Ask an archive for one file.
+
+        Of data files the first bytes are enough. Lists and indices are read whole: their forms change.
+        """
         whole = source.kind == "stations" or source.kind in INDEX_OF
         data = self._transfers.get(
             url,

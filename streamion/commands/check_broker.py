@@ -23,7 +23,10 @@ _REGIONAL_BYTES_PER_NODE = 16  # three
 
 
 async def check_broker(address: BrokerAddress, config: Config) -> list[Finding]:
-    """Brokers silently drop what a user may not publish, so each test message must come back."""
+    """Check that the broker takes the run's messages.
+
+    Brokers silently drop what a user may not publish, so each test message must come back.
+    """
     subject = f"broker {address}"
     try:
         if not await _echoes(address, 0):
@@ -42,7 +45,7 @@ async def check_broker(address: BrokerAddress, config: Config) -> list[Finding]:
 
 
 def _large_topics(config: Config) -> dict[str, int]:
-    """Their usual sizes."""
+    """The topics that a broker's size limit may refuse, with their usual sizes."""
     sizes = {
         PREFIX + "map": _MAP_BYTES_PER_NODE * math.prod(IONEX_GRID.shape),
         PREFIX + "forecast": _FORECAST_BYTES,
@@ -55,7 +58,10 @@ def _large_topics(config: Config) -> dict[str, int]:
 
 
 async def _echoes(address: BrokerAddress, size_bytes: int) -> bool:
-    """At QoS 0, so that a connection that the broker closes is noticed without a wait."""
+    """Whether a test message comes back.
+
+    At QoS 0, so that a connection that the broker closes is noticed without a wait.
+    """
     topic = f"{address.prefix}/check/{secrets.token_hex(6)}"
     async with address.client(timeout=_WAIT_S) as client:
         await client.subscribe(topic)

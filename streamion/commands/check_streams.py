@@ -20,7 +20,7 @@ _ADD_EPHEMERIDES = "add a stream of them, such as BCEP00BKG0, or give current fi
 
 
 async def check_streams(config: Config, *, has_orbits: bool, located: Collection[str]) -> list[Finding]:
-    """`located` are the stations whose position the config or its files give."""
+    """Check the casters and some streams. `located` are the stations whose position is given."""
     if not config.streams:
         return [Finding("PROBLEM", "streams", "there are none: add [[streams]] with a url")]
     findings: list[Finding] = []
@@ -42,7 +42,7 @@ async def check_streams(config: Config, *, has_orbits: bool, located: Collection
 async def _survey(
     config: Config, caster: StreamAddress, group: list[Stream]
 ) -> tuple[list[Finding], Streams]:
-    """Of one caster and login."""
+    """The findings for one caster and login."""
     subject = f"caster {caster.caster}"
     try:
         streams = await name_streams(
@@ -60,7 +60,10 @@ async def _survey(
 async def _try_some(
     config: Config, subject: str, streams: Streams, named: Collection[StreamAddress]
 ) -> list[Finding]:
-    """One at a time, as accounts limit connections. Streams that the table lacks are the likeliest typos."""
+    """Open a few of the streams.
+
+    One at a time, as accounts limit connections. Streams that the table lacks are the likeliest typos.
+    """
     ordered = sorted(streams, key=lambda name: streams[name].entry is not None)
     ephemerides = sorted(_with_ephemerides(streams), key=lambda name: streams[name].address not in named)
     tried = dict.fromkeys([*ordered[:_TRIED], *ephemerides[:1]])

@@ -92,6 +92,8 @@ def fetch(
 
 
 class _Fetch:
+    """The downloads of one call."""
+
     def __init__(
         self,
         days: Sequence[date],
@@ -158,7 +160,10 @@ class _Fetch:
         return [miss for span in self._spans(day)[:2] for miss in survey.looked(span)]
 
     def _surveyed(self, survey: Survey, choice: StreamFilter) -> None:
-        """With `best`, a station that gives no file at all makes room for the next."""
+        """Fetch the stations chosen from the archives' listings.
+
+        With `best`, a station that gives no file at all makes room for the next.
+        """
         ranked = survey.ranked(choice)
         waiting, wanted, items, failed = ranked, choice.best or len(ranked), [], []
         while wanted and waiting:

@@ -11,7 +11,7 @@ _LISTED = 8
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    """A warning is what may be right as it is. No finding holds a password."""
+    """One line of `check`. A warning is what may be right as it is. No finding holds a password."""
 
     level: Literal["ok", "warning", "PROBLEM"]
     subject: str
@@ -19,7 +19,10 @@ class Finding:
 
 
 def attempt(subject: str, job: Callable[[], str]) -> list[Finding]:
-    """`job` says what is well, or nothing if there was nothing to try, or raises InputError."""
+    """Run one check.
+
+    `job` says what is well, or nothing if there was nothing to try, or raises InputError.
+    """
     try:
         text = job()
     except InputError as error:

@@ -89,7 +89,7 @@ def ionex_text(solution: BatchSolution, comments: list[str], agency: str = "") -
 
 
 def _for_the_method(config: Config, scheme: int) -> Config:
-    """Without the settings that have no meaning here, each of which is named."""
+    """The config without the settings that mean nothing to the batch method. Each is named in the log."""
     with_iri, given = SCHEMES[scheme].with_iri, config.model_fields_set
     if "G" not in config.systems:
         raise UsageError("--systems: the published method uses GPS alone. For other systems use replay")
@@ -112,6 +112,8 @@ def _for_the_method(config: Config, scheme: int) -> Config:
 
 @dataclass(slots=True)
 class _Stations:
+    """What each station has given so far."""
+
     newest: dict[str, StationEpoch] = field(default_factory=dict)
     rays: Counter[str] = field(default_factory=Counter)
     rays_used: Counter[str] = field(default_factory=Counter)

@@ -28,7 +28,10 @@ _WATCH_S = 5.0
 
 
 class Alerting:
-    """`problems` gives the service's own, for the targets that ask for them. Call it on the event loop."""
+    """The delivery of alerts, and of the service's problems as alerts.
+
+    `problems` gives the service's own, for the targets that ask for them. Call it on the event loop.
+    """
 
     def __init__(
         self, journal: AlertJournal, metrics: Metrics, problems: Callable[[], list[Problem]]
@@ -48,7 +51,7 @@ class Alerting:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """On leaving, the waiting steps get a few seconds to go out."""
+        """Deliver while in the block. On leaving, the waiting steps get a few seconds to go out."""
         watching = asyncio.create_task(self._watch_problems())
         try:
             yield
@@ -66,7 +69,7 @@ class Alerting:
             self._metrics.watch_output(output, partial(self.delivery.problems, output))
 
     def observe(self, solution: Solution) -> None:
-        """Call it once the solution's steps are in the journal."""
+        """Take note of a solution whose alert steps are in the journal."""
         self._solution = solution
         self.delivery.wake()
 

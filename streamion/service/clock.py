@@ -49,7 +49,7 @@ class DataClock(Clock):
 
 
 def clock_for(config: Config) -> Clock:
-    """A watched folder's files may be of any date, so its clock shows 0 until some have come."""
+    """The run's clock. A watched folder's files may be of any date, so it shows 0 until some have come."""
     if config.watch:
         return DataClock(0)
     return Clock() if config.start_ms is None else DataClock(config.start_ms)

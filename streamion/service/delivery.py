@@ -42,7 +42,7 @@ class Delivery:
         self._senders: dict[str, _Sender] = {}
 
     async def set_targets(self, targets: Sequence[Target]) -> None:
-        """One that stays goes on undisturbed. A new one starts with the next step."""
+        """Replace the targets. One that stays goes on undisturbed. A new one starts at the next step."""
         wanted = {target.key: target for target in targets}
         gone = [key for key in self.journal.cursors if key not in wanted and key != ALERT_FILE]
         await self._stop([key for key in gone if key in self._senders])
@@ -172,7 +172,7 @@ class _Sender:
         return await self.target.send(step)
 
     async def _attempt(self, notice: Notice) -> bool:
-        """Returns whether it is to be tried again."""
+        """Try to send a step. Returns whether it is to be tried again."""
         failure = await self._send(notice.step) if notice.step else None
         if failure is None:
             await self._finish(notice, told=True)

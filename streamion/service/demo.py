@@ -48,7 +48,7 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
     }
 
     def prepare(run: Run) -> None:
-        """Each demo starts from the beginning, but never over a real run's results."""
+        """Clear an earlier demo's results, but never a real run's, and seed the alert history."""
         if holds_demo(run.state):
             log.warning("removing the earlier demo's results from %s", config.out)
             discard_run(config.out)

@@ -31,8 +31,9 @@ _CHECKSUM = re.compile(r"([0-9a-f]{64})  (\w+/\S+)")
 
 
 class DownloadFolder:
-    """The note lists each file's address and SHA-256. Only a file that still has that sum is ever replaced.
+    """A folder of downloads, with a note of their origins.
 
+    The note lists each file's address and SHA-256. Only a file that still has that sum is ever replaced.
     A file gets its name only when it is whole.
     """
 

@@ -44,7 +44,7 @@ _OLD_DAY_MS = 3 * DAY_MS
 
 
 class FileSource(LiveSource):
-    """Reads each file when it has settled, and plays the epochs that the `Schedule` finds ready."""
+    """A folder's epochs. Each file is read once it has settled, and played as far as is ready."""
 
     def __init__(
         self, run: Run, side: StationSide, archive: Archive, folder: Path, hourly: HourlyFiles | None = None
@@ -54,6 +54,8 @@ class FileSource(LiveSource):
         self._schedule = Schedule(run.config.file_wait_s)
         self._epochs: Iterator[NetworkEpoch] = iter(())
         self._solved_ms = self._ready_ms = 0
+        self._planned_ms = 0
+        """How far `_epochs` goes. It is past their last if the files have a gap there."""
         self._backfill_ms = 0
         """Epochs before this time were there at the start."""
         self._started = False
@@ -89,11 +91,11 @@ class FileSource(LiveSource):
         )
 
     async def receive(self) -> None:
-        """The files come by themselves."""
+        """Wait until cancelled, as the files come by themselves."""
         await asyncio.Event().wait()
 
     def close(self) -> None:
-        """The files wait for the next start."""
+        """End at once. The files wait for the next start."""
         self.ended = True
 
     def configure(self, config: Config) -> None:
@@ -109,7 +111,7 @@ class FileSource(LiveSource):
         return {"station_side": self._side.snapshot(), "folder": folder}
 
     def restore(self, state: State) -> None:
-        """The checkpoint may also be a replay's, or that of streams."""
+        """Go on from a checkpoint, which may also be that of a replay or of streams."""
         if "station_side" in state:
             self._side.restore(state["station_side"])
         if "folder" in state:
@@ -135,7 +137,7 @@ class FileSource(LiveSource):
         )
 
     def _usual_age_ms(self) -> int:
-        """A file is written for as long as it spans, may take as long to come, and others are waited for."""
+        """The normal age of a map: a file's length, as much again for it to come, and the wait."""
         return 2 * self._file_ms + round(self._schedule.wait_s * SECOND_MS)
 
     def _take_in(self) -> bool:
@@ -187,13 +189,14 @@ class FileSource(LiveSource):
         self._forget_solved()
 
     def _schedule_file(self, path: Path, span: Span) -> None:
-        if self._started and span.last_ms <= self._solved_ms and not self._schedule.has_had(span):
-            self._late_files += 1
-            ends = iso_utc(span.last_ms)
-            log.warning(
-                "%s came too late, as it ends at %s: `streamion replay --final` can use it", path, ends
-            )
         version = self._folder.versions[path]
+        is_news = version.replaces or not self._schedule.has_had(span)
+        if self._started and span.last_ms <= self._solved_ms and is_news:
+            self._late_files += 1
+            log.warning(
+                "%s %s too late, as it ends at %s: `streamion replay --final` can use it",
+                path, "was replaced" if version.replaces else "came", iso_utc(span.last_ms),
+            )  # fmt: skip
         self._schedule.add(span, version.seen_s if self._started else version.changed_s)
 
     def _forget_solved(self) -> None:
@@ -211,9 +214,11 @@ class FileSource(LiveSource):
             self._begin(observed)
         if self._hourly:
             self._schedule.overdue_ms = self._overdue_ms()
-        solved_ms = self._ready_ms = self._solved_ms
+        self._ready_ms, solved_ms = self._solved_ms, max(self._solved_ms, self._planned_ms)
         ready = self._schedule.readiness(solved_ms, time.monotonic(), machine_ms(), HOUR_MS // QUARTER_MS + 2)
-        self._report(ready)
+        self._problem = None
+        if ready.until_ms == solved_ms:
+            self._log_wait(ready)
         ready_ms = min(ready.until_ms, self._searched_ms - 1) if self._searched_ms else ready.until_ms
         firsts_ms = [max(span.first_ms, solved_ms + 1) for span in observed if span.last_ms > solved_ms]
         if not firsts_ms or (first_ms := min(firsts_ms)) > ready_ms or self._waits_for_orbits(first_ms):
@@ -221,14 +226,18 @@ class FileSource(LiveSource):
         lengths_ms = (span.last_ms + span.step_ms - span.first_ms for span in observed)
         self._ready_ms, self._file_ms = ready_ms, max(median_low(lengths_ms), QUARTER_MS)
         self._forget_solved()
-        self._epochs = self._archive.epochs(self._side, solved_ms or None, min(ready_ms, first_ms + HOUR_MS))
+        self._planned_ms = min(ready_ms, first_ms + HOUR_MS)
+        self._epochs = self._archive.epochs(self._side, self._solved_ms or None, self._planned_ms)
+        if (hours := round((self._backfill_ms - first_ms) / HOUR_MS)) > 1:
+            log.info("catching up from %s: %d hours to go", iso_utc(first_ms), hours)
         return True
 
     def _begin(self, observed: list[Span]) -> None:
         """Judge the files that were there at the start. Most stations decide, and no stray file."""
         self._started = True
         if not observed:
-            log.info("waiting for observation files in %s", self._folder.path)
+            later = f" that go on after {iso_utc(self._solved_ms)}" if self._solved_ms else ""
+            log.info("waiting for observation files in %s%s", self._folder.path, later)
             return
         firsts_ms = {
             span.station: span.first_ms for span in sorted(observed, key=lambda span: -span.first_ms)
@@ -252,12 +261,11 @@ class FileSource(LiveSource):
             self._solved_ms = stray_ms
 
     def _overdue_ms(self) -> int:
-        """A file of before this time that is missing now will not come soon."""
+        """The time before which a file that is missing now will not come soon."""
         return machine_ms() - self._usual_age_ms()
 
-    def _report(self, ready: Readiness) -> None:
-        self._problem = None
-        if ready.next_ms is None or ready.next_ms == self._awaited_ms or ready.until_ms > self._solved_ms:
+    def _log_wait(self, ready: Readiness) -> None:
+        if ready.next_ms is None or ready.next_ms == self._awaited_ms:
             return
         self._awaited_ms = ready.next_ms
         names, start = ", ".join(sorted(ready.awaited)[:10]), iso_utc(ready.next_ms)
@@ -269,7 +277,7 @@ class FileSource(LiveSource):
             )
 
     def _waits_for_orbits(self, time_ms: int) -> bool:
-        """A run that has solved nothing waits for them without end, and any other as for a late station."""
+        """Whether to wait for orbits: as for a late station, or without end if nothing is solved yet."""
         self._run.clock.reach(time_ms)
         self._side.orbits.forget_before(time_ms - _ORBITS_AROUND_MS)
         if self._has_orbits(time_ms):

@@ -100,11 +100,11 @@ class OnlineInputs:
             thread.join(max(deadline_s - time.monotonic(), 0))
 
     def prepare_reload(self, _: Config) -> Callable[[], None]:
-        """The change that a reload makes: `.netrc` is read again."""
+        """Prepare a reload, which reads `.netrc` again."""
         return self._downloads.transfers.prepare_reload() if self._threads else lambda: None
 
     async def ready(self, stop: asyncio.Event) -> None:
-        """Wait a little for the first downloads if this is a recording, which would be over before them."""
+        """Wait a little for the first downloads, or a recording would be over before its orbits came."""
         is_recording = not self._clock.live and self._clock.now_ms()
         deadline_s = time.monotonic() + (_RECORDING_WAITS_S if is_recording else 0)
         while len(self._problems) < len(self._jobs) and time.monotonic() < deadline_s and not stop.is_set():
@@ -115,7 +115,7 @@ class OnlineInputs:
         return bool(self._arrived)
 
     def deliver(self) -> None:
-        """Apply what has arrived. Call it between epochs, on the thread that tracks and solves."""
+        """Hand the downloads to the run. Call it between epochs, on the thread that tracks and solves."""
         deadline_s = time.monotonic() + _DELIVERY_S
         while self._arrived and (not self._clock.live or time.monotonic() < deadline_s):
             download = self._arrived.popleft()
@@ -172,7 +172,10 @@ class OnlineInputs:
         ]
 
     def _repeat(self, job: _Job) -> None:
-        """Repeat a job: sooner while an archive is down, and at once on a new day or after starting over."""
+        """Do a job again and again.
+
+        Repeat a job: sooner while an archive is down, and at once on a new day or after starting over.
+        """
         backoff = Backoff(_FIRST_RETRY_S, job.every_s)
         while not (self._clock.now_ms() or self._stopped.wait(_TICK_S)):
             pass  # a watched folder has yet to show its date
@@ -222,14 +225,14 @@ class OnlineInputs:
         return not down
 
     def _estimator(self) -> Estimator | None:
-        """The run's estimator. A run that starts over has a new one, which lacks what the old was given."""
+        """The run's estimator. After a wrong clock there is a new one, which lacks what the old was given."""
         return self._run.estimator if self._run else None
 
     def _today(self) -> date:
         return to_utc(self._clock.now_ms()).date()
 
     def _get_orbits(self, misses: list[Miss]) -> str:
-        """Get the current orbits and, for a recording, the next day's: it may be there in seconds."""
+        """Get the present's orbits; for a recording also the next day's, as it may get there in seconds."""
         times_ms = [self._clock.now_ms()]
         if not self._clock.live:
             times_ms.append(from_utc(self._today() + timedelta(1)))

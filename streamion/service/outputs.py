@@ -36,6 +36,8 @@ HTTP_PORT, MQTT_PORT, SSR_PORT, WEBSOCKET_PORT = 8080, 1883, 2102, 9001
 
 
 class Listener(Protocol):
+    """A server on a TCP port."""
+
     host: str
     port: int
 
@@ -50,7 +52,10 @@ L = TypeVar("L", bound=Listener)
 async def listen(
     stack: AsyncExitStack, make: Callable[[str, int], L], where: str | None, usual_port: int
 ) -> L:
-    """An address that the user gave must be free. If the default port is taken, any free one is used."""
+    """Start a server.
+
+    An address that the user gave must be free. If the default port is taken, any free one is used.
+    """
     listener = make(*(Listen.parse(where) if where else Listen("127.0.0.1", usual_port)))
     try:
         await listener.start()
@@ -75,7 +80,10 @@ class Publication:
 
 
 class LiveOutputs:
-    """No method waits for a receiver. `encode` is for the worker thread, the rest for the event loop."""
+    """The broker, the page, the SSR caster and the alert targets.
+
+    No method waits for a receiver. `encode` is for the worker thread, the rest for the event loop.
+    """
 
     def __init__(
         self,
@@ -99,7 +107,7 @@ class LiveOutputs:
 
     @asynccontextmanager
     async def opened(self, stop: asyncio.Event) -> AsyncIterator[None]:
-        """On leaving, what is queued gets a few seconds to go out."""
+        """Serve while in the block. On leaving, what is queued gets a few seconds to go out."""
         config, metrics = self._config, self.metrics
         async with AsyncExitStack() as stack:
             web = self._web = await listen(stack, self._new_web_server, config.http.listen, HTTP_PORT)
@@ -149,7 +157,10 @@ class LiveOutputs:
         return Publication(solution, messages, named, frame)
 
     def publish(self, publication: Publication, update_s: float, *, on_duty: bool) -> None:
-        """`update_s` is the wall time that the epoch took to solve and encode. Off duty, MQTT is silent."""
+        """Queue an epoch for every receiver.
+
+        `update_s` is the wall time that the epoch took to solve and encode. Off duty, MQTT is silent.
+        """
         solution = publication.solution
         if on_duty:
             self._mqtt.offer(publication.messages)

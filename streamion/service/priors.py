@@ -18,6 +18,8 @@ from streamion.gnss.maps import MapSeries
 
 @dataclass(slots=True)
 class Priors:
+    """What is known before the first epoch: biases, maps and solar flux."""
+
     biases: PublishedBiases = field(default_factory=PublishedBiases)
     maps: MapSeries | None = None
     """The newest of `all_maps`."""
@@ -27,7 +29,7 @@ class Priors:
 
 
 def read_priors(config: Config) -> Priors:
-    """These were asked for by name, so one that cannot be read stops the run."""
+    """Read the config's priors. They were asked for by name, so an unreadable one stops the run."""
     priors = Priors()
     bias_files, map_headers = [], []
     for path in find_files(list(config.priors)):

@@ -11,7 +11,7 @@ from streamion.web.listener import HttpListener
 
 
 class ProbeServer(HttpListener):
-    """`unhealthy` and `unready` give an empty string while all is well."""
+    """A server of metrics and probes. `unhealthy` and `unready` give an empty string while all is well."""
 
     def __init__(
         self, host: str, port: int, metrics: Metrics, unhealthy: Callable[[], str], unready: Callable[[], str]

@@ -18,14 +18,14 @@ _LOGGED_WHERE_FOUND = ("config", "checkpoint")
 
 
 class ProblemLog:
-    """A problem is logged again when its words change, but not for a change of its figures."""
+    """The log of problems. One is logged again when its words change, but not when only its figures do."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[str, str], tuple[Problem, float]] = {}
         self._logged_s: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
 
     def update(self, problems: Iterable[Problem], now_s: float) -> None:
-        """`problems` are all that are present now."""
+        """Log what has begun or ended. `problems` are all that are present now."""
         for problem in problems:
             key = problem.kind, problem.subject or problem.advice
             self._seen[key] = problem, now_s

@@ -27,6 +27,8 @@ _USUAL_STEP_MS = 2 * HOUR_MS
 
 @dataclass(frozen=True, slots=True, order=True)
 class _File:
+    """One IONEX file's span and origin."""
+
     first_ms: int
     last_ms: int
     path: Path
@@ -36,7 +38,10 @@ class _File:
 
 
 class PublishedMaps:
-    """`reports` says what became of each file. Raises InputError if the files give no single series."""
+    """The maps of one centre's IONEX files, in order of time.
+
+    `reports` says what became of each file. Raises InputError if the files give no single series.
+    """
 
     def __init__(
         self,

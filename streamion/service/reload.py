@@ -26,7 +26,10 @@ _POLL_S = 0.25
 
 
 class Reloader:
-    """`load` reads the config as the start did, flags included. Set `asked` to have that done again."""
+    """The config in force, and the means to change it.
+
+    `load` reads the config as the start did, flags included. Set `asked` to have that done again.
+    """
 
     def __init__(self, load: Callable[[], Config], asked: threading.Event) -> None:
         self._load, self._asked, self._count = load, asked, 0
@@ -62,7 +65,7 @@ class Reloader:
             log.warning("%s", self.problems[0].sentence)
 
     async def follow(self) -> NoReturn:
-        """For a process without a loop of epochs, which would otherwise call `poll` between them."""
+        """Poll until cancelled, in a process that has no loop of epochs to do it."""
         while True:
             await asyncio.sleep(_POLL_S)
             await self.poll()
@@ -80,7 +83,7 @@ def prepare_streams(streams: LiveStreams, side: StationSide, config: Config) -> 
 
 
 def _reloadable_part(wanted: Config, running: Config) -> Config:
-    """A leap second that is in force cannot be taken back."""
+    """The running config with the keys that a reload may change. A leap second cannot be taken back."""
     kept_days = tuple(day for day in running.leap_seconds if day not in wanted.leap_seconds)
     update = {key: value for key, value in wanted if key in RELOADED_KEYS} | {
         "mqtt": running.mqtt.model_copy(update={"omit": wanted.mqtt.omit}),

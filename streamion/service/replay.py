@@ -45,6 +45,8 @@ _GIVE_ORBITS = (
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """What became of a replay and of each of its inputs."""
+
     inputs: list[InputReport]
     summary: dict[str, Any] | None
     """None if the replay was stopped before its end."""
@@ -63,7 +65,7 @@ def station_side(config: Config) -> StationSide:
 
 
 def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: Progress) -> None:
-    """Raises InputError if the files cannot give a map."""
+    """Read the files into the archive. Raises InputError if they cannot give a map."""
     everything = [*paths, *config.orbits, *config.position_files]
     archive.read(everything, lambda done, total: progress("Reading", done / total), leave_out=config.out)
     _check_usable(archive, config)
@@ -148,7 +150,7 @@ class _Replay(Loop[Tracked]):
         self._saved_s = time.monotonic()
 
     def play(self, stop: threading.Event) -> State | None:
-        """Returns the station side's state at the end. After a stop it is None, and a checkpoint is saved."""
+        """Play the epochs. Returns the station side's last state, or None after a stop, which is saved."""
         asyncio.run(self.follow(lambda: stop.is_set() and self._can_be_saved()))
         if self._source.ended:
             return self._station_side
@@ -167,7 +169,7 @@ class _Replay(Loop[Tracked]):
             self._checkpoint()
 
     def _can_be_saved(self) -> bool:
-        """Not at the last epoch, as the summary needs one that was solved after the checkpoint."""
+        """Whether a checkpoint can be made now. The summary needs an epoch solved after it."""
         return self._station_side is not None and self._run.tally.last_ms != self._last_ms
 
     def _checkpoint(self) -> None:

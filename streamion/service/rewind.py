@@ -22,7 +22,7 @@ _BEFORE_LEAP = "before-leap"
 
 
 def keep_before_leap(run: Run, time_ms: int) -> None:
-    """Call it before an epoch is solved. It saves the state if the epoch may be misdated."""
+    """Save the state before an epoch is solved, if that epoch may be misdated."""
     if run.tally.last_ms and time_ms - run.tally.last_ms > LEAP_MS:
         try:
             run.state.save(_BEFORE_LEAP, run.snapshot() | {"leap_ms": time_ms})
@@ -31,8 +31,9 @@ def keep_before_leap(run: Run, time_ms: int) -> None:
 
 
 def rewind(run: Run, reached_ms: int, present_ms: int, clock_confirmed: bool | None) -> bool:
-    """Returns whether the run now stands before `present_ms`. Its later files are moved, never removed.
+    """Take the run back to the present.
 
+    Returns whether the run now stands before `present_ms`. Its later files are moved, never removed.
     It may instead be the clock that is behind. So unless ephemerides confirm its week, only a leap that is
     on record, or a run of under an hour, is undone.
     """

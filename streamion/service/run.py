@@ -154,7 +154,7 @@ class Run:
         return solution
 
     def checkpoint(self, **more: Any) -> None:
-        """Flush the files first, so that a restart finds all that came before the checkpoint."""
+        """Flush the files and then save the state, so that a restart finds all that came before it."""
         self.files.flush()
         self.save(**more)
 

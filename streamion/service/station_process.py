@@ -58,7 +58,7 @@ def in_second_process(epochs: Iterator[Tracked], state: StateFolder) -> Iterator
 
 
 def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, state: StateFolder) -> None:
-    """Each message holds the log records made on the way, and an epoch, an error, or None for the end."""
+    """The second process. A message holds its log records, and an epoch, an error, or None for the end."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     replays_end.close()

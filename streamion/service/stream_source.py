@@ -127,7 +127,7 @@ class StreamSource(LiveSource):
         return self._assembler.overdue if self._clock.live else 0
 
     def _is_ahead_of_the_present(self) -> bool:
-        """Judged by the clock and by the streams, which lag for a moment when the clock is set."""
+        """Whether the run is, by both the clock and the streams, which lag when the clock is set."""
         on_time = abs((self._assembler.network_ms or 0) - self._clock.now_ms()) < MAX_ERROR_MS
         return self._clock.live and on_time and self._assembler.outrun_ms > HOUR_MS
 

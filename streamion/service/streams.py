@@ -34,7 +34,10 @@ _WHOLE = Shard(0, 1)
 
 
 class LiveStreams:
-    """The streams that a config asks for, kept up to date. Call `look_up`, and then `open`."""
+    """The streams that the config's addresses and patterns stand for.
+
+    The streams that a config asks for, kept up to date. Call `look_up`, and then `open`.
+    """
 
     def __init__(self, config: Config, shard: Shard = _WHOLE) -> None:
         self.chosen: dict[str, SelectedStream] = {}
@@ -75,7 +78,7 @@ class LiveStreams:
         return [*unread, *self._plan.problems, *self.pool.problems()]
 
     async def look_up(self) -> None:
-        """Read the sourcetables and choose. A caster that does not answer is one of the `problems`."""
+        """Read the sourcetables and choose the streams. A silent caster is one of the `problems`."""
         self._list_readers()
         await asyncio.gather(*(reader.read() for reader in self._readers.values()))
         await self._choose()
@@ -87,7 +90,7 @@ class LiveStreams:
         return self._feed
 
     def prepare(self, config: Config) -> Callable[[], None]:
-        """The change that a reload makes. It raises for a bad config, and then changes nothing."""
+        """Prepare a reload. It raises for a bad config, and only what it returns makes the change."""
         configured_streams = _configured_streams(config)
         if any(configured.address.tls for configured in configured_streams):
             tls_context.cache_clear()
@@ -101,7 +104,7 @@ class LiveStreams:
         return apply
 
     async def follow(self) -> None:
-        """Until cancelled, it matches the patterns again whenever a sourcetable or the config is new."""
+        """Match the patterns again whenever a sourcetable or the config is new, until cancelled."""
         reading: dict[TableReader, asyncio.Task[None]] = {}
         followed = self._configured_streams
         async with asyncio.TaskGroup() as tasks:
@@ -181,7 +184,7 @@ class LiveStreams:
         return dying
 
     def _open(self, before: dict[str, SelectedStream], dying: Collection[MountKey] = ()) -> None:
-        """Close the streams that have left, and then open the new: never more are open than were chosen."""
+        """Open the chosen streams. It closes the others first, so that too many are never open."""
         if not (feed := self._feed):
             return
         staying = {
@@ -204,7 +207,7 @@ class LiveStreams:
 
 
 async def _log_problems(feed: StreamFeed) -> None:
-    """Log a shard's problems, as it has no live loop to do it."""
+    """Log the feed's problems, in a shard, which has no loop to do it."""
     problem_log = ProblemLog()
     while True:
         problem_log.update(feed.problems(), time.monotonic())

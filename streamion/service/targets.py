@@ -21,7 +21,7 @@ def page_url(config: Config, listening_at: str = "") -> str:
 
 
 def configured_targets(config: Config, link: str = "") -> list[Target]:
-    """Raises InputError for one that cannot work. It contacts none."""
+    """The config's targets. It contacts none, and raises InputError for one that cannot work."""
     webhook = [Webhook(url, link)] if (url := config.webhook.read_url()) else []
     return [*webhook, *notifiers(config, link)]
 

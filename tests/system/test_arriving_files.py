@@ -86,6 +86,8 @@ def test_hours_that_come_late_cut_and_out_of_order_over_a_kill_give_the_maps_of_
         assert reaches(service, "2020-01-02T00:57:42Z")["state"] == "good"
         assert products.product_bytes(watched) == before
         deliver(25, *STATIONS[:2])
+        deliver(24, STATIONS[0])
+        service.says(f"{STATIONS[0]}_24.rnx was replaced too late")
         assert reaches(service, "2020-01-02T01:57:42Z")["stations"]["silent"] == 1
         service.stop()
 
