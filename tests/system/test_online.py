@@ -1,9 +1,11 @@
 """`streamion run --online`, with the archives on loopback."""
 
+import signal
+
 import pytest
 
 from streamion.formats.files import read_file
-from tests.support.archives import BKG, CODE, SWPC, Mirror
+from tests.support.archives import BKG, CODE, EARTHDATA, SWPC, Mirror
 from tests.support.excerpts import write_excerpt
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, caster
@@ -73,6 +75,7 @@ def test_archives_that_fail_or_stall_are_named_and_stop_nothing_and_without_the_
 ):
     mirror.fail("igs.bkg.bund.de", "stall")
     mirror.fail(SWPC, 503)
+    (tmp_path / "netrc").write_text(f"machine {EARTHDATA} login ada password wrong\n")
     with caster("--simulate", "--stations", 4, "--interval", 1) as url:
         with run(mirror, tmp_path, url, "--interval", 1, "--background", "none") as service:
             service.solved(2)
@@ -82,4 +85,8 @@ def test_archives_that_fail_or_stall_are_named_and_stop_nothing_and_without_the_
             service.until(lambda: "archive SWPC: it answers with status 503" in problems(service))
             assert mirror.stalled.is_set() and service.metric('problem{cause="archive",station=""}') == 1
             service.solved(service.metric("epochs_total") + 2)
+            service.says("refused our login")
+            assert len(mirror.asked(EARTHDATA)) == 1
+            service.process.send_signal(signal.SIGHUP)
+            service.until(lambda: len(mirror.asked(EARTHDATA)) == 2)
             service.stop()
