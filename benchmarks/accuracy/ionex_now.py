@@ -12,9 +12,10 @@ from benchmarks.accuracy.real import Judge, network_day
 from benchmarks.accuracy.work import Rows, Work
 from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
-from streamion.gnss.maps import MapSeries
+from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 from streamion.store.layers import Layers
+from streamion.store.maps import next_mark_ms
 from streamion.web.ionex_now import AHEAD_MS, continued
 from tests.support.rtklib import solve
 
@@ -50,10 +51,16 @@ def positions(work: Work) -> Rows:
 
 
 def _downloads(work: Work, from_ms: int) -> Iterator[tuple[int, MapSeries]]:
-    """Each hour's file, while the day has two more hours to score it on. Its past is not needed."""
-    day = network_day(work)
+    """Each hour's file, while the day has two more hours to score it on. One stored map is enough."""
+    day, stored = network_day(work), []
     for ionosphere, forecast in filtered_maps(day.epochs):
         now_ms = ionosphere.time_ms
+        if now_ms % HOUR_MS == 0:
+            stored = [_layers(ionosphere, next_mark_ms(now_ms))]
         if now_ms % HOUR_MS == _FETCHED_AT_MS and from_ms <= now_ms < day.start_ms + DAY_MS - AHEAD_MS:
-            newest = Layers(now_ms, {"vtec_tecu": ionosphere.vtec_tecu, "sigma_tecu": ionosphere.sigma_tecu})
-            yield now_ms, continued([], newest, forecast, now_ms)
+            yield now_ms, continued(stored, _layers(ionosphere, now_ms), forecast, now_ms)
+
+
+def _layers(ionosphere: IonosphereMap, time_ms: int) -> Layers:
+    vtec_tecu = ionosphere.vtec_at(time_ms, *IONEX_GRID.nodes_rad)
+    return Layers(time_ms, {"vtec_tecu": vtec_tecu, "sigma_tecu": ionosphere.sigma_tecu})
