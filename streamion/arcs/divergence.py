@@ -34,6 +34,7 @@ FIELDS = [  # their names are part of the checkpoint's format. A pair is code mi
 
 _LOWEST_SINE, _LINK_SINE, _HIGH_SINE = np.sin(np.radians([15, 25, 30]))
 _LINKS_TO_JUDGE = 4
+_LINKS_FOR_SCATTER = 6  # fewer may agree by chance, so they must rise by more sigmas
 _USUAL_NOISE_TECU = 2.0  # of a step at the zenith
 _LARGEST_STEP_TECU = 1000.0
 _RECEIVER_RISE_TECU = 2.0
@@ -154,7 +155,8 @@ class _Windows:
         variance_tecu2 = self._sum(self._squares_tecu2) / self._total / np.maximum(self._count - 1, 1)
         error_tecu = np.sqrt(np.max(variance_tecu2 * judged, axis=1, keepdims=True))
         noise_tecu = np.sqrt(self._sum((self._weight * self._noise_tecu) ** 2)) / self._total
-        drifts = judged & (size_tecu > _RECEIVER_RISE_TECU + _SIGMAS * error_tecu + noise_tecu)
+        sigmas = _SIGMAS * np.maximum(_LINKS_FOR_SCATTER / np.maximum(self._count, 1), 1) ** 2
+        drifts = judged & (size_tecu > _RECEIVER_RISE_TECU + sigmas * error_tecu + noise_tecu)
         if drifts.any():
             wild = np.where(error_tecu[:, 0] > _WILDEST_ERROR_TECU, 1, -1) * judged[:, 0]
             drifts &= (np.bincount(self._station, wild) < 0)[self._station, None]
