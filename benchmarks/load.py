@@ -102,7 +102,15 @@ def _ephemerides(simulation: Simulation, start_ms: int) -> bytes:
     states = orbits.gps_states(_GLONASS_SLOTS, toe_ms).tolist()
     twins = [
         GlonassEphemeris(
-            100 * GLONASS + slot, toe_ms, 0, True, tuple(state[:3]), tuple(state[3:6]), (0, 0, 0), 0, 0
+            100 * GLONASS + slot,
+            toe_ms,
+            0,
+            True,
+            tuple(state[:3]),
+            tuple(state[3:6]),
+            (0, 0, 0),
+            -state[6],
+            0,
         )
         for slot, state in zip(_GLONASS_SLOTS.tolist(), states, strict=True)
     ]
