@@ -33,13 +33,13 @@ def measure_takeovers(scenario: Scenario, mosquitto: str, folder: Path) -> dict[
             sent_s = time.monotonic()
             pair.send(1)
             waits_s.append(time.monotonic() - sent_s)
-            play(chance.randint(1, 24))
+            pair.send(chance.randint(2, _MOST_AHEAD))
             if fault == "freeze":
                 pair.thaw()
             else:
                 pair.start("primary")
             pair.send_until_published_by("primary")
-            play(chance.randint(1, 24))
+            pair.send(chance.randint(2, _MOST_AHEAD))
         pair.stop("standby")
         pair.stop("primary")
         return {

@@ -101,7 +101,7 @@ def _verifying_context(ca_file: Path | None) -> ssl.SSLContext:
 
 
 class _Client(aiomqtt.Client):
-    """aiomqtt's client, mended so that the task which uses it can always be cancelled."""
+    """aiomqtt's client, mended for a task that is cancelled and for a connection that the broker closes."""
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
         """The original calls `asyncio.wait_for`, which on Python 3.11 can lose a cancellation."""
@@ -110,6 +110,15 @@ class _Client(aiomqtt.Client):
                 return await fut
         except TimeoutError:
             raise aiomqtt.MqttError("Operation timed out") from None
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """The original watches the socket's number a moment later, even if it has been closed meanwhile."""
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), client.loop_write)
+
+        self._loop.call_soon_threadsafe(watch)
 
     async def __aexit__(self, kind: type[BaseException] | None, *details: Any) -> None:
         """A failure to disconnect must not take the place of a cancellation."""

@@ -58,6 +58,8 @@ class Persistence:
         self._resumed_ms, self.published_ms = run.tally.last_ms, 0
         if saved:
             self._source.restore(saved)
+            if saved["identity"]["command"] != "replay" and "epoch_ms" not in journal.notes:
+                journal.add_readers({"mqtt": None, "webhook": None})  # they know release 0.1's active alerts
             self._take_over_old_files()
             self.published_ms = journal.notes.get("epoch_ms", 0)
             if (run.tally.last_ms or 0) < journal.notes.get("alerts_ms", 0) <= self.published_ms:

@@ -104,7 +104,7 @@ class Pair(ExitStack):
         wait_for(lambda: self.heard.newest("status").get("instance") == instance, self.logs)
 
     def send_until_published_by(self, instance):
-        for _ in range(20):
+        for _ in range(150):
             last = self.send(2)
             status = wait_for(lambda: (said := self.heard.newest("status")).get("time", "") >= last and said)  # noqa: B023
             if status["instance"] == instance:
