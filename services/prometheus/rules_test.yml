@@ -25,9 +25,15 @@ tests:
               description: At 12°S 77°W in peru, near AREQ. The page at a shows where.
       - {eval_time: 6m, alertname: IonosphereHighTec, exp_alerts: []}
 
-  - name: tec_departure fires while it is active
+  - name: tec_departure fires while it is active, but not for an instance that stands by
     interval: 15s
     input_series:
+      - series: streamion_alerts_active{instance="b", kind="tec_departure", severity="severe"}
+        values: 0x7 1x7 0x20
+      - series: streamion_on_duty{instance="b"}
+        values: 0x40
+      - series: streamion_on_duty{instance="a"}
+        values: 1x40
       - series: streamion_alerts_active{instance="a", kind="tec_departure", severity="severe"}
         values: 0x7 1x7 0x20
       - series: streamion_simulated{instance="a"}
