@@ -11,7 +11,7 @@ from streamion.alerts.results import Alert, Place, RegionIndices
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.regions import WORLD_BANDS
 from streamion.gnss.time import DAY_MS, HOUR_MS, iso_utc, parse_utc
-from streamion.outputs.payloads import alert_payload
+from streamion.payloads import alert_payload
 from streamion.store.alerts import AlertWriter
 from streamion.store.layers import LAYER_NAMES, Layers, write_layers
 from streamion.store.lines import json_lines

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import trustme
 
+from streamion import payloads
 from streamion.client import Client, Model, StaleModelError
 from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.time import from_unix, iso_utc
 from streamion.net.mqtt import BrokerAddress
-from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from tests.support.mosquitto import Mosquitto, free_port

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Annotated, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamion.base.arrays import Floats, Ints, Table
+from streamion.base.arrays import Bool, Float64, Int16, Int32, Table
 
 LEAST_SIGMA_NS = {False: 0.1, True: 0.5}
 """For a known bias, by whether it is a receiver's. A centre's formal sigma leaves out its model's errors."""
@@ -21,21 +21,12 @@ class Biases(Table):
     `signals.bias_tecu_per_ns` turns a DCB into what it adds to code TEC.
     """
 
-    owner: NDArray[np.str_]
-    receiver: NDArray[np.bool_]
-    system: Ints
-    pair: Ints
-    dcb_ns: Floats
-    sigma_ns: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = {
-        "owner": "<U64",
-        "receiver": "?",
-        "system": "<i2",
-        "pair": "<i4",
-        "dcb_ns": "<f8",
-        "sigma_ns": "<f8",
-    }
+    owner: Annotated[NDArray[np.str_], "<U64"]
+    receiver: Bool
+    system: Int16
+    pair: Int32
+    dcb_ns: Float64
+    sigma_ns: Float64
 
     def at(self, time_ms: int, stations: Collection[str]) -> "Biases":
         """The satellites' rows and those stations', as known biases. A plain table holds at any time."""

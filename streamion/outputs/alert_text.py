@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from streamion.gnss.time import MINUTE_MS, parse_utc
-from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID
+from streamion.payloads import Payload
 
 
 class Kind(NamedTuple):

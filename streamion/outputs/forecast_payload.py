@@ -8,7 +8,7 @@ from streamion.gnss.geodesy import CODE_SHELL
 from streamion.gnss.harmonics import MAX_DEGREE, fit_coefficients
 from streamion.gnss.maps import Grid
 from streamion.gnss.time import SECOND_MS, WEEK_MS, iso_utc
-from streamion.outputs.payloads import Payload, forecast_status, mapping_payload, number, numbers
+from streamion.payloads import Payload, forecast_status, mapping_payload, number, numbers
 
 SIGMA_GRID = Grid(90.0, -90.0, 15.0, -180.0, 180.0, 20.0)
 """Coarser than that of the `coefficients` message, to keep 25 hours under 128 kB."""

@@ -16,8 +16,8 @@ from streamion.base.problems import Problem
 from streamion.estimator.solution import Quality, Solution, StationState
 from streamion.gnss.time import to_utc
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import MAX_LISTED, global_mean
 from streamion.outputs.places import NamedPlace, Overhead, over_places, over_stations
+from streamion.payloads import MAX_LISTED, global_mean
 
 Row: TypeAlias = tuple[tuple[str, ...], float | None]
 """Label values, and the sample. A sample that is None or NaN is left out."""

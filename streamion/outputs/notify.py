@@ -15,8 +15,8 @@ from streamion.base.errors import InputError
 from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.outputs import alert_text
 from streamion.outputs.apprise_service import AppriseService, Level
-from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID, Failure, Notice, Target
+from streamion.payloads import Payload
 
 UPDATE_EVERY_MS = HOUR_MS
 BRIEF_INCIDENT_S = 3.0

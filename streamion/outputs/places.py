@@ -12,7 +12,7 @@ from streamion.estimator.solution import Solution, StationStatus
 from streamion.gnss.geodesy import from_geodetic, lat_lon_rad
 from streamion.gnss.regions import check_name
 from streamion.gnss.signals import delay_m_per_tecu
-from streamion.outputs.payloads import Payload, model_head, numbers
+from streamion.payloads import Payload, model_head, numbers
 
 MAX_PLACES = 1000
 

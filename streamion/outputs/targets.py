@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from streamion.alerts.results import Alert, Place
 from streamion.base.arrays import State
 from streamion.gnss.time import from_unix
-from streamion.outputs.payloads import Payload, alert_payload
+from streamion.payloads import Payload, alert_payload
 
 SERVICE = "service"
 """The `kind` of the steps that tell of the service's own problems."""

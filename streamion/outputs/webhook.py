@@ -9,8 +9,8 @@ from yarl import URL
 from streamion import __version__
 from streamion.base.errors import InputError
 from streamion.outputs import alert_text
-from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Failure, Target
+from streamion.payloads import Payload
 
 _TIMEOUT_S = 10.0
 _MAX_CONTENT_LENGTH = 2000  # Discord's

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from streamion.gnss.time import parse_utc
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.report.stored_run import Span
 
 

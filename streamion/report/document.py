@@ -16,7 +16,7 @@ from streamion.gnss.maps import ONLY_IRI_SHARE
 from streamion.gnss.regions import WORLD_BANDS, Region
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, parse_utc
 from streamion.outputs.alert_text import KINDS, coordinates, duration
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.report import findings
 from streamion.report.alerts import Event, active_ms, events_in
 from streamion.report.maps import map_figure

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamion.base.arrays import Floats
 from streamion.gnss.time import MINUTE_MS, iso_utc, parse_utc
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.report.series import Series
 from streamion.report.stored_run import Span, StoredRun
 from streamion.spp.statistics import CORRECTIONS

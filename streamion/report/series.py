@@ -15,7 +15,7 @@ from streamion.gnss.regions import WORLD_BANDS
 from streamion.gnss.time import DAY_MS, iso_utc
 from streamion.outputs import figures
 from streamion.outputs.figures import Scale
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.report.axes import time_axis, with_gaps
 from streamion.report.stored_run import Span, StoredRun
 from streamion.store.series import INDEX_NAMES

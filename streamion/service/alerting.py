@@ -14,7 +14,7 @@ from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
-from streamion.outputs.payloads import alert_payload
+from streamion.payloads import alert_payload
 from streamion.service.delivery import Delivery
 from streamion.service.problem_alerts import NO_MAP_FROM_FILES_MS, NO_MAP_MS, ProblemAlerts
 from streamion.service.targets import configured_targets, page_url

@@ -10,8 +10,8 @@ from itertools import takewhile
 from streamion.base.arrays import State
 from streamion.base.problems import Problem
 from streamion.net.backoff import Backoff
-from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Failure, Notice, Target
+from streamion.payloads import Payload
 from streamion.store.journal import ALERT_FILE, AlertJournal
 
 log = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from streamion.gnss.maps import IonosphereMap
 from streamion.gnss.time import SECOND_MS, iso_utc
 from streamion.iri.background import open_background
 from streamion.outputs.figures import draw_map
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.service.loop import Loop, Playback
 from streamion.service.priors import history_maps, read_priors
 from streamion.service.published_maps import PublishedMaps

@@ -14,8 +14,8 @@ from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.time import DAY_MS, HOUR_MS, SECOND_MS
-from streamion.outputs.payloads import alert_payload
 from streamion.outputs.targets import SERVICE
+from streamion.payloads import alert_payload
 from streamion.service.run import Run
 from streamion.service.source import LiveSource
 from streamion.store.alerts import alert_steps

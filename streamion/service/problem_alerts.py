@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import MINUTE_MS, iso_utc
-from streamion.outputs.payloads import Payload, fresh_for_ms
 from streamion.outputs.targets import SERVICE
+from streamion.payloads import Payload, fresh_for_ms
 
 HOLD_MS = 2 * MINUTE_MS
 """A problem must last this long to start an alert, and be gone this long to clear it."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import parse_utc
-from streamion.outputs.payloads import Payload, alert_payload
+from streamion.payloads import Payload, alert_payload
 from streamion.store.lines import LineLog, between, json_lines
 from streamion.store.names import ALERTS
 from streamion.store.writer import Output

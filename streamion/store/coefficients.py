@@ -8,7 +8,7 @@ from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
 from streamion.gnss.published import DAMAGE, PublishedModel
 from streamion.gnss.time import DAY_MS, gps_calendar
-from streamion.outputs.payloads import Payload, coefficients_payload
+from streamion.payloads import Payload, coefficients_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.lines import LineLog, between, json_lines
 from streamion.store.names import REAL_TIME, Edition

@@ -13,7 +13,7 @@ from streamion.base.errors import InputError
 from streamion.gnss.biases import Biases
 from streamion.gnss.published import PublishedModel, RegionLayer
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, from_utc, gps_calendar, iso_utc, to_utc
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store import names
 from streamion.store.alerts import read_last_steps

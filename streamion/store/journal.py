@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamion.base.arrays import State
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.store.disk import replacing
 from streamion.store.names import ALERT_JOURNAL
 from streamion.store.state import DAMAGE, NewerFormatError, read_state, write_state

@@ -15,7 +15,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import gps_calendar
-from streamion.outputs.payloads import regional_payload
+from streamion.payloads import regional_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.disk import replace_file
 from streamion.store.lines import json_lines

@@ -10,7 +10,7 @@ from streamion.base.arrays import State
 from streamion.base.errors import InputError
 from streamion.base.stored import decode
 from streamion.gnss.time import iso_utc
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.store import names
 from streamion.store.checkpoint import Identity, Tally
 from streamion.store.retention import products

@@ -7,7 +7,7 @@ import numpy as np
 from streamion.alerts.results import RegionIndices
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import MINUTE_MS, iso_utc
-from streamion.outputs.payloads import Payload, number
+from streamion.payloads import Payload, number
 from streamion.spp.statistics import CORRECTIONS
 from streamion.store.lines import LineLog, json_lines
 from streamion.store.maps import next_mark_ms

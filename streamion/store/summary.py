@@ -12,7 +12,7 @@ from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution, StationStatus
 from streamion.gnss.time import iso_utc, parse_utc
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import (
+from streamion.payloads import (
     Payload,
     active_alerts_payload,
     coefficients_payload,

@@ -12,7 +12,7 @@ from typing import Self
 
 from aiohttp import web
 
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.web.limits import Limits
 from streamion.web.query import ApiError
 

@@ -6,7 +6,7 @@ from streamion.base.arrays import Floats
 from streamion.forecast.results import Forecast
 from streamion.gnss.time import iso_utc
 from streamion.outputs.forecast_payload import forecast_payload
-from streamion.outputs.payloads import Payload, numbers
+from streamion.payloads import Payload, numbers
 from streamion.store.layers import LAYER_NAMES, Layers
 from streamion.web.maps import grid_payload, place_rad
 from streamion.web.newest import RunData

@@ -16,7 +16,7 @@ from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import iso_utc, parse_utc, to_utc
 from streamion.iri.background import open_background
-from streamion.outputs.payloads import Payload, map_payload, number, numbers, regional_payload, slant_payload
+from streamion.payloads import Payload, map_payload, number, numbers, regional_payload, slant_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.layers import LAYER_NAMES, UPPER_SHELL, Layers, upper_shell_tecu
 from streamion.web.newest import LiveEpoch, RunData

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc, parse_utc
-from streamion.outputs.payloads import Payload, number
+from streamion.payloads import Payload, number
 from streamion.spp.statistics import CORRECTIONS
 from streamion.store.lines import between, sample_edges_ms
 from streamion.store.names import ALERTS

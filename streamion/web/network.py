@@ -10,7 +10,7 @@ from streamion.gnss.geodesy import to_geodetic
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import MINUTE_MS, SECOND_MS, iso_utc, parse_utc
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import Payload, number, numbers
+from streamion.payloads import Payload, number, numbers
 from streamion.store.lines import sample_edges_ms
 from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS

@@ -10,7 +10,7 @@ from streamion.forecast.results import Forecast
 from streamion.gnss.biases import Biases
 from streamion.gnss.time import add_leap_second, parse_utc
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import (
+from streamion.payloads import (
     Payload,
     active_alerts_payload,
     coefficients_payload,

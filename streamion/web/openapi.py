@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamion import __version__
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.web.query import PARAMETERS
 from streamion.web.routes import ROUTES, Route
 

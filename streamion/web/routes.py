@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.web import downloads, forecasts, indices, maps, monitors, network
 from streamion.web.answers import Answer
 from streamion.web.ionex_now import ionex_now

@@ -14,7 +14,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS
 from streamion.net.status import StreamStatus
 from streamion.outputs.metrics import CONTENT_TYPE, Metrics
-from streamion.outputs.payloads import Payload, alert_payload, status_payload
+from streamion.payloads import Payload, alert_payload, status_payload
 from streamion.web.answers import Answer, AnswerQueue
 from streamion.web.limits import Limits
 from streamion.web.monitors import MAX_RECENT_ALERTS

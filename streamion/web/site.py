@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.store.folder import RunFolder
 from streamion.web import network
 from streamion.web.answers import TEXT, Answer, AnswerQueue, attachment

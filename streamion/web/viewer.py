@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streamion.base.errors import InputError
 from streamion.net.status import StreamStatus
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 from streamion.store.names import SUMMARY
 from streamion.store.state import is_in_use
 from streamion.web.limits import Limits

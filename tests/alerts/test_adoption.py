@@ -10,7 +10,7 @@ from streamion.alerts.network import Network
 from streamion.alerts.rules import MODERATE, QUIET, SEVERE, Readings
 from streamion.gnss.geodesy import unit_vector
 from streamion.gnss.time import MINUTE_MS
-from streamion.outputs.payloads import alert_payload, read_alert
+from streamion.payloads import alert_payload, read_alert
 from tests.support.solutions import START_MS
 
 POINTS = unit_vector(np.zeros(3), np.radians([0, 5, 120]))

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from pyrtcm import RTCMReader
 
+from streamion import payloads
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
 from streamion.gnss.time import gps_ms
 from streamion.net.status import StreamStatus
-from streamion.outputs import payloads
 from streamion.outputs.mqtt import topics
 from streamion.scores.dstec import DstecScore
 from streamion.service.outputs import LiveOutputs

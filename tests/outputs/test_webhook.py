@@ -5,9 +5,9 @@ import logging
 import pytest
 
 from streamion.base.errors import InputError
-from streamion.outputs.payloads import alert_payload
 from streamion.outputs.targets import trial_step
 from streamion.outputs.webhook import Webhook
+from streamion.payloads import alert_payload
 from tests.support.mosquitto import free_port
 from tests.support.schemas import check_message
 from tests.support.solutions import make_alert

@@ -11,7 +11,7 @@ import streamion
 from streamion.client import Model
 from streamion.gnss.maps import Grid
 from streamion.gnss.time import MINUTE_MS, to_utc
-from streamion.outputs.payloads import coefficients_payload, regional_payload
+from streamion.payloads import coefficients_payload, regional_payload
 from streamion.store.products import FileSettings, ProductFiles
 from tests.support.solutions import START_MS, make_solution
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamion.gnss.time import MINUTE_MS, gps_ms
-from streamion.outputs.payloads import coefficients_payload
+from streamion.payloads import coefficients_payload
 from streamion.store.coefficients import CoefficientWriter, message_at, read_models
 from streamion.store.writer import FileSettings, Output
 from tests.support.schemas import check_message

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from streamion.config.load import load_config
 from streamion.gnss.time import MINUTE_MS
-from streamion.outputs.payloads import alert_payload
+from streamion.payloads import alert_payload
 from streamion.service.delivery import Delivery
 from streamion.service.targets import configured_targets
 from streamion.store.journal import AlertJournal

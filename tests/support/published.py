@@ -6,7 +6,7 @@ from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.published import PublishedModel
 from streamion.iri.background import open_background
-from streamion.outputs.payloads import SIGMA_GRID
+from streamion.payloads import SIGMA_GRID
 from streamion.scores.dstec import MARK_MS
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from streamion.net.mqtt import BrokerAddress
-from streamion.outputs.payloads import alert_payload
+from streamion.payloads import alert_payload
 from streamion.store.state import StateFolder
 from tests.store.test_stored_formats import STORED
 from tests.support import products

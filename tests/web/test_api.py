@@ -10,13 +10,13 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from streamion import payloads
 from streamion.alerts.network import Samples
 from streamion.client import Forecast, Model
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.geodesy import from_geodetic, lat_lon_rad
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
-from streamion.outputs import payloads
 from streamion.store.space_weather import write_space_weather
 from streamion.web.routes import ROUTES
 from tests.support.schemas import check_message

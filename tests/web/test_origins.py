@@ -15,7 +15,7 @@ from playwright.sync_api import expect
 from streamion.base.errors import UsageError
 from streamion.cli.options import make_config
 from streamion.client import Model
-from streamion.outputs.payloads import coefficients_payload
+from streamion.payloads import coefficients_payload
 from tests.support.web import Served, quarter
 
 ROOT = Path(__file__).parents[2]

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from streamion import payloads
 from streamion.base.problems import Problem
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.net.status import StreamStatus
-from streamion.outputs import alert_text, payloads
+from streamion.outputs import alert_text
 from streamion.store.biases import write_biases
 from streamion.store.space_weather import write_space_weather
 from streamion.store.writer import FileSettings, Output

@@ -15,7 +15,7 @@ from pydantic_core import to_json
 from streamion import __version__
 from streamion.alerts.results import AlertKind
 from streamion.estimator.solution import Quality
-from streamion.outputs.payloads import Payload
+from streamion.payloads import Payload
 
 MAX_STATIONS = 200
 """A larger network announces only its places: thousands of devices would swamp a home."""

@@ -25,7 +25,7 @@ from streamion.gnss.time import parse_utc
 from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.mqtt.topics import ACTIVE_ALERTS, COEFFICIENTS, HANDOVER, HEARTBEAT, HOLDER, STATUS
-from streamion.outputs.payloads import read_alert
+from streamion.payloads import read_alert
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS
 from streamion.outputs.mqtt import home_assistant
 from streamion.outputs.mqtt.topics import PREFIX, Message
-from streamion.outputs.payloads import fresh_for_ms
 from streamion.outputs.places import NamedPlace, Overhead, over_places, over_stations
+from streamion.payloads import fresh_for_ms
 
 Payloads: TypeAlias = dict[str, bytes | None]
 """By topic. With None, what the broker has may stay: its data is awaited, or is sent another way."""

@@ -27,8 +27,8 @@ from streamion.outputs.mqtt.topics import (
     alert_message,
     offline_message,
 )
-from streamion.outputs.payloads import Payload
 from streamion.outputs.targets import Target
+from streamion.payloads import Payload
 
 log = logging.getLogger(__name__)
 

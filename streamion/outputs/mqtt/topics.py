@@ -9,12 +9,12 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from streamion import payloads
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.formats.rtcm.ssr import VtecMessage, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
 from streamion.net.mqtt import ROOT
 from streamion.net.status import StreamStatus
-from streamion.outputs import payloads
 from streamion.outputs.forecast_payload import forecast_payload
 
 PREFIX = ROOT + "/v1/"

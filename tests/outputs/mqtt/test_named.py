@@ -17,8 +17,8 @@ from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.named import named_payloads
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import PREFIX, Message, messages, optional_retained
-from streamion.outputs.payloads import alert_payload
 from streamion.outputs.places import NamedPlace, check_places
+from streamion.payloads import alert_payload
 from tests.support.mosquitto import Mosquitto
 from tests.support.schemas import check_message
 from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu

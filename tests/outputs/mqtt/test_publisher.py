@@ -12,7 +12,7 @@ from streamion.gnss.time import iso_utc
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import alert_message, messages
-from streamion.outputs.payloads import alert_payload
+from streamion.payloads import alert_payload
 from tests.support.mosquitto import Mosquitto
 from tests.support.solutions import START_MS, make_alert, make_solution
 from tests.support.subscriber import running, subscribed, until
