@@ -8,6 +8,7 @@ from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command under test compiles the package anew
 os.environ["STREAMION_MIRROR"] = "http://127.0.0.1:9"  # a closed port: no download leaves the machine
 
 import pytest  # noqa: E402

@@ -4,10 +4,24 @@ import json
 from functools import cache
 from pathlib import Path
 
-from jsonschema import Draft202012Validator
+from jsonschema import Draft202012Validator, validators
 from referencing import Registry, Resource
 
 FOLDER = Path(__file__).parents[2] / "streamion" / "schemas"
+
+
+def _items(validator, items, instance, schema):
+    """The `items` keyword, with a short cut for the thousands of plain numbers in a model."""
+    if (
+        items == {"type": "number"}
+        and isinstance(instance, list)
+        and set(map(type, instance)) <= {int, float}
+    ):
+        return ()
+    return Draft202012Validator.VALIDATORS["items"](validator, items, instance, schema)
+
+
+_Validator = validators.extend(Draft202012Validator, {"items": _items})
 
 
 def strict_json(text):
@@ -22,7 +36,7 @@ def check_message(topic, text):
     name = topic.removeprefix("streamion/v1/").replace("alerts/active", "alerts-active").partition("/")[0]
     name = name.replace("station", "place")
     payload = strict_json(text)
-    Draft202012Validator(_schemas().contents(f"{name}.json"), registry=_schemas()).validate(payload)
+    _Validator(_schemas().contents(f"{name}.json"), registry=_schemas()).validate(payload)
     return payload
 
 

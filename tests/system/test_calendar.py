@@ -4,6 +4,7 @@ Every expected time is worked out here, without the product's table of leap seco
 """
 
 import json
+import math
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -17,6 +18,7 @@ from streamion.client import Model
 from streamion.formats.rtcm.encode import encode_msm7
 from streamion.formats.rtcm.frames import frame
 from streamion.gnss.ephemeris import GlonassEphemeris
+from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import satellite_id
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS, gps_ms
 from streamion.simulate.receivers import PERFECT
@@ -70,12 +72,14 @@ def stream(new_year, times_ms):
         satellite_id("R01"), new_year.gps_midnight_ms - 15 * MINUTE_MS + 1000 * new_year.before_s, 1, True,
         tuple(25.5e6 * up), tuple(4e3 * np.cross([0, 0, 1], up)), (0, 0, 0), 0, 0,
     )  # fmt: skip
+    (orbits := Orbits()).add(glonass)
     data = greeting(simulation.info("SIM001"), [*simulation.ephemerides(times_ms[0]), glonass])
     for time_ms in times_ms:
         if time_ms == new_year.gps_midnight_ms:
             data += greeting(simulation.info("SIM001"), simulation.ephemerides(time_ms))
         gps, *others = payloads_of(encode_msm7(simulation.observe(time_ms)["SIM001"]))
-        cells = {(1, 2): (2e7 + 2, 2e7 - 2), (1, 8): (2e7 + 3, 2e7 - 3)}
+        range_m = math.dist(orbits.positions_m([glonass.satellite], time_ms)[0], simulation.sites["SIM001"])
+        cells = {(1, 2): (range_m + 2, range_m - 2), (1, 8): (range_m + 3, range_m - 3)}
         russian = msm4_payload(1084, new_year.glonass_stamp(time_ms), cells, more=True)
         data += b"".join(map(frame, [gps, russian, *others]))
     return data
