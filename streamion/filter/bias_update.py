@@ -17,7 +17,8 @@ from streamion.gnss.time import HOUR_MS
 
 log = logging.getLogger(__name__)
 
-_LEAST_LEARNT = 0.01  # of a prior's variance must be gone before the data can be said to contradict it
+_SATELLITE_MODEL_TECU = 2.0  # how far one receiver's idea of a satellite's bias can be from the network's
+_LEAST_LEARNT = 0.003  # of a prior's variance must be gone before the data can be said to contradict it
 
 
 def admitted(before: BiasStates, weights: RayWeights) -> tuple[BiasStates, Ints]:
@@ -53,14 +54,13 @@ def checked_against_priors(state: FilterState, receivers: ReceiverRegistry) -> F
     biases, states = state.biases, state.states
     rows, prior_tecu = np.flatnonzero(biases.joint), biases.prior_tecu.copy()
     prior_tecu2 = biases.prior_variance_tecu2[rows]
+    receiver_tecu = state.uncertainty.bias_tecu if state.uncertainty else np.inf
+    model_tecu = np.where(biases.in_orbit[rows], _SATELLITE_MODEL_TECU, receiver_tecu)
     while np.isfinite(prior_tecu[rows]).any():
-        learnt_tecu2 = prior_tecu2 - states.covariance.diagonal()[state.sky_states :]
-        moved_tecu = np.where(
-            learnt_tecu2 > _LEAST_LEARNT * prior_tecu2, states.mean[state.sky_states :] - prior_tecu[rows], 0
-        )
-        sigmas = np.nan_to_num(
-            np.abs(moved_tecu) / np.sqrt(np.fmax(learnt_tecu2, _LEAST_LEARNT * prior_tecu2))
-        )
+        learnt = 1 - states.covariance.diagonal()[state.sky_states :] / prior_tecu2
+        learnt[~(learnt > _LEAST_LEARNT)] = np.nan
+        apart_tecu = (states.mean[state.sky_states :] - prior_tecu[rows]) / learnt  # by the data alone
+        sigmas = np.nan_to_num(np.abs(apart_tecu) / np.sqrt(prior_tecu2 / learnt + model_tecu**2))
         if sigmas[worst := int(sigmas.argmax())] < CONSTANTS.contradiction:
             break
         states = states.without_prior(state.sky_states + worst, prior_tecu[rows[worst]], prior_tecu2[worst])

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamion.base.arrays import Floats, Ints
 from streamion.filter.climate import DIPOLE_POLE, NODES
-from streamion.filter.constants import CONSTANTS, Harmonics, Tropics
+from streamion.filter.constants import CONSTANTS, Band, Harmonics
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.harmonics import basis, terms
 
@@ -44,7 +44,7 @@ class Component:
 
 @lru_cache(maxsize=1)
 def components(dip_lat_bytes: bytes, without_iri: bool) -> tuple[Component, ...]:
-    """The weather, which comes first, then the pattern, the F layer's height, and the upper shell's two.
+    """The weather, which comes first, then the pattern, the F layer's height, and the upper shell's three.
 
     Magnetic latitude is the dip latitude near the equator, and the dipole's towards the poles.
     """
@@ -55,14 +55,13 @@ def components(dip_lat_bytes: bytes, without_iri: bool) -> tuple[Component, ...]
     pattern = _harmonics(CONSTANTS.pattern, *geographic)
     freer = _variance(CONSTANTS.pattern_without_iri)
     pattern[2][: len(freer)] += without_iri * freer
-    weather = zip(
-        _harmonics(CONSTANTS.weather, *magnetic), _tropics(CONSTANTS.tropics, *magnetic), strict=True
-    )
+    weather = zip(_harmonics(CONSTANTS.weather, *magnetic), _band(CONSTANTS.tropics, *magnetic), strict=True)
     listed = [
         (F_LAYER, False, list(map(np.concatenate, weather))),
         (F_LAYER, True, pattern),
         (F_LAYER_HEIGHT, True, _harmonics(CONSTANTS.height, *geographic)),
         (UPPER, True, _harmonics(CONSTANTS.upper_pattern, *magnetic)),
+        (UPPER, False, _band(CONSTANTS.upper_zones, *magnetic)),
         (UPPER, False, _harmonics(CONSTANTS.upper_weather, *magnetic)),
     ]
     return tuple(
@@ -84,7 +83,7 @@ def _variance(process: Harmonics) -> Floats:
     return np.asarray(spectrum * process.sigma_tecu**2 / spectrum.sum())
 
 
-def _tropics(process: Tropics, lat_rad: Floats, lon_rad: Floats) -> list[Floats]:
+def _band(process: Band, lat_rad: Floats, lon_rad: Floats) -> list[Floats]:
     """As `_harmonics`. Across the band, eigenvectors of a Gaussian covariance; along it, waves."""
     lat_deg = np.arange(-90.0, 91.0)
     inside = np.exp(-0.5 * (lat_deg / process.half_width_deg) ** 4)

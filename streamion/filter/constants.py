@@ -25,7 +25,7 @@ class Harmonics:
 
 
 @dataclass(frozen=True)
-class Tropics:
+class Band:
     """A Gauss-Markov process in a band along the magnetic equator: narrow across it and long along it."""
 
     sigma_tecu: float
@@ -64,8 +64,8 @@ class Constants:
     most_receiver_biases: int = 200  # in the covariance. Each further one has a scalar filter
 
     # The shells. The first two are the F layer, and their ratio is its height.
-    heights_km: tuple[float, ...] = (270.0, 450.0, 2550.0)
-    published_degrees: tuple[int, ...] = (35, 35, 15)  # the grid of IONEX holds no higher order than 35
+    heights_km: tuple[float, ...] = (270.0, 450.0, 2100.0)
+    published_degrees: tuple[int, ...] = (35, 35, 24)  # the grid of IONEX holds no higher order than 35
     lowest_deg: float = 5.0  # low rays reach far, and tell the shells apart
 
     # The background: the weights of seven shapes, which `climate.py` lists. The usual ones are rounded from
@@ -74,7 +74,7 @@ class Constants:
     weight_sigmas: tuple[float, ...] = (0.30, 0.12, 0.10, 0.06, 0.10, 0.04, 0.05)
     weight_sigma_by_shell: tuple[float, ...] = (1.0, 1.0, 0.6)
     weights_last_h: float = 240.0
-    iri_by_shell: tuple[float, ...] = (0.50, 0.45, 0.05)
+    iri_by_shell: tuple[float, ...] = (0.6, 0.3, 0.1)
     constant_by_shell: tuple[float, ...] = (0.3, 0.0, 0.7)
 
     # The solar level, and the amplitude that follows from it.
@@ -91,23 +91,25 @@ class Constants:
     # The components that are added to the background.
     pattern: Harmonics = Harmonics(12, 1.0, 0.6, 72.0)
     pattern_without_iri: Harmonics = Harmonics(12, 4.0, 2.0, 72.0)
-    weather: Harmonics = Harmonics(15, 0.8, 0.8, 5.0, small_fade_faster=True)
-    tropics: Tropics = Tropics(1.0, 5.0)
+    weather: Harmonics = Harmonics(15, 0.7, 0.8, 5.0, small_fade_faster=True)
+    tropics: Band = Band(1.3, 5.0)
     height: Harmonics = Harmonics(6, 0.75, 0.8, 6.0)
-    upper_pattern: Harmonics = Harmonics(7, 0.7, 0.6, 72.0, asymmetry=0.3)
-    upper_weather: Harmonics = Harmonics(7, 0.42, 0.8, 10.0, asymmetry=0.3)
+    upper_pattern: Harmonics = Harmonics(6, 0.45, 0.6, 72.0, asymmetry=0.3)
+    upper_zones: Band = Band(0.9, 120.0, half_width_deg=55.0, correlation_deg=7.0, profiles=16, order=1)
+    upper_weather: Harmonics = Harmonics(7, 0.3, 0.8, 10.0, asymmetry=0.3)
 
     # Activity: the factor on the weather's process noise.
     most_activity: float = 6.0
     stormy_activity: float = 1.5
     usual_variance_ratio: float = 1.5  # of a quiet day's phase updates
+    rough_power: float = 0.3  # of the residuals' variance, by which a rough sky raises that ratio
     activity_lasts_ms: int = 30 * MINUTE_MS
 
     # Local detail. Its roughness is the sigma of a bump, per amplitude.
-    bumps: tuple[Bumps, ...] = (Bumps(300.0, 1.5, 1), Bumps(120.0, 1.0, 5))
+    bumps: tuple[Bumps, ...] = (Bumps(300.0, 1.5, 1), Bumps(120.0, 1.0, 8))
     first_roughness_tecu: float = 0.05
     roughness_range_tecu: tuple[float, float] = (0.02, 5.0)
-    estimated_from_tecu: float = 0.15  # a smoother place's bumps would only fit noise
+    estimated_from_tecu: float = 0.2  # a smoother place's bumps would only fit noise
     roughness_learnt_ms: int = 17 * MINUTE_MS
     roughness_lasts_ms: int = 2 * HOUR_MS  # where no ray passes
     most_roughness_ratio: float = 30.0  # of the variance that one update asks for to the present one
@@ -119,15 +121,15 @@ class Constants:
     tropical_noise: float = 0.3  # the share that the tropics add to the amplitude
     crowding: float = 0.25  # rays through one grid cell share errors: the variance that each adds
     most_crowded: float = 4.0  # rays. More than these resolve the cell, through the finer bumps
-    noise_range: tuple[float, float] = (0.4, 5.0)  # a receiver's learnt factor. More is the detail's to fit
+    noise_range: tuple[float, float] = (0.5, 5.0)  # a receiver's learnt factor. More is the detail's to fit
     noise_learnt_ms: int = 33 * MINUTE_MS
-    detail_in_a_step: float = 0.7  # the change of local detail along a ray in five minutes, over its sigma
+    detail_in_a_step: float = 1.5  # the change of local detail along a ray in five minutes, over its sigma
 
     # The noise of a level.
-    level_tecu: float = 1.0
+    level_tecu: float = 2.0
     level_per_amplitude_tecu: float = 0.6
     beidou_level_tecu: float = 4.0  # its satellites' biases differ by type of receiver
-    level_lasts_ms: int = 10 * MINUTE_MS  # more frequent levels repeat their errors, so they weigh less
+    level_lasts_ms: int = 40 * MINUTE_MS  # more frequent levels repeat their errors, so they weigh less
 
     # The biases.
     unknown_satellite_tecu: float = 30.0
@@ -143,17 +145,21 @@ class Constants:
     level_outlier: float = 5.0
     heavy_tail: float = 8.0  # where Student's distribution halves a residual's weight
     jump: float = 1.5  # three in four of a receiver's levels must be this far off
-    contradiction: float = 7.0  # of a published bias by the data, in formal sigmas
+    contradiction: float = 4.0  # of a published bias by the data
 
-    # The published sigma. Real errors last longer than the model's, so the formal sigma is too small.
-    inflation: float = 1.3
+    # The published sigma. Real errors last longer than the model's, so a bias's formal sigma is too small.
     bias_inflation: float = 1.5
-    least_sigma_tecu: float = 0.8  # the level that heights and mapping leave open
-    level_sigma_per_amplitude_tecu: float = 0.4
-    upper_share: float = 0.25  # of the upper shell, whose true height is unknown
-    local_inflation: float = 1.0
-    unresolved_changes: float = 1.5  # sigmas of a phase change that stay unmodelled at a place
-    unresolved_detail: float = 0.5  # the same for the roughness
+    # The error of the level, which comes of taking a deep ionosphere for three shells.
+    least_sigma_tecu: float = 0.7
+    level_sigma_per_amplitude_tecu: float = 0.3
+    upper_share: float = 0.25  # of the upper shell's content, whose true height is unknown
+    # The error that differs between a receiver's rays, per slant factor. Fitted to held-out arcs.
+    local_share: float = 0.5  # of the formal sigma of a low ray less the zenith's
+    unresolved_tecu: float = 0.1
+    unresolved_tropics_tecu: float = 1.15  # at the magnetic equator
+    unresolved_unseen_tecu: float = 0.8  # where the IRI share is one
+    unresolved_per_detail_tecu: float = 0.6  # the variance that each TECU of local detail adds
+    # The IRI share.
     seen_within_km: float = 850.0  # of a pierce point, the IRI share falls
     seen_per_ray_h: float = 2.4
 

@@ -40,7 +40,8 @@ class Field:
         floor = CONSTANTS.floor_share
         self.contrast = ((np.maximum(self._shapes[0], 0) + floor) / (1 + floor)) ** CONSTANTS.contrast_power
         """The amplitude at each node, over `scale`."""
-        self.noisiness = self.contrast * (1 + CONSTANTS.tropical_noise * climate.tropics(time_ms))
+        self.tropics = climate.tropics(time_ms)
+        self.noisiness = self.contrast * (1 + CONSTANTS.tropical_noise * self.tropics)
         """The same for the structure that the field cannot hold."""
 
     def scale(self, f107_sfu: float) -> float:

@@ -13,7 +13,7 @@ from streamion.filter.observations import change_growth, in_turn, shuffled, spre
 from streamion.filter.paths import Paths
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.receivers import ReceiverRegistry
-from streamion.filter.sky import Sky
+from streamion.filter.sky import along
 from streamion.filter.state import FilterState, PhaseReferences
 from streamion.filter.weights import RayWeights
 
@@ -31,10 +31,11 @@ def full_update(
     receivers: ReceiverRegistry,
 ) -> FilterState:
     """The state at the time of `field` and `innovations`."""
-    state = replace(_rescaled(last, field), activity=_activity(last.activity, innovations))
+    activity = _activity(last.activity, phase_update.variance_ratio(innovations), innovations.elapsed_ms)
+    state = replace(_rescaled(last, field), activity=activity)
     state = _with_changes(state, phase_update, field, innovations, weights, receivers)
     state = checked_against_priors(_with_levels(state, field, innovations, weights), receivers)
-    slant_tecu = Sky.of_state(field, state).along(innovations.paths)
+    slant_tecu = along(innovations.paths, field.content_tecu(state.states.mean), state.detail)
     biases = with_levels(state, weights, (innovations.rays.levelled_tecu - slant_tecu)[weights.level_rows])
     state = replace(state, biases=biases, f107_sfu=field.f107_sfu(state.states.mean))
     return replace(
@@ -56,11 +57,10 @@ def _rescaled(state: FilterState, field: Field) -> FilterState:
     return replace(state, states=state.states.rescaled(factor), scaled_for_sfu=state.f107_sfu)
 
 
-def _activity(activity: float, innovations: Innovations) -> float:
+def _activity(activity: float, ratio: float, elapsed_ms: int) -> float:
     """The activity, moved towards the value that explains the phase changes; with no data, towards 1."""
-    ratio = innovations.variance_ratio
     wanted = 1.0 if np.isnan(ratio) else activity**2 * ratio / CONSTANTS.usual_variance_ratio
-    variance = wanted + np.exp(-innovations.elapsed_ms / CONSTANTS.activity_lasts_ms) * (activity**2 - wanted)
+    variance = wanted + np.exp(-elapsed_ms / CONSTANTS.activity_lasts_ms) * (activity**2 - wanted)
     return float(np.clip(np.sqrt(variance), 1, CONSTANTS.most_activity))
 
 

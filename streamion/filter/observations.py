@@ -101,6 +101,8 @@ class RayNoise(Table):
     """The sigmas of each ray's two observations, the model's own error included."""
 
     level_tecu: Float64
+    least_level_tecu: Float64
+    """The model's part of that. The rest is the receiver's, and is learnt."""
     change_tecu: Float64
     """Of the phase's change over five minutes."""
     rough_change_tecu: Float64
@@ -112,20 +114,20 @@ class RayNoise(Table):
     def of(cls, rays: UsableRays, paths: Paths, field: Field, scale: float, roughness_tecu: Floats) -> Self:
         """`roughness_tecu` is that of each ray's place."""
         amplitude, slant = scale * paths.at_pierce(field.noisiness), paths.obliquity
-        change_tecu, detail_tecu = zenith_change_tecu(amplitude) * slant**2, scale * roughness_tecu * slant
-        level_tecu2 = CONSTANTS.level_tecu**2 + (CONSTANTS.level_per_amplitude_tecu * amplitude * slant) ** 2
+        change_tecu = (
+            np.hypot(CONSTANTS.change_tecu, CONSTANTS.change_per_amplitude_tecu * amplitude) * slant**2
+        )
+        detail_tecu = scale * roughness_tecu * slant
+        least_level_tecu = CONSTANTS.level_per_amplitude_tecu * amplitude * slant
+        level_tecu2 = CONSTANTS.level_tecu**2 + least_level_tecu**2
         level_tecu2 += CONSTANTS.beidou_level_tecu**2 * (system_of(rays.satellite) == BEIDOU)
         return cls(
             np.sqrt(level_tecu2 + detail_tecu**2 + np.nan_to_num(rays.offset_variance_tecu2)),
+            least_level_tecu,
             change_tecu,
             np.hypot(change_tecu, CONSTANTS.detail_in_a_step * detail_tecu),
             1 + CONSTANTS.crowding * np.minimum(paths.crowding(), CONSTANTS.most_crowded),
         )
-
-
-def zenith_change_tecu(amplitude: Floats) -> Floats:
-    """The sigma of a phase change over five minutes at the zenith."""
-    return np.asarray(np.hypot(CONSTANTS.change_tecu, CONSTANTS.change_per_amplitude_tecu * amplitude))
 
 
 def change_growth(elapsed_ms: int) -> float:

@@ -7,6 +7,7 @@ gain serves until the next full update. The result is published, but never fed b
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,12 +46,20 @@ class Innovations:
     """For each of `now`, 1 for an ordinary change, falling to 0 for an outlier."""
     sky: Sky
     """After the phase update."""
-    variance_ratio: float
-    """The squared size of the weather's correction over its expected value. NaN with too little data."""
 
     @property
     def outlier(self) -> Bools:
         return np.asarray(self.robust_weight == 0)
+
+
+class _Gain(NamedTuple):
+    """The Kalman gain for five minutes' process noise: the weather's, followed by the bumps'."""
+
+    design: Floats
+    matrix: Floats
+    weather_noise: Floats
+    freedom: float
+    """The degrees of freedom of the weather that the rays see."""
 
 
 class PhaseUpdate:
@@ -84,16 +93,47 @@ class PhaseUpdate:
         )
         change_tecu = (rays.phase_tecu - predicted_tecu)[now] - state.references.residual_tecu[then]
         sigmas = change_tecu / (state.references.sigma_tecu[then] * change_growth(elapsed_ms))
-        robust_weight, ratio = _robust_weight(sigmas, rays.receiver[now]), np.nan
-        if elapsed_ms and len(now) and len(self.rows):
-            changes_tecu = np.zeros(len(state.rays), np.float32)
-            changes_tecu[then] = robust_weight * change_tecu
-            sky, ratio = self._corrected(
-                sky, changes_tecu[self.rows], len(now) / len(state.rays) * elapsed_ms
-            )
-        return Innovations(
-            rays, paths, elapsed_ms, now, then, predicted_tecu, change_tecu, robust_weight, sky, ratio
+        robust_weight = _robust_weight(sigmas, rays.receiver[now])
+        innovations = Innovations(
+            rays, paths, elapsed_ms, now, then, predicted_tecu, change_tecu, robust_weight, sky
         )
+        if not (elapsed_ms and len(now) and len(self.rows)):
+            return innovations
+        weather, bumps = np.split(
+            self._gain.matrix @ self._changes_tecu(innovations), [len(self._gain.weather_noise)]
+        )
+        content_tecu, local = sky.content_tecu + self.field.weather_tecu(weather), sky.detail.tecu + bumps
+        return replace(
+            innovations, sky=replace(sky, content_tecu=content_tecu, detail=Detail(state.bumps, local))
+        )
+
+    def variance_ratio(self, innovations: Innovations) -> float:
+        """The squared size of the weather's correction over its expected value. NaN with too little data.
+
+        Where the changes misfit even after the correction, the sky is rough, and more is expected.
+        """
+        if not (innovations.elapsed_ms and len(innovations.now) and len(self.rows)):
+            return np.nan
+        gain, change_tecu, steps = (
+            self._gain,
+            self._changes_tecu(innovations),
+            innovations.elapsed_ms / _UNIT_MS,
+        )
+        correction, weight = gain.matrix @ change_tecu, self._state.references.weight[self.rows]
+        squares = weight * (change_tecu - gain.design @ correction) ** 2 * (change_tecu != 0)
+        expected = gain.freedom * steps * len(innovations.now) / len(self._state.rays)
+        found = np.sum(correction[: len(gain.weather_noise)] ** 2 / gain.weather_noise)
+        return (
+            float(found / expected / max(squares.mean() / steps, 1) ** CONSTANTS.rough_power)
+            if expected > 0.5
+            else np.nan
+        )
+
+    def _changes_tecu(self, innovations: Innovations) -> Floats:
+        """The weighted change of each ray whose turn it is; zero if its arc has ended."""
+        changes_tecu = np.zeros(len(self._state.rays), np.float32)
+        changes_tecu[innovations.then] = innovations.robust_weight * innovations.change_tecu
+        return changes_tecu[self.rows]
 
     def _predicted(self, field: Field) -> Sky:
         state, elapsed_ms = self._state, abs(field.time_ms - self._state.time_ms)
@@ -106,32 +146,20 @@ class PhaseUpdate:
         """Between the state's time and the next mark, which saves making a field for every epoch."""
         if time_ms == self._state.time_ms:
             return self.sky
-        if (mark_ms := time_ms + -time_ms % CONSTANTS.short_step_ms) != self._ahead.time_ms:
+        sign = 1 if time_ms > self._state.time_ms else -1
+        if (mark_ms := time_ms + sign * (-sign * time_ms % CONSTANTS.short_step_ms)) != self._ahead.time_ms:
             self._ahead = self._predicted(Field(self._climate, mark_ms))
         return self.sky.towards(self._ahead, time_ms)
 
-    def _corrected(self, sky: Sky, change_tecu: Floats, observed_ms: float) -> tuple[Sky, float]:
-        """The sky with the process noise that explains the changes, and the variance ratio."""
-        gain, weather_noise, freedom = self._gain
-        weather, bumps = np.split(gain @ change_tecu, [len(weather_noise)])
-        expected = freedom * observed_ms / _UNIT_MS
-        corrected = replace(
-            sky,
-            content_tecu=sky.content_tecu + self.field.weather_tecu(weather),
-            detail=Detail(sky.detail.bumps, sky.detail.tecu + bumps),
-        )
-        return corrected, float(np.sum(weather**2 / weather_noise)) / expected if expected > 0.5 else np.nan
-
     @cached_property
-    def _gain(self) -> tuple[Floats, Floats, float]:
-        """The Kalman gain, the weather's process noise, and its degrees of freedom that rays see."""
+    def _gain(self) -> _Gain:
         state, field = self._state, self.field
         weather_noise = field.transition(_UNIT_MS, state.f107_sfu, state.activity)[1][field.weather_states]
         bumps_tecu = field.scale(state.f107_sfu) * state.roughness_tecu[state.bumps]
         noise = np.append(weather_noise, detail.transition(state.bumps, bumps_tecu**2, _UNIT_MS)[1])
         design = np.hstack([self.design[:, field.weather_states], detail.design(state.bumps, self.paths)])
         gain, explained = kalman.noise_gain(design, 1 / state.references.weight[self.rows], noise)
-        return gain, weather_noise, float(explained[: len(weather_noise)].sum())
+        return _Gain(design, gain, weather_noise, float(explained[: len(weather_noise)].sum()))
 
 
 def _robust_weight(sigmas: Floats, receiver: Ints) -> Floats:

@@ -42,7 +42,7 @@ class Sky:
 
     def along(self, paths: Paths) -> Floats:
         """The slant TEC along each path."""
-        return paths.through(self.content_tecu) + paths.obliquity * self.detail.at(paths.pierce)
+        return along(paths, self.content_tecu, self.detail)
 
     def shells(self) -> Shells:
         """The harmonics that subscribers get."""
@@ -61,6 +61,11 @@ class Sky:
             between(self.background_tecu, other.background_tecu),
             Detail(self.detail.bumps, between(self.detail.tecu, other.detail.tecu)),
         )
+
+
+def along(paths: Paths, content_tecu: Floats, detail: Detail) -> Floats:
+    """The slant TEC of the shells' content and of the detail."""
+    return paths.through(content_tecu) + paths.obliquity * detail.at(paths.pierce)
 
 
 def one_shell_map(

@@ -35,8 +35,8 @@ class PhaseReferences(Table):
 class Uncertainty:
     """The published sigmas, on `IONEX_GRID`."""
 
-    level_tecu: float
-    """The global mean of the error that comes of taking a deep ionosphere for three shells."""
+    bias_tecu: float
+    """The error of the level, as a receiver's bias takes it up."""
     sigma_tecu: Floats
     local_sigma_tecu: Floats
 

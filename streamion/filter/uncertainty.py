@@ -11,38 +11,38 @@ from streamion.filter.bias_states import BiasStates
 from streamion.filter.climate import AREA, NODES
 from streamion.filter.constants import CONSTANTS
 from streamion.filter.field import Field
-from streamion.filter.observations import zenith_change_tecu
 from streamion.filter.paths import Paths
 from streamion.filter.state import FilterState, Uncertainty
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 from streamion.gnss.maps import IONEX_GRID, Grid
-from streamion.gnss.published import LOCAL_ELEVATION_RAD
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import HOUR_MS
 
 _COARSE = Grid(90.0, -90.0, 10.0, -180.0, 180.0, 10.0)  # sigma is smooth, and costs far more than the value
+_LOW_RAD = np.radians(30.0)
 _USUAL_SLANT = 1.5
 _MOST_RAYS = 400
 
 
 def with_uncertainty(state: FilterState, field: Field) -> FilterState:
-    """The state with its sigmas at the nodes: of VTEC, and of a low ray's slant TEC less the zenith's."""
+    """The state with its sigmas at the nodes: of VTEC, and of what differs between a receiver's rays."""
     mean, size, scale = state.states.mean, state.sky_states, field.scale(state.f107_sfu)
     zenith, low = (np.hstack([field.design(each), detail.design(state.bumps, each)]) for each in _paths())
     vertical_tecu, between_tecu = (
         _COARSE.sample(_sigma(design, state.states.covariance[:size, :size]), *IONEX_GRID.nodes_rad).ravel()
         for design in (zenith, low - zenith)
     )
-    unresolved_tecu = np.hypot(
-        CONSTANTS.unresolved_changes * zenith_change_tecu(scale * field.noisiness),
-        CONSTANTS.unresolved_detail * scale * state.roughness_tecu[_nearest_bumps()],
+    unresolved_tecu2 = (
+        CONSTANTS.unresolved_tecu**2
+        + (CONSTANTS.unresolved_tropics_tecu * field.tropics) ** 2
+        + CONSTANTS.unresolved_unseen_tecu**2 * state.iri_share.ravel()
+        + CONSTANTS.unresolved_per_detail_tecu * scale * state.roughness_tecu[_nearest_bumps()]
     )
     level_tecu2 = CONSTANTS.least_sigma_tecu**2 + (CONSTANTS.upper_share * field.content_tecu(mean)[-1]) ** 2
     level_tecu2 += (CONSTANTS.level_sigma_per_amplitude_tecu * scale * field.noisiness) ** 2
-    sigma_tecu2 = (CONSTANTS.inflation * vertical_tecu) ** 2 + level_tecu2 + unresolved_tecu**2
-    local_tecu = np.hypot(CONSTANTS.local_inflation * between_tecu, unresolved_tecu)
-    sigmas = (each.reshape(IONEX_GRID.shape) for each in (np.sqrt(sigma_tecu2), local_tecu))
-    return replace(state, uncertainty=Uncertainty(float(np.sqrt(level_tecu2) @ AREA), *sigmas))
+    variances = vertical_tecu**2 + level_tecu2, (CONSTANTS.local_share * between_tecu) ** 2
+    sigmas = (np.sqrt(each + unresolved_tecu2).reshape(IONEX_GRID.shape) for each in variances)
+    return replace(state, uncertainty=Uncertainty(_USUAL_SLANT * float(np.sqrt(level_tecu2) @ AREA), *sigmas))
 
 
 def realistic_biases(state: FilterState) -> BiasStates:
@@ -52,7 +52,7 @@ def realistic_biases(state: FilterState) -> BiasStates:
     joint_tecu2 = biases.variance_tecu2[biases.joint & ~biases.in_orbit]
     field_tecu2 = np.median(joint_tecu2) if len(joint_tecu2) else 0.0  # which a scalar filter takes as known
     formal_tecu2 = biases.variance_tecu2 + ~biases.joint * field_tecu2
-    shared_tecu = ~biases.in_orbit * _USUAL_SLANT * state.uncertainty.level_tecu
+    shared_tecu = ~biases.in_orbit * state.uncertainty.bias_tecu
     return biases.with_columns(variance_tecu2=CONSTANTS.bias_inflation**2 * formal_tecu2 + shared_tecu**2)
 
 
@@ -81,7 +81,7 @@ def _paths() -> tuple[Paths, Paths]:
     azimuth_rad = np.pi / 4 + np.pi / 2 * (column + 2 * row)
     zenith, low = (
         Paths.of(Sightlines(0, lat_rad, lon_rad, np.full(len(lat_rad), elevation_rad), azimuth_rad))
-        for elevation_rad in (np.pi / 2, LOCAL_ELEVATION_RAD)
+        for elevation_rad in (np.pi / 2, _LOW_RAD)
     )
     return zenith, low
 
