@@ -9,6 +9,8 @@ from streamion.arcs.sky import Sky
 from streamion.base.arrays import Bools, Floats, Ints, State, find, group_median
 from streamion.gnss.signals import SYSTEMS, system_of
 
+IMPOSSIBLE = "impossible TEC, from a wrong code or code bias"
+
 _CODE_SPREAD_TECU = 600.0  # 63 m on GPS L1 and L2; slant TEC across the sky differs by less
 _LONE_CODE_TECU = 1500.0  # slant TEC and both code biases together
 _RECEIVER_BIAS_TECU = 1e5  # phones reach microseconds between their bands, but not a millisecond

@@ -105,6 +105,14 @@ def group_median(values: Floats, group: Ints, groups: int) -> Floats:
     return np.where(counts > 0, middle, np.nan)
 
 
+def group_mean(values: Floats, weight: Floats, group: Ints) -> Floats:
+    """For each value, the weighted mean of its group's that are not NaN."""
+    weight = np.where(np.isnan(values), 0, weight)
+    with np.errstate(invalid="ignore"):
+        means = np.bincount(group, weight * np.nan_to_num(values)) / np.bincount(group, weight)
+    return np.asarray(means[group])
+
+
 def find(ordered: Ints, keys: Ints) -> tuple[Ints, Bools]:
     """Where each key is in `ordered`, and whether it is there at all."""
     if not len(ordered):

@@ -28,7 +28,7 @@ def replay(
     final: Annotated[
         bool,
         typer.Option(
-            "--final", help="Write slant TEC with whole-arc levelling and the last biases: not real-time."
+            "--final", help="Add final maps and biases, and make slant TEC final: they use later data too."
         ),
     ] = False,
     maps: Annotated[
@@ -42,7 +42,7 @@ def replay(
     from streamion.service.replay import replay as play
 
     if maps and final:
-        raise UsageError("--final changes only slant TEC, and --maps gives none: leave one of them out")
+        raise UsageError("--final needs observations, and --maps gives none: leave one of them out")
     settings = options.make_config(**flags)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -50,8 +50,8 @@ def replay(
     with progress_bar() as show:
 
         def progress(stage: str, share: float) -> None:
-            if stop.is_set() and stage == "Reading":  # nothing to save yet
-                say("Stopped.")
+            if stop.is_set() and stage not in ("Filtering", "Replaying"):  # the others have nothing to save
+                say("Stopped." if stage == "Reading" else "Stopped. The same command resumes.")
                 raise typer.Exit
             show(stage, share)
 
@@ -82,7 +82,7 @@ def _report(summary: dict[str, Any], out: Path) -> None:
     if summary["dstec"]:
         say(f"dSTEC:      {summary['dstec']['rms_tecu']:.2f} TECU at the monitor stations in the last hours")
     if not summary.get("real_time", True):
-        say("Slant TEC:  final, not real-time: levelled over whole arcs, with the run's last biases")
+        say("Final:      slant TEC, and the maps and biases with FIN in their names: final, not real-time")
     _report_alerts(summary["alerts"])
     say(f"Results, with code biases removed, are in {out}. See map.png, or run: streamion view {out}")
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from streamion.archive.inputs import InputReport
 from streamion.base.errors import naming
+from streamion.estimator.final import Receiver
 from streamion.formats.files import FileKind, detect, read_hashed
 from streamion.formats.published_biases import PublishedBiases, read_bias_file
 from streamion.gnss.signals import SYSTEMS, pair_name, system_of
-from streamion.research.receivers import Receiver
 
 
 def read_bias_files(

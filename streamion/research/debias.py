@@ -1,37 +1,48 @@
 """Takes the code biases off whole arcs: published ones where there are any, else estimated ones."""
 
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from streamion.base.arrays import Bools, Floats, Ints
+from streamion.base.arrays import Bools, Floats, Ints, group_mean
+from streamion.base.errors import InputError
+from streamion.estimator.final import Receiver, Smoothing, sample_times
 from streamion.estimator.solution import CalibratedRays
+from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.formats.published_biases import PublishedBiases
 from streamion.gnss.biases import Biases
 from streamion.gnss.epochs import Rays
-from streamion.gnss.signals import GLONASS, SYSTEMS, pair_name, satellite_name, system_of
+from streamion.gnss.signals import (
+    GLONASS,
+    SATELLITE_SLOTS,
+    SYSTEMS,
+    bias_tecu_per_ns,
+    pair_name,
+    satellite_name,
+    system_of,
+)
 from streamion.gnss.slant import to_vertical
-from streamion.gnss.time import gps_calendar
+from streamion.gnss.time import MINUTE_MS, gps_calendar
+from streamion.iri.background import open_background
 from streamion.research.bias_check import contradicted
-from streamion.research.estimation import Estimation, group_mean
-from streamion.research.last_biases import ray_biases
-from streamion.research.receivers import Receiver
 
 _SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
+_STEP_MS = 10 * MINUTE_MS
 _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all
 
 
 class Debiaser:
-    """The calibration of each receiver's rays. The filter runs only if some ray needs it.
+    """The calibration of each receiver's rays. The smoother runs only if some ray needs it.
 
     `sources` counts rays by station, signals and source. `problems` names the contradicted biases.
     """
 
-    def __init__(self, receivers: list[Receiver], published: PublishedBiases, interval_ms: int) -> None:
-        self._receivers, self._published, self._interval_ms = receivers, published, interval_ms
+    def __init__(self, receivers: list[Receiver], published: PublishedBiases) -> None:
+        self._receivers, self._published = receivers, published
         self.sources: dict[str, dict[str, dict[str, int]]] = defaultdict(dict)
         self.problems: list[str] = []
         self._doubted: set[str] = set()  # satellites and stations
@@ -43,28 +54,26 @@ class Debiaser:
         return biases.take(~np.isin(biases.owner, list(self._doubted)))
 
     def calibrate(self, receiver: Receiver) -> CalibratedRays:
-        unlevelled = np.isnan(receiver.rays.offset_tecu)  # they have only phase
-        rays = receiver.rays.with_columns(offset_tecu=np.nan_to_num(receiver.rays.offset_tecu))
+        rays = receiver.rays
         parts_tecu, variances_tecu2 = self._parts[receiver.station, receiver.generation]
         glonass = system_of(rays.satellite) == GLONASS
-        bias_tecu = parts_tecu.sum(axis=0)
+        stec_tecu = rays.levelled_tecu - parts_tecu.sum(axis=0)
         variance_tecu2 = variances_tecu2.sum(axis=0) + glonass * _GLONASS_CHANNEL_SIGMA_TECU**2
+        sigma_tecu = np.sqrt(variance_tecu2 + rays.offset_variance_tecu2)
         source = np.zeros(len(rays), np.intp)
 
-        if (missing := np.isnan(bias_tecu)).any():
-            estimated_tecu, estimated_tecu2 = self._estimated(receiver, satellite_tecu=parts_tecu[0])
-            missing &= ~glonass
-            bias_tecu[missing], variance_tecu2[missing] = estimated_tecu[missing], estimated_tecu2[missing]
-            source[missing] = 1 + np.isnan(parts_tecu[0, missing])
-        variance_tecu2 += rays.offset_variance_tecu2
-        if (tied := np.isnan(bias_tecu) | unlevelled).any():
-            bias_tecu[tied], variance_tecu2[tied] = self._estimation.tie(replace(receiver, rays=rays), tied)
-            source[tied] = _SOURCES.index("tied to the map")
+        if (missing := np.isnan(stec_tecu)).any():
+            smoothed, tied = self._smoothed[receiver.station, receiver.generation]
+            bias_tecu = _joined(receiver, np.where(tied, np.nan, smoothed.bias_tecu), parts_tecu[0])
+            joined = np.isfinite(joined_tecu := rays.levelled_tecu - bias_tecu)
+            stec_tecu[missing] = np.where(joined, joined_tecu, smoothed.stec_tecu)[missing]
+            levelling_tecu2 = np.where(joined & tied, rays.offset_variance_tecu2, 0)  # a tie has none
+            sigma_tecu[missing] = np.sqrt(smoothed.sigma_tecu**2 + levelling_tecu2)[missing]
+            source[missing] = np.select([joined, ~tied], [1, 2], 3)[missing]
 
         self._count(receiver, source)
-        stec_tecu = rays.levelled_tecu - bias_tecu
-        bias_tecu[unlevelled] = np.nan
-        return CalibratedRays(stec_tecu, np.sqrt(variance_tecu2), bias_tecu, to_vertical(stec_tecu, rays))
+        bias_tecu = rays.levelled_tecu - stec_tecu
+        return CalibratedRays(stec_tecu, sigma_tecu, bias_tecu, to_vertical(stec_tecu, rays))
 
     def _published_parts(self, receiver: Receiver) -> Floats:
         """What `ray_biases` gives, with each ray's from its own time. NaN where they cannot be this ray's."""
@@ -98,22 +107,27 @@ class Debiaser:
             )
 
     @cached_property
-    def _estimation(self) -> Estimation:
-        return Estimation(self._receivers, self, self._interval_ms)
-
-    def _estimated(self, receiver: Receiver, satellite_tecu: Floats) -> tuple[Floats, Floats]:
-        """Published satellite biases are kept. The filter has its own datum, so only its sums are used."""
-        rays, biases = receiver.rays, self._estimation.biases
-        bias_tecu, variance_tecu2, era = biases.of_rays(
-            receiver.station, receiver.generation, _end_ms(receiver), rays
+    def _smoothed(self) -> dict[tuple[str, int], tuple[CalibratedRays, Bools]]:
+        """What `Smoothing.calibrate` gives for each receiver."""
+        receivers = self._receivers
+        time_ms = sample_times(np.unique(np.concatenate([each.time_ms for each in receivers])), _STEP_MS)
+        ionosphere = IonosphereFilter(
+            FilterSettings(), open_background("pyiri"), interval_ms=_STEP_MS, prior_biases=self
         )
-        names, kind = _kinds(rays)
-        kind, weight = kind + len(names) * era, np.sin(rays.elevation_rad) ** 2
-        joined_tecu = satellite_tecu + group_mean(bias_tecu - satellite_tecu, weight, kind)
-        variance_tecu2 = np.where(
-            np.isnan(bias_tecu), group_mean(variance_tecu2, weight, kind), variance_tecu2
-        )
-        return np.where(np.isnan(joined_tecu), bias_tecu, joined_tecu), variance_tecu2
+        with tempfile.TemporaryDirectory(prefix="streamion-") as folder:
+            smoothing = Smoothing(time_ms, Path(folder))
+            for each in receivers:
+                smoothing.add(each)
+            levels = sum(
+                np.sum(estimate.used & ~epoch.rays.young & np.isfinite(estimate.bias_tecu))
+                for epoch, estimate in smoothing.run(ionosphere)
+            )
+            if not levels:
+                raise InputError(
+                    "the code biases cannot be estimated without 20 minutes of arcs from a system "
+                    "other than GLONASS: give more data, or `biases` for every satellite and receiver"
+                )
+            return {(each.station, each.generation): smoothing.calibrate(each) for each in receivers}
 
     def _count(self, receiver: Receiver, source: Ints) -> None:
         names, kind = _kinds(receiver.rays)
@@ -123,13 +137,39 @@ class Debiaser:
             by_signals[name] = dict(counts + Counter(by_signals.get(name)))
 
 
+def _joined(receiver: Receiver, bias_tecu: Floats, satellite_tecu: Floats) -> Floats:
+    """The published satellite biases, plus the receiver's that the estimated sums give with them.
+
+    The receiver's is the mean over the satellites of each epoch, and then along each arc.
+    """
+    rays = receiver.rays
+    names, kind = _kinds(rays)
+    together = np.unique(receiver.time_ms * len(names) + kind, return_inverse=True)[1]
+    weight, arc = np.sin(rays.elevation_rad) ** 2, np.unique(rays.arc, return_inverse=True)[1]
+    return satellite_tecu + group_mean(group_mean(bias_tecu - satellite_tecu, weight, together), weight, arc)
+
+
 def _kinds(rays: Rays) -> tuple[list[str], Ints]:
     """The systems and pairs that occur, like `G C1C-C2W`, and each ray's place among them."""
     keys, kind = np.unique(rays.pair * len(SYSTEMS) + system_of(rays.satellite), return_inverse=True)
     return [f"{SYSTEMS[key % len(SYSTEMS)]} {pair_name(key // len(SYSTEMS))}" for key in keys.tolist()], kind
 
 
-def _end_ms(receiver: Receiver) -> Ints:
-    """For each ray, the time at which its arc ends."""
-    _, from_end, arc = np.unique(receiver.rays.arc[::-1], return_index=True, return_inverse=True)
-    return receiver.time_ms[::-1][from_end][arc][::-1]
+def ray_biases(biases: Biases, station: str, rays: Rays) -> tuple[Floats, Floats]:
+    """Biases in TECU and their variances: a row for the satellites, one for the receiver. NaN if unknown."""
+    biases = biases.take(~biases.receiver | (biases.owner == station))
+    columns = (biases.owner, biases.receiver, biases.system, biases.pair)
+    rows = {key: row for row, key in enumerate(zip(*(column.tolist() for column in columns), strict=True))}
+    links, link = np.unique(
+        rays.pair.astype(np.int64) * SATELLITE_SLOTS + rays.satellite, return_inverse=True
+    )
+    found = np.full((2, 2, len(links)), np.nan)
+    for place, key in enumerate(links.tolist()):
+        pair, satellite = divmod(key, SATELLITE_SLOTS)
+        name = satellite_name(satellite)
+        system = SYSTEMS.index(name[0])
+        for part, owner in enumerate([(name, False), (station, True)]):
+            if (row := rows.get((*owner, system, pair))) is not None:
+                scale = bias_tecu_per_ns(system, pair)
+                found[:, part, place] = scale * biases.dcb_ns[row], (scale * biases.sigma_ns[row]) ** 2
+    return found[0][:, link], found[1][:, link]

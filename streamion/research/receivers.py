@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from streamion.arcs.station_side import VIRTUAL
 from streamion.arcs.tracker import LOWEST_RAD
 from streamion.arcs.whole_arcs import whole_arcs
 from streamion.base.arrays import Bools, Ints, runs
+from streamion.estimator.final import Receiver
 from streamion.gnss.epochs import Rays
-from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import satellite_name
@@ -25,18 +24,6 @@ from streamion.gnss.time import iso_utc
 from streamion.gnss.tracks import track_states
 
 _BLUNDERS = 5  # so few wrong ranges of a station above the mask are not worth a warning
-
-
-@dataclass(frozen=True, slots=True)
-class Receiver:
-    """A station between two changes of its equipment or place. Its rays are in order of time."""
-
-    station: str
-    generation: int
-    model: str
-    position_m: Position
-    time_ms: Ints
-    rays: Rays
 
 
 class ReceiverReader:

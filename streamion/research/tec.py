@@ -9,8 +9,9 @@ import pandas as pd
 from streamion import __version__
 from streamion.archive.inputs import InputReport, Reading, long_names
 from streamion.archive.playback import Archive
-from streamion.arcs.screening import is_impossible
+from streamion.arcs.screening import IMPOSSIBLE, is_impossible
 from streamion.base.errors import InputError
+from streamion.estimator.final import Receiver
 from streamion.formats.files import FileKind
 from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
@@ -19,11 +20,10 @@ from streamion.research.bias_files import read_bias_files, with_published_pairs
 from streamion.research.debias import Debiaser
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
-from streamion.research.receivers import Receiver, ReceiverReader
+from streamion.research.receivers import ReceiverReader
 from streamion.store.slant_tec import COLUMNS, SlantTec
 
 _INTERVALS_S = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 150, 180, 300)
-_IMPOSSIBLE = "impossible TEC, from a wrong code or code bias"
 _OUTLYING_FACTOR, _OUTLYING_TECU = 2.0, 50.0
 _LISTED_PROBLEMS = 10
 
@@ -50,7 +50,7 @@ def tec_from_files(
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
     try:
-        debiaser = Debiaser(receivers, published, reading.interval_ms)
+        debiaser = Debiaser(receivers, published)
         frame = _without_impossible(_frame(receivers, debiaser), found)
     except InputError as error:  # too little data may be what the screening has left
         raise InputError("\n  ".join([str(error), *(found.problems + unused)[:_LISTED_PROBLEMS]])) from None
@@ -104,10 +104,10 @@ def _without_impossible(frame: pd.DataFrame, found: ReceiverReader) -> pd.DataFr
     if not (impossible := is_impossible(*columns)).any():
         return frame
     wrong = pd.Series(impossible).groupby([frame.station, frame.arc], observed=True).transform("any")
-    found.left_out[_IMPOSSIBLE] += int(wrong.sum())
+    found.left_out[IMPOSSIBLE] += int(wrong.sum())
     for station, rows in frame[wrong].groupby("station", observed=True):
         names = " ".join(sorted(set(rows.satellite)))
-        found.problems.append(f"{station}: {len(rows)} rows of {names} left out: {_IMPOSSIBLE}")
+        found.problems.append(f"{station}: {len(rows)} rows of {names} left out: {IMPOSSIBLE}")
     return frame[~wrong].reset_index(drop=True)
 
 

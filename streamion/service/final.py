@@ -1,145 +1,172 @@
-"""`replay --final`: slant TEC as it is known at the end of the run.
+"""`replay --final`: the products that use later data too.
 
-Rays wait in `state/final/`, a file for each station and day. At the end each arc takes the
-levelling offset that it ended with, and the last biases of its receiver. An arc for which the
-filter holds no biases (GLONASS, monitor stations) keeps its last offset from the maps.
+After the real-time pass the inputs are tracked again, into `state/final/`. So a checkpoint holds nothing of
+this pass, which starts over after a kill, and when files are added.
 """
 
-from bisect import bisect_right
-from collections.abc import Callable
-from dataclasses import dataclass
+import logging
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import groupby
-from operator import attrgetter
-from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
-from streamion.base.arrays import Floats, Ints, State, runs
-from streamion.base.errors import InputError
-from streamion.estimator.solution import CalibratedRays, Solution
-from streamion.gnss.epochs import Rays
-from streamion.gnss.slant import to_vertical
+from streamion.arcs.screening import IMPOSSIBLE, is_impossible
+from streamion.arcs.whole_arcs import level_arcs
+from streamion.base.arrays import Int32, Int64, Ints, runs
+from streamion.base.spool import Spool
+from streamion.estimator.final import Receiver, Smoothing, arc_group, receiver_of, sample_times
+from streamion.estimator.solution import Solution, StationStatus
+from streamion.filter.estimate import Estimate
+from streamion.filter.regional import regional_map
+from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
+from streamion.gnss.harmonics import fit_coefficients
+from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar
-from streamion.research.last_biases import LastBiases
-from streamion.store.names import FINAL_SPOOL, SLANT_TEC, SPOOLED_RAYS
+from streamion.scores.dstec import MARK_MS
+from streamion.service.run import Run
+from streamion.store.maps import next_mark_ms
+from streamion.store.names import FINAL_SPOOL, SLANT_TEC
+from streamion.store.products import ProductFiles
 from streamion.store.retention import remove
 from streamion.store.slant_tec import SlantTec, write_whole
 
-_ROWS_PER_WRITE = 100_000
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Spooled(Rays):
-    """Rays with their real-time slant TEC."""
-
-    time_ms: Ints
-    generation: Ints
-    stec_tecu: Floats
-    sigma_tecu: Floats
-
-    DTYPES: ClassVar[dict[str, str]] = Rays.DTYPES | {
-        "time_ms": "<i8",
-        "generation": "<i4",
-        "stec_tecu": "<f8",
-        "sigma_tecu": "<f4",
-    }
+class _Tracked(Rays):
+    receiver: Int32
+    time_ms: Int64
 
 
-class FinalSlantTec:
-    def __init__(self, out: Path) -> None:
-        self._out, self._spool = out, FINAL_SPOOL.path(out)
-        self._biases = LastBiases()
-        self._numbers: dict[str, int] = {}
-        self._waiting: list[tuple[Ints, _Spooled]] = []
-        self._waiting_rows = self._spooled_rows = self._last_ms = 0
+class FinalPass:
+    """The final products of a replay whose real-time pass is over. `progress` is told a stage and a share."""
 
-    def add(self, solution: Solution) -> None:
-        epoch, calibrated = solution.epoch, solution.calibrated
-        if epoch.time_ms // DAY_MS != self._last_ms // DAY_MS or self._waiting_rows >= _ROWS_PER_WRITE:
-            self.flush()
-        numbers = [self._numbers.setdefault(each.station, len(self._numbers)) for each in epoch.stations]
-        rows = _Spooled(
-            **{name: getattr(epoch.rays, name) for name in Rays.DTYPES},
-            time_ms=np.full(len(epoch.rays), epoch.time_ms),
-            generation=np.array([each.generation for each in epoch.stations], int)[epoch.ray_station],
-            stec_tecu=calibrated.stec_tecu,
-            sigma_tecu=calibrated.sigma_tecu,
+    def __init__(self, run: Run, progress: Callable[[str, float], None]) -> None:
+        self._run, self._config, self._progress = run, run.config, progress
+        self._folder = FINAL_SPOOL.path(run.config.out)
+        remove(list(self._folder.glob("*")))
+        self._rays = Spool(self._folder / "rays", _Tracked)
+        self._numbers: dict[tuple[str, int], int] = {}
+        self._newest: dict[int, StationEpoch] = {}  # by the receiver's number
+
+    def write(self, epochs: Iterable[NetworkEpoch]) -> None:
+        """`epochs` are all of the replay's, from a new station side."""
+        smoothing = Smoothing(self._spool(epochs), self._folder)
+        for receiver in self._receivers("Levelling"):
+            smoothing.add(receiver)
+        self._write_models(smoothing)
+        if self._config.files.slant_tec:
+            for station, receivers in groupby(self._receivers("Calibrating"), lambda each: each.station):
+                self._write_tables(station, (_table(smoothing, each) for each in receivers))
+
+    def _spool(self, epochs: Iterable[NetworkEpoch]) -> Ints:
+        """Returns the smoother's times: samples of the data, and the epochs whose models are stored."""
+        first_ms, last_ms = self._run.tally.first_ms or 0, self._run.tally.last_ms or 0
+        with_rays_ms, stored_ms = array("q"), [last_ms]
+        for epoch in epochs:
+            time_ms = epoch.time_ms
+            if min(-time_ms % MARK_MS, next_mark_ms(time_ms) - time_ms) < self._config.interval_ms:
+                stored_ms.append(time_ms)
+            if len(epoch.rays):
+                with_rays_ms.append(time_ms)
+                receiver = np.array([self._number(each) for each in epoch.stations])[epoch.ray_station]
+                columns = {name: getattr(epoch.rays, name) for name in Rays.DTYPES}
+                rays = _Tracked(**columns, receiver=receiver, time_ms=np.full(len(receiver), time_ms))
+                self._rays.add(arc_group(receiver, rays.arc), rays)
+            self._progress("Tracking", (time_ms - first_ms) / max(last_ms - first_ms, 1))
+        return np.union1d(stored_ms, sample_times(np.array(with_rays_ms), MARK_MS))
+
+    def _number(self, station: StationEpoch) -> int:
+        number = self._numbers.setdefault((station.station, station.generation), len(self._numbers))
+        if len(station.rays):
+            self._newest[number] = station
+        return number
+
+    def _receivers(self, stage: str) -> Iterator[Receiver]:
+        """Station by station, in order of time, a receiver's arcs that begin on one day."""
+        keys = sorted(self._rays.stored_keys(), key=lambda key: self._newest[receiver_of(key)].station)
+        for done, key in enumerate(keys, 1):
+            rays, last = self._rays.read(key), self._newest[receiver_of(key)]
+            assert last.position_m
+            levelled = level_arcs(rays.time_ms, rays, self._config.interval_ms)
+            yield Receiver(
+                last.station, last.generation, last.receiver, last.position_m, rays.time_ms, levelled
+            )
+            self._progress(stage, done / len(keys))
+
+    def _write_models(self, smoothing: Smoothing) -> None:
+        config = self._config
+        settings, mask_deg = replace(config.files, slant_tec=False), config.filter.elevation_mask_deg
+        files = ProductFiles(
+            config.out, settings, config.interval_ms, mask_deg, agency=config.agency, final=True
         )
-        self._waiting.append((np.array(numbers, int)[epoch.ray_station], rows))
-        self._waiting_rows += len(rows)
-        self._last_ms = epoch.time_ms
-        self._biases.add(epoch, solution.estimate)
-
-    def flush(self) -> None:
-        if not self._spooled_rows:
-            remove(FINAL_SPOOL.paths(self._out))  # of a run that never reached a checkpoint
-        if not self._waiting:
-            return
-        numbers, tables = zip(*self._waiting, strict=True)
-        number = np.concatenate(numbers)
-        order = np.argsort(number, kind="stable")
-        records = _Spooled.concat(tables).to_records()[order]
-        names, date = list(self._numbers), gps_calendar(self._last_ms).date()
-        self._spool.mkdir(parents=True, exist_ok=True)
-        for station, rows in runs(number[order]):
-            with SPOOLED_RAYS.path(self._out, date, names[station]).open("ab") as file:
-                file.write(records[rows].tobytes())
-        self._spooled_rows += len(records)
-        self._waiting, self._waiting_rows = [], 0
-
-    def write(self, progress: Callable[[float], None]) -> None:
-        """Write the final files, newest day first, so that the end of an arc that spans midnight is known."""
-        self.flush()
-        files, done = SPOOLED_RAYS.find(self._out), 0
-        for station, days in groupby(
-            sorted(files, key=attrgetter("owner", "time"), reverse=True), attrgetter("owner")
+        for epoch, estimate in smoothing.run(
+            self._run.new_filter(), config.monitor, lambda share: self._progress("Smoothing", share)
         ):
-            ends = _Spooled.empty()
-            for day, _, path in days:
-                rays = _Spooled.from_records(np.fromfile(path, _Spooled.record_dtype()))
-                ends, arc = _arc_ends(rays, later=ends)
-                calibrated = self._calibrate(station, rays, ends, arc)
-                table = SlantTec.of_rays(np.zeros(len(rays), int), rays.time_ms, rays, calibrated)
-                write_whole(SLANT_TEC.path(self._out, day, station), table)
-                progress((done := done + 1) / len(files))
+            files.add(solution := self._solution(epoch, estimate))
+        files.finish(solution)
 
-    def snapshot(self) -> State:
-        """After a `flush`."""
-        return {"rows": self._spooled_rows, "last_ms": self._last_ms, "biases": self._biases.snapshot()}
+    def _solution(self, epoch: NetworkEpoch, estimate: Estimate) -> Solution:
+        """The last real-time solution, with all that the final files take from it replaced."""
+        run, last = self._run, self._run.solution
+        assert last
+        if not estimate.used.any():
+            reason = "no data at this time"
+        elif last.quality == "converging":
+            reason = "under an hour of data in all"
+        else:
+            reason = ""
+        used = np.bincount(epoch.ray_station[estimate.used], minlength=len(epoch.stations)).tolist()
+        return replace(
+            last,
+            time_ms=epoch.time_ms,
+            valid_until_ms=epoch.time_ms + last.valid_until_ms - last.time_ms,
+            quality="degraded" if reason else "good",
+            quality_reason=reason,
+            epoch=epoch,
+            estimate=estimate,
+            coefficients=fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms),
+            stations=tuple(
+                _status(each, rays) for each, rays in zip(epoch.stations, used, strict=True) if rays
+            ),
+            anomalies=replace(last.anomalies, regions={}),
+            regional={each.name: regional_map(each, estimate) for each in run.estimator.anomalies.regions},
+        )
 
-    def restore(self, state: State) -> None:
-        """Drops what was spooled after the snapshot."""
-        self._spooled_rows, self._last_ms = state["rows"], state["last_ms"]
-        self._biases.restore(state["biases"])
-        if sum(_cut_after(path, self._last_ms) for path in list(self._spool.glob("*"))) != self._spooled_rows:
-            raise InputError(f"{self._spool} has lost rays that --final needs: give another --out")
+    def _write_tables(self, station: str, tables: Iterable[SlantTec]) -> None:
+        """`tables` come in order of their first rays. A day is written when no later table can add to it."""
+        waiting: dict[int, list[SlantTec]] = defaultdict(list)
 
-    def _calibrate(self, station: str, rays: _Spooled, ends: _Spooled, arc: Ints) -> CalibratedRays:
-        last_tecu, variance_tecu2, _ = self._biases.of_rays(station, ends.generation, ends.time_ms, ends)
-        tied = np.isnan(last_tecu)
-        bias_tecu = np.where(tied, ends.levelled_tecu - ends.stec_tecu, last_tecu)
-        sigma_tecu = np.where(tied, ends.sigma_tecu, np.sqrt(ends.offset_variance_tecu2 + variance_tecu2))
-        stec_tecu = rays.phase_tecu + (ends.offset_tecu - bias_tecu)[arc]
-        vtec_tecu = to_vertical(stec_tecu, rays)
-        return CalibratedRays(stec_tecu, sigma_tecu[arc], bias_tecu[arc], vtec_tecu)
+        def write(days: list[int]) -> None:
+            for day in days:
+                table = SlantTec.concat(waiting.pop(day))
+                path = SLANT_TEC.path(self._config.out, gps_calendar(day * DAY_MS).date(), station)
+                write_whole(path, table.take(np.lexsort((table.satellite, table.time_ms))))
 
-
-def _arc_ends(rays: _Spooled, later: _Spooled) -> tuple[_Spooled, Ints]:
-    """The last ray of each arc of `rays`, which may be among `later`; and each ray's place in those."""
-    both = _Spooled.concat([rays, later.take(np.isin(later.arc, rays.arc))])
-    arcs, from_end = np.unique(both.arc[::-1], return_index=True)
-    return both.take(len(both) - 1 - from_end), np.searchsorted(arcs, rays.arc)
+        for table in filter(len, tables):
+            write([day for day in waiting if day < table.arc.min() // DAY_MS])
+            for day, rows in runs(table.time_ms // DAY_MS):
+                waiting[day].append(table.take(rows))
+        write(list(waiting))
 
 
-def _cut_after(path: Path, time_ms: int) -> int:
-    """Also drops a torn last record. Returns how many are left."""
-    dtype = _Spooled.record_dtype()
-    if count := path.stat().st_size // dtype.itemsize:
-        count = bisect_right(np.memmap(path, dtype, "r", shape=count)["time_ms"], time_ms)
-    if not count:
-        path.unlink()
-        return 0
-    with path.open("r+b") as file:
-        file.truncate(count * dtype.itemsize)
-    return count
+def _table(smoothing: Smoothing, receiver: Receiver) -> SlantTec:
+    """The receiver's rows. One impossible value shows that its whole arc is at a wrong level."""
+    rays, (calibrated, _) = receiver.rays, smoothing.calibrate(receiver)
+    table = SlantTec.of_rays(np.zeros(len(rays), int), receiver.time_ms, rays, calibrated)
+    wrong = np.isin(table.arc, table.arc[is_impossible(table.stec_tecu, table.sigma_tecu, table.vtec_tecu)])
+    if wrong.any():
+        names = " ".join(map(satellite_name, np.unique(table.satellite[wrong]).tolist()))
+        log.warning("%s: %d rows of %s left out: %s", receiver.station, wrong.sum(), names, IMPOSSIBLE)
+    return table.take(~wrong)
+
+
+def _status(station: StationEpoch, rays_used: int) -> StationStatus:
+    return StationStatus(
+        station.station, "used", "", station.position_m, station.receiver,
+        station.time_ms, None, len(station.rays), rays_used, 0,
+    )  # fmt: skip

@@ -15,12 +15,13 @@ from streamion.archive.inputs import InputReport, Reading
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide
 from streamion.base.arrays import State
-from streamion.base.errors import InputError, UsageError
+from streamion.base.errors import InputError
 from streamion.config.model import Config
 from streamion.formats.files import FileKind
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.outputs.figures import draw_map
+from streamion.service.final import FinalPass
 from streamion.service.loop import Loop, Playback
 from streamion.service.online import supply_indices
 from streamion.service.priors import read_priors
@@ -74,8 +75,6 @@ def read_inputs(archive: Archive, paths: list[Path], config: Config, progress: P
 def replay(
     paths: list[Path], config: Config, progress: Progress, stop: threading.Event, *, final: bool = False
 ) -> Outcome:
-    if final and not config.files.slant_tec:
-        raise UsageError("--final changes only slant TEC, which the config turns off with slant_tec = false")
     with StateFolder(config.out) as state, open_archive(config) as archive:
         read_inputs(archive, paths, config, progress)
         run, side = Run("replay", config, archive.reports, state, final=final), station_side(config)
@@ -90,9 +89,13 @@ def replay(
                 gone = SUMMARY.path(config.out).name
                 raise InputError(f"{config.out} holds this replay, but {gone} is gone: give another --out")
             run.checkpoint(station_side=side.snapshot())
+            if final:  # this also tells readers that the folder is no real-time run
+                FINAL_SPOOL.path(config.out).mkdir(exist_ok=True)
             with in_second_process(_tracked(archive, side, run.tally.last_ms), state) as epochs:
                 at_the_end = _Replay(run, epochs, archive, progress).play(stop)
-            return Outcome(run.inputs, None if at_the_end is None else _finish(run, at_the_end, progress))
+            if at_the_end is None:
+                return Outcome(run.inputs, None)
+            return Outcome(run.inputs, _finish(run, archive, at_the_end, progress))
         except OSError as error:
             raise InputError(
                 f"cannot write to {config.out}: {error.strerror}. Mend that, and the same command resumes"
@@ -117,7 +120,7 @@ def _appends(run: Run, archive: Archive, before: list[str], reached_ms: int | No
 
     Files of orbits and indices may be added too, or replaced, as today's grow by the hour.
     """
-    if run.final or reached_ms is None:
+    if reached_ms is None:
         return False
     known, spans = set(before), archive.spans
     added = [each for each in run.inputs if each.status == "used" and each.identity not in known]
@@ -177,7 +180,7 @@ class _Replay(Loop[Tracked]):
         self._saved_s = time.monotonic()
 
 
-def _finish(run: Run, station_side: State, progress: Progress) -> dict[str, Any]:
+def _finish(run: Run, archive: Archive, side_state: State, progress: Progress) -> dict[str, Any]:
     solution = run.solution
     assert solution
     if not run.tally.rays_used:
@@ -185,12 +188,12 @@ def _finish(run: Run, station_side: State, progress: Progress) -> dict[str, Any]
         reasons = [f"{station.name}: {station.reason}" for station in solution.stations[:10]]
         raise InputError("\n  ".join(["no ray could be used, so there is no map:", *reasons]))
     run.files.finish(solution)
-    if run.final:
-        run.final.write(lambda share: progress("Levelling", share))
+    if run.identity.final:
+        FinalPass(run, progress).write(archive.epochs(station_side(run.config)))
     places_m = [station.position_m for station in solution.stations if station.position_m]
     draw_map(solution.map, places_m, MAP_PICTURE.path(run.config.out), simulated=solution.simulated)
     summary = run.write_summary()
-    run.checkpoint(station_side=station_side, finished=True)
+    run.checkpoint(station_side=side_state, finished=True)
     remove(FINAL_SPOOL.paths(run.config.out))
     return summary
 

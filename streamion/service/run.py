@@ -20,11 +20,11 @@ from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.iri.background import open_background
 from streamion.outputs.mqtt import topics
 from streamion.service.clock import clock_for
-from streamion.service.final import FinalSlantTec
 from streamion.service.priors import history_maps, read_priors
 from streamion.spp.monitor import SppMonitor
 from streamion.store.checkpoint import Command, Identity, Tally
@@ -53,7 +53,6 @@ class Run:
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
         self.background, self._priors = open_background(config.background), priors
         self.estimator = self._new_estimator()
-        self.final = FinalSlantTec(config.out) if final else None
         self.tally, self.clock = Tally(), clock_for(config)
         self._hour_ahead = 0
         self.solution: Solution | None = None
@@ -63,7 +62,7 @@ class Run:
 
     def _new_files(self) -> ProductFiles:
         config, live = self.config, self.identity.command != "replay"
-        files = replace(config.files, slant_tec=False) if self.final else config.files
+        files = replace(config.files, slant_tec=False) if self.identity.final else config.files
         return ProductFiles(
             config.out,
             files,
@@ -74,19 +73,21 @@ class Run:
             agency=config.agency,
         )
 
-    def _new_estimator(self) -> Estimator:
-        config, priors = self.config, self._priors
-        ionosphere = IonosphereFilter(
-            config.filter,
+    def new_filter(self, prior_maps: MapSeries | None = None) -> IonosphereFilter:
+        return IonosphereFilter(
+            self.config.filter,
             self.background,
-            interval_ms=config.interval_ms,
-            f107=priors.f107,
-            prior_biases=priors.biases,
-            prior_maps=priors.maps,
+            interval_ms=self.config.interval_ms,
+            f107=self._priors.f107,
+            prior_biases=self._priors.biases,
+            prior_maps=prior_maps,
         )
+
+    def _new_estimator(self) -> Estimator:
+        config = self.config
         anomalies = AnomalyMonitor(config.alerts, config.regions, interval_ms=config.interval_ms)
         return Estimator(
-            ionosphere,
+            self.new_filter(self._priors.maps),
             anomalies,
             SppMonitor(config.spp, None),
             Forecaster(anomalies.history, self.background),
@@ -122,8 +123,6 @@ class Run:
         self.files.restore(saved["files"])
         if saved["estimator"]:
             self.estimator.restore(saved["estimator"])
-        if self.final and not saved.get("finished"):
-            self.final.restore(saved["final"])
         return saved
 
     def seed_history(self) -> None:
@@ -147,8 +146,6 @@ class Run:
         if self.solution is None:
             gc.freeze()  # or each full collection walks the libraries' objects, and holds up its epoch
         self.solution = solution
-        if self.final:
-            self.final.add(solution)
         self.tally.add(solution)
         self.clock.reach(solution.time_ms)
         return solution
@@ -159,9 +156,6 @@ class Run:
         self.save(**more)
 
     def save(self, **more: Any) -> None:
-        if self.final:
-            self.final.flush()
-            more["final"] = self.final.snapshot()
         self.state.save(CHECKPOINT, self.snapshot() | more)
 
     def snapshot(self) -> State:

@@ -22,7 +22,8 @@ class BiasWriter(Writer):
     def add(self, solution: Solution) -> None:
         if self._due and self._due.time_ms // DAY_MS != solution.time_ms // DAY_MS:
             self.flush()
-        if (solution.time_ms + self._output.interval_ms) % _EVERY_MS < self._output.interval_ms:
+        interval_ms = self._output.interval_ms
+        if self._output.final or (solution.time_ms + interval_ms) % _EVERY_MS < interval_ms:
             self._due = solution
 
     def finish(self, solution: Solution) -> None:

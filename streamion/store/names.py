@@ -133,4 +133,3 @@ LOCK = Name("state/lock", "other")
 RETENTION = Name("state/retention.json", "other")
 ALERT_JOURNAL = Name("state/alerts.journal", "other")
 FINAL_SPOOL = Name("state/final", "other")  # where `replay --final` keeps the rays until its end
-SPOOLED_RAYS = Name("state/final/{station}_%Y-%m-%d", "other")

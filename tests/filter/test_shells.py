@@ -13,7 +13,7 @@ from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.shells import Shells
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, MINUTE_MS
-from streamion.research.last_biases import ray_biases
+from streamion.research.debias import ray_biases
 from streamion.simulate.events import Flare
 from tests.support.networks import Network, edited, new_filter, rms, run, with_rays
 
