@@ -23,6 +23,7 @@ from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.slant import Sightlines, to_vertical
 from streamion.gnss.time import DAY_MS, HOUR_MS
+from streamion.scores.dstec import MARK_MS
 
 _DAYS = 1_000_000
 
@@ -63,9 +64,9 @@ class _Levels(Table):
     weight: Float64
 
 
-def sample_times(time_ms: Ints, step_ms: int) -> Ints:
-    """Of the ascending times of the data, the first, and the last up to each multiple of the step."""
-    return np.union1d(time_ms[:1], time_ms[np.diff(-time_ms // step_ms, append=0) != 0])
+def sample_times(time_ms: Ints) -> Ints:
+    """Of the ascending times of the data, the first, and the last up to each 5-minute mark."""
+    return np.union1d(time_ms[:1], time_ms[np.diff(-time_ms // MARK_MS, append=0) != 0])
 
 
 def arc_group(receiver: Ints | int, arc: Ints) -> Ints:

@@ -26,12 +26,11 @@ from streamion.gnss.signals import (
     system_of,
 )
 from streamion.gnss.slant import to_vertical
-from streamion.gnss.time import MINUTE_MS, gps_calendar
+from streamion.gnss.time import gps_calendar
 from streamion.iri.background import open_background
 from streamion.research.bias_check import contradicted
 
 _SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
-_STEP_MS = 10 * MINUTE_MS
 _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all
 
 
@@ -41,8 +40,8 @@ class Debiaser:
     `sources` counts rays by station, signals and source. `problems` names the contradicted biases.
     """
 
-    def __init__(self, receivers: list[Receiver], published: PublishedBiases) -> None:
-        self._receivers, self._published = receivers, published
+    def __init__(self, receivers: list[Receiver], published: PublishedBiases, interval_ms: int) -> None:
+        self._receivers, self._published, self._interval_ms = receivers, published, interval_ms
         self.sources: dict[str, dict[str, dict[str, int]]] = defaultdict(dict)
         self.problems: list[str] = []
         self._doubted: set[str] = set()  # satellites and stations
@@ -110,9 +109,9 @@ class Debiaser:
     def _smoothed(self) -> dict[tuple[str, int], tuple[CalibratedRays, Bools]]:
         """What `Smoothing.calibrate` gives for each receiver."""
         receivers = self._receivers
-        time_ms = sample_times(np.unique(np.concatenate([each.time_ms for each in receivers])), _STEP_MS)
+        time_ms = sample_times(np.unique(np.concatenate([each.time_ms for each in receivers])))
         ionosphere = IonosphereFilter(
-            FilterSettings(), open_background("pyiri"), interval_ms=_STEP_MS, prior_biases=self
+            FilterSettings(), open_background("pyiri"), interval_ms=self._interval_ms, prior_biases=self
         )
         with tempfile.TemporaryDirectory(prefix="streamion-") as folder:
             smoothing = Smoothing(time_ms, Path(folder))

@@ -50,7 +50,7 @@ def tec_from_files(
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
     try:
-        debiaser = Debiaser(receivers, published)
+        debiaser = Debiaser(receivers, published, reading.interval_ms)
         frame = _without_impossible(_frame(receivers, debiaser), found)
     except InputError as error:  # too little data may be what the screening has left
         raise InputError("\n  ".join([str(error), *(found.problems + unused)[:_LISTED_PROBLEMS]])) from None

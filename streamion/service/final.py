@@ -78,7 +78,7 @@ class FinalPass:
                 rays = _Tracked(**columns, receiver=receiver, time_ms=np.full(len(receiver), time_ms))
                 self._rays.add(arc_group(receiver, rays.arc), rays)
             self._progress("Tracking", (time_ms - first_ms) / max(last_ms - first_ms, 1))
-        return np.union1d(stored_ms, sample_times(np.array(with_rays_ms), MARK_MS))
+        return np.union1d(stored_ms, sample_times(np.array(with_rays_ms)))
 
     def _number(self, station: StationEpoch) -> int:
         number = self._numbers.setdefault((station.station, station.generation), len(self._numbers))

@@ -91,7 +91,7 @@ def test_calibrated_tec_gives_the_same_answer(data, arequipa):
     tec = streamion.calibrated_tec(arequipa / "in", data / "2020-001/orbits", systems="GR")
     both = final.merge(tec, on=["station", "time", "satellite"])
     assert len(both) > 0.995 * max(len(final), len(tec))
-    assert products.rms(both.stec_tecu_x - both.stec_tecu_y) < 0.5
+    assert products.rms(both.stec_tecu_x - both.stec_tecu_y) < 0.02
 
 
 def test_two_receivers_70_m_apart_see_the_same_change_of_slant_tec(data, tmp_path):
