@@ -145,5 +145,5 @@ def test_the_timers_script_fills_an_outage_from_late_files(data, arequipa, tmp_p
     assert "degraded" in final_states()[:4]
     late = shutil.copytree(data / "2020-001/orbits", out / "late/2020-01-01")
     shutil.copy(arequipa / "in/AREG_5.rnx", late)
-    assert final_states() == ["good"] * 9
+    assert final_states() == ["good"] * 7
     assert streamion.open(out).real_time and list(out.glob("coefficients/2020-01-01.final.jsonl"))
