@@ -134,14 +134,18 @@ def test_every_epoch_is_published_with_its_utc_and_its_gps_time(run):
 
 
 def test_the_map_above_the_station_goes_on_converging(run):
-    """The filter's full steps, at 23:55, 00:00 and 00:05 GPS, get ever smaller. Between them it is still."""
+    """The filter's full steps, at 23:55, 00:00 and 00:05 GPS, lessen its error. Between them it is still."""
     models = [Model.from_json(json.dumps(each)) for each in run.heard.on("coefficients")[21:44]]
     assert models[0].time.year < models[-1].time.year
     place = run.sight.stations["SIM001"]
     vtec_tecu = [model.vtec_tecu(model.time, place["lat_deg"], place["lon_deg"])[0] for model in models]
+    truth, place_rad = Simulation(1, run.times_ms[0]).truth, np.radians([place["lat_deg"], place["lon_deg"]])
+    errors_tecu = np.subtract(
+        vtec_tecu, [truth.vtec_tecu(at_ms, *place_rad) for at_ms in run.times_ms[21:44]]
+    )
+    assert min(vtec_tecu) > 2 and (np.diff(np.abs(errors_tecu))[::10] < 0).all(), errors_tecu
     moves_tecu = np.abs(np.diff(vtec_tecu))
-    assert min(vtec_tecu) > 2 and (np.diff(moves_tecu[::10]) < 0).all(), vtec_tecu
-    assert np.delete(moves_tecu, np.s_[::10]).max() < 0.05
+    assert moves_tecu[10] < moves_tecu[0] and np.delete(moves_tecu, np.s_[::10]).max() < 0.05
 
 
 def test_each_day_gets_its_files_and_both_get_the_map_of_midnight(run):
