@@ -26,8 +26,8 @@ bench: $(VENV)/.installed-for-tests
 accuracy: $(VENV)/.installed-for-tests
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
-reference: $(VENV)/.installed
-	$(BIN)/python docs/make_reference.py
+reference: $(VENV)/.installed-for-tests
+	$(BIN)/python -m docs.make_reference
 
 # Home Assistant needs a newer Python than streamion does, and an environment of its own.
 HOME_ASSISTANT_PYTHON ?= $(VENV)/home-assistant/bin/python

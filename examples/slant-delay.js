@@ -1,4 +1,4 @@
-// Slant TEC and delay from a `coefficients` message, by the numbered steps of docs/mqtt.md. It needs no library.
+// Slant TEC and delay from a `coefficients` message, by the numbered steps of docs/reference/formula.md. It needs no library.
 
 const { abs, asin, atan2, cos, hypot, max, PI, sin, sqrt } = Math;
 const RADIAN = PI / 180;

@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f services/Dockerfile -t streamion:0.1.0 .
+# From the repository's root: docker build -f services/Dockerfile -t streamion:0.2.0 .
 # The base may be any Debian image with Python 3.11 or later and its venv module.
 ARG BASE=docker.io/library/python:3.11-slim-bookworm
 

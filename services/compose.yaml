@@ -14,7 +14,7 @@ x-confined: &confined
 services:
   streamion:
     <<: *confined
-    image: streamion:0.1.0
+    image: streamion:0.2.0
     build:
       context: ..
       dockerfile: services/Dockerfile

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from streamion.research.paths import Paths
     from streamion.research.results import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__", "calibrated_tec", "open"]
 
 

@@ -229,6 +229,7 @@ class Client:
         )
 
     def close(self) -> None:
+        """Disconnect, and end the thread."""
         with contextlib.suppress(RuntimeError):  # closed before
             self._loop.call_soon_threadsafe(self._task.cancel)
         self._thread.join()

@@ -7,7 +7,6 @@ import sys
 import time
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,11 +20,12 @@ from streamion.gnss.time import from_unix, iso_utc
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.mqtt import topics
 from streamion.outputs.mqtt.publisher import MqttPublisher
+from tests.support.manual import GUIDES, REFERENCE, blocks
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.solutions import START_MS, make_solution, true_vtec_tecu
 from tests.support.subscriber import running
 
-MANUAL = (Path(__file__).parents[1] / "docs" / "mqtt.md").read_text()
+MANUAL = "".join((REFERENCE / name).read_text() for name in ("formula.md", "mqtt.md"))
 PAYLOAD = payloads.coefficients_payload(make_solution())
 MODEL = Model.from_json(json.dumps(PAYLOAD))
 VECTORS = [line.strip("| ").split(" | ") for line in MANUAL.splitlines() if " | 2024-03-2" in line]
@@ -209,7 +209,7 @@ def test_the_manual_states_what_an_ssr_receivers_mapping_leaves():
 
 @pytest.mark.slow
 def test_the_manuals_five_lines_run_against_a_real_broker(program, tmp_path):
-    example = re.search(r"```python\n(.*?)```", MANUAL, re.S)[1]
+    [example] = blocks(GUIDES / "corrections.md", "python")
     assert len([line for line in example.splitlines() if line]) == 5
     loaded = (
         "import sys; print(*{name.split('.')[1] for name in sys.modules if name.startswith('streamion.')})"

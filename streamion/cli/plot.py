@@ -40,7 +40,7 @@ Folder = Annotated[Path, Argument(metavar="DIR", help="The --out folder of a rep
 Out = Annotated[Path, Option(metavar="FILE", help="The file to write: .png, .pdf or .svg.")]
 Start = Annotated[str | None, Option("--from", metavar="TIME", help="In UTC, like 2024-05-10T18:00.")]
 End = Annotated[str | None, Option("--to", metavar="TIME", help="In UTC. A date alone includes that day.")]
-WhichLayer = Annotated[Layer, Option(case_sensitive=False, help="What to show.")]
+WhichLayer = Annotated[Layer, Option(case_sensitive=False, metavar="|".join(Layer), help="What to show.")]
 Area = Annotated[
     str | None,
     Option(

@@ -64,7 +64,11 @@ def run(
     ] = False,
     role: Annotated[
         Role | None,
-        typer.Option(help="Run one part of a sharded monitor. It needs --mqtt.", show_default="both in one"),
+        typer.Option(
+            metavar="|".join(Role),
+            help="Run one part of a sharded monitor. It needs --mqtt.",
+            show_default="both in one",
+        ),
     ] = None,
     shard: Annotated[
         str | None,

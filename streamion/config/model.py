@@ -64,7 +64,7 @@ def _systems(letters: str) -> str:
     if not chosen or chosen - set(SYSTEMS):
         raise InputError("give letters of G (GPS), E (Galileo), C (BeiDou), R (GLONASS) and J (QZSS)")
     if chosen == {"R"}:
-        raise InputError("GLONASS alone gives no map, as it stays out of the filter: add G, E or C")
+        raise InputError("GLONASS alone gives no map, as only its phase changes are used: add G, E or C")
     return "".join(letter for letter in SYSTEMS if letter in chosen)
 
 

@@ -1,4 +1,4 @@
-"""What a subscriber has: a `coefficients` message read back, with the formula of docs/mqtt.md."""
+"""What a subscriber has: a `coefficients` message read back, as in docs/reference/formula.md."""
 
 from dataclasses import dataclass, replace
 from functools import partial

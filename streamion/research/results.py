@@ -82,7 +82,8 @@ class Results:
         """`stec_tecu` and `sigma_tecu` along any rays, as a subscriber got them: a row for each ray.
 
         The arguments are arrays of one length, or single values. Naive times are UTC, and places WGS 84.
-        A ray takes the model of the last 5-minute mark, with its region's layer. Without one it is NaN.
+        A ray takes the model of the last 5-minute mark, and without one it is NaN. It adds the layer of the
+        smallest region around its place, or else around its pierce point.
         """
         angles_deg = lat_deg, lon_deg, elevation_deg, azimuth_deg
         return self._marked(slant_tec_along(self._run, time, angles_deg, final=final), final)
@@ -92,7 +93,10 @@ class Results:
         return self._marked(forecasts_dataset(self._run))
 
     def biases(self, final: bool = False) -> xr.Dataset:
-        """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`."""
+        """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`.
+
+        They are `satellite_dcb_ns` and `receiver_dcb_ns`, each with its `_sigma_ns`.
+        """
         return self._marked(arrays.biases_by_day(self._run, final=final), final)
 
     def slant_tec(self, stations: str | Iterable[str] | None = None) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What HTTP clients may take from the process. docs/api.md states each limit."""
+"""What HTTP clients may take from the process. docs/reference/page.md states the limits."""
 
 from dataclasses import dataclass, field
 

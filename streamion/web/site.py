@@ -1,4 +1,4 @@
-"""The page and its API over HTTP, for a live run and a finished one alike. See docs/api.md."""
+"""The page and its API over HTTP, for a live run and a finished one alike. See docs/reference/api.md."""
 
 import asyncio
 from abc import ABC, abstractmethod

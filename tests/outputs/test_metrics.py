@@ -126,8 +126,7 @@ def test_a_problem_has_a_cause_and_may_have_a_station():
 def test_the_manual_lists_every_metric_and_nothing_names_one_that_does_not_exist():
     served = {family.name for family in full_metrics().registry.collect()}
     served = {name for name in served if not name.startswith("streamion_process_")}
-    manual = (ROOT / "docs/monitoring.md").read_text()
-    assert served == metric_names(manual)
+    assert metric_names(" ".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))) == served
     rules = (ROOT / "services/prometheus/rules.yml").read_text()
     assert metric_names(rules + " ".join(query for _, query in panel_queries())) <= served
 

@@ -30,6 +30,7 @@ def metric_names(text):
 
 
 def full_metrics():
+    """Every metric, as the manual lists them."""
     metrics = Metrics()
     metrics.places = [NamedPlace("home", 47.4, 8.5)]
     solution = make_solution(alerts=[make_alert()])
@@ -42,10 +43,15 @@ def full_metrics():
         ]
     )
     metrics.watch("backlog_epochs", "Epochs that wait for the filter.", lambda: 0)
-    metrics.watch("normal_map_age_seconds", "The normal age.", lambda: 8400)
-    metrics.watch("late_files_total", "Late.", lambda: 1)
-    metrics.watch("on_duty", "Whether it publishes.", lambda: 1)
-    metrics.watch("late_station_epochs_total", "Late.", lambda: 2)
+    metrics.watch(
+        "normal_map_age_seconds", "The age up to which a map from files is not stale.", lambda: 8400
+    )
+    metrics.watch("late_files_total", "Files that came after their time was solved.", lambda: 1)
+    metrics.watch("on_duty", "1 while this instance publishes and notifies.", lambda: 1)
+    metrics.watch(
+        "late_station_epochs_total", "Station epochs that came after their epoch had closed.", lambda: 2
+    )
+    metrics.watch("shard_sent_bytes_total", "Station epochs sent to the estimator.", lambda: 900)
     metrics.watch_dropped("mqtt", lambda: 7)
     metrics.watch_output("mqtt", lambda: "")
     metrics.watch_output("webhook", lambda: "the webhook does not answer")

@@ -14,6 +14,7 @@ from tests.support import products
 from tests.support.archives import BKG, Mirror
 from tests.support.excerpts import excerpt
 from tests.support.inbox import Inbox
+from tests.support.manual import GUIDES, lines
 from tests.support.processes import Running, streamion
 from tests.support.recordings import recordings_in_parts, write_files
 
@@ -128,6 +129,9 @@ def test_alerts_of_the_hours_at_the_start_page_nobody_and_later_ones_do(tmp_path
 
 
 def test_hourly_takes_the_last_hours_and_then_follows_the_archive(data, tmp_path):
+    """The commands are the guide's."""
+    follow, *draw = (line.split()[1:] for line in lines(GUIDES / "real-sky.md", "streamion"))
+
     def publish(hour):
         start = FIRST_DAY + timedelta(hours=hour)
         for name in STATIONS:
@@ -146,9 +150,8 @@ def test_hourly_takes_the_last_hours_and_then_follows_the_archive(data, tmp_path
         publish(22)
         set_clock(23.5)
         command = [sys.executable, "-c", SET_CLOCK, tmp_path / "clock"]
-        with run(
-            tmp_path, "--hourly", "--best", 2, *QUICK, command=command, env=mirror.env(tmp_path)
-        ) as service:
+        follow += ["--best", 2, *QUICK, "--http", "127.0.0.1:0"]
+        with Running(*follow, command=command, env=mirror.env(tmp_path), cwd=tmp_path) as service:
             status = reaches(service, "2020-01-01T22:57:42Z")
             assert status["state"] == "good" and status["stations"]["used"] == 2 and not status["stale"]
             assert 1900 < status["delay"]["age_s"] < status["delay"]["normal_s"] == 8400
@@ -156,6 +159,9 @@ def test_hourly_takes_the_last_hours_and_then_follows_the_archive(data, tmp_path
             set_clock(24.2)
             assert reaches(service, "2020-01-01T23:57:42Z")["forecast"]
             service.stop()
+    for each in draw:
+        streamion(*each, cwd=tmp_path)
+    assert (tmp_path / "sky.png").exists() and "<h2" in (tmp_path / "sky.html").read_text()
 
 
 @pytest.mark.parametrize(

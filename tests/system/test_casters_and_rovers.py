@@ -15,6 +15,7 @@ from streamion.formats.rtcm.frames import FrameReader
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.simulation import Simulation
+from tests.support.manual import REFERENCE, blocks
 from tests.support.processes import COMMAND
 from tests.support.recordings import SteppedCaster
 from tests.support.scripted import ScriptedCaster, says
@@ -93,11 +94,7 @@ def test_ssr_clients_leave_the_streams_their_descriptors(run, request_bytes):
     assert "open files" not in service.log
 
 
-def test_the_recipes_are_valid_configs_that_limit_their_patterns():
-    blocks = [
-        part.partition("```")[0] for part in (ROOT / "docs/streams.md").read_text().split("```toml\n")[1:]
-    ]
-    assert len(blocks) == 4
-    for block in blocks:
-        stations, ephemerides = Config.model_validate(tomllib.loads(block)).streams
-        assert stations.select.best and ephemerides.ephemerides
+def test_the_recipe_is_a_valid_config_that_limits_its_pattern():
+    [recipe] = blocks(REFERENCE / "streams.md", "toml")
+    stations, ephemerides = Config.model_validate(tomllib.loads(recipe)).streams
+    assert stations.select.best and ephemerides.ephemerides

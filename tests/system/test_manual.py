@@ -1,49 +1,101 @@
-"""Every `streamion` command in the manual is run, among small stand-ins for the files that it names."""
+"""The manual is whole and current, and each `streamion` command in it runs among small stand-in files."""
 
 import glob
 import re
-import shlex
+import runpy
 import shutil
+import tomllib
 from datetime import date
 from pathlib import Path
 
 import pytest
 
+from streamion import __version__
+from streamion.config.model import Config
 from streamion.gnss.time import parse_utc
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import worldwide_sites
 from tests.support.archives import Mirror, days_ago
+from tests.support.manual import GUIDES, ROOT, arguments, blocks, lines
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Running, caster, streamion
 from tests.support.recordings import write_recordings
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-RUN_ELSEWHERE = {"one-receiver.md"}  # on a serial port, in test_one_receiver.py
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RUN_HERE = [page for page in PAGES if page.parent != GUIDES or page.name == "round-the-clock.md"]
 SERVERS = {"run": "streams are up", "demo": "streams are up", "view": "http://127", "caster": "Serving on"}
 LISTENERS = {"run": "--http", "demo": "--http", "view": "--http", "caster": "--listen"}
 
 
 def commands(page):
-    """Lines with [optional] parts are synopses, and are run without them."""
-    blocks = re.findall(r"^```(?:sh)?\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-    lines = (
-        line for block in blocks for line in block.replace("\\\n", " ").replace(" && ", "\n").splitlines()
-    )
-    return [re.sub(r" \[.*\]", "", line) for line in lines if line.startswith("streamion ")]
+    return lines(page, "streamion")
+
+
+def exists(path, anchor):
+    if not (anchor and path.exists()):
+        return path.exists()
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], (
-                target
-            )
+    links = re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", page.read_text())
+    assert [(to, anchor) for to, anchor in links if not exists(page.parent / (to or page.name), anchor)] == []
+
+
+def test_the_pages_that_other_files_name_exist():
+    folders = ("streamion", "benchmarks", "dashboards", "examples", "k8s", "services")
+    files = [path for name in folders for path in (ROOT / name).rglob("*") if path.is_file()]
+    named = {
+        (path.name, *found)
+        for path in files
+        if path.suffix != ".pyc"
+        for found in re.findall(r"\b(docs/[\w/-]+\.md)(?:#([\w-]+))?", path.read_text("latin-1"))
+    }
+    assert named and [each for each in named if not exists(ROOT / each[1], each[2])] == []
+
+
+def test_the_modules_and_tests_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"[` ]([\w/]+/\w+\.(?:py|js))`", page.read_text())}
+    assert (
+        named
+        and [name for name in named if not any(ROOT.glob(name)) and not any(ROOT.glob(f"streamion/{name}"))]
+        == []
+    )
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_generated_pages_are_current():
+    for path, text in runpy.run_path(ROOT / "docs/make_reference.py")["pages"]().items():
+        assert path.read_text() == text, "run `make reference`"
+
+
+def test_every_released_name_is_shown():
+    words = {word for page in PAGES for word in re.findall(r"\w+", page.read_text())}
+    released = (ROOT / "tests/stored/surface.txt").read_text().splitlines()
+    shown = [line for line in released if line.split()[0] in ("flag", "config", "route", "topic")]
+    names = {name for line in shown for name in re.findall(r"\b[a-z]\w+", line)}
+    assert len(names) > 200 and sorted(names - words) == []
+
+
+def test_config_examples_are_valid():
+    examples = [block for page in PAGES for block in blocks(page, "toml")]
+    assert examples and all(Config.model_validate(tomllib.loads(each)) for each in examples)
+
+
+def test_one_version_stands_everywhere():
+    files = ["CHANGELOG.md", "CITATION.cff", "pyproject.toml", "services/Dockerfile", "services/compose.yaml"]
+    paths = [*(ROOT / name for name in files), *ROOT.glob("k8s/overlays/*/kustomization.yaml")]
+    for path in (*paths, GUIDES / "round-the-clock.md"):
+        assert re.search(
+            rf"(##|version:?|=|newTag:|streamion:) ?\"?{re.escape(__version__)}", path.read_text()
+        ), path
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +106,6 @@ def files(data, tmp_path_factory):
         sites, parse_utc("2020-01-01T05:50"), systems="G", imperfections=Imperfections(c1w_share=1)
     )
     write_recordings(folder / "obs", simulation, 80)
-    for name in ("rinex", "rinex-and-orbits", "bad-day"):
-        shutil.copytree(folder / "obs", folder / name)
     (folder / "orbits").mkdir()
     (folder / "obs/EPH.rtcm3").rename(folder / "orbits/EPH.rtcm3")
     for name in (
@@ -64,7 +114,7 @@ def files(data, tmp_path_factory):
         "ionex/igsg3000.14i.gz",
     ):
         shutil.copy(data / name, folder / Path(name).name.replace("14i.gz", "14i"))
-    streamion("replay", "bad-day", cwd=folder)
+    streamion("replay", "obs", "orbits", cwd=folder)
     shutil.copy(next(folder.glob("out/maps/*.INX")), folder / "out/maps/MAP.INX")
     return folder
 
@@ -90,25 +140,21 @@ def mirror(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if commands(page) and page.name not in RUN_ELSEWHERE],
-    ids=lambda page: page.name,
-)
+@pytest.mark.parametrize("page", [page for page in RUN_HERE if commands(page)], ids=lambda page: page.name)
 def test_its_commands_run(page, files, url, broker, mirror, tmp_path):
     shutil.copytree(files, tmp_path, dirs_exist_ok=True)
     if not any("out/" in line or "view out" in line for line in commands(page)):
         shutil.rmtree(tmp_path / "out")
     (tmp_path / "streamion.toml").write_text(f'[[streams]]\nurl = "{url}/*"\n')
     for line in commands(page):
-        line = re.sub(r"(caster\.example\.org|HOST|127\.0\.0\.1):2101", url.removeprefix("ntrip://"), line)
-        words = shlex.split(line.replace("mqtt://127.0.0.1:1883", broker), comments=True)[1:]
-        arguments = [path for word in words for path in sorted(glob.glob(word, root_dir=tmp_path)) or [word]]  # noqa: PTH207
-        assert not [word for word in arguments if "://" in word and "127.0.0.1" not in word], line
+        line = re.sub(r"ntrips://(USER@)?HOST|ntrip://127\.0\.0\.1:2101", url, line)
+        words = arguments(line.replace("mqtt://127.0.0.1:1883", broker))
+        words = [path for word in words for path in sorted(glob.glob(word, root_dir=tmp_path)) or [word]]  # noqa: PTH207
+        assert not [word for word in words if "://" in word and "127.0.0.1" not in word], line
         env = mirror.env(tmp_path) if words[0] == "fetch" or {"--online", "--hourly"} & {*words} else None
         if words[0] not in SERVERS:
-            streamion(*arguments, cwd=tmp_path, env=env)
+            streamion(*words, cwd=tmp_path, env=env)
             continue
-        with Running(*arguments, LISTENERS[words[0]], "127.0.0.1:0", cwd=tmp_path, env=env) as server:
-            server.says("http://127" if {"--role", "--hourly", "--watch"} & {*words} else SERVERS[words[0]])
+        with Running(*words, LISTENERS[words[0]], "127.0.0.1:0", cwd=tmp_path, env=env) as server:
+            server.says("http://127" if {"--role", "--hourly"} & {*words} else SERVERS[words[0]])
             server.stop()

@@ -14,7 +14,7 @@ from streamion.gnss.time import HOUR_MS, MINUTE_MS, parse_utc, to_utc
 from tests.support.solutions import make_solution, true_vtec_tecu
 from tests.support.web import NOON_MS, STEP_MS, Served, forecast_of, quarter, write_run
 
-MANUAL = Path(__file__).parents[2] / "docs/positioning.md"
+MANUAL = Path(__file__).parents[2] / "docs/guides/corrections.md"
 NOW_MS = NOON_MS + 4 * STEP_MS + 7 * MINUTE_MS
 
 
@@ -62,7 +62,9 @@ def test_the_manuals_recipe_gives_a_fix_at_the_newest_epoch_of_a_run_that_has_ju
     header, *epochs = re.split(rb"(?m)^(?=> )", read_file(next(day.glob("obs/BOR1*"))))
     (tmp_path / "rover.obs").write_bytes(header + epochs[(12 * 60 + 10) * 2] + epochs[(14 * 60 + 10) * 2])
     (tmp_path / "rover.nav").write_bytes(read_file(day / "orbits/brdc0010.20n.gz"))
-    fetch, *solve = re.search(r"```sh\n(curl.*?)\n```", MANUAL.read_text(), re.DOTALL)[1].splitlines()
+    fetch, *solve = re.search(r"```sh\n(curl --fail --output.*?)\n```", MANUAL.read_text(), re.DOTALL)[
+        1
+    ].splitlines()
 
     def fixes_m():
         script = "\n".join(solve) + " -e"

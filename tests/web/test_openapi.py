@@ -1,7 +1,6 @@
 """The API against its own description."""
 
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,6 @@ from openapi_spec_validator import validate
 from streamion.net.status import StreamStatus
 from tests.support.schemas import closed
 
-DOCS = Path(__file__).parents[2] / "docs"
 VARIANTS = {
     "/map": ["region=europe", "time=2024-03-20T12:30Z", "region=europe&time=2024-03-20T12:30Z"],
     "/vtec": ["elevation=30&azimuth=0", "region=europe&time=2024-03-20T12:30Z"],
@@ -28,11 +26,6 @@ SCHEMATHESIS = """
 [checks.positive_data_acceptance]
 enabled = false
 """
-
-
-def test_the_reference_page_is_current():
-    written = runpy.run_path(DOCS / "make_reference.py")["reference"]()
-    assert (DOCS / "reference.md").read_text() == written, "run `make reference`"
 
 
 def test_it_is_valid_openapi_and_describes_every_key_of_every_answer(site):

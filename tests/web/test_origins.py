@@ -85,7 +85,7 @@ def test_no_other_site_gets_in(page, origin, folder, allowed):
 @pytest.mark.slow
 def test_the_example_passes_the_manuals_vectors_and_equals_the_client_at_any_degree(page, origin):
     page.goto(f"{origin}/")
-    manual = (ROOT / "docs/mqtt.md").read_text()
+    manual = (ROOT / "docs/reference/formula.md").read_text()
     [message] = [
         json.loads(text) for text in re.findall(r"```json\n(.*?)```", manual, re.S) if "shells" in text
     ]

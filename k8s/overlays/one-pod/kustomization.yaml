@@ -13,4 +13,4 @@ labels:
 images:
   - name: streamion
     newName: registry.example.org/streamion
-    newTag: 0.1.0
+    newTag: 0.2.0

@@ -1,4 +1,4 @@
-# Ingest shards read the streams, and one estimator makes the map: see docs/scaling.md.
+# Ingest shards read the streams, and one estimator makes the map: see docs/reference/operation.md#shards.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: streamion
@@ -14,7 +14,7 @@ labels:
 images:
   - name: streamion
     newName: registry.example.org/streamion
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 # Change the number of shards here. `kubectl scale` would leave N in --shard as it was.
 replicas:

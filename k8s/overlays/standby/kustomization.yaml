@@ -14,6 +14,6 @@ labels:
 images:
   - name: streamion
     newName: registry.example.org/streamion
-    newTag: 0.1.0
+    newTag: 0.2.0
 patches:
   - path: pair.yaml
