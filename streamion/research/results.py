@@ -140,7 +140,10 @@ class Results:
         return paths
 
     def to_parquet(self, folder: str | PathLike[str]) -> list[Path]:
-        """Write the tables, and return their paths. `slant_tec/` has a file for each station and day."""
+        """Write the tables, such as `spp.parquet`, and return their paths.
+
+        `slant_tec/` has a file for each station and day, and `pandas.read_parquet` reads it as one table.
+        """
 
         def write(name: str, frame: pd.DataFrame) -> Path:
             path = _new_file(folder, f"{name}.parquet")
