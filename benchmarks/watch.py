@@ -33,6 +33,7 @@ def _follow(network: Simulation, deliveries: int, hours_each: int, *flags: str) 
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch, "in")).mkdir()
         where = ("--watch", folder, "--out", Path(scratch, "out"), "--http", "127.0.0.1:0")
+        flags += ("--wait", "30")  # some simulated stations are away for a whole hour
         with Running("run", *where, "--interval", network.interval_ms // 1000, *flags) as service:
             for hour, files in hours:
                 write_files(folder / str(hour), files)

@@ -197,7 +197,8 @@ class FileSource(LiveSource):
                 "%s %s too late, as it ends at %s: `streamion replay --final` can use it",
                 path, "was replaced" if version.replaces else "came", iso_utc(span.last_ms),
             )  # fmt: skip
-        self._schedule.add(span, version.seen_s if self._started else version.changed_s)
+        arrived_s = version.seen_s if self._started else version.changed_s
+        self._schedule.add(span, arrived_s, cut=version.key in self._folder.cut_keys)
 
     def _forget_solved(self) -> None:
         """Drop the files that are long solved. A restart does not read them again."""

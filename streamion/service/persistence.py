@@ -73,7 +73,7 @@ class Persistence:
         return (self.published_ms if skips else saved_ms) or None
 
     def rewound(self) -> None:
-        """The run has gone back to an earlier state, so later epochs are to be published anew."""
+        """Note that the run has gone back to an earlier state, so that later epochs are published anew."""
         self.published_ms = self._run.tally.last_ms or 0
         self.alert_journal.append([], None, epoch_ms=self.published_ms, alerts_ms=0)
         self.checkpoint()
@@ -112,7 +112,7 @@ class Persistence:
             )
 
     def store(self, solution: Solution, ssr_frame: bytes, *, hurried: bool) -> None:
-        """When `hurried`, more epochs wait, and the files are flushed with a later one."""
+        """Write an epoch's products, and a checkpoint if due. When `hurried`, a later epoch flushes them."""
         files = self._run.files
         with self._reporting_failure("files"):
             if resumed_ms := self._resumed_ms:
@@ -148,7 +148,7 @@ class Persistence:
         self._next_checkpoint_s = started_s + (time.monotonic() - started_s) / _BUSY_SHARE
 
     def check_saved(self) -> None:
-        """After the last checkpoint. Raises InputError if it failed, or steps wait only in memory."""
+        """Raise InputError if the last checkpoint failed, or alert steps wait only in memory."""
         if problem := self._problems.get("checkpoint"):
             saved = "The next start goes on from an earlier checkpoint"
             alerts = (

@@ -21,11 +21,13 @@ class Files:
         self.schedule, self.now_ms = Schedule(WAIT_S), NEW_YEAR_MS + 400 * DAY_MS
         self.come("ABC", -1, at_s=-9999)
 
-    def come(self, stations, hour, at_s=0, minutes=60, step_ms=30_000):
+    def come(self, stations, hour, at_s=0, minutes=60, step_ms=30_000, cut=False):
         first_ms = NEW_YEAR_MS + round(hour * HOUR_MS)
         for station in stations:
             self.schedule.add(
-                Span(first_ms, first_ms + round(minutes * MINUTE_MS) - step_ms, step_ms, station), at_s
+                Span(first_ms, first_ms + round(minutes * MINUTE_MS) - step_ms, step_ms, station),
+                at_s,
+                cut=cut,
             )
 
     def ready_h(self, at_s):
@@ -54,10 +56,21 @@ def test_a_later_hour_waits_for_the_one_before(files):
     assert files.ready_h(10) == 2
 
 
-def test_the_rest_of_a_file_that_ends_early_is_waited_for(files):
+def test_the_rest_of_a_file_that_is_cut_off_is_waited_for(files):
     files.come("AB", 0)
-    files.come("C", 0, minutes=40)
-    assert files.ready_h(1) == 0.5 and files.ready_h(600) == 1
+    files.come("C", 0, minutes=40, cut=True)
+    assert files.ready_h(599) == 0.5 and files.ready_h(600) == 1
+
+
+def test_a_whole_file_with_an_outage_at_either_end_has_come_once_it_stops_growing(files):
+    files.come("A", 0)
+    files.come("B", 0.6, minutes=24)
+    files.come("C", 0, minutes=10)
+    files.come("C", 0, minutes=10.5, at_s=30)
+    assert files.ready_h(60) == 0 and files.readiness.awaited == {"C"}
+    assert files.ready_h(75) == 1
+    files.come("A", 1, at_s=3600)
+    assert files.ready_h(3700) == 1 and files.readiness.awaited == {"B", "C"}
 
 
 def test_quarters_join_hours_and_a_closing_epoch_starts_no_wait(files):
