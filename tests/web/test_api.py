@@ -37,7 +37,8 @@ def true_at(step, lat_deg, lon_deg):
 
 def test_a_live_run_and_a_finished_one_answer_with_the_same_keys(live, finished):
     for route in PLAIN_ROUTES:
-        assert live.get(route).keys() == finished.get(route).keys(), route
+        only_live = {"instance"} if route == "status" else set()  # no instance speaks for a folder
+        assert live.get(route).keys() == finished.get(route).keys() | only_live, route
 
 
 def test_coefficients_are_the_mqtt_message_and_agree_with_a_place(site, solutions):
