@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import streamion
@@ -147,3 +148,18 @@ def test_the_timers_script_fills_an_outage_from_late_files(data, arequipa, tmp_p
     shutil.copy(arequipa / "in/AREG_5.rnx", late)
     assert final_states() == ["good"] * 7
     assert streamion.open(out).real_time and list(out.glob("coefficients/2020-01-01.final.jsonl"))
+
+
+def test_an_arc_with_impossible_tec_is_left_out_and_named(arequipa, tmp_path):
+    (tmp_path / "in").mkdir()
+    for path in arequipa.glob("real/stec/*"):
+        table = pd.read_csv(path).query("time < '2020-01-01T06'")
+        if path.name.startswith("AREG"):  # an arc between two marks
+            brief = (table.satellite == "G02") & table.time.str.contains("T05:5[12]")
+            table.loc[brief, ["stec_tecu", "phase_tecu", "arc"]] -= 250
+        table.to_csv(tmp_path / "in" / path.name, index=False)
+    places = [f"--position={name}=-16.4655,-71.4928,2489" for name in ("AREG", "AREQ")]
+    said = command("replay", tmp_path / "in", *places, "--final", "--out", tmp_path / "out")
+    tec = streamion.open(tmp_path / "out").slant_tec()
+    assert "AREG: 4 rows of G02 left out: impossible TEC" in said
+    assert len(tec) > 1000 and (tec.stec_tecu > -10 - 3 * tec.sigma_tecu).all()
