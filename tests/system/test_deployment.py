@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
 
@@ -17,9 +18,14 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from streamion import open as open_results
+from streamion.gnss.time import parse_utc
 from streamion.net.mqtt import BrokerAddress
+from streamion.simulate.simulation import Simulation
 from tests.support.deployment import ROOT, SECRETS, Site, Workload, image
-from tests.support.processes import Running
+from tests.support.processes import PATIENCE_S, Running, streamion
+from tests.support.products import product_bytes
+from tests.support.recordings import write_recordings
 from tests.support.subscriber import subscribed, until
 
 pytestmark = pytest.mark.slow
@@ -331,3 +337,40 @@ def test_the_units_command_makes_a_map_from_the_example_config(site):
     service = site.start(workload)
     assert_it_monitors(service)
     stop(service)
+
+
+def test_the_cron_job_makes_final_maps_and_the_timers_unit_remakes_them_for_late_files(render, tmp_path):
+    day = datetime.now(UTC).date() - timedelta(days=2)
+    simulation = Simulation(4, parse_utc(f"{day}T12:00"), systems="G")
+    recordings, late = write_recordings(tmp_path / "in", simulation, 35), tmp_path / "late"
+    late.mkdir()
+    shutil.copy(recordings / "EPH.rtcm3", late)
+    shutil.move(max(recordings.glob("*.rtcm3")), late)
+    [(job, _)] = pods(render("one-pod"), ["CronJob"])
+    config = "/etc/streamion/streamion.toml"
+    job.files[config] = 'background = "none"\n' + job.files[config]
+    text = (ROOT / "services/final/streamion-final.service").read_text()
+    arguments = re.search(r"^ExecStart=/opt/streamion/bin/final.sh (.*)", text, re.MULTILINE)[1].split()
+    env = dict(pair.split("=") for pair in re.search(r"^Environment=(.*)", text, re.MULTILINE)[1].split())
+    writable = ["/var/lib/streamion", "/var/cache/streamion"]
+    unit = Workload("unit", [*job.command[:2], *arguments], env, job.files, writable)
+    out, units_out = tmp_path / job.name / "var/lib/streamion/out", tmp_path / "unit/var/lib/streamion"
+    streamion("replay", recordings, "--background", "none", "--out", out)
+    real_time = product_bytes(out)
+
+    with Site(tmp_path, "ntrip://127.0.0.1:9", tmp_path) as site:
+
+        def run(workload, folder):
+            process = site.start(workload)
+            assert process.process.wait(PATIENCE_S) == 0, process.log
+            [path] = folder.glob("maps/*OPSFIN*")
+            return path.read_bytes(), process.log
+
+        first, log = run(job, out)
+        assert "3 used" in log and real_time.items() <= product_bytes(out).items()
+        assert "used" not in run(job, out)[1]
+        shutil.copytree(out, units_out)
+        shutil.copytree(late, units_out / f"late/{day}")
+        second, log = run(unit, units_out)
+        assert "4 used" in log and second != first and not site.stray_files()
+    assert len(open_results(units_out).maps(final=True).time) >= 2 and not (units_out / "final.tmp").exists()
