@@ -220,8 +220,10 @@ def test_ephemerides_that_stop_are_named_in_time_and_the_map_is_not_good_until_i
     assert "WARNING the GPS ephemerides are 85 min old" in log and "they give no rays" in log
     assert (statuses[140]["state"], statuses[140]["rays"]["used"]) == ("degraded", 0)
     assert statuses[140]["reason"].startswith("data arrives, but no ephemerides for it since")
-    assert statuses[160]["reason"].endswith("the map is catching up") and not statuses[160]["problems"]
-    assert statuses[190]["state"] == "good"
+    for minute in (150, 155):  # a short gap takes ten minutes
+        assert statuses[minute]["reason"].endswith("the map is catching up")
+    assert not statuses[150]["problems"]
+    assert statuses[160]["state"] == statuses[190]["state"] == "good"
 
 
 def test_a_reload_takes_a_station_from_a_shard_and_so_from_the_estimators_page(program, tmp_path):
