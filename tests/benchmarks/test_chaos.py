@@ -21,8 +21,9 @@ def test_under_random_faults_nothing_is_lost_no_caster_is_crowded_and_the_map_re
     figures = measure(SHORT, tmp_path)
     assert figures["kills"] and figures["rows_at_kills"] and figures["failed_attempts"] > 1, figures
     assert figures["alert_steps"] > figures["alert_steps_waiting_at_kills"] > 0, figures
-    limits = {name.removeprefix("chaos."): most for name, (_, most) in TARGETS.items() if "chaos." in name}
-    assert len(limits) == 5 and all(figures[name] <= most for name, most in limits.items()), figures
+    limits = {name: TARGETS[f"chaos.{name}"][1] for name in figures if f"chaos.{name}" in TARGETS}
+    assert len(limits) == 5
+    assert not {name: figures[name] for name, most in limits.items() if not figures[name] <= most}
 
 
 @pytest.mark.parametrize(
