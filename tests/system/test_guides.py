@@ -53,10 +53,11 @@ def test_an_rtk_network_gets_its_indices_and_a_report(program, tmp_path):
     with Running(*simulate, cwd=tmp_path) as caster:
         assert "WURZ" in streamion(*arguments(stations.replace(CASTER, configure(caster))))
         assert "PROBLEM" not in streamion(*arguments(check), cwd=tmp_path)
-    with Running(*simulate, "--date", "2025-03-20", "--speed", 0, cwd=tmp_path) as caster:
+    with Running(*simulate, "--date", "2025-03-20", "--speed", 240, cwd=tmp_path) as caster:
         configure(caster, "date = 2025-03-20\nfiles = { record = true }\n")
         with Running(*arguments(run), "--http", ANY_PORT, cwd=tmp_path) as service:
             service.solved(40)
+            caster.kill()
             [indices] = json.loads("{" + curl(*lines(guide, "curl"), service) + "}").values()
             service.stop()
     assert 0 < indices["gradient_mm_km"] < 3 and 0 < indices["roti_tecu_min"] < 0.5
