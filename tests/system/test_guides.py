@@ -107,7 +107,7 @@ def test_research_goes_from_a_date_to_tables_maps_and_figures(data, tmp_path):
             mirror.files[f"{BKG}/obs/2020/001/{path.name}"] = gzip.compress(hour, 1)
         streamion(*fetch, cwd=tmp_path, env=mirror.env(tmp_path))
     streamion(*replay, "--interval", 120, cwd=tmp_path)
-    assert "near" in streamion(*validate, cwd=tmp_path)
+    assert "within 1000 km of 3" in streamion(*validate, cwd=tmp_path)
     printed = python(calibrate + open_results, tmp_path)
     assert 3 < float(re.search(r"^BRUX +(\S+)$", printed, re.MULTILINE)[1]) < 12  # CODE's map has about 7
     assert "stec_tecu" in printed and "NaN" not in printed
