@@ -14,7 +14,10 @@ import streamion.client
 from streamion.cli import app
 from streamion.config.model import Config
 from streamion.gnss.time import MINUTE_MS
-from streamion.simulate.demo import DEMO_START_MS, demo_simulation
+from streamion.simulate.demo import DEMO_START_MS
+from streamion.simulate.events import Flare
+from streamion.simulate.receivers import WrongPosition
+from streamion.simulate.simulation import Simulation
 from tests.support.recordings import SteppedCaster
 from tests.support.watched import Watched
 
@@ -139,9 +142,10 @@ def files(out):
 
 
 def observe(folder):
-    """Every line of the surface, from a run in `folder` that ends while a flare is on."""
+    """Every line of the surface, from a run in `folder` with a faulty station, that ends in a flare."""
+    flare = Flare(DEMO_START_MS + 42 * MINUTE_MS, decay_ms=15 * MINUTE_MS)
     with (
-        SteppedCaster(demo_simulation(DEMO_START_MS, 12)) as source,
+        SteppedCaster(Simulation(13, DEMO_START_MS, events=[flare], faults=[WrongPosition("SIM013")])) as source,
         Watched(folder, *source.urls, "--date", source.date, config=CONFIG) as service,
         service.subscriber() as subscriber,
     ):
