@@ -198,6 +198,7 @@ def upgraded_monitor(vtec_tecu):
 
 
 @pytest.mark.parametrize(("old_tecu", "new_tecu"), [(33.0, 20.0), (10.0, 16.0)])
+@pytest.mark.slow
 def test_the_new_filters_other_level_is_no_storm_but_a_storm_still_is(old_tecu, new_tecu):
     new_map = np.where(blob(0, 50, 2500) > 0.5, new_tecu, old_tecu)
     same_filter = monitor_with(old_tecu)

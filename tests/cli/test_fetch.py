@@ -293,6 +293,7 @@ def test_what_the_user_changed_after_a_fetch_is_kept(mirror, tmp_path):
     "url",
     ["{ddd}/{site}.obs?token=s3/cret", "{ddd}/{site}*?a=1&key=s3cret", "get?key=s3cret&s={site}&d={ddd}"],
 )
+@pytest.mark.slow
 def test_a_token_in_an_archives_address_is_sent_and_is_nowhere_else(mirror, tmp_path, caplog, url):
     for day in ("001", "002"):
         roof = mirror.observations("ROOF", day_of(day))

@@ -54,9 +54,9 @@ def test_a_stations_reason_lists_its_problems_and_its_cause_is_the_gravest():
     ("first_satellite", "mask_deg", "young", "reason"),
     [
         (1, 10, False, "at the next full update"),
-        (1, 10, True, "under five minutes old"),
-        (1, 89, False, "only GLONASS or low satellites"),
-        (satellite_id("R01"), 10, True, "only GLONASS or low satellites"),
+        (1, 10, True, "at the next full update"),
+        (1, 89, False, "only low satellites"),
+        (satellite_id("R01"), 10, True, "at the next full update"),
     ],
 )
 def test_a_station_that_is_not_used_is_told_the_real_reason(first_satellite, mask_deg, young, reason):

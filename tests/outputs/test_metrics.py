@@ -131,6 +131,7 @@ def test_the_manual_lists_every_metric_and_nothing_names_one_that_does_not_exist
     assert metric_names(rules + " ".join(query for _, query in panel_queries())) <= served
 
 
+@pytest.mark.slow
 def test_the_alert_rules_pass_their_cases_and_the_configs_load(program):
     services = ROOT / "services"
     for command in [

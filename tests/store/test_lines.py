@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.store.lines import MAX_SAMPLES, between, first_epochs, sample_edges_ms
-from streamion.web.query import MAX_HOURS
+from streamion.web.query import PARAMETERS
 from tests.support.web import NOON_MS
 
 SECONDS = st.lists(st.integers(0, 200), max_size=150).map(sorted)
@@ -39,7 +39,7 @@ def test_a_span_gives_its_newest_whole_lines(tmp_path_factory, seconds, start, l
     assert min(len(inside), max_bytes // 50 - 1) <= len(found) <= max_bytes // 40
 
 
-@given(st.integers(36_000, MAX_HOURS * HOUR_MS))
+@given(st.integers(36_000, PARAMETERS["hours"].limits[1] * HOUR_MS))
 def test_any_span_has_a_bounded_number_of_samples(span_ms):
     assert 2 <= len(sample_edges_ms(NOON_MS, NOON_MS + span_ms)) <= MAX_SAMPLES + 2
 

@@ -28,6 +28,7 @@ enabled = false
 """
 
 
+@pytest.mark.slow
 def test_it_is_valid_openapi_and_describes_every_key_of_every_answer(site):
     site.streams.append(StreamStatus("S001", discarded={"too old": 1}))
     document, checked = site.get("openapi.json"), 0
