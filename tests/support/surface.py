@@ -144,8 +144,9 @@ def files(out):
 def observe(folder):
     """Every line of the surface, from a run in `folder` with a faulty station, that ends in a flare."""
     flare = Flare(DEMO_START_MS + 42 * MINUTE_MS, decay_ms=15 * MINUTE_MS)
+    network = Simulation(13, DEMO_START_MS, events=[flare], faults=[WrongPosition("SIM013")])
     with (
-        SteppedCaster(Simulation(13, DEMO_START_MS, events=[flare], faults=[WrongPosition("SIM013")])) as source,
+        SteppedCaster(network) as source,
         Watched(folder, *source.urls, "--date", source.date, config=CONFIG) as service,
         service.subscriber() as subscriber,
     ):
