@@ -87,6 +87,18 @@ class Model:
         rays = self._rays(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
         return _result(self._published.slant_tec(rays), self._published.slant_sigma(rays))
 
+    def local_sigma_tecu(
+        self,
+        time: datetime,
+        lat_deg: ArrayLike,
+        lon_deg: ArrayLike,
+        elevation_deg: ArrayLike,
+        azimuth_deg: ArrayLike,
+    ) -> Any:
+        """The part of slant TEC's sigma that differs between a receiver's rays. Weigh rays by it."""
+        rays = self._rays(time, lat_deg, lon_deg, elevation_deg, azimuth_deg)
+        return self._published.local_sigma(rays)[()]
+
     def delay_m(
         self,
         time: datetime,

@@ -61,7 +61,9 @@ def coefficients_payload(solution: Solution) -> Payload:
     coefficients, shell = solution.coefficients, solution.coefficients.shell
     shells = solution.estimate.shells
     week, of_week_ms = divmod(int(coefficients.time_ms), WEEK_MS)
-    sigma_tecu = solution.map.grid.sample(solution.map.sigma_tecu, *SIGMA_GRID.nodes_rad)
+    world, local_tecu = solution.map, solution.estimate.local_sigma_tecu
+    sigmas_tecu = np.array([world.sigma_tecu, world.sigma_tecu if local_tecu is None else local_tecu])
+    sigma_tecu, local_tecu = world.grid.sample(sigmas_tecu, *SIGMA_GRID.nodes_rad)
     return {
         **model_head(solution),
         "gps_week": week,
@@ -75,6 +77,7 @@ def coefficients_payload(solution: Solution) -> Payload:
         "fit_rms_tecu": number(coefficients.fit_rms_tecu, 3),
         "sigma_grid": asdict(SIGMA_GRID),
         "sigma_tecu": numbers(sigma_tecu, 2),
+        "local_sigma_tecu": numbers(local_tecu, 2),
         "stations": contributing_stations(solution),
         "rays": int(solution.estimate.used.sum()),
     }

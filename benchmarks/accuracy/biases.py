@@ -1,4 +1,4 @@
-"""What the shells' correction does for the receivers' biases, on real days."""
+"""The code biases of real days, against an analysis centre's."""
 
 from benchmarks.accuracy import active, methods, real, slant
 from benchmarks.accuracy.work import Rows, Work
@@ -13,20 +13,17 @@ DAYS = {
 }
 
 
-def with_and_without_shells(work: Work) -> Rows:
+def against_centres(work: Work) -> Rows:
     rows = {}
     for name, (prepared, pattern) in DAYS.items():
         day = prepared(work, name)
         reference = read_map_file(next(work.data.glob(f"{name}/reference/{pattern}"))).biases
-        (satellites, corrected), (_, one_shell) = (
-            dcb_scores(methods.filtered(day, shells=shells)[1], reference) for shells in (True, False)
-        )
-        assert satellites and corrected and one_shell
-        rows[f"corrected/{name}"] = {
+        satellites, receivers = dcb_scores(methods.filtered(day)[1], reference)
+        assert satellites and receivers
+        rows[f"centres/{name}"] = {
             "stations": len(day.positions_m),
             "dcb": satellites.rms_ns,
-            "compared": len(corrected.by_owner_ns),
-            "corrected": corrected.rms_ns,
-            "uncorrected": one_shell.rms_ns,
+            "compared": len(receivers.by_owner_ns),
+            "receivers": receivers.rms_ns,
         }
     return rows

@@ -17,12 +17,10 @@ from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc, gps_calendar
 from streamion.iri.background import open_background
 
 
-def filtered(
-    day: Day, background: str = "pyiri", prior: Biases | None = None, *, shells: bool = True
-) -> tuple[bytes, Biases]:
+def filtered(day: Day, background: str = "pyiri", prior: Biases | None = None) -> tuple[bytes, Biases]:
     """With default settings and no F10.7. A map is the newest estimate at or before its mark."""
     ionosphere = IonosphereFilter(
-        FilterSettings(), open_background(background), interval_ms=FEED_MS, prior_biases=prior, shells=shells
+        FilterSettings(), open_background(background), interval_ms=FEED_MS, prior_biases=prior
     )
     times_ms, layers = [], []
     for epoch in day.epochs:
@@ -53,10 +51,6 @@ def iri_alone(start_ms: int, f107_sfu: float) -> bytes:
     hours_ms = start_ms + times_ms - times_ms[0]  # the background's own hours, which are of GPS time
     vtec_tecu = np.array([background.vtec_tecu(hour_ms, f107_sfu) for hour_ms in hours_ms.tolist()])
     return write_ionex(MapSeries(IONEX_GRID, times_ms, vtec_tecu), Biases.empty()).encode()
-
-
-def stations_with_p1(arcs: DayArcs) -> set[str]:
-    return {arcs.receivers[number] for number in arcs.arcs.receiver[arcs.arcs.has_p1 & ~arcs.arcs.young]}
 
 
 def _marks_ms(start_ms: int, minutes: int) -> range:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy import methods
-from benchmarks.accuracy.scoring import from_coefficients, map_scores, position_scores
+from benchmarks.accuracy.scoring import map_scores, position_scores
 from benchmarks.accuracy.slant import SINEX, replayed, slant_scores
 from benchmarks.accuracy.work import Day, Rows, Work, epochs_of_files
 from streamion.formats.files import read_file
@@ -22,13 +22,14 @@ from streamion.gnss.geodesy import Position, east_north_up, to_geodetic
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import parse_utc
-from streamion.scores.dstec import DstecArcs, dstec_arcs
+from streamion.scores.dstec import MARK_MS, DstecArcs, dstec_arcs
+from streamion.scores.maps import map_differences
+from streamion.store.folder import RunFolder
 from tests.support.rtklib import spp_errors_m
 
 HELD_OUT = ("ALGO", "BOAV", "BOR1", "BRAZ", "BREW", "BRUX", "BSHM")
 F107_SFU = 72.0
 _SCORED_FROM = {"2020-001": "2020-01-01T06:00", "2020-002": "2020-01-02T00:00"}
-_SYSTEM_CHOICES = ("G", "GE", "GC", "GJ")
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,8 @@ class Judge:
 
     def scores(self, text: bytes, *, positions: bool = True) -> dict[str, Any]:
         ionex = read_ionex(text)
-        refitted, misfit = from_coefficients(ionex.maps, self.from_ms)
         scores = map_scores(ionex, self._reference, self.from_ms, self._used_m)
-        scores |= {"dstec": self._dstec(ionex.maps), "dstec_fit": self._dstec(refitted), "misfit": misfit}
+        scores |= {"dstec": self._dstec(ionex.maps)}
         return scores | (self.position_scores(text) if positions else {})
 
     def position_scores(self, text: bytes | None) -> dict[str, Any]:
@@ -143,10 +143,41 @@ def replay(work: Work) -> Rows:
     with replayed(paths, HELD_OUT) as out:
         *_, one, two = (path.read_bytes() for path in sorted(out.glob("maps/*.INX")))
         slant = [slant_scores(work, out, day, HELD_OUT, start) for day, start in _SCORED_FROM.items()]
+        zenith = _zenith_share(out, first.from_ms, second.from_ms)
     return {
-        "real/replay": first.scores(one) | slant[0],
+        "real/replay": first.scores(one) | slant[0] | {"zenith": zenith},
         "next/replay": second.scores(two, positions=False) | slant[1],
     }
+
+
+def final(work: Work) -> Rows:
+    """The reference run's final products. The map is scored from 00:00."""
+    judge = Judge(work)
+    paths = [*sorted(judge.folder.glob("obs/*.crx.gz")), judge.folder / "orbits", work.data / SINEX]
+    with replayed(paths, HELD_OUT, "--final") as out:
+        slant = slant_scores(work, out, judge.name, HELD_OUT, _SCORED_FROM[judge.name], "--final")
+        texts = {kind: max(out.glob(f"maps/*{kind}_2020001*.INX")).read_bytes() for kind in ("FIN", "RTS")}
+    reference = read_ionex(judge.published("cod")).maps
+    whole_day = {
+        kind: map_differences(read_ionex(text).maps, reference).score() for kind, text in texts.items()
+    }
+    return {
+        "real/final": judge.scores(texts["FIN"]) | slant | {"whole_day": whole_day["FIN"].rms_tecu},
+        "real/first-hours": {"whole_day": whole_day["RTS"].rms_tecu},
+    }
+
+
+def _zenith_share(out: Path, from_ms: int, to_ms: int) -> float:
+    """The share of nodes where the map and the shells differ at the zenith by more than the sigma."""
+    run, shares = RunFolder(out), []
+    for layers in run.layers():
+        if from_ms <= layers.time_ms < to_ms:
+            shells = run.model_at(layers.time_ms // MARK_MS * MARK_MS).model.shells
+            zenith_tecu = sum(
+                each.series_at(layers.time_ms, *layers.grid.nodes_rad) for each in shells.layers
+            )
+            shares.append(np.abs(layers.values["vtec_tecu"] - zenith_tecu) > layers.values["sigma_tecu"])
+    return float(np.mean(shares))
 
 
 def with_and_without_iri(work: Work) -> Rows:
@@ -157,34 +188,8 @@ def with_and_without_iri(work: Work) -> Rows:
     }
 
 
-def systems(work: Work) -> Rows:
-    day = network_day(work)
-    return _filter_rows(work, {letters: day.only(day.positions_m, letters) for letters in _SYSTEM_CHOICES})
-
-
-def c1(work: Work) -> Rows:
-    day = network_day(work)
-    with_p1 = methods.stations_with_p1(work.arcs(day))
-    as_c1 = work.day("2020-001-c1", lambda: epochs_of_files(_without_p1(work), "G"))
-    return _filter_rows(work, {"p1-only": day.only(with_p1, "G"), "c1-only": as_c1})
-
-
-def _filter_rows(work: Work, days: dict[str, Day]) -> Rows:
-    judge = Judge(work)
-    return {
-        f"real/{key}": judge.scores(methods.filtered(day)[0]) | {"stations": len(day.positions_m)}
-        for key, day in days.items()
-    }
-
-
 def network_day(work: Work, name: str = "2020-001") -> Day:
     """Without the held-out stations."""
     judge = Judge(work, name)
     paths = [*judge.observations(held_out=False), judge.folder / "orbits", work.data / SINEX]
     return work.day(judge.name, lambda: epochs_of_files(paths))
-
-
-def _without_p1(work: Work) -> list[Path]:
-    judge = Judge(work)
-    copies = map(work.without_p1, judge.observations(held_out=False))
-    return [*copies, judge.folder / "orbits", work.data / SINEX]

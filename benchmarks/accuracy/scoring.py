@@ -1,8 +1,6 @@
 """Scores as the rows of the tables hold them."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,6 @@ import numpy as np
 from streamion.base.arrays import Floats
 from streamion.formats.ionex import Ionex
 from streamion.gnss.geodesy import Position, lat_lon_rad
-from streamion.gnss.harmonics import fit_coefficients
-from streamion.gnss.maps import MapSeries
 from streamion.scores.maps import dcb_scores, map_differences, near_nodes
 
 REGIONS = ("north_west", "north_east", "low_west", "low_east", "south_west", "south_east")
@@ -21,10 +17,6 @@ def region_of(position_m: Position) -> str:
     lat_deg, lon_deg = np.degrees(lat_lon_rad(position_m))
     band = "north" if lat_deg > 30 else "south" if lat_deg < -30 else "low"
     return f"{band}_{'east' if lon_deg >= 0 else 'west'}"
-
-
-def by_region(positions_m: Iterable[Position]) -> Counter[str]:
-    return Counter(map(region_of, positions_m))
 
 
 def map_scores(ionex: Ionex, reference: Ionex, from_ms: int, stations: Iterable[Position]) -> dict[str, Any]:
@@ -47,16 +39,6 @@ def map_scores(ionex: Ionex, reference: Ionex, from_ms: int, stations: Iterable[
         "dcb": satellites and satellites.rms_ns,
         "receiver_dcb": receivers and receivers.p90_ns,
     }
-
-
-def from_coefficients(maps: MapSeries, from_ms: int) -> tuple[MapSeries, float]:
-    """The maps as their fitted coefficients give them back, and the misfit as a share of the mean VTEC."""
-    grid, scored = maps.grid, maps.time_ms >= from_ms
-    fits = [fit_coefficients(grid, *each) for each in zip(maps.vtec_tecu, maps.time_ms.tolist(), strict=True)]
-    vtec_tecu = np.array([fit.vtec_at(fit.time_ms, *grid.nodes_rad) for fit in fits])
-    misfit_tecu = np.mean(np.array([fit.fit_rms_tecu for fit in fits])[scored])
-    mean_tecu = np.sum(maps.vtec_tecu[scored].mean(axis=0) * grid.area_weights)
-    return replace(maps, vtec_tecu=vtec_tecu), float(misfit_tecu / mean_tecu)
 
 
 def position_scores(errors_m: Mapping[str, Floats], positions_m: Mapping[str, Position]) -> dict[str, Any]:

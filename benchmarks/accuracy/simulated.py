@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.accuracy import methods
-from benchmarks.accuracy.scoring import REGIONS, by_region, map_scores, position_scores, region_of
+from benchmarks.accuracy.scoring import REGIONS, map_scores, position_scores, region_of
 from benchmarks.accuracy.work import Day, Rows, Work
 from streamion.base.arrays import Floats, Ints
 from streamion.batch.arcs import PAPER_SHELL
@@ -119,13 +119,8 @@ class Network:
 
 def schemes(work: Work, size: int) -> Rows:
     network = Network(work, size)
-    arcs, places_m = work.arcs(network.day), network.day.positions_m
-    with_p1 = by_region(places_m[name] for name in methods.stations_with_p1(arcs))
-    rows = {
-        "sites": {region: [with_p1[region], count] for region, count in by_region(places_m.values()).items()},
-        "none": network.position_scores(None),
-        "iri": network.scores(methods.iri_alone(arcs.start_ms, F107_SFU)),
-    }
+    arcs = work.arcs(network.day)
+    rows = {"iri": network.scores(methods.iri_alone(arcs.start_ms, F107_SFU))}
     for number, text, facts in methods.schemes(arcs, "pyiri", F107_SFU):
         rows[f"scheme{number}"] = network.scores(text, PAPER_SHELL) | facts
     return {f"sim{size}/{key}": row for key, row in rows.items()}

@@ -1,12 +1,13 @@
 """Slant dSTEC from the shells, as `streamion validate` scores it."""
 
 import json
-import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,43 +19,85 @@ from streamion.commands.validation_inputs import Evidence
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
-from streamion.gnss.time import HOUR_MS
+from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.iri.background import open_background
-from streamion.scores.dstec import arcs_at_marks
+from streamion.scores.dstec import MARK_MS, arcs_at_marks
+from streamion.store.folder import RunFolder
 
 SINEX = "stations/igs20P2131_wocov.snx.gz"
 _EUROPE = ("HERT", "LEIJ", "WAB2", "GRAZ", "ONSA", "JOZE", "YEBE", "PENC")
+_SOLAR_MAXIMUM, _AURORAL = ("IENG", "ISRN", "ILDX"), ("TRO2", "BOD2")
+_REGION = "[[regions]]\nname = 'all'\nsouth_deg = {}\nnorth_deg = {}\nwest_deg = {}\neast_deg = {}\n"
 
 
 @contextmanager
-def replayed(paths: list[Path], held_out: Collection[str]) -> Iterator[Path]:
-    """The output folder of a replay with default settings."""
+def replayed(
+    paths: list[Path], held_out: Collection[str], *options: str, region_deg: tuple[int, ...] = ()
+) -> Iterator[Path]:
+    """The output folder of a replay with default settings. Its warnings are printed."""
     with tempfile.TemporaryDirectory() as scratch:
-        (config := Path(scratch, "streamion.toml")).write_text("[files]\nslant_tec = false\n")
-        out = Path(scratch, "out")
-        _streamion("replay", *paths, "--monitor", ",".join(held_out), "--config", config, "--out", out)
+        config, out = Path(scratch, "streamion.toml"), Path(scratch, "out")
+        config.write_text(
+            "[files]\nslant_tec = false\n" + (_REGION.format(*region_deg) if region_deg else "")
+        )
+        _streamion(
+            "replay", *paths, "--monitor", ",".join(held_out), "--config", config, "--out", out, *options
+        )
         yield out
 
 
-def slant_scores(work: Work, out: Path, day: str, held_out: Collection[str], start: str) -> dict[str, Any]:
+def slant_scores(
+    work: Work, out: Path, day: str, held_out: Collection[str], start: str, *more: str
+) -> dict[str, Any]:
     """Beside CODE's map, if the day has one."""
     folder = work.data / day
     files = [path for name in held_out for path in folder.glob(f"*/{name}*")]
     places = next(folder.glob("stations.csv"), work.data / SINEX)
-    options = [part for path in folder.glob("orbits/COD*") for part in ("--orbits", path)]
+    orbits = [*folder.glob("orbits/COD*"), *folder.glob("orbits/fitted*")]
+    options = [part for path in orbits for part in ("--orbits", path)]
     options += [part for path in folder.glob("reference/codg*") for part in ("--reference", path)]
-    printed = _streamion("validate", out, "--obs", *files, places, *options, "--from", start, "--json")
+    printed = _streamion("validate", out, "--obs", *files, places, *options, "--from", start, "--json", *more)
     ours = json.loads(printed)["slant_dstec"]
-    scores = {"slant": ours["rms_tecu"], "slant_one": ours["one_shell"]["rms_tecu"]}
-    if code := ours["reference"]:
-        shares = [tecu / code["by_station_tecu"][name] for name, tecu in ours["by_station_tecu"].items()]
-        scores |= {"slant_code": code["rms_tecu"], "slant_share": statistics.median(shares)}
-    return scores
+    others = {"slant_region": "with_regions", "slant_one": "one_shell", "slant_code": "reference"}
+    scores = {key: ours[name] and ours[name]["rms_tecu"] for key, name in others.items()}
+    return scores | {"slant": ours["rms_tecu"], "coverage": list(ours["local_sigma"].values())}
 
 
 def europe(work: Work) -> Rows:
-    with replayed([work.data / "2018-308"], _EUROPE) as out:
+    with replayed([work.data / "2018-308"], _EUROPE, region_deg=(40, 58, -4, 27)) as out:
         return {"slant/europe": slant_scores(work, out, "2018-308", _EUROPE, "06:00")}
+
+
+def solar_maximum(work: Work) -> Rows:
+    with replayed([work.data / "2025-290"], _SOLAR_MAXIMUM, "--final", region_deg=(36, 54, -4, 30)) as out:
+        scores = partial(slant_scores, work, out, "2025-290")
+        return {
+            "slant/maximum": scores(_SOLAR_MAXIMUM, "06:00"),
+            "slant/maximum-final": scores(_SOLAR_MAXIMUM, "06:00", "--final"),
+            "slant/IZAN": scores(["IZAN"], "06:00"),
+        }
+
+
+def auroral(work: Work) -> Rows:
+    """Real TEC moves by more than `validate`'s largest step there, so arcs end only where lock was lost."""
+    folder = work.data / "2023-046"
+    evidence = Evidence(from_ms := parse_utc("2023-02-15T06:00"), [])
+    for path in [folder / "stations.csv", *(next(folder.glob(f"stec/{name}*")) for name in _AURORAL)]:
+        evidence.read(path)
+    with replayed([folder], _AURORAL, "--interval", "60", region_deg=(62, 79, -10, 30)) as out:
+        marks_ms = range(from_ms // MARK_MS * MARK_MS, from_ms + 18 * HOUR_MS, MARK_MS)
+        models = {mark_ms: model for mark_ms in marks_ms if (model := RunFolder(out).model_at(mark_ms))}
+    arcs = arcs_at_marks(evidence.samples(), models, max_step_tecu=np.inf)
+    scores = {
+        key: arcs.score_messages({mark_ms: part(each) for mark_ms, each in models.items()}).rms_tecu
+        for key, part in [("slant", attrgetter("model")), ("slant_one", attrgetter("model.one_shell"))]
+    }
+    stec_tecu = arcs.by_time(lambda mark_ms, rays: models[mark_ms].slant_tec(rays))
+    coverage = arcs.coverage(
+        stec_tecu, arcs.by_time(lambda mark_ms, rays: models[mark_ms].model.local_sigma(rays))
+    )
+    scores |= {"slant_region": arcs.score(stec_tecu).rms_tecu, "coverage": list(coverage.values())}
+    return {"slant/auroral": scores}
 
 
 def surveyed_day(work: Work, name: str) -> Day:
@@ -95,4 +138,5 @@ def _streamion(*arguments: str | Path) -> str:
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"streamion {arguments[0]} failed:\n{done.stderr}")
+    print(done.stderr, end="", file=sys.stderr)
     return done.stdout

@@ -15,21 +15,20 @@ _COLUMNS = {
     "gaps": ("Gaps", "{:.0%}"),
     "bias": ("Bias", "{:z.2f}"),
     "rms": ("Map RMS", "{:.2f}"),
-    "std": ("STD", "{:.2f}"),
     "worst": ("Worst epoch", "{:.2f}"),
     "near": ("Near", "{:.2f}"),
     "dstec": ("dSTEC", "{:.2f}"),
-    "dstec_fit": ("dSTEC, coefficients", "{:.2f}"),
     "slant": ("Shells", "**{:.2f}**"),
     "slant_one": ("One shell", "{:.2f}"),
     "slant_code": ("CODE final", "{:.2f}"),
-    "slant_share": ("Median station, shells over CODE", "{:.2f}"),
-    "misfit": ("Misfit", "{:.1%}"),
+    "slant_region": ("With the region's layer", "{:.2f}"),
+    "coverage": ("Within one sigma, beyond three", "{:.0%}, {:.1%}"),
+    "whole_day": ("Map RMS from 00:00", "{:.2f}"),
+    "zenith": ("Zenith beyond sigma", "{:.1%}"),
     "dcb": ("DCB, ns", "{:.3f}"),
     "receiver_dcb": ("Receivers, ns", "{:.2f}"),
     "compared": ("Receivers compared", "{:.0f}"),
-    "corrected": ("Their RMS, ns", "**{:.2f}**"),
-    "uncorrected": ("Without the correction", "{:.2f}"),
+    "receivers": ("Their RMS, ns", "{:.2f}"),
     "spp": ("SPP, m", "{:.2f}"),
     "spp_0": ("At the newest epoch", "{:.2f}"),
     "spp_1": ("In the next hour", "{:.2f}"),
@@ -57,7 +56,6 @@ _COLUMNS = {
     for band, name in [("north", "North"), ("low", "Low"), ("south", "South")]
     for side in ("west", "east")
 }
-_REGIONS = "north_west north_east low_west low_east south_west south_east"
 
 
 @dataclass(frozen=True)
@@ -71,15 +69,15 @@ class Table:
         keys = self.columns.split()
         lines = [[self.corner, *(_COLUMNS[key][0] for key in keys)], ["---", *["--:"] * len(keys)]]
         for row, label in self.rows.items():
-            lines.append([label, *(_cell(row, key, results.get(row, {}).get(key)) for key in keys)])
+            lines.append([label, *(_cell(key, results.get(row, {}).get(key)) for key in keys)])
         return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
-def _cell(row: str, key: str, value: Any) -> str:
+def _cell(key: str, value: Any) -> str:
     values = value if isinstance(value, list) else [value]
     if not values or None in values:
         return ""
-    return ("{} of {}" if row.endswith("/sites") else _COLUMNS[key][1]).format(*values)
+    return _COLUMNS[key][1].format(*values)
 
 
 def _methods(network: str) -> dict[str, str]:
@@ -94,40 +92,37 @@ def _methods(network: str) -> dict[str, str]:
     }
 
 
-def _simulated(size: int) -> dict[str, Table]:
-    name, corner = f"sim{size}", f"Simulated, {size} sites"
-    first = {f"{name}/sites": "Sites with P1", f"{name}/none": "No correction"}
-    return {
-        name: Table(corner, "stations gaps bias rms std worst near dcb receiver_dcb spp", _methods(name)),
-        f"{name}-positions": Table(corner, _REGIONS, first | _methods(name)),
-    }
-
-
 _CODE = "CODE final (the reference)"
 TABLES = {
     "reference": Table(
         "2020-001, from 06:00",
-        "bias rms near dstec dstec_fit misfit dcb spp",
+        "bias rms near dstec dcb spp",
         {
             "real/klobuchar": "Klobuchar",
             "real/iri": "IRI alone",
             "real/replay": "**streamion**",
+            "real/final": "streamion, `--final`",
             "real/beihang": "Beihang",
             "real/code": _CODE,
+            "next/replay": "**streamion** on 2020-002, whole day",
+            "next/code": "CODE final on 2020-002",
         },
     ),
-    "next-day": Table(
-        "2020-002, whole day",
-        "bias rms near dstec dstec_fit misfit dcb",
-        {"next/replay": "**streamion**", "next/code": _CODE},
+    "first-hours": Table(
+        "2020-001", "whole_day", {"real/first-hours": "Real time", "real/final": "`--final`"}
     ),
     "slant": Table(
         "Slant dSTEC",
-        "slant slant_one slant_code slant_share",
+        "slant slant_region slant_one slant_code coverage",
         {
             "real/replay": "The reference run: 2020-001",
             "next/replay": "Its next day, 2020-002",
+            "real/final": "The reference run, `--final`",
             "slant/europe": "Europe, 2018-308",
+            "slant/maximum": "Solar maximum, 2025-290",
+            "slant/maximum-final": "The same, `--final`",
+            "slant/IZAN": "Its IZAN, which is used",
+            "slant/auroral": "Auroral, 2023-046",
             "slant/BRST": "2016-001, BRST held out",
             "slant/BRUX": "2016-001, BRUX held out",
             "slant/CEBR": "2016-001, CEBR held out",
@@ -136,30 +131,9 @@ TABLES = {
     "now": Table(
         "SPP, m", "spp_0 spp_1 spp_2", {"now/klobuchar": "Klobuchar", "now/ours": "**`ionex/now`**"}
     ),
-    "corrected": Table(
-        "Day", "stations dcb compared corrected uncorrected", {f"corrected/{day}": day for day in DAYS}
-    ),
-    "sigma": Table("Day", "sigma within thirds", {"real/replay": "2020-001", "next/replay": "2020-002"}),
-    "systems": Table(
-        "Filter",
-        "rms near dstec dcb spp",
-        {
-            "real/G": "GPS",
-            "real/GE": "GPS and Galileo",
-            "real/GC": "GPS and BeiDou",
-            "real/GJ": "GPS and QZSS",
-            "real/filter": "All",
-            "real/replay": "All, through `replay` at 30 s",
-        },
-    ),
-    "c1": Table(
-        "Filter, GPS",
-        "stations rms near dstec dcb spp",
-        {
-            "real/p1-only": "Only the stations with P1",
-            "real/G": "P1 where present, else C1",
-            "real/c1-only": "C1 everywhere",
-        },
+    "centres": Table("Day", "stations dcb compared receivers", {f"centres/{day}": day for day in DAYS}),
+    "sigma": Table(
+        "Day", "sigma within thirds zenith", {"real/replay": "2020-001", "next/replay": "2020-002"}
     ),
     "active": Table(
         "Day",
@@ -172,9 +146,7 @@ TABLES = {
         {"roti/2023-045": "2023-045", "roti/2023-046": "2023-046, disturbed"},
     ),
     "biases": Table("2024-010", "ours cas off", {"biases/BELE": "BELE", "biases/DGAR": "DGAR"}),
-    "real": Table(
-        "2020-001", "stations gaps bias rms std worst near dstec dcb receiver_dcb spp", _methods("real")
-    ),
+    "real": Table("2020-001", "stations gaps bias rms worst near dstec dcb spp", _methods("real")),
     "real-positions": Table(
         "2020-001",
         "north_west north_east low_west",
@@ -193,8 +165,9 @@ TABLES = {
             "forecast/filter-iri": "IRI alone",
         },
     ),
-    **_simulated(205),
-    **_simulated(420),
+    "sim205": Table(
+        "Simulated, 205 sites", "stations gaps bias rms near dcb receiver_dcb spp", _methods("sim205")
+    ),
 }
 
 

@@ -173,9 +173,12 @@ def _slant_dstec_scores(
     one_shell = arcs.score_messages({mark_ms: each.model.one_shell for mark_ms, each in models.items()})
     has_regions = any(each.layers for each in models.values())
     theirs = reference and arcs.score_maps(reference)
+    stec_tecu = arcs.by_time(lambda mark_ms, rays: models[mark_ms].slant_tec(rays))
+    sigma_tecu = arcs.by_time(lambda mark_ms, rays: models[mark_ms].model.local_sigma(rays))
     return _with_stations(score, samples, used) | {
+        "local_sigma": arcs.coverage(stec_tecu, sigma_tecu),
         "marks": len(np.unique(arcs.time_ms)),
-        "with_regions": _plain(arcs.score_messages(models)) if has_regions else None,
+        "with_regions": _plain(arcs.score(stec_tecu)) if has_regions else None,
         "one_shell": _plain(one_shell),
         "reference": _plain(theirs) if theirs and theirs.samples == score.samples else None,
     }

@@ -89,7 +89,9 @@ def _slant_dstec(slant: dict[str, Any]) -> str:
     ]
     for name in slant["by_station_tecu"]:
         rows.append([name, *(f"{score['by_station_tecu'][name]:.2f}" for score in columns.values())])
-    return f"From the stored coefficients, at {slant['marks']} marks\n{_table(rows)}"
+    shares = "{within_one:.0%} within one local sigma, {beyond_three:.1%} beyond three"
+    coverage = f"Errors about each arc's mean: {shares.format(**slant['local_sigma'])}"
+    return f"From the stored coefficients, at {slant['marks']} marks\n{_table(rows)}\n{coverage}"
 
 
 def _table(rows: list[list[str]]) -> str:

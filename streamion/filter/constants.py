@@ -92,7 +92,7 @@ class Constants:
     pattern: Harmonics = Harmonics(12, 1.0, 0.6, 72.0)
     pattern_without_iri: Harmonics = Harmonics(12, 4.0, 2.0, 72.0)
     weather: Harmonics = Harmonics(15, 0.7, 0.8, 5.0, small_fade_faster=True)
-    tropics: Band = Band(1.3, 5.0)
+    tropics: Band = Band(1.3, 6.0)
     height: Harmonics = Harmonics(6, 0.75, 0.8, 6.0)
     upper_pattern: Harmonics = Harmonics(6, 0.45, 0.6, 72.0, asymmetry=0.3)
     upper_zones: Band = Band(0.9, 120.0, half_width_deg=55.0, correlation_deg=7.0, profiles=16, order=1)
@@ -110,6 +110,8 @@ class Constants:
     first_roughness_tecu: float = 0.05
     roughness_range_tecu: tuple[float, float] = (0.02, 5.0)
     estimated_from_tecu: float = 0.2  # a smoother place's bumps would only fit noise
+    roughness_per_roti_min: float = 3.0  # ROTI shows rough sky at once: no bump near it is smoother than this
+    quiet_roti_tecu_min: float = 0.15
     roughness_learnt_ms: int = 17 * MINUTE_MS
     roughness_lasts_ms: int = 2 * HOUR_MS  # where no ray passes
     most_roughness_ratio: float = 30.0  # of the variance that one update asks for to the present one
@@ -145,10 +147,16 @@ class Constants:
     level_outlier: float = 5.0
     heavy_tail: float = 8.0  # where Student's distribution halves a residual's weight
     jump: float = 1.5  # three in four of a receiver's levels must be this far off
+    divergence: float = 2.0  # of a receiver's mean code from its levelled phase, before it casts a doubt
+    doubt_factor: float = 2.0  # on the excess, since the noise hides the first of a drift
+    doubt_reaches_km: float = 2000.0
     contradiction: float = 4.0  # of a published bias by the data
 
     # The published sigma. Real errors last longer than the model's, so a bias's formal sigma is too small.
-    bias_inflation: float = 1.5
+    bias_inflation: float = 1.8
+    tropical_inflation: float = (
+        1.7  # of VTEC's, since a lone station takes the crests beside it for its level
+    )
     # The error of the level, which comes of taking a deep ionosphere for three shells.
     least_sigma_tecu: float = 0.7
     level_sigma_per_amplitude_tecu: float = 0.3

@@ -120,6 +120,16 @@ def passed(paths: Paths) -> Ints:
     return np.asarray(bumps[rays >= lattice().least_rays[bumps]])
 
 
+def raised_by_roti(roughness_tecu: Floats, paths: Paths, roti_tecu_min: Floats, scale: float) -> Floats:
+    """The roughness, raised where the rays' ROTI shows more than has been learnt yet."""
+    excess_tecu_min = roti_tecu_min / paths.obliquity - CONSTANTS.quiet_roti_tecu_min
+    rough = np.flatnonzero(excess_tecu_min > 0)
+    least_tecu = CONSTANTS.roughness_per_roti_min * excess_tecu_min[rough, None] / scale
+    raised_tecu, near = roughness_tecu.copy(), lattice().trees[0].query(paths.pierce[rough], _NEAREST)[1]
+    np.maximum.at(raised_tecu, near, np.minimum(least_tecu, CONSTANTS.roughness_range_tecu[1]))
+    return raised_tecu
+
+
 def roughest(roughness_tecu: Floats, held: Ints, seen: Ints) -> Ints:
     """The bumps to hold in the state next, of those `held` now and those that rays have `seen`."""
     bumps = np.union1d(held, seen)

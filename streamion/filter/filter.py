@@ -13,6 +13,7 @@ from streamion.base.stored import Stateful
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.climate import Climate
 from streamion.filter.constants import CONSTANTS
+from streamion.filter.divergence import Divergences
 from streamion.filter.estimate import Estimate
 from streamion.filter.field import Field
 from streamion.filter.full_update import full_update
@@ -70,6 +71,7 @@ class IonosphereFilter(Stateful):
     """A phase update at every epoch, and every few minutes a full update, which uses the code too."""
 
     _receivers: ReceiverRegistry
+    _divergences: Divergences
     _names: dict[int, str]
     """The stations of the receivers whose biases the state holds."""
     _lagged_sfu: float | None
@@ -91,7 +93,7 @@ class IonosphereFilter(Stateful):
         self._climate, self._flux = Climate(background), SolarFlux(f107)
         self._prior_biases, self._prior_maps = prior_biases or Biases.empty(), prior_maps
         self._threads = ThreadpoolController()
-        self._receivers, self._names = ReceiverRegistry(), {}
+        self._receivers, self._divergences, self._names = ReceiverRegistry(), Divergences(), {}
         self._lagged_sfu = self._state = self._seed = None
         self._current: _Current | None = None
         self._direction = 1
@@ -103,6 +105,7 @@ class IonosphereFilter(Stateful):
             if state and self._direction * (time_ms - state.time_ms) > CONSTANTS.cold_after_ms:
                 state, self._receivers, self._prior_maps = None, ReceiverRegistry(), None
             receiver = self._receivers.numbers(epoch, assimilate)
+            self._divergences.update(epoch, receiver)
             rays = usable_rays(epoch, receiver, self._masks_rad)
             if state is None:
                 current = self._hold(self._first_state(time_ms))
@@ -180,8 +183,6 @@ class IonosphereFilter(Stateful):
         priors = prior_biases(self._prior_biases, receivers.original(), field.time_ms)
         weights = weigh_rays(last, field, innovations, receivers, priors)
         state = full_update(last, current.phase_update, field, innovations, weights, receivers)
-        for receiver in receivers.numbered(np.unique(innovations.rays.receiver)):
-            receiver.silence_ms = 0
         self._names, seen = receivers.names(), innovations.paths.take(np.flatnonzero(state.references.weight))
         state = replace(state, iri_share=iri_share(state.iri_share, seen, innovations.elapsed_ms))
         if weights.lost.any() or weights.gap.added_variance or _uncertainty_is_due(last, state):
@@ -216,8 +217,9 @@ class IonosphereFilter(Stateful):
         innovation_tecu = innovation_tecu[used[rays.ray] & ~rays.young & np.isfinite(innovation_tecu)]
         shells, uncertainty = sky.shells(), state.uncertainty
         assert uncertainty
+        sigma_tecu = self._divergences.widened(uncertainty.sigma_tecu, epoch.time_ms)
         return Estimate(
-            map=one_shell_map(shells, uncertainty.sigma_tecu, sky.background_tecu, state.iri_share),
+            map=one_shell_map(shells, sigma_tecu, sky.background_tecu, state.iri_share),
             biases=current.published,
             used=used,
             rejected=rejected,

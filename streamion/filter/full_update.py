@@ -77,7 +77,10 @@ def _with_changes(
     chosen = has_turn & ((weights.change_share * weights.trust)[innovations.now] > 0)
     earlier, rows, elapsed_ms = earlier[chosen], innovations.now[chosen], innovations.elapsed_ms
     paths, scale = innovations.paths.take(rows), field.scale(state.f107_sfu)
-    seen = detail.passed(paths)
+    seen, roti_tecu_min = detail.passed(paths), innovations.rays.roti_tecu_min[rows]
+    state = replace(
+        state, roughness_tecu=detail.raised_by_roti(state.roughness_tecu, paths, roti_tecu_min, scale)
+    )
     state = _rearranged(state, field, detail.roughest(state.roughness_tecu, state.bumps, seen), weights)
 
     transition, noise = field.transition(elapsed_ms, state.f107_sfu, state.activity)

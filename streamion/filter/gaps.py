@@ -22,7 +22,6 @@ from streamion.filter.screening import Levels, jumps
 from streamion.filter.state import FilterState
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
-_SHORTEST_GAP_MS = 7 * MINUTE_MS
 _ORDINARY_SIGMAS = 2.0
 _MOST_VARIANCE = 20.0**2
 _LEAST_SHARE = 0.04  # of the largest excess, so that one station among hundreds can still show a storm
@@ -58,9 +57,11 @@ def bridge_gap(
 ) -> Gap:
     """`biases` are the state's, with this update's phase residuals."""
     numbers, of_ray = np.unique(innovations.rays.receiver, return_inverse=True)
-    silence_ms = np.array([each.silence_ms for each in receivers.numbered(numbers)])
     continuing = np.bincount(of_ray[innovations.now], minlength=len(numbers)) / np.bincount(of_ray)
-    returning = (silence_ms > _SHORTEST_GAP_MS) & (continuing < 0.5)
+    has_code = np.bincount(of_ray, np.isfinite(innovations.rays.offset_tecu)) > 0
+    waiting = has_code & (np.bincount(of_ray[levels.row], minlength=len(numbers)) == 0)
+    gaps_ms = receivers.gaps_ms(numbers, continuing < 0.5, waiting)
+    returning = gaps_ms > 0
     most_return = 2 * returning.sum() > len(numbers)
     catching_up_ms = max(state.catching_up_ms - innovations.elapsed_ms, 0)
 
@@ -81,7 +82,7 @@ def bridge_gap(
     for place in np.flatnonzero(suspect & uncertain).tolist():
         own = np.flatnonzero((receiver == place) & np.isfinite(residual_tecu))
         rows, step_tecu, sigmas = _steps(paths.take(own), residual_tecu[own], bias[own])
-        doubt_tecu[rows] = np.where(sigmas > _DOUBTFUL_SIGMAS, step_tecu, 0)
+        doubt_tecu[rows] = np.where(sigmas >= _DOUBTFUL_SIGMAS, step_tecu, 0)
         uncertain[place] = sigmas.max() < _OFFSET_SIGMAS
     residual_tecu[(distrusted | suspect & ~uncertain)[receiver]] = np.nan
 
@@ -108,7 +109,7 @@ def bridge_gap(
         change_tecu = paths.through(field.weather_tecu(gain @ residual_tecu[rows]))
 
     if most_return:
-        catching_up_ms = max(catching_up_ms, _catch_up_ms(float(np.median(silence_ms)), variance))
+        catching_up_ms = max(catching_up_ms, _catch_up_ms(float(np.median(gaps_ms)), variance))
     held = np.isin(receiver_of(biases.key), numbers[uncertain])
     return Gap(change_tecu, variance, held, doubt_tecu, catching_up_ms)
 
@@ -117,12 +118,13 @@ def _steps(paths: Paths, residual_tecu: Floats, bias: Ints) -> tuple[Ints, Float
     """One receiver's biases, and the constant that each one's residuals need, in TECU and in sigmas.
 
     A change of VTEC and of its gradient is fitted beside them. Unlike a bias, it grows with the slant.
+    Too few rays to tell them apart leave the whole residual in doubt.
     """
     rows, slant = np.unique(bias), paths.obliquity
     across = np.linalg.svd(paths.pierce - paths.pierce.mean(axis=0), full_matrices=False)[0][:, :2]
     design = np.column_stack([bias[:, None] == rows, slant, slant[:, None] * across])
     if (freedom := len(paths) - design.shape[1]) < 1:
-        return rows, np.zeros(len(rows)), np.zeros(len(rows))
+        return rows, np.full(len(rows), residual_tecu.mean()), np.full(len(rows), _DOUBTFUL_SIGMAS)
     inverse = np.linalg.pinv(design)
     solved = inverse @ residual_tecu
     change_tecu = design[:, len(rows) :] @ solved[len(rows) :]

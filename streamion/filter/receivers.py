@@ -20,6 +20,7 @@ MISFITS = Problem(
 CONTRADICTED = Problem("bias", "its data contradict a published code bias, which is estimated instead")
 NONSENSE = Problem("nonsense", "its slant TEC is nonsense and is left out: check its code and phase")
 
+_SHORTEST_GAP_MS = 7 * MINUTE_MS
 _NAMED_MS = 30 * MINUTE_MS
 _MISFIT_LASTS_MS = HOUR_MS
 _MOST_MISFIT = 100.0  # a cap, so that one wild update is soon forgotten
@@ -42,6 +43,8 @@ class Receiver:
     """The learnt factor on the variance of its phase changes."""
     silence_ms: int = 0
     """Its longest time without a ray since a full update last used it."""
+    gap_ms: int = 0
+    """The silence that broke its arcs, until its new arcs' levels have been screened."""
     trusted: bool = True
     misfitting: bool = False
     jumped_ms: int | None = None
@@ -131,6 +134,19 @@ class ReceiverRegistry:
             receiver.misfits, receiver.trusted, receiver.misfitting = own, sane, misfitting
         excess = np.maximum(np.fmax(latest[-1], misfits[-1]) / (_MISFITS * usual), 1)
         return misfits[:, group], (trusted / excess**2)[group]
+
+    def gaps_ms(self, numbers: Ints, broken: Bools, waiting: Bools) -> Ints:
+        """At a full update, the gap from which each of these receivers returns, or zero.
+
+        Most arcs of the `broken` ones are new. The `waiting` ones have only young levels, and return later.
+        """
+        gaps_ms = []
+        for receiver, is_broken, waits in zip(self.numbered(numbers), broken, waiting, strict=True):
+            if is_broken and receiver.silence_ms > _SHORTEST_GAP_MS:
+                receiver.gap_ms = max(receiver.gap_ms, receiver.silence_ms)
+            gaps_ms.append(receiver.gap_ms)
+            receiver.silence_ms, receiver.gap_ms = 0, receiver.gap_ms if waits else 0
+        return np.array(gaps_ms, int)
 
     def noise(self, number: Ints) -> Floats:
         """`Receiver.noise` for each ray."""

@@ -40,6 +40,7 @@ def with_uncertainty(state: FilterState, field: Field) -> FilterState:
     )
     level_tecu2 = CONSTANTS.least_sigma_tecu**2 + (CONSTANTS.upper_share * field.content_tecu(mean)[-1]) ** 2
     level_tecu2 += (CONSTANTS.level_sigma_per_amplitude_tecu * scale * field.noisiness) ** 2
+    vertical_tecu *= CONSTANTS.tropical_inflation**field.tropics
     variances = vertical_tecu**2 + level_tecu2, (CONSTANTS.local_share * between_tecu) ** 2
     sigmas = (np.sqrt(each + unresolved_tecu2).reshape(IONEX_GRID.shape) for each in variances)
     return replace(state, uncertainty=Uncertainty(_USUAL_SLANT * float(np.sqrt(level_tecu2) @ AREA), *sigmas))

@@ -73,7 +73,7 @@ def weigh_rays(
     change_tecu[now[innovations.outlier]] = np.nan
 
     biases = with_phase_residuals(state.biases, rays, change_tecu, elapsed_ms)
-    rows = _with_a_level(rays)
+    rows = _with_a_level(rays, biases)
     smooth_tecu = _earlier_residual_tecu(state, rays, elapsed_ms) + np.nan_to_num(change_tecu)
     levels = Levels(rows, (rays.levelled_tecu - slant_tecu)[rows], noise.level_tecu[rows], smooth_tecu[rows])
     gap = bridge_gap(state, biases, field, innovations, levels, receivers)
@@ -106,11 +106,11 @@ def weigh_rays(
     )
 
 
-def _with_a_level(rays: UsableRays) -> Ints:
-    """A young arc's level counts only while its receiver has no better one, as in the first minutes."""
+def _with_a_level(rays: UsableRays, biases: BiasStates) -> Ints:
+    """A young arc's level is too poor to test a bias by. It counts only at a new receiver with no better."""
     has_level = np.isfinite(rays.offset_tecu)
-    waiting = rays.young & np.isin(rays.receiver, rays.receiver[has_level & ~rays.young])
-    return np.flatnonzero(has_level & ~waiting)
+    started = np.append(receiver_of(biases.key), rays.receiver[has_level & ~rays.young])
+    return np.flatnonzero(has_level & ~(rays.young & np.isin(rays.receiver, started)))
 
 
 def _earlier_residual_tecu(state: FilterState, rays: UsableRays, elapsed_ms: int) -> Floats:

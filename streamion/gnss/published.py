@@ -17,9 +17,6 @@ from streamion.gnss.time import SECOND_MS, WEEK_MS
 DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, RecursionError)
 """What reading a damaged message may raise."""
 
-LOCAL_ELEVATION_RAD = np.radians(30.0)
-"""The local sigma is that of a ray at this elevation less the ray to the zenith."""
-
 _MAPPING_ERROR = 0.05  # of slant TEC, times the share of it that is due to the slant
 
 
@@ -51,6 +48,8 @@ class PublishedModel:
     shells: Shells | None
     sigma_grid: Grid
     sigma_tecu: Floats
+    local_sigma_tecu: Floats | None = None
+    """Forecasts and the messages of earlier releases lack it."""
     region: RegionLayer | None = None
 
     @classmethod
@@ -66,7 +65,10 @@ class PublishedModel:
         layers = tuple(_series(each, time_ms, thin_shell(_height_km(each))) for each in listed)
         grid = _grid(message["sigma_grid"])
         sigma_tecu = _array(message, "sigma_tecu", grid.shape)
-        return cls(one_shell, Shells(layers) if layers else None, grid, sigma_tecu)
+        local_tecu = (
+            _array(message, "local_sigma_tecu", grid.shape) if "local_sigma_tecu" in message else None
+        )
+        return cls(one_shell, Shells(layers) if layers else None, grid, sigma_tecu, local_tecu)
 
     @property
     def time_ms(self) -> int:
@@ -90,6 +92,12 @@ class PublishedModel:
         shell = self.one_shell.shell
         slanted_tecu = self.slant_tec(rays) * (1 - 1 / slant_factor(rays.elevation_rad, shell))
         return np.hypot(rays.through(self._vertical_sigma, shell), _MAPPING_ERROR * slanted_tecu)
+
+    def local_sigma(self, rays: Sightlines) -> Floats:
+        """The part of the error that differs between a receiver's rays, which its clock cannot absorb."""
+        if self.local_sigma_tecu is None:
+            return self.slant_sigma(rays)
+        return rays.through(partial(self.sigma_grid.sample, self.local_sigma_tecu), self.one_shell.shell)
 
     def _vertical_sigma(self, lat_rad: Floats, lon_rad: Floats) -> Floats:
         sigma_tecu = self.sigma_grid.sample(self.sigma_tecu, lat_rad, lon_rad)

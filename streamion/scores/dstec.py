@@ -67,10 +67,22 @@ class DstecArcs:
 
     def score_messages(self, models: Mapping[int, SlantModel]) -> DstecScore | None:
         """The score of each sample against the model that `models` holds for its time."""
-        stec_tecu, order = np.full(len(self.time_ms), np.nan), np.argsort(self.time_ms)
+        return self.score(self.by_time(lambda time_ms, rays: models[time_ms].slant_tec(rays)))
+
+    def by_time(self, evaluate: Callable[[int, Sightlines], Floats]) -> Floats:
+        """A value for each row, from a function of one time and its rays."""
+        values, order = np.full(len(self.time_ms), np.nan), np.argsort(self.time_ms)
         for time_ms, span in runs(self.time_ms[order]):
-            stec_tecu[order[span]] = models[time_ms].slant_tec(self.rays.take(order[span]))
-        return self.score(stec_tecu)
+            values[order[span]] = evaluate(time_ms, self.rays.take(order[span]))
+        return values
+
+    def coverage(self, stec_tecu: Floats, sigma_tecu: Floats) -> dict[str, float]:
+        """The shares of a model's errors, each less its arc's mean, within one sigma and beyond three."""
+        residual_tecu, arc = self.phase_tecu - stec_tecu, np.unique(self.highest, return_inverse=True)[1]
+        sigmas = (
+            np.abs(residual_tecu - (np.bincount(arc, residual_tecu) / np.bincount(arc))[arc]) / sigma_tecu
+        )
+        return {"within_one": float(np.mean(sigmas <= 1)), "beyond_three": float(np.mean(sigmas > 3))}
 
 
 def dstec_arcs(
@@ -88,18 +100,27 @@ def whole_arcs(stations: Sampled, from_ms: int, to_ms: float) -> DstecArcs:
     return _scored_arcs(stations, lambda time_ms: (time_ms >= from_ms) & (time_ms <= to_ms), _MIN_SAMPLES)
 
 
-def arcs_at_marks(stations: Sampled, marks_ms: Iterable[int]) -> DstecArcs:
+def arcs_at_marks(
+    stations: Sampled, marks_ms: Iterable[int], max_step_tecu: float = _MAX_STEP_TECU
+) -> DstecArcs:
     """The samples for slant dSTEC: those at these 5-minute marks, on arcs with 12 of them."""
-    return _scored_arcs(stations, partial(np.isin, test_elements=list(marks_ms)), _MIN_MARKS)
+    return _scored_arcs(stations, partial(np.isin, test_elements=list(marks_ms)), _MIN_MARKS, max_step_tecu)
 
 
-def _scored_arcs(stations: Sampled, is_scored: Callable[[Ints], Bools], at_least: int) -> DstecArcs:
+def _scored_arcs(
+    stations: Sampled,
+    is_scored: Callable[[Ints], Bools],
+    at_least: int,
+    max_step_tecu: float = _MAX_STEP_TECU,
+) -> DstecArcs:
     """The scored samples. Arcs are cut on all samples, so a slip between two scored ones is seen."""
     parts = [samples.take(samples.elevation_rad >= _MASK_RAD) for _, samples in stations.values()]
     station = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     samples = PhaseSamples.concat(parts)
     link = station * GPS_SLOTS + samples.satellite
-    arc = _arc_numbers(link, samples.time_ms, samples.phase_tecu, samples.lock_s)
+    arc = _arc_numbers(
+        link, samples.time_ms, samples.phase_tecu * _MAX_STEP_TECU / max_step_tecu, samples.lock_s
+    )
     rows = np.flatnonzero(is_scored(samples.time_ms))
     rows = rows[np.bincount(arc[rows])[arc[rows]] >= at_least]
     samples, station = samples.take(rows), station[rows]

@@ -11,6 +11,7 @@ import numpy as np
 from streamion.base.arrays import State
 from streamion.base.stored import encode
 from streamion.filter.bias_states import BiasStates, receiver_of
+from streamion.filter.divergence import Divergences
 from streamion.filter.priors import Seed
 from streamion.filter.receivers import Receiver, ReceiverRegistry
 from streamion.gnss.geodesy import thin_shell
@@ -33,7 +34,7 @@ def upgrade_filter(estimator: State) -> None:
         grids = (belief[name].reshape(IONEX_GRID.shape) for name in ("sigma_tecu", "iri_share"))
         seed = Seed(model, next(grids), next(grids), belief["f107_sfu"], _biases(old))
     filter_state = {"receivers": registry, "names": registry.names(), "lagged_sfu": old["lagged_sfu"]}
-    estimator["filter"] = encode(filter_state | {"state": None, "seed": seed})
+    estimator["filter"] = encode(filter_state | {"divergences": Divergences(), "state": None, "seed": seed})
     estimator["published"] = encode(model)
 
 

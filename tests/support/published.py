@@ -20,9 +20,10 @@ def at_marks(epochs, interval_ms, held_out):
             world = estimate.map
             one_shell = fit_coefficients(world.grid, world.vtec_tecu, epoch.time_ms)
             sigma_tecu = world.grid.sample(world.sigma_tecu, *SIGMA_GRID.nodes_rad)
+            local_tecu = world.grid.sample(estimate.local_sigma_tecu, *SIGMA_GRID.nodes_rad)
             yield (
                 epoch,
                 estimate,
                 assimilate,
-                PublishedModel(one_shell, estimate.shells, SIGMA_GRID, sigma_tecu),
+                PublishedModel(one_shell, estimate.shells, SIGMA_GRID, sigma_tecu, local_tecu),
             )
