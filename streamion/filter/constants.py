@@ -64,7 +64,7 @@ class Constants:
     most_receiver_biases: int = 200  # in the covariance. Each further one has a scalar filter
 
     # The shells. The first two are the F layer, and their ratio is its height.
-    heights_km: tuple[float, ...] = (270.0, 450.0, 2100.0)
+    heights_km: tuple[float, ...] = (270.0, 450.0, 2200.0)
     published_degrees: tuple[int, ...] = (35, 35, 24)  # the grid of IONEX holds no higher order than 35
     lowest_deg: float = 5.0  # low rays reach far, and tell the shells apart
 
@@ -72,7 +72,7 @@ class Constants:
     # fits to published maps of eight days from 2011 to 2024, none of them a day of the reference run.
     usual_weights: tuple[float, ...] = (0.95, 0.30, 0.25, 0.28, 0.00, 0.22, 0.08)
     weight_sigmas: tuple[float, ...] = (0.30, 0.12, 0.10, 0.06, 0.10, 0.04, 0.05)
-    weight_sigma_by_shell: tuple[float, ...] = (1.0, 1.0, 0.6)
+    weight_sigma_by_shell: tuple[float, ...] = (0.6, 0.6, 0.6)
     weights_last_h: float = 240.0
     iri_by_shell: tuple[float, ...] = (0.6, 0.3, 0.1)
     constant_by_shell: tuple[float, ...] = (0.3, 0.0, 0.7)
@@ -92,11 +92,13 @@ class Constants:
     pattern: Harmonics = Harmonics(12, 1.0, 0.6, 72.0)
     pattern_without_iri: Harmonics = Harmonics(12, 4.0, 2.0, 72.0)
     weather: Harmonics = Harmonics(15, 0.7, 0.8, 5.0, small_fade_faster=True)
-    tropics: Band = Band(1.3, 6.0)
-    height: Harmonics = Harmonics(6, 0.75, 0.8, 6.0)
-    upper_pattern: Harmonics = Harmonics(6, 0.45, 0.6, 72.0, asymmetry=0.3)
-    upper_zones: Band = Band(0.9, 120.0, half_width_deg=55.0, correlation_deg=7.0, profiles=16, order=1)
-    upper_weather: Harmonics = Harmonics(7, 0.3, 0.8, 10.0, asymmetry=0.3)
+    tropics: Band = Band(1.15, 6.0)
+    height: Harmonics = Harmonics(6, 0.3, 0.8, 6.0)
+    upper_pattern: Harmonics = Harmonics(6, 0.15, 0.6, 72.0, asymmetry=0.3)
+    upper_zones: Band = Band(
+        0.9, 120.0, half_width_deg=55.0, correlation_deg=7.0, profiles=16, order=1, half_sigma_order=1.1
+    )
+    upper_weather: Harmonics = Harmonics(7, 0.15, 0.8, 10.0, asymmetry=0.3)
 
     # Activity: the factor on the weather's process noise.
     most_activity: float = 6.0
@@ -110,7 +112,7 @@ class Constants:
     first_roughness_tecu: float = 0.05
     roughness_range_tecu: tuple[float, float] = (0.02, 5.0)
     estimated_from_tecu: float = 0.2  # a smoother place's bumps would only fit noise
-    roughness_per_roti_min: float = 3.0  # ROTI shows rough sky at once: no bump near it is smoother than this
+    roughness_per_roti_min: float = 2.5  # ROTI shows rough sky at once: no bump near it is smoother than this
     quiet_roti_tecu_min: float = 0.15
     roughness_learnt_ms: int = 17 * MINUTE_MS
     roughness_lasts_ms: int = 2 * HOUR_MS  # where no ray passes
@@ -131,7 +133,7 @@ class Constants:
     level_tecu: float = 2.0
     level_per_amplitude_tecu: float = 0.6
     beidou_level_tecu: float = 4.0  # its satellites' biases differ by type of receiver
-    level_lasts_ms: int = 40 * MINUTE_MS  # more frequent levels repeat their errors, so they weigh less
+    level_lasts_ms: int = 30 * MINUTE_MS  # at activity 1. More frequent levels repeat their errors
 
     # The biases.
     unknown_satellite_tecu: float = 30.0
@@ -158,9 +160,9 @@ class Constants:
         1.7  # of VTEC's, since a lone station takes the crests beside it for its level
     )
     # The error of the level, which comes of taking a deep ionosphere for three shells.
-    least_sigma_tecu: float = 0.7
-    level_sigma_per_amplitude_tecu: float = 0.3
-    upper_share: float = 0.25  # of the upper shell's content, whose true height is unknown
+    least_sigma_tecu: float = 0.6
+    level_sigma_per_amplitude_tecu: float = 0.2
+    upper_share: float = 0.22  # of the upper shell's content, whose true height is unknown
     # The error that differs between a receiver's rays, per slant factor. Fitted to held-out arcs.
     local_share: float = 0.5  # of the formal sigma of a low ray less the zenith's
     unresolved_tecu: float = 0.1

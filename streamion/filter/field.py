@@ -18,7 +18,7 @@ _WEIGHT_SIGMAS = np.outer(CONSTANTS.weight_sigma_by_shell, CONSTANTS.weight_sigm
 _BACKGROUND_STATES = 1 + _WEIGHT_SIGMAS.size
 _SHAPES_AT_SFU = 130.0  # the shapes hardly change with the solar level, so the middle of its range serves
 _LEAST_SFU, _MOST_SFU = 60.0, 400.0
-_UPPER_AMPLITUDE = 0.3 + 1.2 * np.cos(DIPOLE_LAT_RAD) ** 4
+_UPPER_AMPLITUDE = 0.3 + 0.9 * np.cos(DIPOLE_LAT_RAD) ** 4
 
 
 class Field:

@@ -20,7 +20,6 @@ from streamion.gnss.time import HOUR_MS
 
 _COARSE = Grid(90.0, -90.0, 10.0, -180.0, 180.0, 10.0)  # sigma is smooth, and costs far more than the value
 _LOW_RAD = np.radians(30.0)
-_USUAL_SLANT = 1.5
 _MOST_RAYS = 400
 
 
@@ -43,7 +42,7 @@ def with_uncertainty(state: FilterState, field: Field) -> FilterState:
     vertical_tecu *= CONSTANTS.tropical_inflation**field.tropics
     variances = vertical_tecu**2 + level_tecu2, (CONSTANTS.local_share * between_tecu) ** 2
     sigmas = (np.sqrt(each + unresolved_tecu2).reshape(IONEX_GRID.shape) for each in variances)
-    return replace(state, uncertainty=Uncertainty(_USUAL_SLANT * float(np.sqrt(level_tecu2) @ AREA), *sigmas))
+    return replace(state, uncertainty=Uncertainty(float(np.sqrt(level_tecu2) @ AREA), *sigmas))
 
 
 def realistic_biases(state: FilterState) -> BiasStates:

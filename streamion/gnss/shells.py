@@ -15,7 +15,7 @@ from streamion.gnss.slant import Sightlines
 Layout: TypeAlias = tuple[tuple[Shell, int], ...]
 """The shell and the degree of each layer."""
 
-_ELEVATIONS_RAD = np.radians(10 + 80 * np.linspace(0, 1, 200) ** 2)  # as a receiver sees its satellites
+_ELEVATIONS_RAD = np.radians(15 + 75 * np.linspace(0, 1, 200) ** 3)  # above a usual mask, most of them low
 _RIDGE = 1e-4  # holds each layer near its own content where two could stand in for each other
 
 

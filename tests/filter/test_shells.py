@@ -81,7 +81,7 @@ def test_the_projection_is_the_least_squares_fit_along_rays(trial):
     shells, chance = trial.estimates[-1].shells, np.random.default_rng(0)
     [layer] = shells.projected(((CODE_SHELL, 15),)).layers
     lat, lon, height, turn = chance.random((4, 40_000))
-    angles_rad = np.arcsin(2 * lat - 1), 2 * np.pi * lon, np.radians(10 + 80 * height**2), 2 * np.pi * turn
+    angles_rad = np.arcsin(2 * lat - 1), 2 * np.pi * lon, np.radians(15 + 75 * height**3), 2 * np.pi * turn
     rays = Sightlines(shells.time_ms, *angles_rad)
     wanted_tecu = shells.slant_tec(rays)
 
