@@ -113,7 +113,8 @@ class SharedDuty(Duty):
             await view.until(lambda: view.is_current or view.link.cause, ANSWER_S)
             if view.is_holder_gone and (self._is_recording or machine_ms() - view.published_ms > DAY_MS):
                 view.forget_published()
-            if not self._standby and (view.state is None or view.is_holder_gone):
+            is_first = view.state is None and view.holder is None  # a holder may have said nothing yet
+            if not self._standby and (is_first or view.is_holder_gone):
                 await self._take_over("")
             await self.attend()
             yield
