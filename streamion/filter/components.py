@@ -19,6 +19,9 @@ UPPER = (0.0, 0.0, 1.0)
 _EAST = np.cross([0, 0, 1], DIPOLE_POLE) / np.hypot(*DIPOLE_POLE[:2])
 _DIPOLE_AXES = np.column_stack([np.cross(_EAST, DIPOLE_POLE), _EAST, DIPOLE_POLE])
 DIPOLE_LAT_RAD, _DIPOLE_LON_RAD = lat_lon_rad(NODES @ _DIPOLE_AXES)
+_FREER_HEIGHT = (
+    0.7  # without IRI, of the pattern's added sigma: no shape then sets the height by day and night
+)
 _DIP_REACHES_RAD = np.radians(40.0)
 
 
@@ -55,11 +58,13 @@ def components(dip_lat_bytes: bytes, without_iri: bool) -> tuple[Component, ...]
     pattern = _harmonics(CONSTANTS.pattern, *geographic)
     freer = _variance(CONSTANTS.pattern_without_iri)
     pattern[2][: len(freer)] += without_iri * freer
+    height = _harmonics(CONSTANTS.height, *geographic)
+    height[2] += without_iri * _FREER_HEIGHT**2 * freer[: len(height[2])]
     weather = zip(_harmonics(CONSTANTS.weather, *magnetic), _band(CONSTANTS.tropics, *magnetic), strict=True)
     listed = [
         (F_LAYER, False, list(map(np.concatenate, weather))),
         (F_LAYER, True, pattern),
-        (F_LAYER_HEIGHT, True, _harmonics(CONSTANTS.height, *geographic)),
+        (F_LAYER_HEIGHT, True, height),
         (UPPER, True, _harmonics(CONSTANTS.upper_pattern, *magnetic)),
         (UPPER, False, _band(CONSTANTS.upper_zones, *magnetic)),
         (UPPER, False, _harmonics(CONSTANTS.upper_weather, *magnetic)),

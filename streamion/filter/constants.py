@@ -90,7 +90,7 @@ class Constants:
 
     # The components that are added to the background.
     pattern: Harmonics = Harmonics(12, 1.0, 0.6, 72.0)
-    pattern_without_iri: Harmonics = Harmonics(12, 4.0, 2.0, 72.0)
+    pattern_without_iri: Harmonics = Harmonics(12, 10.0, 1.7, 72.0)
     weather: Harmonics = Harmonics(15, 0.7, 0.8, 5.0, small_fade_faster=True)
     tropics: Band = Band(1.15, 6.0)
     height: Harmonics = Harmonics(6, 0.3, 0.8, 6.0)
@@ -134,6 +134,7 @@ class Constants:
     level_per_amplitude_tecu: float = 0.6
     beidou_level_tecu: float = 4.0  # its satellites' biases differ by type of receiver
     level_lasts_ms: int = 30 * MINUTE_MS  # at activity 1. More frequent levels repeat their errors
+    catching_up_level_ms: int = 10 * MINUTE_MS  # after a gap, only levels show what it hid
 
     # The biases.
     unknown_satellite_tecu: float = 30.0

@@ -5,6 +5,7 @@ has followed the drift. Which of the two is wrong cannot be told sooner, so the 
 """
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from streamion.filter.constants import CONSTANTS
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
 from streamion.gnss.slant import station_positions_m
-from streamion.gnss.time import HOUR_MS
+from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
-_CODE_NOISE_TECU = 2.5  # of one sample at the zenith
+_CODE_NOISE_TECU = 1.8  # the least of one sample at the zenith
+_MOST_TECU = 10.0  # a drift is withheld before it gets further. More is a jump of the code
+_DISPROVED_MS = 10 * MINUTE_MS  # how fast a doubt fades while the receiver gives no new one
 _LEAST_RAYS, _LEAST_TECU = 4, 0.5
 
 
@@ -42,16 +45,22 @@ class Divergences:
             if _faded_tecu(each, epoch.time_ms) < _LEAST_TECU:
                 del self.by_station[station]
         judged, tecu = _doubts_tecu(epoch)
-        if self.by_station:
-            for place in np.flatnonzero(judged).tolist():
-                self.by_station.pop(epoch.stations[place].station, None)
+        for place in np.flatnonzero(judged).tolist() if self.by_station else ():
+            if earlier := self.by_station.get(epoch.stations[place].station):
+                earlier.tecu *= float(np.exp(-abs(epoch.time_ms - earlier.time_ms) / _DISPROVED_MS))
+                earlier.time_ms = epoch.time_ms
         if len(parted := np.flatnonzero(judged & (receiver > 0) & (tecu > _LEAST_TECU))):
             places = station_positions_m(epoch)
             places /= np.linalg.norm(places, axis=1, keepdims=True)
             shares = 1 / np.nansum(_nearness(places[receiver > 0], places[parted]), axis=0)
             for place, share in zip(parted.tolist(), shares.tolist(), strict=True):
-                found = Divergence(epoch.time_ms, float(share * tecu[place]), places[place].tolist())
-                self.by_station[epoch.stations[place].station] = found
+                found = Divergence(
+                    epoch.time_ms, float(share * min(tecu[place], _MOST_TECU)), places[place].tolist()
+                )
+                station = epoch.stations[place].station
+                self.by_station[station] = max(
+                    found, self.by_station.get(station, found), key=attrgetter("tecu")
+                )
 
     def widened(self, sigma_tecu: Floats, time_ms: int) -> Floats:
         """A sigma on the global grid, with these doubts added."""
@@ -59,7 +68,7 @@ class Divergences:
             return sigma_tecu
         nearness = _nearness(NODES, np.array([each.place for each in found]))
         doubt_tecu = np.max(nearness * [_faded_tecu(each, time_ms) for each in found], axis=1)
-        return np.hypot(sigma_tecu, doubt_tecu.reshape(sigma_tecu.shape))
+        return np.asarray(np.hypot(sigma_tecu, doubt_tecu.reshape(sigma_tecu.shape)))
 
 
 def _doubts_tecu(epoch: NetworkEpoch) -> tuple[Bools, Floats]:

@@ -27,6 +27,10 @@ _MOST_VARIANCE = 20.0**2
 _LEAST_SHARE = 0.04  # of the largest excess, so that one station among hundreds can still show a storm
 _MANY_RECEIVERS = _ENOUGH_RAYS = 3
 _DOUBTFUL_SIGMAS, _OFFSET_SIGMAS, _LEAST_LEVEL_TECU = 2.5, 4.5, 1.5
+_LIKELIER_TEC, _LIKELIER_BIAS = (
+    2.0,
+    4.0,
+)  # the ratios of misfits at which residuals look like one or the other
 _UNEVEN_SHARE = 0.09  # of a change of slant TEC is neither its level nor its gradient
 # Until the map is as good as before: after a short gap; after a long one or a change; with new biases.
 _CATCH_UP_MS = (10 * MINUTE_MS, 30 * MINUTE_MS, HOUR_MS)
@@ -77,6 +81,14 @@ def bridge_gap(
     uncertain = returning | (catching_up_ms > 0)
     if suspect.sum() >= max(_MANY_RECEIVERS, len(numbers) / 4):
         uncertain |= suspect
+    else:
+        uncertain &= returning | ~suspect
+    like_tec = np.zeros(len(numbers), bool)  # a flare can break all arcs without any silence
+    for place in np.flatnonzero(suspect).tolist():
+        own = np.flatnonzero((receiver == place) & np.isfinite(residual_tecu))
+        as_bias, as_tec = _misfits_tecu2(residual_tecu[own], paths.obliquity[own])
+        like_tec[place] = len(own) > _ENOUGH_RAYS and _LIKELIER_TEC * as_tec < as_bias
+    uncertain |= like_tec
     distrusted = np.isin(numbers, receivers.distrusted())
     uncertain &= ~distrusted
     for place in np.flatnonzero(suspect & uncertain).tolist():
@@ -98,7 +110,7 @@ def bridge_gap(
         )
         excess = np.fmax(middle**2 - _ORDINARY_SIGMAS**2 * ordinary, 0) * uncertain
         excess *= np.bincount(receiver, np.isfinite(residual_tecu), len(numbers)) >= _ENOUGH_RAYS
-        if np.count_nonzero(excess) == 1 and not most_return:
+        if np.count_nonzero(excess) == 1 and not (most_return or like_tec[excess.argmax()]):
             excess[:] = 0  # one receiver alone is likelier to be broken than to see a storm
         variance = float(min(max(excess.mean(), _LEAST_SHARE * excess.max()), _MOST_VARIANCE))
     if variance:
@@ -118,13 +130,15 @@ def _steps(paths: Paths, residual_tecu: Floats, bias: Ints) -> tuple[Ints, Float
     """One receiver's biases, and the constant that each one's residuals need, in TECU and in sigmas.
 
     A change of VTEC and of its gradient is fitted beside them. Unlike a bias, it grows with the slant.
-    Too few rays to tell them apart leave the whole residual in doubt.
+    With too few rays for that, residuals that are far more like a constant leave the bias in doubt.
     """
     rows, slant = np.unique(bias), paths.obliquity
     across = np.linalg.svd(paths.pierce - paths.pierce.mean(axis=0), full_matrices=False)[0][:, :2]
     design = np.column_stack([bias[:, None] == rows, slant, slant[:, None] * across])
     if (freedom := len(paths) - design.shape[1]) < 1:
-        return rows, np.full(len(rows), residual_tecu.mean()), np.full(len(rows), _DOUBTFUL_SIGMAS)
+        as_bias, as_tec = _misfits_tecu2(residual_tecu, slant)
+        sigmas = _DOUBTFUL_SIGMAS * (_LIKELIER_BIAS * as_bias < as_tec)
+        return rows, np.full(len(rows), residual_tecu.mean()), np.full(len(rows), sigmas)
     inverse = np.linalg.pinv(design)
     solved = inverse @ residual_tecu
     change_tecu = design[:, len(rows) :] @ solved[len(rows) :]
@@ -132,6 +146,11 @@ def _steps(paths: Paths, residual_tecu: Floats, bias: Ints) -> tuple[Ints, Float
     variance_tecu2 = max(np.sum((residual_tecu - design @ solved) ** 2) / freedom, least_tecu2)
     sigmas = np.abs(solved) / np.sqrt(variance_tecu2 * np.sum(inverse**2, axis=1))
     return rows, solved[: len(rows)], sigmas[: len(rows)]
+
+
+def _misfits_tecu2(residual_tecu: Floats, slant: Floats) -> tuple[float, float]:
+    """The variance that one receiver's residuals keep after a constant, and after a change of VTEC."""
+    return float(np.var(residual_tecu)), float(np.var(residual_tecu / slant) * np.mean(slant**2))
 
 
 def _median_and_spread(values: Floats, receiver: Ints, size: int) -> tuple[Floats, Floats]:

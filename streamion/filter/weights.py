@@ -89,9 +89,10 @@ def weigh_rays(
     scatter[rows] = residuals.scatter
     sigmas = np.array([scatter, normalised_residual(rays, slant_tecu, noise, scatter, change_sigmas)])
     (level_misfit, _), trust = receivers.update_misfits(rays.receiver, sigmas, elapsed_ms)
-    share = np.where(
-        np.isnan(change_sigmas), 1, min(state.activity**2 * elapsed_ms / CONSTANTS.level_lasts_ms, 1)
-    )
+    lasts_ms = (
+        CONSTANTS.catching_up_level_ms if gap.catching_up_ms else CONSTANTS.level_lasts_ms
+    ) / state.activity**2
+    share = np.where(np.isnan(change_sigmas), 1, min(elapsed_ms / lasts_ms, 1))
     level_tecu2 = np.maximum(noise.level_tecu**2 * level_misfit, noise.least_level_tecu**2)
     level_weight = share * trust / (level_tecu2 * noise.crowding)
     return RayWeights(

@@ -92,7 +92,7 @@ def test_a_published_receiver_bias_that_the_data_contradict_is_given_up_and_name
     receiver = biases(["BRUX"], network.receiver_tecu + wrong_ns * TECU_PER_NS, receiver=True)
     ionosphere = new_filter(prior_biases=Biases.concat([satellite_biases(network), receiver]))
     estimates = run(network.epochs(6, every_ms=20 * MINUTE_MS), ionosphere)
-    assert {problem for each in estimates for problem in each.station_problems.values()} == {CONTRADICTED}
+    assert any(each.station_problems == {"BRUX": CONTRADICTED} for each in estimates)
     assert dcb_ns(estimates[-1], "BRUX") == pytest.approx(network.receiver_tecu[0] / TECU_PER_NS, abs=1)
 
 

@@ -92,7 +92,7 @@ def test_a_phase_that_leaves_its_code(data, sound, m_s, whose):
 
     off = sigmas_off(live(data / "2020-001", FAR_APART, 3, drifting), sound, "ALIC")
 
-    assert off.max() < 2
+    assert off.max() < 2, off[118::3].round(1)
 
 
 def test_two_of_three_biases_jump_in_a_gap(data):

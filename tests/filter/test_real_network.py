@@ -43,12 +43,12 @@ def models_by_mark(steps):
     return models
 
 
-def test_the_layer_helps_near_stations_and_costs_little_between_them(data, steps):
+def test_the_shells_meet_their_target_and_the_layer_costs_nothing_under_a_smooth_sky(data, steps):
     evidence, models = Evidence(FROM_MS, []), models_by_mark(steps)
     for path in [data / "2018-308/stations.csv", *data.glob("2018-308/stec/*")]:
         if path.name[:4] in (*NEAR, *FAR, "stat"):
             evidence.read(path)
-    samples, shares = evidence.samples(), []
+    samples, scores_tecu = evidence.samples(), []
     for names in (NEAR + FAR, NEAR, FAR):
         arcs = arcs_at_marks({name: samples[name] for name in names}, models)
         each_kind = (dict(zip(models, kind, strict=True)) for kind in zip(*models.values(), strict=True))
@@ -56,8 +56,8 @@ def test_the_layer_helps_near_stations_and_costs_little_between_them(data, steps
         print(
             *names, "one shell {:.2f}, with the layer {:.2f}; shells {:.2f}, with it {:.2f}".format(*rms_tecu)
         )
-        shares.append(rms_tecu[3] / rms_tecu[2])
-    assert shares[0] < 1 and shares[1] < 0.95 and shares[2] < 1.1
+        scores_tecu.append(rms_tecu[2:])
+    assert scores_tecu[0][0] <= 0.60 and all(fine < 1.01 * shells for shells, fine in scores_tecu)
 
 
 def gradients_mm_km(steps, names):

@@ -75,10 +75,11 @@ def faulty(request, tmp_path_factory):
 
 
 def worst_move_tecu(sight, sound, beyond_km):
+    """Without the first map, whose level is that of one epoch's code and moves with any station's absence."""
     far = distance_km(*IONEX_GRID.nodes_rad, *lat_lon_rad(SITES[BROKEN])) >= beyond_km
     mine, theirs = products.maps(sight.out), products.maps(sound.out)
     assert list(mine) == list(theirs) and len(mine) == 5
-    return max(products.rms((mine[time_ms] - theirs[time_ms])[far]) for time_ms in mine)
+    return max(products.rms((mine[time_ms] - theirs[time_ms])[far]) for time_ms in list(mine)[1:])
 
 
 def test_log_metric_and_page_name_the_fault(faulty):
