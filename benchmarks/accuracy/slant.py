@@ -16,9 +16,8 @@ import numpy as np
 from benchmarks.accuracy.work import FEED_MS, Day, Rows, Work, epochs_of_files
 from streamion.commands.validation import read_map_file
 from streamion.commands.validation_inputs import Evidence
+from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.filter import FilterSettings, IonosphereFilter
-from streamion.gnss.harmonics import fit_coefficients
-from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.iri.background import open_background
 from streamion.scores.dstec import MARK_MS, arcs_at_marks
@@ -120,7 +119,7 @@ def in_turn(work: Work) -> Rows:
             )
             if epoch.time_ms > day.start_ms + 6 * HOUR_MS:
                 shells[epoch.time_ms] = estimate.shells
-                one_shell[epoch.time_ms] = fit_coefficients(IONEX_GRID, estimate.map.vtec_tecu, epoch.time_ms)
+                one_shell[epoch.time_ms] = one_shell_coefficients(estimate)
         evidence = Evidence(day.start_ms, [])
         for path in [*folder.glob(f"obs/{name}*"), *folder.glob("orbits/*"), work.data / SINEX]:
             evidence.read(path)

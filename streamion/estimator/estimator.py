@@ -14,11 +14,11 @@ from streamion.base.stored import Stateful, StoredAs
 from streamion.estimator.calibration import Calibrator
 from streamion.estimator.roster import Roster
 from streamion.estimator.solution import Quality, Solution, StationStatus
+from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.filter.regional import regional_map
 from streamion.forecast.forecaster import Forecaster
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
-from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.orbits import EXPIRED
 from streamion.gnss.regions import Region
 from streamion.gnss.shells import Shells
@@ -104,7 +104,7 @@ class Estimator(Stateful):
             simulated=self._record.simulated,
             epoch=epoch,
             estimate=estimate,
-            coefficients=fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms),
+            coefficients=one_shell_coefficients(estimate),
             calibrated=self._calibrator.calibrate(epoch, estimate),
             stations=stations,
             dstec=self._dstec.update(epoch, scored, estimate.shells or estimate.map),

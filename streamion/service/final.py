@@ -19,10 +19,10 @@ from streamion.base.arrays import Int32, Int64, Ints, runs
 from streamion.base.spool import Spool
 from streamion.estimator.final import Receiver, Smoothing, arc_group, receiver_of, sample_times
 from streamion.estimator.solution import Solution, StationStatus
+from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.estimate import Estimate
 from streamion.filter.regional import regional_map
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
-from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.scores.dstec import MARK_MS
@@ -129,7 +129,7 @@ class FinalPass:
             quality_reason=reason,
             epoch=epoch,
             estimate=estimate,
-            coefficients=fit_coefficients(estimate.map.grid, estimate.map.vtec_tecu, epoch.time_ms),
+            coefficients=one_shell_coefficients(estimate),
             stations=tuple(
                 _status(each, rays) for each, rays in zip(epoch.stations, used, strict=True) if rays
             ),

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.smoother import smoothed
 from streamion.formats.rtcm.ssr import encode_vtec, shells_for_ssr_receivers
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import CODE_SHELL, thin_shell
+from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.shells import Shells
 from streamion.gnss.slant import Sightlines
@@ -91,6 +93,17 @@ def test_the_projection_is_the_least_squares_fit_along_rays(trial):
         return np.mean((replace(layer, c_tecu=c_tecu).slant_tec(rays) - wanted_tecu) ** 2)
 
     assert misfit() < min(misfit(*term, step) for term in [(0, 0), (2, 0), (6, 1)] for step in (-0.05, 0.05))
+
+
+def test_the_coefficients_give_the_map_best_where_it_is_best_known(trial):
+    last = trial.estimates[-1]
+    ours, plain = one_shell_coefficients(last), fit_coefficients(IONEX_GRID, last.map.vtec_tecu, trial.end_ms)
+    errors = [
+        each.series_at(trial.end_ms, *IONEX_GRID.nodes_rad) - last.map.vtec_tecu for each in (ours, plain)
+    ]
+    best = last.local_sigma_tecu < np.quantile(last.local_sigma_tecu, 0.25)
+    assert rms(errors[0], best) < rms(errors[1], best)
+    assert ours.fit_rms_tecu == pytest.approx(rms(errors[0])) and ours.fit_rms_tecu < 1.5 * plain.fit_rms_tecu
 
 
 def test_the_shells_of_an_ssr_frame_still_beat_one_shell(trial):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.filter import FilterSettings, IonosphereFilter
-from streamion.gnss.harmonics import fit_coefficients
 from streamion.gnss.published import PublishedModel
 from streamion.iri.background import open_background
 from streamion.payloads import SIGMA_GRID
@@ -18,7 +18,7 @@ def at_marks(epochs, interval_ms, held_out):
         estimate = ionosphere.update(epoch, assimilate)
         if epoch.time_ms % MARK_MS == 0:
             world = estimate.map
-            one_shell = fit_coefficients(world.grid, world.vtec_tecu, epoch.time_ms)
+            one_shell = one_shell_coefficients(estimate)
             sigma_tecu = world.grid.sample(world.sigma_tecu, *SIGMA_GRID.nodes_rad)
             local_tecu = world.grid.sample(estimate.local_sigma_tecu, *SIGMA_GRID.nodes_rad)
             yield (

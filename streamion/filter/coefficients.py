@@ -1,0 +1,45 @@
+"""The one-shell map's harmonics to degree 15, for `c` and `s` and for SSR.
+
+A sharp crest makes so low a degree ring far from it. So the fit is weighted towards the places where the map
+is best known, which is where its users are.
+"""
+
+from dataclasses import replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from streamion.base.arrays import Floats
+from streamion.filter.climate import AREA
+from streamion.filter.constants import CONSTANTS
+from streamion.filter.estimate import Estimate
+from streamion.gnss.harmonics import MAX_DEGREE, Coefficients, basis, sun_fixed_lon_rad, terms
+from streamion.gnss.maps import IONEX_GRID
+
+
+def one_shell_coefficients(estimate: Estimate) -> Coefficients:
+    """`estimate` is the filter's or the smoother's."""
+    assert estimate.local_sigma_tecu is not None
+    world, (n, m) = estimate.map, terms(MAX_DEGREE)
+    fitted = _fitter(estimate.local_sigma_tecu.tobytes()) @ world.vtec_tecu.ravel().astype(np.float32)
+    both = np.zeros((MAX_DEGREE + 1,) * 2, complex)
+    np.add.at(both, (n, np.abs(m)), np.where(m < 0, -1j, 1) * fitted)
+    both *= np.exp(-1j * np.arange(MAX_DEGREE + 1) * sun_fixed_lon_rad(0.0, world.time_ms))
+    coefficients = Coefficients(world.time_ms, both.real + 0.0, 0.0 - both.imag)
+    misfit_tecu = (coefficients.on_grid(IONEX_GRID) - world.vtec_tecu).ravel()
+    return replace(coefficients, fit_rms_tecu=float(np.sqrt(AREA @ misfit_tecu**2)))
+
+
+@lru_cache(maxsize=1)
+def _fitter(local_sigma_bytes: bytes) -> Floats:
+    """The matrix from the map's nodes to its terms, fixed to the Earth."""
+    weight = AREA * np.frombuffer(local_sigma_bytes) ** -CONSTANTS.fit_weight_power
+    weighted = _terms_at_nodes() * weight.astype(np.float32)
+    return np.asarray(
+        np.linalg.inv((weighted @ _terms_at_nodes().T).astype(float)).astype(np.float32) @ weighted
+    )
+
+
+@cache
+def _terms_at_nodes() -> Floats:
+    return basis(*IONEX_GRID.nodes_rad).astype(np.float32)
