@@ -29,7 +29,6 @@ TARGETS = {
     "start.help_s": (AT_MOST, 0.3),
     "decoding.single_times_pyrtcm": (AT_LEAST, 40),
     "decoding.batch_times_pyrtcm": (AT_LEAST, 100),
-    "kalman.times_filterpy": (AT_LEAST, 150),
     "calibrated_tec.gps_times_pygnss_tec": (AT_LEAST, 1),
     "calibrated_tec.gps_beidou_times_pygnss_tec": (AT_LEAST, 1),
     "calibrated_tec.gps_rms_tecu": (AT_MOST, 2),

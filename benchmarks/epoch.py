@@ -1,7 +1,7 @@
 """One whole epoch of a simulated network: arcs, filter, monitors, MQTT payloads and files.
 
-The worst epoch is one in which the filter takes a full step and a map is written, or the biases
-drift. The simulator has no GLONASS, so it takes 560 stations to give 15,000 rays.
+The worst epoch is the first, or one with a full update. The simulator has no GLONASS, so it takes 560
+stations to give 15,000 rays.
 """
 
 import resource
@@ -22,8 +22,6 @@ from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.simulation import Simulation
 from streamion.store.state import StateFolder
 
-_WARM_UP_MS = 10 * MINUTE_MS
-
 
 def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> dict[str, float]:
     simulation, side = Simulation(stations, DEMO_START_MS), StationSide(Orbits())
@@ -35,7 +33,7 @@ def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> d
     with tempfile.TemporaryDirectory() as out, StateFolder(Path(out)) as state:
         work = Run("run", Config(out=Path(out)), [], state)
         work.background.prepare(DEMO_START_MS + HOUR_MS // 2)
-        for time_ms in simulation.times_ms(_WARM_UP_MS + minutes * MINUTE_MS + 1):
+        for time_ms in simulation.times_ms(minutes * MINUTE_MS + 1):
             observed = simulation.observe(time_ms)
             started_s = time.perf_counter()
             station_epochs = side.observe(time_ms, observed)
@@ -45,8 +43,7 @@ def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> d
             named_payloads(solution, ())
             work.files.add(solution, ssr_frame(solution))
             work.files.flush()
-            if time_ms > DEMO_START_MS + _WARM_UP_MS:
-                spent_s.append(time.perf_counter() - started_s)
+            spent_s.append(time.perf_counter() - started_s)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
     figures = {
         "rays": len(solution.epoch.rays),

@@ -162,6 +162,19 @@ def test_sigma_holds_the_maps_and_the_misfit_and_scales_with_the_value():
     assert type(delay.value) is type(delay.sigma) is float
 
 
+def test_the_local_sigma_is_read_at_the_pierce_point_and_is_the_whole_one_in_an_older_message():
+    solution = make_solution()
+    by_latitude = 1 + np.degrees(solution.map.grid.nodes_rad[0]) / 100
+    solution = replace(solution, estimate=replace(solution.estimate, local_sigma_tecu=by_latitude))
+    message = payloads.coefficients_payload(solution)
+    model, northwards = Model.from_json(json.dumps(message)), (0, 0, 30, 0)
+    expected_tecu = 1.06 * slant(506.7, 30, 0.9782)  # the ray crosses the shell at 6 degrees north
+    assert model.local_sigma_tecu(model.time, *northwards) == pytest.approx(expected_tecu, abs=0.01)
+    del message["local_sigma_tecu"]
+    older = Model.from_json(json.dumps(message))
+    assert older.local_sigma_tecu(older.time, *northwards) == older.stec_tecu(older.time, *northwards).sigma
+
+
 def test_a_model_is_refused_outside_its_time_in_any_time_zone():
     last = MODEL.valid_until
     for same in (last.replace(tzinfo=None), last.astimezone(timezone(timedelta(hours=9)))):

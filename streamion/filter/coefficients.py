@@ -21,7 +21,8 @@ def one_shell_coefficients(estimate: Estimate) -> Coefficients:
     """`estimate` is the filter's or the smoother's."""
     assert estimate.local_sigma_tecu is not None
     world, (n, m) = estimate.map, terms(MAX_DEGREE)
-    fitted = _fitter(estimate.local_sigma_tecu.tobytes()) @ world.vtec_tecu.ravel().astype(np.float32)
+    weight, inverse = _weights_and_inverse(estimate.local_sigma_tecu.tobytes())
+    fitted = inverse @ (_terms_at_nodes() @ (weight * world.vtec_tecu.ravel().astype(np.float32)))
     both = np.zeros((MAX_DEGREE + 1,) * 2, complex)
     np.add.at(both, (n, np.abs(m)), np.where(m < 0, -1j, 1) * fitted)
     both *= np.exp(-1j * np.arange(MAX_DEGREE + 1) * sun_fixed_lon_rad(0.0, world.time_ms))
@@ -31,13 +32,11 @@ def one_shell_coefficients(estimate: Estimate) -> Coefficients:
 
 
 @lru_cache(maxsize=1)
-def _fitter(local_sigma_bytes: bytes) -> Floats:
-    """The matrix from the map's nodes to its terms, fixed to the Earth."""
-    weight = AREA * np.frombuffer(local_sigma_bytes) ** -CONSTANTS.fit_weight_power
-    weighted = _terms_at_nodes() * weight.astype(np.float32)
-    return np.asarray(
-        np.linalg.inv((weighted @ _terms_at_nodes().T).astype(float)).astype(np.float32) @ weighted
-    )
+def _weights_and_inverse(local_sigma_bytes: bytes) -> tuple[Floats, Floats]:
+    """Each node's weight, and the inverse of the fit's normal matrix."""
+    weight = (AREA * np.frombuffer(local_sigma_bytes) ** -CONSTANTS.fit_weight_power).astype(np.float32)
+    scaled = _terms_at_nodes() * np.sqrt(weight)
+    return weight, np.linalg.inv((scaled @ scaled.T).astype(float))
 
 
 @cache
