@@ -121,7 +121,10 @@ def bridge_gap(
         change_tecu = paths.through(field.weather_tecu(gain @ residual_tecu[rows]))
 
     if most_return:
-        catching_up_ms = max(catching_up_ms, _catch_up_ms(float(np.median(gaps_ms)), variance))
+        needed_ms = _catch_up_ms(float(np.median(gaps_ms)), variance)
+        # Levels return after the phases. If they show no change, a short gap's time does not start again.
+        if needed_ms > _CATCH_UP_MS[0] or np.median(continuing) < 0.5:
+            catching_up_ms = max(catching_up_ms, needed_ms)
     held = np.isin(receiver_of(biases.key), numbers[uncertain])
     return Gap(change_tecu, variance, held, doubt_tecu, catching_up_ms)
 

@@ -79,6 +79,11 @@ def weigh_rays(
     gap = bridge_gap(state, biases, field, innovations, levels, receivers)
     levels, levelled = levels.with_columns(tecu=levels.tecu - gap.change_tecu), rays.take(rows)
     jumped, certain = (each & ~gap.held for each in jumps(biases, levelled, levels, time_ms))
+    if (jumped & ~certain).any():  # a jump breaks most arcs, so its other witnesses are young
+        every = np.flatnonzero(np.isfinite(rays.offset_tecu))
+        columns = rays.levelled_tecu - slant_tecu, noise.level_tecu, smooth_tecu
+        witnesses = Levels(every, *(column[every] for column in columns))
+        certain |= jumped & jumps(biases, rays.take(every), witnesses, time_ms)[1]
     _name(biases.take(certain), receivers, time_ms)
     lost = jumped | _abandoned(biases, receivers, time_ms)
     untried = priors.take(~np.isin(priors.key, biases.key))
