@@ -18,13 +18,13 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import aiomqtt
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamion.gnss.published import DAMAGE, PublishedModel, RegionLayer
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU, L1_HZ
 from streamion.gnss.slant import Sightlines
+from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 
 __all__ = ["Client", "Forecast", "Model", "Result", "StaleModelError"]
@@ -32,7 +32,7 @@ __all__ = ["Client", "Forecast", "Model", "Result", "StaleModelError"]
 _log = logging.getLogger(__name__)
 
 _FORECAST_MODEL_HOLDS = timedelta(minutes=5)
-_RETRY_S = 1.0
+_COEFFICIENTS, _FORECAST = "streamion/v1/coefficients", "streamion/v1/forecast"
 
 
 class StaleModelError(ValueError):
@@ -190,7 +190,7 @@ class Forecast:
 
 
 class Client:
-    """Keeps the newest model from a broker, in a thread of its own, and reconnects by itself.
+    """A subscriber that keeps the newest model, in a thread of its own, and reconnects by itself.
 
     `url` is `mqtt://[USER:PASSWORD@]HOST[:PORT]`, percent-encoded, or `mqtts://` for TLS.
     `ca_file` replaces the system's CAs, and `prefix` is the monitor's `[mqtt] prefix`.
@@ -204,15 +204,15 @@ class Client:
         ca_file: str | Path | None = None,
         prefix: str = "streamion",
     ) -> None:
-        self._broker = BrokerAddress.parse(url, ca_file=Path(ca_file) if ca_file else None)
-        root = prefix.removesuffix("/").removesuffix("/v1")
-        self._topic, self._forecast_topic = f"{root}/v1/coefficients", f"{root}/v1/forecast"
+        broker = BrokerAddress.parse(url, ca_file=Path(ca_file) if ca_file else None)
+        self._broker = replace(broker, prefix=prefix.removesuffix("/").removesuffix("/v1"))
+        self._link = BrokerLink(self._broker, self._keep, log_level=logging.DEBUG)
         self._newest: Model | None = None
         self._forecast: Forecast | None = None
-        self._problem = "the broker has not answered"
+        self._unreadable = ""
         self._arrived = threading.Condition()
         self._loop = asyncio.new_event_loop()
-        self._task = self._loop.create_task(self._keep_listening())
+        self._task = self._loop.create_task(self._link.run(lambda: [_COEFFICIENTS, _FORECAST]))
         self._thread = threading.Thread(target=self._run, name="streamion-client", daemon=True)
         self._thread.start()
 
@@ -229,16 +229,14 @@ class Client:
         with self._arrived:
             if model := self._arrived.wait_for(fresh, timeout_s):
                 return model
-        raise TimeoutError(f"no model within {timeout_s} s: {self._problem}")
+        raise TimeoutError(f"no model within {timeout_s} s: {self._cause(_COEFFICIENTS)}")
 
     def forecast(self, *, timeout_s: float | None = 60.0) -> Forecast:
         """The newest forecast, which is kept when the link is lost. Raises TimeoutError."""
         with self._arrived:
             if forecast := self._arrived.wait_for(lambda: self._forecast, timeout_s):
                 return forecast
-        raise TimeoutError(
-            f"no forecast within {timeout_s} s: {self._problem.replace(self._topic, self._forecast_topic)}"
-        )
+        raise TimeoutError(f"no forecast within {timeout_s} s: {self._cause(_FORECAST)}")
 
     def close(self) -> None:
         """Disconnect, and end the thread."""
@@ -256,28 +254,19 @@ class Client:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(asyncio.wait([self._task]))
 
-    async def _keep_listening(self) -> None:
-        while True:
-            try:
-                await self._listen()
-            except aiomqtt.MqttError as error:
-                self._problem = f"no connection to the broker: {error}"
-            await asyncio.sleep(_RETRY_S)
-
-    async def _listen(self) -> None:
-        async with self._broker.client() as client:
-            await client.subscribe([(self._topic, 1), (self._forecast_topic, 1)])
-            self._problem = f"connected, but nothing new came on {self._topic}"
-            async for message in client.messages:
-                self._keep(message.topic.value, message.payload)
+    def _cause(self, topic: str) -> str:
+        if self._link.connected:
+            return self._unreadable or f"connected, but nothing new came on {self._broker.topic(topic)}"
+        return f"no connection to the broker: {self._link.cause or 'it has not answered'}"
 
     def _keep(self, topic: str, payload: bytes) -> None:
         try:
-            read = Forecast.from_json(payload) if topic == self._forecast_topic else Model.from_json(payload)
+            read = Forecast.from_json(payload) if topic == _FORECAST else Model.from_json(payload)
         except ValueError as error:
-            self._problem = str(error)
-            _log.warning("skipped a message on %s: %s", topic, error)
+            self._unreadable = str(error)
+            _log.warning("skipped a message on %s: %s", self._broker.topic(topic), error)
             return
+        self._unreadable = ""
         with self._arrived:
             if isinstance(read, Forecast):
                 self._forecast = read

@@ -1,1 +1,1 @@
-"""What every network client and server here needs: addresses, back-off, and the way to an MQTT broker."""
+"""What every network client and server here needs: addresses, waits, and the way to an MQTT broker."""

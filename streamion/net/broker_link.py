@@ -10,15 +10,18 @@ import aiomqtt
 
 from streamion.net.backoff import Backoff
 from streamion.net.mqtt import BrokerAddress, explain
+from streamion.net.tasks import in_background
 
 log = logging.getLogger(__name__)
+
+Talk = Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
 
 _RETRY_S = 1.5
 _GOODBYE_S = 2.0
 
 
 class BrokerLink:
-    """The connection. It takes and gives topics by their names under `streamion/`, whatever the prefix."""
+    """A link to the broker. Its topics have their names under `streamion/`, whatever the prefix."""
 
     def __init__(
         self,
@@ -37,9 +40,7 @@ class BrokerLink:
     def problem(self) -> str:
         return self.cause and f"no link to the other processes at {self._address}: {self.cause}"
 
-    async def run(
-        self, topics: Callable[[], Sequence[str]], talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
-    ) -> None:
+    async def run(self, topics: Callable[[], Sequence[str]], talk: Talk | None = None) -> None:
         """On each connection, subscribe to `topics` and `talk`. It ends when `talk` does."""
         backoff = Backoff(_RETRY_S, _RETRY_S)
         while True:
@@ -57,23 +58,16 @@ class BrokerLink:
     ) -> None:
         await client.publish(self._address.topic(topic), payload, qos, retain)
 
-    async def _converse(
-        self,
-        client: aiomqtt.Client,
-        topics: Sequence[str],
-        talk: Callable[[aiomqtt.Client], Coroutine[Any, Any, None]],
-    ) -> None:
+    async def _converse(self, client: aiomqtt.Client, topics: Sequence[str], talk: Talk | None) -> None:
         await client.subscribe([(self._address.topic(topic), 1) for topic in topics])
         self.connected, self.cause = True, ""
-        tasks = [asyncio.create_task(self._listen(client)), asyncio.create_task(talk(client))]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
-        finally:
-            self.connected, client.timeout = False, _GOODBYE_S
-            for each in tasks:
-                each.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+        async with in_background(
+            self._listen(client), talk(client) if talk else asyncio.Event().wait()
+        ) as tasks:
+            try:
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                self.connected, client.timeout = False, _GOODBYE_S
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:

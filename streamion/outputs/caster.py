@@ -1,13 +1,11 @@
 """An NTRIP 1 and 2 caster. Publishing never waits: a client that falls too far behind is dropped."""
 
 import asyncio
-import contextlib
 import hmac
 import logging
 import re
 import socket
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from math import degrees
@@ -19,6 +17,7 @@ from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
 from streamion.net.address import is_loopback
 from streamion.net.server import OpenConnections, listen, share_of_files
+from streamion.net.tasks import until
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +71,6 @@ class Caster:
         identifier: str = "",
         messages: str = "",
         systems: str = "",
-        country: str = "",
         greeting: bytes = b"",
     ) -> None:
         """`greeting` goes first to each new client. The rest is for the sourcetable: `1077(1)`, `GPS+GAL`."""
@@ -85,7 +83,6 @@ class Caster:
             identifier or name,
             messages=messages,
             systems=systems,
-            country=country,
             lat_lon_deg=_lat_lon_deg(position_m),
             needs_login=self._login is not None,
         )
@@ -108,7 +105,7 @@ class Caster:
         return sum(len(each.clients) for each in mounts)
 
     async def wait_for_clients(self, count: int = 1, mount: str | None = None) -> None:
-        await self._until(lambda: self.clients(mount) >= count)
+        await until(lambda: self.clients(mount) >= count, None, self._changed)
 
     async def drain(self, timeout_s: float = 300.0) -> None:
         """Waits until the kernel has all that was published, dropping clients that take over `timeout_s`.
@@ -116,7 +113,7 @@ class Caster:
         Await it between publications, and a client that keeps reading loses nothing.
         """
         await asyncio.sleep(0)
-        if not await self._until(lambda: not self._behind(), timeout_s):
+        if not await until(lambda: not self._behind(), timeout_s, self._changed):
             for client in self._behind():
                 self._drop(client)
 
@@ -137,20 +134,11 @@ class Caster:
         for client in self.connections:
             client.finish()
         try:
-            await self._until(lambda: not self.connections, timeout_s)
+            await until(lambda: not self.connections, timeout_s, self._changed)
         finally:
             for client in self.connections:
                 client.abort()
         await asyncio.sleep(0)
-
-    async def _until(self, condition: Callable[[], bool], timeout_s: float | None = None) -> bool:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                while not condition():
-                    self._changed.clear()
-                    await self._changed.wait()
-                return True
-        return False
 
     def _behind(self) -> list["_Client"]:
         return [client for client in self.connections if client.mount and client.backlog_bytes]

@@ -12,6 +12,7 @@ from streamion.alerts.results import Alert
 from streamion.base.problems import Problem
 from streamion.config.model import Config
 from streamion.estimator.solution import Solution
+from streamion.net.tasks import in_background
 from streamion.outputs.metrics import Metrics
 from streamion.outputs.mqtt.publisher import MqttAlerts, MqttPublisher
 from streamion.payloads import alert_payload
@@ -52,11 +53,10 @@ class Alerting:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Deliver while in the block. On leaving, the waiting steps get a few seconds to go out."""
-        watching = asyncio.create_task(self._watch_problems())
         try:
-            yield
+            async with in_background(self._watch_problems()):
+                yield
         finally:
-            watching.cancel()
             await self.delivery.close(_DRAIN_S)
 
     async def reload(self, config: Config) -> None:

@@ -4,12 +4,12 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import suppress
 from itertools import takewhile
 
 from streamion.base.arrays import State
 from streamion.base.problems import Problem
 from streamion.net.backoff import Backoff
+from streamion.net.tasks import cancel, until
 from streamion.outputs.targets import Failure, Notice, Target
 from streamion.payloads import Payload
 from streamion.store.journal import ALERT_FILE, AlertJournal
@@ -94,11 +94,7 @@ class Delivery:
 
     async def close(self, timeout_s: float) -> None:
         """Give the waiting steps that long to go out. The rest stay in the journal."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                while any(map(self.journal.waiting, self._senders)):
-                    self.advanced.clear()
-                    await self.advanced.wait()
+        await until(lambda: not any(map(self.journal.waiting, self._senders)), timeout_s, self.advanced)
         for key, sender in self._senders.items():
             if waiting := len(self.journal.waiting(key)):
                 log.warning("the next start will send %d alert steps to %s", waiting, sender.target.name)
@@ -120,9 +116,7 @@ class Delivery:
 
     async def _stop(self, keys: list[str]) -> list[Target]:
         senders = [self._senders.pop(key) for key in keys]
-        for sender in senders:
-            sender.task.cancel()
-        await asyncio.gather(*(sender.task for sender in senders), return_exceptions=True)
+        await cancel(*(sender.task for sender in senders))
         return [sender.target for sender in senders]
 
 

@@ -9,6 +9,7 @@ from pydantic import SecretStr
 from streamion.config.model import Config, Stream
 from streamion.gnss.regions import Region
 from streamion.gnss.time import gps_calendar
+from streamion.net.tasks import in_background
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
 from streamion.service.run import Run
@@ -55,13 +56,9 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
         run.background.prepare(simulation.start_ms + 1)
         run.estimator.anomalies.seed(quiet_history(simulation))
 
-    playing = asyncio.create_task(player.play())
-    playing.add_done_callback(lambda _: stop.set())
     try:
-        await run_live(config.model_copy(update=settings), stop, "demo", prepare)
-        if playing.done():
-            playing.result()
+        async with in_background(player.play()) as [playing]:
+            playing.add_done_callback(lambda _: stop.set())
+            await run_live(config.model_copy(update=settings), stop, "demo", prepare)
     finally:
-        playing.cancel()
-        await asyncio.wait([playing])
         await caster.close(0)

@@ -21,6 +21,7 @@ from streamion.config.model import Config
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import DAY_MS
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.tasks import in_background, until
 from streamion.outputs.mqtt.instances import ANSWER_S, Instances
 from streamion.outputs.mqtt.publisher import MqttPublisher
 from streamion.outputs.mqtt.topics import HANDOVER, Message
@@ -107,24 +108,14 @@ class SharedDuty(Duty):
 
     @asynccontextmanager
     async def held(self) -> AsyncIterator[None]:
-        view = self._view
-        tasks = [asyncio.create_task(view.run()), asyncio.create_task(self._keep_handover())]
-        try:
-            await view.until(lambda: view.is_current or view.link.cause, ANSWER_S)
-            if view.is_holder_gone and (self._is_recording or machine_ms() - view.published_ms > DAY_MS):
-                view.forget_published()
-            is_first = view.state is None and view.holder is None  # a holder may have said nothing yet
-            if not self._standby and (is_first or view.is_holder_gone):
-                await self._take_over("")
-            await self.attend()
-            yield
-            await self._leave()
-        finally:
-            self._offer_handover()
-            await self._stop_publishing(drain=True)
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+        async with in_background(self._view.run(), self._keep_handover()):
+            try:
+                await self._join()
+                yield
+                await self._leave()
+            finally:
+                self._offer_handover()
+                await self._stop_publishing(drain=True)
 
     async def attend(self) -> bool:
         view = self._view
@@ -165,7 +156,7 @@ class SharedDuty(Duty):
             if self._stop.is_set() or (self._standby and not view.is_current):
                 return False
             if time.monotonic() < max(since_s, view.holder_since_s) + self._patience_s:
-                await view.until(lambda: view.published_ms >= solution.time_ms, 0.1)
+                await until(lambda: view.published_ms >= solution.time_ms, 0.1, view.heard)
                 continue
             await view.catch_up()  # it may be this instance that has stalled
             if solution.time_ms > view.published_ms:
@@ -215,16 +206,14 @@ class SharedDuty(Duty):
     async def _may_send(self) -> None:
         """Return when an alert step may go out."""
         await self._confirm()
-        while not await self._view.until(self._holds, ANSWER_S):
-            pass
+        await until(self._holds)
 
     async def _may_connect(self) -> None:
         """Return when the publisher may connect, which would close another holder's connection."""
         view = self._view
         if view.has_met_others and not await view.catch_up():
             raise aiomqtt.MqttError(view.link.cause or "Operation timed out")
-        while not await view.until(lambda: view.has_won, ANSWER_S):
-            pass
+        await until(lambda: view.has_won)
 
     async def _take_over(self, reason: str) -> None:
         """A primary that sees no broker takes over all the same, so that alerts reach people."""
@@ -237,7 +226,7 @@ class SharedDuty(Duty):
         view.has_won = True
         self._publishing = asyncio.create_task(publisher.run(self._may_connect))
         if view.is_current:
-            await view.until(lambda: publisher.connected or publisher.problem, ANSWER_S)
+            await until(lambda: publisher.connected or publisher.problem, ANSWER_S)
             await view.catch_up()  # the old holder can add nothing now
         if reason:
             log.warning("this instance now publishes and notifies: %s", reason)
@@ -254,6 +243,16 @@ class SharedDuty(Duty):
         self._offer_handover()
         await self._stand_down(drain=True)
         await self._view.name_holder(token)
+
+    async def _join(self) -> None:
+        view = self._view
+        await until(lambda: view.is_current or view.link.cause, ANSWER_S)
+        if view.is_holder_gone and (self._is_recording or machine_ms() - view.published_ms > DAY_MS):
+            view.forget_published()
+        is_first = view.state is None and view.holder is None  # a holder may have said nothing yet
+        if not self._standby and (is_first or view.is_holder_gone):
+            await self._take_over("")
+        await self.attend()
 
     async def _leave(self) -> None:
         """Only the last instance to stop says that the service is offline."""

@@ -18,6 +18,7 @@ from streamion.estimator.solution import Solution
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.net.tasks import in_background
 from streamion.service.file_source import FileSource
 from streamion.service.hourly import HourlyFiles
 from streamion.service.loop import Arguments, Loop, Result
@@ -90,7 +91,8 @@ class Service(Loop[NetworkEpoch]):
                 await self._work(self._disk.checkpoint)  # only a start that works takes the folder over
                 with self._online_inputs:
                     await self._online_inputs.ready(stop)
-                    await self._receive_and_follow(stop)
+                    async with in_background(self._source.receive()) as [receiving]:
+                        await self.follow(lambda: stop.is_set() or receiving.done())
                 await self._drain()
         self._disk.check_saved()
         log.info("stopped")
@@ -147,16 +149,6 @@ class Service(Loop[NetworkEpoch]):
         result = await asyncio.get_running_loop().run_in_executor(self._worker, function, *arguments)
         self._run.clock.spend(time.monotonic() - started_s)
         return result
-
-    async def _receive_and_follow(self, stop: asyncio.Event) -> None:
-        receiving = asyncio.create_task(self._source.receive())
-        try:
-            await self.follow(lambda: stop.is_set() or receiving.done())
-            if receiving.done():
-                receiving.result()
-        finally:
-            receiving.cancel()
-            await asyncio.wait([receiving])
 
     async def _drain(self) -> None:
         self._source.close()

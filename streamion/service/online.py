@@ -27,6 +27,7 @@ from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, from_utc, to_utc
 from streamion.history.maps import HISTORY_DAYS
 from streamion.net.backoff import Backoff
+from streamion.net.tasks import until
 from streamion.service.clock import clock_for
 from streamion.service.hourly import HourlyFiles
 from streamion.service.run import Run
@@ -105,10 +106,8 @@ class OnlineInputs:
 
     async def ready(self, stop: asyncio.Event) -> None:
         """Wait a little for the first downloads, or a recording would be over before its orbits came."""
-        is_recording = not self._clock.live and self._clock.now_ms()
-        deadline_s = time.monotonic() + (_RECORDING_WAITS_S if is_recording else 0)
-        while len(self._problems) < len(self._jobs) and time.monotonic() < deadline_s and not stop.is_set():
-            await asyncio.sleep(0.05)
+        if not self._clock.live and self._clock.now_ms():
+            await until(lambda: len(self._problems) == len(self._jobs) or stop.is_set(), _RECORDING_WAITS_S)
 
     @property
     def have_arrived(self) -> bool:

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from typing import Any
 
 from streamion.base.arrays import State
@@ -12,6 +11,7 @@ from streamion.config.model import Config
 from streamion.estimator.assembly import MAX_BACKLOG_EPOCHS, Assembler
 from streamion.gnss.epochs import NetworkEpoch, StationEpoch
 from streamion.gnss.time import HOUR_MS, iso_utc
+from streamion.net.tasks import is_set_within
 from streamion.outputs.metrics import Metrics
 from streamion.service.loop import Work
 from streamion.service.rewind import keep_before_leap, rewind
@@ -54,11 +54,8 @@ class StreamSource(LiveSource):
         feed.advance(assembler.closed_ms, behind=assembler.backlog > MAX_BACKLOG_EPOCHS // 2)
 
         self.ended = self._closing and epoch is None
-        if epoch is None and not self.ended:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_S):
-                    await feed.arrived.wait()
-                await asyncio.sleep(_GATHER_S)
+        if epoch is None and not self.ended and await is_set_within(feed.arrived, _POLL_S):
+            await asyncio.sleep(_GATHER_S)
         return epoch
 
     @property

@@ -3,7 +3,6 @@
 import asyncio
 import secrets
 import time
-from contextlib import suppress
 from typing import NamedTuple
 
 import aiomqtt
@@ -16,6 +15,7 @@ from streamion.gnss.epochs import StationEpoch
 from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
 from streamion.net.status import StreamStatus
+from streamion.net.tasks import is_set_within, until
 from streamion.shards import protocol as shards
 from streamion.shards.membership import SILENCE_S, Membership
 from streamion.shards.wire import Batch, decode_batch
@@ -25,7 +25,7 @@ MAX_QUEUED_BYTES = 512 << 20
 FIRST_EPOCH_WAIT_S = 30.0
 """How long the first batch waits for one from every other shard."""
 
-_TICK_S = 0.1
+_LEAST_GAP_S = 0.1  # between two requests
 _REMEMBERED_SENDERS = 4 * shards.MAX_SHARDS
 
 
@@ -42,7 +42,7 @@ class ShardFeed:
     """The feed from the shards. For each new connection to the broker they resend what is unsolved."""
 
     def __init__(self, broker: BrokerAddress, interval_ms: int, start_ms: int | None = None) -> None:
-        self.arrived = asyncio.Event()
+        self.arrived, self._advanced = asyncio.Event(), asyncio.Event()
         self.statuses: list[StreamStatus] = []
         self._interval_ms, self._start_ms, self._recorded = interval_ms, start_ms, start_ms is not None
         self._solved_ms: int | None = None
@@ -131,6 +131,8 @@ class ShardFeed:
 
     def advance(self, solved_ms: int | None, *, behind: bool) -> None:
         """Note how far the estimator has come. The shards are told, and hold a recording back by it."""
+        if self._recorded and solved_ms != self._solved_ms:
+            self._advanced.set()
         self._solved_ms = solved_ms
 
     def confirms_clock(self) -> None:
@@ -148,21 +150,18 @@ class ShardFeed:
 
     async def _ask(self, client: aiomqtt.Client) -> None:
         """Keep asking for batches. A recording starts only when all shards are there."""
-        while self._recorded and self._solved_ms is None and not self._members.complete:
-            await asyncio.sleep(_TICK_S)
+        await until(lambda: not self._recorded or self._solved_ms is not None or self._members.complete)
         while True:
-            solved_ms = self._solved_ms
+            self._advanced.clear()
             request = shards.Request(
                 session=self._session,
-                solved_ms=max(solved_ms or 0, self._begin_ms),
+                solved_ms=max(self._solved_ms or 0, self._begin_ms),
                 interval_ms=self._interval_ms,
                 start_ms=self._start_ms,
             )
             await self._link.publish(client, shards.REQUESTS, request.encode())
-            with suppress(TimeoutError):
-                async with asyncio.timeout(shards.REPEAT_S):
-                    while not self._recorded or self._solved_ms == solved_ms:
-                        await asyncio.sleep(_TICK_S if self._recorded else shards.REPEAT_S)
+            await asyncio.sleep(_LEAST_GAP_S)
+            await is_set_within(self._advanced, shards.REPEAT_S - _LEAST_GAP_S)
 
     def _unpack(self, topic: str, payload: bytes) -> list[StationEpoch]:
         try:

@@ -5,7 +5,6 @@ import logging
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from itertools import count
 
@@ -15,6 +14,7 @@ from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.tasks import in_background, is_set_within
 from streamion.outputs.metrics import Metrics
 from streamion.shards import protocol as shards
 from streamion.shards.outbox import EncodedBatch, Outbox
@@ -62,25 +62,16 @@ class Ingest:
         self._sent_bytes = 0
 
     async def serve(self, stop: asyncio.Event) -> None:
-        talking = asyncio.create_task(self._link.run(self._new_connection, self._talk))
-        reading = asyncio.create_task(self._read())
-        try:
-            while not stop.is_set():
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_POLL_S):
-                        await self._feed.arrived.wait()
+        link = self._link.run(self._new_connection, self._talk)
+        async with in_background(link, self._read()) as [talking, reading]:
+            while not (stop.is_set() or talking.done() or reading.done()):
+                if await is_set_within(self._feed.arrived, _POLL_S):
                     await asyncio.sleep(_GATHER_S)
                     await self._pack()
                 self._beat_s = time.monotonic()
-                for task in filter(asyncio.Task.done, (talking, reading)):
-                    task.result()
             await self._pack(last=True)
             self._stopping = True
             await asyncio.wait([talking], timeout=_DRAIN_S if self._link.connected else 0)
-        finally:
-            talking.cancel()
-            reading.cancel()
-            await asyncio.wait([talking, reading])
 
     async def _read(self) -> None:
         if self._recorded:
@@ -122,9 +113,7 @@ class Ingest:
                 await self._link.publish(client, shards.FAREWELLS, self._farewell, qos=1)
                 return
             else:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(report_s - time.monotonic()):
-                        await self._news.wait()
+                await is_set_within(self._news, report_s - time.monotonic())
 
     def _receive(self, _: str, payload: bytes) -> None:
         try:

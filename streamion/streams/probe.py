@@ -4,6 +4,7 @@ import asyncio
 
 from streamion.formats.rtcm.frames import FrameReader
 from streamion.net.status import StreamStatus
+from streamion.net.tasks import in_background
 from streamion.streams.casters import CasterAccess
 from streamion.streams.selection import SelectedStream
 from streamion.streams.settings import StreamSettings
@@ -21,12 +22,8 @@ async def probe(selected: SelectedStream, settings: StreamSettings) -> str | Non
 
     caster = CasterAccess(selected.address, settings)
     stream = Stream(status, selected.address, caster, count_frames, position_m=selected.gga_position_m())
-    attempt = asyncio.create_task(stream.connect())
-    try:
+    async with in_background(stream.connect()) as [attempt]:
         while not (status.frames or attempt.done()):
             await asyncio.wait([attempt], timeout=_TICK_S)
             stream.watch(_TICK_S, _TICK_S)
         return None if status.frames else attempt.result().reason
-    finally:
-        attempt.cancel()
-        await asyncio.wait([attempt])

@@ -3,10 +3,10 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 
 from aiohttp import web
 
+from streamion.net.tasks import is_set_within
 from streamion.web.answers import Answer
 from streamion.web.connections import Connection
 from streamion.web.limits import Limits
@@ -72,8 +72,6 @@ class EventStream:
                 await response.write(b"event: status\ndata: " + status.text + b"\n\n")
                 await request.writer.drain()
             await asyncio.sleep(_LEAST_GAP_S)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._limits.heartbeat_s):
-                    await changed.wait()
+            await is_set_within(changed, self._limits.heartbeat_s)
             if self._closed:
                 await response.write(b"event: stopped\ndata: " + status.text + b"\n\n")

@@ -5,7 +5,6 @@ its `Broker`, which is why its version is pinned.
 """
 
 import asyncio
-import contextlib
 import hmac
 import logging
 import os
@@ -22,6 +21,7 @@ from streamion.base.errors import InputError
 from streamion.net.address import is_loopback
 from streamion.net.mqtt import BrokerAddress
 from streamion.net.server import OpenConnections
+from streamion.net.tasks import until
 
 log = logging.getLogger(__name__)
 
@@ -85,10 +85,8 @@ class EmbeddedBroker:
             return
         (server, broker), self._running = self._running, None
         server.close()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_FLUSH_S):
-                while broker.is_sending() or any(connection.unsent_bytes for connection in self._connections):
-                    await asyncio.sleep(0.01)
+        clients = self._connections
+        await until(lambda: not (broker.is_sending() or any(each.unsent_bytes for each in clients)), _FLUSH_S)
         tasks = [connection.task for connection in self._connections if connection.task]
         for connection in self._connections:
             connection.abort()

@@ -13,8 +13,6 @@ import logging
 import secrets
 import socket
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from typing import NoReturn
 
 import aiomqtt
@@ -24,6 +22,7 @@ from streamion.alerts.results import Alert
 from streamion.gnss.time import parse_utc
 from streamion.net.broker_link import BrokerLink
 from streamion.net.mqtt import BrokerAddress
+from streamion.net.tasks import is_set_within, until
 from streamion.outputs.mqtt.topics import ACTIVE_ALERTS, COEFFICIENTS, HANDOVER, HEARTBEAT, HOLDER, STATUS
 from streamion.payloads import read_alert
 
@@ -69,7 +68,7 @@ class Instances:
         self._others: dict[str, tuple[Heartbeat, float]] = {}
         self._claim: str | None = None
         self._echoed = -1
-        self._news, self._to_send = asyncio.Event(), asyncio.Event()
+        self.heard, self._to_send = asyncio.Event(), asyncio.Event()
 
     @property
     def is_current(self) -> bool:
@@ -100,22 +99,12 @@ class Instances:
         """Wait for all that the broker has passed on so far, and return whether it came."""
         self.own.number = number = self.own.number + 1
         self._to_send.set()
-        return await self.until(lambda: self._echoed >= number, ANSWER_S)
+        return await until(lambda: self._echoed >= number, ANSWER_S, self.heard)
 
     async def name_holder(self, token: str) -> bool:
         """Returns whether the broker then shows that holder. Another claim may have come later."""
         self._claim = self.holder = token
         return await self.catch_up() and self.holder == token
-
-    async def until(self, condition: Callable[[], object], timeout_s: float) -> bool:
-        """Wait for a condition, which is tried at each message and ten times a second."""
-        deadline_s = time.monotonic() + timeout_s
-        while not condition() and time.monotonic() < deadline_s:
-            self._news.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(0.1):
-                    await self._news.wait()
-        return bool(condition())
 
     def forget_published(self) -> None:
         """What the broker retains is of another run."""
@@ -133,9 +122,7 @@ class Instances:
             if token:
                 await self.link.publish(client, HOLDER, token.encode(), qos=1, retain=True)
             await self.link.publish(client, HEARTBEAT, heartbeat.encode(), qos=1)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_BEAT_S):
-                    await self._to_send.wait()
+            await is_set_within(self._to_send, _BEAT_S)
 
     def _receive(self, topic: str, payload: bytes) -> None:
         try:
@@ -156,7 +143,7 @@ class Instances:
                     self.published_ms, self.published_s = time_ms, time.monotonic()
         except (ValueError, LookupError, TypeError) as error:
             log.debug("skipped a message on %s: %s", topic, error)
-        self._news.set()
+        self.heard.set()
 
     def _hear(self, heartbeat: Heartbeat) -> None:
         if heartbeat.token == self.own.token:

@@ -14,6 +14,7 @@ import aiomqtt
 from streamion.base.problems import Problem
 from streamion.net.backoff import Backoff
 from streamion.net.mqtt import TIMEOUT_S, BrokerAddress, explain
+from streamion.net.tasks import in_background, until
 from streamion.outputs.mqtt import home_assistant
 from streamion.outputs.mqtt.named import NamedTopics, Payloads
 from streamion.outputs.mqtt.sizes import SAFE_BYTES, SizeLimit
@@ -51,14 +52,13 @@ class MqttPublisher:
 
     def __init__(self, address: BrokerAddress, *, timeout_s: float = TIMEOUT_S) -> None:
         self.dropped = 0
-        self._offered, self._idle, self._sent = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._offered, self._named_offered, self._sent = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self.address = address
         self._timeout_s = timeout_s
         self.connected = False
         self.identifier = f"streamion-{secrets.token_hex(6)}"
         self.sizes = SizeLimit()
         self._on_trial: Message | None = None
-        self._named_offered, self._named_idle = asyncio.Event(), asyncio.Event()
         self.clear()
 
     def clear(self) -> None:
@@ -69,8 +69,6 @@ class MqttPublisher:
         self._queues: dict[str, deque[Message]] = {COEFFICIENTS: deque(), ALERTS: deque()}
         self._retained: dict[str, Message] = {}
         self._named = NamedTopics()
-        self._idle.set()
-        self._named_idle.set()
 
     def offer(self, messages: Iterable[Message]) -> None:
         """Never waits. Call it on the event loop."""
@@ -83,13 +81,12 @@ class MqttPublisher:
                 continue
             self._queues.setdefault(message.topic, deque()).append(message)
             self._trim(message.topic)
-            self._idle.clear()
             self._offered.set()
 
     def offer_named(self, payloads: Payloads) -> None:
         """All the retained topics that come and go. Any other such topic is removed from the broker."""
         self._named.update(payloads)
-        self._wake_named()
+        self._named_offered.set()
 
     def problems(self) -> list[Problem]:
         down = Problem("broker", self.problem, "check the broker, and [mqtt] in the config")
@@ -98,9 +95,7 @@ class MqttPublisher:
     async def publish_alert(self, step: Payload) -> None:
         """Returns when the broker has acknowledged it, however long that takes."""
         self.offer([alert_message(step)])
-        while self._queues[ALERTS]:
-            self._sent.clear()
-            await self._sent.wait()
+        await until(lambda: not self._queues[ALERTS], None, self._sent)
 
     def withdraw(self, unwanted: Callable[[str], bool]) -> None:
         """Stop sending those topics again after a reconnect. The others all get a new trial of their size."""
@@ -112,11 +107,7 @@ class MqttPublisher:
 
     async def drain(self, timeout_s: float) -> bool:
         """Whether all that was offered got out in time."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await self._idle.wait()
-                await self._named_idle.wait()
-        return self._idle.is_set() and self._named_idle.is_set()
+        return await until(lambda: not (any(self._queues.values()) or self._named.waiting), timeout_s)
 
     async def run(self, may_connect: Callable[[], Awaitable[None]] | None = None) -> None:
         """Connect and reconnect until cancelled. `may_connect` is awaited before each attempt."""
@@ -145,7 +136,7 @@ class MqttPublisher:
             # A broker that has restarted may have lost what it retained.
             self.offer([kept for topic, kept in self._retained.items() if not self._queues.get(topic)])
             self._named.send_again()
-            self._wake_named()
+            self._named_offered.set()
             try:
                 await _together([self._send(client), self._send_named(client), self._receive(client)])
             except asyncio.CancelledError:
@@ -161,15 +152,12 @@ class MqttPublisher:
     async def _send(self, client: aiomqtt.Client) -> None:
         """In rounds, so that bulky topics hold up the coefficients and alerts by one message each at most."""
         while True:
-            self._offered.clear()
+            await until(lambda: any(self._queues.values()), None, self._offered)
             batch = [
                 message
                 for topic, queue in self._queues.items()
                 for message in islice(queue, _PER_ROUND if topic in (COEFFICIENTS, ALERTS) else 1)
             ]
-            if not batch:
-                self._idle.set()
-                await self._offered.wait()
             untried = sorted(filter(self.sizes.is_untried, batch), key=lambda each: len(each.payload))
             batch = [message for message in batch if not self.sizes.is_untried(message)]
             for start in range(0, len(batch), _PER_ROUND):
@@ -190,20 +178,12 @@ class MqttPublisher:
         """Beside the other topics, and at a pace of their own."""
         await self._find_retained(client)
         while True:
-            await self._named_offered.wait()
+            await until(lambda: self._named.waiting, None, self._named_offered)
             batch = self._named.first(_PER_ROUND)
             await _together(self._publish(client, message) for message in batch)
             self._named.note_sent(batch)
-            if not self._named.waiting:
-                self._named_offered.clear()
-                self._named_idle.set()
-            elif len(batch) == _PER_ROUND:
+            if self._named.waiting and len(batch) == _PER_ROUND:
                 await asyncio.sleep(_PER_ROUND / _NAMED_PER_S)
-
-    def _wake_named(self) -> None:
-        if self._named.waiting:
-            self._named_idle.clear()
-            self._named_offered.set()
 
     async def _find_retained(self, client: aiomqtt.Client) -> None:
         """A broker answers a subscription with what it retains, which may be from an earlier run."""
@@ -218,7 +198,7 @@ class MqttPublisher:
         async for message in client.messages:
             if message.retain:
                 self._named.note_retained(self.address.unprefixed(message.topic.value))
-                self._wake_named()
+                self._named_offered.set()
 
     async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
         await client.publish(self.address.topic(message.topic), message.payload, message.qos, message.retain)
@@ -268,12 +248,8 @@ class MqttAlerts(Target):
 
 async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
     """Run them at once. The first failure cancels the rest and is raised as it is."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
+    async with in_background(*jobs) as tasks:
         await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
 
 
 async def _round_trip(client: aiomqtt.Client) -> None:
