@@ -4,7 +4,6 @@ A sharp crest makes so low a degree ring far from it. So the fit is weighted tow
 is best known, which is where its users are.
 """
 
-from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,7 +12,7 @@ from streamion.base.arrays import Floats
 from streamion.filter.climate import AREA
 from streamion.filter.constants import CONSTANTS
 from streamion.filter.estimate import Estimate
-from streamion.gnss.harmonics import MAX_DEGREE, Coefficients, basis, sun_fixed_lon_rad, terms
+from streamion.gnss.harmonics import MAX_DEGREE, Coefficients, basis, sums_with_basis, terms
 from streamion.gnss.maps import IONEX_GRID
 
 
@@ -22,13 +21,10 @@ def one_shell_coefficients(estimate: Estimate) -> Coefficients:
     assert estimate.local_sigma_tecu is not None
     world, (n, m) = estimate.map, terms(MAX_DEGREE)
     weight, inverse = _weights_and_inverse(estimate.local_sigma_tecu.tobytes())
-    fitted = inverse @ (_terms_at_nodes() @ (weight * world.vtec_tecu.ravel().astype(np.float32)))
-    both = np.zeros((MAX_DEGREE + 1,) * 2, complex)
-    np.add.at(both, (n, np.abs(m)), np.where(m < 0, -1j, 1) * fitted)
-    both *= np.exp(-1j * np.arange(MAX_DEGREE + 1) * sun_fixed_lon_rad(0.0, world.time_ms))
-    coefficients = Coefficients(world.time_ms, both.real + 0.0, 0.0 - both.imag)
-    misfit_tecu = (coefficients.on_grid(IONEX_GRID) - world.vtec_tecu).ravel()
-    return replace(coefficients, fit_rms_tecu=float(np.sqrt(AREA @ misfit_tecu**2)))
+    by_order = sums_with_basis(IONEX_GRID, weight.reshape(IONEX_GRID.shape) * world.vtec_tecu, MAX_DEGREE)
+    places = np.abs(m), (m < 0).astype(int), n
+    by_order[places] = inverse @ by_order[places]
+    return Coefficients.of_earth_fixed(world.time_ms, by_order).with_misfit(IONEX_GRID, world.vtec_tecu)
 
 
 @lru_cache(maxsize=1)

@@ -9,13 +9,14 @@ from functools import cache, lru_cache
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from streamion.base.arrays import Floats, Ints
 from streamion.filter.climate import NODES
 from streamion.filter.constants import CONSTANTS
 from streamion.filter.kalman import Fit
-from streamion.filter.paths import Paths
+from streamion.filter.paths import Paths, Sparse
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, fibonacci_lattice, unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS
@@ -25,6 +26,7 @@ _POOLED_WIDTHS = 1.5  # a bump's roughness is learnt together with that of its n
 _MOST_GAIN = 0.8
 _STAYING_FACTOR = 2.0  # on a held bump's variance, so that it does not come and go
 _CHUNK = 512
+_LEAST_HEIGHT = 1e-7
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,8 +80,10 @@ class Detail:
 
 
 @lru_cache(maxsize=1)
-def _heights_at_nodes(bumps_bytes: bytes) -> Floats:
-    return heights(np.frombuffer(bumps_bytes, np.int64), NODES)
+def _heights_at_nodes(bumps_bytes: bytes) -> Sparse:
+    dense = heights(np.frombuffer(bumps_bytes, np.int64), NODES)
+    near = np.flatnonzero(dense > _LEAST_HEIGHT)
+    return sparse.csr_array((dense.take(near), np.divmod(near, dense.shape[1])), dense.shape)
 
 
 def heights(bumps: Ints, points: Floats, widths: float = 1.0) -> Floats:
@@ -87,7 +91,7 @@ def heights(bumps: Ints, points: Floats, widths: float = 1.0) -> Floats:
     exponent = points.astype(np.float32) @ lattice().centres[bumps].T
     exponent -= 1
     exponent /= (widths * lattice().width_rad[bumps]) ** 2
-    return np.asarray(np.exp(np.maximum(exponent, -20, out=exponent), out=exponent))  # never subnormal
+    return np.asarray(np.exp(exponent.clip(-20, 1, out=exponent), out=exponent))  # never subnormal
 
 
 def design(bumps: Ints, paths: Paths) -> Floats:

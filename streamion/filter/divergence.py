@@ -66,9 +66,9 @@ class Divergences:
         """A sigma on the global grid, with these doubts added."""
         if not (found := list(self.by_station.values())):
             return sigma_tecu
-        nearness = _nearness(NODES, np.array([each.place for each in found]))
-        doubt_tecu = np.max(nearness * [_faded_tecu(each, time_ms) for each in found], axis=1)
-        return np.asarray(np.hypot(sigma_tecu, doubt_tecu.reshape(sigma_tecu.shape)))
+        nearness = _nearness(np.array([each.place for each in found]), NODES)
+        doubt_tecu = np.max(nearness * [[_faded_tecu(each, time_ms)] for each in found], axis=0)
+        return np.asarray(np.sqrt(sigma_tecu**2 + doubt_tecu.reshape(sigma_tecu.shape) ** 2))
 
 
 def _doubts_tecu(epoch: NetworkEpoch) -> tuple[Bools, Floats]:

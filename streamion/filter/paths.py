@@ -9,13 +9,14 @@ from scipy import sparse
 from streamion.base.arrays import Floats, Ints
 from streamion.filter.climate import NODES
 from streamion.filter.constants import CONSTANTS
-from streamion.gnss.geodesy import slant_factor, thin_shell, unit_vector
+from streamion.gnss.geodesy import thin_shell, unit_vector
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.slant import Sightlines
 
 SHELLS = tuple(map(thin_shell, CONSTANTS.heights_km))
 MIDDLE = 1
 """The shell that holds the local detail. Its pierce points are also those of the one-shell map."""
+_FIRST_NODES = np.repeat(len(NODES) * np.arange(len(SHELLS)), 4).reshape(-1, 4)  # of each shell's content
 
 Sparse = Any  # SciPy's sparse arrays have no type stubs
 
@@ -32,15 +33,15 @@ class Paths:
 
     @classmethod
     def of(cls, rays: Sightlines) -> Self:
-        lat_rad, lon_rad = np.stack([rays.pierce_rad(shell) for shell in SHELLS], axis=-1)
+        lat_rad, lon_rad, slant = (np.ascontiguousarray(each.T) for each in rays.crossings(SHELLS))
         rows, columns = IONEX_GRID.shape
-        y = np.clip((IONEX_GRID.north_deg - np.degrees(lat_rad)) / IONEX_GRID.lat_step_deg, 0, rows - 1)
-        x = (np.degrees(lon_rad) - IONEX_GRID.west_deg) % 360 / IONEX_GRID.lon_step_deg
+        y = ((IONEX_GRID.north_deg - np.degrees(lat_rad)) / IONEX_GRID.lat_step_deg).clip(0, rows - 1)
+        x = (np.degrees(lon_rad) - IONEX_GRID.west_deg) / IONEX_GRID.lon_step_deg
         row, column = np.minimum(y.astype(int), rows - 2), np.minimum(x.astype(int), columns - 2)
         down, across = y - row, x - column
         shares = [(1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across]
         return cls(
-            np.column_stack([slant_factor(rays.elevation_rad, shell) for shell in SHELLS]),
+            slant,
             (row * columns + column)[..., None] + [0, 1, columns, columns + 1],
             np.stack(shares, axis=-1),
             unit_vector(lat_rad[:, MIDDLE], lon_rad[:, MIDDLE]),
@@ -59,8 +60,8 @@ class Paths:
 
     def through(self, content_tecu: Floats) -> Floats:
         """Each ray's slant TEC, given a row of vertical content at the nodes for each shell."""
-        around = content_tecu[np.arange(len(SHELLS))[:, None], self.nodes]
-        return np.asarray(np.einsum("rsn,rsn,rs->r", around, self.shares, self.slant))
+        around = content_tecu.take(self.nodes + _FIRST_NODES)
+        return np.asarray(np.vecdot(np.einsum("rsn,rsn->rs", around, self.shares), self.slant))
 
     def at_pierce(self, values: Floats) -> Floats:
         """Values at the nodes, read at each ray's pierce point on the middle shell."""

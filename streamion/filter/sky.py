@@ -12,7 +12,7 @@ from streamion.filter.field import Field
 from streamion.filter.paths import MIDDLE, SHELLS, Paths
 from streamion.filter.state import FilterState
 from streamion.gnss.geodesy import CODE_SHELL
-from streamion.gnss.harmonics import fit_coefficients
+from streamion.gnss.harmonics import fit_series
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.shells import Shells
 from streamion.gnss.slant import Sightlines
@@ -90,5 +90,5 @@ def _shells(time_ms: int, content_tecu: Floats, detail: Detail) -> Shells:
     nodes[MIDDLE] += detail.on_grid()
     layers = zip(nodes, SHELLS, CONSTANTS.published_degrees, strict=True)
     return Shells(
-        tuple(fit_coefficients(IONEX_GRID, tecu, time_ms, degree, shell) for tecu, shell, degree in layers)
+        tuple(fit_series(IONEX_GRID, tecu, time_ms, degree, shell) for tecu, shell, degree in layers)
     )

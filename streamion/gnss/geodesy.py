@@ -4,6 +4,7 @@ Latitudes are geocentric, and elevations are over the sphere, unless a name says
 Vectors have x, y, z on their last axis.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -43,6 +44,12 @@ def thin_shell(height_km: float) -> Shell:
     return Shell("thin-shell", height_km, height_km, 1.0)
 
 
+def stacked(shells: Sequence[Shell], axes: int) -> Shell:
+    """Several shells as one, for rays on so many axes. Its results have a new first axis, of the shells."""
+    numbers = [(each.height_km, each.mapping_height_km, each.zenith_scale, each.radius_km) for each in shells]
+    return Shell("stacked", *np.array(numbers).T.reshape(4, len(shells), *[1] * axes))
+
+
 def slant_factor(elevation_rad: Angles, shell: Shell = CODE_SHELL) -> Floats:
     """Slant TEC over vertical TEC: 1 at the zenith, about 2.2 at 15 degrees."""
     zenith_rad = shell.zenith_scale * (np.pi / 2 - elevation_rad)
@@ -52,8 +59,10 @@ def slant_factor(elevation_rad: Angles, shell: Shell = CODE_SHELL) -> Floats:
 
 def unit_vector(lat_rad: Angles, lon_rad: Angles) -> Floats:
     cos_lat = np.cos(lat_rad)
-    parts = np.broadcast_arrays(cos_lat * np.cos(lon_rad), cos_lat * np.sin(lon_rad), np.sin(lat_rad))
-    return np.stack(parts, axis=-1)
+    x = cos_lat * np.cos(lon_rad)
+    vector = np.empty((*x.shape, 3), x.dtype)
+    vector[..., 0], vector[..., 1], vector[..., 2] = x, cos_lat * np.sin(lon_rad), np.sin(lat_rad)
+    return vector
 
 
 def _components(vector: Floats | Position) -> tuple[Floats, Floats, Floats]:
@@ -69,7 +78,7 @@ def fibonacci_lattice(count: int) -> tuple[Floats, Floats]:
 
 def lat_lon_rad(vector: Floats | Position) -> tuple[Floats, Floats]:
     x, y, z = _components(vector)
-    return np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+    return np.arctan2(z, np.sqrt(x * x + y * y)), np.arctan2(y, x)
 
 
 def distance_km(lat_rad: Angles, lon_rad: Angles, other_lat_rad: Angles, other_lon_rad: Angles) -> Floats:
@@ -130,18 +139,20 @@ def pierce_point(
     lat_rad: Angles, lon_rad: Angles, elevation_rad: Angles, azimuth_rad: Angles, shell: Shell = CODE_SHELL
 ) -> tuple[Floats, Floats]:
     """Latitude and longitude where a ray from the ground crosses the shell. Right over the poles too."""
-    ratio = shell.radius_km / (shell.radius_km + shell.height_km)
-    central_rad = np.pi / 2 - elevation_rad - np.arcsin(ratio * np.cos(elevation_rad))
-    up, along = np.cos(central_rad), np.sin(central_rad)
+    sin_elevation, cos_elevation = np.sin(elevation_rad), np.cos(elevation_rad)
+    sin_zenith = shell.radius_km / (shell.radius_km + shell.height_km) * cos_elevation
+    cos_zenith = np.sqrt(1 - sin_zenith**2)
+    up = sin_elevation * cos_zenith + cos_elevation * sin_zenith
+    along = cos_elevation * cos_zenith - sin_elevation * sin_zenith
     east, north = along * np.sin(azimuth_rad), along * np.cos(azimuth_rad)
-    outward = up * np.cos(lat_rad) - north * np.sin(lat_rad)
-    z = up * np.sin(lat_rad) + north * np.cos(lat_rad)
-    return np.arctan2(z, np.hypot(outward, east)), wrap_rad(lon_rad + np.arctan2(east, outward))
+    sin_lat, cos_lat = np.sin(lat_rad), np.cos(lat_rad)
+    outward, z = up * cos_lat - north * sin_lat, up * sin_lat + north * cos_lat
+    return np.arctan2(z, np.sqrt(outward**2 + east**2)), wrap_rad(lon_rad + np.arctan2(east, outward))
 
 
 def wrap_rad(angle_rad: Angles) -> Floats:
     """Into -pi to pi."""
-    return np.asarray((angle_rad + np.pi) % (2 * np.pi) - np.pi)
+    return np.asarray(angle_rad - 2 * np.pi * np.floor(angle_rad / (2 * np.pi) + 0.5))
 
 
 def subsolar_point(time_ms: int) -> tuple[float, float]:

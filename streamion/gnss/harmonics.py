@@ -1,7 +1,8 @@
 """Real spherical harmonics, and the Sun-fixed coefficients that SSR receivers evaluate."""
 
-from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache, partial
+from typing import Self
 
 import numpy as np
 
@@ -57,32 +58,48 @@ def basis(lat_rad: Angles, lon_rad: Angles, degree: int = MAX_DEGREE) -> Floats:
 
 
 def _waves(angle_rad: Floats, degree: int) -> Floats:
-    """On a new last axis, the cosine and the sine of each multiple of the angle from 0 to `degree`."""
-    turns = np.ones((*angle_rad.shape, degree + 1), complex)
-    turns[..., 1:] = np.exp(1j * angle_rad)[..., None]
-    return np.cumprod(turns, axis=-1).view(float)
+    """The cosine and the sine of each multiple of the angles up to `degree`, indexed [multiple, 2, angle]."""
+    turns = np.empty((degree + 2, len(angle_rad)), complex)
+    turns[0], turns[1], known = 1, np.exp(1j * angle_rad), 1
+    while known < degree:
+        more = min(known, degree - known)
+        np.multiply(turns[1 : more + 1], turns[known], out=turns[known + 1 : known + more + 1])
+        known += more
+    return np.stack([turns[:-1].real, turns[:-1].imag], axis=1)
 
 
 @cache
 def _legendre_as_waves(degree: int) -> Floats:
-    """Each Legendre function is exactly a sum of the `_waves` of latitude. Indexed [m, n, wave].
+    """The Legendre functions as sums of the `_waves` of colatitude, indexed [m, n, multiple].
 
-    So a series is one small matrix between two sets of waves: far less work than its `basis`.
+    Even orders need only the cosines, and odd ones the sines. So a series is two small matrices between two
+    sets of waves: far less work than its `basis`.
     """
-    lat_rad = np.linspace(0, 2 * np.pi, 2 * degree + 2, endpoint=False)
-    n, m = terms(degree)
-    weights = np.zeros((degree + 1, degree + 1, 2 * degree + 2))
-    weights[m[m >= 0], n[m >= 0]] = basis(lat_rad, 0.0, degree)[m >= 0] @ np.linalg.pinv(
-        _waves(lat_rad, degree).T
-    )
-    return weights
+    colatitude_rad = np.linspace(0, 2 * np.pi, 2 * degree + 2, endpoint=False)
+    legendre = _legendre(np.pi / 2 - colatitude_rad, degree)
+    inverses = np.linalg.pinv(_waves(colatitude_rad, degree).transpose(1, 0, 2))
+    return np.asarray(legendre @ inverses[np.arange(degree + 1) % 2])
+
+
+def _legendre(lat_rad: Floats, degree: int) -> Floats:
+    """The Legendre functions, indexed [m, n, latitude]."""
+    (n, m), values = terms(degree), np.zeros((degree + 1, degree + 1, len(lat_rad)))
+    values[m[m >= 0], n[m >= 0]] = basis(lat_rad, 0.0, degree)[m >= 0]
+    return values
+
+
+@lru_cache(maxsize=64)
+def _on_axes(grid: Grid, degree: int) -> tuple[Floats, Floats]:
+    """The Legendre functions at a grid's rows, and the `_waves` of its columns as one matrix."""
+    waves = _waves(np.radians(grid.lon_deg), degree)
+    return _legendre(np.radians(grid.lat_deg), degree), waves.reshape(-1, grid.shape[1])
 
 
 def sun_fixed_lon_rad(lon_rad: Angles, time_ms: Ints | int) -> Floats:
     return np.asarray(lon_rad + 2 * np.pi * (time_ms % DAY_MS - _ZERO_LONGITUDE_MS) / DAY_MS)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Coefficients:
     """VTEC in geocentric latitude and Sun-fixed longitude. `c_tecu` and `s_tecu` are indexed [n, m]."""
 
@@ -96,21 +113,36 @@ class Coefficients:
     def degree(self) -> int:
         return len(self.c_tecu) - 1
 
+    @classmethod
+    def of_earth_fixed(cls, time_ms: int, by_order: Floats, shell: Shell = CODE_SHELL) -> Self:
+        """From the coefficients of a series in geographic longitude, indexed [m, cosine or sine, n]."""
+        turned = _turned(by_order, float(sun_fixed_lon_rad(0.0, time_ms))) + 0.0
+        return cls(time_ms, turned[:, 0].T, turned[:, 1].T, shell)
+
     def series_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """The sum itself, which may dip below zero."""
-        degree, shape = self.degree, np.broadcast(lat_rad, lon_rad).shape
         angles_rad = np.broadcast_arrays(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms))
-        in_lat, in_lon = _waves(np.array(angles_rad, float).reshape(2, -1), degree)
-        by_order = np.array([self.c_tecu.T, self.s_tecu.T]).transpose(1, 0, 2) @ _legendre_as_waves(degree)
-        along_lat = in_lat @ by_order.reshape(2 * degree + 2, -1).T
-        return np.reshape(np.einsum("ij,ij->i", along_lat, in_lon), shape)
+        lat, lon = np.array(angles_rad, float).reshape(2, -1)
+        waves = _waves(np.concatenate([np.pi / 2 - lat, lon]), self.degree)
+        in_lat, in_lon = waves[..., : len(lat)], waves[..., len(lat) :]
+        total = np.zeros(len(lat))
+        for parity, matrix in enumerate(self._between_waves):
+            along_lat = matrix @ in_lat[:, parity]
+            total += np.einsum(
+                "ijk,ijk->k", along_lat.reshape(len(matrix) // 2, 2, len(lat)), in_lon[parity::2]
+            )
+        return total.reshape(angles_rad[0].shape)
 
     def on_grid(self, grid: Grid) -> Floats:
         """`series_at` at its own time, on all the nodes of a grid."""
-        in_lat, lon_rad = _legendre_on_rows(grid, self.degree), np.radians(grid.lon_deg)
-        by_order = in_lat @ np.array([self.c_tecu, self.s_tecu]).T
-        in_lon = _waves(sun_fixed_lon_rad(lon_rad, self.time_ms), self.degree)
-        return np.asarray(by_order.transpose(1, 0, 2).reshape(grid.shape[0], -1) @ in_lon.T)
+        legendre, waves = _on_axes(grid, self.degree)
+        along_lat = _turned(self._by_order, -float(sun_fixed_lon_rad(0.0, self.time_ms))) @ legendre
+        return np.asarray(along_lat.reshape(len(waves), -1).T @ waves)
+
+    def with_misfit(self, grid: Grid, vtec_tecu: Floats) -> Self:
+        """The same series, with its RMS difference from a global map as `fit_rms_tecu`."""
+        misfit_tecu = self.on_grid(grid) - vtec_tecu
+        return replace(self, fit_rms_tecu=float(np.sqrt(np.vdot(grid.area_weights, misfit_tecu**2))))
 
     def vtec_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         return np.asarray(np.maximum(self.series_at(time_ms, lat_rad, lon_rad), 0))
@@ -118,39 +150,52 @@ class Coefficients:
     def slant_tec(self, rays: Sightlines) -> Floats:
         return rays.through(partial(self.vtec_at, rays.time_ms), self.shell)
 
+    @property
+    def _by_order(self) -> Floats:
+        return np.stack([self.c_tecu.T, self.s_tecu.T], axis=1)
 
-@lru_cache(maxsize=64)
-def _legendre_on_rows(grid: Grid, degree: int) -> Floats:
-    """The Legendre functions at the grid's latitudes, indexed [m, row, n]."""
-    (n, m), values = terms(degree), np.zeros((degree + 1, grid.shape[0], degree + 1))
-    values[m[m >= 0], :, n[m >= 0]] = basis(np.radians(grid.lat_deg), 0.0, degree)[m >= 0]
-    return values
+    @cached_property
+    def _between_waves(self) -> list[Floats]:
+        """For the even and the odd orders, the matrix between the waves of longitude and of colatitude."""
+        matrices = self._by_order @ _legendre_as_waves(self.degree)
+        return [matrices[parity::2].reshape(-1, self.degree + 1) for parity in (0, 1)]
+
+
+def _turned(by_order: Floats, angle_rad: float) -> Floats:
+    """Coefficients indexed [m, cosine or sine, n], for longitudes that are larger by the angle."""
+    turns_rad = angle_rad * np.arange(len(by_order))
+    cos, sin = np.cos(turns_rad), np.sin(turns_rad)
+    return np.asarray(np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1) @ by_order)
+
+
+def sums_with_basis(grid: Grid, values: Floats, degree: int) -> Floats:
+    """The sum over a grid's nodes of the values times each term, indexed [m, cosine or sine, n]."""
+    legendre, waves = _on_axes(grid, degree)
+    return np.asarray((waves @ values.T).reshape(degree + 1, 2, -1) @ legendre.mT)
 
 
 @cache
 def _fitters(grid: Grid, degree: int) -> tuple[Floats, Floats]:
-    """`_legendre_on_rows`, and each order's pseudo-inverse of them, weighted by area."""
-    designs, root_weight = _legendre_on_rows(grid, degree), np.sqrt(np.cos(np.radians(grid.lat_deg)))
-    inverses = np.zeros((degree + 1, degree + 1, grid.shape[0]))
+    """The pseudo-inverses of `_on_axes`: weighted by area, and with the date line once."""
+    (legendre, waves), root_weight = _on_axes(grid, degree), np.sqrt(np.cos(np.radians(grid.lat_deg)))
+    of_rows = np.zeros((degree + 1, grid.shape[0], degree + 1))
     for m in range(degree + 1):
-        inverses[m, m:] = np.linalg.pinv(designs[m, :, m:] * root_weight[:, None]) * root_weight
-    return designs, inverses
+        of_rows[m, :, m:] = np.linalg.pinv(legendre[m, m:] * root_weight) * root_weight[:, None]
+    return of_rows, np.linalg.pinv(waves[:, :-1].T) * waves.any(axis=1, keepdims=True)
+
+
+def fit_series(grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int, shell: Shell) -> Coefficients:
+    """The area-weighted least-squares fit of a global map.
+
+    Evenly spaced longitudes make the orders independent, so each is fitted to its Fourier term alone.
+    """
+    of_rows, of_columns = _fitters(grid, degree)
+    spectrum = (of_columns @ vtec_tecu[:, :-1].T).reshape(degree + 1, 2, -1)
+    return Coefficients.of_earth_fixed(time_ms, spectrum @ of_rows, shell)
 
 
 def fit_coefficients(
     grid: Grid, vtec_tecu: Floats, time_ms: int, degree: int = MAX_DEGREE, shell: Shell = CODE_SHELL
 ) -> Coefficients:
-    """The area-weighted least-squares fit of a global map.
-
-    Evenly spaced longitudes make the orders independent, so each is fitted to its Fourier term alone.
-    """
-    columns = grid.shape[1] - 1
-    spectrum = np.fft.rfft(vtec_tecu[:, :columns].astype(float), axis=1, norm="forward")
-    west_rad = float(sun_fixed_lon_rad(np.radians(grid.west_deg), time_ms))
-    (designs, inverses), order = _fitters(grid, degree), np.arange(degree + 1)
-    solved = inverses @ spectrum.T[order, :, None].view(float)  # real and imaginary parts side by side
-    spectrum[:, order] -= (designs @ solved).view(complex)[..., 0].T
-    combined = solved.view(complex)[..., 0].T * np.exp(-1j * order * west_rad) * np.where(order, 2, 1)
-    misfit = np.fft.irfft(spectrum, columns, axis=1, norm="forward")
-    rms_tecu = float(np.sqrt(np.sum(grid.area_weights[:, :columns] * misfit**2)))
-    return Coefficients(time_ms, combined.real + 0.0, 0.0 - combined.imag, shell, rms_tecu)
+    """`fit_series`, with its misfit."""
+    return fit_series(grid, vtec_tecu, time_ms, degree, shell).with_misfit(grid, vtec_tecu)

@@ -68,8 +68,11 @@ class Grid:
         x = ((np.degrees(lon_rad, dtype=float) - self.west_deg + 1e-9) % 360) / self.lon_step_deg
         row, down = _cell(y, rows)
         column, across = _cell(x, columns)
-        upper = values[..., row, column] * (1 - across) + values[..., row, column + 1] * across
-        lower = values[..., row + 1, column] * (1 - across) + values[..., row + 1, column + 1] * across
+        flat, first = values.reshape(*values.shape[:-2], -1), row * columns + column
+        upper, lower = (
+            flat.take(left, axis=-1) * (1 - across) + flat.take(left + 1, axis=-1) * across
+            for left in (first, first + columns)
+        )
         result = np.asarray(upper * (1 - down) + lower * down)
         if self.is_global:
             return result

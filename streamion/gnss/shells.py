@@ -1,7 +1,7 @@
 """Several thin shells, whose slant TEC adds up along a ray."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -31,7 +31,8 @@ class Shells:
 
     def slant_tec(self, rays: Sightlines) -> Floats:
         """One layer may be negative where another makes up for it. Only the sum is held at zero."""
-        parts = (rays.through(partial(layer.series_at, rays.time_ms), layer.shell) for layer in self.layers)
+        crossings = zip(self.layers, *rays.crossings([layer.shell for layer in self.layers]), strict=True)
+        parts = (layer.series_at(rays.time_ms, lat, lon) * slant for layer, lat, lon, slant in crossings)
         return np.asarray(np.maximum(sum(parts), 0))
 
     def upper_tecu(self, grid: Grid) -> Floats:
@@ -44,7 +45,10 @@ class Shells:
         own = np.zeros((len(self.layers), 2, len(gains), len(gains)))
         for padded, layer in zip(own, self.layers, strict=True):
             padded[:, : layer.degree + 1, : layer.degree + 1] = layer.c_tecu, layer.s_tecu
-        fitted = zip(np.einsum("nij,jcnm->icnm", gains, own), layout, strict=True)
+        by_degree = gains @ own.transpose(2, 0, 1, 3).reshape(len(gains), len(own), -1)
+        fitted = zip(
+            by_degree.reshape(len(gains), len(layout), 2, -1).transpose(1, 2, 0, 3), layout, strict=True
+        )
         layers = []
         for both, (shell, degree) in fitted:
             c_tecu, s_tecu = both[:, : degree + 1, : degree + 1]

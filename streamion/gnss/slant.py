@@ -3,7 +3,7 @@
 Every model of the ionosphere answers `slant_tec(rays)`, so no caller needs to know its shells.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -20,6 +20,7 @@ from streamion.gnss.geodesy import (
     lat_lon_rad,
     pierce_point,
     slant_factor,
+    stacked,
 )
 
 _NOWHERE = (np.nan, np.nan, np.nan)
@@ -45,8 +46,11 @@ class Sightlines:
 
     @classmethod
     def of_epoch(cls, epoch: NetworkEpoch, rows: Ints | Bools | slice = slice(None)) -> Self:
-        return cls.of(
-            epoch.time_ms, station_positions_m(epoch)[epoch.ray_station[rows]], epoch.rays.take(rows)
+        rays, station = epoch.rays, epoch.ray_station[rows]
+        lat_rad, lon_rad = (angle[station] for angle in lat_lon_rad(station_positions_m(epoch)))
+        pierce_rad = rays.pierce_lat_rad[rows], rays.pierce_lon_rad[rows]
+        return cls(
+            epoch.time_ms, lat_rad, lon_rad, rays.elevation_rad[rows], rays.azimuth_rad[rows], pierce_rad
         )
 
     @classmethod
@@ -73,6 +77,12 @@ class Sightlines:
         if self.known_pierce_rad and shell == CODE_SHELL:
             return self.known_pierce_rad
         return pierce_point(self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad, shell)
+
+    def crossings(self, shells: Sequence[Shell]) -> tuple[Floats, Floats, Floats]:
+        """The pierce points' latitudes and longitudes, and the slant factors, with a first axis of shells."""
+        angles_rad = self.lat_rad, self.lon_rad, self.elevation_rad, self.azimuth_rad
+        stack = stacked(shells, np.broadcast(*angles_rad).ndim)
+        return *pierce_point(*angles_rad, stack), slant_factor(self.elevation_rad, stack)
 
     def through(self, vertical_at: Callable[[Floats, Floats], Floats], shell: Shell = CODE_SHELL) -> Floats:
         """One shell's slant TEC, given its VTEC as a function of latitude and longitude."""
