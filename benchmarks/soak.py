@@ -15,11 +15,10 @@ from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.outputs.mqtt.topics import ssr_frame
 from streamion.service.run import Run
 from streamion.simulate.demo import DEMO_START_MS
-from streamion.simulate.receivers import Outage
-from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import worldwide_sites
 from streamion.store.products import FileSettings
 from streamion.store.state import StateFolder
+from tests.support.simulation import Outage, Simulation
 
 DAYS = 30
 _ROTATION_DAYS = 12

@@ -14,7 +14,6 @@ import trustme
 
 from streamion import payloads
 from streamion.client import Client, Model, StaleModelError
-from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.time import from_unix, iso_utc
 from streamion.net.mqtt import BrokerAddress
@@ -23,6 +22,7 @@ from streamion.outputs.mqtt.publisher import MqttPublisher
 from tests.support.manual import GUIDES, REFERENCE, blocks
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.solutions import START_MS, make_solution, true_vtec_tecu
+from tests.support.ssr import decode_vtec
 from tests.support.subscriber import running
 
 MANUAL = "".join((REFERENCE / name).read_text() for name in ("formula.md", "mqtt.md"))

@@ -20,7 +20,7 @@ from streamion.gnss.maps import MapSeries
 from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import DAY_MS, HOUR_MS
 from streamion.simulate.receivers import Imperfections
-from streamion.simulate.simulation import Simulation
+from tests.support.simulation import Simulation
 
 F107_SFU = 171.0
 _TRUTH = "ionex/IGS0OPSFIN_20243490000_01D_02H_GIM.INX.gz"

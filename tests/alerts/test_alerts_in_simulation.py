@@ -13,10 +13,10 @@ from streamion.gnss.regions import Region
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
 from streamion.simulate.demo import demo_simulation, quiet_history
 from streamion.simulate.events import Storm
-from streamion.simulate.receivers import BiasJump, Imperfections, NonsenseCode, Outage
-from streamion.simulate.simulation import Simulation
+from streamion.simulate.receivers import Imperfections
 from streamion.simulate.sites import regional_sites
 from tests.support.alerts import filtered
+from tests.support.simulation import BiasJump, NonsenseCode, Outage, Simulation
 
 pytestmark = pytest.mark.slow
 START_MS = gps_ms(datetime(2025, 3, 20, 17))
@@ -92,5 +92,7 @@ def test_slips_outages_and_broken_receivers_raise_nothing():
 
 
 def test_the_demo_shows_each_of_its_events():
-    started = [alert.kind for alert in alerts_of(demo_simulation(), 120) if alert.state == "start"]
+    demo = demo_simulation()
+    simulation = Simulation(demo.sites, demo.start_ms, quiet=demo.quiet, events=demo.truth.events)
+    started = [alert.kind for alert in alerts_of(simulation, 120) if alert.state == "start"]
     assert sorted(started) == ["flare", "high_tec", "roti", "tec_departure"]

@@ -10,9 +10,8 @@ from streamion.gnss.geodesy import lat_lon_rad, pierce_point
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.iri.background import open_background
 from streamion.simulate.events import Flare, Storm
-from streamion.simulate.receivers import BiasJump, NonsenseCode
-from streamion.simulate.simulation import Simulation
 from tests.support.networks import START_MS, Network, dcb_ns, edited, new_filter, rms, run, with_rays
+from tests.support.simulation import BiasJump, NonsenseCode, Simulation
 
 pytestmark = pytest.mark.slow
 BROKEN = "SIM001"

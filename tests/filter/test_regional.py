@@ -14,10 +14,10 @@ from streamion.gnss.regions import Region
 from streamion.gnss.signals import delay_m_per_tecu
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
 from streamion.scores.dstec import RunningDstec
-from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import regional_sites
 from tests.support.alerts import estimate_of, filtered, real_epochs
 from tests.support.events import TravellingDisturbance, Trough
+from tests.support.simulation import Simulation
 
 REGION = Region("home", 47, 53, 5, 15)
 START_MS = gps_ms(datetime(2025, 3, 20, 8))

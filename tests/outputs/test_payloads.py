@@ -9,7 +9,7 @@ from pyrtcm import RTCMReader
 from streamion import payloads
 from streamion.base.problems import Problem
 from streamion.config.model import Config
-from streamion.formats.rtcm.ssr import decode_vtec, for_ssr_receivers
+from streamion.formats.rtcm.ssr import for_ssr_receivers
 from streamion.gnss.time import gps_ms
 from streamion.net.status import StreamStatus
 from streamion.outputs.mqtt import topics
@@ -17,6 +17,7 @@ from streamion.scores.dstec import DstecScore
 from streamion.service.outputs import LiveOutputs
 from tests.support.schemas import check_message, strict_json
 from tests.support.solutions import START_MS, make_alert, make_solution, true_vtec_tecu
+from tests.support.ssr import decode_vtec
 
 STREAMS = [StreamStatus("S000", up=True, reason=""), StreamStatus("S009", reason="connection refused")]
 

@@ -15,7 +15,7 @@ from streamion.scores.samples import PhaseSamples, joined_samples, observed_samp
 from streamion.simulate.demo import DEMO_START_MS as START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
 from streamion.simulate.receivers import PERFECT
-from streamion.simulate.simulation import Simulation
+from tests.support.simulation import Simulation
 
 pytestmark = pytest.mark.slow
 

@@ -12,14 +12,13 @@ import pytest
 
 import streamion
 from streamion.gnss.time import HOUR_MS, gps_ms
-from streamion.simulate.receivers import BiasJump
-from streamion.simulate.simulation import Simulation
 from streamion.store.maps import read_maps, read_states
 from tests.support import products
 from tests.support.excerpts import write_excerpt
 from tests.support.processes import Running
 from tests.support.processes import streamion as command
 from tests.support.recordings import write_recordings
+from tests.support.simulation import BiasJump, Simulation
 
 pytestmark = pytest.mark.slow
 

@@ -25,12 +25,11 @@ from streamion.service.stream_source import StreamSource
 from streamion.service.streams import stream_feed
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.events import Flare
-from streamion.simulate.receivers import BiasJump
-from streamion.simulate.simulation import Simulation
 from streamion.store.retention import discard_run
 from tests.support import products
 from tests.support.mosquitto import free_port
 from tests.support.recordings import write_recordings
+from tests.support.simulation import BiasJump, Simulation
 
 STATIONS = 6
 REGION = {"name": "europe", "south_deg": 36, "north_deg": 60, "west_deg": -10, "east_deg": 30}

@@ -18,9 +18,9 @@ from streamion.simulate.ionosphere import (
     cos_solar_zenith,
     local_time_h,
 )
-from streamion.simulate.simulation import Simulation
 from streamion.simulate.sites import regional_sites
 from tests.support.events import TravellingDisturbance, Trough
+from tests.support.simulation import Simulation
 
 START_MS = DEMO_START_MS
 QUIET = SyntheticIonosphere()

@@ -12,16 +12,8 @@ from streamion.gnss.geodesy import slant_factor
 from streamion.gnss.signals import bias_tecu_per_ns, satellite_name, signal_id
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
 from streamion.simulate.ionosphere import SyntheticIonosphere
-from streamion.simulate.receivers import (
-    PERFECT,
-    BiasJump,
-    Imperfections,
-    NonsenseCode,
-    Outage,
-    WrongClock,
-    WrongPosition,
-)
-from streamion.simulate.simulation import Simulation
+from streamion.simulate.receivers import PERFECT, Imperfections
+from tests.support.simulation import BiasJump, NonsenseCode, Outage, Simulation, WrongClock, WrongPosition
 
 START_MS = gps_ms(datetime(2025, 3, 22, 23))  # an hour before a week ends
 

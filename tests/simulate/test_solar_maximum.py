@@ -8,9 +8,9 @@ import pytest
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, gps_ms
 from streamion.simulate.ionosphere import SyntheticIonosphere
-from streamion.simulate.simulation import Simulation
 from tests.support.products import rms
 from tests.support.published import at_marks
+from tests.support.simulation import Simulation
 
 pytestmark = pytest.mark.slow
 

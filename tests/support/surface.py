@@ -16,9 +16,8 @@ from streamion.config.model import Config
 from streamion.gnss.time import MINUTE_MS
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.events import Flare
-from streamion.simulate.receivers import WrongPosition
-from streamion.simulate.simulation import Simulation
 from tests.support.recordings import SteppedCaster
+from tests.support.simulation import Simulation, WrongPosition
 from tests.support.watched import Watched
 
 CONFIG = """

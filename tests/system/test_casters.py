@@ -12,11 +12,11 @@ import pytest
 from streamion.formats.rtcm.encode import encode_msm7
 from streamion.formats.rtcm.frames import frame
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS, from_unix
-from streamion.simulate.receivers import PERFECT, WrongClock
-from streamion.simulate.simulation import Simulation
+from streamion.simulate.receivers import PERFECT
 from streamion.simulate.sites import worldwide_sites
 from tests.support.ntrip import refusing_port
 from tests.support.scripted import ICY, ScriptedCaster, chunked, says
+from tests.support.simulation import Simulation, WrongClock
 from tests.support.watched import Watched, greeting
 
 pytestmark = pytest.mark.slow

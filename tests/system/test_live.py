@@ -11,12 +11,11 @@ import pytest
 from streamion.gnss.time import MINUTE_MS, iso_utc
 from streamion.net.mqtt import BrokerAddress
 from streamion.simulate.demo import DEMO_START_MS, demo_simulation
-from streamion.simulate.receivers import BiasJump, NonsenseCode, WrongClock, WrongPosition
-from streamion.simulate.simulation import Simulation
 from tests.support import products
 from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.processes import COMMAND, Running, caster, streamion
 from tests.support.recordings import SteppedCaster, write_recordings
+from tests.support.simulation import BiasJump, NonsenseCode, Simulation, WrongClock, WrongPosition
 from tests.support.subscriber import receiver, subscribed, until, without_text
 
 pytestmark = pytest.mark.slow

@@ -10,10 +10,10 @@ from streamion.gnss.geodesy import distance_km, lat_lon_rad
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 from streamion.simulate.demo import DEMO_START_MS
-from streamion.simulate.receivers import BiasJump, Imperfections, NonsenseCode, WrongClock, WrongPosition
-from streamion.simulate.simulation import Simulation
+from streamion.simulate.receivers import Imperfections
 from streamion.simulate.sites import worldwide_sites
 from tests.support import products
+from tests.support.simulation import BiasJump, NonsenseCode, Simulation, WrongClock, WrongPosition
 from tests.support.watched import greeting, relayed
 
 pytestmark = pytest.mark.slow

@@ -14,6 +14,8 @@ def cut_short(payload: bytes) -> InputError:
 
 
 class BitReader:
+    """A reader of a payload's fields in turn, from the bit `start` on."""
+
     def __init__(self, payload: bytes, start: int = 0) -> None:
         self._payload = payload
         self._bits = int.from_bytes(payload)
@@ -24,10 +26,6 @@ class BitReader:
         if self._left < 0:
             raise cut_short(self._payload)
         return self._bits >> self._left & (1 << width) - 1
-
-    def signed(self, width: int) -> int:
-        sign = 1 << width - 1
-        return (self.unsigned(width) ^ sign) - sign
 
 
 def pack(fields: Iterable[tuple[int, int]]) -> bytes:

@@ -11,13 +11,13 @@ import numpy as np
 
 from streamion.base.arrays import Ints
 from streamion.base.errors import InputError
-from streamion.formats.rtcm.fields import BitReader, pack
+from streamion.formats.rtcm.fields import pack
 from streamion.formats.rtcm.frames import frame
 from streamion.gnss.geodesy import SSR_SHELL, Shell, slant_factor
 from streamion.gnss.harmonics import Coefficients, fit_coefficients
 from streamion.gnss.maps import IONEX_GRID
 from streamion.gnss.shells import Shells
-from streamion.gnss.time import SECOND_MS, WEEK_MS, nearest
+from streamion.gnss.time import SECOND_MS, WEEK_MS
 
 VtecMessage: TypeAlias = Literal["4076_201", "1264"]
 
@@ -73,8 +73,8 @@ def _scale(ours: Shell, theirs: Shell) -> float:
 
 
 @cache
-def _sending_order(degree: int, order: int, first_order: int) -> tuple[Ints, Ints]:
-    n, m = np.array([(n, m) for m in range(first_order, order + 1) for n in range(m, degree + 1)]).T
+def _sending_order(degree: int, first_order: int) -> tuple[Ints, Ints]:
+    n, m = np.array([(n, m) for m in range(first_order, degree + 1) for n in range(m, degree + 1)]).T
     return n, m
 
 
@@ -110,38 +110,10 @@ def _layer_fields(layer: Coefficients) -> list[tuple[int, int]]:
     if height_km > _MAX_HEIGHT_KM:
         raise InputError(f"an SSR message holds layers up to {_MAX_HEIGHT_KM} km, not {height_km:g}")
     c_tecu, s_tecu = (np.pad(part, (0, degree + 1 - len(part))) for part in (layer.c_tecu, layer.s_tecu))
-    values_tecu = np.concatenate(
-        [c_tecu[_sending_order(degree, degree, 0)], s_tecu[_sending_order(degree, degree, 1)]]
-    )
+    values_tecu = np.concatenate([c_tecu[_sending_order(degree, 0)], s_tecu[_sending_order(degree, 1)]])
     steps = np.rint(values_tecu / _STEP_TECU)
     if not np.all(np.abs(steps) <= _LIMIT_STEPS):
         worst_tecu, limit_tecu = np.max(np.abs(values_tecu)), _LIMIT_STEPS * _STEP_TECU
         raise InputError(f"an SSR message holds coefficients up to {limit_tecu:g} TECU, not {worst_tecu:g}")
     head = [(round(height_km / _HEIGHT_STEP_KM), 8), (degree - 1, 4), (degree - 1, 4)]
     return [*head, (int.from_bytes(steps.astype(">i2").tobytes()), 16 * len(steps))]
-
-
-def decode_vtec(payload: bytes, reference_ms: int) -> Coefficients:
-    """A message with one layer, dated in the week nearest `reference_ms`. Raises InputError for any other."""
-    bits = BitReader(payload)
-    number = bits.unsigned(12)
-    if number != 1264 and (number != 4076 or bits.unsigned(11) & 0xFF != 201):
-        raise InputError(f"this message {number} is neither 4076_201 nor 1264")
-    time_ms = nearest(bits.unsigned(20) * SECOND_MS, WEEK_MS, reference_ms)
-    bits.unsigned(38)  # interval, more to follow, issue, provider, solution, quality
-    if (layers := bits.unsigned(2) + 1) > 1:
-        raise InputError(
-            f"a VTEC message with {layers} layers is not supported, only one with a single layer"
-        )
-    height_km = float(bits.unsigned(8) * _HEIGHT_STEP_KM)
-    degree, order = bits.unsigned(4) + 1, bits.unsigned(4) + 1
-    if order > degree:
-        raise InputError(f"a VTEC message has order {order}, above its degree {degree}")
-    parts = np.zeros((2, degree + 1, degree + 1))
-    for first_order, part in enumerate(parts):
-        n, m = _sending_order(degree, order, first_order)
-        part[n, m] = [bits.signed(16) for _ in n]
-    if parts.min() < -_LIMIT_STEPS:
-        raise InputError("a VTEC message marks one of its coefficients as unavailable")
-    shell = replace(SSR_SHELL, height_km=height_km, mapping_height_km=height_km)
-    return Coefficients(time_ms, parts[0] * _STEP_TECU, parts[1] * _STEP_TECU, shell)

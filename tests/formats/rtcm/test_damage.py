@@ -12,11 +12,11 @@ from streamion.base.errors import InputError
 from streamion.formats.rtcm.ephemerides import EPHEMERIS_SYSTEMS
 from streamion.formats.rtcm.frames import frame
 from streamion.formats.rtcm.recording import read_recording, recording_start_ms
-from streamion.formats.rtcm.ssr import decode_vtec
 from streamion.formats.rtcm.station import STATION_MESSAGES
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.formats.rtcm.timing import OBSERVATION_KINDS
 from tests.support.rtcm_streams import DAY, NOON, epochs_of, msm4, payloads_of, recorded
+from tests.support.ssr import decode_vtec
 
 pytestmark = pytest.mark.filterwarnings("error")
 NUMBERS = sorted({*OBSERVATION_KINDS, *EPHEMERIS_SYSTEMS, *STATION_MESSAGES, 1013, 1264, 4076})

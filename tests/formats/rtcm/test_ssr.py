@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from pyrtcm import RTCMReader
 
 from streamion.base.errors import InputError
-from streamion.formats.rtcm.ssr import decode_vtec, encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
+from streamion.formats.rtcm.ssr import encode_vtec, for_ssr_receivers, shells_for_ssr_receivers
 from streamion.gnss.geodesy import SSR_SHELL, slant_factor, thin_shell
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells
 from streamion.gnss.time import HOUR_MS, WEEK_MS
 from tests.support.rtcm_streams import NOON, payloads_of, recorded
+from tests.support.ssr import decode_vtec
 
 
 def random_model(degree, seed=1):
