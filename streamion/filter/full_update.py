@@ -144,12 +144,13 @@ def _with_levels(
 ) -> FilterState:
     """The state after the levels of the receivers whose biases are joint.
 
-    Those take turns, ray by ray. With no phase change, as at a start, there is time for more of them.
+    Those take turns, ray by ray. More are taken at a start, and where a gap has hidden a change.
     """
     residuals, joint = weights.residuals, state.biases.joint
     usable = np.flatnonzero((weights.level_weight > 0) & joint[residuals.receiver])
     rank = shuffled(innovations.rays.key[weights.level_rows[usable]], field.time_ms // 1000)
-    most = CONSTANTS.most_levels if weights.change_share.any() else CONSTANTS.most_changes
+    is_usual = weights.change_share.any() and not weights.gap.added_variance
+    most = CONSTANTS.most_levels if is_usual else CONSTANTS.most_changes
     chosen = usable[in_turn(residuals.receiver[usable], rank, most)]
     rows = weights.level_rows[chosen]
     paths, column = innovations.paths.take(rows), np.cumsum(joint) - 1

@@ -23,8 +23,9 @@ from streamion.filter.state import FilterState
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 _ORDINARY_SIGMAS = 2.0
+_MEDIAN_VARIANCE = 3.5  # of a median, in squared median absolute deviations over the count
 _MOST_VARIANCE = 20.0**2
-_LEAST_SHARE = 0.04  # of the largest excess, so that one station among hundreds can still show a storm
+_LEAST_SHARE = 0.25  # of the largest excess, so that one station among hundreds can still show a storm
 _MANY_RECEIVERS = _ENOUGH_RAYS = 3
 _DOUBTFUL_SIGMAS, _OFFSET_SIGMAS, _LEAST_LEVEL_TECU = 2.5, 4.5, 1.5
 _LIKELIER_TEC, _LIKELIER_BIAS = (
@@ -91,11 +92,15 @@ def bridge_gap(
     uncertain |= like_tec
     distrusted = np.isin(numbers, receivers.distrusted())
     uncertain &= ~distrusted
+    sky_changed = False
     for place in np.flatnonzero(suspect & uncertain).tolist():
         own = np.flatnonzero((receiver == place) & np.isfinite(residual_tecu))
         rows, step_tecu, sigmas = _steps(paths.take(own), residual_tecu[own], bias[own])
         doubt_tecu[rows] = np.where(sigmas >= _DOUBTFUL_SIGMAS, step_tecu, 0)
         uncertain[place] = sigmas.max() < _OFFSET_SIGMAS
+        sky_changed |= sigmas.max() < _DOUBTFUL_SIGMAS
+    if sky_changed:  # then a storm's peak is likelier than a step that is not certain
+        doubt_tecu[np.isin(receiver_of(biases.key), numbers[uncertain])] = 0
     residual_tecu[(distrusted | suspect & ~uncertain)[receiver]] = np.nan
 
     change_tecu: Floats = np.zeros(len(levels))
@@ -105,11 +110,10 @@ def bridge_gap(
         usual_tecu = CONSTANTS.weather.sigma_tecu * amplitude * paths.obliquity
         middle, spread = _median_and_spread(residual_tecu / usual_tecu, receiver, len(numbers))
         known_to_tecu = np.sqrt(bias_sigma_tecu**2 + rays.offset_variance_tecu2)
-        ordinary = (
-            1 + spread**2 + _median_and_spread(known_to_tecu / usual_tecu, receiver, len(numbers))[0] ** 2
-        )
-        excess = np.fmax(middle**2 - _ORDINARY_SIGMAS**2 * ordinary, 0) * uncertain
-        excess *= np.bincount(receiver, np.isfinite(residual_tecu), len(numbers)) >= _ENOUGH_RAYS
+        known_to = _median_and_spread(known_to_tecu / usual_tecu, receiver, len(numbers))[0]
+        count = np.bincount(receiver, np.isfinite(residual_tecu), len(numbers))
+        ordinary = 1 + known_to**2 + _MEDIAN_VARIANCE * spread**2 / np.maximum(count, 1)
+        excess = np.fmax(middle**2 - _ORDINARY_SIGMAS**2 * ordinary, 0) * uncertain * (count >= _ENOUGH_RAYS)
         if np.count_nonzero(excess) == 1 and not (most_return or like_tec[excess.argmax()]):
             excess[:] = 0  # one receiver alone is likelier to be broken than to see a storm
         variance = float(min(max(excess.mean(), _LEAST_SHARE * excess.max()), _MOST_VARIANCE))
@@ -133,6 +137,7 @@ def _steps(paths: Paths, residual_tecu: Floats, bias: Ints) -> tuple[Ints, Float
     """One receiver's biases, and the constant that each one's residuals need, in TECU and in sigmas.
 
     A change of VTEC and of its gradient is fitted beside them. Unlike a bias, it grows with the slant.
+    A storm's curvature does look like a bias, and is taken to be as large as what its gradient does.
     With too few rays for that, residuals that are far more like a constant leave the bias in doubt.
     """
     rows, slant = np.unique(bias), paths.obliquity
@@ -147,7 +152,8 @@ def _steps(paths: Paths, residual_tecu: Floats, bias: Ints) -> tuple[Ints, Float
     change_tecu = design[:, len(rows) :] @ solved[len(rows) :]
     least_tecu2 = _LEAST_LEVEL_TECU**2 + _UNEVEN_SHARE**2 * np.mean(change_tecu**2)
     variance_tecu2 = max(np.sum((residual_tecu - design @ solved) ** 2) / freedom, least_tecu2)
-    sigmas = np.abs(solved) / np.sqrt(variance_tecu2 * np.sum(inverse**2, axis=1))
+    curvature_tecu2 = np.mean((design[:, -2:] @ solved[-2:]) ** 2)
+    sigmas = np.abs(solved) / np.sqrt(variance_tecu2 * np.sum(inverse**2, axis=1) + curvature_tecu2)
     return rows, solved[: len(rows)], sigmas[: len(rows)]
 
 
