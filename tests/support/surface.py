@@ -16,6 +16,7 @@ from streamion.config.model import Config
 from streamion.gnss.time import MINUTE_MS
 from streamion.simulate.demo import DEMO_START_MS
 from streamion.simulate.events import Flare
+from tests.support.processes import streamion as run_command
 from tests.support.recordings import SteppedCaster
 from tests.support.simulation import Simulation, WrongPosition
 from tests.support.watched import Watched
@@ -31,15 +32,30 @@ south_deg = 48
 north_deg = 50
 west_deg = 8
 east_deg = 12
+[[places]]
+name = "home"
+lat_deg = 49
+lon_deg = 10
 """
 ROUTES = [
     "status", "coefficients", "times", "map", "map?region=home", "map?time=2025-03-20T17:30:00Z",
     "vtec?lat=49&lon=10", "vtec?lat=49&lon=10&region=home&time=2025-03-20T17:30:00Z",
     "vtec/history?lat=49&lon=10&hours=2", "magnetic-equator", "stations", "streams",
     "stations/SIM001/arcs?hours=1", "pierce-points", "alerts?hours=2", "quality?hours=2", "files",
+    "forecast", "forecast/vtec?lat=49&lon=10", "forecast/map?time=2025-03-20T19:00:00Z", "indices?hours=2",
+    "space-weather?hours=2",
 ]  # fmt: skip
+OTHER_ROUTES = [
+    "/",
+    "/healthz",
+    "/readyz",
+    "/api/v1/ionex?hours=1",
+    "/api/v1/ionex/now",
+    "/api/v1/openapi.json",
+]
+CSV_ROUTES = ["vtec/history.csv?lat=49&lon=10", "stations/SIM001/arcs.csv?hours=1"]
 SHOWN_IN_SUMMARY = re.compile(r"\.\w+|\.alerts\.notices|\.spp\.(?!regions\.).*")
-TABLES = ["maps", "biases", "slant_tec", "zenith_vtec", "spp", "alerts"]
+TABLES = ["maps", "biases", "slant_tec", "zenith_vtec", "spp", "alerts", "indices", "forecasts"]
 
 
 def key_paths(value, path=""):
@@ -56,7 +72,8 @@ def key_paths(value, path=""):
 
 def flags():
     root = typer.main.get_command(app)
-    for name, command in {"streamion": root, **root.commands}.items():
+    plots = {f"plot {name}": command for name, command in root.commands["plot"].commands.items()}
+    for name, command in {"streamion": root, **root.commands, **plots}.items():
         arguments = [each for each in command.params if each.param_type_name == "argument"]
         yield from (f"flag {name} argument {i}{'...' * (each.nargs < 0)}" for i, each in enumerate(arguments))
         for option in (each for each in command.params if each not in arguments):
@@ -104,12 +121,17 @@ def python_api(results):
         table = getattr(results, name)()
         yield from (f"python {name}() has {each}" for each in getattr(table, "variables", table))
         yield from (f"python {name}().attrs has {each}" for each in table.attrs)
+    rays = results.slant_tec_at("2025-03-20T17:30", 49, 10, 30, 0)
+    yield from (f"python slant_tec_at() has {each}" for each in rays)
 
 
 def served(service, subscriber):
     for route in ROUTES:
         yield from (f"route {route} {path}" for path in key_paths(service.json(f"/api/v1/{route}")))
-    yield from (f"route {route}" for route in ("/", "/healthz", "/readyz") if service.get(route)[0] == 200)
+    yield from (f"route {route}" for route in OTHER_ROUTES if service.get(route)[0] == 200)
+    for route in CSV_ROUTES:
+        columns = service.get(f"/api/v1/{route}")[1].splitlines()[0].split(",")
+        yield from (f"route {route} column {column}" for column in columns)
     for family in text_string_to_metric_families(service.get("/metrics")[1]):
         if family.name.startswith("streamion_"):
             yield f"metric {family.name} {family.type}"
@@ -140,6 +162,12 @@ def files(out):
     yield from (f"file alerts.jsonl {path}" for path in key_paths(steps))
 
 
+def final_files(recordings, out):
+    run_command("replay", recordings, "--final", "--interval", 300, "--systems", "G", "--out", out)
+    names = (path.relative_to(out).as_posix() for path in out.glob("*/*.*"))
+    return (f"file {name}" for name in names if re.search(r"FIN_|\.final\.|/strf", name))
+
+
 def observe(folder):
     """Every line of the surface, from a run in `folder` with a faulty station, that ends in a flare."""
     flare = Flare(DEMO_START_MS + 42 * MINUTE_MS, decay_ms=15 * MINUTE_MS)
@@ -151,8 +179,18 @@ def observe(folder):
     ):
         source.wait_for_everyone()
         service.reached(source.send(46 * MINUTE_MS // 30_000))
-        topics = ("alerts", "biases", "map", "regional/home", "spp/SIM002", "ssr")
+        topics = (
+            "alerts",
+            "biases",
+            "map",
+            "regional/home",
+            "spp/SIM002",
+            "ssr",
+            "place/home",
+            "station/SIM001",
+        )
         service.until(lambda: all(map(subscriber.count, topics)) and service.json("/api/v1/alerts")["active"])
         lines = set(served(service, subscriber))
         service.stop()
+    lines.update(final_files(service.out / "recordings", folder / "final"))
     return {*lines, *flags(), *config_keys(), *files(service.out), *python_api(streamion.open(service.out))}
