@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from streamion.base.errors import UsageError
 from streamion.cli import options
 from streamion.cli.terminal import progress_bar, report_inputs, say
 
@@ -27,10 +28,12 @@ def solve(
 ) -> None:
     """Make each day's maps and biases by the batch method of Yang, Zhou, Su and Li (2021).
 
-    It uses GPS alone, takes no prior, and is not real-time.
+    It uses GPS alone, refuses --prior, and is not real-time.
     """
     from streamion.commands.solve import solve as solve_days
 
+    if flags["prior"]:
+        raise UsageError("--prior: the published method takes no prior. Leave it out, or use replay")
     settings = options.make_config(**flags)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it removes what it had begun
     with progress_bar() as progress:

@@ -97,7 +97,7 @@ def _for_the_method(config: Config, scheme: int) -> Config:
         raise UsageError(f"--background none: scheme {scheme} needs IRI. Without, it is scheme {scheme - 1}")
     no_iri = f"scheme {scheme} uses no IRI; scheme {scheme + 1} does"
     for applies, flag, reason in [
-        (config.priors, "--prior", "the published method takes no prior"),
+        (config.priors, "the config's `priors`", "the published method takes no prior"),
         ("systems" in given and config.systems != "G", "--systems", "the published method uses GPS alone"),
         (config.interval_ms < SAMPLE_MS, "--interval", "the published method samples every 30 s"),
         (not with_iri and "background" in given and config.background != "none", "--background", no_iri),

@@ -130,12 +130,18 @@ def test_options_without_meaning_are_named_or_refused(over_midnight, tmp_path, c
         over_midnight, tmp_path, 1, priors=(tmp_path / "absent",), systems="GE", f107=99, background="pyiri"
     )
     assert all(
-        f"{flag} is ignored" in caplog.text for flag in ("--prior", "--systems", "--f107", "--background")
+        f"{flag} is ignored" in caplog.text for flag in ("`priors`", "--systems", "--f107", "--background")
     )
     with pytest.raises(UsageError, match="GPS alone"):
         solved(over_midnight, tmp_path, systems="E")
     with pytest.raises(UsageError, match="scheme 2 needs IRI"):
         solved(over_midnight, tmp_path, 2, background="none")
+
+
+def test_a_prior_on_the_command_line_is_refused(over_midnight, tmp_path):
+    out, prior = tmp_path / "out", tmp_path / "yesterday.INX"
+    text = streamion("solve", over_midnight, "--scheme", 1, "--prior", prior, "--out", out, status=2)
+    assert "--prior: the published method takes no prior" in text and not out.exists()
 
 
 @pytest.mark.parametrize("arguments", [[], ["--scheme", "5"], ["--scheme", "two"]])
