@@ -120,10 +120,8 @@ def run(
     if settings.follows_files and (role or settings.standby):
         raise UsageError("files are followed by one process: leave out --role and --standby")
     if settings.follows_files:
-        until_stopped(partial(run_on_files, settings, reloader=reloader))
+        until_stopped(partial(run_on_files, reloader))
     elif role == Role.INGEST:
-        until_stopped(
-            partial(run_ingest, settings, Shard.parse("0/1" if shard is None else shard), reloader=reloader)
-        )
+        until_stopped(partial(run_ingest, reloader, Shard.parse("0/1" if shard is None else shard)))
     else:
-        until_stopped(partial(run_estimator if role else run_live, settings, reloader=reloader))
+        until_stopped(partial(run_estimator if role else run_live, reloader))

@@ -34,8 +34,9 @@ def stations(
     from urllib.parse import quote
 
     from streamion.streams.address import StreamAddress
+    from streamion.streams.casters import fetch_sourcetable
     from streamion.streams.selection import StreamFilter, select
-    from streamion.streams.streams import StreamSettings, fetch_sourcetable
+    from streamion.streams.settings import StreamSettings
 
     address = StreamAddress.parse(caster)
     filter = StreamFilter(

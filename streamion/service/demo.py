@@ -12,6 +12,7 @@ from streamion.gnss.time import gps_calendar
 from streamion.net.tasks import in_background
 from streamion.outputs.caster import Caster
 from streamion.service.live import run_live
+from streamion.service.reload import Reloader
 from streamion.service.run import Run
 from streamion.simulate.demo import DEMO_STATIONS, demo_simulation, quiet_history
 from streamion.simulate.serving import Player, simulation_feed
@@ -59,6 +60,6 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
     try:
         async with in_background(player.play()) as [playing]:
             playing.add_done_callback(lambda _: stop.set())
-            await run_live(config.model_copy(update=settings), stop, "demo", prepare)
+            await run_live(Reloader(lambda: config.model_copy(update=settings)), stop, "demo", prepare)
     finally:
         await caster.close(0)

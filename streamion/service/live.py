@@ -26,7 +26,7 @@ from streamion.service.online import OnlineInputs
 from streamion.service.outputs import LiveOutputs
 from streamion.service.persistence import Persistence
 from streamion.service.problem_log import ProblemLog
-from streamion.service.reload import Change, Reloader, prepare_streams
+from streamion.service.reload import Change, Reloader
 from streamion.service.replay import open_archive
 from streamion.service.run import Run, ssr_frame
 from streamion.service.source import LiveSource
@@ -56,7 +56,7 @@ class Service(Loop[NetworkEpoch]):
         self,
         run: Run,
         source: LiveSource,
-        reloader: Reloader | None = None,
+        reloader: Reloader,
         *,
         orbits: Orbits | None = None,
         hourly: HourlyFiles | None = None,
@@ -64,16 +64,13 @@ class Service(Loop[NetworkEpoch]):
     ) -> None:
         super().__init__(source)
         self._run, self._reloader, self._stuck_s = run, reloader, stuck_s
-        if reloader:
-            reloader.parts.insert(0, self._prepare_reload)
         self._disk = Persistence(run, source)
         source.on_rewound = self._disk.rewound
         self._outputs = LiveOutputs(
             run.config, source.statuses, self._problems, self._unhealthy, self._disk.alert_journal
         )
         self._online_inputs = OnlineInputs(run.config, orbits=orbits, run=run, hourly=hourly)
-        if reloader:
-            reloader.parts.append(self._online_inputs.prepare_reload)
+        reloader.parts = [self._prepare_reload, *reloader.parts, self._online_inputs.prepare_reload]
         self._worker = ThreadPoolExecutor(1, "solver")
         self._problem_log = ProblemLog()
         self._stepped_s = self._status_s = time.monotonic()
@@ -98,8 +95,7 @@ class Service(Loop[NetworkEpoch]):
         log.info("stopped")
 
     async def _between_epochs(self) -> None:
-        if self._reloader:
-            await self._reloader.poll()
+        await self._reloader.poll()
         if self._online_inputs.have_arrived:
             await self._work(self._online_inputs.deliver)
         if await self._outputs.duty.attend():
@@ -173,7 +169,7 @@ class Service(Loop[NetworkEpoch]):
         found = [
             self._disk.problem,
             self._run.state.notice,
-            *(self._reloader.problems if self._reloader else ()),
+            *self._reloader.problems,
             *self._outputs.problems(),
             *self._source.problems(),
             *self._online_inputs.problems(),
@@ -195,9 +191,10 @@ class Service(Loop[NetworkEpoch]):
         if solution and now_s - self._log_s >= _LOG_S:
             self._log_s = now_s
             used = sum(station.rays_used > 0 for station in solution.stations)
+            what = "simulated map" if solution.simulated else "map"
             log.info(
-                "%smap of %s from %d rays at %d stations: %s",
-                "simulated " * solution.simulated, iso_utc(solution.time_ms), solution.estimate.used.sum(),
+                "%s of %s from %d rays at %d stations: %s",
+                what, iso_utc(solution.time_ms), solution.estimate.used.sum(),
                 used, solution.quality_reason or solution.quality,
             )  # fmt: skip
 
@@ -217,12 +214,13 @@ def open_run(config: Config, command: Command = "run") -> Iterator[tuple[Run, St
 
 
 async def run_live(
-    config: Config,
+    reloader: Reloader,
     stop: asyncio.Event,
     command: Command = "run",
     prepare: Callable[[Run], None] | None = None,
-    reloader: Reloader | None = None,
 ) -> None:
+    """`run` on streams, and `demo`."""
+    config = reloader.config
     streams = LiveStreams(config)
     await streams.look_up()
     if streams.hopeless and not has_checkpoint(config.out):  # a restart must outlast a caster's outage
@@ -230,18 +228,13 @@ async def run_live(
     with open_run(config, command) as (run, side):
         if prepare:
             prepare(run)
-        feed = streams.open(side)
-        if reloader:
-            reloader.parts.append(partial(prepare_streams, streams, side))
-
-        def stream_names() -> list[str] | None:
-            return list(streams.chosen) if streams.complete else None
-
-        await Service(run, StreamSource(run, feed, stream_names), reloader, orbits=side.orbits).serve(stop)
+        reloader.parts.append(streams.prepare)
+        await Service(run, StreamSource(run, streams.open(side)), reloader, orbits=side.orbits).serve(stop)
 
 
-async def run_on_files(config: Config, stop: asyncio.Event, reloader: Reloader | None = None) -> None:
+async def run_on_files(reloader: Reloader, stop: asyncio.Event) -> None:
     """`run --watch` and `run --hourly`."""
+    config = reloader.config
     if config.streams or (config.watch and config.hourly):
         raise UsageError("a run takes streams, --watch or --hourly, and only one of them")
     if config.hourly and config.date:

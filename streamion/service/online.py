@@ -171,10 +171,7 @@ class OnlineInputs:
         ]
 
     def _repeat(self, job: _Job) -> None:
-        """Do a job again and again.
-
-        Repeat a job: sooner while an archive is down, and at once on a new day or after starting over.
-        """
+        """Repeat a job: sooner while an archive is down, and at once on a new day or after starting over."""
         backoff = Backoff(_FIRST_RETRY_S, job.every_s)
         while not (self._clock.now_ms() or self._stopped.wait(_TICK_S)):
             pass  # a watched folder has yet to show its date
@@ -216,11 +213,7 @@ class OnlineInputs:
             Problem("archive", f"{miss.reason} ({miss.url.split('/')[2]})", _ADVICE, part=f"archive {name}")
             for name, miss in down.items()
         ]
-        known = self.problems()
         self._problems[job.name] = problems
-        for problem in problems:
-            if problem not in known:
-                log.warning("%s", problem)
         return not down
 
     def _estimator(self) -> Estimator | None:

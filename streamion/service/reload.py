@@ -4,13 +4,11 @@ import asyncio
 import logging
 import threading
 from collections.abc import Awaitable, Callable
-from typing import NoReturn, TypeAlias
+from typing import TypeAlias
 
-from streamion.arcs.station_side import StationSide
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.config.model import Config
-from streamion.service.streams import LiveStreams
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +20,6 @@ RELOADED_KEYS = (
 
 
 Change: TypeAlias = Callable[[], Awaitable[None] | None]
-_POLL_S = 0.25
 
 
 class Reloader:
@@ -31,7 +28,7 @@ class Reloader:
     `load` reads the config as the start did, flags included. Set `asked` to have that done again.
     """
 
-    def __init__(self, load: Callable[[], Config], asked: threading.Event) -> None:
+    def __init__(self, load: Callable[[], Config], asked: threading.Event | None = None) -> None:
         self._load, self._asked, self._count = load, asked, 0
         self.config = load()
         self.parts: list[Callable[[Config], Change]] = []
@@ -41,7 +38,7 @@ class Reloader:
 
     async def poll(self) -> None:
         """Reload, if that was asked for. No part changes unless all can."""
-        if not self._asked.is_set():
+        if not (self._asked and self._asked.is_set()):
             return
         self._asked.clear()
         try:
@@ -63,23 +60,6 @@ class Reloader:
         if left := ", ".join(_changed_keys(config, wanted)):
             self.problems = [Problem("config", f"a reload cannot change {left}", "restart the service")]
             log.warning("%s", self.problems[0].sentence)
-
-    async def follow(self) -> NoReturn:
-        """Poll until cancelled, in a process that has no loop of epochs to do it."""
-        while True:
-            await asyncio.sleep(_POLL_S)
-            await self.poll()
-
-
-def prepare_streams(streams: LiveStreams, side: StationSide, config: Config) -> Change:
-    change_streams = streams.prepare(config)
-
-    def change() -> None:
-        for station, position_m in config.positions.items():
-            side.locate(station, position_m)
-        change_streams()
-
-    return change
 
 
 def _reloadable_part(wanted: Config, running: Config) -> Config:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 from streamion.base.arrays import State
@@ -28,12 +28,10 @@ _EARLIER_ADVICE = "check this machine's clock and --date, or give another --out"
 
 
 class StreamSource(LiveSource):
-    """A feed and its assembler. `stream_names` lists the stations that have a stream, once all are known."""
+    """A feed and its assembler."""
 
-    def __init__(
-        self, run: Run, feed: Feed[Any], stream_names: Callable[[], Collection[str] | None] = lambda: None
-    ) -> None:
-        self._run, self._clock, self._feed, self._stream_names = run, run.clock, feed, stream_names
+    def __init__(self, run: Run, feed: Feed[Any]) -> None:
+        self._run, self._clock, self._feed = run, run.clock, feed
         self.statuses = feed.statuses
         self._assembler = Assembler(run.config.interval_ms, run.config.max_wait_s)
         self._timing_problems: list[Problem] = []
@@ -50,7 +48,7 @@ class StreamSource(LiveSource):
         now_s = self._clock.elapsed_s()
         assembler.expected = feed.expected_stations
         station_epochs = await work(feed.track, feed.take(last=self._closing))
-        epoch = await work(self._assemble, station_epochs, now_s, self._stream_names())
+        epoch = await work(self._assemble, station_epochs, now_s, feed.stream_names())
         feed.advance(assembler.closed_ms, behind=assembler.backlog > MAX_BACKLOG_EPOCHS // 2)
 
         self.ended = self._closing and epoch is None

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,6 @@ from streamion.arcs.station_side import StationSide
 from streamion.base.errors import InputError, UsageError
 from streamion.base.problems import Problem
 from streamion.config.model import Config
-from streamion.service.problem_log import ProblemLog
 from streamion.service.replay import open_archive, station_side
 from streamion.shards.protocol import Shard
 from streamion.store.names import RECORDINGS
@@ -21,9 +19,9 @@ from streamion.streams.budget import Rank
 from streamion.streams.connection import tls_context
 from streamion.streams.feed import StreamFeed
 from streamion.streams.plan import ConfiguredStream, MountKey, StreamPlan, mount_key, plan_streams, ranks
+from streamion.streams.pool import StreamPool
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream
-from streamion.streams.streams import StreamPool
 from streamion.streams.table_reader import TableReader
 
 log = logging.getLogger(__name__)
@@ -34,19 +32,15 @@ _WHOLE = Shard(0, 1)
 
 
 class LiveStreams:
-    """The streams that the config's addresses and patterns stand for.
-
-    The streams that a config asks for, kept up to date. Call `look_up`, and then `open`.
-    """
+    """The streams that a config asks for, kept up to date. Call `look_up`, and then `open`."""
 
     def __init__(self, config: Config, shard: Shard = _WHOLE) -> None:
         self.chosen: dict[str, SelectedStream] = {}
         """What this process opens, by station."""
-        self.on_removed: Callable[[set[str]], None] = lambda _: None
         self._config, self._configured_streams, self._shard = config, _configured_streams(config), shard
         self.pool = StreamPool(config.connections, recorded=config.date is not None, shards=shard.count)
         self._readers: dict[StreamAddress, TableReader] = {}
-        self._plan = StreamPlan()
+        self.plan = StreamPlan()
         self._dead: dict[MountKey, None] = {}
         self._news = asyncio.Event()
         self._feed: StreamFeed | None = None
@@ -54,13 +48,9 @@ class LiveStreams:
         """Every pattern has been matched, so a station that is not `chosen` has no stream."""
 
     @property
-    def of_all_shards(self) -> dict[str, SelectedStream]:
-        return self._plan.streams
-
-    @property
     def hopeless(self) -> str:
         """Why there is no stream at all, if waiting is unlikely to bring one."""
-        if self._plan.streams or self._plan.may_grow:
+        if self.plan.streams or self.plan.may_grow:
             return ""
         return "\n".join(replace(problem, part="").sentence for problem in self.problems())
 
@@ -75,7 +65,7 @@ class LiveStreams:
             for reader in self._readers.values()
             if reader.has_patterns and reader.table is None and reader.failure
         ]
-        return [*unread, *self._plan.problems, *self.pool.problems()]
+        return [*unread, *self.plan.problems, *self.pool.problems()]
 
     async def look_up(self) -> None:
         """Read the sourcetables and choose the streams. A silent caster is one of the `problems`."""
@@ -97,6 +87,8 @@ class LiveStreams:
             tls_context(config.connections.ca_file)
 
         def apply() -> None:
+            for station, position_m in config.positions.items():
+                self._side.locate(station, position_m)
             self._config, self._configured_streams, self.complete = config, configured_streams, False
             self.pool.configure(config.connections)
             self._news.set()
@@ -108,12 +100,10 @@ class LiveStreams:
         reading: dict[TableReader, asyncio.Task[None]] = {}
         followed = self._configured_streams
         async with asyncio.TaskGroup() as tasks:
-            if self._feed and self._shard is not _WHOLE:
-                tasks.create_task(_log_problems(self._feed))
             while True:
                 for reader in self._readers.values():
                     if reader not in reading:
-                        reading[reader] = tasks.create_task(self._read(reader))
+                        reading[reader] = tasks.create_task(reader.follow(self._news.set))
                 await self._news.wait()
                 self._news.clear()
                 if followed is not self._configured_streams:
@@ -123,18 +113,9 @@ class LiveStreams:
                         reading.popitem()[1].cancel()
                 await self._choose()
 
-    async def _read(self, reader: TableReader) -> None:
-        await reader.follow(
-            self._news.set, shards=self._shard.count, until_read=self._config.date is not None
-        )
-
     def _list_readers(self) -> None:
         self._readers = {}
-        for address in (
-            configured.address
-            for configured in self._configured_streams
-            if configured.address.scheme == "ntrip"
-        ):
+        for address in (each.address for each in self._configured_streams if each.address.scheme == "ntrip"):
             if (login := address.with_mount("")) not in self._readers:
                 self._readers[login] = TableReader(self.pool.caster(login), login)
             self._readers[login].has_patterns |= address.is_pattern
@@ -144,7 +125,7 @@ class LiveStreams:
         tables = {reader.address: reader.table for reader in readers}
         complete = all(reader.table is not None for reader in readers if reader.has_patterns)
         plan = await asyncio.to_thread(
-            plan_streams, configured_streams, tables, self._plan, list(self._dead), dying, self._shard.owns
+            plan_streams, configured_streams, tables, self.plan, list(self._dead), dying, self._shard.owns
         )
         if configured_streams is not self._configured_streams:
             return
@@ -152,11 +133,11 @@ class LiveStreams:
             unknown = sorted({*self._config.monitor, *self._config.positions} - plan.streams.keys())
             note = "station {} is named in the settings, but no stream has that name"
             plan.notes += [(logging.WARNING, note.format(name)) for name in unknown]
-        said = set(self._plan.notes)
+        said = set(self.plan.notes)
         for level, note in plan.notes:
             if (level, note) not in said:
                 log.log(level, "%s", note)
-        before, self._plan, self.complete = self.chosen, plan, complete
+        before, self.plan, self.complete = self.chosen, plan, complete
         self.chosen = self._share_of(plan.streams, dying)
         self._open(before, dying)
 
@@ -177,7 +158,7 @@ class LiveStreams:
         dying = {
             mount_key(each.address)
             for name, each in self.chosen.items()
-            if self.pool.failing_for_s(name) > limit_s
+            if self.pool.streams[name].failing_for_s > limit_s
         }
         latest = [*(place for place in self._dead if place not in dying), *sorted(dying)]
         self._dead = dict.fromkeys(latest[-_REMEMBERED_DEAD:])
@@ -201,17 +182,8 @@ class LiveStreams:
                 feed.add(name, selected, position_m)
             elif selected.position_m and selected.position_m != before[name].position_m:
                 self._side.locate(name, selected.position_m, "sourcetable")
-            self.pool.describe(name, rank, selected.gga_position_m(position_m))
-        if gone := before.keys() - self.chosen.keys():
-            self.on_removed(gone)
-
-
-async def _log_problems(feed: StreamFeed) -> None:
-    """Log the feed's problems, in a shard, which has no loop to do it."""
-    problem_log = ProblemLog()
-    while True:
-        problem_log.update(feed.problems(), time.monotonic())
-        await asyncio.sleep(1)
+            stream = self.pool.streams[name]
+            stream.record.rank, stream.position_m = rank, selected.gga_position_m(position_m)
 
 
 async def name_streams(config: Config) -> dict[str, SelectedStream]:

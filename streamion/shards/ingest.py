@@ -42,8 +42,8 @@ class Ingest:
         interval_ms: int,
         start_ms: int | None,
         *,
-        before_tracking: Callable[[], None] = lambda: None,
-        other_problems: Callable[[], list[Problem]] = list,
+        before_tracking: Callable[[], None],
+        other_problems: Callable[[], list[Problem]],
     ) -> None:
         self._before_tracking, self._other_problems = before_tracking, other_problems
         self._shard, self._feed = shard, feed
@@ -122,10 +122,10 @@ class Ingest:
                 raise InputError("its --interval or --date is not the estimator's, so it sends nothing")
         except InputError as error:
             advice = "give shards and estimator the same config and release"
-            refusal = Problem("shards", str(error), advice, part=f"shard {self._shard}")
-            if self._refusal != refusal:
-                log.error("%s", refusal.sentence)
-            self._session, self._refusal = "", refusal
+            self._session, self._refusal = (
+                "",
+                Problem("shards", str(error), advice, part=f"shard {self._shard}"),
+            )
             return
         self._outbox.solved_ms, self._refusal = request.solved_ms, None
         if request.session != self._session:
@@ -144,18 +144,19 @@ class Ingest:
                 self._feed.expected_stations, sum(self._owns(each.name) for each in self._feed.statuses)
             ),
             streams=list(self._feed.statuses),
-            problems=[*filter(None, [self._refusal]), *self._other_problems(), *self._feed.problems()][
-                :_REPORTED_PROBLEMS
-            ],
+            problems=self.problems()[:_REPORTED_PROBLEMS],
         )
+
+    def problems(self) -> list[Problem]:
+        return [*filter(None, [self._refusal]), *self._other_problems(), *self._feed.problems()]
 
     def unhealthy(self) -> str:
         stuck_s = time.monotonic() - self._beat_s
         return f"no data has been processed for {stuck_s:.0f} s" if stuck_s > _STUCK_S else ""
 
     def unready(self) -> str:
-        """Why the shard is not ready. Neither the estimator nor a caster can hold up a rollout."""
-        return self.unhealthy() or ("" if self._link.connected else self._link.problem or "connecting")
+        """Why a healthy shard is not ready. Neither the estimator nor a caster can hold up a rollout."""
+        return "" if self._link.connected else self._link.problem or "connecting"
 
     def metrics(self) -> Metrics:
         metrics = Metrics(makes_maps=False)

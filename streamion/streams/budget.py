@@ -100,7 +100,7 @@ class ConnectionBudget:
         """The latest that may be the caster's fault."""
         self.failures_in_a_row = 0
         """Attempts that have failed since any stream last delivered."""
-        self._shards, self._recorded = shards, recorded
+        self.shards, self.recorded = shards, recorded
         self._streams: dict[StreamRecord, None] = {}
         self._waiting, self._asking, self._accepted, self._delivering, self._working = (
             set[StreamRecord]() for _ in range(5)
@@ -300,15 +300,15 @@ class ConnectionBudget:
 
     def _wait(self, probes: _Probes, now_s: float) -> float:
         """The wait between two probes: it doubles, within the limits of the caster's state."""
-        least, longest = _FIRST_PAUSE * self._shards, REFUSAL_WAIT * self._shards
+        least, longest = _FIRST_PAUSE * self.shards, REFUSAL_WAIT * self.shards
         if probes is self._probes:
-            least, longest = self._shards, min(PROBE_WAIT * self._shards, SLOWEST_RETURN)
+            least, longest = self.shards, min(PROBE_WAIT * self.shards, SLOWEST_RETURN)
         elif not self._delivering and now_s < self._grace_end_s:
-            longest = min(GRACE_WAIT * self._shards, SLOWEST_RETURN)
+            longest = min(GRACE_WAIT * self.shards, SLOWEST_RETURN)
         elif any(each.has_worked for each in self._turned_away):
             longest = STATION_WAIT
         elif not any(each.was_refused for each in self._turned_away):  # it only lacks the mountpoints
-            longest = STATION_WAIT * self._shards
+            longest = STATION_WAIT * self.shards
         return min(max(probes.wait, least), longest)
 
     def _grant(self, stream: StreamRecord, now_s: float) -> None:
@@ -316,7 +316,7 @@ class ConnectionBudget:
         if probes is self._held_probes or not self._credits:
             probes.last_s, probes.wait, probes.jitter = now_s, 2 * self._wait(probes, now_s), jitter()
             self._most_working = len(self._working)
-        joins_recording = self._recorded and self._accepted and not (stream.has_worked or stream.failures)
+        joins_recording = self.recorded and self._accepted and not (stream.has_worked or stream.failures)
         if not joins_recording:  # those must all be there before it starts
             self._credits = max(self._credits - 1, 0)
         self._probes.last_s = now_s
@@ -327,7 +327,7 @@ class ConnectionBudget:
 
     def _settle(self, now_s: float) -> None:
         """Count the streams that have held as working. One must deliver: others may send twice a minute."""
-        if len(self._working) == len(self._accepted) or not (self._delivering or self._recorded):
+        if len(self._working) == len(self._accepted) or not (self._delivering or self.recorded):
             return
         settling_s = max(_SETTLING * min(self.retry_s, 1), 1.5 * self._short_life_s)
         for stream in self._accepted - self._working:

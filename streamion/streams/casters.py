@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-from dataclasses import replace
 
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
@@ -15,7 +14,7 @@ from streamion.streams.address import StreamAddress
 from streamion.streams.budget import SLOWEST_RETURN, ConnectionBudget
 from streamion.streams.failures import Failure, Fault
 from streamion.streams.settings import StreamSettings
-from streamion.streams.table_download import TableDownload
+from streamion.streams.table_download import download_table
 
 _TABLE_LIFE = 600  # times retry_s
 _OTHER_VERSION_EVERY = 4
@@ -106,10 +105,10 @@ class CasterAccess:
         """Read the sourcetable into `tables`. The first call may try both versions, later ones one."""
         is_first, self._table_asked_s = self._table_asked_s == -math.inf, time.monotonic()
         version = self._table_version or self.version
-        result = await TableDownload(address.with_mount(""), version).run(self.settings)
+        result = await download_table(address, version, self.settings)
         if is_first and isinstance(result, Failure) and result.fault is Fault.VERSION:
             version = other_version(version)
-            result = await TableDownload(address.with_mount(""), version).run(self.settings)
+            result = await download_table(address, version, self.settings)
         if isinstance(result, Failure):
             self._table_version = version if result.fault is Fault.OUTAGE else other_version(version)
             return result
@@ -127,14 +126,14 @@ class CasterAccess:
 
     async def watch_for_return(self) -> None:
         """Once streams probe only rarely, ask for the sourcetable without a login, until any answer comes."""
-        address = replace(self._address.with_mount(""), user="", password="")
+        address = self._address.with_credentials("", "")
         waits, was_away, has_answered = Backoff(SLOWEST_RETURN, SLOWEST_RETURN), False, False
         while address.scheme == "ntrip":
             await asyncio.sleep(waits.next_wait_s() * self.settings.retry_s)
             if not self.budget.is_down:
                 was_away = has_answered = False
             elif not has_answered and self.budget.may_be_away(time.monotonic()):
-                result = await TableDownload(address, self._table_version or self.version).run(self.settings)
+                result = await download_table(address, self._table_version or self.version, self.settings)
                 has_answered = not (isinstance(result, Failure) and result.cause == "connection")
                 if has_answered and was_away:
                     self.budget.renew_grace(time.monotonic())

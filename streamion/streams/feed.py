@@ -24,9 +24,9 @@ from streamion.net.status import StreamStatus
 from streamion.streams.clock import SteadyClock
 from streamion.streams.intake import Arrival, ArrivalQueue, StreamInput
 from streamion.streams.orbit_age import OrbitWatch
+from streamion.streams.pool import StreamPool
 from streamion.streams.recorder import Recorder
 from streamion.streams.selection import SelectedStream
-from streamion.streams.streams import StreamPool
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,9 @@ class Feed(Protocol[Taken]):
     @property
     def dropped(self) -> int: ...
 
+    def stream_names(self) -> list[str] | None:
+        """The stations that have a stream. None until every pattern has been matched."""
+
     def problems(self) -> list[Problem]: ...
 
     async def run(self) -> None:
@@ -77,6 +80,8 @@ class Feed(Protocol[Taken]):
 
 class StreamChooser(Protocol):
     """Whoever adds and removes a feed's streams while it runs."""
+
+    complete: bool
 
     def problems(self) -> list[Problem]: ...
 
@@ -147,6 +152,9 @@ class StreamFeed:
         """Messages, whether for the station side or for a recording."""
         mistimed = sum(each.mistimed for each in list(self._streams.values()))
         return self._arrivals.dropped + mistimed + (self._recorder.dropped if self._recorder else 0)
+
+    def stream_names(self) -> list[str] | None:
+        return list(self._streams) if self.chooser and self.chooser.complete else None
 
     def problems(self) -> list[Problem]:
         found = [
@@ -230,9 +238,9 @@ class StreamFeed:
         ):
             self._decode(name, stream, bytes(stream.unread[:_SLICE_BYTES]))
             del stream.unread[:_SLICE_BYTES]
-        if held != stream.held:
-            stream.held, stream.heard_s = held, time.monotonic()
-            (self._pool.pause if held else self._pool.resume)(name)
+        if held != self._pool.streams[name].paused:
+            stream.heard_s = time.monotonic()
+            self._pool.streams[name].set_paused(held)
 
     def _decode(self, name: str, stream: StreamInput, data: bytes) -> None:
         before_ms = stream.decoder.time_ms
@@ -251,7 +259,10 @@ class StreamFeed:
     def _finish_epochs(self) -> None:
         """An epoch's last message can be lost. In a recording, silence may only be our own back-pressure."""
         for name, stream in self._streams.items():
-            silent = time.monotonic() - stream.heard_s > _UNFINISHED_EPOCH_S and not stream.held
+            silent = (
+                time.monotonic() - stream.heard_s > _UNFINISHED_EPOCH_S
+                and not self._pool.streams[name].paused
+            )
             if silent and (self._start_ms is None or not stream.status.up):
                 self._queue(name, stream, stream.flush())
 

@@ -64,7 +64,6 @@ class StreamInput:
         self.handed_ms = 0
         """The newest epoch handed on."""
         self.unread = bytearray()
-        self.held = False
         self._timing = timing
         self._clock_error_ms = 0
         self._useful = False

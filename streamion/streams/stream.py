@@ -48,7 +48,6 @@ class Stream:
         address: StreamAddress,
         caster: CasterAccess,
         on_data: Callable[[bytes], None],
-        on_connect: Callable[[], None] | None = None,
         position_m: Position | None = None,
     ) -> None:
         self.status, self.caster, self.position_m = status, caster, position_m
@@ -57,7 +56,6 @@ class Stream:
         self._is_serial = address.scheme == "serial"
         """Nobody minds how often a port is tried, so its waits never grow."""
         self._on_data = on_data
-        self._on_connect = on_connect
         self._turn = asyncio.Event()
         self.record = StreamRecord(self._turn.set, self.close)
         self._version: ntrip.Version = caster.version
@@ -111,7 +109,14 @@ class Stream:
         if not (self._turn.is_set() or self.record.failures):
             self._show(why or self._failure or Failure("connecting"))
 
+    @property
+    def failing_for_s(self) -> float:
+        """How long it has been down by a fault of its own, and not its caster's."""
+        is_excused = self.status.up or (self.record.was_refused and self.caster.budget.is_paused)
+        return 0.0 if is_excused else max(time.monotonic() - self.record.failing_since_s, 0.0)
+
     def set_paused(self, paused: bool) -> None:
+        """A pause stops reading, so that TCP holds the sender back. The present read still arrives."""
         if paused != self.paused:
             self.paused = paused
             self._progress.idle_s = 0.0
@@ -164,8 +169,6 @@ class Stream:
         self._connection.set_paused(self.paused)
         self._connection.send_gga(self.position_m)
         self._progress.idle_s = 0.0
-        if self._on_connect:
-            self._on_connect()
 
     def _on_body(self, data: bytes) -> None:
         assert self._connection

@@ -25,7 +25,7 @@ class TableReader:
     def __init__(self, caster: CasterAccess, address: StreamAddress) -> None:
         self.address, self.has_patterns = address, False
         self.failure: Failure | None = None
-        self.was_asked = False
+        self._was_asked = False
         self._caster = caster
 
     @property
@@ -36,18 +36,18 @@ class TableReader:
         """Read it once. Named mountpoints work without it, so they do not wait long."""
         with suppress(TimeoutError):
             async with asyncio.timeout(
-                None if self.has_patterns or self.was_asked else _OPTIONAL_TABLE_WAIT_S
+                None if self.has_patterns or self._was_asked else _OPTIONAL_TABLE_WAIT_S
             ):
                 self.failure = await self._caster.read_table(self.address)
-        self.was_asked = True
+        self._was_asked = True
 
-    async def follow(self, on_read: Callable[[], None], *, shards: int, until_read: bool) -> None:
-        rereads, retries = (
-            Backoff(_FIRST_REREAD, _LONGEST_REREAD),
-            Backoff(2 * shards, budget.REFUSAL_WAIT * shards),
-        )
+    async def follow(self, on_read: Callable[[], None]) -> None:
+        """Read until there is a table. For patterns go on reading, unless the streams are a recording."""
+        shards, until_read = self._caster.budget.shards, self._caster.budget.recorded
+        rereads = Backoff(_FIRST_REREAD, _LONGEST_REREAD)
+        retries = Backoff(2 * shards, budget.REFUSAL_WAIT * shards)
         read_s = time.monotonic()
-        if not self.was_asked and (self.table is None or self.has_patterns):
+        if not self._was_asked and (self.table is None or self.has_patterns):
             await self.read()
             on_read()
         while self.table is None or (self.has_patterns and not until_read):

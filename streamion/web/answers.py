@@ -82,7 +82,8 @@ class AnswerQueue:
             del self._kept[next(iter(self._kept))]
         return answer
 
-    def close(self) -> None:
+    async def close(self, _: web.Application) -> None:
+        """For an application's `on_cleanup`."""
         self._closed.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 

@@ -6,19 +6,17 @@ from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
 from pathlib import Path
 
-from aiohttp import web
-
 from streamion.base.errors import InputError
 from streamion.base.problems import Problem
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import SECOND_MS
 from streamion.net.status import StreamStatus
-from streamion.outputs.metrics import CONTENT_TYPE, Metrics
+from streamion.outputs.metrics import Metrics
 from streamion.payloads import Payload, alert_payload, status_payload
-from streamion.web.answers import Answer, AnswerQueue
 from streamion.web.limits import Limits
 from streamion.web.monitors import MAX_RECENT_ALERTS
 from streamion.web.newest import LastEpoch, LiveEpoch, page_status, read_last_epoch
+from streamion.web.probes import add_probes
 from streamion.web.site import Site
 
 
@@ -38,8 +36,6 @@ class WebServer(Site):
         limits: Limits | None = None,
     ) -> None:
         super().__init__(host, port, folder, allow_origins, limits or Limits())
-        self._scrapes = AnswerQueue(self._limits, kept=0)
-        self._queues.append(self._scrapes)
         self._metrics, self._statuses, self._problems, self._unhealthy = metrics, streams, problems, unhealthy
         self._epoch: LiveEpoch | None = None
         self.instance = "primary"
@@ -47,9 +43,9 @@ class WebServer(Site):
         self._alerts: dict[str, Payload] = {}
         self._stored: LastEpoch | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._app.router.add_get("/metrics", self._serve_metrics)
-        self._app.router.add_get("/healthz", self._serve_probe)
-        self._app.router.add_get("/readyz", self._serve_probe)
+        add_probes(
+            self._app, metrics, self._all_problems, unhealthy, lambda: "" if self._epoch else "no map yet"
+        )
 
     def observe(self, solution: Solution) -> None:
         """Take an epoch's solution. This makes no JSON and waits for no client."""
@@ -78,16 +74,15 @@ class WebServer(Site):
         return self._epoch or (None if must_be_current else self._stored)
 
     def _version(self) -> Hashable:
-        return self._epoch and self._epoch.time_ms, (
-            time.monotonic() - self._observed_s
-        ) // self._limits.shared_s
+        age_s = time.monotonic() - self._observed_s
+        return self._epoch and self._epoch.time_ms, age_s // self._limits.shared_s
 
     def _streams(self) -> list[StreamStatus]:
         return list(self._statuses)
 
     def _all_problems(self) -> list[Problem]:
         stuck = self._unhealthy()
-        return [Problem("backlog", stuck)] * bool(stuck) + self._problems()
+        return [Problem("backlog", stuck), *self._problems()] if stuck else self._problems()
 
     def _status(self) -> Callable[[], Payload]:
         streams, stuck, problems = self._streams(), self._unhealthy(), self._all_problems()
@@ -109,12 +104,3 @@ class WebServer(Site):
             }
 
         return make
-
-    async def _serve_metrics(self, request: web.Request) -> web.Response:
-        self._metrics.show_problems(self._all_problems())
-        answer = await self._scrapes.get("", lambda: Answer.of(self._metrics.render(), CONTENT_TYPE))
-        return answer.response(request)
-
-    async def _serve_probe(self, request: web.Request) -> web.Response:
-        problem = self._unhealthy() or "no map yet" * (request.path == "/readyz" and not self._epoch)
-        return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)

@@ -46,14 +46,12 @@ class Site(HttpListener, ABC):
     def __init__(
         self, host: str, port: int, folder: Path, allow_origins: Collection[str], limits: Limits
     ) -> None:
-        self._folder, self._limits, self._events = (
-            RunFolder(folder),
-            limits,
-            EventStream(self._shared_status, limits),
-        )
+        self._folder, self._limits = RunFolder(folder), limits
+        self._events = EventStream(self._shared_status, limits)
         self._queues = [AnswerQueue(limits, _KEPT) for _ in range(3)]
         self._status_queue, self._quick, self._slow = self._queues
         self._app = app = web.Application(middlewares=[_as_json])
+        app.on_cleanup.extend(queue.close for queue in self._queues)
         self._without_epoch: dict[str, Handler] = {
             "status": self._serve_status,
             "events": self._events.serve,
@@ -76,8 +74,6 @@ class Site(HttpListener, ABC):
     async def close(self) -> None:
         self._events.close()
         await super().close()
-        for queue in self._queues:
-            queue.close()
 
     @abstractmethod
     def _newest(self, *, must_be_current: bool = False) -> LiveEpoch | LastEpoch | None: ...

@@ -19,6 +19,7 @@ from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
 from streamion.outputs.mqtt.broker import EmbeddedBroker
 from streamion.service.live import Service, open_run
 from streamion.service.persistence import Persistence
+from streamion.service.reload import Reloader
 from streamion.service.replay import replay
 from streamion.service.run import Run
 from streamion.service.stream_source import StreamSource
@@ -197,7 +198,8 @@ def serve(out, port, visit, **options):
     async def main():
         with open_run(config) as (run, side):
             stop, feed = asyncio.Event(), stream_feed(config, side)
-            serving = asyncio.create_task(Service(run, StreamSource(run, feed), **options).serve(stop))
+            service = Service(run, StreamSource(run, feed), Reloader(lambda: config), **options)
+            serving = asyncio.create_task(service.serve(stop))
             try:
                 await asyncio.wait_for(visit(feed), 60)
             finally:

@@ -9,6 +9,7 @@ from streamion.config.model import Config
 from streamion.gnss.epochs import StationEpoch
 from streamion.net.mqtt import BrokerAddress
 from streamion.outputs.caster import Caster
+from streamion.service.reload import Reloader
 from streamion.service.sharded import run_ingest
 from streamion.service.streams import name_streams
 from streamion.shards import feed as shard_feed
@@ -108,7 +109,7 @@ def test_the_estimator_hears_of_a_shards_other_interval_its_dead_stream_and_its_
         config = Config.model_validate(settings | {"streams": streams, "interval_s": 15})
         stop = asyncio.Event()
         async with running(ShardFeed(BrokerAddress.parse(broker.url), 30_000)) as feed:
-            shard = asyncio.create_task(run_ingest(config, shards.Shard(0, 1), stop))
+            shard = asyncio.create_task(run_ingest(Reloader(lambda: config), shards.Shard(0, 1), stop))
             await until(lambda: "--interval or --date is not the estimator's" in told(feed))
             await until(lambda: feed.statuses and "refused" in feed.statuses[0].reason)
             stop.set()

@@ -108,9 +108,10 @@ def test_a_wrong_password_pauses_the_caster_until_a_reload_mends_it():
             [problem] = feed.problems()
             assert (problem.kind, problem.part) == ("caster_paused", f"127.0.0.1:{port}")
             assert "password" in problem.text and "login" in problem.advice
-            streams.on_removed = pytest.fail
+            names = set(streams.chosen)
             streams.prepare(config(port, "*"))()
             await until(lambda: len(up(feed)) == 100 and not feed.problems())
+            assert up(feed) == names
 
     against(caster, scenario)
 
@@ -290,17 +291,16 @@ def test_every_shard_gets_the_ephemerides_that_only_one_station_sends():
 
 
 def test_a_reload_touches_only_what_changed_and_a_bad_one_nothing():
-    caster, removed = Moody([*stations(5), EPHEMERIDES]), []
+    caster = Moody([*stations(5), EPHEMERIDES])
 
     async def scenario(port):
         async with opened(config(port, "S000", "S001", "S002")) as (streams, feed):
-            streams.on_removed = removed.append
             await until(lambda: len(up(feed)) == 3)
             with pytest.raises(InputError, match="no mountpoint"):
                 streams.prepare(config(port, "S004", ""))
             streams.prepare(config(port, "S000", "S002", "S003"))()
             await until(lambda: up(feed) == set(caster.open) == {"S000", "S002", "S003"})
-            assert removed == [{"S001"}] and len(feed.statuses) == 3
+            assert [each.name for each in feed.statuses] == ["S000", "S002", "S003"]
             streams.prepare(config(port, "S000", "S002", "S003", "ORBITS", max_connections=3))()
             await until(lambda: up(feed) == set(caster.open) == {"S000", "S002", "ORBITS"})
             assert set(caster.accepted.values()) == {1}

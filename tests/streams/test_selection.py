@@ -11,9 +11,10 @@ from streamion.formats import ntrip
 from streamion.formats.sourcetable import Mountpoint, write_sourcetable
 from streamion.gnss.geodesy import distance_km
 from streamion.service.streams import name_streams
+from streamion.streams.casters import fetch_sourcetable
 from streamion.streams.probe import probe
 from streamion.streams.selection import SelectedStream, StreamFilter, select, widest
-from streamion.streams.streams import StreamSettings, fetch_sourcetable
+from streamion.streams.settings import StreamSettings
 from tests.support.ntrip import FRAME, answer, local, refusing_port, scripted_caster, serving, unzipped
 
 TABLE = [

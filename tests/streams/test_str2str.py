@@ -14,7 +14,9 @@ pytestmark = pytest.mark.slow
 CLIENT = """
 import asyncio, sys
 from streamion.streams.address import StreamAddress
-from streamion.streams.streams import StreamPool, StreamSettings, fetch_sourcetable
+from streamion.streams.pool import StreamPool
+from streamion.streams.settings import StreamSettings
+from streamion.streams.casters import fetch_sourcetable
 
 def put(data):
     sys.stdout.buffer.write(data)
@@ -23,7 +25,9 @@ def put(data):
 async def main():
     address, pool = StreamAddress.parse(sys.argv[1]), StreamPool(StreamSettings(stall_timeout_s=60))
     mounts = " ".join(entry.name for entry in await fetch_sourcetable(address))
-    pool.add("A", address, put, on_connect=lambda: put(mounts.encode() + b"\\n"))
+    pool.add("A", address, put)
+    budget, accepted = pool.caster(address).budget, pool.caster(address).budget.accepted
+    budget.accepted = lambda *arguments: accepted(*arguments) or put(mounts.encode() + b"\\n")
     await asyncio.wait_for(pool.run(), 60)
 
 asyncio.run(main())

@@ -9,9 +9,10 @@ import trustme
 
 from streamion.base.errors import InputError
 from streamion.formats import ntrip
+from streamion.streams.pool import StreamPool
 from streamion.streams.probe import probe
 from streamion.streams.selection import SelectedStream
-from streamion.streams.streams import StreamPool, StreamSettings
+from streamion.streams.settings import StreamSettings
 from tests.support.ntrip import (
     FRAME,
     ICY,
@@ -255,7 +256,7 @@ def test_a_long_pause_holds_the_sender_back_and_loses_nothing():
         async with serving("A", "SILENT") as caster:
             pool = StreamPool(IMPATIENT, recorded=True)
             listener, silent = (Listener(pool, local(caster.port, mount)) for mount in ("A", "SILENT"))
-            pool.pause("A")
+            pool.streams["A"].set_paused(True)
             async with running(pool):
                 sender = asyncio.create_task(serve(caster))
                 await until(lambda: listener.connects)
@@ -264,7 +265,7 @@ def test_a_long_pause_holds_the_sender_back_and_loses_nothing():
                     await until(lambda: witness.status.reconnects >= 2)
                 assert not sender.done() and len(listener.data) < 10 * len(batch)
                 assert silent.status.reconnects == 0
-                pool.resume("A")
+                pool.streams["A"].set_paused(False)
                 await until(lambda: len(listener.data) == batches * len(batch))
                 assert listener.connects == 1 and caster.dropped_clients == 0
                 await until(lambda: silent.status.reconnects)
@@ -282,10 +283,10 @@ def test_the_backlog_of_a_pause_does_not_count_against_the_rate_cap(monkeypatch)
             status = Listener(pool, local(caster.port, "A")).status
             async with running(pool):
                 await until(lambda: status.up)
-                pool.pause("A")
+                pool.streams["A"].set_paused(True)
                 caster.publish("A", FRAME * 100)
                 await asyncio.sleep(1.2)
-                pool.resume("A")
+                pool.streams["A"].set_paused(False)
                 await until(lambda: status.frames == 101 or not status.up)
                 assert (status.frames, status.reconnects) == (101, 0)
 

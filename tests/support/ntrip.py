@@ -98,15 +98,28 @@ async def running(pool):
             await task
 
 
+def on_accepted(stream, callback):
+    """Have the callback called whenever the caster accepts that stream."""
+    budget, accepted = stream.caster.budget, stream.caster.budget.accepted
+
+    def noting(record, now_s):
+        accepted(record, now_s)
+        if record is stream.record:
+            callback()
+
+    budget.accepted = noting
+
+
 class Listener:
     """One stream of a pool, and all that it delivered."""
 
     def __init__(self, pool, address, name=None, **options):
         self.data = bytearray()
         self.connects = 0
-        self.status = pool.add(
-            name or address.name, address, self._on_data, on_connect=self._on_connect, **options
-        )
+        name = name or address.name
+        self.status = pool.add(name, address, self._on_data, **options)
+        self.stream = pool.streams[name]
+        on_accepted(self.stream, self._on_connect)
 
     def _on_connect(self):
         self.connects += 1

@@ -175,7 +175,7 @@ def test_a_busy_queue_rests():
     async def ask():
         queue = AnswerQueue(Limits(busy_share=0.1, burst_s=0), kept=0)
         await asyncio.gather(*(queue.get(key, work) for key in range(3)))
-        queue.close()
+        await queue.close(None)
 
     began_s = []
     asyncio.run(ask())

@@ -14,13 +14,10 @@ from streamion.gnss.geodesy import Position
 from streamion.net.status import StreamStatus
 from streamion.streams import failures
 from streamion.streams.address import StreamAddress
-from streamion.streams.budget import Rank
-from streamion.streams.casters import CasterAccess, fetch_sourcetable
+from streamion.streams.casters import CasterAccess
 from streamion.streams.connection import tls_context
 from streamion.streams.settings import StreamSettings
 from streamion.streams.stream import Stream
-
-__all__ = ["StreamPool", "StreamSettings", "fetch_sourcetable"]
 
 _TURN_S = 0.05  # between two connections to a caster
 _SHORTEST_TURN_S = 0.01
@@ -37,7 +34,7 @@ class StreamPool:
 
     def __init__(self, settings: StreamSettings, *, recorded: bool = False, shards: int = 1) -> None:
         self._recorded, self._shards = recorded, shards
-        self._streams: dict[str, Stream] = {}
+        self.streams: dict[str, Stream] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         self._casters: dict[str, CasterAccess] = {}
         self._tasks: asyncio.TaskGroup | None = None
@@ -67,57 +64,37 @@ class StreamPool:
         address: StreamAddress,
         on_data: Callable[[bytes], None],
         position_m: Position | None = None,
-        *,
-        on_connect: Callable[[], None] | None = None,
     ) -> StreamStatus:
         """Add a stream, before or during `run`.
 
         `on_data` must count valid frames in the status: that is how a stream is known to be up.
-        `on_connect` comes before each connection's first data. `position_m` is sent to the caster as GGA.
+        `position_m` is sent to the caster as GGA.
         """
-        if name in self._streams:
+        if name in self.streams:
             raise InputError(f"two streams are named {name}: leave one out")
         if address.tls:
             tls_context(self.settings.ca_file)  # a bad ca_file fails here, not in every retry
         caster = self.caster(address)
-        stream = Stream(StreamStatus(name), address, caster, on_data, on_connect, position_m)
+        stream = Stream(StreamStatus(name), address, caster, on_data, position_m)
         caster.welcome(address)
         caster.budget.add(stream.record)
-        self._streams[name] = stream
+        self.streams[name] = stream
         if self._tasks:
             self._running[name] = self._tasks.create_task(stream.run())
         return stream.status
 
-    def describe(self, name: str, rank: Rank, position_m: Position | None = None) -> None:
-        """Update what is known of a stream, also while it is open."""
-        stream = self._streams[name]
-        stream.record.rank, stream.position_m = rank, position_m
-
     def remove(self, name: str) -> None:
         """Close a stream. Its `on_data` is not called again."""
-        stream = self._streams.pop(name)
+        stream = self.streams.pop(name)
         if task := self._running.pop(name, None):
             task.cancel()
         stream.close(failures.CLOSED)
         stream.caster.budget.remove(stream.record)
 
-    def failing_for_s(self, name: str) -> float:
-        """How long a stream has been down by a fault of its own, and not its caster's."""
-        stream = self._streams[name]
-        is_excused = stream.status.up or (stream.record.was_refused and stream.caster.budget.is_paused)
-        return 0.0 if is_excused else max(time.monotonic() - stream.record.failing_since_s, 0.0)
-
-    def pause(self, name: str) -> None:
-        """Stops reading, so that TCP holds the sender back. The rest of the present read still arrives."""
-        self._streams[name].set_paused(True)
-
-    def resume(self, name: str) -> None:
-        self._streams[name].set_paused(False)
-
     async def run(self) -> None:
         """Keep the streams open until cancelled, which closes every connection."""
         async with asyncio.TaskGroup() as self._tasks:
-            for name, stream in self._streams.items():
+            for name, stream in self.streams.items():
                 self._running[name] = self._tasks.create_task(stream.run())
             for caster in self._casters.values():
                 self._tasks.create_task(caster.watch_for_return())
@@ -142,7 +119,7 @@ class StreamPool:
 
     async def _watch(self) -> NoReturn:
         loop = asyncio.get_running_loop()
-        streams = self._streams.values()
+        streams = self.streams.values()
         while True:
             tick_s = min(1.0, self.settings.stall_timeout_s / 4)
             before_s, frames = loop.time(), self._frames()
@@ -155,4 +132,4 @@ class StreamPool:
                 stream.show_waiting(waiting[stream.caster])
 
     def _frames(self) -> int:
-        return sum(stream.status.frames for stream in self._streams.values())
+        return sum(stream.status.frames for stream in self.streams.values())
