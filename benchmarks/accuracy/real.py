@@ -18,7 +18,7 @@ from streamion.formats.ionex import Ionex, read_ionex
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.sinex import read_positions
 from streamion.formats.sp3 import read_sp3
-from streamion.gnss.geodesy import Position, east_north_up, to_geodetic
+from streamion.gnss.geodesy import Position, local_axes, to_geodetic
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import parse_utc
@@ -70,7 +70,7 @@ class Judge:
             xyz_m = spp_errors_m(text and ionex, paths, navigation, self.positions_m, self.from_ms, scratch)
         errors_m = {}
         for name, vector_m in xyz_m.items():
-            east, north, up = east_north_up(vector_m, *to_geodetic(self.positions_m[name])[:2])
+            east, north, up = local_axes(*to_geodetic(self.positions_m[name])[:2]) @ vector_m.T
             errors_m[name] = np.column_stack([north, east, up])
         return position_scores(errors_m, self.positions_m)
 

@@ -13,7 +13,7 @@ import numpy as np
 from streamion.batch.arcs import ArcCollector, DayArcs
 from streamion.config.model import Config
 from streamion.formats.files import read_file
-from streamion.gnss.epochs import NetworkEpoch, Ranges, Rays
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import Position
 from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import DAY_MS, MINUTE_MS
@@ -68,7 +68,7 @@ class Work:
                     break
                 collector.add(epoch)
                 if epoch.time_ms % FEED_MS == 0:
-                    thinned.append(_lean(epoch))
+                    thinned.append(epoch)
             assert collector
             self.keep(f"{name}-arcs", collector.finish())
             return Day(name, thinned)
@@ -110,12 +110,6 @@ class Day:
             )
 
         return Day(self.name, [narrowed(epoch) for epoch in self.epochs])
-
-
-def _lean(epoch: NetworkEpoch) -> NetworkEpoch:
-    """The filter reads the epoch's one table of rays. The stations' own tables would take gigabytes."""
-    rays, ranges = Rays.empty(), Ranges.empty()
-    return replace(epoch, stations=tuple(replace(each, rays=rays, ranges=ranges) for each in epoch.stations))
 
 
 def epochs_of_files(

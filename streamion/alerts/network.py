@@ -12,7 +12,7 @@ from streamion.gnss.epochs import NetworkEpoch, Rays
 from streamion.gnss.geodesy import subsolar_point, unit_vector
 from streamion.gnss.keys import Keys, mix, station_keys
 from streamion.gnss.maps import IONEX_GRID
-from streamion.gnss.slant import obliquity, station_positions_m
+from streamion.gnss.slant import obliquity
 from streamion.gnss.time import MINUTE_MS
 
 MAX_GAP_MS = 10 * MINUTE_MS
@@ -51,8 +51,7 @@ class Network:
     def of(cls, epoch: NetworkEpoch, estimate: Estimate) -> Self:
         names = tuple(station.station for station in epoch.stations)
         station_key = station_keys(epoch)
-        position_m = station_positions_m(epoch)
-        up = position_m / np.linalg.norm(position_m, axis=1, keepdims=True)
+        up = epoch.positions_m / np.linalg.norm(epoch.positions_m, axis=1, keepdims=True)
         usable = (epoch.rays.elevation_rad >= _MIN_ELEVATION_RAD) & np.isfinite(up[epoch.ray_station, 0])
         rays, ray_station = epoch.rays.take(usable), epoch.ray_station[usable]
         return cls(

@@ -216,9 +216,7 @@ class Archive:
             while infos and infos[0][1].time_ms <= time_ms:
                 side.describe(*infos.popleft())
             present, owner = np.unique(station_index, return_inverse=True)
-            yield NetworkEpoch.of(
-                time_ms, side.process(time_ms, [stations[i] for i in present], links, owner)
-            )
+            yield side.process(time_ms, [stations[i] for i in present.tolist()], links, owner)
             previous_ms = time_ms
 
     def _station_infos(self) -> Iterator[tuple[str, StationInfo]]:

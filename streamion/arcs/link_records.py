@@ -12,7 +12,7 @@ class LinkRecords:
 
     def __init__(self, dtype: np.dtype[np.void]) -> None:
         self._slots = np.zeros((0, SATELLITE_SLOTS), np.int32)  # 0: none yet
-        self._records = np.zeros(1, dtype)
+        self._records = np.zeros(1, np.dtype(dtype.descr, align=True))
         self._used = 1
 
     def load(self, station: Ints, satellite: Ints) -> tuple[Ints, NDArray[np.void]]:
@@ -25,7 +25,8 @@ class LinkRecords:
             slot[new] = self._slots[station[new], satellite[new]] = self._used + np.arange(len(new))
             self._used += len(new)
             if self._used > len(self._records):
-                self._records = np.concatenate([self._records, np.zeros(self._used, self._records.dtype)])
+                held, self._records = self._records, np.zeros(2 * self._used, self._records.dtype)
+                self._records[: len(held)] = held
         return slot, self._records.take(slot)
 
     def save(self, slot: Ints, records: NDArray[np.void]) -> None:

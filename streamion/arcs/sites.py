@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import get_args
 
 from streamion.base.arrays import State
-from streamion.base.stored import encode
 from streamion.gnss.epochs import PositionSource
 from streamion.gnss.geodesy import Position, is_on_earth, to_geodetic
 from streamion.gnss.observations import StationInfo
@@ -15,6 +14,8 @@ from streamion.gnss.time import SECOND_MS
 log = logging.getLogger(__name__)
 
 _MOVED_M = 100.0  # a base that surveys itself in wanders less than this
+_SOURCES: tuple[PositionSource, ...] = get_args(PositionSource)
+_STORED = ("name", "index", "receiver", "antenna", "virtual", "generation")
 _STORED_SOURCES: tuple[PositionSource, ...] = ("stream", "survey")
 
 
@@ -33,7 +34,7 @@ class Site:
 
     @property
     def position_source(self) -> PositionSource | None:
-        return next((source for source in get_args(PositionSource) if source in self.positions_m), None)
+        return next(filter(self.positions_m.__contains__, _SOURCES), None)
 
     def describe(self, info: StationInfo) -> bool:
         """Take in what a stream or header says. True if the station is no longer the same."""
@@ -72,15 +73,14 @@ class Site:
 
     def snapshot(self) -> State:
         """The state to store. Of the positions only the stream's: the others come with the settings."""
-        state: State = encode(self)
-        del state["positions_m"]
+        state = {name: getattr(self, name) for name in _STORED}
         for source in _STORED_SOURCES:
             state[f"{source}_position_m"] = self.positions_m.get(source)
         return state
 
     def restore(self, state: State) -> None:
-        self.index, self.generation, self.virtual = state["index"], state["generation"], state["virtual"]
-        self.receiver, self.antenna = state["receiver"], state["antenna"]
+        for name in _STORED:
+            setattr(self, name, state[name])
         for source in _STORED_SOURCES:
             if (position_m := state[f"{source}_position_m"]) is not None:
                 self.positions_m[source] = tuple(position_m)

@@ -16,9 +16,9 @@ from streamion.arcs.sites import Site
 from streamion.arcs.sky import Sky
 from streamion.arcs.survey import Survey
 from streamion.arcs.tracker import ArcTracker
-from streamion.base.arrays import Bools, Ints, State
+from streamion.base.arrays import Bools, Ints, State, group_slices
 from streamion.base.problems import Problem
-from streamion.gnss.epochs import PositionSource, Ranges, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch, PositionSource, Ranges, StationEpoch, StationReport
 from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
@@ -73,10 +73,10 @@ class StationSide:
         links, owner = select_links(Observations.concat(tables), cell_owner)
         if moved:
             links = links.with_columns(moved=np.array([station in moved for station in observations])[owner])
-        return self.process(time_ms, list(observations), links, owner)
+        return self.process(time_ms, list(observations), links, owner).split()
 
-    def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> list[StationEpoch]:
-        """Each station's epoch from links, in order of `owner` (their place in `stations`) and satellite."""
+    def process(self, time_ms: int, stations: Sequence[str], links: Links, owner: Ints) -> NetworkEpoch:
+        """The stations' epoch from links, in order of `owner` (their place in `stations`) and satellite."""
         sites = [self._site(station) for station in stations]
         states = self.orbits.states(links.satellite, time_ms)
         for i, site in enumerate(sites):
@@ -87,8 +87,8 @@ class StationSide:
             site.positions_m[source] if source else None for site, source in zip(sites, sources, strict=True)
         ]
         usable = [None if site.virtual else place for site, place in zip(sites, places, strict=True)]
-        station_m = np.array([place or (np.nan,) * 3 for place in usable]).reshape(-1, 3)[owner]
-        sky = Sky.of(links, station_m, states)
+        station_m = np.array([place or (np.nan,) * 3 for place in usable]).reshape(-1, 3)
+        sky = Sky.of(links, station_m, owner, states)
 
         index = np.array([site.index for site in sites], np.intp)[owner]
         links = self._screening.marked(time_ms, index, links, sky)
@@ -98,26 +98,24 @@ class StationSide:
         slips = np.bincount(owner[rows[slipped]], minlength=len(sites)).tolist()
         no_orbit = np.isnan(states[:, 0]) & ~links.levelled & (links.pair >= 0)
         problems = self._link_problems(time_ms, links, owner, no_orbit, len(sites))
-        ray_rows, range_rows = _slices(owner[rows], len(sites)), _slices(owner[ranged], len(sites))
-        epochs = [
-            StationEpoch(
+        range_rows = group_slices(owner[ranged], len(sites))
+        reports = tuple(
+            StationReport(
                 station=site.name,
                 time_ms=time_ms,
                 position_m=places[i],
                 position_source=sources[i],
                 generation=site.generation,
                 receiver=site.receiver,
-                rays=rays.take(ray_rows[i]),
-                ranges=ranges.take(range_rows[i]),
                 slips=slips[i],
                 problems=(*_site_problems(site, range_rows[i]), *problems[i]),
             )
             for i, site in enumerate(sites)
-        ]
-        for site, epoch in zip(sites, epochs, strict=True):
-            if _needs_survey(epoch):
-                self._survey(site, epoch)
-        return epochs
+        )
+        for site, report, own in zip(sites, reports, range_rows, strict=True):
+            if _needs_survey(report):
+                self._survey(site, time_ms, ranges.take(own))
+        return NetworkEpoch(time_ms, reports, rays, owner[rows], ranges, owner[ranged])
 
     def snapshot(self) -> State:
         return {
@@ -138,11 +136,11 @@ class StationSide:
             self._sites[station] = Site(station, len(self._sites), self._given_m[station])
         return self._sites[station]
 
-    def _survey(self, site: Site, epoch: StationEpoch) -> None:
+    def _survey(self, site: Site, time_ms: int, ranges: Ranges) -> None:
         """Its result holds from the next epoch."""
-        if position_m := self._surveys[site.name].add(epoch.time_ms, epoch.ranges):
+        if position_m := self._surveys[site.name].add(time_ms, ranges):
             del self._surveys[site.name]
-            if site.surveyed(epoch.time_ms, position_m):
+            if site.surveyed(time_ms, position_m):
                 self._start_again(site)
 
     def _start_again(self, site: Site) -> None:
@@ -167,7 +165,7 @@ class StationSide:
             (satellite, pair if pair < 0 else why_missing[satellite])
             for satellite, pair in zip(links.satellite[rows].tolist(), links.pair[rows].tolist(), strict=True)
         )
-        return [_problems(reasons[own]) for own in _slices(owner[rows], stations)]
+        return [_problems(reasons[own]) for own in group_slices(owner[rows], stations)]
 
 
 @lru_cache(8192)
@@ -190,13 +188,8 @@ def _site_problems(site: Site, range_rows: slice) -> list[Problem]:
     return [SURVEYING if range_rows.stop - range_rows.start >= MIN_SATELLITES else NO_POSITION]
 
 
-def _needs_survey(epoch: StationEpoch) -> bool:
+def _needs_survey(report: StationReport) -> bool:
     """A position that the user or the station gave is never overruled."""
-    if epoch.position_source in ("survey", "sourcetable"):
-        return MISPLACED in epoch.problems
-    return epoch.position_source is None
-
-
-def _slices(owner: Ints, stations: int) -> list[slice]:
-    edges = np.searchsorted(owner, np.arange(stations + 1)).tolist()
-    return [slice(edges[i], edges[i + 1]) for i in range(stations)]
+    if report.position_source in ("survey", "sourcetable"):
+        return MISPLACED in report.problems
+    return report.position_source is None

@@ -7,10 +7,10 @@ import numpy as np
 from streamion.gnss.epochs import Ranges
 from streamion.gnss.geodesy import (
     Position,
-    east_north_up,
     from_geodetic,
     is_on_earth,
     lat_lon_rad,
+    local_axes,
     to_geodetic,
 )
 from streamion.gnss.time import SECOND_MS
@@ -47,7 +47,7 @@ def first_fix(time_ms: int, ranges: Ranges) -> Position | None:
         return None
     middle_m = np.mean([ranges.x_m, ranges.y_m, ranges.z_m], axis=1)
     start_m = from_geodetic(*lat_lon_rad(middle_m))
-    found = solve(Models(time_ms, None, None), start_m[None], [ranges])
-    axes = np.array(east_north_up(np.eye(3), *to_geodetic(start_m)[:2]))
+    found = solve(Models(time_ms, None, None), start_m[None], ranges, [len(ranges)])
+    axes = local_axes(*to_geodetic(start_m)[:2])
     x_m, y_m, z_m = (start_m + found.error_m[0, 0] @ axes).tolist()
     return (x_m, y_m, z_m) if found.solved[0] and is_on_earth((x_m, y_m, z_m)) else None

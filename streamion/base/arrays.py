@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from inspect import get_annotations
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -87,6 +87,11 @@ def run_starts(keys: Ints) -> tuple[Ints, Ints]:
     starts = np.ones(len(keys), bool)
     starts[1:] = keys[1:] != keys[:-1]
     return starts.nonzero()[0], starts.cumsum() - 1
+
+
+def group_slices(group: Ints, groups: int) -> list[slice]:
+    """Each group's rows, given the rows' groups in order."""
+    return list(starmap(slice, pairwise(np.searchsorted(group, np.arange(groups + 1)).tolist())))
 
 
 def sorted_in_groups(values: Floats, group: Ints, groups: int) -> Floats:

@@ -20,7 +20,7 @@ from streamion.batch.normals import SAMPLE_MS, normal_equations
 from streamion.batch.solver import SCHEMES, BatchSolution
 from streamion.config.model import Config
 from streamion.formats.ionex_writer import write_ionex
-from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationEpoch
+from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch, StationReport
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap
 from streamion.gnss.time import DAY_MS, MINUTE_MS, gps_calendar, iso_utc
 from streamion.iri.background import open_background
@@ -114,7 +114,7 @@ def _for_the_method(config: Config, scheme: int) -> Config:
 class _Stations:
     """What each station has given so far."""
 
-    newest: dict[str, StationEpoch] = field(default_factory=dict)
+    newest: dict[str, StationReport] = field(default_factory=dict)
     rays: Counter[str] = field(default_factory=Counter)
     rays_used: Counter[str] = field(default_factory=Counter)
     p1_rays: Counter[str] = field(default_factory=Counter)
@@ -125,9 +125,9 @@ class _Stations:
         return any(SIMULATOR_RECEIVER in each.receiver for each in self.newest.values())
 
     def see(self, epoch: NetworkEpoch) -> None:
-        for each in epoch.stations:
+        for each, rays in zip(epoch.stations, epoch.ray_counts, strict=True):
             self.newest[each.station] = each
-            self.rays[each.station] += len(each.rays)
+            self.rays[each.station] += rays
 
     def see_codes(self, day: DayArcs) -> None:
         with_p1 = set(day.arcs.receiver[day.arcs.has_p1].tolist())

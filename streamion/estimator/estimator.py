@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -162,7 +162,7 @@ class Estimator(Stateful):
                 "degraded",
                 f"only {stations_used} of the usual {record.usual_stations:.0f} stations contribute",
             )
-        expired = sum(len(each.satellites) for each in unplaced if replace(each, satellites=()) == EXPIRED)
+        expired = sum(len(each.satellites) for each in unplaced if each.text == EXPIRED.text)
         if expired > len(epoch.rays):
             return (
                 "degraded",

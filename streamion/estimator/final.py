@@ -19,7 +19,7 @@ from streamion.estimator.solution import CalibratedRays
 from streamion.filter.estimate import Estimate
 from streamion.filter.filter import IonosphereFilter
 from streamion.filter.smoother import smoothed
-from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch, Rays, StationReport
 from streamion.gnss.geodesy import Position
 from streamion.gnss.slant import Sightlines, to_vertical
 from streamion.gnss.time import DAY_MS, HOUR_MS
@@ -86,7 +86,7 @@ class Smoothing(Sequence[NetworkEpoch]):
         self._samples, self._levels = Spool(folder / "samples", _Samples), Spool(folder / "levels", _Levels)
         self._hour = lru_cache(1)(self._samples.read)
         self._numbers: dict[tuple[str, int], int] = {}
-        self._stations: list[StationEpoch] = []  # by the receiver's number
+        self._stations: list[StationReport] = []  # by the receiver's number
 
     def add(self, receiver: Receiver) -> None:
         """Take arcs that are levelled as a whole. A receiver may come again, with other arcs."""
@@ -94,7 +94,7 @@ class Smoothing(Sequence[NetworkEpoch]):
         if identity not in self._numbers:
             self._numbers[identity] = len(self._stations)
             self._stations.append(
-                StationEpoch(receiver.station, 0, receiver.position_m, None, receiver.generation)
+                StationReport(receiver.station, 0, receiver.position_m, None, receiver.generation)
             )
         midway_ms = (self._time_ms[1:] + self._time_ms[:-1]) / 2
         nearest_ms = self._time_ms[np.searchsorted(midway_ms, receiver.time_ms)]
@@ -152,7 +152,7 @@ class Smoothing(Sequence[NetworkEpoch]):
         order = np.lexsort((np.isnan(samples.phase_tecu), station))
         samples, station = samples.take(order), station[order]
         stations = tuple(
-            replace(self._stations[samples.receiver[rows.start]], time_ms=time_ms, rays=samples.take(rows))
+            replace(self._stations[samples.receiver[rows.start]], time_ms=time_ms)
             for _, rows in runs(station)
         )
         return NetworkEpoch(time_ms, stations, samples, station)

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from streamion.base.problems import Problem
 from streamion.base.stored import Stateful
 from streamion.estimator.solution import StationState, StationStatus
 from streamion.filter.estimate import Estimate
-from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch, StationEpoch, StationReport
 from streamion.gnss.geodesy import Position
 from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, MINUTE_MS, iso_utc
@@ -46,8 +48,10 @@ class _Entry:
 
 
 class _RayCounts(NamedTuple):
-    """A station's rays at one epoch. `ready` counts those above the mask."""
+    """A station's rays and ranges at one epoch. `ready` counts the rays above the mask."""
 
+    rays: int
+    ranges: int
     used: int
     rejected: int
     ready: int
@@ -87,7 +91,9 @@ class Roster(Stateful):
 
         rays = epoch.rays
         kinds = estimate.used, estimate.rejected, rays.elevation_rad >= self._mask_rad
-        counts = map(_RayCounts._make, zip(*map(count, kinds), strict=True))
+        counts = map(
+            _RayCounts._make, zip(epoch.ray_counts, epoch.range_counts, *map(count, kinds), strict=True)
+        )
         present = {
             station.station: self._status(station, estimate.station_problems.get(station.station), numbers)
             for station, numbers in zip(epoch.stations, counts, strict=True)
@@ -109,9 +115,9 @@ class Roster(Stateful):
         """Why each satellite that is tracked gives no ray at any station."""
         reasons: dict[str, Problem] = {}
         found = {problem for station in epoch.stations for problem in station.problems if problem.satellites}
-        for problem in sorted(found, key=lambda problem: (problem.kind == _UNHEALTHY, str(problem))):
+        for _, problem, why in sorted(map(_ranked, found), key=itemgetter(0)):
             self._left_out.setdefault(problem.text, set()).update(problem.satellites)
-            reasons |= dict.fromkeys(problem.satellites, replace(problem, satellites=()))
+            reasons |= dict.fromkeys(problem.satellites, why)
         with_rays = set(map(satellite_name, np.flatnonzero(np.bincount(epoch.rays.satellite)).tolist()))
         self._gave_rays |= with_rays
         self._signal_reasons |= {each.text for each in found if each.kind in ("signals", "glonass_channel")}
@@ -138,7 +144,7 @@ class Roster(Stateful):
             reason: sorted(satellites) for reason, satellites in sorted(self._left_out.items()) if satellites
         }
 
-    def _admit(self, station: StationEpoch) -> StationEpoch:
+    def _admit(self, station: StationReport) -> StationReport:
         entry = self._entries.get(station.station) or self._entries.setdefault(station.station, _Entry())
         swapped = bool(entry.receiver and station.receiver) and entry.receiver != station.receiver
         entry.generation += swapped or station.generation > entry.reported_generation
@@ -170,37 +176,37 @@ class Roster(Stateful):
                 log.info("%s at %s: %s", ", ".join(sorted(names)), iso_utc(time_ms), news)
         self._unhealthy = (self._unhealthy | flagged) - with_rays
 
-    def _awaits_first_orbits(self, station: StationEpoch) -> bool:
+    def _awaits_first_orbits(self, station: StationReport, counts: _RayCounts) -> bool:
         """That is no fault of the station. The run reports it once, with what to do."""
         lacks_orbits = any(problem.kind == "orbits" for problem in station.problems)
-        return lacks_orbits and not self._gave_rays and not len(station.ranges)
+        return lacks_orbits and not self._gave_rays and not counts.ranges
 
-    def _status(self, station: StationEpoch, misfit: Problem | None, counts: _RayCounts) -> StationStatus:
-        name, entry, rays = station.station, self._entries[station.station], len(station.rays)
+    def _status(self, station: StationReport, misfit: Problem | None, counts: _RayCounts) -> StationStatus:
+        name, entry, rays = station.station, self._entries[station.station], counts.rays
         entry.epochs += 1
         entry.rays += rays
         entry.rays_used += counts.used
         entry.slips += station.slips
         state, problems = _state(station, name in self.monitor, misfit, counts)
-        reason = "; ".join(map(str, problems))
+        reason, cause = _reason_and_cause(problems)
         is_due = station.time_ms - entry.logged_ms >= _LOG_AT_MOST_EVERY_MS
-        if state == "faulty" and is_due and not self._awaits_first_orbits(station):
+        if state == "faulty" and is_due and not self._awaits_first_orbits(station, counts):
             log.warning("%s at %s: %s", name, iso_utc(station.time_ms), reason)
             entry.logged_ms = station.time_ms
         return StationStatus(
             name, state, reason, entry.position_m, entry.receiver, station.time_ms, station.latency_s,
-            rays, counts.used, entry.slips, _gravest_kind(problems),
+            rays, counts.used, entry.slips, cause,
         )  # fmt: skip
 
 
 def _state(
-    station: StationEpoch, monitored: bool, misfit: Problem | None, counts: _RayCounts
+    station: StationReport, monitored: bool, misfit: Problem | None, counts: _RayCounts
 ) -> tuple[StationState, tuple[Problem, ...]]:
     if misfit:
         return "faulty", (misfit,)
     if surveying := tuple(problem for problem in station.problems if problem.kind == "surveying"):
         return "waiting", surveying
-    if not len(station.rays):
+    if not counts.rays:
         return "faulty", station.problems or (_NO_SIGNALS,)
     if monitored:
         return "monitor", (_HELD_OUT,)
@@ -213,9 +219,18 @@ def _state(
     return "waiting", station.problems or (_NO_USABLE_RAY,)
 
 
-def _gravest_kind(problems: tuple[Problem, ...]) -> str:
+@lru_cache(8192)
+def _reason_and_cause(problems: tuple[Problem, ...]) -> tuple[str, str]:
+    """The problems in words, and the kind of the gravest."""
     kinds = [problem.kind for problem in problems]
-    return max(kinds, key=lambda kind: (*_GRAVEST_LAST, kind).index(kind), default="none")
+    cause = max(kinds, key=lambda kind: (*_GRAVEST_LAST, kind).index(kind), default="none")
+    return "; ".join(map(str, problems)), cause
+
+
+@lru_cache(8192)
+def _ranked(problem: Problem) -> tuple[tuple[bool, str], Problem, Problem]:
+    """A key that sorts the gravest last, the problem, and the same without its satellites."""
+    return (problem.kind == _UNHEALTHY, str(problem)), problem, replace(problem, satellites=())
 
 
 def _silent(name: str, entry: _Entry, previous_ms: int, time_ms: int) -> StationStatus:

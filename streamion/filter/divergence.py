@@ -14,7 +14,6 @@ from streamion.filter.climate import NODES
 from streamion.filter.constants import CONSTANTS
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import EARTH_RADIUS_KM
-from streamion.gnss.slant import station_positions_m
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 _CODE_NOISE_TECU = 1.8  # the least of one sample at the zenith
@@ -50,8 +49,7 @@ class Divergences:
                 earlier.tecu *= float(np.exp(-abs(epoch.time_ms - earlier.time_ms) / _DISPROVED_MS))
                 earlier.time_ms = epoch.time_ms
         if len(parted := np.flatnonzero(judged & (receiver > 0) & (tecu > _LEAST_TECU))):
-            places = station_positions_m(epoch)
-            places /= np.linalg.norm(places, axis=1, keepdims=True)
+            places = epoch.positions_m / np.linalg.norm(epoch.positions_m, axis=1, keepdims=True)
             shares = 1 / np.nansum(_nearness(places[receiver > 0], places[parted]), axis=0)
             for place, share in zip(parted.tolist(), shares.tolist(), strict=True):
                 found = Divergence(

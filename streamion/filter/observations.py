@@ -12,7 +12,7 @@ from streamion.filter.paths import Paths
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.signals import BEIDOU, GLONASS, SATELLITE_SLOTS, system_of
-from streamion.gnss.slant import Sightlines, station_positions_m
+from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
 
 _CHANGE_OVER_MS = 5 * MINUTE_MS
@@ -72,7 +72,7 @@ def usable_rays(epoch: NetworkEpoch, receiver: Ints, masks_rad: tuple[float, flo
     GLONASS gives no level, since each of its links has a bias of its own.
     """
     rays, ray_receiver = epoch.rays, receiver[epoch.ray_station]
-    lat_rad, lon_rad = (angle[epoch.ray_station] for angle in lat_lon_rad(station_positions_m(epoch)))
+    lat_rad, lon_rad = (angle[epoch.ray_station] for angle in lat_lon_rad(epoch.positions_m))
     known = np.isfinite(rays.phase_tecu + rays.azimuth_rad + lat_rad)
     rows = np.flatnonzero((ray_receiver > 0) & (rays.elevation_rad >= masks_rad[0]) & known)
     key, first = np.unique(ray_receiver[rows] * SATELLITE_SLOTS + rays.satellite[rows], return_index=True)

@@ -46,14 +46,19 @@ def klobuchar_delay_m(
 
 
 def troposphere_delay_m(lat_rad: Angles, height_m: Floats | float, elevation_rad: Angles) -> Floats:
-    """Saastamoinen's zenith delay in the standard atmosphere, mapped as by Black and Eisner (1984)."""
+    """Saastamoinen's delay in the standard atmosphere."""
     height_m = np.clip(height_m, -500, 10_000)
     pressure_hpa = 1013.25 * (1 - 2.2557e-5 * height_m) ** 5.2568
     temperature_k = 288.15 - 6.5e-3 * height_m
     vapour_hpa = _HUMIDITY * 6.108 * np.exp((17.15 * temperature_k - 4684) / (temperature_k - 38.45))
     dry_m = 0.0022768 * pressure_hpa / (1 - 0.00266 * np.cos(2 * lat_rad) - 2.8e-7 * height_m)
     wet_m = 0.002277 * (1255 / temperature_k + 0.05) * vapour_hpa
-    return np.asarray((dry_m + wet_m) * 1.001 / np.sqrt(0.002001 + np.sin(elevation_rad) ** 2))
+    return np.asarray((dry_m + wet_m) * troposphere_mapping(elevation_rad))
+
+
+def troposphere_mapping(elevation_rad: Angles) -> Floats:
+    """The troposphere's slant delay over its zenith delay (Black and Eisner, 1984)."""
+    return np.asarray(1.001 / np.sqrt(0.002001 + np.sin(elevation_rad) ** 2))
 
 
 def _cubic(terms: tuple[float, float, float, float], x: Floats) -> Floats:

@@ -2,11 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from streamion.base.arrays import Bool, Float32, Float64, Floats, Int16, Int32, Int64, Ints, Table
+from streamion.base.arrays import (
+    Bool,
+    Float32,
+    Float64,
+    Floats,
+    Int16,
+    Int32,
+    Int64,
+    Ints,
+    Table,
+    group_slices,
+)
 from streamion.base.problems import Problem
 from streamion.gnss.geodesy import Position
 
@@ -65,9 +77,9 @@ class Ranges(Table):
     z_m: Float64
 
 
-@dataclass(frozen=True, slots=True)
-class StationEpoch:
-    """One station at one epoch, even with no rays.
+@dataclass(frozen=True)
+class StationReport:
+    """All that one station gives at one epoch, other than its rays and ranges.
 
     `generation` changes when the receiver is swapped or moved, and its biases then start again.
     `slips` counts this epoch's. `problems` says why links gave no ray.
@@ -79,22 +91,30 @@ class StationEpoch:
     position_source: PositionSource | None = None
     generation: int = 0
     receiver: str = ""
-    rays: Rays = field(default_factory=Rays.empty)
-    ranges: Ranges = field(default_factory=Ranges.empty)
     slips: int = 0
     problems: tuple[Problem, ...] = ()
     latency_s: float | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
+class StationEpoch(StationReport):
+    """One station at one epoch, even with no rays."""
+
+    rays: Rays = field(default_factory=Rays.empty)
+    ranges: Ranges = field(default_factory=Ranges.empty)
+
+
+@dataclass(frozen=True)
 class NetworkEpoch:
-    """Every station that reported for an epoch, by name, and their rays as one table."""
+    """Every station that reported for an epoch, by name, with one table of rays and one of ranges."""
 
     time_ms: int
-    stations: tuple[StationEpoch, ...]
+    stations: tuple[StationReport, ...]
     rays: Rays
     ray_station: Ints
-    """For each ray, its station's place in `stations`."""
+    """For each ray, its station's place in `stations`. It never falls from one ray to the next."""
+    ranges: Ranges = field(default_factory=Ranges.empty)
+    range_station: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     late: tuple[StationEpoch, ...] = ()
     """The newest epoch of each station whose data comes too late, with that as its problem."""
     next_within_ms: int = 0
@@ -107,6 +127,31 @@ class NetworkEpoch:
     @classmethod
     def of(cls, time_ms: int, stations: Sequence[StationEpoch]) -> Self:
         ordered = tuple(sorted(stations, key=lambda epoch: epoch.station))
-        counts = np.array([len(epoch.rays) for epoch in ordered], dtype=np.intp)
-        rays = Rays.concat([epoch.rays for epoch in ordered])
-        return cls(time_ms, ordered, rays, np.repeat(np.arange(len(ordered)), counts))
+        rays, ranges = [each.rays for each in ordered], [each.ranges for each in ordered]
+        return cls(time_ms, ordered, Rays.concat(rays), _owners(rays), Ranges.concat(ranges), _owners(ranges))
+
+    def split(self) -> list[StationEpoch]:
+        """Each station with its own rays and ranges."""
+        rows = (group_slices(owner, len(self.stations)) for owner in (self.ray_station, self.range_station))
+        return [
+            StationEpoch(**vars(report) | {"rays": self.rays.take(rays), "ranges": self.ranges.take(ranges)})
+            for report, rays, ranges in zip(self.stations, *rows, strict=True)
+        ]
+
+    @cached_property
+    def ray_counts(self) -> list[int]:
+        return list(np.bincount(self.ray_station, minlength=len(self.stations)).tolist())
+
+    @cached_property
+    def range_counts(self) -> list[int]:
+        return list(np.bincount(self.range_station, minlength=len(self.stations)).tolist())
+
+    @cached_property
+    def positions_m(self) -> Floats:
+        """A row for each station, NaN without a position."""
+        return np.array([each.position_m or (np.nan,) * 3 for each in self.stations], float).reshape(-1, 3)
+
+
+def _owners(tables: Sequence[Table]) -> Ints:
+    """For each row of the joined tables, its table's place."""
+    return np.repeat(np.arange(len(tables)), np.array([len(table) for table in tables], np.intp))

@@ -114,25 +114,32 @@ def is_on_earth(position_m: Position) -> bool:
     return bool(6.34e6 < np.linalg.norm(position_m) < 6.39e6)
 
 
-def east_north_up(vector: Floats, lat_rad: Angles, lon_rad: Angles) -> tuple[Floats, Floats, Floats]:
-    x, y, z = _components(vector)
+def local_axes(lat_rad: Angles, lon_rad: Angles) -> Floats:
+    """The unit vectors to the east, to the north and upwards, as the rows of a matrix for each place."""
     sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat_rad), np.cos(lat_rad), np.sin(lon_rad), np.cos(lon_rad)
-    outward = x * cos_lon + y * sin_lon
-    return y * cos_lon - x * sin_lon, z * cos_lat - outward * sin_lat, z * sin_lat + outward * cos_lat
+    east = -sin_lon, cos_lon, 0 * sin_lon
+    north = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
+    up = cos_lat * cos_lon, cos_lat * sin_lon, sin_lat
+    return np.moveaxis(np.array([east, north, up]), (0, 1), (-2, -1))
 
 
 def antenna_position(marker_m: Position, up_m: float, north_m: float, east_m: float) -> Position:
     """Where an antenna stands that has those offsets from its marker."""
     lat_rad, lon_rad, _ = to_geodetic(marker_m)
-    axes = np.array(east_north_up(np.eye(3), lat_rad, lon_rad))
+    axes = local_axes(lat_rad, lon_rad)
     x, y, z = (np.array(marker_m) + np.array([east_m, north_m, up_m]) @ axes).tolist()
     return x, y, z
 
 
 def look_angles(station_m: Floats, satellite_m: Floats) -> tuple[Floats, Floats]:
     """Elevation, and azimuth from north through east (0 to 2 pi), in radians."""
-    east, north, up = east_north_up(satellite_m - station_m, *lat_lon_rad(station_m))
-    return np.arctan2(up, np.hypot(east, north)), np.arctan2(east, north) % (2 * np.pi)
+    return look_angles_along(satellite_m - station_m, local_axes(*lat_lon_rad(station_m)))
+
+
+def look_angles_along(sight_m: Floats, axes: Floats) -> tuple[Floats, Floats]:
+    """The `look_angles` of vectors, in their stations' `local_axes`."""
+    east, north, up = _components(np.einsum("...ij,...j->...i", axes, sight_m))
+    return np.arctan2(up, np.sqrt(east**2 + north**2)), np.pi - np.arctan2(east, -north)
 
 
 def pierce_point(

@@ -23,8 +23,6 @@ from streamion.gnss.geodesy import (
     stacked,
 )
 
-_NOWHERE = (np.nan, np.nan, np.nan)
-
 
 @dataclass(frozen=True, slots=True)
 class Sightlines:
@@ -47,7 +45,7 @@ class Sightlines:
     @classmethod
     def of_epoch(cls, epoch: NetworkEpoch, rows: Ints | Bools | slice = slice(None)) -> Self:
         rays, station = epoch.rays, epoch.ray_station[rows]
-        lat_rad, lon_rad = (angle[station] for angle in lat_lon_rad(station_positions_m(epoch)))
+        lat_rad, lon_rad = (angle[station] for angle in lat_lon_rad(epoch.positions_m))
         pierce_rad = rays.pierce_lat_rad[rows], rays.pierce_lon_rad[rows]
         return cls(
             epoch.time_ms, lat_rad, lon_rad, rays.elevation_rad[rows], rays.azimuth_rad[rows], pierce_rad
@@ -102,11 +100,6 @@ def obliquity(rays: Rays) -> Floats:
 def to_vertical(stec_tecu: Floats, rays: Rays) -> Floats:
     """The `vtec_tecu` of a slant TEC table: what one shell would hold at each ray's pierce point."""
     return stec_tecu / slant_factor(rays.elevation_rad)
-
-
-def station_positions_m(epoch: NetworkEpoch) -> Floats:
-    """A row for each station, NaN without a position."""
-    return np.array([station.position_m or _NOWHERE for station in epoch.stations], float).reshape(-1, 3)
 
 
 def _radians(name: str, degrees: ArrayLike, low: float = -360, high: float = 360) -> Floats:

@@ -60,7 +60,7 @@ class ReceiverReader:
         ):
             self.problems.append(f"{site.name}: {NAMESAKE}")
         position_m = site.positions_m[site.position_source]
-        sky = Sky.of(links, np.broadcast_to(position_m, (len(links), 3)), states)
+        sky = Sky.of(links, np.array([position_m]), np.zeros(len(links), int), states)
         screened, time_ms, rays = whole_arcs(links, sky, self._interval_ms)
         self._note_losses(site.name, screened, placed=links.time_ms[np.isfinite(sky.elevation_rad)])
         refused = (screened.pair != links.pair) & ~_are_blunders(screened, sky, rays)

@@ -9,7 +9,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from streamion.estimator.solution import Solution, StationStatus
 from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.estimate import Estimate
 from streamion.filter.regional import regional_map
-from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch, Rays, StationReport
 from streamion.gnss.signals import satellite_name
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.scores.dstec import MARK_MS
@@ -51,7 +51,7 @@ class FinalPass:
         remove(list(self._folder.glob("*")))
         self._rays = Spool(self._folder / "rays", _Tracked)
         self._numbers: dict[tuple[str, int], int] = {}
-        self._newest: dict[int, StationEpoch] = {}  # by the receiver's number
+        self._newest: dict[int, StationReport] = {}  # by the receiver's number
 
     def write(self, epochs: Iterable[NetworkEpoch]) -> None:
         """`epochs` are all of the replay's, from a new station side."""
@@ -73,16 +73,17 @@ class FinalPass:
                 stored_ms.append(time_ms)
             if len(epoch.rays):
                 with_rays_ms.append(time_ms)
-                receiver = np.array([self._number(each) for each in epoch.stations])[epoch.ray_station]
+                numbers = list(map(self._number, epoch.stations, epoch.ray_counts))
+                receiver = np.array(numbers)[epoch.ray_station]
                 columns = {name: getattr(epoch.rays, name) for name in Rays.DTYPES}
                 rays = _Tracked(**columns, receiver=receiver, time_ms=np.full(len(receiver), time_ms))
                 self._rays.add(arc_group(receiver, rays.arc), rays)
             self._progress("Tracking", (time_ms - first_ms) / max(last_ms - first_ms, 1))
         return np.union1d(stored_ms, sample_times(np.array(with_rays_ms)))
 
-    def _number(self, station: StationEpoch) -> int:
+    def _number(self, station: StationReport, rays: int) -> int:
         number = self._numbers.setdefault((station.station, station.generation), len(self._numbers))
-        if len(station.rays):
+        if rays:
             self._newest[number] = station
         return number
 
@@ -130,9 +131,7 @@ class FinalPass:
             epoch=epoch,
             estimate=estimate,
             coefficients=one_shell_coefficients(estimate),
-            stations=tuple(
-                _status(each, rays) for each, rays in zip(epoch.stations, used, strict=True) if rays
-            ),
+            stations=tuple(compress(map(_status, epoch.stations, epoch.ray_counts, used), used)),
             anomalies=replace(last.anomalies, regions={}),
             regional={each.name: regional_map(each, estimate) for each in run.estimator.anomalies.regions},
         )
@@ -165,8 +164,8 @@ def _table(smoothing: Smoothing, receiver: Receiver) -> SlantTec:
     return table.take(~wrong)
 
 
-def _status(station: StationEpoch, rays_used: int) -> StationStatus:
+def _status(station: StationReport, rays: int, rays_used: int) -> StationStatus:
     return StationStatus(
         station.station, "used", "", station.position_m, station.receiver,
-        station.time_ms, None, len(station.rays), rays_used, 0,
+        station.time_ms, None, rays, rays_used, 0,
     )  # fmt: skip

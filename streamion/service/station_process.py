@@ -1,4 +1,4 @@
-"""A replay's station side in a second process. As from a shard, only station epochs cross.
+"""A replay's station side in a second process. As from a shard, only epochs cross.
 
 That process writes no product, leaves signals to the replay, and ends when their pipe does.
 """
@@ -8,25 +8,23 @@ import gc
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection
-from operator import attrgetter
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from streamion.base.arrays import Ints, State
+from streamion.base.arrays import State
 from streamion.base.errors import InputError
-from streamion.gnss.epochs import NetworkEpoch, Ranges, Rays, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch
 from streamion.store.state import StateFolder
 
 _PIPE_BYTES = 1 << 20  # some ten epochs of 30 stations
-_DESCRIBING = [field.name for field in fields(StationEpoch) if field.name not in ("rays", "ranges")]
 
 
 class Tracked(NamedTuple):
@@ -67,12 +65,13 @@ def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, 
     logging.getLogger().handlers = [QueueHandler(records)]
 
     def send(content: object) -> None:
-        pipe.send(([records.get() for _ in range(records.qsize())], content))
+        message = [records.get() for _ in range(records.qsize())], content
+        pipe.send_bytes(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     with suppress(BrokenPipeError):
         try:
-            for epoch, station_side in epochs:
-                send((_packed(epoch), station_side))
+            for tracked in epochs:
+                send(tracked)
             send(None)
         except Exception as error:
             error.add_note(f"In the station side's process:\n{traceback.format_exc()}")
@@ -93,23 +92,4 @@ def _received(pipe: Connection) -> Iterator[Tracked]:
             return
         if isinstance(content, Exception):
             raise content
-        yield Tracked(_unpacked(*content[0]), content[1])
-
-
-def _packed(epoch: NetworkEpoch) -> tuple[Any, ...]:
-    """All stations' rays and ranges as one table each, as many small tables are slow to send."""
-    described = attrgetter(*_DESCRIBING)
-    stations = [(described(each), len(each.rays), len(each.ranges)) for each in epoch.stations]
-    ranges = Ranges.concat([each.ranges for each in epoch.stations])
-    return epoch.time_ms, stations, epoch.rays, epoch.ray_station, ranges
-
-
-def _unpacked(time_ms: int, packed: list[Any], rays: Rays, ray_station: Ints, ranges: Ranges) -> NetworkEpoch:
-    stations, first_ray, first_range = [], 0, 0
-    for described, ray_count, range_count in packed:
-        own_rays = rays.take(slice(first_ray, first_ray := first_ray + ray_count))
-        own_ranges = ranges.take(slice(first_range, first_range := first_range + range_count))
-        stations.append(
-            StationEpoch(**dict(zip(_DESCRIBING, described, strict=True)), rays=own_rays, ranges=own_ranges)
-        )
-    return NetworkEpoch(time_ms, tuple(stations), rays, ray_station)
+        yield content

@@ -118,7 +118,7 @@ def _epoch(row: _Row, rays: Rays, ranges: Ranges) -> StationEpoch:
     )
     return StationEpoch(
         row.station, row.time_ms, row.position_m, row.position_source, row.generation,
-        row.receiver, rays, ranges, row.slips, problems, row.latency_s,
+        row.receiver, row.slips, problems, row.latency_s, rays, ranges,
     )  # fmt: skip
 
 

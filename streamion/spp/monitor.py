@@ -2,25 +2,26 @@
 
 import logging
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from streamion.base.arrays import Bools, State
+from streamion.base.arrays import Bools, State, group_slices
 from streamion.base.errors import InputError
 from streamion.base.stored import Stateful
 from streamion.formats.names import station_name
 from streamion.gnss.delays import checked_klobuchar
 from streamion.gnss.ephemeris import Klobuchar
-from streamion.gnss.epochs import NetworkEpoch, StationEpoch
+from streamion.gnss.epochs import NetworkEpoch, StationReport
 from streamion.gnss.geodesy import Position, to_geodetic
 from streamion.gnss.harmonics import Coefficients
 from streamion.gnss.shells import Shells
 from streamion.gnss.time import MINUTE_MS
-from streamion.spp.positioning import Models, Positions, solve
+from streamion.spp.positioning import MIN_SATELLITES, Models, Positions, solve
 from streamion.spp.results import Correction, Fix, StationFixes
-from streamion.spp.stations import PositionCheck, Spread, can_solve, leftover_delay_m
+from streamion.spp.stations import PositionCheck, Spread, leftover_delay_m
 from streamion.spp.statistics import ErrorStatistics, region_name, samples
 
 log = logging.getLogger(__name__)
@@ -97,18 +98,18 @@ class SppMonitor(Stateful):
         if not chosen:
             return ()
         models = Models(epoch.time_ms, self._configured_klobuchar or self.klobuchar, published)
-        known_m = np.array([each.position_m for each, _ in chosen])
-        found = solve(models, known_m, [each.ranges for each, _ in chosen])
+        known_m, counts = epoch.positions_m[chosen], [epoch.range_counts[place] for place in chosen]
+        is_chosen = np.bincount(chosen, minlength=len(epoch.stations)) > 0
+        found = solve(models, known_m, epoch.ranges.take(is_chosen[epoch.range_station]), counts)
         names, results = models.names, []
         squares_m2, cells = samples(found.error_m, names)
-        for row in np.flatnonzero(found.solved).tolist():
-            each, assimilated = chosen[row]
+        for row, fixes in _fixes(found, names):
+            each, assimilated = epoch.stations[chosen[row]], not monitored[chosen[row]]
             leftover_m = leftover_delay_m(names[-1], float(found.mean_delay_m[row]))
-            station = self._checked(each, found.error_m[row, -1].tolist(), leftover_m)
+            station = self._checked(each, fixes[names[-1]][:3], leftover_m)
             station.assimilated = assimilated
             if not station.check.rough:
                 station.errors.add(squares_m2[row], cells[row])
-            fixes = _fixes(found, row, names)
             results.append(StationFixes(each.station, epoch.time_ms, assimilated, station.check.rough, fixes))
         return tuple(results)
 
@@ -133,20 +134,21 @@ class SppMonitor(Stateful):
         if self._spread.size != configured.size:
             self._spread = configured
 
-    def _choose(self, epoch: NetworkEpoch, monitored: list[bool]) -> list[tuple[StationEpoch, bool]]:
-        """The stations to position, each with whether the filter assimilates it."""
-        pairs = list(zip(epoch.stations, monitored, strict=True))
-        if not self._named:
-            self._spread.update(epoch.time_ms, [each for each, held_out in pairs if not held_out])
-        wanted = self._named or {
-            *self._spread.seen_ms,
-            *(each.station for each, held_out in pairs if held_out),
+    def _choose(self, epoch: NetworkEpoch, monitored: list[bool]) -> list[int]:
+        """The places of the stations to position."""
+        able = {
+            place: each
+            for place, each in enumerate(epoch.stations)
+            if each.position_m and epoch.range_counts[place] >= MIN_SATELLITES
         }
+        if self._named:
+            return [place for place, each in able.items() if each.station in self._named]
+        self._spread.update(epoch.time_ms, [each for place, each in able.items() if not monitored[place]])
         return [
-            (each, not held_out) for each, held_out in pairs if each.station in wanted and can_solve(each)
+            place for place, each in able.items() if monitored[place] or each.station in self._spread.seen_ms
         ]
 
-    def _checked(self, each: StationEpoch, error_m: list[float], leftover_m: float) -> _Station:
+    def _checked(self, each: StationReport, error_m: Sequence[float], leftover_m: float) -> _Station:
         """The station's record, its position checked by its best fix. A rough one loses its statistics."""
         station = self._record(each)
         was_rough = station.check.rough
@@ -162,7 +164,7 @@ class SppMonitor(Stateful):
             )
         return station
 
-    def _record(self, each: StationEpoch) -> _Station:
+    def _record(self, each: StationReport) -> _Station:
         assert each.position_m is not None
         if each.station not in self._stations:
             if len(self._stations) >= MAX_STATIONS:
@@ -180,14 +182,15 @@ class SppMonitor(Stateful):
         return {"stations": trusted, "errors": errors.summary()}
 
 
-def _fixes(found: Positions, row: int, names: list[Correction]) -> dict[Correction, Fix]:
-    used = found.used[row]
-    satellite, residual_m = found.satellite[row][used], found.residual_m[row][:, used]
-    errors_m = found.error_m[row].tolist()
-    return {
-        name: Fix(east_m, north_m, up_m, satellite, residuals_m)
-        for name, (east_m, north_m, up_m), residuals_m in zip(names, errors_m, residual_m, strict=True)
-    }
+def _fixes(found: Positions, names: list[Correction]) -> Iterator[tuple[int, dict[Correction, Fix]]]:
+    """The row of each station that is solved, and its fixes."""
+    satellite, residuals_m = found.satellite[found.used], list(found.residual_m.swapaxes(0, 1)[:, found.used])
+    errors_m, spans = found.error_m.tolist(), group_slices(found.used.nonzero()[0], len(found.used))
+    for row in np.flatnonzero(found.solved).tolist():
+        own, fixes = spans[row], {}
+        for name, (east_m, north_m, up_m), residual_m in zip(names, errors_m[row], residuals_m, strict=True):
+            fixes[name] = Fix(east_m, north_m, up_m, satellite[own], residual_m[own])
+        yield row, fixes
 
 
 def _station_summary(station: _Station) -> dict[str, Any]:

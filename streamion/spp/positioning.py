@@ -6,18 +6,19 @@ corrections share their satellites and weights, so its fixes differ by the corre
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import lru_cache
 
 import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints
-from streamion.gnss.delays import klobuchar_delay_m, troposphere_delay_m
+from streamion.gnss.delays import klobuchar_delay_m, troposphere_delay_m, troposphere_mapping
 from streamion.gnss.ephemeris import Klobuchar
 from streamion.gnss.epochs import Ranges
 from streamion.gnss.geodesy import (
     EARTH_ROTATION_RAD_S,
-    east_north_up,
     lat_lon_rad,
-    look_angles,
+    local_axes,
+    look_angles_along,
     to_geodetic,
 )
 from streamion.gnss.signals import SPEED_OF_LIGHT_M_S, delay_m_per_tecu
@@ -70,13 +71,28 @@ class Positions:
     """How much the last, and best, of the corrections took off each station's ranges."""
 
 
-def solve(models: Models, known_m: Floats, ranges: Sequence[Ranges]) -> Positions:
+class _Places:
+    """What follows from the stations' positions alone, with an axis for their satellites."""
+
+    def __init__(self, station_bytes: bytes) -> None:
+        station_m = np.frombuffer(station_bytes).reshape(-1, 1, 3)
+        lat_rad, lon_rad, height_m = to_geodetic(station_m)
+        self.geodetic_rad, self.geocentric_rad = (lat_rad, lon_rad), lat_lon_rad(station_m)
+        self.axes = np.array([local_axes(*self.geodetic_rad), local_axes(*self.geocentric_rad)])
+        self.zenith_delay_m = troposphere_delay_m(lat_rad, height_m, np.pi / 2)
+
+
+_places = lru_cache(8)(_Places)
+
+
+def solve(models: Models, known_m: Floats, ranges: Ranges, counts: Sequence[int]) -> Positions:
     """Each station's position minus its row of `known_m`, for each of `models.names`.
 
-    The known position is only where the iteration starts.
+    `counts` says how many of the `ranges` each has. The known position is only where the iteration starts.
     """
-    satellite, range_m, satellite_m = _padded(ranges)
+    satellite, range_m, satellite_m = _padded(ranges, np.array(counts))
     start_m = known_m.astype(float)
+    axes = _places(start_m.tobytes()).axes[0, :, 0]
     found = _step(models, start_m, satellite, range_m, satellite_m)
     for _ in range(_MAX_STEPS):
         far = np.abs(found.error_m[:, -1]).max(axis=1) > _LINEAR_M
@@ -88,23 +104,19 @@ def solve(models: Models, known_m: Floats, ranges: Sequence[Ranges]) -> Position
             getattr(found, column.name)[far] = getattr(again, column.name)
     else:
         found.solved[far] = False
-    lat_rad, lon_rad, _ = to_geodetic(known_m[:, None])
-    error_m = found.error_m + (start_m - known_m)[:, None]
-    found.error_m[:] = np.stack(east_north_up(error_m, lat_rad, lon_rad), axis=-1)
+    found.error_m[:] = (found.error_m + (start_m - known_m)[:, None]) @ axes.mT
     return found
 
 
-def _padded(ranges: Sequence[Ranges]) -> tuple[Ints, Floats, Floats]:
+def _padded(rows: Ranges, counts: Ints) -> tuple[Ints, Floats, Floats]:
     """Satellites, ranges and positions by station.
 
     Padding and NaNs become satellites at the Earth's centre.
     """
-    counts = np.array([len(table) for table in ranges])
     present = np.arange(max(counts.max(), MIN_SATELLITES)) < counts[:, None]
-    rows = Ranges.concat(ranges)
     satellite, values = np.zeros(present.shape, np.int16), np.zeros((*present.shape, 4))
     satellite[present] = rows.satellite
-    values[present] = np.stack([rows.range_m, rows.x_m, rows.y_m, rows.z_m], axis=-1)
+    values[present] = np.array([rows.range_m, rows.x_m, rows.y_m, rows.z_m]).T
     values[~(np.abs(values) < 1e10).all(axis=-1)] = 0
     return satellite, values[..., 0], values[..., 1:]
 
@@ -113,27 +125,26 @@ def _step(
     models: Models, start_m: Floats, satellite: Ints, range_m: Floats, satellite_m: Floats
 ) -> Positions:
     """One linear solution. Its `error_m` is still Earth-fixed, and counted from `start_m`."""
-    station_m = start_m[:, None]
+    station_m, places = start_m[:, None], _places(start_m.tobytes())
     sight_m = satellite_m - station_m
-    distance_m = np.sqrt(np.sum(sight_m**2, axis=-1))
-    lat_rad, lon_rad, height_m = to_geodetic(station_m)
-    east, north, up = east_north_up(sight_m, lat_rad, lon_rad)
-    elevation_rad = np.arctan2(up, np.hypot(east, north))
+    distance_m = np.sqrt(np.vecdot(sight_m, sight_m))
+    geodetic, geocentric = zip(*look_angles_along(sight_m, places.axes), strict=True)
+    elevation_rad, azimuth_rad = geodetic
     visible = elevation_rad >= _MASK_RAD
     elevation_rad = np.maximum(elevation_rad, _MASK_RAD)
 
     delays_m: list[Floats] = [np.zeros_like(range_m)]
     if models.klobuchar is not None:
-        angles = (lat_rad, lon_rad, elevation_rad, np.arctan2(east, north))
+        angles = (*places.geodetic_rad, elevation_rad, azimuth_rad)
         delays_m.append(klobuchar_delay_m(models.klobuchar, models.time_ms, *angles))
     if models.map is not None:
-        rays = Sightlines(models.time_ms, *lat_lon_rad(station_m), *look_angles(station_m, satellite_m))
+        rays = Sightlines(models.time_ms, *places.geocentric_rad, *geocentric)
         delays_m.append(models.map.slant_tec(rays) * delay_m_per_tecu())
     delay_m = np.stack(delays_m, axis=1)
 
     swept_m2 = satellite_m[..., 0] * station_m[..., 1] - satellite_m[..., 1] * station_m[..., 0]
     rotation_m = EARTH_ROTATION_RAD_S / SPEED_OF_LIGHT_M_S * swept_m2
-    excess_m = range_m - distance_m - rotation_m - troposphere_delay_m(lat_rad, height_m, elevation_rad)
+    excess_m = range_m - distance_m - rotation_m - places.zenith_delay_m * troposphere_mapping(elevation_rad)
     excess_m, used = _without_clock(excess_m, visible)
 
     design = np.concatenate([-sight_m / distance_m[..., None], np.ones_like(distance_m)[..., None]], axis=-1)

@@ -1,15 +1,15 @@
 """What positioning reports each epoch."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from streamion.base.arrays import Floats, Ints
 
 Correction: TypeAlias = Literal["none", "klobuchar", "map"]
 
 
-@dataclass(frozen=True, slots=True)
-class Fix:
+class Fix(NamedTuple):
     """One single-frequency position minus the known one, and the range residuals of the solution."""
 
     east_m: float
@@ -17,6 +17,10 @@ class Fix:
     up_m: float
     satellite: Ints
     residual_m: Floats
+
+    @property
+    def residual_rms_m(self) -> float:
+        return math.sqrt(self.residual_m.dot(self.residual_m) / len(self.residual_m))
 
 
 @dataclass(frozen=True, slots=True)

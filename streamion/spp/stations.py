@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamion.gnss.epochs import PositionSource, StationEpoch
+from streamion.gnss.epochs import PositionSource, StationReport
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
-from streamion.spp.positioning import MIN_SATELLITES
 from streamion.spp.results import Correction
 
 _SILENCE_MS = HOUR_MS
@@ -23,10 +22,6 @@ _SURVEYED_FACTOR = 5.0
 _CLEARING_SHARE = 0.7
 
 
-def can_solve(station: StationEpoch) -> bool:
-    return station.position_m is not None and len(station.ranges) >= MIN_SATELLITES
-
-
 @dataclass(slots=True)
 class Spread:
     """A few stations far from each other, which change seldom.
@@ -39,8 +34,8 @@ class Spread:
     seen_ms: dict[str, int] = field(default_factory=dict)
     network_size: int = 0
 
-    def update(self, time_ms: int, stations: Sequence[StationEpoch]) -> None:
-        able = [each for each in stations if can_solve(each)]
+    def update(self, time_ms: int, able: Sequence[StationReport]) -> None:
+        """`able` are the stations that could be positioned at this epoch."""
         if len(able) > _REGROWTH * self.network_size:
             self.network_size, self.seen_ms = len(able), {}
         self.seen_ms |= {each.station: time_ms for each in able if each.station in self.seen_ms}
@@ -48,7 +43,7 @@ class Spread:
         if len(self.seen_ms) < self.size and any(each.station not in self.seen_ms for each in able):
             self._fill(time_ms, able)
 
-    def _fill(self, time_ms: int, able: list[StationEpoch]) -> None:
+    def _fill(self, time_ms: int, able: Sequence[StationReport]) -> None:
         """Adds the stations farthest from those chosen; sourcetable positions only as a last resort."""
         position_m = np.array([each.position_m for each in able])
         merit = np.array([1e-9 if each.position_source in _ROUGH_SOURCES else 1 for each in able])
@@ -79,7 +74,7 @@ class PositionCheck:
     span_ms: float = 0.0
 
     def update(
-        self, elapsed_ms: int, error_m: list[float], leftover_m: float, source: PositionSource | None
+        self, elapsed_ms: int, error_m: Sequence[float], leftover_m: float, source: PositionSource | None
     ) -> None:
         weight_ms = min(max(elapsed_ms, 1), 5 * MINUTE_MS)
         self.span_ms = min(self.span_ms + weight_ms, _MEMORY_MS)

@@ -1,6 +1,7 @@
 """The small series that outlive the bulky files: a line of JSON for every 5 minutes of UT."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class SeriesWriter(LineLog):
 
 
 def _quality(solution: Solution) -> Payload:
-    heard = {each.station for each in solution.epoch.stations if len(each.rays)}
+    heard = {each.station for each in compress(solution.epoch.stations, solution.epoch.ray_counts)}
     stations: dict[str, list[str]] = {"used": [], "unused": [], "absent": []}
     for each in solution.stations:
         stations["used" if each.rays_used else "unused" if each.name in heard else "absent"].append(each.name)

@@ -1,8 +1,5 @@
 """Single-frequency position errors: a CSV row for each epoch, station and correction."""
 
-import numpy as np
-
-from streamion.base.arrays import Floats
 from streamion.estimator.solution import Solution
 from streamion.gnss.time import iso_utc
 from streamion.store.lines import LineLog
@@ -23,13 +20,9 @@ class SppWriter(LineLog):
         time = iso_utc(solution.spp[0].time_ms) if solution.spp else ""
         rows = (
             f"{time},{each.station},{correction},{fix.east_m:.3f},{fix.north_m:.3f},{fix.up_m:.3f},"
-            f"{len(fix.residual_m)},{_rms(fix.residual_m):.3f},"
+            f"{len(fix.residual_m)},{fix.residual_rms_m:.3f},"
             f"{str(each.assimilated).lower()},{str(each.rough_position).lower()}\n"
             for each in solution.spp
             for correction, fix in each.fixes.items()
         )
         self.add_lines(solution.time_ms, "".join(rows).encode())
-
-
-def _rms(values: Floats) -> float:
-    return float((np.dot(values, values) / len(values)) ** 0.5)

@@ -75,7 +75,9 @@ def whole(cells, position_m, orbits):
     """The marked links and the rays, as `calibrated_tec` gets them."""
     links = checked_links(cells, Counter())
     states = track_states(orbits, links.satellite, links.time_ms)
-    links, _, rays = whole_arcs(links, Sky.of(links, np.tile(position_m, (len(links), 1)), states), 30_000)
+    links, _, rays = whole_arcs(
+        links, Sky.of(links, np.array([position_m]), np.zeros(len(links), int), states), 30_000
+    )
     return links, rays
 
 
@@ -83,7 +85,7 @@ def replayed(*paths):
     """As `replay` and `solve` get them."""
     with Archive(Reading()) as archive:
         archive.read(list(paths))
-        return Outcome(each for epoch in archive.epochs(StationSide(Orbits())) for each in epoch.stations)
+        return Outcome(each for epoch in archive.epochs(StationSide(Orbits())) for each in epoch.split())
 
 
 def calibrated(folder, obs="obs", orbits="orbits"):

@@ -141,7 +141,7 @@ def test_the_x17_flare_of_2003_cuts_no_high_arc_at_brussels_and_few_at_kourou(da
         epochs = list(islice(archive.epochs(StationSide(Orbits())), 1335))
     before, after = next(each for each in epochs if each.time_ms >= start_ms), epochs[-1]
     assert iso_utc(after.time_ms) == "2003-10-28T11:06:47Z"
-    for old, new, may_lose in zip(before.stations, after.stations, (0, 1), strict=True):
+    for old, new, may_lose in zip(before.split(), after.split(), (0, 1), strict=True):
         high = new.rays.take(new.rays.elevation_rad > np.radians(25))
         assert len(high) >= 5 and len(set(high.arc) - set(old.rays.arc)) <= may_lose
-    assert max(each.stations[0].rays.rate_tecu_min[-1] for each in epochs[-12:]) > 5
+    assert max(each.split()[0].rays.rate_tecu_min[-1] for each in epochs[-12:]) > 5

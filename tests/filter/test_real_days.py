@@ -48,7 +48,7 @@ def test_an_outage_across_the_x17_flare_restarts_no_bias(data):
         for each in back
     ]
     estimates = run(new_arcs, broken)
-    places = lat_lon_rad(np.array([station.position_m for station in back[-1].stations if len(station.rays)]))
+    places = lat_lon_rad(back[-1].positions_m[np.unique(back[-1].ray_station)])
     assert not any(each.station_problems for each in estimates)
     assert estimates[0].catching_up and not estimates[-1].catching_up
     assert np.abs(expected.grid.sample(estimates[-1].map.vtec_tecu - expected.vtec_tecu, *places)).max() < 3

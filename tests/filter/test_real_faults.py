@@ -82,7 +82,7 @@ def sound(data):
 @pytest.mark.parametrize("m_s", [1e-3, -1 / 3600])
 @pytest.mark.parametrize("whose", ["receiver", "satellite"])
 def test_a_phase_that_leaves_its_code(data, sound, m_s, whose):
-    rays = sound[150][0].stations[2].rays
+    rays = sound[150][0].split()[2].rays
     highest = rays.satellite[rays.elevation_rad.argmax()]
 
     def drifting(name, cells):

@@ -64,7 +64,7 @@ def gradients_mm_km(steps, names):
     """The index of those stations at each mark, and its alerts."""
     monitor, found, alerts = AnomalyMonitor(AlertSettings(), [EUROPE]), [], []
     for epoch, estimate, *_ in steps:
-        few = NetworkEpoch.of(epoch.time_ms, [each for each in epoch.stations if each.station in names])
+        few = NetworkEpoch.of(epoch.time_ms, [each for each in epoch.split() if each.station in names])
         result = monitor.update(few, estimate_of(few, estimate.map.vtec_tecu))
         alerts += [alert for alert in result.events if alert.kind == "gradient"]
         if epoch.time_ms >= FROM_MS:

@@ -171,7 +171,7 @@ def test_one_receiver_with_a_drifting_phase_in_a_small_network_raises_no_gradien
     )
     for minute, (epoch, estimate, _) in enumerate(run[:QUIET_MINUTES]):
         few = NetworkEpoch.of(
-            epoch.time_ms, [station for station in epoch.stations if station.station in small]
+            epoch.time_ms, [station for station in epoch.split() if station.station in small]
         )
         few = with_rays(few, phase_tecu=few.rays.phase_tecu + 0.3 * minute * (few.ray_station == 1))
         result = monitor.update(few, estimate_of(few, estimate.map.vtec_tecu))

@@ -145,7 +145,7 @@ def test_the_ranges_decide_between_a_listed_position_and_the_headers(case, data,
     assert sources(tec, "BELE") == {"receiver estimated" if wrong == "list" else "file"}
     with Archive(Reading(interval_ms=300_000)) as archive:
         archive.read([tmp_path, data / "cases/bias-date/orbits"])
-        stations = [epoch.stations[0] for epoch in archive.epochs(StationSide(Orbits(), 300_000))]
+        stations = [epoch.split()[0] for epoch in archive.epochs(StationSide(Orbits(), 300_000))]
     assert all(len(each.rays) and each.position_m[2] < 0 for each in stations)
     assert {each.generation for each in stations} == {int(wrong == "list")}
     assert caplog.text.count("another station's") == (wrong == "list")

@@ -18,9 +18,9 @@ from streamion.gnss.geodesy import (
     EARTH_ROTATION_RAD_S,
     SSR_SHELL,
     distance_km,
-    east_north_up,
     from_geodetic,
     lat_lon_rad,
+    local_axes,
     look_angles,
     slant_factor,
     to_geodetic,
@@ -365,7 +365,7 @@ def test_each_fix_is_near_rtklibs(data, real_day, program, tmp_path, name, corre
     times_ms, theirs_m = rtklib.solve(
         ionex, next(day.glob(f"obs/{name}*")), day / "orbits/brdc0010.20n.gz", SIX_MS, tmp_path
     )
-    theirs_m = np.column_stack(east_north_up(theirs_m - positions[name], *to_geodetic(positions[name])[:2]))
+    theirs_m = (theirs_m - positions[name]) @ local_axes(*to_geodetic(positions[name])[:2]).T
     ours_m = {each.time_ms: error_m(each.fixes[correction]) for each in results if each.station == name}
     apart_m = [
         np.linalg.norm(ours_m[ms] - each) for ms, each in zip(times_ms, theirs_m, strict=True) if ms in ours_m

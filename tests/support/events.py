@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamion.base.arrays import Floats
-from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, east_north_up, unit_vector
+from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, local_axes, unit_vector
 from streamion.simulate.events import RegionalEvent
 from streamion.simulate.ionosphere import bell
 
@@ -25,9 +25,8 @@ class TravellingDisturbance(RegionalEvent):
 
     def _along_km(self, lat_rad: Angles, lon_rad: Angles, azimuth_deg: float) -> Floats:
         """How far the places lie from the centre in one direction, at ground level."""
-        east, north, _ = east_north_up(
-            unit_vector(lat_rad, lon_rad), np.radians(self.lat_deg), np.radians(self.lon_deg)
-        )
+        axes = local_axes(np.radians(self.lat_deg), np.radians(self.lon_deg))
+        east, north = (unit_vector(lat_rad, lon_rad) @ axis for axis in axes[:2])
         azimuth_rad = np.radians(azimuth_deg)
         return np.asarray(EARTH_RADIUS_KM * (east * np.sin(azimuth_rad) + north * np.cos(azimuth_rad)))
 

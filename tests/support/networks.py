@@ -123,7 +123,7 @@ def run(epochs, ionosphere=None, monitor=()):
 
 def edited(epoch, change, only=None):
     """With `change(station)` applied to the stations named in `only`, or to all. None drops a station."""
-    stations = [change(each) if only is None or each.station in only else each for each in epoch.stations]
+    stations = [change(each) if only is None or each.station in only else each for each in epoch.split()]
     return NetworkEpoch.of(epoch.time_ms, [each for each in stations if each is not None])
 
 
