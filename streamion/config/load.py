@@ -23,6 +23,7 @@ _LISTED_MISTAKES = 10
 _LONGEST_KEY = 100
 # tomllib's time and memory grow with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
+_OUTSIDE_TEXT = r"""(?:[^#\n"']|"[^"\n]*"|'[^'\n]*')*?"""  # a line so far: no comment, no open quote
 _PASTED = re.compile("[\xa0\u2018\u2019\u201c\u201d]")
 
 _FLAGS = {
@@ -61,6 +62,10 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
             for key in from_flags.model_fields_set
         }
     )
+    try:
+        config.mqtt.check_websocket()
+    except InputError as error:
+        raise UsageError(f"--mqtt: {error}") from None
     try:
         for day in config.leap_seconds:
             add_leap_second(day)
@@ -130,7 +135,7 @@ def _explain(error: ErrorDetails, text: str) -> str:
     keys = [key for key in error["loc"] if isinstance(key, str)]
     if any(len(key) > _LONGEST_KEY for key in keys):
         return f": a key is longer than {_LONGEST_KEY} characters"
-    line = _line_of(error["loc"], text)
+    line = _line_of(error["loc"][:-1] if error["type"] == "missing" else error["loc"], text)
     place = f", line {line}: " if line else ": "
     if error["type"] not in _UNKNOWN_KEY:
         return f"{place}{'.'.join(keys)}{': ' if keys else ''}{_cause(error)}"
@@ -175,7 +180,7 @@ def _line_of(location: tuple[int | str, ...], text: str) -> int | None:
     start = None
     for key, index in pairwise([*location, None]):
         if isinstance(key, str):
-            name = rf"""[^#\n]*?(?<![\w-])["']?{re.escape(key)}["']?[ \t]*[=.\]]"""
+            name = rf"""{_OUTSIDE_TEXT}(?<![\w-])(["']?){re.escape(key)}\1[ \t]*[=.\]]"""
             hits = re.compile(rf"(?im)^{name}").finditer(text, start or 0)
             tables = re.compile(rf"(?im)^[ \t]*\[\[{name}").finditer(text, start or 0)
             table = next(islice(tables, index, None), None) if isinstance(index, int) else None

@@ -180,14 +180,18 @@ class Mqtt(Login):
         return url
 
     @model_validator(mode="after")
-    def _websocket_keeps_strangers_out(self) -> Self:
+    def _keeps_strangers_out(self) -> Self:
+        self.check_websocket()
+        return self
+
+    def check_websocket(self) -> None:
+        """Raise InputError if other machines could reach the broker through it without a login."""
         if self.websocket and not is_loopback(Listen.parse(self.websocket).host):
             address = self.address()
             if not (address.password if address else self.credentials()):
                 raise InputError(
                     "websocket needs a login beyond loopback: set user and password, or use 127.0.0.1"
                 )
-        return self
 
     def address(self) -> BrokerAddress | None:
         if self.url is None:

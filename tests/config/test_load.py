@@ -66,6 +66,11 @@ def test_however_it_was_saved_it_means_the_same(load, content):
             '[[streams]]\nurl="tcp://a:1/A"\nuser="a"\n[[streams]]\nurl="tcp://a:1/B"\nuser=3',
             "line 6: streams.user",
         ),
+        (
+            '[[places]]\nname="a"\nlat_deg=1\n[[places]]\nname="b"\nlat_deg=1\nlon_deg=2',
+            "line 1: places.lon_deg: a value is missing",
+        ),
+        ('out = "data/monitor.d"\nmonitor = 3', "line 2: monitor"),
         ("interval_s = 7", "line 1: interval_s: 7 s is not one of 1, 2"),
         ("max_wait_s = 2,5", "decimals a point"),
         ('systems = "GX"', "give letters of G"),
@@ -90,6 +95,13 @@ def test_however_it_was_saved_it_means_the_same(load, content):
 def test_a_mistake_gets_its_line_and_its_cause(load, text, message):
     with pytest.raises(UsageError, match=re.escape(message)):
         load(text)
+
+
+def test_a_flag_that_takes_the_brokers_login_away_does_not_open_the_websocket_to_strangers(load):
+    text = '[mqtt]\nurl = "mqtt://me:secret@127.0.0.1"\nwebsocket = "0.0.0.0:9001"'
+    assert load(text, mqtt="mqtt://me:other@127.0.0.1:1884").mqtt.websocket
+    with pytest.raises(UsageError, match="websocket needs a login"):
+        load(text, mqtt="mqtt://127.0.0.1:1884")
 
 
 NUMBERS = ["0", "-1", "30", "1e300", "nan", "inf"]
