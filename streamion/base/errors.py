@@ -21,3 +21,13 @@ def naming(source: object) -> Iterator[None]:
         if str(source) in str(error):
             raise
         raise InputError(f"{source}: {error}") from None
+
+
+@contextmanager
+def writing_to(place: object, advice: str = "") -> Iterator[None]:
+    """Turn an OSError into an InputError that names the file or folder, and perhaps what to do."""
+    try:
+        yield
+    except OSError as error:
+        cause = f"cannot write to {place}: {error.strerror}"
+        raise InputError(f"{cause}. {advice}" if advice else cause) from None

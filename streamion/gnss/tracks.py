@@ -9,6 +9,7 @@ from streamion.gnss.time import MINUTE_MS
 
 _STEPS_MS = (10 * MINUTE_MS, 2 * MINUTE_MS)
 _NODES = 4
+_ROWS_AT_ONCE = 20_000  # each needs about 1 kB meanwhile
 _THIRD_DIFFERENCE = np.array([-1, 3, -3, 1])
 _SMOOTH_M = 100e3  # of that difference at 10 minutes. More shows a change to a set of another orbit
 
@@ -17,6 +18,11 @@ def track_states(
     orbits: Orbits, satellite: Ints, time_ms: Ints, steps_ms: tuple[int, ...] = _STEPS_MS
 ) -> Floats:
     """Each row's state, from cubics between a few computed times, which lie closer where an orbit breaks."""
+    if len(time_ms) > _ROWS_AT_ONCE:
+        parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(time_ms), _ROWS_AT_ONCE))
+        return np.concatenate(
+            [track_states(orbits, satellite[rows], time_ms[rows], steps_ms) for rows in parts]
+        )
     if not steps_ms or not len(time_ms):
         times_ms, place = np.unique(time_ms, return_inverse=True)
         return _computed(orbits, times_ms)[place, satellite]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from streamion.base.arrays import Bools, Floats, Ints, group_mean
-from streamion.base.errors import InputError
+from streamion.base.errors import InputError, writing_to
 from streamion.estimator.final import Receiver, Smoothing, sample_times
 from streamion.estimator.solution import CalibratedRays
 from streamion.filter.filter import FilterSettings, IonosphereFilter
@@ -113,7 +113,12 @@ class Debiaser:
         ionosphere = IonosphereFilter(
             FilterSettings(), open_background("pyiri"), interval_ms=self._interval_ms, prior_biases=self
         )
-        with tempfile.TemporaryDirectory(prefix="streamion-") as folder:
+        with (
+            writing_to(
+                tempfile.gettempdir(), "Set TMPDIR to a folder with room, or give fewer days at a time"
+            ),
+            tempfile.TemporaryDirectory(prefix="streamion-") as folder,
+        ):
             smoothing = Smoothing(time_ms, Path(folder))
             for each in receivers:
                 smoothing.add(each)

@@ -148,5 +148,5 @@ def _frame(receivers: list[Receiver], debiaser: Debiaser) -> pd.DataFrame:
         "signals": labelled(table.pair, pair_name),
         "arc": table.arc,
     }
-    numbers = {name: getattr(table, name).astype(float) for name in COLUMNS if name not in labels}
-    return pd.DataFrame(labels | numbers)
+    numbers = {name: getattr(table, name).astype(float, copy=False) for name in COLUMNS if name not in labels}
+    return pd.DataFrame(labels | numbers, copy=False)
