@@ -29,9 +29,10 @@ class Indices:
         """Each region's indices. Means are by area; ROTI and the gradient are 95th percentiles."""
         vtec_tecu = ionosphere.vtec_tecu.ravel()
         measured_tecu = np.where(ionosphere.iri_share.ravel() < ONLY_IRI_SHARE, vtec_tecu, np.nan)
-        layers = np.array([vtec_tecu, ionosphere.iri_share.ravel(), percent.ravel()]).T
+        layers = np.array([vtec_tecu, ionosphere.iri_share.ravel(), percent.ravel()])
+        known = np.isfinite(layers)
         with np.errstate(invalid="ignore"):
-            means = (self._weights @ np.nan_to_num(layers)) / (self._weights @ np.isfinite(layers))
+            means = (self._weights @ np.where(known, layers, 0).T) / (self._weights @ known.astype(float).T)
         station_deg = np.degrees(lat_lon_rad(network.up))
         result = {}
         for region, cells, row in zip(self._regions, self._cells, means.tolist(), strict=True):

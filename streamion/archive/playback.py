@@ -431,7 +431,7 @@ def _initial_info(infos: list[StationInfo], time_ms: int) -> StationInfo:
 
 def _slice(spool: _Spool, start_ms: int, stop_ms: int) -> tuple[Links, int]:
     """The links in a span, and the time of the next one after it."""
-    records = np.memmap(spool.path, Links.record_dtype(), "r")
+    records = np.asarray(np.memmap(spool.path, Links.record_dtype(), "r"))
     times_ms = records["time_ms"]
     start, stop = bisect_left(times_ms, start_ms), bisect_left(times_ms, stop_ms)
     return Links.from_records(records[start:stop]), int(times_ms[stop]) if stop < len(records) else _NEVER_MS

@@ -143,7 +143,7 @@ class _Windows:
         # A steady drift is no noise: second differences have three times the variance of a step.
         squares_tecu2 = np.sum(np.diff(self._steps_tecu) ** 2, axis=1, keepdims=True) / 3
         self._noise_tecu = np.sqrt((squares_tecu2 + _USUAL_NOISE_TECU**2) / self._blocks)
-        self._sine = np.nan_to_num(sine)[:, None]
+        self._sine = np.fmax(sine, 0)[:, None]
         self._weight = self._full * self._sine**2
         self._total = self._sum(self._weight) + 1e-9
         self._mean_tecu = self._sum(self._weight * self._rise_tecu) / self._total

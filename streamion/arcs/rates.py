@@ -24,9 +24,11 @@ def sample(
     """Takes in one epoch, and returns the rate and ROTI. A slip costs the window one sample."""
     slot = time_ms // _SAMPLE_MS
     passed = slot - state["sampled_ms"] // _SAMPLE_MS
-    window = state["window_tecu_min"]
-    ages = (slot - np.arange(_WINDOW_SAMPLES)) % _WINDOW_SAMPLES
-    window[(ages < passed[:, None]) | (passed[:, None] < 0)] = np.nan
+    window, ages = state["window_tecu_min"], (slot - np.arange(_WINDOW_SAMPLES)) % _WINDOW_SAMPLES
+    window[passed != 0, slot % _WINDOW_SAMPLES] = np.nan
+    if len(rows := np.flatnonzero((passed > 1) | (passed < 0))):
+        skipped = passed[rows, None]
+        window[rows] = np.where((ages < skipped) | (skipped < 0), np.nan, window[rows])
 
     elapsed_ms = time_ms - state["sampled_ms"]
     due = (passed > 0) & ~new_arc & (elapsed_ms >= _SAMPLE_MS / 2)
@@ -35,13 +37,14 @@ def sample(
     state["rate_tecu_min"][new_arc] = np.nan
     moved = new_arc | (passed > 0)
     state["sampled_ms"][moved], state["sampled_tecu"][moved] = time_ms, phase_tecu[moved]
-    return state["rate_tecu_min"].copy(), _deviation(window)
+    return state["rate_tecu_min"].copy(), _deviation(window.T.copy())
 
 
 def _deviation(window: Floats) -> Floats:
-    present = ~np.isnan(window)
-    count = present.sum(axis=1)
+    """Of each column's samples."""
+    missing = np.isnan(window)
+    count = len(window) - missing.sum(axis=0)
     divisor = np.maximum(count, 1)
-    mean = np.where(present, window, 0).sum(axis=1) / divisor
-    variance = (np.where(present, window - mean[:, None], 0) ** 2).sum(axis=1) / divisor
+    mean = np.where(missing, 0, window).sum(axis=0) / divisor
+    variance = np.fmax((window - mean) ** 2, 0).sum(axis=0) / divisor
     return np.where(count >= _SAMPLES_FOR_ROTI, np.sqrt(variance), np.nan).astype(np.float32)

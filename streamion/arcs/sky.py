@@ -35,4 +35,4 @@ class Sky(Table):
         if (given := links.levelled & np.isfinite(lat_rad)).any():
             elevation_rad[given], azimuth_rad[given] = links.elevation_rad[given], links.azimuth_rad[given]
         distance_m = np.sqrt(np.einsum("ij,ij->i", sight_m, sight_m))
-        return cls(lat_rad, lon_rad, elevation_rad, azimuth_rad, distance_m, states[:, 3])
+        return cls(lat_rad, lon_rad, elevation_rad, azimuth_rad, distance_m, states[:, 3].copy())

@@ -85,7 +85,8 @@ class ArcTracker:
         state["last_ms"], state["tracking"] = time_ms, links.tracking
 
         # A receiver's phase may be any number. Ours starts each arc at the code, or without one at zero.
-        state["anchor_tecu"][new_arc] = (np.nan_to_num(links.code_tecu) - links.phase_tecu)[new_arc]
+        first_tecu = np.where(np.isnan(links.code_tecu), 0, links.code_tecu)
+        state["anchor_tecu"][new_arc] = (first_tecu - links.phase_tecu)[new_arc]
         phase_tecu = links.phase_tecu + state["anchor_tecu"]
         difference_tecu = links.code_tecu - phase_tecu
         group = station * len(SYSTEMS) + system_of(links.satellite)

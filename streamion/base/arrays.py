@@ -65,7 +65,12 @@ class Table:
         return records
 
     def take(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(*[getattr(self, name)[rows] for name in self.DTYPES])
+        columns = [getattr(self, name) for name in self.DTYPES]
+        if not isinstance(rows, np.ndarray):
+            return type(self)(*[column[rows] for column in columns])
+        if rows.dtype == bool:  # once, or NumPy would search the mask for each column
+            rows = rows.nonzero()[0]
+        return type(self)(*[column.take(rows, axis=0) for column in columns])
 
     def with_columns(self, **columns: Any) -> Self:
         return replace(self, **columns)
@@ -96,9 +101,9 @@ def group_slices(group: Ints, groups: int) -> list[slice]:
 
 def sorted_in_groups(values: Floats, group: Ints, groups: int) -> Floats:
     """By group, and within each by value. Narrow integers sort in linear time, unlike `np.lexsort`'s."""
-    order = np.argsort(values)
+    order = values.argsort()
     narrow = group[order].astype(np.min_scalar_type(groups))
-    return values[order[np.argsort(narrow, kind="stable")]]
+    return values[order[narrow.argsort(kind="stable")]]
 
 
 def group_median(values: Floats, group: Ints, groups: int) -> Floats:
@@ -122,7 +127,7 @@ def find(ordered: Ints, keys: Ints) -> tuple[Ints, Bools]:
     """Where each key is in `ordered`, and whether it is there at all."""
     if not len(ordered):
         return np.zeros(len(keys), np.intp), np.zeros(len(keys), bool)
-    rows = np.minimum(np.searchsorted(ordered, keys), len(ordered) - 1)
+    rows = np.minimum(ordered.searchsorted(keys), len(ordered) - 1)
     return rows, ordered[rows] == keys
 
 

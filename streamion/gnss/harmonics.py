@@ -59,13 +59,14 @@ def basis(lat_rad: Angles, lon_rad: Angles, degree: int = MAX_DEGREE) -> Floats:
 
 def _waves(angle_rad: Floats, degree: int) -> Floats:
     """The cosine and the sine of each multiple of the angles up to `degree`, indexed [multiple, 2, angle]."""
-    turns = np.empty((degree + 2, len(angle_rad)), complex)
-    turns[0], turns[1], known = 1, np.exp(1j * angle_rad), 1
-    while known < degree:
+    waves, known = np.empty((degree + 2, 2, len(angle_rad))), 1
+    waves[0], waves[1] = [[1], [0]], (np.cos(angle_rad), np.sin(angle_rad))
+    while known < degree:  # f(a + b) = 2 f(a) cos(b) - f(a - b) holds for both, and doubles what is known
         more = min(known, degree - known)
-        np.multiply(turns[1 : more + 1], turns[known], out=turns[known + 1 : known + more + 1])
+        new = np.multiply(2 * waves[known], waves[1 : more + 1, :1], out=waves[known + 1 : known + more + 1])
+        new -= waves[known - more : known][::-1]
         known += more
-    return np.stack([turns[:-1].real, turns[:-1].imag], axis=1)
+    return waves[:-1]
 
 
 @cache
@@ -116,27 +117,28 @@ class Coefficients:
     @classmethod
     def of_earth_fixed(cls, time_ms: int, by_order: Floats, shell: Shell = CODE_SHELL) -> Self:
         """From the coefficients of a series in geographic longitude, indexed [m, cosine or sine, n]."""
-        turned = _turned(by_order, float(sun_fixed_lon_rad(0.0, time_ms))) + 0.0
+        turned = _to_sun_fixed(time_ms, len(by_order) - 1) @ by_order + 0.0
         return cls(time_ms, turned[:, 0].T, turned[:, 1].T, shell)
 
     def series_at(self, time_ms: Ints | int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         """The sum itself, which may dip below zero."""
-        angles_rad = np.broadcast_arrays(lat_rad, sun_fixed_lon_rad(lon_rad, time_ms))
-        lat, lon = np.array(angles_rad, float).reshape(2, -1)
-        waves = _waves(np.concatenate([np.pi / 2 - lat, lon]), self.degree)
-        in_lat, in_lon = waves[..., : len(lat)], waves[..., len(lat) :]
-        total = np.zeros(len(lat))
+        lon_rad = sun_fixed_lon_rad(lon_rad, time_ms)
+        angles_rad = np.empty((2, *np.broadcast(lat_rad, lon_rad).shape))
+        angles_rad[0], angles_rad[1] = np.subtract(np.pi / 2, lat_rad, dtype=float), lon_rad
+        waves, points = _waves(angles_rad.ravel(), self.degree), angles_rad.size // 2
+        in_lat, in_lon = waves[..., :points], waves[..., points:]
+        total = np.zeros(points)
         for parity, matrix in enumerate(self._between_waves):
             along_lat = matrix @ in_lat[:, parity]
             total += np.einsum(
-                "ijk,ijk->k", along_lat.reshape(len(matrix) // 2, 2, len(lat)), in_lon[parity::2]
+                "ijk,ijk->k", along_lat.reshape(len(matrix) // 2, 2, points), in_lon[parity::2]
             )
-        return total.reshape(angles_rad[0].shape)
+        return total.reshape(angles_rad.shape[1:])
 
     def on_grid(self, grid: Grid) -> Floats:
         """`series_at` at its own time, on all the nodes of a grid."""
         legendre, waves = _on_axes(grid, self.degree)
-        along_lat = _turned(self._by_order, -float(sun_fixed_lon_rad(0.0, self.time_ms))) @ legendre
+        along_lat = _to_sun_fixed(self.time_ms, self.degree).mT @ self._by_order @ legendre
         return np.asarray(along_lat.reshape(len(waves), -1).T @ waves)
 
     def with_misfit(self, grid: Grid, vtec_tecu: Floats) -> Self:
@@ -152,7 +154,7 @@ class Coefficients:
 
     @property
     def _by_order(self) -> Floats:
-        return np.stack([self.c_tecu.T, self.s_tecu.T], axis=1)
+        return np.array([self.c_tecu.T, self.s_tecu.T]).swapaxes(0, 1)
 
     @cached_property
     def _between_waves(self) -> list[Floats]:
@@ -161,11 +163,12 @@ class Coefficients:
         return [matrices[parity::2].reshape(-1, self.degree + 1) for parity in (0, 1)]
 
 
-def _turned(by_order: Floats, angle_rad: float) -> Floats:
-    """Coefficients indexed [m, cosine or sine, n], for longitudes that are larger by the angle."""
-    turns_rad = angle_rad * np.arange(len(by_order))
+@lru_cache(maxsize=8)
+def _to_sun_fixed(time_ms: int, degree: int) -> Floats:
+    """For each order, the matrix that turns its cosine and sine coefficient to Sun-fixed longitude."""
+    turns_rad = sun_fixed_lon_rad(0.0, time_ms) * np.arange(degree + 1)
     cos, sin = np.cos(turns_rad), np.sin(turns_rad)
-    return np.asarray(np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1) @ by_order)
+    return np.column_stack([cos, -sin, sin, cos]).reshape(-1, 2, 2)
 
 
 def sums_with_basis(grid: Grid, values: Floats, degree: int) -> Floats:

@@ -65,7 +65,8 @@ class Grid:
         """
         rows, columns = self.shape
         y = (self.north_deg - np.degrees(lat_rad, dtype=float)) / self.lat_step_deg
-        x = ((np.degrees(lon_rad, dtype=float) - self.west_deg + 1e-9) % 360) / self.lon_step_deg
+        east_deg = np.degrees(lon_rad, dtype=float) - (self.west_deg - 1e-9)
+        x = (east_deg - 360 * np.floor(east_deg / 360)) / self.lon_step_deg
         row, down = _cell(y, rows)
         column, across = _cell(x, columns)
         flat, first = values.reshape(*values.shape[:-2], -1), row * columns + column

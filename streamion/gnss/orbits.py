@@ -27,6 +27,9 @@ MAX_AGE_MS = {  # on either side of the reference time, as in RTKLIB
     QZSS: 2 * HOUR_MS,
 }
 EXPIRED = Problem("orbits", "no ephemeris for this time")
+_UNHEALTHY = Problem("unhealthy_satellite", "flagged unhealthy")
+_NO_EPHEMERIS = Problem("orbits", "no ephemeris")
+_NO_PRECISE_ORBIT = Problem("orbits", "no precise orbit for this time")
 _SPAN_MS, _USUAL_STEP_MS = 10 * MINUTE_MS, 30 * SECOND_MS
 _FLIGHT_MS = 75
 _CACHED_TIMES = 32  # live stations are some epochs apart
@@ -123,12 +126,8 @@ class Orbits:
         if not math.isnan(self._all_states(time_ms)[satellite, 0]):
             return None
         if satellite in self._histories:
-            if self._nearest(satellite, time_ms):
-                return Problem("unhealthy_satellite", "flagged unhealthy")
-            return EXPIRED
-        return Problem(
-            "orbits", "no precise orbit for this time" if satellite in self._precise else "no ephemeris"
-        )
+            return _UNHEALTHY if self._nearest(satellite, time_ms) else EXPIRED
+        return _NO_PRECISE_ORBIT if satellite in self._precise else _NO_EPHEMERIS
 
     def forget_before(self, time_ms: int) -> None:
         """Drop what only earlier times need. It acts once an hour, so call it as often as you like."""

@@ -60,11 +60,12 @@ class Region:
         return float(north - south) / 2 * self.width_deg / 360
 
     def contains(self, lat_deg: Floats, lon_deg: Floats, margin_deg: float = 0.0) -> Bools:
-        return np.asarray(
-            (lat_deg >= self.south_deg - margin_deg)
-            & (lat_deg <= self.north_deg + margin_deg)
-            & ((lon_deg - self.west_deg + margin_deg) % 360 <= self.width_deg + 2 * margin_deg)
-        )
+        inside = (lat_deg >= self.south_deg - margin_deg) & (lat_deg <= self.north_deg + margin_deg)
+        if self.width_deg < 360:
+            inside = inside & (
+                (lon_deg - self.west_deg + margin_deg) % 360 <= self.width_deg + 2 * margin_deg
+            )
+        return np.asarray(inside)
 
     def area_weights(self, grid: Grid) -> Floats:
         """Each cell's share of the region, on a global grid. The outer rows reach the poles."""

@@ -24,7 +24,7 @@ from streamion.base.errors import InputError
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.store.state import StateFolder
 
-_PIPE_BYTES = 1 << 20  # some ten epochs of 30 stations
+_PIPE_BYTES = 1 << 20
 
 
 class Tracked(NamedTuple):
@@ -56,7 +56,10 @@ def in_second_process(epochs: Iterator[Tracked], state: StateFolder) -> Iterator
 
 
 def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, state: StateFolder) -> None:
-    """The second process. A message holds its log records, and an epoch, an error, or None for the end."""
+    """The second process. A message holds its log records, some epochs, and how they end, if they do.
+
+    Epochs are sent up to each place where the replay can be saved: many pickle far faster than each alone.
+    """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     replays_end.close()
@@ -64,15 +67,20 @@ def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, 
     records: SimpleQueue[logging.LogRecord] = SimpleQueue()
     logging.getLogger().handlers = [QueueHandler(records)]
 
-    def send(content: object) -> None:
-        message = [records.get() for _ in range(records.qsize())], content
+    batch: list[Tracked] = []
+
+    def send(end: Exception | None = None) -> None:
+        message = [records.get() for _ in range(records.qsize())], batch, end
         pipe.send_bytes(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+        batch.clear()
 
     with suppress(BrokenPipeError):
         try:
             for tracked in epochs:
-                send(tracked)
-            send(None)
+                batch.append(tracked)
+                if tracked.station_side:
+                    send()
+            send(StopIteration())
         except Exception as error:
             error.add_note(f"In the station side's process:\n{traceback.format_exc()}")
             send(error)
@@ -81,15 +89,15 @@ def _send(epochs: Iterator[Tracked], pipe: Connection, replays_end: Connection, 
 def _received(pipe: Connection) -> Iterator[Tracked]:
     while True:
         try:
-            records, content = pipe.recv()
+            records, batch, end = pipe.recv()
         except (EOFError, OSError):
             raise InputError(
                 "the replay's second process has ended, perhaps for lack of memory: the same command resumes"
             ) from None
         for record in records:
             logging.getLogger(record.name).handle(record)
-        if content is None:
+        yield from batch
+        if isinstance(end, StopIteration):
             return
-        if isinstance(content, Exception):
-            raise content
-        yield content
+        if end:
+            raise end

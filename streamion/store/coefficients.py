@@ -4,13 +4,15 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
+from pydantic_core import to_json
+
 from streamion.base.errors import InputError
 from streamion.estimator.solution import Solution
 from streamion.gnss.published import DAMAGE, PublishedModel
 from streamion.gnss.time import DAY_MS, gps_calendar
 from streamion.payloads import Payload, coefficients_payload
 from streamion.scores.dstec import MARK_MS
-from streamion.store.lines import LineLog, between, json_lines
+from streamion.store.lines import LineLog, between
 from streamion.store.names import REAL_TIME, Edition
 from streamion.store.writer import Output
 
@@ -27,7 +29,7 @@ class CoefficientWriter(LineLog):
 
     def add(self, solution: Solution) -> None:
         if -solution.time_ms % MARK_MS < self._interval_ms:
-            lines = json_lines([coefficients_payload(solution)])
+            lines = to_json(coefficients_payload(solution)) + b"\n"
             self.add_lines(solution.time_ms, lines, gps_calendar(solution.time_ms))
             self.flush()
 

@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,8 +39,7 @@ _YEAR_2 = re.compile(r" [ \d]?\d( |$)")
 _HEADER_LINE = re.compile(r".{60}(# |[A-Za-z]{2})|\s*$")
 
 
-@dataclass(frozen=True, slots=True)
-class Epoch:
+class Epoch(NamedTuple):
     """One epoch of an observation file.
 
     `rows` are the lines of its records. `names` are RINEX 2's satellites, three characters each. The stamp

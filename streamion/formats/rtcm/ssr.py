@@ -109,7 +109,8 @@ def _layer_fields(layer: Coefficients) -> list[tuple[int, int]]:
         raise InputError(f"an SSR message holds degree {_MAX_DEGREE} at most, not {degree}")
     if height_km > _MAX_HEIGHT_KM:
         raise InputError(f"an SSR message holds layers up to {_MAX_HEIGHT_KM} km, not {height_km:g}")
-    c_tecu, s_tecu = (np.pad(part, (0, degree + 1 - len(part))) for part in (layer.c_tecu, layer.s_tecu))
+    c_tecu, s_tecu = both = np.zeros((2, degree + 1, degree + 1))
+    both[:, : layer.degree + 1, : layer.degree + 1] = layer.c_tecu, layer.s_tecu
     values_tecu = np.concatenate([c_tecu[_sending_order(degree, 0)], s_tecu[_sending_order(degree, 1)]])
     steps = np.rint(values_tecu / _STEP_TECU)
     if not np.all(np.abs(steps) <= _LIMIT_STEPS):
