@@ -46,12 +46,9 @@ def with_biases_restored(
 def _taken_tecu(links: Links, record: str, published: PublishedBiases) -> Floats:
     """What the correction took from each link's code TEC. `cc2noncc` only turns C1 into P1."""
     only_p1_c1 = _ONLY_P1_C1.search(record) and not _P1_P2.search(record)
-    taken_tecu, start = np.full(len(links), np.nan), 0
+    taken_tecu = np.full(len(links), np.nan)
     keys = links.pair.astype(np.int64) * SATELLITE_SLOTS + links.satellite
-    while start < len(links):
-        time_ms = int(links.time_ms[start])
-        rows = slice(start, int(np.searchsorted(links.time_ms, published.next_change_ms(time_ms, ""))))
-        biases = published.at(time_ms, [])
+    for rows, biases in published.along(links.time_ms, ""):
         for key in np.unique(keys[rows]).tolist():
             pair, satellite = divmod(key, SATELLITE_SLOTS)
             own = biases.owner == satellite_name(satellite)
@@ -60,5 +57,4 @@ def _taken_tecu(links: Links, record: str, published: PublishedBiases) -> Floats
                 dcb_ns = np.zeros(1)
             if len(dcb_ns):
                 taken_tecu[rows][keys[rows] == key] = dcb_ns[0] * bias_tecu_per_ns(satellite // 100, pair)
-        start = rows.stop
     return taken_tecu

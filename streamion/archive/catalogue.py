@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from functools import cached_property
 from string import ascii_lowercase
-from typing import Literal
+from typing import Any, Literal
 
 from streamion.formats.names import long_name
 from streamion.gnss.geodesy import Position
@@ -137,20 +137,12 @@ class _Archive:
     login_host: str = ""
     scheme: str = "https"
 
-    def has(
-        self,
-        kind: Kind,
-        folder: str,
-        *names: str,
-        refresh_s: float | None = None,
-        provisional: bool = False,
-        recent_days: int | None = None,
-        days_before: int = 0,
-    ) -> list[Source]:
-        timing = refresh_s, provisional, recent_days, days_before
+    def has(self, kind: Kind, folder: str, *names: str, **timing: Any) -> list[Source]:
+        """A source for each form of name. `timing` has fields of `Source`."""
         urls = (f"{self.scheme}://{self.root}/{folder}{name}" for name in names)
         return [
-            Source(self.name, kind, url, self.listing, self.credit, *timing, self.login_host) for url in urls
+            Source(self.name, kind, url, self.listing, self.credit, login_host=self.login_host, **timing)
+            for url in urls
         ]
 
 

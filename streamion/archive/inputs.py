@@ -63,6 +63,7 @@ class Reading:
     start_ms: int | None = None
     glonass_channels: dict[int, int] = field(default_factory=dict)
     slant_tables: bool = True
+    keep_cells: bool = False
     published_biases: Callable[[], PublishedBiases] = PublishedBiases
     """Called only for a file whose header says that biases were taken off its codes."""
 
@@ -100,6 +101,8 @@ class InputReport:
 class Input:
     report: InputReport
     links: Links = field(default_factory=Links.empty)
+    cells: Observations = field(default_factory=Observations.empty)
+    """The observations of every signal, with `keep_cells`. The links hold only one pair."""
     infos: list[StationInfo] = field(default_factory=list)
     ephemerides: list[Ephemeris] = field(default_factory=list)
     precise: PreciseOrbits = field(default_factory=PreciseOrbits.empty)
@@ -214,7 +217,7 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
         glonass_channels=reading.glonass_channels,
     )
     found.report.station = rinex_station(file.marker, found.report.path)
-    _keep(found, file.observations, file.infos, file.notes)
+    _keep(found, file.observations, file.infos, file.notes, reading)
     _note_long_name(found.report, *file.marker.split()[:1])
     at_end, _ = select_links(file.at_end, file.at_end.time_ms)
     found.slipped_at_end = at_end.take(at_end.lock_s == 0)
@@ -237,7 +240,7 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
         glonass_channels=dict(reading.glonass_channels),
     )
     notes = recording.notes + Counter({"bad frames": recording.bad_frames})
-    _keep(found, recording.observations, recording.infos, notes)
+    _keep(found, recording.observations, recording.infos, notes, reading)
     found.ephemerides = recording.ephemerides
     found.undated = found.recording_start_ms is None
     if len(found.links):
@@ -268,8 +271,12 @@ def _on_epochs(reading: Reading) -> str:
     return f"on whole {reading.interval_ms / 1000:g} s epochs"
 
 
-def _keep(found: Input, cells: Observations, infos: list[StationInfo], notes: Counter[str]) -> None:
+def _keep(
+    found: Input, cells: Observations, infos: list[StationInfo], notes: Counter[str], reading: Reading
+) -> None:
     found.links = checked_links(cells, notes)
+    if reading.keep_cells:
+        found.cells = cells
     found.infos, found.report.notes = infos, dict(notes)
 
 

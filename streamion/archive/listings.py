@@ -1,9 +1,10 @@
 """The names of the files in an archive's folder."""
 
 import re
-from html.parser import HTMLParser
 from urllib.parse import unquote, urlencode
 from xml.etree import ElementTree
+
+from bs4 import BeautifulSoup
 
 from streamion.archive.catalogue import ListingForm
 from streamion.archive.contents import refuse_login_page, refuse_web_page
@@ -25,20 +26,10 @@ def list_folder(transfers: Transfers, folder: str, form: ListingForm, query: str
     return set(filter(_PLAIN_NAME.fullmatch, names))
 
 
-class _Links(HTMLParser):
-    def __init__(self) -> None:
-        super().__init__()
-        self.targets: list[str] = []
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        self.targets += [value for key, value in attrs if (tag, key) == ("a", "href") and value]
-
-
 def _linked_names(page: bytes) -> list[str]:
     refuse_login_page(page)
-    links = _Links()
-    links.feed(decode_text(page))
-    paths = (target.partition("?")[0].split("/") for target in links.targets)
+    links = BeautifulSoup(decode_text(page), "html.parser").find_all("a", href=True)
+    paths = (str(link["href"]).partition("?")[0].split("/") for link in links)
     return [unquote(parts[-1]) for parts in paths if ".." not in parts]
 
 

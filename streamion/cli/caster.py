@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from streamion.base.errors import InputError
+from streamion.cli.terminal import UNREADABLE_INPUT, say
 from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_ms
 
 if TYPE_CHECKING:
@@ -83,16 +84,14 @@ def caster(
         live = speed == 1 and date is None
         start_ms = from_unix(time.time()) if live else day_ms
         simulation = _simulation(stations, truth, start_ms, interval_ms or (1 if live else 30) * SECOND_MS)
-        typer.echo(
-            f"SIMULATED: {len(simulation.sites)} stations, {simulation.interval_ms // SECOND_MS} s epochs."
-        )
+        say(f"SIMULATED: {len(simulation.sites)} stations, {simulation.interval_ms // SECOND_MS} s epochs.")
         _serve(server, simulation_feed(simulation), speed, "" if live else _date_option(simulation.start_ms))
         return
     with FileFeed(day_ms, interval_ms) as files:
         files.read(paths or [], _tell)
         _serve(server, files.feed(), speed, _date_option(files.first_ms))
     if any(report.status == "unreadable" for report in files.reports):
-        raise typer.Exit(3)
+        raise typer.Exit(UNREADABLE_INPUT)
 
 
 def _credentials(*, required: bool) -> tuple[str, str] | None:
@@ -116,7 +115,8 @@ def _credentials(*, required: bool) -> tuple[str, str] | None:
 def _simulation(
     stations: str | None, truth: Path | None, start_ms: int | None, interval_ms: int
 ) -> "Simulation":
-    from streamion.commands.validation import read_map_file, read_stations
+    from streamion.commands.validation_inputs import read_stations
+    from streamion.commands.validation_maps import read_map_file
     from streamion.simulate.demo import DEMO_START_MS, DEMO_STATIONS, demo_simulation
     from streamion.simulate.simulation import Simulation
 
@@ -137,7 +137,7 @@ def _date_option(first_ms: int | None) -> str:
 
 def _tell(report: "InputReport") -> None:
     if report.status != "used":
-        typer.echo(f"{report.path}: {report.status}: {report.reason}", err=True)
+        say(f"{report.path}: {report.status}: {report.reason}", error=True)
 
 
 def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> None:
@@ -158,7 +158,7 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
         try:
             with contextlib.suppress(asyncio.CancelledError):
                 await playing
-                typer.echo("The streams have ended.")
+                say("The streams have ended.")
         finally:
             await server.close()
 
@@ -172,7 +172,7 @@ def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
     url, mounts = f"ntrip://{join_host_port(server.host, server.port)}", [each.name for each in feed.mounts]
     listed = mounts if len(mounts) <= _LISTED_MOUNTS else [*mounts[: _LISTED_MOUNTS - 2], "...", mounts[-1]]
     ephemerides = f" {url}/{EPHEMERIS_MOUNT}" if EPHEMERIS_MOUNT in mounts else ""  # a pattern picks stations
-    typer.echo(f"Serving on {url}: {' '.join(listed)}")
-    typer.echo(f"Read it with: streamion run '{url}/*'{ephemerides}{date_option}")
+    say(f"Serving on {url}: {' '.join(listed)}")
+    say(f"Read it with: streamion run '{url}/*'{ephemerides}{date_option}")
     if date_option:
-        typer.echo("The streams start once their clients have connected.")
+        say("The streams start once their clients have connected.")

@@ -11,47 +11,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, BadParameter, Option
 
-from streamion.base.errors import InputError, UsageError
 from streamion.cli import options
-from streamion.cli.stations import place_deg, split_list
+from streamion.cli.options import Best, Names, Near, Within, split_list
 from streamion.cli.terminal import UNREADABLE_INPUT, progress_bar, say
 
 if TYPE_CHECKING:
     from streamion.commands.fetch import Fetched, Item
-    from streamion.streams.selection import StreamFilter
 
 GROUPS = ("obs", "orbits", "maps", "biases", "indices")
 MAX_DAYS = 366
 _FIRST_DAY = date(1992, 1, 1)
-
-
-Names = Annotated[list[str] | None, Option(metavar="NAME,...", help="Only these stations or patterns.")]
-Near = Annotated[str, Option(metavar="LAT,LON", help="A place in degrees, for --within.")]
-Within = Annotated[float | None, Option(metavar="KM", help="Only this far from --near.")]
-Best = Annotated[
-    int | None,
-    Option(
-        min=1,
-        metavar="N",
-        help="The N stations with the widest coverage.",
-        show_default="30, if no other choice",
-    ),
-]
-
-
-def station_choice(
-    name: list[str] | None, near: str, within: float | None, best: int | None
-) -> "StreamFilter":
-    """The archives' stations that `fetch` or `run --hourly` is to take."""
-    from streamion.streams.selection import StreamFilter
-
-    try:
-        choice = StreamFilter(split_list(",".join(name or [])), (), (), place_deg(near), within, best)
-    except InputError as error:
-        raise UsageError(str(error)) from None
-    if name and not choice.names:
-        raise BadParameter("it names no station", param_hint="--name")
-    return choice
 
 
 def fetch(
@@ -77,7 +46,7 @@ def fetch(
     from streamion.commands.fetch import fetch as download
 
     days, groups = _days(day, last_day), _groups(only)
-    choice = station_choice(name, near, within, best)
+    choice = options.station_choice(name, near, within, best)
     out = out or Path("_".join(dict.fromkeys([str(days[0]), str(days[-1])])))
     settings = options.make_config(config)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -105,13 +74,9 @@ def _day(text: str) -> date:
     if word in ("today", "yesterday"):
         return today - timedelta(word == "yesterday")
     word = re.sub("[/.]", "-", word)
-    form = (
-        "%Y-%j"
-        if re.fullmatch(r"\d{4}-\d{3}", word)
-        else "%Y%m%d"
-        if len(word) == 8 and word.isdigit()
-        else "%Y-%m-%d"
-    )
+    form = "%Y%m%d" if re.fullmatch(r"\d{8}", word) else "%Y-%m-%d"
+    if re.fullmatch(r"\d{4}-\d{3}", word):
+        form = "%Y-%j"
     try:
         day = datetime.strptime(word, form).date()
     except ValueError:

@@ -1,4 +1,4 @@
-"""The options that `run`, `replay` and `solve` share, and the config that they make."""
+"""The options that commands share, and the config and the choice of stations that they make."""
 
 from collections.abc import Callable
 from datetime import date
@@ -10,8 +10,11 @@ import makefun
 import typer
 from typer import Option
 
+from streamion.base.errors import InputError, UsageError
+
 if TYPE_CHECKING:
     from streamion.config.model import Config
+    from streamion.streams.selection import StreamFilter
 
 
 def _flag(kind: Any, metavar: str, text: str, default: str | bool = False) -> Any:
@@ -30,6 +33,18 @@ Http = Annotated[
 AllowOrigin = Annotated[
     list[str] | None,
     Option(metavar="URL", help="A site whose pages may use the API and frame the page. Repeatable."),
+]
+Names = Annotated[list[str] | None, Option(metavar="NAME,...", help="Only these stations or patterns.")]
+Near = Annotated[str, Option(metavar="LAT,LON", help="A place in degrees, for --within.")]
+Within = Annotated[float | None, Option(metavar="KM", help="Only this far from --near.")]
+Best = Annotated[
+    int | None,
+    Option(
+        min=1,
+        metavar="N",
+        help="The N stations with the widest coverage.",
+        show_default="30, if no other choice",
+    ),
 ]
 _SHARED_FLAGS = {
     "out": Out,
@@ -88,6 +103,35 @@ def make_config(
         streams=[{"url": url} for url in urls] if urls else None,
         **same_name,
     )
+
+
+def station_choice(
+    name: list[str] | None, near: str, within: float | None, best: int | None
+) -> "StreamFilter":
+    """The archives' stations that `fetch` or `run --hourly` is to take."""
+    from streamion.streams.selection import StreamFilter
+
+    try:
+        choice = StreamFilter(split_list(",".join(name or [])), (), (), place_deg(near), within, best)
+    except InputError as error:
+        raise UsageError(str(error)) from None
+    if name and not choice.names:
+        raise typer.BadParameter("it names no station", param_hint="--name")
+    return choice
+
+
+def split_list(text: str) -> tuple[str, ...]:
+    return tuple(text.replace(",", " ").split())
+
+
+def place_deg(text: str) -> tuple[float, float] | None:
+    if not text:
+        return None
+    try:
+        lat_deg, lon_deg = map(float, split_list(text))
+    except ValueError:
+        raise InputError("--near takes a latitude and a longitude in degrees, such as 50.1,8.7") from None
+    return lat_deg, lon_deg
 
 
 def _date(text: str) -> date:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamion.base.errors import InputError
+from streamion.base.errors import writing_to
 from streamion.cli.plot import End, Folder, Start, check_ending
 from streamion.cli.terminal import say
 
@@ -25,8 +25,6 @@ def report(
     run = StoredRun(folder)
     span = run.span(start, end)
     html = report_html(run, span)
-    try:
+    with writing_to(out):
         replace_file(out, html.encode())
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
     say(f"Wrote {out}, on {span}.")

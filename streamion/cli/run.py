@@ -11,7 +11,7 @@ import typer
 
 from streamion.base.errors import UsageError
 from streamion.cli import options
-from streamion.cli.fetch import Best, Names, Near, Within, station_choice
+from streamion.cli.options import Best, Names, Near, Within, station_choice
 from streamion.cli.passwords import with_passwords
 from streamion.cli.terminal import until_stopped
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamion.base.errors import InputError
+from streamion.cli.options import Near, Within, place_deg, split_list
+from streamion.cli.terminal import say
 
 if TYPE_CHECKING:
     from streamion.formats.sourcetable import Mountpoint
@@ -21,8 +22,8 @@ def stations(
     name: Annotated[str, typer.Option(metavar="NAME,...", help="Only these stations or patterns.")] = "",
     exclude: Annotated[str, typer.Option(metavar="NAME,...", help="Not these stations or patterns.")] = "",
     country: Annotated[str, typer.Option(metavar="DEU,...", help="Only these countries.")] = "",
-    near: Annotated[str, typer.Option(metavar="LAT,LON", help="A place in degrees, for --within.")] = "",
-    within: Annotated[float | None, typer.Option(metavar="KM", help="Only this far from --near.")] = None,
+    near: Near = "",
+    within: Within = None,
     everything: Annotated[bool, typer.Option("--all", help="Also list what is left out, and why.")] = False,
     urls: Annotated[
         bool, typer.Option("--urls", help="Print only addresses, one a line, without login.")
@@ -46,27 +47,13 @@ def stations(
     selection = select(table, [address.mount or "*"], filter)
     if urls:
         for entry in selection.chosen:
-            typer.echo(address.with_mount(quote(entry.name, safe="")))
+            say(str(address.with_mount(quote(entry.name, safe=""))))
     elif shown := table if everything else selection.chosen:
         _print_table(shown, selection.left_out)
     summary = f"{len(selection.chosen)} of {len(table)} streams on {address.caster} chosen."
     if selection.left_out:
         summary += f" Left out: {selection.describe_left_out()}.{'' if everything else ' --all lists them.'}"
-    typer.echo(summary, err=urls)
-
-
-def split_list(text: str) -> tuple[str, ...]:
-    return tuple(text.replace(",", " ").split())
-
-
-def place_deg(text: str) -> tuple[float, float] | None:
-    if not text:
-        return None
-    try:
-        lat_deg, lon_deg = map(float, split_list(text))
-    except ValueError:
-        raise InputError("--near takes a latitude and a longitude in degrees, such as 50.1,8.7") from None
-    return lat_deg, lon_deg
+    say(summary, error=urls)
 
 
 def _print_table(entries: "list[Mountpoint]", left_out: dict[str, str]) -> None:
@@ -81,4 +68,4 @@ def _print_table(entries: "list[Mountpoint]", left_out: dict[str, str]) -> None:
         )
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*rows, strict=True)]
     for row in rows:
-        typer.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+        say("  ".join(map(str.ljust, row, widths)).rstrip())

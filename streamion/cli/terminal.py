@@ -69,9 +69,8 @@ def report_inputs(reports: "list[InputReport]") -> int:
     used = Counter(report.kind for report in reports if report.status == "used")
     say("Used:       " + ", ".join(f"{kind} ({count})" for kind, count in used.items()))
     for report in reports:
-        notes = ", ".join(f"{what} ({count})" for what, count in report.notes.items())
         if report.status != "used":
             say(f"{report.status.capitalize() + ':':12}{report.path}: {report.reason}")
-        elif notes:
-            say(f"Note:       {report.path}: {notes}")
+        elif report.notes:
+            say(f"Note:       {report.path}: {report.noted}")
     return UNREADABLE_INPUT if any(report.status == "unreadable" for report in reports) else 0

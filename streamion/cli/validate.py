@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from streamion.cli.terminal import UNREADABLE_INPUT, say
+
 
 def validate(
     map: Annotated[Path, typer.Argument(metavar="MAP", help="An IONEX file, or the --out folder of a run.")],
@@ -53,8 +55,8 @@ def validate(
     inputs = [*obs, *(more or []), *(orbits or [])] if obs else []
     result = validation.validate(map, reference, inputs, start, stations, final=final)
     for problem in result.unreadable:
-        typer.echo(problem, err=True)
-    typer.echo(json.dumps(result.scores, indent=2) if as_json else validation_text.describe(result.scores))
+        say(problem, error=True)
+    say(json.dumps(result.scores, indent=2) if as_json else validation_text.describe(result.scores))
     if out and result.differences:
         from streamion.outputs.figures import draw_differences
 
@@ -62,6 +64,6 @@ def validate(
         path = out / f"{name.partition('.')[0]}_differences.png"
         title = f"{name} minus {reference.name if reference else ''}"
         draw_differences(result.differences, list(result.stations.values()), path, title=title)
-        typer.echo(f"Difference maps: {path}", err=True)
+        say(f"Difference maps: {path}", error=True)
     if result.unreadable:
-        raise typer.Exit(3)
+        raise typer.Exit(UNREADABLE_INPUT)

@@ -11,7 +11,7 @@ from urllib.request import getproxies, proxy_bypass
 import numpy as np
 from yarl import URL
 
-from streamion.base.errors import InputError
+from streamion.base.errors import InputError, writing_to
 from streamion.commands.check_broker import check_broker
 from streamion.commands.check_streams import check_streams
 from streamion.commands.findings import Finding, attempt
@@ -88,11 +88,9 @@ def _background(config: Config) -> str:
 
 
 def _writable(out: Path) -> str:
-    try:
+    with writing_to(out, "Mend that, or choose another"):
         folder = next(path for path in (STATE.path(out), out, *out.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write to {out}: {error.strerror}. Mend that, or choose another") from None
     return f"{out} can be written"
 
 

@@ -20,8 +20,8 @@ from streamion.archive.stations import (
     needs_places,
     with_usual_number,
 )
-from streamion.archive.transfer import CONNECTIONS_PER_HOST, Transfers
-from streamion.base.errors import InputError
+from streamion.archive.transfer import CONNECTIONS_PER_HOST
+from streamion.base.errors import InputError, writing_to
 from streamion.config.model import Config
 from streamion.service.download_folder import DownloadFolder
 from streamion.service.replay import Progress
@@ -72,11 +72,11 @@ def fetch(
     out: Path,
     config: Config,
     progress: Progress,
-    transfers: Transfers | None = None,
 ) -> Fetched:
     folder = DownloadFolder(out)
-    downloads = Downloads(config.sources(), transfers, folder.data_folders)
-    with ThreadPool(CONNECTIONS_PER_HOST) as pool:  # its threads do not hold up the end after Ctrl-C
+    downloads = Downloads(config.sources(), other_folders=folder.data_folders)
+    # A ThreadPool's threads do not hold up the end after Ctrl-C.
+    with ThreadPool(CONNECTIONS_PER_HOST) as pool, writing_to(out, "Mend that, and fetch again"):
         job = _Fetch(days, downloads, folder, pool, progress)
         try:
             job.products(groups)
@@ -85,8 +85,6 @@ def fetch(
             job.clear_misnamed()
         except CacheError as error:
             raise InputError(f"{error}: {error.ADVICE}") from None
-        except OSError as error:
-            raise InputError(f"cannot write to {out}: {error.strerror}. Mend that, and fetch again") from None
     downloads.prune()
     return job.result
 
@@ -237,9 +235,8 @@ class _Fetch:
         for item in self._each(stage, search, searches):
             for found in item.files:
                 self._deliver(found)
-            item.files = [
-                replace(found, value=None) for found in item.files
-            ]  # a year's would fill the memory
+            # The values are dropped, as a year's would fill the memory.
+            item.files = [replace(found, value=None) for found in item.files]
         return [item for item, _ in searches]
 
     def _deliver(self, found: Found[Any]) -> None:

@@ -23,8 +23,6 @@ from streamion.store.folder import RunFolder
 from streamion.store.names import SUMMARY, Edition
 from streamion.store.region_layers import WithRegions
 
-__all__ = ["Validation", "read_map_file", "read_stations", "validate"]
-
 
 @dataclass(slots=True)
 class Validation:

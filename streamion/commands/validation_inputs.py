@@ -7,19 +7,12 @@ from pathlib import Path
 
 from streamion.archive.checks import checked_phases
 from streamion.archive.identity import ELSEWHERE_M, by_station_name, distance_m
-from streamion.archive.inputs import file_station, rinex_station, table_station
-from streamion.archive.slant_tables import table_links
+from streamion.archive.inputs import Input, Reading, file_station, read_input
 from streamion.arcs.links import Links
 from streamion.base.errors import InputError, naming
-from streamion.formats.files import FileKind, detect, read_file
-from streamion.formats.rinex.navigation import read_navigation
-from streamion.formats.rinex.observations import read_observations
-from streamion.formats.rtcm.recording import read_recording, recording_start_ms
+from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file
 from streamion.formats.sinex import read_positions
-from streamion.formats.slant_table import read_slant_table
-from streamion.formats.sp3 import read_sp3
 from streamion.formats.station_list import read_station_list
-from streamion.gnss.ephemeris import Ephemeris
 from streamion.gnss.geodesy import Position, is_on_earth
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.orbits import Orbits
@@ -54,19 +47,27 @@ class Evidence:
     """GPS observations or slant TEC tables, positions and orbits, gathered from files in any order."""
 
     def __init__(self, start_ms: int, unreadable: list[str]) -> None:
-        self._start_ms, self.unreadable = start_ms, unreadable
+        self._reading, self.unreadable = Reading("G", SAMPLE_MS, start_ms, keep_cells=True), unreadable
         self._observations: dict[str, list[Observations]] = defaultdict(list)
         self._infos: dict[str, list[StationInfo]] = defaultdict(list)
         self._tables: dict[str, list[Links]] = defaultdict(list)
         self._positions_m: dict[str, Position] = {}
-        self.orbits = Orbits()
+        self._orbits = Orbits()
 
     def read(self, path: Path) -> None:
-        try:
-            with naming(path):
-                self._read(read_file(path), path)
-        except InputError as error:
-            self.unreadable.append(str(error))
+        """Add a file, or else its fault to `unreadable`."""
+        found = read_input(path, self._reading)
+        report = found.report
+        station = report.station or file_station(path)
+        if report.status == "unreadable":
+            self.unreadable.append(f"{path}: {report.reason}")
+        elif distance_m(self._infos[station], found.infos) > ELSEWHERE_M:
+            cause = f"another file's {station} stands elsewhere: give each its own MARKER NAME"
+            self.unreadable.append(f"{path}: {cause}")
+        else:
+            self._keep(station, found)
+        if CUT_SHORT in report.notes:
+            _log.warning("%s: %s", path, CUT_SHORT)
 
     def samples(self) -> Sampled:
         """Each station's samples, from its observations and its tables. InputError if there can be none."""
@@ -79,52 +80,30 @@ class Evidence:
             name: (positions_m[name], Observations.concat(self._observations[name]))
             for name in self._observations.keys() & positions_m.keys()
         }
-        if observed and not self.orbits.size:
+        if observed and not self._orbits.size:
             raise InputError("dSTEC needs orbits: give SP3 or navigation files with --orbits")
         tabled = {
             name: (positions_m[name], table_samples(Links.concat(self._tables[name])))
             for name in self._tables.keys() & positions_m.keys()
         }
-        for name, (position_m, samples) in observed_samples(observed, self.orbits).items():
+        for name, (position_m, samples) in observed_samples(observed, self._orbits).items():
             tabled[name] = position_m, joined_samples(samples, tabled[name][1]) if name in tabled else samples
         return dict(sorted(tabled.items()))
 
-    def _read(self, data: bytes, path: Path) -> None:
-        kind = detect(data)
-        if kind == FileKind.OBSERVATIONS:
-            file = read_observations(data, systems="G", interval_ms=SAMPLE_MS)
-            self._keep(rinex_station(file.marker, path), file.observations, file.infos)
-        elif kind == FileKind.RTCM:
-            start_ms = recording_start_ms(data) or self._start_ms
-            recording = read_recording(data, start_ms=start_ms, interval_ms=SAMPLE_MS, systems="G")
-            self._keep(file_station(path), recording.observations, recording.infos)
-            self._add_orbits(recording.ephemerides)
-        elif kind == FileKind.SLANT_TEC:
-            table = read_slant_table(data)
-            station = table_station(table.station, path)
-            self._tables[station].append(table_links(table.rows, "G", SAMPLE_MS)[0])
-        elif kind == FileKind.NAVIGATION:
-            self._add_orbits(read_navigation(data).ephemerides)
-        elif kind == FileKind.SP3:
-            self.orbits.add_precise(read_sp3(data))
-        elif kind in (FileKind.SINEX, FileKind.STATION_LIST):
-            self._positions_m |= read_stations(path)
-        elif kind == FileKind.UNKNOWN:
-            raise InputError("not RINEX, RTCM 3, SP3, SINEX, a station list or a slant TEC table")
-
-    def _keep(self, station: str, cells: Observations, infos: list[StationInfo]) -> None:
-        if distance_m(self._infos[station], infos) > ELSEWHERE_M:
-            raise InputError(f"another file's {station} stands elsewhere: give each its own MARKER NAME")
-        self._infos[station] += infos
-        if len(cells):
-            notes = Counter[str]()
-            self._observations[station].append(checked_phases(cells, notes))
-            for what, count in notes.items():
-                _log.warning("%s: %s (%d)", station, what, count)
-        for info in infos:
+    def _keep(self, station: str, found: Input) -> None:
+        self._infos[station] += found.infos
+        self._positions_m |= by_station_name(found.positions_m)
+        for info in found.infos:
             if info.position_m and is_on_earth(info.position_m):
                 self._positions_m.setdefault(station, info.position_m)
-
-    def _add_orbits(self, ephemerides: list[Ephemeris]) -> None:
-        for ephemeris in ephemerides:
-            self.orbits.add(ephemeris)
+        for ephemeris in found.ephemerides:
+            self._orbits.add(ephemeris)
+        if len(found.precise):
+            self._orbits.add_precise(found.precise)
+        if found.report.kind == FileKind.SLANT_TEC:
+            self._tables[station].append(found.links)
+        elif len(found.cells):
+            notes = Counter[str]()
+            self._observations[station].append(checked_phases(found.cells, notes))
+            for what, count in notes.items():
+                _log.warning("%s: %s (%d)", station, what, count)

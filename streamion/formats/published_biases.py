@@ -3,9 +3,10 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from statistics import median
 
+from streamion.base.arrays import Ints
 from streamion.base.errors import InputError
 from streamion.formats.bias_sinex import read_dated_bias_sinex
 from streamion.formats.bias_tables import BiasRow, DatedBias, bias_table, derived_pairs, without_constraints
@@ -78,9 +79,15 @@ class PublishedBiases:
         names = [None, *(name for name in stations if name in self._owners)]
         return Biases.concat([self._table(name, time_ms) for name in names])
 
-    def next_change_ms(self, time_ms: int, station: str) -> int:
-        """Until when `at` gives the same for this station: the end of the day, or of a span."""
-        return min(self._steady_span_ms(name, time_ms)[1] for name in (None, station))
+    def along(self, time_ms: Ints, station: str) -> Iterator[tuple[slice, Biases]]:
+        """The biases at ascending times, for each run of rows in which they stay the same: a day at most."""
+        start = 0
+        while start < len(time_ms):
+            first_ms = int(time_ms[start])
+            end_ms = min(self._steady_span_ms(name, first_ms)[1] for name in (None, station))
+            stop = int(time_ms.searchsorted(end_ms))
+            yield slice(start, stop), self.at(first_ms, [station])
+            start = stop
 
     def _steady_span_ms(self, station: str | None, time_ms: int) -> tuple[int, int]:
         day_ms = time_ms // DAY_MS * DAY_MS

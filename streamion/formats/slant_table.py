@@ -11,7 +11,7 @@ import numpy as np
 
 from streamion.base.arrays import Float64, Floats, Int16, Int32, Int64, Ints, Table
 from streamion.base.errors import InputError
-from streamion.formats.tables import Row, delimiter_of, numbers, plain_cell, read_rows
+from streamion.formats.tables import Row, check_width, delimiter_of, numbers, plain_cell, read_rows
 from streamion.formats.text import head_of, text_lines
 from streamion.gnss.signals import SATELLITE_SLOTS, SIGNAL_SLOTS, frequency_hz, pair_id, satellite_id
 from streamion.gnss.time import parse_utc
@@ -169,10 +169,7 @@ class _BlockReader:
         if len(cells) <= at or cells[0].startswith("#") or _NO_TIME.fullmatch(cells[at]):
             return False
         if any(cells[width:]):
-            raise InputError(
-                f"line {line}: {len(cells)} values under {width} headings: name every column, "
-                "and with decimal commas separate the columns by semicolons"
-            )
+            check_width(Row(line, cells, commented=False), self._header)
         return True
 
     def _column(self, name: str) -> Sequence[str]:

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from streamion.base.errors import InputError, UsageError
+from streamion.base.errors import InputError, UsageError, writing_to
 from streamion.gnss.regions import Region
 from streamion.gnss.time import MINUTE_MS
 from streamion.outputs import figures
@@ -98,11 +98,8 @@ def save_movie(
         figure.set_layout_engine("none")  # so that nothing moves from frame to frame
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         images.append(image.quantize(palette=_palette(LAYERS[layer][1]), dither=Image.Dither.NONE))
-    try:
-        with replacing(path) as file:
-            images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=_FRAME_MS, loop=0)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with writing_to(path), replacing(path) as file:
+        images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=_FRAME_MS, loop=0)
 
 
 def _palette(scale: Scale) -> Image.Image:

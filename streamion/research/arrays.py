@@ -1,4 +1,4 @@
-"""A run's maps and biases as xarray datasets."""
+"""A run's maps, forecasts and biases as xarray datasets."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from streamion.forecast.results import LEADS_H
 from streamion.gnss.biases import Biases
-from streamion.gnss.maps import IONEX_GRID
+from streamion.gnss.maps import IONEX_GRID, MapSeries
 from streamion.gnss.signals import SYSTEMS, pair_name
 from streamion.research.labels import labelled, utc_times
 from streamion.store.biases import read_biases
 from streamion.store.folder import RunFolder
+from streamion.store.forecasts import read_newest
 from streamion.store.layers import Layers
+from streamion.store.maps import read_maps
+from streamion.store.names import FORECASTS, NEWEST_FORECAST
 
 _TECU = "TECU"  # 1e16 electrons per square metre
 _MEANINGS = {
@@ -32,6 +36,7 @@ _MEANINGS = {
     "receiver_dcb_ns": ("ns", "receiver code bias, first signal minus second"),
     "receiver_sigma_ns": ("ns", "standard error of the receiver code bias"),
 }
+_FORECAST_LAYERS = {"vtec_tecu": "forecast of vertical TEC", "sigma_tecu": "its standard error"}
 
 
 def maps_dataset(layers: Iterable[Layers]) -> xr.Dataset:
@@ -55,6 +60,32 @@ def maps_dataset(layers: Iterable[Layers]) -> xr.Dataset:
     }
     # South first, so that slice(30, 60) selects what it says.
     return _with_units(xr.Dataset(variables, coordinates).isel(lat=slice(None, None, -1)))
+
+
+def forecasts_dataset(run: RunFolder) -> xr.Dataset:
+    """The six-hourly files and the newest forecast, by `issued`, `lead_h`, `lat` and `lon`."""
+    newest = run.read_each(NEWEST_FORECAST.paths(run.path), lambda _: read_newest(run.path))
+    series = [*(each.maps for each in newest if each), *run.read_each(FORECASTS.paths(run.path), read_maps)]
+    by_time: dict[int, MapSeries] = {int(each.time_ms[0]): each for each in series}
+    issued_ms = np.array(sorted(by_time), int)
+    shape, dimensions = (-1, len(LEADS_H), *IONEX_GRID.shape), ("issued", "lead_h", "lat", "lon")
+    variables = {
+        name: (
+            dimensions,
+            np.array([getattr(by_time[time_ms], name) for time_ms in issued_ms], np.float32).reshape(shape),
+            {"units": "TECU", "long_name": meaning},
+        )
+        for name, meaning in _FORECAST_LAYERS.items()
+    }
+    times_ms = np.array([by_time[time_ms].time_ms for time_ms in issued_ms], int).ravel()
+    coordinates = {
+        "issued": utc_times(issued_ms),
+        "lead_h": LEADS_H,
+        "time": (dimensions[:2], utc_times(times_ms).reshape(shape[:2])),
+        "lat": IONEX_GRID.lat_deg,
+        "lon": IONEX_GRID.lon_deg,
+    }
+    return xr.Dataset(variables, coordinates).isel(lat=slice(None, None, -1))
 
 
 def biases_by_day(folder: RunFolder, *, final: bool = False) -> xr.Dataset:

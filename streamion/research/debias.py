@@ -76,23 +76,17 @@ class Debiaser:
 
     def _published_parts(self, receiver: Receiver) -> Floats:
         """What `ray_biases` gives, with each ray's from its own time. NaN where they cannot be this ray's."""
-        station, parts, start = receiver.station, np.full((2, 2, len(receiver.rays)), np.nan), 0
+        station, parts = receiver.station, np.full((2, 2, len(receiver.rays)), np.nan)
         swapped = sum(each.station == station for each in self._receivers) > 1
-        while start < len(receiver.rays):
-            time_ms = int(receiver.time_ms[start])
-            end_ms = self._published.next_change_ms(time_ms, station)
-            rows = slice(start, int(np.searchsorted(receiver.time_ms, end_ms)))
-            rays, part = receiver.rays.take(rows), parts[:, :, rows]
-            part[:] = ray_biases(self._published.at(time_ms, [station]), station, rays)
+        for rows, biases in self._published.along(receiver.time_ms, station):
+            time_ms, rays, part = receiver.time_ms[rows], receiver.rays.take(rows), parts[:, :, rows]
+            part[:] = ray_biases(biases, station, rays)
             if swapped or receiver.generation:  # a file does not say which receiver its bias is for
                 self._doubted.add(station)
                 part[:, 1] = np.nan
-            wrong = contradicted(
-                receiver.time_ms[rows], rays, rays.levelled_tecu - part[0].sum(axis=0), part[1]
-            )
+            wrong = contradicted(time_ms, rays, rays.levelled_tecu - part[0].sum(axis=0), part[1])
             part[:, np.array(wrong)] = np.nan
-            self._name(station, time_ms, rays, *wrong)
-            start = rows.stop
+            self._name(station, int(time_ms[0]), rays, *wrong)
         return parts
 
     def _name(self, station: str, time_ms: int, rays: Rays, of_satellite: Bools, of_receiver: Bools) -> None:

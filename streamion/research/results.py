@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from streamion.base.errors import InputError
 from streamion.formats.names import station_name
 from streamion.research import arrays, tables
-from streamion.research.forecasts import forecasts_dataset
 from streamion.research.stored_models import slant_tec_along
 from streamion.store.folder import RunFolder
 from streamion.store.names import SLANT_TEC
@@ -90,7 +89,7 @@ class Results:
 
     def forecasts(self) -> xr.Dataset:
         """VTEC and sigma by `issued`, `lead_h`, `lat` and `lon`: one in six hours, and the newest."""
-        return self._marked(forecasts_dataset(self._run))
+        return self._marked(arrays.forecasts_dataset(self._run))
 
     def biases(self, final: bool = False) -> xr.Dataset:
         """Each day's last code biases, by `date`, `satellite` or `station`, and `signals`.

@@ -17,7 +17,7 @@ import numpy as np
 
 from streamion.archive.inputs import InputReport, file_station, find_files, rinex_station
 from streamion.base.arrays import Ints
-from streamion.base.errors import InputError
+from streamion.base.errors import InputError, writing_to
 from streamion.formats.files import FileKind, detect, read_file
 from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
@@ -143,14 +143,10 @@ class FileFeed:
         return station
 
     def _keep(self, content: bytes | memoryview) -> int:
-        try:
+        with writing_to(tempfile.gettempdir(), "Set TMPDIR"):
             offset = self._spool.seek(0, 2)
             self._spool.write(content)
             self._spool.flush()
-        except OSError as error:
-            raise InputError(
-                f"cannot write to {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR"
-            ) from None
         return offset
 
     def _aligned(self, track: _Track) -> _Track:

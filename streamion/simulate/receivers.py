@@ -42,7 +42,7 @@ class ReceiverErrors:
         self.has_c1w = uniform(keys(self.key, "c1w")) < imperfections.c1w_share
         # By station, system and signal. The first signal's delay is part of the clock.
         delay = normal(keys(self.key[:, None, None], np.arange(len(SYSTEMS))[:, None], np.arange(3)))
-        self._code_delay_s = delay * np.array([0, 8e-9, 1e-9])
+        self._code_delay_s: Floats = delay * np.array([0, 8e-9, 1e-9])
 
     def clock_s(self, time_ms: int) -> Floats:
         return np.asarray(1e-5 * normal(keys(self.key, "clock")) + 1e-7 * wander(self.key, time_ms, HOUR_MS))

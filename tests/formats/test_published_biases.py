@@ -1,5 +1,6 @@
 from datetime import datetime
 
+import numpy as np
 import pytest
 
 from streamion.formats.bias_tables import bias_rows
@@ -36,7 +37,8 @@ def test_each_day_takes_its_own_file_and_of_two_the_first():
     week = [sinex(("G05", P1_P2, day, day, float(day))) for day in (3, 1, 7, 2, 6, 4, 5)]
     published = PublishedBiases([*week, sinex(("G05", P1_P2, 1, 7, 9.0))])
     assert [on(day, published)["G05 C1W-C2W"] for day in range(1, 10)] == [1, 2, 3, 4, 5, 6, 7, 7, 7]
-    assert published.next_change_ms(noon_ms(3), "GOLD") == noon_ms(3) + 12 * HOUR_MS
+    times_ms = noon_ms(3) + np.array([0, 12 * HOUR_MS - 1, 12 * HOUR_MS])
+    assert [rows for rows, _ in published.along(times_ms, "GOLD")] == [slice(0, 2), slice(2, 3)]
 
 
 def test_sigma_grows_away_from_the_span_until_the_bias_is_dropped_and_named():
