@@ -69,7 +69,7 @@ class Grid:
         x = (east_deg - 360 * np.floor(east_deg / 360)) / self.lon_step_deg
         row, down = _cell(y, rows)
         column, across = _cell(x, columns)
-        flat, first = values.reshape(*values.shape[:-2], -1), row * columns + column
+        flat, first = values.reshape(*values.shape[:-2], rows * columns), row * columns + column
         upper, lower = (
             flat.take(left, axis=-1) * (1 - across) + flat.take(left + 1, axis=-1) * across
             for left in (first, first + columns)
