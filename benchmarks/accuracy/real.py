@@ -22,8 +22,9 @@ from streamion.gnss.geodesy import Position, local_axes, to_geodetic
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.time import parse_utc
-from streamion.scores.dstec import MARK_MS, DstecArcs, dstec_arcs
+from streamion.scores.dstec import MARK_MS, DstecArcs, whole_arcs
 from streamion.scores.maps import map_differences
+from streamion.scores.samples import observed_samples
 from streamion.store.folder import RunFolder
 from tests.support.rtklib import spp_errors_m
 
@@ -106,7 +107,7 @@ class Judge:
             )
             for path in self.observations(held_out=True)
         }
-        return dstec_arcs(stations, orbits, self.from_ms)
+        return whole_arcs(observed_samples(stations, orbits), self.from_ms)
 
     def _thinned(self) -> list[Path]:
         """Only the epochs that rnx2rtkp solves, as it spends its time on reading."""

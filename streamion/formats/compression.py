@@ -115,8 +115,8 @@ def undo_hatanaka(data: bytes) -> tuple[bytes, bool]:
         with subprocess.Popen(
             [str(program), "-"], stdin=compact, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         ) as process:
-            assert isinstance(process.stdout, io.BufferedIOBase)
-            sink.drain(process.stdout)
+            assert process.stdout
+            shutil.copyfileobj(process.stdout, sink, _CHUNK_BYTES)
     rinex = sink.kept.getvalue()
     if process.returncode and b"END OF HEADER" not in rinex:
         raise InputError("its Hatanaka compression is damaged or ends within the header: fetch it again")

@@ -11,14 +11,12 @@ from streamion.base.arrays import Floats
 from streamion.base.errors import InputError
 from streamion.formats.bias_tables import DatedBias, bias_table
 from streamion.formats.ionex_biases import HeaderBiases
-from streamion.formats.ionex_writer import INTERPOLATED, MISSING, VALUE_WIDTH, VALUES_PER_LINE, write_ionex
+from streamion.formats.ionex_writer import INTERPOLATED, MISSING, VALUE_WIDTH, VALUES_PER_LINE
 from streamion.formats.text import text_lines
 from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import CODE_SHELL, thin_shell
 from streamion.gnss.maps import Grid, MapSeries
 from streamion.gnss.time import DAY_MS, MINUTE_MS, from_utc
-
-__all__ = ["Ionex", "read_ionex", "write_ionex"]
 
 _MAX_STEPS = 3600  # F6.1 cannot write a step under 0.1 degrees
 _LINE_WIDTH = VALUES_PER_LINE * VALUE_WIDTH

@@ -81,8 +81,10 @@ class Grid:
 
     def turned(self, values: Floats, elapsed_ms: int) -> Floats:
         """A global map as it stands `elapsed_ms` later if it only follows the Sun."""
-        lat_rad, lon_rad = self.nodes_rad
-        return self.sample(values, lat_rad, lon_rad + sun_turn_rad(elapsed_ms))
+        columns = self.shape[1]
+        whole, part = divmod(elapsed_ms * (columns - 1) / DAY_MS, 1)
+        shifted = values.take((np.arange(columns + 1) + int(whole)) % (columns - 1), axis=-1).astype(float)
+        return np.asarray(shifted[..., :-1] * (1 - part) + shifted[..., 1:] * part)
 
 
 IONEX_GRID = Grid(87.5, -87.5, 2.5, -180.0, 180.0, 5.0)

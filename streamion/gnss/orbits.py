@@ -83,7 +83,6 @@ class Orbits:
 
     def __init__(self) -> None:
         self.glonass_channels: dict[int, int] = {}
-        self.implausible_sets = 0
         self._histories: defaultdict[int, _History] = defaultdict(_History)
         self._precise = PreciseTracks()
         self._forgotten_ms = 0
@@ -94,7 +93,6 @@ class Orbits:
 
     def add(self, ephemeris: Ephemeris) -> None:
         if not is_plausible(ephemeris):
-            self.implausible_sets += 1
             return
         history = self._histories[ephemeris.satellite]
         if history.add(ephemeris):

@@ -89,5 +89,6 @@ def bias_tecu_per_ns(system: int, pair: int) -> float:
     return -float(tecu_per_metre(first_hz, second_hz)) * SPEED_OF_LIGHT_M_S * 1e-9
 
 
-def delay_m_per_tecu(carrier_hz: float = L1_HZ) -> float:
-    return DELAY_M_HZ2_PER_TECU / carrier_hz**2
+def delay_m_per_tecu() -> float:
+    """On L1."""
+    return DELAY_M_HZ2_PER_TECU / L1_HZ**2

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from streamion.base.arrays import Floats
 from streamion.base.errors import InputError
-from streamion.gnss.maps import IONEX_GRID, Grid, sun_turn_rad
+from streamion.gnss.maps import IONEX_GRID, Grid
 from streamion.gnss.time import HOUR_MS, gps_calendar
 from streamion.iri import iri2016
 from streamion.iri import pyiri as iri
@@ -75,7 +75,8 @@ class HourlyBackground(Background):
         hour, past_ms = divmod(time_ms, HOUR_MS)
         if not past_ms:
             return self._hour(hour).copy()
-        before, after = _turned(self._hour(hour), past_ms), _turned(self._hour(hour + 1), past_ms - HOUR_MS)
+        before = IONEX_GRID.turned(self._hour(hour), past_ms)
+        after = IONEX_GRID.turned(self._hour(hour + 1), past_ms - HOUR_MS)
         return before + (after - before) * (past_ms / HOUR_MS)
 
     def _hour(self, hour: int) -> Floats:
@@ -126,11 +127,3 @@ def _refined(grid: Grid, levels: Floats) -> Floats:
     closed = np.log(np.concatenate([levels, levels[..., :1]], axis=-1))
     columns = CubicSpline(grid.lon_deg, closed, axis=-1, bc_type="periodic")(IONEX_GRID.lon_deg)
     return np.asarray(np.exp(CubicSpline(-grid.lat_deg, columns, axis=-2)(-IONEX_GRID.lat_deg)))
-
-
-def _turned(levels: Floats, elapsed_ms: int) -> Floats:
-    """`IONEX_GRID.turned`, by whole columns, which is ten times faster."""
-    whole, part = divmod(float(np.degrees(sun_turn_rad(elapsed_ms))) / IONEX_GRID.lon_step_deg, 1)
-    columns = IONEX_GRID.shape[1]
-    shifted = levels.take((np.arange(columns + 1) + int(whole)) % (columns - 1), axis=-1)
-    return np.asarray(shifted[..., :-1] * (1 - part) + shifted[..., 1:] * part)

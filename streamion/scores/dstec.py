@@ -13,13 +13,11 @@ import numpy as np
 from streamion.base.arrays import Bools, Floats, Ints, State, runs
 from streamion.base.stored import Stateful
 from streamion.gnss.epochs import NetworkEpoch, Rays
-from streamion.gnss.geodesy import Position, lat_lon_rad
-from streamion.gnss.observations import Observations
-from streamion.gnss.orbits import Orbits
+from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.signals import GPS, system_of
 from streamion.gnss.slant import Sightlines, SlantModel
 from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS
-from streamion.scores.samples import GPS_SLOTS, SAMPLE_MS, PhaseSamples, Sampled, observed_samples
+from streamion.scores.samples import GPS_SLOTS, SAMPLE_MS, PhaseSamples, Sampled
 
 MARK_MS = 5 * MINUTE_MS
 _MASK_RAD = np.radians(15.0)
@@ -85,17 +83,7 @@ class DstecArcs:
         return {"within_one": float(np.mean(sigmas <= 1)), "beyond_three": float(np.mean(sigmas > 3))}
 
 
-def dstec_arcs(
-    stations: Mapping[str, tuple[Position, Observations]],
-    orbits: Orbits,
-    from_ms: int | None = None,
-    to_ms: int | None = None,
-) -> DstecArcs:
-    """The scored samples of stations' observations, between the two times, both included."""
-    return whole_arcs(observed_samples(stations, orbits), from_ms or 0, to_ms or np.inf)
-
-
-def whole_arcs(stations: Sampled, from_ms: int, to_ms: float) -> DstecArcs:
+def whole_arcs(stations: Sampled, from_ms: int = 0, to_ms: float = np.inf) -> DstecArcs:
     """The samples for dSTEC: all between the two times, both included, on arcs with 120 of them."""
     return _scored_arcs(stations, lambda time_ms: (time_ms >= from_ms) & (time_ms <= to_ms), _MIN_SAMPLES)
 

@@ -166,17 +166,15 @@ class DcbScore:
     by_owner_ns: dict[str, float]
 
 
-def dcb_scores(
-    biases: Biases, reference: Biases, system: int = GPS, pair: int = C1W_C2W
-) -> tuple[DcbScore | None, DcbScore | None]:
-    """The scores of the satellites' biases and of the receivers'. None where the two share none.
+def dcb_scores(biases: Biases, reference: Biases) -> tuple[DcbScore | None, DcbScore | None]:
+    """The scores of the GPS satellites' C1W-C2W and of the receivers'. None where the two share none.
 
     Only the sum of a satellite's and a receiver's bias is measured, so the mean that is taken from
     the satellites' differences is added to the receivers'.
     """
 
     def differences_ns(receiver: bool) -> dict[str, float]:
-        ours, theirs = (_dcb_ns(table, receiver, system, pair) for table in (biases, reference))
+        ours, theirs = (_dcb_ns(table, receiver) for table in (biases, reference))
         return {owner: ours[owner] - theirs[owner] for owner in sorted(ours.keys() & theirs.keys())}
 
     satellites_ns = differences_ns(receiver=False)
@@ -186,8 +184,8 @@ def dcb_scores(
     return _dcb_score(satellites_ns, -datum_ns), _dcb_score(differences_ns(receiver=True), datum_ns)
 
 
-def _dcb_ns(biases: Biases, receiver: bool, system: int, pair: int) -> dict[str, float]:
-    rows = (biases.receiver == receiver) & (biases.system == system) & (biases.pair == pair)
+def _dcb_ns(biases: Biases, receiver: bool) -> dict[str, float]:
+    rows = (biases.receiver == receiver) & (biases.system == GPS) & (biases.pair == C1W_C2W)
     rows &= np.isfinite(biases.dcb_ns)
     return dict(zip(biases.owner[rows].tolist(), biases.dcb_ns[rows].tolist(), strict=True))
 

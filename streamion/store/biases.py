@@ -16,7 +16,7 @@ class BiasWriter(Writer):
     """The writer of the biases. It rewrites the day's file at the last epoch of each quarter of an hour."""
 
     def __init__(self, output: Output) -> None:
-        self._output = output
+        super().__init__(output)
         self._due: Solution | None = None
 
     def add(self, solution: Solution) -> None:

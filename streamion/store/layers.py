@@ -15,7 +15,7 @@ from streamion.gnss.time import MINUTE_MS, from_utc, to_utc
 from streamion.store.disk import replacing
 from streamion.store.maps import mark_due_ms, next_mark_ms, read_maps, read_states
 from streamion.store.names import LAYERS
-from streamion.store.writer import Output, Writer
+from streamion.store.writer import Writer
 
 FORMAT = 1
 _UNKNOWN = np.full(IONEX_GRID.shape, np.nan, np.float32)
@@ -55,9 +55,6 @@ def upper_shell_tecu(solution: Solution) -> Floats:
 
 class LayerWriter(Writer):
     """The writer of the layers."""
-
-    def __init__(self, output: Output) -> None:
-        self._output = output
 
     def add(self, solution: Solution) -> None:
         if mark_ms := mark_due_ms(solution, self._output.interval_ms):

@@ -56,7 +56,7 @@ class MapWriter(Writer):
     """The writer of global and regional maps. A replay's last solution is carried to the next mark."""
 
     def __init__(self, output: Output) -> None:
-        self._output = output
+        super().__init__(output)
         paths = partial(output.paths, output.names.maps, output.names.short_maps)
         self._world = DailyMaps(paths, IONEX_GRID)
         self._regional: dict[str, DailyMaps] = {}

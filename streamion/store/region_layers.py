@@ -19,14 +19,11 @@ from streamion.payloads import regional_payload
 from streamion.scores.dstec import MARK_MS
 from streamion.store.disk import replace_file
 from streamion.store.lines import json_lines
-from streamion.store.writer import Output, Writer
+from streamion.store.writer import Writer
 
 
 class RegionLayerWriter(Writer):
     """The writer of the regions' messages."""
-
-    def __init__(self, output: Output) -> None:
-        self._output = output
 
     def add(self, solution: Solution) -> None:
         output, early_ms = self._output, -solution.time_ms % MARK_MS

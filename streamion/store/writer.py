@@ -63,6 +63,9 @@ class Output:
 class Writer:
     """The writer of one kind of file. Any method may raise OSError, which stops no other writer."""
 
+    def __init__(self, output: Output) -> None:
+        self._output = output
+
     def add(self, solution: Solution) -> None:
         """Take an epoch. Its output may be held back until `flush`."""
 

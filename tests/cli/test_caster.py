@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from streamion.base.errors import InputError
 from streamion.cli.caster import caster
-from streamion.formats.ionex import write_ionex
+from streamion.formats.ionex_writer import write_ionex
 from streamion.formats.rtcm.stream import StreamDecoder
 from streamion.gnss.biases import Biases
 from streamion.gnss.observations import ObservedEpoch

@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 from streamion.base.errors import InputError
 from streamion.cli.validate import validate
 from streamion.commands.validation_inputs import read_stations
-from streamion.formats.ionex import read_ionex, write_ionex
+from streamion.formats.ionex import read_ionex
+from streamion.formats.ionex_writer import write_ionex
 from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import thin_shell
 from streamion.gnss.harmonics import Coefficients

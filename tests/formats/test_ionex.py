@@ -11,7 +11,8 @@ from hypothesis.extra.numpy import arrays
 from streamion.base.errors import InputError
 from streamion.formats.bias_tables import BiasRow, bias_rows, bias_table
 from streamion.formats.files import read_file
-from streamion.formats.ionex import read_ionex, write_ionex
+from streamion.formats.ionex import read_ionex
+from streamion.formats.ionex_writer import write_ionex
 from streamion.formats.sinex import read_positions
 from streamion.gnss.biases import Biases
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries

@@ -212,9 +212,8 @@ def test_both_ranges_of_beidou_geostationary_numbers_give_one_position_in_any_or
         replace(GLONASS, position_m=(0.0, 0.0, 0.0)),
     ],
 )
-def test_an_impossible_set_is_counted_and_left_out(ephemeris):
-    orbits = orbits_of(ephemeris)
-    assert (orbits.size, orbits.implausible_sets) == (0, 1)
+def test_an_impossible_set_is_left_out(ephemeris):
+    assert orbits_of(ephemeris).size == 0
 
 
 def test_the_newest_set_gives_the_glonass_channel():

@@ -10,7 +10,7 @@ from streamion.gnss.observations import Observations
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import signal_id
 from streamion.gnss.time import HOUR_MS, MINUTE_MS
-from streamion.scores.dstec import MARK_MS, RunningDstec, arcs_at_marks, dstec_arcs
+from streamion.scores.dstec import MARK_MS, RunningDstec, arcs_at_marks, whole_arcs
 from streamion.scores.samples import PhaseSamples, joined_samples, observed_samples
 from streamion.simulate.demo import DEMO_START_MS as START_MS
 from streamion.simulate.ionosphere import SyntheticIonosphere, as_maps
@@ -60,7 +60,7 @@ def run(score, epochs, map, monitored=(True, True)):
 
 
 def test_the_true_map_scores_nothing_and_no_map_scores_the_signal(stations, orbits):
-    arcs = dstec_arcs(stations, orbits)
+    arcs = whole_arcs(observed_samples(stations, orbits))
     true, wrong = arcs.score_maps(TRUTH), arcs.score_maps(WRONG)
     assert true.rms_tecu < 0.002 and true.signal_rms_tecu > 2
     assert wrong.rms_tecu == pytest.approx(0.3 * true.signal_rms_tecu, rel=0.001)
@@ -103,17 +103,18 @@ def test_an_arc_is_cut_at_a_step_a_gap_or_a_loss_of_lock(
         lock_s=np.where(cells.time_ms == middle_ms, lock_s, cells.lock_s),
     )
     cells = cells.take((cells.time_ms >= middle_ms) | (cells.time_ms < middle_ms - gap_epochs * 30_000))
-    assert (dstec_arcs({"SIM001": (site, cells)}, orbits).score_maps(TRUTH) is None) == cut
+    assert (whole_arcs(observed_samples({"SIM001": (site, cells)}, orbits)).score_maps(TRUTH) is None) == cut
 
 
 def test_an_arc_needs_120_samples_within_the_span(stations, orbits):
-    assert len(dstec_arcs(stations, orbits, START_MS + 30_000, START_MS + HOUR_MS).time_ms) > 0
-    assert len(dstec_arcs(stations, orbits, START_MS + 60_000, START_MS + HOUR_MS).time_ms) == 0
-    assert len(dstec_arcs(stations, orbits, START_MS + 9 * HOUR_MS).time_ms) == 0
+    samples = observed_samples(stations, orbits)
+    assert len(whole_arcs(samples, START_MS + 30_000, START_MS + HOUR_MS).time_ms) > 0
+    assert len(whole_arcs(samples, START_MS + 60_000, START_MS + HOUR_MS).time_ms) == 0
+    assert len(whole_arcs(samples, START_MS + 9 * HOUR_MS).time_ms) == 0
 
 
 def test_the_running_score_is_the_same_score(stations, orbits, epochs):
-    arcs = dstec_arcs(stations, orbits)
+    arcs = whole_arcs(observed_samples(stations, orbits))
     expected = arcs.score_maps(flat_map(9.0))
     scores = run(RunningDstec(), epochs, flat_map(9.0))
     assert scores[118] is None and scores[119] is not None

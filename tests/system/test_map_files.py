@@ -9,7 +9,8 @@ import hatanaka
 import numpy as np
 import pytest
 
-from streamion.formats.ionex import read_ionex, write_ionex
+from streamion.formats.ionex import read_ionex
+from streamion.formats.ionex_writer import write_ionex
 from streamion.formats.rinex.observations import read_observations
 from streamion.gnss.biases import Biases
 from streamion.gnss.geodesy import to_geodetic
