@@ -40,7 +40,7 @@ class StaleModelError(ValueError):
 
 
 class Result(NamedTuple):
-    """Floats for scalar arguments, else arrays. `sigma` is one standard deviation, in the value's unit."""
+    """A value and its standard deviation, in one unit: floats for scalar arguments, else arrays."""
 
     value: Any
     sigma: Any
@@ -62,7 +62,7 @@ class Model:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """From a `coefficients` message, or the answer of `/api/v1/coefficients`. Else ValueError."""
+        """The model in a `coefficients` message or the answer of `/api/v1/coefficients`, or ValueError."""
         with _reading("coefficients"):
             payload = json.loads(text)
             times = (_aware(datetime.fromisoformat(payload[key])) for key in ("time", "valid_until"))
@@ -108,7 +108,7 @@ class Model:
         azimuth_deg: ArrayLike,
         frequency_hz: ArrayLike = L1_HZ,
     ) -> Result:
-        """Subtract it from a code range, and add it to a phase range. The default is GPS L1."""
+        """The delay of a carrier, by default GPS L1. Subtract it from a code range, and add it to a phase."""
         carrier_hz = np.asarray(frequency_hz, dtype=float)
         if not np.all(carrier_hz >= 3e7):
             raise ValueError("frequency_hz must be in hertz, and 30 MHz or more: L1 is 1575.42e6")
@@ -165,7 +165,7 @@ class Forecast:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """From a `forecast` message, or the answer of `/api/v1/forecast`. Else ValueError."""
+        """The forecast in a `forecast` message or the answer of `/api/v1/forecast`, or ValueError."""
         with _reading("forecast"):
             payload = json.loads(text)
             issued = _aware(datetime.fromisoformat(payload["issued"]))

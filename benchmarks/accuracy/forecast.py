@@ -11,7 +11,8 @@ import numpy as np
 from benchmarks.accuracy import methods
 from benchmarks.accuracy.real import F107_SFU, HELD_OUT, Judge
 from benchmarks.accuracy.work import FEED_MS, Rows, Work, epochs_of_files
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
 from streamion.forecast.results import Forecast

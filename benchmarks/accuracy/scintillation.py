@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy.work import Rows, Work, epochs_of_files
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.time import MINUTE_MS, parse_utc
 from streamion.iri.background import open_background

@@ -33,8 +33,6 @@ from streamion.gnss.space_weather import SpaceWeather, flare_class
 from streamion.gnss.time import MINUTE_MS, SECOND_MS
 from streamion.history.maps import MAX_STEP_MS, History
 
-__all__ = ["AlertSettings", "AnomalyMonitor"]
-
 _FAST_MS = 30 * SECOND_MS  # flare and ROTI
 _SLOW_MS = MINUTE_MS  # the map's rules, the gradient and the regions' indices
 _REGION_MS = 5 * MINUTE_MS  # the region around a dense network
@@ -100,8 +98,8 @@ class AnomalyMonitor(Stateful):
 
     def problems(self) -> list[Problem]:
         """The rules that are blind or off."""
-        blind = self._blind and "tec_departure" in self._settings.kinds
-        return [NO_HISTORY] * blind + rules_off(self._settings, self._interval_ms)
+        off = rules_off(self._settings, self._interval_ms)
+        return [NO_HISTORY, *off] if self._blind and "tec_departure" in self._settings.kinds else off
 
     def update(self, epoch: NetworkEpoch, estimate: Estimate, *, converging: bool = False) -> Anomalies:
         """Take an epoch. While the filter is `converging`, the map raises nothing and is not kept."""

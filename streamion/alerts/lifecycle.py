@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from streamion.alerts.extent import area_of_cells_km2
@@ -13,6 +11,7 @@ from streamion.alerts.network import MAX_GAP_MS, Network
 from streamion.alerts.places import in_words, place_of, stations_under
 from streamion.alerts.results import Alert, Peak, Place, Severity
 from streamion.alerts.rules import MODERATE, NEARLY_SEVERE, QUIET, SEVERE, Readings, Rule
+from streamion.alerts.triangles import connected_networks
 from streamion.base.arrays import Floats, Ints
 from streamion.base.stored import Stateful
 from streamion.gnss.geodesy import chord, distance_km, lat_lon_rad, unit_vector
@@ -109,7 +108,7 @@ class LifeCycle(Stateful):
             if event.alert and event.gone_ms is not None:
                 continue
             if event.alert:
-                name = _identity(self._rule, now_ms, event.alert.where)
+                name = alert_id(self._rule, now_ms, event.alert.where)
                 event.alert = replace(event.alert, id=name, state="start", time_ms=now_ms, started_ms=now_ms)
                 steps.append(event.alert)
             self._events.append(event)
@@ -159,10 +158,8 @@ class LifeCycle(Stateful):
             reach = chord(self._rule.reach_km + (now_ms - event.seen_ms) * _SUN_KM_MS)
             near = np.flatnonzero(KDTree(event.points).query(points)[0] <= reach)
             edges.append(np.column_stack([near, np.full(len(near), node)]))
-        pairs, nodes = np.concatenate(edges), len(rows) + len(events)
-        graph = coo_array((np.ones(len(pairs), bool), pairs.T), shape=(nodes, nodes))
-        count, label = connected_components(graph, directed=False)
-        for group in range(count):
+        label = connected_networks(np.concatenate(edges).T, len(rows) + len(events))
+        for group in range(label.max() + 1):
             members = np.flatnonzero(label[len(rows) :] == group)
             yield [events[member] for member in members], rows[label[: len(rows)] == group]
 
@@ -193,7 +190,7 @@ class LifeCycle(Stateful):
         rule = self._rule
         area_km2 = area_of_cells_km2(readings.points[rows]) if readings.stations is None else None
         alert = Alert(
-            last.id if last else _identity(rule, now_ms, where),
+            last.id if last else alert_id(rule, now_ms, where),
             rule.kind,
             "update" if last else "start",
             now_ms,
@@ -287,13 +284,14 @@ def _seniority(event: _Event) -> tuple[bool, int]:
     return (False, event.alert.started_ms) if event.alert else (True, event.changing_ms or event.seen_ms)
 
 
-def _identity(rule: Rule, time_ms: int, where: Place) -> str:
+def alert_id(rule: Rule, time_ms: int, where: Place) -> str:
     """An id like `roti-20240110T001442Z-1S48W`, of the data alone, so a rerun gives the same."""
-    spot = in_words(where).replace("°", "").replace(" ", "")
+    spot = in_words(where.lat_deg, where.lon_deg).replace("°", "").replace(" ", "")
     return f"{rule.kind}-{to_utc(time_ms):%Y%m%dT%H%M%SZ}-{spot}"
 
 
 def _at(where: Place, area_km2: float | None) -> str:
+    spot = in_words(where.lat_deg, where.lon_deg)
     if area_km2 is not None:
-        return f"at {in_words(where)}, over {float(f'{area_km2 / 1e6:.2g}'):g} million km²"
-    return f"at {where.stations[0]} ({in_words(where)})" + (" and others" if len(where.stations) > 1 else "")
+        return f"at {spot}, over {float(f'{area_km2 / 1e6:.2g}'):g} million km²"
+    return f"at {where.stations[0]} ({spot})" + (" and others" if len(where.stations) > 1 else "")

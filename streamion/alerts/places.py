@@ -45,7 +45,6 @@ def stations_under(points: Floats, network: Network) -> list[str]:
     return [network.names[row] for row in under[np.argsort(-network.up[under] @ points[0], kind="stable")]]
 
 
-def in_words(place: Place) -> str:
-    """The worst point as text, such as `12°S 77°W`."""
-    north, east = "NS"[place.lat_deg < 0], "EW"[place.lon_deg < 0]
-    return f"{abs(place.lat_deg):.0f}°{north} {abs(place.lon_deg):.0f}°{east}"
+def in_words(lat_deg: float, lon_deg: float) -> str:
+    """A point as text, such as `12°S 77°W`."""
+    return f"{abs(lat_deg):.0f}°{'NS'[lat_deg < 0]} {abs(lon_deg):.0f}°{'EW'[lon_deg < 0]}"

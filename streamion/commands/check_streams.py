@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 from streamion.base.errors import InputError
 from streamion.commands.findings import Finding, some
-from streamion.config.model import Config, Stream
+from streamion.config.model import Config, StreamEntry
 from streamion.service.streams import name_streams
 from streamion.streams.address import StreamAddress
 from streamion.streams.probe import probe
@@ -24,7 +24,7 @@ async def check_streams(config: Config, *, has_orbits: bool, located: Collection
     if not config.streams:
         return [Finding("PROBLEM", "streams", "there are none: add [[streams]] with a url")]
     findings: list[Finding] = []
-    groups: dict[StreamAddress, list[Stream]] = defaultdict(list)
+    groups: dict[StreamAddress, list[StreamEntry]] = defaultdict(list)
     for number, stream in enumerate(config.streams, 1):
         try:
             groups[stream.address().with_mount("")].append(stream)
@@ -40,7 +40,7 @@ async def check_streams(config: Config, *, has_orbits: bool, located: Collection
 
 
 async def _survey(
-    config: Config, caster: StreamAddress, group: list[Stream]
+    config: Config, caster: StreamAddress, group: list[StreamEntry]
 ) -> tuple[list[Finding], Streams]:
     """The findings for one caster and login."""
     subject = f"caster {caster.caster}"

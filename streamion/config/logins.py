@@ -25,10 +25,14 @@ ConfigPath = Annotated[Path, AfterValidator(beside_config)]
 
 
 class Section(BaseModel):
+    """A table of the config. It refuses unknown keys, and its errors quote no value."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, allow_inf_nan=False)
 
 
 class Listen(NamedTuple):
+    """An address to listen on."""
+
     host: str
     port: int
 

@@ -137,7 +137,9 @@ OptionalTopic = Literal[
 NotifyKind = Literal["high_tec", "tec_departure", "roti", "flare", "gradient", "service"]
 
 
-class Stream(Login):
+class StreamEntry(Login):
+    """One `[[streams]]` table."""
+
     url: SecretStr
     name: StationName | None = None
     select: StreamFilter = StreamFilter()
@@ -204,19 +206,25 @@ class Mqtt(Login):
 
 
 class Http(Section):
+    """The `[http]` table."""
+
     listen: ListenText | None = None
     public_url: Annotated[str, AfterValidator(_web_address)] | None = None
     allow_origins: Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], _ONE_OR_MANY] = ()
 
 
 class Ssr(Login):
+    """The `[ssr]` table."""
+
     listen: ListenText | None = None
     mount: str = "VTEC"
     message: Annotated[Literal["4076_201", "1264"], BeforeValidator(str)] = "4076_201"
     shells: bool = False
 
 
-class Webhook(Section):
+class WebhookSection(Section):
+    """The `[webhook]` table."""
+
     url: SecretStr | None = None
     url_env: str | None = None
     url_file: ConfigPath | None = None
@@ -225,7 +233,7 @@ class Webhook(Section):
         return read_secret("url", self.url, self.url_env, self.url_file)
 
 
-class Notify(Webhook):
+class Notify(WebhookSection):
     """One `[[notify]]` target. Without `kinds`, every alert and no news of the service."""
 
     kinds: Annotated[tuple[NotifyKind, ...], _ONE_OR_MANY] | None = None
@@ -234,6 +242,8 @@ class Notify(Webhook):
 
 
 class Config(Section):
+    """The whole config: the file's top level, and its tables."""
+
     out: ConfigPath = Path("out")
     agency: Annotated[str, AfterValidator(_agency)] = AGENCY
     date: Annotated[datetime.date, AfterValidator(_gnss_day)] | None = None
@@ -256,7 +266,7 @@ class Config(Section):
     hourly_stations: StreamFilter = StreamFilter()
     file_wait_s: Annotated[float, Field(gt=0, le=86400)] = 1200.0
     archives: tuple[ArchiveEntry, ...] = ()
-    streams: tuple[Stream, ...] = ()
+    streams: tuple[StreamEntry, ...] = ()
     connections: StreamSettings = StreamSettings()
     filter: FilterSettings = FilterSettings()
     spp: SppSettings = SppSettings()
@@ -267,7 +277,7 @@ class Config(Section):
     mqtt: Mqtt = Mqtt()
     http: Http = Http()
     ssr: Ssr = Ssr()
-    webhook: Webhook = Webhook()
+    webhook: WebhookSection = WebhookSection()
     notify: tuple[Notify, ...] = ()
 
     @property

@@ -61,7 +61,7 @@ class BrokerAddress:
         return cls(host, port, tls, ca_file).with_credentials(*split_login(login))
 
     def with_credentials(self, username: str | None, password: str | None) -> Self:
-        """None keeps what the address has."""
+        """The same address with this login. None keeps what it has."""
         return replace(self, username=username or self.username, password=password or self.password)
 
     def topic(self, name: str) -> str:

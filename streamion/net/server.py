@@ -25,14 +25,16 @@ def share_of_files(most: int) -> int:
     return most if files == resource.RLIM_INFINITY else min(files // _SHARE_OF_FILES, most)
 
 
-class Client(Protocol):
+class Peer(Protocol):
+    """A server's end of one connection."""
+
     def priority(self) -> tuple[float, ...]:
         """The lowest gives way when the server is full. Of equals, the oldest does."""
 
     def turn_away(self) -> None: ...
 
 
-C = TypeVar("C", bound=Client)
+C = TypeVar("C", bound=Peer)
 
 
 class OpenConnections(Generic[C]):

@@ -3,12 +3,15 @@
 import re
 from typing import NamedTuple
 
+from streamion.alerts.places import in_words
 from streamion.gnss.time import MINUTE_MS, parse_utc
 from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID
 from streamion.payloads import Payload
 
 
-class Kind(NamedTuple):
+class Wording(NamedTuple):
+    """What messages call a kind of alert, and what it means for GNSS users."""
+
     name: str
     layer: str
     """The page's layer that shows it."""
@@ -16,21 +19,21 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "high_tec": Kind(
+    "high_tec": Wording(
         "high TEC", "vtec", "Single-frequency positions may be off by metres, most of all in height."
     ),
-    "tec_departure": Kind(
+    "tec_departure": Wording(
         "ionospheric storm",
         "departure",
         "Broadcast ionosphere models are off: single-frequency errors grow, and RTK may be slow to fix.",
     ),
-    "roti": Kind(
+    "roti": Wording(
         "irregularities", "roti", "Expect cycle slips and loss of lock: RTK and PPP may lose their fix."
     ),
-    "flare": Kind(
+    "flare": Wording(
         "solar flare", "vtec", "Delays jump on the sunlit side for some minutes, and receivers may slip."
     ),
-    "gradient": Kind(
+    "gradient": Wording(
         "steep gradient", "gradient", "RTK may be slow to fix or fix wrongly: keep baselines short."
     ),
 }
@@ -43,7 +46,7 @@ _INVISIBLE = "\u200b"
 
 
 def title(step: Payload) -> str:
-    """Like `Severe ionospheric storm: europe`."""
+    """A message's title, like `Severe ionospheric storm: europe`."""
     if step["id"] == TEST_ID:
         return "Test alert from streamion"
     if step["kind"] == SUMMARY:
@@ -56,7 +59,7 @@ def title(step: Payload) -> str:
         name, severity = KINDS[step["kind"]].name, step["severity"]
         what = {"start": f"{severity.capitalize()} {name}", "update": f"Update, {severity} {name}"}
         text = f"{what.get(step['state'], f'Cleared, {name}')}: {_region(step['where'])}"
-    return inert("SIMULATED: " * step["simulated"] + text)
+    return inert(f"SIMULATED: {text}" if step["simulated"] else text)
 
 
 def body(step: Payload, page_url: str) -> str:
@@ -68,10 +71,13 @@ def body(step: Payload, page_url: str) -> str:
         lines.append(_period(step))
     elif step["id"] != TEST_ID:
         kind, where = KINDS[step["kind"]], step["where"]
-        lines += [_place(where), _period(step), *[kind.effect] * (step["state"] != "clear")]
+        lines += [_place(where), _period(step)]
+        if step["state"] != "clear":
+            lines.append(kind.effect)
         spot = f"{where['lat_deg']:g},{where['lon_deg']:g}"
         link += f"#layer={kind.layer}&time={step['time']}&place={spot}&view={spot},{_zoom(where)}"
-    return "\n".join([*map(inert, lines), *[link] * bool(page_url)])
+    text = "\n".join(map(inert, lines))
+    return f"{text}\n{link}" if page_url else text
 
 
 def inert(text: str) -> str:
@@ -81,13 +87,14 @@ def inert(text: str) -> str:
 
 
 def coordinates(where: Payload) -> str:
-    lat_deg, lon_deg = where["lat_deg"], where["lon_deg"]
-    return f"{abs(lat_deg):.0f}°{'NS'[lat_deg < 0]} {abs(lon_deg):.0f}°{'EW'[lon_deg < 0]}"
+    return in_words(where["lat_deg"], where["lon_deg"])
 
 
 def duration(span_ms: int) -> str:
     hours, minutes = divmod(round(span_ms / MINUTE_MS), 60)
-    return f"{hours} h" + f" {minutes} min" * bool(minutes) if hours else f"{minutes} min"
+    if not hours:
+        return f"{minutes} min"
+    return f"{hours} h {minutes} min" if minutes else f"{hours} h"
 
 
 def _list_of_ended(steps: list[Payload]) -> list[str]:
@@ -110,11 +117,12 @@ def _region(where: Payload) -> str:
 
 
 def _place(where: Payload) -> str:
-    stations, more = where["stations"][:_NAMED_STATIONS], len(where["stations"]) > _NAMED_STATIONS
-    parts = [f"Worst at {coordinates(where)}"]
-    parts += [f"it touches {', '.join(where['regions'][:8])}"] * bool(where["regions"])
-    parts += [f"near {', '.join(stations)}{' and others' * more}"] * bool(stations)
-    return "; ".join(parts) + "."
+    text = f"Worst at {coordinates(where)}"
+    if regions := where["regions"]:
+        text += f"; it touches {', '.join(regions[:8])}"
+    if stations := where["stations"]:
+        text += f"; near {', '.join(stations[:_NAMED_STATIONS])}"
+    return f"{text} and others." if len(stations) > _NAMED_STATIONS else f"{text}."
 
 
 def _period(step: Payload) -> str:
@@ -122,10 +130,10 @@ def _period(step: Payload) -> str:
     lasted = duration(parse_utc(step["time"]) - parse_utc(step["started"]))
     if step["state"] == "clear":
         return f"It began {since} UTC and lasted {lasted}."
-    return f"Since {since} UTC" + f" ({lasted} so far)" * bool(step["state"] == "update") + "."
+    return f"Since {since} UTC ({lasted} so far)." if step["state"] == "update" else f"Since {since} UTC."
 
 
 def _zoom(where: Payload) -> int:
-    """So that the page shows about twice the alert's box."""
+    """The zoom at which the page shows about twice the alert's box."""
     width_deg = (where["east_deg"] - where["west_deg"]) % 360 or 360
     return max(1, min(6, int(180 / max(width_deg, 2 * (where["north_deg"] - where["south_deg"])))))

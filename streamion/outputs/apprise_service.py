@@ -10,7 +10,7 @@ import re
 from typing import Any, Literal
 from urllib.parse import quote, urlencode, urlsplit
 
-from streamion.outputs.targets import Failure
+from streamion.outputs.targets import SendFailure
 
 Level = Literal["success", "warning", "failure"]
 """At a pager, `success` closes an incident and the others open it."""
@@ -28,7 +28,7 @@ logging.getLogger("apprise").propagate = False
 
 
 class AppriseService:
-    """Raises ValueError for a URL that Apprise does not accept."""
+    """A chat, mail or pager service. Raises ValueError for a URL that Apprise does not accept."""
 
     def __init__(self, url: str, page_url: str) -> None:
         from apprise import AppriseAsset
@@ -47,7 +47,7 @@ class AppriseService:
         self._reached: dict[tuple[str, str, str], set[str]] = {}
         """By message, the recipients that have it while others do not."""
 
-    def send(self, title: str, body: str, level: Level, incident: str = "") -> Failure | None:
+    def send(self, title: str, body: str, level: Level, incident: str = "") -> SendFailure | None:
         """Make one attempt, which blocks. A pager needs `incident`, the key of the one to open or close."""
         from apprise import Apprise
 
@@ -65,7 +65,7 @@ class AppriseService:
         cause = f"answered HTTP {found[1]}" if found else "cannot be reached, or did not take the message"
         if reached:
             cause += " for some of its recipients"
-        return Failure(cause, int(found[1]) if found else None, partial=bool(reached))
+        return SendFailure(cause, int(found[1]) if found else None, partial=bool(reached))
 
     def _for_incident(self, incident: str, level: Level) -> Any:
         plugin = self._plugin
@@ -79,7 +79,7 @@ class AppriseService:
         return self._load(f"{plugin.url()}&{urlencode(arguments, safe=':')}")
 
     def _closing_by_alias(self, alias: str) -> Any:
-        """For Opsgenie and Jira. Apprise names the alert by its request's id, which is not the alert's."""
+        """A request that closes an Opsgenie or Jira alert. Apprise's own names it by the wrong id."""
         from apprise.plugins.jira import JIRA_API_LOOKUP, NotifyJira
         from apprise.plugins.opsgenie import OPSGENIE_API_LOOKUP
 
@@ -106,7 +106,7 @@ class AppriseService:
 
 
 def split_urls(text: str) -> list[str]:
-    """Apprise takes several URLs in one text. Each must be a target, so that none waits for another."""
+    """The URLs in one text. Each must be a target of its own, so that none waits for another."""
     from apprise.utils.parse import parse_urls
 
     return parse_urls(text.strip()) or [text]  # type: ignore[no-untyped-call]

@@ -42,7 +42,7 @@ class _Mount:
 
 
 class Caster:
-    """Call its methods on the event loop's thread. `credentials`, a user and password, guard the streams."""
+    """An NTRIP caster, for the event loop's thread. `credentials`, a user and password, guard the streams."""
 
     def __init__(self, host: str, port: int, credentials: tuple[str, str] | None = None) -> None:
         if credentials and not credentials[1]:
@@ -73,7 +73,7 @@ class Caster:
         systems: str = "",
         greeting: bytes = b"",
     ) -> None:
-        """`greeting` goes first to each new client. The rest is for the sourcetable: `1077(1)`, `GPS+GAL`."""
+        """Add a mountpoint. `greeting` goes first to each new client. The rest is for the sourcetable."""
         if not _MOUNT_NAME.fullmatch(name):
             raise InputError(f"{name!r} cannot be a mountpoint: use up to 100 letters, digits, _ . and -")
         if name in self._mounts:
@@ -108,7 +108,7 @@ class Caster:
         await until(lambda: self.clients(mount) >= count, None, self._changed)
 
     async def drain(self, timeout_s: float = 300.0) -> None:
-        """Waits until the kernel has all that was published, dropping clients that take over `timeout_s`.
+        """Wait until the kernel has all that was published, and drop clients that take over `timeout_s`.
 
         Await it between publications, and a client that keeps reading loses nothing.
         """
@@ -127,7 +127,7 @@ class Caster:
         self.port = self._server.sockets[0].getsockname()[1]
 
     async def close(self, timeout_s: float = 2.0) -> None:
-        """Ends the streams, and gives clients `timeout_s` to read the rest."""
+        """End the streams, and give clients `timeout_s` to read the rest."""
         if self._server:
             self._server.close()
             self._server = None
@@ -166,7 +166,7 @@ class Caster:
 
 
 class SsrCaster(Caster):
-    """For a small frame now and then, in a process whose streams need most of the file descriptors.
+    """A caster of a small frame now and then, beside streams that need most of the file descriptors.
 
     Each mountpoint repeats its greeting whenever it has been silent for `SSR_REPEAT_S`.
     """

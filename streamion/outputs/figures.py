@@ -42,7 +42,7 @@ class Scale:
     """It is measured in scattered cells, and so is not interpolated."""
 
     def fitted(self, values: Floats) -> Self:
-        """From zero, unless all values are far from it."""
+        """The scale with limits for these values: from zero, unless all are far from it."""
         known = np.abs(values[np.isfinite(values)])
         top = float(known.max(initial=1.0 if self.by_cell else _LEAST_RANGE))
         bottom = 0.0 if self.by_cell else float(known.min(initial=top))
@@ -50,7 +50,7 @@ class Scale:
         return replace(self, limits=self.limits or (low, top))
 
     def options(self) -> dict[str, Any]:
-        """For `imshow` and `pcolormesh`."""
+        """The options for `imshow` and `pcolormesh`."""
         low, high = self.limits or (None, None)
         return {"cmap": self.colours, "vmin": low, "vmax": high}
 
@@ -62,10 +62,10 @@ SIGMA = Scale("Standard deviation of vertical TEC", "TECU", "magma")
 def draw_map(
     map: IonosphereMap, stations: Sequence[Position], path: Path, *, simulated: bool, source: str = ""
 ) -> None:
-    """VTEC and its sigma, over a regional network's area or the world. `source` names another's map."""
+    """Draw VTEC and its sigma, over a regional network or the world. `source` names another's map."""
     title = f"{'SIMULATED ionosphere' if simulated else 'Ionosphere'} at {iso_utc(map.time_ms)}"
     view = area_of_network(stations) if map.grid.is_global else None
-    figure = new_figure(title + f", from {source}" * bool(source), *((12, 6) if view else (10, 9.8)))
+    figure = new_figure(f"{title}, from {source}" if source else title, *((12, 6) if view else (10, 9.8)))
     panels = figure.subplots(1, 2) if view else figure.subplots(2)
     for axes, values, scale in zip(panels, (map.vtec_tecu, map.sigma_tecu), (VTEC, SIGMA), strict=True):
         draw_layer(axes, *cropped(map.grid, values, view), scale, stations)
@@ -77,7 +77,7 @@ def draw_map(
 def draw_differences(
     differences: MapDifferences, stations: Sequence[Position], path: Path, *, title: str
 ) -> None:
-    """At each node, the mean and the RMS over time."""
+    """Draw each node's mean and RMS over time."""
     first_ms, last_ms = differences.time_ms[[0, -1]].tolist()
     figure = new_figure(
         f"{title}\n{len(differences.time_ms)} maps, {iso_utc(first_ms)} to {iso_utc(last_ms)}", 10, 9.8
@@ -133,7 +133,7 @@ def new_figure(title: str, width_in: float, height_in: float) -> "Figure":
 def draw_layer(
     axes: "Axes", grid: Grid, values: Floats, scale: Scale, stations: Sequence[Position]
 ) -> "AxesImage":
-    """With its colour bar, the coasts and the stations."""
+    """Draw a layer with its colour bar, the coasts and the stations."""
     lat_margin_deg, lon_margin_deg = grid.lat_step_deg / 2, grid.lon_step_deg / 2
     scale = scale.fitted(values)
     image = axes.imshow(
@@ -166,7 +166,7 @@ def draw_layer(
 
 
 def add_colour_bar(axes: "Axes", image: Any, values: Floats, scale: Scale) -> None:
-    """Its end is pointed where values go beyond it."""
+    """Add a colour bar. Its end is pointed where values go beyond it."""
     low, high = image.get_clim()
     extend = ("neither", "min", "max", "both")[bool((values < low).any()) + 2 * bool((values > high).any())]
     axes.figure.colorbar(image, ax=axes, label=scale.unit, pad=0.015, extend=extend)
@@ -182,7 +182,7 @@ def hatch_only_iri(axes: "Axes", grid: Grid, iri_share: Floats) -> Any:
 
 
 def hatch(axes: "Axes", x: Any, y: Floats, iri_share: Floats) -> Any:
-    """Returns the hatched area, or None if all is measured."""
+    """Hatch what is only IRI. Returns that area, or None if all is measured."""
     if not (iri_share >= ONLY_IRI_SHARE).any() or min(iri_share.shape) < 2:
         return None
     area = axes.contourf(x, y, iri_share, [ONLY_IRI_SHARE, 2], colors="none", hatches=["//"])
@@ -198,7 +198,7 @@ def add_legend(figure: "Figure") -> None:
 
 
 def save(figure: "Figure", path: Path, **options: Any) -> None:
-    """In the format of the name's ending."""
+    """Save a figure in the format of the name's ending."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, **options)
@@ -207,12 +207,12 @@ def save(figure: "Figure", path: Path, **options: Any) -> None:
 
 
 def latitude_text(lat_deg: float) -> str:
-    return f"{abs(round(lat_deg, 2)):g}°{'NS'[int(lat_deg < 0)] * bool(lat_deg)}"
+    return f"{abs(round(lat_deg, 2)):g}°{'NS'[int(lat_deg < 0)] if lat_deg else ''}"
 
 
 def longitude_text(lon_deg: float) -> str:
     lon_deg = (lon_deg + 180) % 360 - 180
-    return f"{abs(round(lon_deg, 2)):g}°{'EW'[int(lon_deg < 0)] * bool(lon_deg % 180)}"
+    return f"{abs(round(lon_deg, 2)):g}°{'EW'[int(lon_deg < 0)] if lon_deg % 180 else ''}"
 
 
 def _mark_stations(axes: "Axes", grid: Grid, stations: Sequence[Position]) -> None:
@@ -237,7 +237,7 @@ def _east_of(grid: Grid, lon_deg: Floats) -> Floats:
 
 
 def _coasts_deg(grid: Grid) -> tuple[Floats, Floats]:
-    """As one line, broken by NaN between coasts and at the map's edge, and without what lies far outside."""
+    """The coasts near the map as one line, broken by NaN between them and at the map's edge."""
     lines = coastlines_deg("50m" if grid.east_deg - grid.west_deg < _FINE_COASTS_DEG else "110m")
     lon_deg, lat_deg = np.concatenate([part for line in lines for part in (line, [[np.nan, np.nan]])]).T
     lon_deg = _east_of(grid, lon_deg)

@@ -103,7 +103,11 @@ def alert_places(alerts: Iterable[Alert]) -> Metric:
 def _where(place: Place) -> str:
     """Like `48°N 11°E in europe, near WTZR`."""
     regions = f" in {' and '.join(place.regions)}" if place.regions else ""
-    return in_words(place) + regions + (f", near {place.stations[0]}" if place.stations else "")
+    return (
+        in_words(place.lat_deg, place.lon_deg)
+        + regions
+        + (f", near {place.stations[0]}" if place.stations else "")
+    )
 
 
 def solution_families(solution: Solution, places: Sequence[NamedPlace]) -> Iterator[Metric]:

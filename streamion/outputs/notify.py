@@ -15,7 +15,7 @@ from streamion.base.errors import InputError
 from streamion.gnss.time import HOUR_MS, parse_utc
 from streamion.outputs import alert_text
 from streamion.outputs.apprise_service import AppriseService, Level
-from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID, Failure, Notice, Target
+from streamion.outputs.targets import SERVICE, SUMMARY, TEST_ID, Notice, SendFailure, Target
 from streamion.payloads import Payload
 
 UPDATE_EVERY_MS = HOUR_MS
@@ -122,25 +122,25 @@ class Notifier(Target):
             return step | {"incident": [step["id"], *memory[step["id"]][2:]][-1]}
         return step | {"incident": f"{step['id']}-{step['severity']}"}
 
-    async def send(self, step: Payload) -> Failure | None:
-        """Apprise blocks, so it gets a thread of its own, which holds up no other target and no exit."""
-        result: Future[Failure | None] = Future()
+    async def send(self, step: Payload) -> SendFailure | None:
+        """Make one attempt. Apprise blocks, so it gets a thread that holds up no other target or exit."""
+        result: Future[SendFailure | None] = Future()
         result.set_running_or_notify_cancel()
 
         def attempt() -> None:
             try:
                 result.set_result(self._notify(step))
             except Exception as error:  # its text may quote the URL
-                result.set_result(Failure(f"failed ({type(error).__name__})"))
+                result.set_result(SendFailure(f"failed ({type(error).__name__})"))
 
         threading.Thread(target=attempt, name="notify", daemon=True).start()
         try:
             async with asyncio.timeout(_TIMEOUT_S):
                 return await asyncio.wrap_future(result)
         except TimeoutError:
-            return Failure("does not answer")
+            return SendFailure("does not answer")
 
-    def _notify(self, step: Payload) -> Failure | None:
+    def _notify(self, step: Payload) -> SendFailure | None:
         send = partial(self._service.send, alert_text.title(step), alert_text.body(step, self._page_url))
         level: Level = "failure" if step["severity"] == "severe" else "warning"
         if self._service.is_pager and (step["id"] == TEST_ID or step["kind"] == SUMMARY):

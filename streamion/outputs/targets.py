@@ -19,8 +19,8 @@ TEST_ID = "test"
 
 
 @dataclass(frozen=True, slots=True)
-class Failure:
-    """`cause` follows the target's name in a sentence, and holds no part of its URL."""
+class SendFailure:
+    """Why a target did not take a step. `cause` follows its name in a sentence, and quotes no URL."""
 
     cause: str
     status: int | None = None
@@ -53,7 +53,7 @@ class Target(ABC):
         return {"known": []}
 
     def wants(self, step: Payload, memory: State) -> bool:
-        """A cursor that an earlier release made has no list, and may know any alert."""
+        """Whether to send the step. A cursor of an earlier release has no list, and may know any alert."""
         is_known = "known" not in memory or step["id"] in memory["known"]
         return bool(step["kind"] != SERVICE and (step["state"] != "clear" or is_known))
 
@@ -70,7 +70,7 @@ class Target(ABC):
             yield Notice(step if self.wants(step, memory) else None, [number])
 
     @abstractmethod
-    async def send(self, step: Payload) -> Failure | None:
+    async def send(self, step: Payload) -> SendFailure | None:
         """Make one attempt."""
 
 

@@ -9,7 +9,7 @@ from yarl import URL
 from streamion import __version__
 from streamion.base.errors import InputError
 from streamion.outputs import alert_text
-from streamion.outputs.targets import Failure, Target
+from streamion.outputs.targets import SendFailure, Target
 from streamion.payloads import Payload
 
 _TIMEOUT_S = 10.0
@@ -17,15 +17,15 @@ _MAX_CONTENT_LENGTH = 2000  # Discord's
 
 
 class Webhook(Target):
-    """Posts the step's JSON, with its words as `text` (Slack, Mattermost) and `content` (Discord)."""
+    """A URL that gets each step's JSON, with its words as `text` (Slack) and `content` (Discord)."""
 
     output, key, name = "webhook", "webhook", "the webhook"
 
     def __init__(self, url: str, page_url: str = "") -> None:
         self._url, self._page_url = _checked(url), page_url
 
-    async def send(self, step: Payload) -> Failure | None:
-        """aiohttp's own messages quote the URL, so none is passed on."""
+    async def send(self, step: Payload) -> SendFailure | None:
+        """Make one attempt. aiohttp's own messages quote the URL, so none is passed on."""
         text = f"{alert_text.title(step)}\n{alert_text.body(step, self._page_url)}"
         payload = step | {"text": text, "content": text[:_MAX_CONTENT_LENGTH]}
         headers, timeout = {"User-Agent": f"streamion/{__version__}"}, aiohttp.ClientTimeout(_TIMEOUT_S)
@@ -36,21 +36,21 @@ class Webhook(Target):
             ):
                 status = response.status
         except TimeoutError:
-            return Failure("does not answer")
+            return SendFailure("does not answer")
         except aiohttp.ClientSSLError:
-            return Failure("failed the TLS check of its certificate")
+            return SendFailure("failed the TLS check of its certificate")
         except aiohttp.ClientHttpProxyError as error:
-            return Failure(f"cannot be reached (the proxy answered HTTP {error.status})")
+            return SendFailure(f"cannot be reached (the proxy answered HTTP {error.status})")
         except aiohttp.ClientProxyConnectionError:
-            return Failure("cannot be reached (the proxy takes no connection)")
+            return SendFailure("cannot be reached (the proxy takes no connection)")
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "its host is not found"
-            return Failure(f"cannot be reached ({cause})")
+            return SendFailure(f"cannot be reached ({cause})")
         except (aiohttp.ClientError, ValueError) as error:
-            return Failure(f"failed ({type(error).__name__})")
+            return SendFailure(f"failed ({type(error).__name__})")
         if 200 <= status < 300:
             return None
-        return Failure(f"answered HTTP {status}", status)
+        return SendFailure(f"answered HTTP {status}", status)
 
 
 def _checked(url: str) -> URL:

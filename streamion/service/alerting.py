@@ -25,7 +25,7 @@ from streamion.streams.clock import machine_ms
 log = logging.getLogger(__name__)
 
 _DRAIN_S = 5.0
-_WATCH_S = 5.0
+WATCH_S = 5.0
 
 
 class Alerting:
@@ -92,7 +92,7 @@ class Alerting:
 
     async def _watch_problems(self) -> None:
         while True:
-            await asyncio.sleep(_WATCH_S)
+            await asyncio.sleep(WATCH_S)
             alerts = self._problem_alerts
             if self.is_on_duty() and (
                 steps := alerts.steps(machine_ms(), self._solution, self._service_problems(), self._no_map_ms)

@@ -10,7 +10,7 @@ from streamion.base.arrays import State
 from streamion.base.problems import Problem
 from streamion.net.backoff import Backoff
 from streamion.net.tasks import cancel, until
-from streamion.outputs.targets import Failure, Notice, Target
+from streamion.outputs.targets import Notice, SendFailure, Target
 from streamion.payloads import Payload
 from streamion.store.journal import ALERT_FILE, AlertJournal
 
@@ -29,7 +29,7 @@ _TOO_MANY_REQUESTS = 429
 
 
 class Delivery:
-    """A task for each target. Call it on the event loop."""
+    """The delivery to all targets, with a task for each. Call it on the event loop."""
 
     def __init__(self, journal: AlertJournal, *, first_retry_s: float = 1.0) -> None:
         self.journal, self.first_retry_s = journal, first_retry_s
@@ -160,7 +160,7 @@ class _Sender:
         steps = {step.number: step.payload for step in waiting if step.only in (None, key)}
         yield from self.target.notices(steps, self._journal.cursors[key].memory, late=self._late)
 
-    async def _send(self, step: Payload) -> Failure | None:
+    async def _send(self, step: Payload) -> SendFailure | None:
         await self._delivery.may_send()
         self.is_sending = True
         return await self.target.send(step)
@@ -187,7 +187,7 @@ class _Sender:
             await self._try_a_later_step(notice, failure)
         return True
 
-    async def _try_a_later_step(self, stuck: Notice, failure: Failure) -> None:
+    async def _try_a_later_step(self, stuck: Notice, failure: SendFailure) -> None:
         """The next step of each alert has its turn. One of the same alert takes the stuck one's place."""
         following: dict[str, Notice] = {}
         for notice in self._notices():
@@ -206,7 +206,7 @@ class _Sender:
                 await self._skip(stuck, failure)
             await self._finish(later, told=True)
 
-    async def _skip(self, notice: Notice, failure: Failure) -> None:
+    async def _skip(self, notice: Notice, failure: SendFailure) -> None:
         assert notice.step
         state, alert = notice.step["state"], notice.step["id"]
         log.error("%s refuses the %s of alert %s, so it is skipped", self.target.name, state, alert)

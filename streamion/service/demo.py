@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from pydantic import SecretStr
 
-from streamion.config.model import Config, Stream
+from streamion.config.model import Config, StreamEntry
 from streamion.gnss.regions import Region
 from streamion.gnss.time import gps_calendar
 from streamion.net.tasks import in_background
@@ -40,7 +40,7 @@ async def run_demo(config: Config, speed: float, stop: asyncio.Event) -> None:
     await caster.start()
     urls = [f"ntrip://127.0.0.1:{caster.port}/{mount.name}" for mount in feed.mounts]
     settings = {
-        "streams": tuple(Stream(url=SecretStr(url)) for url in urls),
+        "streams": tuple(StreamEntry(url=SecretStr(url)) for url in urls),
         "date": gps_calendar(simulation.start_ms).date(),
         "monitor": tuple(simulation.sites)[_MONITOR_EVERY - 1 :: _MONITOR_EVERY],
         "max_wait_s": 1.0,

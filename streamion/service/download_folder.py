@@ -55,7 +55,7 @@ class DownloadFolder:
                 self._remarks.append(line)
 
     def files(self) -> list[Path]:
-        """Those that were downloaded to here, and still exist."""
+        """The files that were downloaded to here, and still exist."""
         return [self.path / name for name in self._origins if (self.path / name).is_file()]
 
     def origins(self) -> list[str]:
@@ -107,7 +107,7 @@ class DownloadFolder:
         return table
 
     def _is_ours(self, name: str) -> bool:
-        """Notes of version 0.1 have no checksums."""
+        """Whether the file is as we wrote it. Notes of version 0.1 have no checksums."""
         if name not in self._origins or not (self.path / name).is_file():
             return False
         return self._checksums.get(name) in (
@@ -116,7 +116,7 @@ class DownloadFolder:
         )
 
     def _write(self, name: str, content: bytes, found: Found[Any]) -> None:
-        """The note first, so that an interruption leaves no file without credit."""
+        """Write the note and then the file, so that an interruption leaves no file without credit."""
         path = self.path / name
         self._origins.setdefault(name, set()).add(found.url)
         self._checksums[name] = hashlib.sha256(content).hexdigest()

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _DRAIN_S = 5.0
 _PATIENCE = 2 / 3  # of the interval, so that a takeover comes within two epochs of a stall
-_LEAST_PATIENCE_S, _MOST_PATIENCE_S = 1.0, 30.0
+LEAST_PATIENCE_S, MOST_PATIENCE_S = 1.0, 30.0
 _HANDOVER_EVERY_S = 0.05
 _WORTH: dict[str | None, int] = {"degraded": 0, "converging": 1, "good": 2}
 
@@ -50,7 +50,7 @@ class Duty:
 
     @asynccontextmanager
     async def held(self) -> AsyncIterator[None]:
-        """On leaving, what is queued gets a few seconds to go out."""
+        """Publish, when on duty, while in the block. On leaving, what is queued gets a few seconds."""
         self._publishing = asyncio.create_task(self._publisher.run())
         try:
             yield
@@ -95,7 +95,7 @@ class SharedDuty(Duty):
         super().__init__(publisher)
         self._alerting, self._journal, self._stop = alerting, journal, stop
         self._standby, self._is_recording = config.standby, config.date is not None
-        self._patience_s = min(max(_PATIENCE * config.interval_s, _LEAST_PATIENCE_S), _MOST_PATIENCE_S)
+        self._patience_s = min(max(_PATIENCE * config.interval_s, LEAST_PATIENCE_S), MOST_PATIENCE_S)
         self._view = Instances(publisher.address, standby=config.standby)
         self._token = self._view.own.token
         self.is_ours = False
@@ -216,7 +216,7 @@ class SharedDuty(Duty):
         await until(lambda: view.has_won)
 
     async def _take_over(self, reason: str) -> None:
-        """A primary that sees no broker takes over all the same, so that alerts reach people."""
+        """Take the duty. A primary that sees no broker does so all the same, so that alerts reach people."""
         view, publisher = self._view, self._publisher
         if view.is_current:
             if not await view.name_holder(self._token):
@@ -255,7 +255,7 @@ class SharedDuty(Duty):
         await self.attend()
 
     async def _leave(self) -> None:
-        """Only the last instance to stop says that the service is offline."""
+        """Hand over before a stop. Only the last instance to stop says that the service is offline."""
         view = self._view
         view.own.gone = True
         if not (view.has_met_others and view.is_current and await view.catch_up()):
@@ -290,6 +290,6 @@ class SharedDuty(Duty):
 
 
 def _client_id(address: BrokerAddress) -> str:
-    """Whoever connects under it cuts the holder off, so it is a slow hash that takes the password to make."""
+    """The holder's client id. Whoever uses it cuts the holder off, so it is a slow hash of the password."""
     secret, salt = (address.password or "").encode(), address.prefix.encode()
     return "streamion-" + hashlib.pbkdf2_hmac("sha256", secret, salt, 50_000)[:6].hex()

@@ -54,7 +54,7 @@ class FinalPass:
         self._newest: dict[int, StationReport] = {}  # by the receiver's number
 
     def write(self, epochs: Iterable[NetworkEpoch]) -> None:
-        """`epochs` are all of the replay's, from a new station side."""
+        """Write the products. `epochs` are all of the replay's, from a new station side."""
         smoothing = Smoothing(self._spool(epochs), self._folder)
         for receiver in self._receivers("Levelling"):
             smoothing.add(receiver)
@@ -137,7 +137,7 @@ class FinalPass:
         )
 
     def _write_tables(self, station: str, tables: Iterable[SlantTec]) -> None:
-        """`tables` come in order of their first rays. A day is written when no later table can add to it."""
+        """Write each day once no later table can add to it. `tables` come in order of their first rays."""
         waiting: dict[int, list[SlantTec]] = defaultdict(list)
 
         def write(days: list[int]) -> None:

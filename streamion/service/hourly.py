@@ -150,7 +150,7 @@ class HourlyFiles:
         return hour.end_ms <= (self.searched_ms or 0)
 
     def _get_orbits(self, downloads: Downloads, day: date, misses: list[Miss]) -> bool:
-        """False if the hours must wait: there are no orbits, but may be when an archive is back."""
+        """Download a day's orbits. False if the hours must wait for an archive that is down."""
         failed: list[Miss] = []
         orbits = orbits_of_day(downloads, day, failed)
         for found in orbits:

@@ -92,7 +92,7 @@ class _MapReplay(Loop[tuple[IonosphereMap, int]]):
         self._solution: Solution | None = None
 
     def play(self, stop: threading.Event) -> Payload | None:
-        """Returns the summary's contents, or None if it was stopped."""
+        """Play the maps. Returns the summary's contents, or None if it was stopped."""
         if not asyncio.run(self.follow(stop.is_set)):
             return None
         maps, tally, solution = self._maps, self._tally, self._solution

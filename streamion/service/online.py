@@ -39,7 +39,7 @@ Download = list[Ephemeris] | PreciseOrbits | Klobuchar | PublishedBiases | MapSe
 
 _RECORDING_WAITS_S = 20.0
 _DELIVERY_S = 0.05  # the rest waits for the loop's next turn
-_FIRST_RETRY_S = 10.0
+FIRST_RETRY_S = 10.0
 _TICK_S = 0.5
 _STOP_WAITS_S = 1.0
 _ADVICE = "`streamion check --online` tries each archive"
@@ -172,7 +172,7 @@ class OnlineInputs:
 
     def _repeat(self, job: _Job) -> None:
         """Repeat a job: sooner while an archive is down, and at once on a new day or after starting over."""
-        backoff = Backoff(_FIRST_RETRY_S, job.every_s)
+        backoff = Backoff(FIRST_RETRY_S, job.every_s)
         while not (self._clock.now_ms() or self._stopped.wait(_TICK_S)):
             pass  # a watched folder has yet to show its date
         while not self._stopped.is_set():

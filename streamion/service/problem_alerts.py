@@ -81,6 +81,6 @@ def _start(problem: Problem, since_ms: int, simulated: bool) -> Payload:
         "started": time,
         "severity": "severe" if problem.kind in ("map", "disk") else "moderate",
         "problem": str(problem),
-        "message": f"{problem}." + f" What to do: {problem.advice}." * bool(problem.advice),
+        "message": f"{problem}. What to do: {problem.advice}." if problem.advice else f"{problem}.",
         "simulated": simulated,
     }

@@ -23,16 +23,12 @@ def page_url(config: Config, listening_at: str = "") -> str:
 def configured_targets(config: Config, link: str = "") -> list[Target]:
     """The config's targets. It contacts none, and raises InputError for one that cannot work."""
     webhook = [Webhook(url, link)] if (url := config.webhook.read_url()) else []
-    return [*webhook, *notifiers(config, link)]
-
-
-def notifiers(config: Config, link: str = "") -> list[Notifier]:
     found = [each for at in range(len(config.notify)) for each in notifiers_of_entry(config, at, link)]
     keys = Counter[str]()
     for notifier in found:
         keys[notifier.key] += 1
         notifier.key += f"-{keys[notifier.key]}"  # one URL may stand twice, with different filters
-    return found
+    return [*webhook, *found]
 
 
 def notifiers_of_entry(config: Config, index: int, link: str) -> list[Notifier]:

@@ -136,13 +136,13 @@ class ShardFeed:
         self._solved_ms = solved_ms
 
     def confirms_clock(self) -> None:
-        """Only the shards see the ephemerides."""
+        """None, as only the shards see the ephemerides."""
 
     def snapshot(self) -> State:
         return {}
 
     def restore(self, state: State) -> None:
-        """Arcs and orbits live in the shards."""
+        """Do nothing, as arcs and orbits live in the shards."""
 
     def _new_session(self) -> list[str]:
         self._session = secrets.token_hex(8)

@@ -50,9 +50,10 @@ class Shard:
         return cls(int(found[1]), int(found[2]))
 
     def owns(self, station: str) -> bool:
-        """Rendezvous hashing (Thaler and Ravishankar 1998): a new shard takes stations, and no other moves.
+        """Whether the station is this shard's, by rendezvous hashing (Thaler and Ravishankar 1998).
 
-        Every release must agree on this, or a rolling update would leave stations out.
+        A new shard takes stations, and no other moves. Every release must agree on this, or a rolling
+        update would leave stations out.
         """
         draws = [
             blake2b(f"{index}/{station}".encode(), digest_size=8).digest() for index in range(self.count)

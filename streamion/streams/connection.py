@@ -60,7 +60,7 @@ class Connection(asyncio.Protocol):
         return self._transport is not None and not self._ended.done()
 
     async def run(self, settings: StreamSettings) -> Failure:
-        """Connects, and returns why the connection ended."""
+        """Connect, and return why the connection ended."""
         address = self._address
         context = tls_context(settings.ca_file) if address.tls else None
         try:

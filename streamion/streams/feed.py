@@ -149,7 +149,7 @@ class StreamFeed:
 
     @property
     def dropped(self) -> int:
-        """Messages, whether for the station side or for a recording."""
+        """The number of messages lost, whether to the station side or to a recording."""
         mistimed = sum(each.mistimed for each in list(self._streams.values()))
         return self._arrivals.dropped + mistimed + (self._recorder.dropped if self._recorder else 0)
 
@@ -202,7 +202,7 @@ class StreamFeed:
         return epochs
 
     def advance(self, solved_ms: int | None, *, behind: bool) -> None:
-        """The limit moves in strides, so that the station side gets the same epochs of all streams."""
+        """Set how far a recording is read: in strides, so that all streams give the same epochs."""
         if self._start_ms is None:
             return
         limit_ms = (solved_ms or 0) + MAX_BACKLOG_EPOCHS * self._interval_ms
@@ -232,7 +232,7 @@ class StreamFeed:
         self._decode_unread(name, stream)
 
     def _decode_unread(self, name: str, stream: StreamInput) -> None:
-        """The limit applies to finished epochs: only those can move the network's time across a gap."""
+        """Decode up to the limit. That counts finished epochs, as only those move the network's time."""
         while (
             not (held := self._beyond_ms is not None and stream.handed_ms > self._beyond_ms) and stream.unread
         ):
@@ -257,7 +257,7 @@ class StreamFeed:
             self.arrived.set()
 
     def _finish_epochs(self) -> None:
-        """An epoch's last message can be lost. In a recording, silence may only be our own back-pressure."""
+        """Hand on epochs whose last message is lost. In a recording, silence may be our own back-pressure."""
         for name, stream in self._streams.items():
             silent = (
                 time.monotonic() - stream.heard_s > _UNFINISHED_EPOCH_S
@@ -267,7 +267,7 @@ class StreamFeed:
                 self._queue(name, stream, stream.flush())
 
     def _forget_old_orbits(self, oldest_ms: int) -> None:
-        """In a recording only the slowest stream's time is safe, as another may have a wrong clock."""
+        """Forget old orbits. In a recording, go by the slowest stream: another may have a wrong clock."""
         if self._start_ms is not None:
             times_ms = [stream.decoder.time_ms or oldest_ms for stream in list(self._streams.values())]
             oldest_ms = min(times_ms, default=oldest_ms)

@@ -105,7 +105,7 @@ class StreamPool:
                 self._tasks = None
 
     async def _give_turns(self) -> None:
-        """Spreads connections out, at the start and when all drop at once."""
+        """Spread connections out, at the start and when all drop at once."""
         for turn in count():
             for caster in self._casters.values():
                 rate = max(1 / self._shards, len(caster.budget) / _TURNS_FOR_ALL)

@@ -22,7 +22,7 @@ _REASONS: dict[int | None, str] = {
 
 
 async def open_port(address: StreamAddress, protocol: asyncio.Protocol) -> Failure | None:
-    """With 8 data bits, no parity and one stop bit. None if the port is open."""
+    """Open the port with 8 data bits, no parity and one stop bit. Returns the failure, if any."""
     loop = asyncio.get_running_loop()
     try:
         await serialx.create_serial_connection(loop, lambda: protocol, address.host, baudrate=address.port)
@@ -35,5 +35,5 @@ async def open_port(address: StreamAddress, protocol: asyncio.Protocol) -> Failu
 
 
 def with_advice(stall: Failure) -> Failure:
-    """A new receiver sends only NMEA, and one at another speed seems to send noise."""
+    """The stall with what to mend: a new receiver sends only NMEA, and one at another speed noise."""
     return replace(stall, reason=f"{stall.reason.partition(';')[0]}; {_STALL_ADVICE}")

@@ -92,7 +92,7 @@ class Stream:
             self._show(failure)
 
     async def connect(self) -> Failure:
-        """Receives for as long as it can, and returns why it stopped."""
+        """Receive for as long as possible, and return why it stopped."""
         failure = await self._receive(self.caster.version_for(self._wished_version, self._failure))
         if failure.fault is Fault.VERSION and self.caster.may_switch_at_once():
             failure = await self._receive(other_version(self._version))

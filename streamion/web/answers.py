@@ -83,7 +83,7 @@ class AnswerQueue:
         return answer
 
     async def close(self, _: web.Application) -> None:
-        """For an application's `on_cleanup`."""
+        """Stop the thread. It suits an application's `on_cleanup`."""
         self._closed.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 

@@ -15,8 +15,8 @@ from streamion.web.limits import Limits
 _FIRST_REQUEST_S = 1.0  # for this long a new connection is taken to be about to ask
 
 
-class Connections(OpenConnections["Connection"]):
-    """For the event loop. `dropped` counts those closed to make room, or in the middle of an answer."""
+class HttpConnections(OpenConnections["HttpConnection"]):
+    """A server's connections. `dropped` counts those closed to make room, or in mid-answer."""
 
     def __init__(self, limits: Limits) -> None:
         super().__init__(limits.connections)
@@ -24,20 +24,20 @@ class Connections(OpenConnections["Connection"]):
         self.dropped = 0
 
 
-class Connection(asyncio.Protocol):
-    """Passes everything on to `http`, which is aiohttp's protocol."""
+class HttpConnection(asyncio.Protocol):
+    """A client's socket with its deadline. It passes everything on to `http`, aiohttp's protocol."""
 
-    def __init__(self, connections: Connections, http: asyncio.Protocol) -> None:
+    def __init__(self, connections: HttpConnections, http: asyncio.Protocol) -> None:
         self._connections, self._http = connections, http
         self._timer: asyncio.TimerHandle | None = None
         self._is_new, self._is_busy, self._is_listener, self._is_closed = True, False, False, False
         self._since_s = time.monotonic()
 
     @staticmethod
-    def of(request: web.Request) -> "Connection":
+    def of(request: web.Request) -> "HttpConnection":
         if request.transport is None:
             raise ConnectionResetError("the client has gone")
-        return cast(Connection, request.transport.get_protocol())
+        return cast(HttpConnection, request.transport.get_protocol())
 
     def priority(self) -> tuple[bool, bool, float]:
         """The lowest makes room: the longest idle, or failing that the oldest request."""
@@ -57,14 +57,14 @@ class Connection(asyncio.Protocol):
         self._close_after(self._connections.limits.idle_s)
 
     def become_listener(self, buffer_bytes: int) -> None:
-        """It has no deadline. Small buffers let a client that does not read be noticed."""
+        """Lift the deadline. Small buffers let a client that does not read be noticed."""
         self._is_listener = True
         self._close_after(None)
         self._transport.set_write_buffer_limits(0)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, buffer_bytes)
 
     def close(self) -> None:
-        """By a shutdown, since asyncio cannot abort a transport that is sending a file."""
+        """Close it by a shutdown, since asyncio cannot abort a transport that is sending a file."""
         self._forget()
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
@@ -108,8 +108,8 @@ class Connection(asyncio.Protocol):
 
 @web.middleware
 async def track_request(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """aiohttp gives each request a task, which ends when the answer has been sent."""
-    connection, task = Connection.of(request), asyncio.current_task()
+    """Tell the connection when a request begins, and when its task ends with the answer sent."""
+    connection, task = HttpConnection.of(request), asyncio.current_task()
     assert task
     connection.begin_request()
     task.add_done_callback(lambda _: connection.end_request())

@@ -59,8 +59,9 @@ def ionex(run: RunData, query: Query) -> Answer:
     )
     maps = MapSeries(series[-1].grid, np.array([each.time_ms for each in series]), vtec_tecu, sigma_tecu)
     newest = run.newest
-    comments = [SIMULATED_COMMENT] * newest.simulated
-    comments += [f"The maps are those of {newest.maps_from}."] * bool(newest.maps_from)
+    comments = [SIMULATED_COMMENT] if newest.simulated else []
+    if newest.maps_from:
+        comments.append(f"The maps are those of {newest.maps_from}.")
     name = f"{query.region or 'global'}_{_span(series[0].time_ms, series[-1].time_ms)}.INX"
     return Answer.file(name, write_ionex(maps, Biases.empty(), comments=comments))
 

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from streamion.net.tasks import is_set_within
 from streamion.web.answers import Answer
-from streamion.web.connections import Connection
+from streamion.web.connections import HttpConnection
 from streamion.web.limits import Limits
 from streamion.web.query import ApiError
 
@@ -21,7 +21,7 @@ class EventStream:
 
     def __init__(self, status: Callable[[], Awaitable[Answer]], limits: Limits) -> None:
         self._status, self._limits = status, limits
-        self._listeners: dict[asyncio.Event, tuple[float, Connection]] = {}
+        self._listeners: dict[asyncio.Event, tuple[float, HttpConnection]] = {}
         """When each listener came, the oldest first."""
         self._closed = False
         self.dropped = 0
@@ -37,7 +37,7 @@ class EventStream:
     async def serve(self, request: web.Request) -> web.StreamResponse:
         if len(self._listeners) >= self._limits.listeners:
             self._make_room()
-        changed, connection = asyncio.Event(), Connection.of(request)
+        changed, connection = asyncio.Event(), HttpConnection.of(request)
         connection.become_listener(_BUFFER_BYTES)
         self._listeners[changed] = time.monotonic(), connection
         response = web.StreamResponse(

@@ -10,6 +10,8 @@ _MAX_LISTENERS = 256
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """The limits of one HTTP server."""
+
     connections: int = field(default_factory=lambda: share_of_files(_MAX_CONNECTIONS))
     idle_s: float = 30.0
     """The time to send a request or take an event. After it a listener also gives way to a new one."""

@@ -8,7 +8,7 @@ from aiohttp.http import HttpProcessingError
 
 from streamion.base.errors import InputError
 from streamion.net.server import listen
-from streamion.web.connections import Connection, Connections, track_request
+from streamion.web.connections import HttpConnection, HttpConnections, track_request
 from streamion.web.limits import Limits
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class HttpListener:
 
     def __init__(self, host: str, port: int, app: web.Application, limits: Limits | None = None) -> None:
         self.host, self.port = host, port
-        self._connections = Connections(limits or Limits())
+        self._connections = HttpConnections(limits or Limits())
         app.middlewares.insert(0, track_request)
         self._runner = web.AppRunner(
             app, access_log=None, logger=log, shutdown_timeout=1, handler_cancellation=True
@@ -51,6 +51,6 @@ class HttpListener:
             self._server.close()
         await self._runner.cleanup()
 
-    def _accept(self) -> Connection:
+    def _accept(self) -> HttpConnection:
         assert self._runner.server
-        return Connection(self._connections, self._runner.server())
+        return HttpConnection(self._connections, self._runner.server())

@@ -11,7 +11,7 @@ from aiohttp import WSMsgType, web
 
 from streamion.net.address import is_loopback
 from streamion.net.mqtt import TIMEOUT_S, BrokerAddress
-from streamion.web.connections import Connection
+from streamion.web.connections import HttpConnection
 from streamion.web.limits import Limits
 from streamion.web.listener import HttpListener
 
@@ -47,7 +47,7 @@ class MqttGateway(HttpListener):
         except OSError:
             raise web.HTTPBadGateway(text="the broker does not answer\n") from None
         with closing(writer):
-            Connection.of(request).become_listener(_CHUNK_BYTES)
+            HttpConnection.of(request).become_listener(_CHUNK_BYTES)
             await client.prepare(request)
             downstream = asyncio.create_task(_to_client(reader, client))
             try:

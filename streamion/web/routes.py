@@ -18,7 +18,7 @@ class Route(NamedTuple):
     answer: str
     """A media type, a name in `schemas/api.json`, or `<name>-message` for the MQTT message of that schema."""
     make: Callable[[RunData, Query], Payload | Answer] | None = None
-    """What makes the answer. None for the routes that need no epoch, which `Site` answers itself."""
+    """What makes the answer. None for the routes that need no epoch, which `PageServer` answers itself."""
     parameters: tuple[str, ...] = ()
     is_current: bool = False
     """Whether an answer without `time` is taken to hold now. A restarted run must not give a stored one."""

@@ -17,10 +17,10 @@ from streamion.web.limits import Limits
 from streamion.web.monitors import MAX_RECENT_ALERTS
 from streamion.web.newest import LastEpoch, LiveEpoch, page_status, read_last_epoch
 from streamion.web.probes import add_probes
-from streamion.web.site import Site
+from streamion.web.site import PageServer
 
 
-class WebServer(Site):
+class WebServer(PageServer):
     """A live run's server. `unhealthy` gives an empty string while epochs are being processed."""
 
     def __init__(

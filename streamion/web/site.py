@@ -37,7 +37,7 @@ _TYPES = {  # not from the system's table, which on some machines calls JavaScri
 }
 
 
-class Site(HttpListener, ABC):
+class PageServer(HttpListener, ABC):
     """The server of the page and the API.
 
     The status, quick answers and slow ones each have a queue, so that none waits for a slower kind.

@@ -12,10 +12,10 @@ from streamion.store.names import SUMMARY
 from streamion.store.state import is_in_use
 from streamion.web.limits import Limits
 from streamion.web.newest import LastEpoch, page_status, read_last_epoch
-from streamion.web.site import Site
+from streamion.web.site import PageServer
 
 
-class Viewer(Site):
+class Viewer(PageServer):
     """A server of what a folder holds, also while a run writes it. Raises InputError if it holds no run."""
 
     def __init__(

@@ -5,7 +5,8 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.formats.files import read_file
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.geodesy import distance_km

@@ -2,7 +2,8 @@
 
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.gnss.time import HOUR_MS, parse_utc, to_utc
 from tests.support.alerts import real_epochs, watch, without_map
 

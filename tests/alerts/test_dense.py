@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.hourly import HourlyGradient
 from streamion.alerts.results import gradient_band
+from streamion.alerts.thresholds import AlertSettings
 from streamion.gnss.regions import Region
 from streamion.gnss.time import HOUR_MS
 from tests.support.alerts import NOON_MS, epoch_at, estimate_of, through_a_file

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.normal import Normals
+from streamion.alerts.thresholds import AlertSettings
 from streamion.gnss.maps import IONEX_GRID, Grid, IonosphereMap, MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 from streamion.history.maps import History

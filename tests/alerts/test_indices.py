@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.base.arrays import quantiles
 from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID

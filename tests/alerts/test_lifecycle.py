@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.gnss.regions import Region
 from streamion.gnss.time import MINUTE_MS
 from tests.support.alerts import NOON_MS, blob, epoch_at, estimate_of, story, through_a_file, watch

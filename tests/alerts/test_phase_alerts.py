@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.gnss.epochs import NetworkEpoch
 from tests.support.alerts import (
     LINKS,

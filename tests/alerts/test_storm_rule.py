@@ -8,8 +8,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.blind import NO_HISTORY
+from streamion.alerts.thresholds import AlertSettings
 from streamion.base.errors import InputError
 from streamion.gnss.maps import IONEX_GRID, IonosphereMap, MapSeries
 from streamion.gnss.regions import Region

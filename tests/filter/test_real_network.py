@@ -6,7 +6,8 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.commands.validation_inputs import Evidence
 from streamion.filter.regional import regional_map
 from streamion.gnss.epochs import NetworkEpoch

@@ -5,7 +5,8 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.filter.regional import region_grid, regional_map
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import EARTH_RADIUS_KM

@@ -53,7 +53,7 @@ def live(data, tmp_path, monkeypatch):
         with open_run(Config(out=tmp_path / "out", online=True, background="none")) as (run, side):
             live = Live(mirror, run, side)
             monkeypatch.setattr(run.clock, "now_ms", lambda: live.now_ms)
-            monkeypatch.setattr(online, "_FIRST_RETRY_S", 0.1)
+            monkeypatch.setattr(online, "FIRST_RETRY_S", 0.1)
             monkeypatch.setattr(transfer, "_LEAST_REST_S", 0.1)
             yield live
 

@@ -5,7 +5,8 @@ from datetime import datetime
 
 import numpy as np
 
-from streamion.alerts.anomalies import AlertSettings, AnomalyMonitor
+from streamion.alerts.anomalies import AnomalyMonitor
+from streamion.alerts.thresholds import AlertSettings
 from streamion.archive.inputs import Reading
 from streamion.archive.playback import Archive
 from streamion.arcs.station_side import StationSide

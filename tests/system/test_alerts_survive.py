@@ -30,7 +30,7 @@ QUICK_TO_COMPLAIN = [
     sys.executable,
     "-c",
     "from streamion.service import alerting, problem_alerts; from streamion.cli import main;"
-    "alerting._WATCH_S, problem_alerts.HOLD_MS = 0.1, 0; main()",
+    "alerting.WATCH_S, problem_alerts.HOLD_MS = 0.1, 0; main()",
 ]
 
 

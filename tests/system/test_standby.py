@@ -16,13 +16,13 @@ pytestmark = pytest.mark.slow
 
 def patient(seconds, more=""):
     """A command whose wait for the other instance is so long, whatever the interval."""
-    code = f"from streamion.service import duty; duty._LEAST_PATIENCE_S = duty._MOST_PATIENCE_S = {seconds}"
+    code = f"from streamion.service import duty; duty.LEAST_PATIENCE_S = duty.MOST_PATIENCE_S = {seconds}"
     return [sys.executable, "-c", f"{code}; {more}from streamion.cli import main; main()"]
 
 
 # As if its data differed a little: it would give each alert another id.
 OTHER_IDS = (
-    "from streamion.alerts import lifecycle; lifecycle._identity = lambda _, at_ms, __: f'other-{at_ms}'; "
+    "from streamion.alerts import lifecycle; lifecycle.alert_id = lambda _, at_ms, __: f'other-{at_ms}'; "
 )
 
 

@@ -38,7 +38,7 @@ _FLUSH_S = 2.0
 
 
 class EmbeddedBroker:
-    """With `credentials`, a user name and a password, subscribers must give them. Port 0 takes a free one."""
+    """The broker's server. With `credentials`, subscribers must log in. Port 0 takes a free one."""
 
     def __init__(
         self, host: str = "127.0.0.1", port: int = 1883, credentials: tuple[str, str] | None = None
@@ -58,7 +58,7 @@ class EmbeddedBroker:
 
     @property
     def address(self) -> BrokerAddress:
-        """With the only credentials that may publish. They never leave the process."""
+        """The address with the only login that may publish. That never leaves the process."""
         host = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         return BrokerAddress(host, self.port).with_credentials(*self._publisher)
 
@@ -80,7 +80,7 @@ class EmbeddedBroker:
         self._running = server, broker
 
     async def close(self) -> None:
-        """Subscribers first get what has been published."""
+        """Stop, once subscribers have what was published."""
         if self._running is None:
             return
         (server, broker), self._running = self._running, None

@@ -40,13 +40,13 @@ _MESSAGES = "{{ {'messages': (value_json | map(attribute='message') | list)[:20]
 
 
 def topic_filter(topics: str) -> str:
-    """It matches the discovery topics of the one service that publishes under `topics`."""
+    """The filter for the discovery topics of the one service that publishes under `topics`."""
     return f"homeassistant/+/{_node(topics)}/+/config"
 
 
 @dataclass(frozen=True)
 class Discovery:
-    """`topics` is the service's prefix on the broker, such as `streamion/v1/`.
+    """One service's announcements. `topics` is its prefix on the broker, such as `streamion/v1/`.
 
     Each method gives a device's payloads by topic. A value expires when its message's validity does.
     """
@@ -84,7 +84,7 @@ class Discovery:
     def of_place(
         self, family: Literal["station", "place"], name: str, lat_deg: float, lon_deg: float, enabled: bool
     ) -> dict[str, bytes]:
-        """The latitude is geocentric, as an alert's is, and NaN if the station has no position."""
+        """A station's or a place's device. Its latitude is geocentric, and NaN without a position."""
         entities: dict[tuple[str, str], Payload] = {
             ("sensor", key): {
                 "name": title,

@@ -36,6 +36,8 @@ _SILENCE_S = 10.0
 
 
 class Heartbeat(BaseModel):
+    """What an instance says of itself every second."""
+
     token: str
     """Names the process."""
     host: str
@@ -48,7 +50,7 @@ class Heartbeat(BaseModel):
 
 
 class Instances:
-    """This instance's view, through a connection of its own. Call it on the event loop."""
+    """This instance's view of them all, through a connection of its own. Call it on the event loop."""
 
     def __init__(self, address: BrokerAddress, *, standby: bool) -> None:
         self.own = Heartbeat(token=secrets.token_hex(8), host=socket.gethostname(), standby=standby)
@@ -77,7 +79,7 @@ class Instances:
 
     @property
     def others(self) -> list[Heartbeat]:
-        """Those that are there now, primaries first."""
+        """The other instances that are there now, primaries first."""
         now_s = time.monotonic()
         heard = (each for each, at_s in self._others.copy().values() if now_s - at_s < _SILENCE_S)
         return sorted(heard, key=lambda each: each.standby)
@@ -102,7 +104,7 @@ class Instances:
         return await until(lambda: self._echoed >= number, ANSWER_S, self.heard)
 
     async def name_holder(self, token: str) -> bool:
-        """Returns whether the broker then shows that holder. Another claim may have come later."""
+        """Name the holder. Returns whether the broker then shows it, as another claim may have come later."""
         self._claim = self.holder = token
         return await self.catch_up() and self.holder == token
 

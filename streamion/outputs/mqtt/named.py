@@ -91,11 +91,11 @@ class NamedTopics:
             self.waiting[topic] = b""
 
     def send_again(self) -> None:
-        """For a broker that may have lost what it retained."""
+        """Queue all payloads again, for a broker that may have lost what it retained."""
         self.waiting |= {topic: payload for topic, payload in (self._wanted or {}).items() if payload}
 
     def first(self, count: int) -> list[Message]:
-        """Values are renewed each epoch. The rest is sent once, so it must be acknowledged."""
+        """The next messages. Values are renewed each epoch; the rest is sent once, and so acknowledged."""
         return [
             Message(topic, payload, qos=0 if payload and topic.startswith(PREFIX) else 1, retain=True)
             for topic, payload in islice(self.waiting.items(), count)

@@ -44,7 +44,7 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 8.0
 
 
 class MqttPublisher:
-    """Sends what it is offered. A message leaves its queue only once it is sent, at QoS 1 acknowledged.
+    """A queue for each topic. A message leaves it only once it is sent or, at QoS 1, acknowledged.
 
     While the broker is away, every topic but the alerts keeps only its newest message.
     Cancelling `run` leaves an offline status behind, unless `says_farewell` is unset.
@@ -71,7 +71,7 @@ class MqttPublisher:
         self._named = NamedTopics()
 
     def offer(self, messages: Iterable[Message]) -> None:
-        """Never waits. Call it on the event loop."""
+        """Queue messages, without waiting. Call it on the event loop."""
         for message in messages:
             if message.only_if_new and message == self._retained.get(message.topic):
                 continue
@@ -84,16 +84,16 @@ class MqttPublisher:
             self._offered.set()
 
     def offer_named(self, payloads: Payloads) -> None:
-        """All the retained topics that come and go. Any other such topic is removed from the broker."""
+        """Take all the retained topics that come and go. Any other such topic is removed from the broker."""
         self._named.update(payloads)
         self._named_offered.set()
 
     def problems(self) -> list[Problem]:
         down = Problem("broker", self.problem, "check the broker, and [mqtt] in the config")
-        return [down] * bool(self.problem) + self.sizes.problems()
+        return [down, *self.sizes.problems()] if self.problem else self.sizes.problems()
 
     async def publish_alert(self, step: Payload) -> None:
-        """Returns when the broker has acknowledged it, however long that takes."""
+        """Publish an alert step, and wait until the broker has acknowledged it, however long that takes."""
         self.offer([alert_message(step)])
         await until(lambda: not self._queues[ALERTS], None, self._sent)
 
@@ -150,7 +150,7 @@ class MqttPublisher:
                 client.timeout = min(self._timeout_s, _FAREWELL_S)
 
     async def _send(self, client: aiomqtt.Client) -> None:
-        """In rounds, so that bulky topics hold up the coefficients and alerts by one message each at most."""
+        """Send in rounds, so that a bulky topic holds up coefficients and alerts by one message at most."""
         while True:
             await until(lambda: any(self._queues.values()), None, self._offered)
             batch = [
@@ -175,7 +175,7 @@ class MqttPublisher:
                 self._forget([message])
 
     async def _send_named(self, client: aiomqtt.Client) -> None:
-        """Beside the other topics, and at a pace of their own."""
+        """Send the topics of stations and places, beside the others and at a pace of their own."""
         await self._find_retained(client)
         while True:
             await until(lambda: self._named.waiting, None, self._named_offered)
@@ -186,7 +186,7 @@ class MqttPublisher:
                 await asyncio.sleep(_PER_ROUND / _NAMED_PER_S)
 
     async def _find_retained(self, client: aiomqtt.Client) -> None:
-        """A broker answers a subscription with what it retains, which may be from an earlier run."""
+        """Have the broker send what it retains, which may be from an earlier run."""
         ours = self.address.topic(PREFIX)
         filters = [ours + each for each in ("station/+", "place/+", "regional/+", *OMITTABLE)]
         filters.append(home_assistant.topic_filter(ours))
@@ -194,7 +194,7 @@ class MqttPublisher:
         await client.unsubscribe(filters)
 
     async def _receive(self, client: aiomqtt.Client) -> None:
-        """Until the connection is lost."""
+        """Note the retained topics that come, until the connection is lost."""
         async for message in client.messages:
             if message.retain:
                 self._named.note_retained(self.address.unprefixed(message.topic.value))
@@ -253,5 +253,5 @@ async def _together(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
 
 
 async def _round_trip(client: aiomqtt.Client) -> None:
-    """Returns once the broker has taken all that came before. This needs no right, and changes nothing."""
+    """Wait until the broker has taken all that came before. This needs no right, and changes nothing."""
     await client.unsubscribe(STATUS)

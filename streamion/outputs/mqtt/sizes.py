@@ -16,6 +16,8 @@ _FAILURES_TO_REFUSE = 2  # one may be the broker's restart
 
 
 class SizeLimit:
+    """What is known of a broker's limit, and the topics that it has refused."""
+
     def __init__(self) -> None:
         self.accepted_bytes = SAFE_BYTES
         """On this connection."""

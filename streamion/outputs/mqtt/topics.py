@@ -29,6 +29,8 @@ OMITTABLE = ("coefficients", "map", "biases", "ssr", "forecast")
 
 @dataclass(frozen=True, slots=True)
 class Message:
+    """An MQTT message to publish."""
+
     topic: str
     payload: bytes
     qos: int = 0
