@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle
 
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
-from streamion.simulate.demo import DEMO_START_MS, Weather
+from streamion.simulate.demo import DEMO_START_MS, DemoEvents
 from streamion.simulate.ionosphere import SyntheticIonosphere
 from streamion.simulate.receivers import Imperfections
 from streamion.simulate.simulation import Simulation
@@ -42,7 +42,7 @@ class Scenario:
         """A flare, bubbles and a storm every four hours."""
         sites, quiet = worldwide_sites(self.stations), SyntheticIonosphere(80.0)
         return Simulation(
-            sites, DEMO_START_MS, quiet=quiet, events=[Weather(DEMO_START_MS, sites, quiet)],
+            sites, DEMO_START_MS, quiet=quiet, events=[DemoEvents(DEMO_START_MS, sites, quiet)],
             systems=self.systems, interval_ms=self.interval_s * SECOND_MS,
             imperfections=Imperfections(outage_every_ms=None),
         )  # fmt: skip

@@ -109,7 +109,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Address:
-    """Where a file is in an archive. Its name may be a pattern."""
+    """A file's address in an archive. Its name may be a pattern."""
 
     folder: str
     name: str
@@ -130,6 +130,8 @@ class Address:
 
 @dataclass(frozen=True, slots=True)
 class _Archive:
+    """An archive's address, credit and form of listing, which all its sources share."""
+
     name: str
     root: str
     credit: str

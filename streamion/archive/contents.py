@@ -63,7 +63,7 @@ def checked_content(path: Path, source: Source, wanted: Wanted, now_ms: int) -> 
 
 
 def _check_observations(data: bytes, name: str, wanted: Wanted) -> None:
-    """A station may have been off for most of the time, so few epochs are no fault."""
+    """Refuse a file that is cut short, or of another time or station. Few epochs are no fault."""
     notes = Counter[str]()
     scan = EpochScan(Lines(column_bytes(data)), notes)
     if notes[CUT_EPOCH] and data.rstrip(b" ")[-1:] != b"\n":
@@ -86,7 +86,7 @@ def _check_observations(data: bytes, name: str, wanted: Wanted) -> None:
 
 
 def _names_another_station(marker: str, site: str, file_name: str) -> bool:
-    """A marker may be free text, which says nothing."""
+    """Whether the marker is another station's name. Free text says nothing."""
     if name := long_name(marker[:9]):
         return not name.startswith(long_name(file_name) or site[:4])
     code = _MARKER_CODE.fullmatch(marker)
@@ -94,7 +94,7 @@ def _names_another_station(marker: str, site: str, file_name: str) -> bool:
 
 
 def _check_cover(times_ms: ArrayLike, reach_ms: int, wanted: Wanted, now_ms: int, at_least: int = 1) -> None:
-    """Nearly every hour of the day that has passed needs `at_least` records within `reach_ms`."""
+    """Refuse a file unless nearly every past hour of its day has `at_least` records within `reach_ms`."""
     hours_ms = np.arange(wanted.start_ms + HOUR_MS // 2, wanted.end_ms, HOUR_MS)
     covered = (np.abs(np.subtract.outer(hours_ms, times_ms)) <= reach_ms).sum(axis=1) >= at_least
     if not covered.any():

@@ -207,7 +207,7 @@ class Downloads:
         return Found(wanted, source, url, path, read(data), downloaded=True)
 
     def _keep(self, path: Path, source: Source, wanted: Wanted, body: bytes) -> bytes:
-        """Only a download that passes its checks enters the cache. Returns its content."""
+        """Put a download into the cache if it passes its checks, and return its content."""
         try:
             self._cache.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".", dir=self._cache) as scratch:

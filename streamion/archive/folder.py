@@ -26,7 +26,7 @@ class Version(NamedTuple):
 
 
 class WatchedFolder:
-    """Tells which files are new or replaced, and whether any is being written. The caller passes times in."""
+    """A folder's files: which are new or replaced, and whether any is being written. It has no clock."""
 
     def __init__(self, path: Path, leave_out: Path) -> None:
         self.path, self._leave_out = path, leave_out

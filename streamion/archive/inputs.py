@@ -93,12 +93,14 @@ class InputReport:
         return ", ".join(f"{what} ({count})" for what, count in self.notes.items())
 
     def skip(self, reason: str) -> None:
-        """The notes join the reason, as they often hold its cause."""
+        """Mark the file as skipped. The notes join the reason, as they often hold its cause."""
         self.status, self.reason = "skipped", f"{reason}: {self.noted}" if self.notes else reason
 
 
 @dataclass(slots=True)
 class Input:
+    """The content of one input file, and the report on it."""
+
     report: InputReport
     links: Links = field(default_factory=Links.empty)
     cells: Observations = field(default_factory=Observations.empty)
@@ -129,7 +131,7 @@ class Input:
 
 
 def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
-    """Each file once. Folders are opened to any depth, but not hidden ones, nor `leave_out` inside one."""
+    """The files under the paths, each once, to any depth. Hidden folders and `leave_out` are not opened."""
     files: dict[Path, Path] = {}
     for path in paths:
         if not path.exists():
@@ -146,7 +148,7 @@ def find_files(paths: list[Path], leave_out: Path | None = None) -> list[Path]:
 
 
 def _inside(folder: Path, shut: set[Path]) -> Iterator[Path]:
-    """Each folder is opened once, wherever links lead. One that cannot be counts as a file, to be named."""
+    """The files under a folder, but not in those `shut`. One that cannot be opened counts as a file."""
     shut.add(_real(folder))
     try:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
@@ -163,12 +165,12 @@ def _inside(folder: Path, shut: set[Path]) -> Iterator[Path]:
 
 
 def _real(path: Path) -> Path:
-    """Unlike `Path.resolve`, it takes a link that leads to itself."""
+    """The path without links. Unlike `Path.resolve`, it takes a link that leads to itself."""
     return Path(os.path.realpath(path))
 
 
 def read_input(path: Path, reading: Reading) -> Input:
-    """Never raises for a bad file: the report says why it was not used."""
+    """A file's content. A bad file raises nothing: its report says why it was not used."""
     found, notes, digest = Input(InputReport(path)), Counter[str](), hashlib.sha256()
     try:
         data = read_file(path, notes, digest.update)
@@ -312,7 +314,7 @@ def _marker_code(first: str, rest: str, path: Path) -> str:
 
 
 def table_station(column: str, path: Path) -> str:
-    """That of a slant TEC table: its `station` column, or else `<STATION>` of `<STATION>_<date>.csv`."""
+    """The station of a slant TEC table: its `station` column, or else from `<STATION>_<date>.csv`."""
     stem = path.name.partition(".")[0]
     dated = _BEFORE_DATE.match(stem)
     return station_name(column or site_code(stem) or (dated[1] if dated else stem))
@@ -329,6 +331,6 @@ def undated_station(path: Path) -> str:
 
 
 def _stem(path: Path) -> str:
-    """Up to the first point that is not within a leading date or time."""
+    """A file's name up to the first point that is not within a leading date or time."""
     dated = r"^\d{2,4}[-.]\d\d[-.][\d._ T-]*\d(\.(?=[^.]+\.(?!gz|bz2|xz|zip|Z)))?"
     return re.sub(dated, lambda date: date[0].replace(".", "-"), path.name).partition(".")[0]

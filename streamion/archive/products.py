@@ -80,7 +80,7 @@ def _precise(time_ms: int, data: bytes) -> PreciseOrbits:
 
 
 def recent_klobuchar(downloads: Downloads, today: date, misses: list[Miss]) -> Klobuchar | None:
-    """Today's coefficients, else yesterday's: files that are merged during the day often lack them."""
+    """Today's Klobuchar coefficients, else yesterday's: files merged during the day often lack them."""
     for day in (today, today - timedelta(1)):
         if found := downloads.first(Wanted("orbits", day), _klobuchar, misses):
             return found.value

@@ -22,6 +22,8 @@ _PRESENT_MS = 2 * DAY_MS  # daily files are younger when they come
 
 @dataclass(slots=True)
 class _Quarter:
+    """A quarter of an hour, and the stations whose files have come for it."""
+
     first_file_s: float = math.inf
     last_ms: int = 0
     stations: set[str] = field(default_factory=set)

@@ -40,7 +40,7 @@ def table_links(rows: SlantRows, systems: str, interval_ms: int) -> tuple[Links,
 
 
 def _starts_arc(rows: SlantRows) -> Bools:
-    """Where a satellite's arc label changes. At its first row the arc of the day before may go on."""
+    """The rows at which a satellite's arc label changes. At its first, the day before's arc may go on."""
     order = np.argsort(rows.satellite, kind="stable")
     starts = np.zeros(len(rows), bool)
     starts[order[1:]] = (np.diff(rows.satellite[order]) == 0) & (np.diff(rows.arc[order]) != 0)

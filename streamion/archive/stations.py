@@ -119,7 +119,7 @@ def _json_sites(text: str) -> tuple[list[Site], str]:
 
 
 class Survey:
-    """The stations that the archives list for some spans, which are days or hours."""
+    """The archives' listings of stations for some spans, which are days or hours."""
 
     def __init__(self, downloads: Downloads, sites: dict[str, Site]) -> None:
         self._downloads, self._sites = downloads, sites

@@ -37,19 +37,19 @@ logging.getLogger("urllib3").setLevel(logging.ERROR)  # its warnings quote addre
 
 
 class Absent(InputError):
-    """The archive answers, and has no such file."""
+    """A failure where the archive answers, and has no such file."""
 
 
 class Down(InputError):
-    """The archive does not serve us as it should."""
+    """A failure of the archive itself."""
 
 
 class LoginRefused(Down):
-    """The archive asks for a login, although it may have been given one."""
+    """A request for a login, although the archive may have been given one."""
 
 
 class Transient(Down):
-    """Another attempt may work, at the earliest after `wait_s`."""
+    """A failure after which another attempt may work, at the earliest after `wait_s`."""
 
     def __init__(self, reason: str, wait_s: float = 0.0) -> None:
         super().__init__(reason)
@@ -57,7 +57,7 @@ class Transient(Down):
 
 
 class Stopped(Exception):
-    """The program is ending, so no search goes on."""
+    """The end of a search, because the program is ending."""
 
 
 class Transfers:
@@ -173,7 +173,7 @@ class Transfers:
 
     @contextmanager
     def _logging_in(self, host: str) -> Iterator[None]:
-        """One login at a time, and none after a refusal: a few wrong passwords lock an account."""
+        """Allow one login at a time, and none after a refusal: a few wrong passwords lock an account."""
         with self._login_lock:
             if host in self._refused_logins:
                 raise Down(f"{host} refused our login: mend .netrc, then reload or start again")

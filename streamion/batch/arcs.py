@@ -24,7 +24,7 @@ _GPS_SLOTS = 100
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Samples(Table):
+class RaySamples(Table):
     """Rays above the mask. `arc` is a row of `Arcs`, and the longitude is Sun-fixed."""
 
     arc: Int32
@@ -50,11 +50,13 @@ class Arcs(Table):
 
 @dataclass(frozen=True, slots=True)
 class DayArcs:
+    """A day's arcs, and their rays."""
+
     start_ms: int
     receivers: tuple[str, ...]
     """Each receiver's station. One whose receiver was swapped comes more than once."""
     arcs: Arcs
-    sets: dict[int, Samples]
+    sets: dict[int, RaySamples]
     """By the two-hour set's place in the day."""
 
 
@@ -67,7 +69,7 @@ class ArcCollector:
         self._open = np.zeros((0, _GPS_SLOTS, 2), np.int64)  # each link's arc: its id, and its row here
         self._arcs = np.zeros(0, Arcs.record_dtype())
         self._arc_count = 0
-        self._sets: dict[int, list[Samples]] = {}
+        self._sets: dict[int, list[RaySamples]] = {}
 
     def add(self, epoch: NetworkEpoch) -> None:
         receiver = self._receiver_numbers(epoch)[epoch.ray_station]
@@ -81,11 +83,11 @@ class ArcCollector:
             rays.pierce_lat_rad,
             sun_fixed_lon_rad(rays.pierce_lon_rad, epoch.time_ms),
         )
-        samples = Samples(arc[high].astype(np.int32), *(each[high].astype(np.float32) for each in columns))
+        samples = RaySamples(arc[high].astype(np.int32), *(each[high].astype(np.float32) for each in columns))
         self._sets.setdefault(epoch.time_ms % DAY_MS // SET_MS, []).append(samples)
 
     def finish(self) -> DayArcs:
-        sets = {place: Samples.concat(self._sets.pop(place)) for place in list(self._sets)}
+        sets = {place: RaySamples.concat(self._sets.pop(place)) for place in list(self._sets)}
         receivers = tuple(station for station, _ in self._receivers)
         return DayArcs(self._start_ms, receivers, Arcs.from_records(self._arcs[: self._arc_count]), sets)
 

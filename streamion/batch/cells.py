@@ -15,7 +15,7 @@ _WAVE_ORDERS = np.arange(-MAX_DEGREE, MAX_DEGREE + 1)[:, None]
 _HAS_WAVE = _ORDER == _WAVE_ORDERS
 
 
-class Cells:
+class CellGrid:
     """A grid of cells. Values on it are indexed by latitude and then by longitude, which is Sun-fixed."""
 
     def __init__(self, lat_rad: Floats, lon_rad: Floats) -> None:

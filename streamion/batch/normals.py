@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from streamion.base.arrays import Floats, Ints, runs
-from streamion.batch.arcs import DayArcs, Samples
+from streamion.batch.arcs import DayArcs, RaySamples
 from streamion.gnss.harmonics import MAX_DEGREE, basis
 from streamion.gnss.signals import DELAY_M_HZ2_PER_TECU
 from streamion.gnss.time import SECOND_MS
@@ -22,6 +22,8 @@ _CHUNK_RAYS = 2048
 
 @dataclass(frozen=True, slots=True)
 class SetNormals:
+    """The normal equations of one two-hour set's harmonics."""
+
     matrix: Floats
     vector: Floats
     cross: Floats
@@ -30,8 +32,8 @@ class SetNormals:
 
 
 @dataclass(frozen=True, slots=True)
-class Normals:
-    """The biases, in TECU, are those of `satellites` and then those of `receivers`."""
+class DayNormals:
+    """A day's normal equations. The biases, in TECU, are those of `satellites` and then of `receivers`."""
 
     start_ms: int
     sets: dict[int, SetNormals]
@@ -49,7 +51,7 @@ class Normals:
     p1_rays: Ints
 
 
-def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_MS) -> Normals | None:
+def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_MS) -> DayNormals | None:
     """A day's normal equations.
 
     An arc without P1 has `c1_weight` against 1. None if there is no ray to use.
@@ -76,7 +78,7 @@ def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_M
             ordered = samples.take(rows[np.argsort(samples.arc[rows], kind="stable")])
             sets[place], set_sums = _set_normals(ordered, arcs.offset_tecu, weight, owners)
             sums += set_sums
-    return Normals(
+    return DayNormals(
         day.start_ms,
         sets,
         satellites,
@@ -91,7 +93,7 @@ def normal_equations(day: DayArcs, c1_weight: float, interval_ms: int = SAMPLE_M
 
 
 def _set_normals(
-    samples: Samples, offset_tecu: Floats, weight: Floats, owners: sparse.csr_array
+    samples: RaySamples, offset_tecu: Floats, weight: Floats, owners: sparse.csr_array
 ) -> tuple[SetNormals, Floats]:
     """The normal equations of one two-hour set.
 

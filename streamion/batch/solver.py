@@ -11,8 +11,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 from streamion.base.arrays import Bools, Floats
 from streamion.batch.arcs import SET_MS
-from streamion.batch.cells import Cells
-from streamion.batch.normals import PAPER_TECU, TERMS, Normals, SetNormals
+from streamion.batch.cells import CellGrid
+from streamion.batch.normals import PAPER_TECU, TERMS, DayNormals, SetNormals
 from streamion.gnss.biases import Biases
 from streamion.gnss.harmonics import sun_fixed_lon_rad
 from streamion.gnss.maps import IONEX_GRID, MapSeries
@@ -39,6 +39,8 @@ _NO_RAYS = SetNormals(np.zeros((TERMS, TERMS)), np.zeros(TERMS), np.zeros((0, TE
 
 @dataclass(frozen=True, slots=True)
 class Scheme:
+    """One of the paper's four variants of the method."""
+
     c1_weight: float
     with_iri: bool
     description: str
@@ -54,6 +56,8 @@ SCHEMES = {
 
 @dataclass(frozen=True, slots=True)
 class SetSolution:
+    """The harmonics of one two-hour set."""
+
     coefficients_tecu: Floats
     covariance_tecu2: Floats
     """From the real observations alone. With the virtual ones, IRI would seem good to 0.1 TECU."""
@@ -61,7 +65,9 @@ class SetSolution:
 
 @dataclass(frozen=True, slots=True)
 class BatchSolution:
-    normals: Normals
+    """A day's harmonics and biases."""
+
+    normals: DayNormals
     sets: dict[int, SetSolution]
     """By place in the day."""
     bias_tecu: Floats
@@ -78,7 +84,7 @@ class BatchSolution:
         return self.normals.start_ms + place * SET_MS + SET_MS // 2
 
     def biases(self) -> Biases:
-        """C1W-C2W, or C1C-C2W for whoever had no P1. A swapped receiver gives way to the newest."""
+        """The DCBs: C1W-C2W, or C1C-C2W without P1. Of a station's receivers, the newest counts."""
         normals = self.normals
         owners = [*map(satellite_name, normals.satellites.tolist()), *normals.receivers]
         receiver = np.arange(len(owners)) >= len(normals.satellites)
@@ -95,7 +101,7 @@ class BatchSolution:
         return biases.take(np.array(list(newest.values())))
 
     def maps(self) -> MapSeries:
-        """Every 15 minutes of UT, so that a reader's interpolation leaves the sets constant.
+        """A map every 15 minutes of UT, so that a reader's interpolation leaves the sets constant.
 
         Where two sets meet, the map is their mean. A set that was not solved is missing.
         """
@@ -118,7 +124,7 @@ class BatchSolution:
         )
 
 
-def least_squares(normals: Normals) -> BatchSolution:
+def least_squares(normals: DayNormals) -> BatchSolution:
     """The first solution. The sets share only the biases, so each is eliminated on its own."""
     biases = len(normals.bias_vector)
     is_satellite = np.arange(biases) < len(normals.satellites)
@@ -149,7 +155,7 @@ def with_iri(first: BatchSolution, background: Background, f107_sfu: float) -> B
     unmeasured = SetSolution(np.zeros(TERMS), first.unit_sigma_tecu**2 / RIDGE_WEIGHT * np.eye(TERMS))
     for place in first.places:
         time_ms = first.middle_ms(place)
-        cells = Cells(_VIRTUAL_LAT_RAD, sun_fixed_lon_rad(_VIRTUAL_LON_RAD, time_ms))
+        cells = CellGrid(_VIRTUAL_LAT_RAD, sun_fixed_lon_rad(_VIRTUAL_LON_RAD, time_ms))
         iri_tecu = IONEX_GRID.sample(
             background.vtec_tecu(time_ms, f107_sfu), _VIRTUAL_LAT_RAD[:, None], _VIRTUAL_LON_RAD
         )
@@ -199,11 +205,15 @@ def _without_biases(real: SetNormals, bias_tecu: Floats) -> Floats:
     return real.vector - bias_tecu @ real.cross if real.rays else real.vector
 
 
-def _ionex_cells(time_ms: int) -> Cells:
-    return Cells(np.radians(IONEX_GRID.lat_deg), sun_fixed_lon_rad(np.radians(IONEX_GRID.lon_deg), time_ms))
+def _ionex_cells(time_ms: int) -> CellGrid:
+    return CellGrid(
+        np.radians(IONEX_GRID.lat_deg), sun_fixed_lon_rad(np.radians(IONEX_GRID.lon_deg), time_ms)
+    )
 
 
-def _unit_sigma_tecu(normals: Normals, solved: dict[int, tuple[Floats, Floats]], bias_tecu: Floats) -> float:
+def _unit_sigma_tecu(
+    normals: DayNormals, solved: dict[int, tuple[Floats, Floats]], bias_tecu: Floats
+) -> float:
     """The standard deviation of unit weight.
 
     From the rays' residuals alone. A coefficient that the ridge decides costs no degree of freedom.

@@ -19,7 +19,7 @@ from streamion.gnss.time import DAY_MS, SECOND_MS, from_unix, gps_calendar, gps_
 if TYPE_CHECKING:
     from streamion.archive.inputs import InputReport
     from streamion.outputs.caster import Caster
-    from streamion.simulate.serving import Feed
+    from streamion.simulate.serving import CasterFeed
     from streamion.simulate.simulation import Simulation
 
 _USER = "STREAMION_CASTER_USER"
@@ -140,7 +140,7 @@ def _tell(report: "InputReport") -> None:
         say(f"{report.path}: {report.status}: {report.reason}", error=True)
 
 
-def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> None:
+def _serve(server: "Caster", feed: "CasterFeed", speed: float, date_option: str) -> None:
     """Serve until the feed ends, or a signal comes. A feed that needs no date is live."""
     import asyncio
 
@@ -165,7 +165,7 @@ def _serve(server: "Caster", feed: "Feed", speed: float, date_option: str) -> No
     asyncio.run(serve())
 
 
-def _announce(server: "Caster", feed: "Feed", date_option: str) -> None:
+def _announce(server: "Caster", feed: "CasterFeed", date_option: str) -> None:
     from streamion.net.address import join_host_port
     from streamion.simulate.serving import EPHEMERIS_MOUNT
 

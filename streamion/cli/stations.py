@@ -57,7 +57,7 @@ def stations(
 
 
 def _print_table(entries: "list[Mountpoint]", left_out: dict[str, str]) -> None:
-    """Plain padded text: nothing in it is markup, no name is cut short, and a pipe gets one line a stream."""
+    """Print the streams as padded text, without markup, so that a pipe gets one whole line for each."""
     rows = [["Mountpoint", "Country", "Lat", "Lon", "Format", "Systems", "Place", "Notes"]]
     for entry in entries:
         lat, lon = (f"{angle:7.2f}" for angle in entry.lat_lon_deg) if entry.lat_lon_deg else ("", "")

@@ -26,21 +26,21 @@ _SITE_FOR_FOLDERS = "GODE"  # a station of both the IGS and NOAA
 def check_archives(config: Config) -> list[Finding]:
     """A line for each archive. It is a problem only if no archive at all serves a kind of file."""
     try:
-        trial = _Trial(config.sources(), config.date)
+        test = _ArchiveTest(config.sources(), config.date)
     except InputError as error:
         return [Finding("PROBLEM", "archives", str(error))]
     archives = list(dict.fromkeys(source.archive for source in config.sources()))
     with ThreadPoolExecutor(_AT_ONCE) as pool:
-        findings = list(pool.map(trial.finding, archives))
+        findings = list(pool.map(test.finding, archives))
     kinds = dict.fromkeys(source.kind for source in config.sources())
-    if lacking := [kind for kind in kinds if kind not in trial.served and kind != "hourly_obs"]:
+    if lacking := [kind for kind in kinds if kind not in test.served and kind != "hourly_obs"]:
         advice = "check the network and STREAMION_MIRROR, or add [[archives]] to the config"
         findings.append(Finding("PROBLEM", "archives", f"none serves {', '.join(lacking)}: {advice}"))
     return findings
 
 
-class _Trial:
-    """One request to each archive for each kind of file. It neither reads nor fills the cache."""
+class _ArchiveTest:
+    """A test of the archives: one request to each for each kind of file, without the cache."""
 
     def __init__(self, sources: Sequence[Source], day: date | None) -> None:
         self._sources = sources

@@ -164,7 +164,7 @@ class _Stations:
 
 
 class _Days:
-    """Solves each day once its last epoch has passed, and writes its files."""
+    """The solver of a span of days. It solves and writes each once its last epoch has passed."""
 
     def __init__(self, config: Config, scheme: int, f107: float | dict[date, float] | None) -> None:
         self._config, self._number, self._scheme, self._f107 = config, scheme, SCHEMES[scheme], f107

@@ -26,7 +26,7 @@ from streamion.store.region_layers import WithRegions
 
 @dataclass(slots=True)
 class Validation:
-    """The outcome. `scores` is what `--json` prints. `stations` are those that the map used."""
+    """The outcome of `validate`. `scores` is what `--json` prints; the map used the `stations`."""
 
     scores: dict[str, Any]
     stations: dict[str, Position]

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 
 def read_stations(path: Path) -> dict[str, Position]:
-    """From a station list, a SINEX file, or the `summary.json` of a run: the stations that it used."""
+    """The positions in a station list or a SINEX file, or of the stations that a `summary.json` used."""
     with naming(path):
         data = read_file(path)
         if data.lstrip().startswith(b"{"):

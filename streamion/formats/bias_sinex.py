@@ -63,7 +63,7 @@ def read_dated_bias_sinex(data: bytes, notes: Counter[str] | None = None) -> lis
 
 @lru_cache
 def _span_ms(start: str, end: str, otherwise_ms: tuple[int, int]) -> tuple[int, int]:
-    """The end is rounded up to a minute: some centres end a day at second 86399."""
+    """A row's span. Its end is rounded up to a minute: some centres end a day at second 86399."""
     first, last = sinex_time(start.strip()), sinex_time(end.strip())
     return (
         gps_ms(first) if first else otherwise_ms[0],

@@ -30,7 +30,7 @@ def from_compact_rinex(data: bytes) -> tuple[bytes, bool]:
 
 
 def _restored(text: bytes) -> tuple[bytes, bool]:
-    """Editors strip the last line end, or add empty lines. But an empty last line may be data too."""
+    """One file as RINEX, and whether it was whole. Empty last lines may be data, or an editor's."""
     compact = text if text.endswith(b"\n") else text + b"\n"
     if compact.startswith(b"3.1"):
         compact = _as_version_3_0(compact)
@@ -44,7 +44,7 @@ def _restored(text: bytes) -> tuple[bytes, bool]:
 
 
 def _as_version_3_0(compact: bytes) -> bytes:
-    """Version 3.1 adds picoseconds to the clock line after each epoch line. We use neither: it is emptied."""
+    """A file of version 3.1 as 3.0. Its clock lines, which add picoseconds, are emptied: we use none."""
     lines = (b"3.0" + compact[3:]).split(b"\n")
     row = next((row for row, line in enumerate(lines, 1) if b"END OF HEADER" in line), len(lines))
     epoch = b""

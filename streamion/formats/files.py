@@ -24,6 +24,8 @@ OUT_OF_MEMORY = "it does not fit in the memory that is free: split it by hours"
 
 
 class FileKind(StrEnum):
+    """The kinds of input file, as reports name them."""
+
     OBSERVATIONS = "RINEX observations"
     NAVIGATION = "RINEX navigation"
     SP3 = "SP3 orbits"

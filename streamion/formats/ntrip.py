@@ -47,7 +47,7 @@ class Reply:
 
 @dataclass(frozen=True, slots=True)
 class End:
-    """The body is complete."""
+    """The end of a reply's body."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,7 +142,7 @@ class ReplyReader:
                 yield reply
 
     def _is_body_after_icy(self, line: bytes, whole: bool) -> bool:
-        """After `ICY 200 OK` may come headers, a blank line, or the data at once."""
+        """Whether the data has begun. After `ICY 200 OK` may come headers, a blank line, or data at once."""
         if self._protocol != b"ICY":
             return False
         if whole and line.strip(b"\r"):
@@ -150,7 +150,7 @@ class ReplyReader:
         return bool(_BINARY.search(line))
 
     def _take_status(self, line: bytes) -> Reply | None:
-        """Neither a refusal nor `ICY 200 OK` need be followed by a blank line, so they count at once."""
+        """The reply, if the status line is all of it: a refusal or `ICY 200 OK` needs no blank line."""
         if line.upper().startswith(b"ERROR - BAD PASSWORD"):
             line = b"ICY 401"
         status = _STATUS.fullmatch(line)
@@ -187,7 +187,7 @@ class Dechunker:
         self._left = 0  # bytes of the present chunk
 
     def feed(self, data: bytes) -> Iterator[bytes | End]:
-        """Raises NtripError, after yielding all that came before the fault."""
+        """The bytes that this data completes. At a fault, NtripError follows those before it."""
         data, self.unread, at = self.unread + data, b"", 0
         while at < len(data):
             if self._left:
@@ -241,7 +241,7 @@ def _decode_login(authorization: bytes) -> bytes:
 
 
 def encode_stream_reply(version: Version) -> bytes:
-    """Version 2 data must then go through `encode_chunk`."""
+    """The reply that opens a stream. Version 2 data must then go through `encode_chunk`."""
     if version == 1:
         return _head(["ICY 200 OK"])
     return _reply(2, "HTTP/1.1 200 OK", "Content-Type: gnss/data", "Transfer-Encoding: chunked")

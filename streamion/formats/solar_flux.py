@@ -131,7 +131,7 @@ def _columns(header: Row) -> dict[str, int] | None:
 
 
 def _may_be_used(heading: str) -> bool:
-    """Brackets after a date may say anything. After a flux they may make it another quantity."""
+    """Whether a heading may be of a date or the daily flux. Brackets can make a flux another quantity."""
     bracketed = " ".join(re.findall(r"[(\[](.*?)[)\]]", heading))
     other = not re.search("dat|time|day|year|month", heading.partition("(")[0]) and _OF_FLUX.sub(
         "", bracketed

@@ -55,7 +55,7 @@ class Mountpoint:
 
     @property
     def is_rtcm3(self) -> bool:
-        """True also where the table gives no format or no version."""
+        """Whether it is RTCM 3, or the table gives no format or no version."""
         return bool(re.match(r"$|RTCM$|RTCM[ _-]?v?3", self.format, re.IGNORECASE))
 
     @property
@@ -76,7 +76,7 @@ class Mountpoint:
 
     @property
     def is_virtual(self) -> bool:
-        """Computed for, or switched by, the user's position.
+        """Whether it is computed for, or switched by, the user's position.
 
         No flag alone tells: real IGS stations have the solution flag set, and community casters ask
         every client for GGA, and list a base that they have not placed at 0, 0.
@@ -136,7 +136,7 @@ def _read_stream(fields: list[str]) -> Mountpoint:
 
 
 def _is_position(fields: list[str], at: int) -> bool:
-    """Two numbers, and then the NMEA flag."""
+    """Whether two numbers and then the NMEA flag start at that field."""
     numbers = _DEGREES.fullmatch(fields[at]) and _DEGREES.fullmatch(fields[at + 1])
     return bool(numbers) and fields[at + 2] in ("0", "1")
 

@@ -86,7 +86,7 @@ def _header(rows: list[Row]) -> tuple[Row, dict[str, Column]] | None:
 
 
 def _check_headings(rows: list[Row], found: tuple[Row, dict[str, Column]] | None, data: list[Row]) -> None:
-    """Headings that are not understood are never passed over: they may say that a value is another."""
+    """Refuse headings that are not understood, as they may give the values another meaning."""
     if not data:
         return
     if found is None:
@@ -108,7 +108,7 @@ def _check_headings(rows: list[Row], found: tuple[Row, dict[str, Column]] | None
 
 
 def _check_qualifiers(rows: list[Row], header: Row, columns: dict[str, Column], data: list[Row]) -> None:
-    """Minutes, hemispheres and units that stand apart from their coordinate would be lost."""
+    """Refuse minutes, hemispheres and units that stand apart from their coordinate, and would be lost."""
     known = {column.index for column in columns.values()}
     for index, heading in enumerate(header.cells):
         cells = {row.cell(index).upper() for row in data} - {""}

@@ -68,7 +68,7 @@ def _in_columns(data: bytes) -> bytes:
 
 
 def _align_label(line: re.Match[str]) -> str:
-    """Editors pad a header line by characters, but programs by UTF-8 bytes, which moves its label left."""
+    """A header line with its label in column 61. Programs pad by UTF-8 bytes, which moves it left."""
     stored = line[0].encode()
     if not re.match(rb" [A-Za-z#]", stored[_LABEL_COLUMN - 1 :]):
         return line[0]

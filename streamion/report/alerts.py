@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from streamion.gnss.time import parse_utc
 from streamion.payloads import Payload
-from streamion.report.stored_run import Span
+from streamion.report.stored_run import TimeSpan
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class AlertValue:
     """An alert's value at a time, and at a place with `lat_deg` and `lon_deg`."""
 
     value: float
@@ -21,7 +21,7 @@ class Reading:
 
 
 @dataclass(frozen=True, slots=True)
-class Event:
+class AlertEvent:
     """An alert as it stood at the span's end. `end_ms` is None if it had not cleared by then."""
 
     kind: str
@@ -31,11 +31,11 @@ class Event:
     severe: bool
     regions: list[str]
     """The regions that any part of it touched."""
-    worst: Reading
+    worst: AlertValue
     """The worst reading in the span or, if it has none there, the last one before."""
 
 
-def events_in(steps: list[Payload], active: list[Payload], span: Span) -> list[Event]:
+def events_in(steps: list[Payload], active: list[Payload], span: TimeSpan) -> list[AlertEvent]:
     """The alerts that were active at any time of the span, by their start.
 
     `steps` is the alert log. `active` is the list at the run's last epoch, which has later readings.
@@ -50,7 +50,7 @@ def events_in(steps: list[Payload], active: list[Payload], span: Span) -> list[E
     return sorted(filter(None, events), key=lambda event: event.start_ms)
 
 
-def active_ms(events: list[Event], span: Span) -> int:
+def active_ms(events: list[AlertEvent], span: TimeSpan) -> int:
     """The time for which at least one of the events was active."""
     total_ms, reached_ms = 0, span.start_ms
     for event in events:
@@ -59,8 +59,8 @@ def active_ms(events: list[Event], span: Span) -> int:
     return total_ms
 
 
-def _event(life: list[Payload], span: Span) -> Event | None:
-    """None if the alert with these steps was not active in the span."""
+def _event(life: list[Payload], span: TimeSpan) -> AlertEvent | None:
+    """The alert with these steps. None if it was not active in the span."""
     before = [step for step in life if parse_utc(step["time"]) < span.start_ms]
     during = [step for step in life if span.start_ms <= parse_utc(step["time"]) <= span.end_ms]
     held = before[-1:] + during
@@ -68,7 +68,7 @@ def _event(life: list[Payload], span: Span) -> Event | None:
         return None
     readings = [each for each in _readings(life) if each.time_ms <= span.end_ms]
     inside = [each for each in readings if (each.earliest_ms or each.time_ms) >= span.start_ms]
-    return Event(
+    return AlertEvent(
         held[0]["kind"],
         held[0]["unit"],
         parse_utc(held[0]["started"]),
@@ -79,16 +79,16 @@ def _event(life: list[Payload], span: Span) -> Event | None:
     )
 
 
-def _readings(life: list[Payload]) -> Iterator[Reading]:
+def _readings(life: list[Payload]) -> Iterator[AlertValue]:
     """The values of an alert's steps, and the peaks that it reached between them, in order."""
     peak, previous_ms = 0.0, None
     for step in life:
         time_ms, value, worst = parse_utc(step["time"]), step["value"] or 0, step.get("worst") or 0
         if at := step.get("worst_at"):
             if abs(worst) > peak:
-                yield Reading(worst, parse_utc(at["time"]), at)
+                yield AlertValue(worst, parse_utc(at["time"]), at)
         elif abs(worst) > max(peak, abs(value)):  # a log of release 0.1
-            yield Reading(worst, time_ms, step["where"], previous_ms)
+            yield AlertValue(worst, time_ms, step["where"], previous_ms)
         if step["state"] in ("start", "update") or previous_ms is None:
-            yield Reading(value, time_ms, step["where"])
+            yield AlertValue(value, time_ms, step["where"])
         peak, previous_ms = max(peak, abs(worst), abs(value)), time_ms

@@ -7,10 +7,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from streamion.base.arrays import Floats
-from streamion.report.stored_run import Span, as_datetimes
+from streamion.report.stored_run import TimeSpan, as_datetimes
 
 
-def time_axis(axes: Axes, span: Span) -> None:
+def time_axis(axes: Axes, span: TimeSpan) -> None:
     locator = dates.AutoDateLocator(minticks=4, maxticks=10)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]

@@ -18,11 +18,11 @@ from streamion.gnss.time import DAY_MS, MINUTE_MS, SECOND_MS, parse_utc
 from streamion.outputs.alert_text import KINDS, coordinates, duration
 from streamion.payloads import Payload
 from streamion.report import findings
-from streamion.report.alerts import Event, active_ms, events_in
+from streamion.report.alerts import AlertEvent, active_ms, events_in
 from streamion.report.maps import map_figure
 from streamion.report.series import HIGHEST, Series, accuracy_figure, indices_figure
 from streamion.report.station import ArcOptions, station_figure
-from streamion.report.stored_run import Span, StoredRun, minute_text
+from streamion.report.stored_run import StoredRun, TimeSpan, minute_text
 
 MAX_LISTED_ALERTS = 500
 
@@ -38,7 +38,7 @@ _COLUMNS = {  # heading, decimals, and whether a period has its mean rather than
 }
 
 
-def report_html(run: StoredRun, span: Span) -> str:
+def report_html(run: StoredRun, span: TimeSpan) -> str:
     active = run.summary.get("last_epoch", {}).get("alerts", [])
     series, events = Series(run, span), events_in(run.folder.alert_steps(), active, span)
     stations, running = findings.availability(series, span)
@@ -125,7 +125,7 @@ def _peaks(series: Series, regions: list[str]) -> dict[str, Payload]:
     return peaks
 
 
-def _region(run: StoredRun, series: Series, name: str, span: Span) -> Payload:
+def _region(run: StoredRun, series: Series, name: str, span: TimeSpan) -> Payload:
     indices, hourly = series.indices[name], span.end_ms - span.start_ms <= _HOURLY_UP_TO_MS
     columns = {}
     for index, (heading, decimals, mean) in _COLUMNS.items():
@@ -146,7 +146,7 @@ def _region(run: StoredRun, series: Series, name: str, span: Span) -> Payload:
 
 
 def _worst_moments(
-    run: StoredRun, span: Span, events: list[Event], peaks: dict[str, Payload]
+    run: StoredRun, span: TimeSpan, events: list[AlertEvent], peaks: dict[str, Payload]
 ) -> list[Payload]:
     """The worst alert of each kind, and the highest VTEC. A picture is None if its map is no longer kept."""
     wanted = []
@@ -175,8 +175,8 @@ def _worst_moments(
     return moments
 
 
-def _worst_text(event: Event) -> str:
-    """Like `2.4 TECU/min near 1°S 48°W at 2024-01-10 01:12 UTC`."""
+def _worst_text(event: AlertEvent) -> str:
+    """The worst reading in words, like `2.4 TECU/min near 1°S 48°W at 2024-01-10 01:12 UTC`."""
     worst, when = event.worst, f"at {minute_text(event.worst.time_ms)}"
     if worst.earliest_ms:
         when = f"between {minute_text(worst.earliest_ms)} and {minute_text(worst.time_ms)}"
@@ -184,11 +184,11 @@ def _worst_text(event: Event) -> str:
     return f"{value} near {coordinates(worst.where)} {when} UTC"
 
 
-def _arcs_picture(run: StoredRun, span: Span) -> str | None:
+def _arcs_picture(run: StoredRun, span: TimeSpan) -> str | None:
     """A lone station's arcs over the span's last day. None for a network, or if no arc is stored."""
     if run.only_station:
         with suppress(InputError):
-            last_day = Span(max(span.start_ms, span.end_ms - _HOURLY_UP_TO_MS), span.end_ms)
+            last_day = TimeSpan(max(span.start_ms, span.end_ms - _HOURLY_UP_TO_MS), span.end_ms)
             return _embedded(station_figure(run, run.only_station, last_day, ArcOptions()))
     return None
 
@@ -200,7 +200,7 @@ def _around(where: Payload) -> Region:
     )
 
 
-def _accuracy(run: StoredRun, series: Series, span: Span) -> Payload:
+def _accuracy(run: StoredRun, series: Series, span: TimeSpan) -> Payload:
     dstec_tecu = findings.running_dstec_tecu(series)
     errors_m, held_out = findings.position_errors_m(series)
     curves: dict[str, dict[str, Any]] = {}

@@ -10,7 +10,7 @@ from streamion.base.arrays import Floats
 from streamion.gnss.time import MINUTE_MS, iso_utc, parse_utc
 from streamion.payloads import Payload
 from streamion.report.series import Series
-from streamion.report.stored_run import Span, StoredRun
+from streamion.report.stored_run import StoredRun, TimeSpan
 from streamion.spp.statistics import CORRECTIONS
 from streamion.store.maps import MARK_MINUTES
 from streamion.store.series import STEP_MS
@@ -28,7 +28,7 @@ class Availability:
     longest_gap_ms: int
 
 
-def availability(series: Series, span: Span) -> tuple[list[Availability], float | None]:
+def availability(series: Series, span: TimeSpan) -> tuple[list[Availability], float | None]:
     """Each station's availability, the worst first, and the share of the time that has samples.
 
     Both count from the first time of the span for which the folder's series could tell.
@@ -60,10 +60,10 @@ def availability(series: Series, span: Span) -> tuple[list[Availability], float 
     return sorted(found, key=lambda each: (each.with_data, each.station)), len(slots) / count
 
 
-def longest_gap(series: Series, span: Span, map_interval_ms: int) -> Span | None:
+def longest_gap(series: Series, span: TimeSpan, map_interval_ms: int) -> TimeSpan | None:
     """The longest time without a sample, if it is over twice the time between stored maps."""
     times_ms = [span.start_ms, *(parse_utc(sample["time"]) for sample in series.samples), span.end_ms]
-    gap = Span(*max(pairwise(times_ms), key=lambda pair: pair[1] - pair[0]))
+    gap = TimeSpan(*max(pairwise(times_ms), key=lambda pair: pair[1] - pair[0]))
     return gap if gap.end_ms - gap.start_ms > 2 * max(map_interval_ms, MARK_MINUTES * MINUTE_MS) else None
 
 
@@ -72,7 +72,7 @@ def running_dstec_tecu(series: Series) -> Floats:
     return np.array([sample.get("dstec_rms_tecu") for sample in series.samples], float)
 
 
-def last_dstec(run: StoredRun, series: Series, span: Span) -> tuple[int, float] | None:
+def last_dstec(run: StoredRun, series: Series, span: TimeSpan) -> tuple[int, float] | None:
     """The time and value of the span's last running dSTEC: at the run's end, the summary's."""
     if run.summary.get("dstec") and span.holds(last_ms := parse_utc(run.summary["last_time"])):
         return last_ms, run.summary["dstec"]["rms_tecu"]
@@ -91,7 +91,7 @@ def position_errors_m(series: Series) -> tuple[dict[str, Floats], bool]:
     return {name: values for name, values in errors_m.items() if np.isfinite(values).any()}, held_out
 
 
-def position_rms_m(run: StoredRun, series: Series, span: Span) -> dict[str, float]:
+def position_rms_m(run: StoredRun, series: Series, span: TimeSpan) -> dict[str, float]:
     """The span's 3-D RMS error by correction: for a whole run the summary's, which counts every epoch."""
     errors_m, held_out = position_errors_m(series)
     scored = run.summary.get("spp") or {}

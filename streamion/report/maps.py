@@ -17,7 +17,7 @@ from streamion.gnss.time import MINUTE_MS
 from streamion.outputs import figures
 from streamion.outputs.figures import Scale
 from streamion.report.axes import time_axis, with_gaps
-from streamion.report.stored_run import LAYERS, MapLayer, Span, StoredRun, as_datetimes, minute_text
+from streamion.report.stored_run import LAYERS, MapLayer, StoredRun, TimeSpan, as_datetimes, minute_text
 from streamion.store.disk import replacing
 
 MAX_FRAMES = 400
@@ -36,7 +36,12 @@ def map_figure(
 
 
 def keogram(
-    run: StoredRun, layer: str, area: Region | None, span: Span, lon_deg: float | None, limits: Limits = None
+    run: StoredRun,
+    layer: str,
+    area: Region | None,
+    span: TimeSpan,
+    lon_deg: float | None,
+    limits: Limits = None,
 ) -> Figure:
     """Latitude against time along a meridian, by default the area's middle one."""
     if lon_deg is None:
@@ -76,7 +81,7 @@ def save_movie(
     run: StoredRun,
     layer: str,
     area: Region | None,
-    span: Span,
+    span: TimeSpan,
     every_minutes: int,
     path: Path,
     limits: Limits = None,

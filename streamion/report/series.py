@@ -17,7 +17,7 @@ from streamion.outputs import figures
 from streamion.outputs.figures import Scale
 from streamion.payloads import Payload
 from streamion.report.axes import time_axis, with_gaps
-from streamion.report.stored_run import Span, StoredRun
+from streamion.report.stored_run import StoredRun, TimeSpan
 from streamion.store.series import INDEX_NAMES
 
 GRADIENT_BANDS_MM_KM = (2, 4, 8)
@@ -40,7 +40,7 @@ class Series:
     With one station, the world's VTEC and IRI share give way to the values above that station.
     """
 
-    def __init__(self, run: StoredRun, span: Span) -> None:
+    def __init__(self, run: StoredRun, span: TimeSpan) -> None:
         stored = run.folder.samples(*span)
         of_maps = list(_from_maps(run, [each for each in run.map_times_ms if span.holds(each)]))
         self.samples = [each for each in of_maps if not stored or each["time"] < stored[0]["time"]] + stored
@@ -90,7 +90,7 @@ class Series:
         return every, result
 
 
-def indices_figure(series: Series, region: str, span: Span) -> Figure:
+def indices_figure(series: Series, region: str, span: TimeSpan) -> Figure:
     """A region's indices: lines for up to three days, and for more a cell for each hour of each day."""
     indices = series.indices[region]
     shown = [name for name in INDICES if np.isfinite(indices[name]).any()]
@@ -105,7 +105,7 @@ def indices_figure(series: Series, region: str, span: Span) -> Figure:
     return figure
 
 
-def accuracy_figure(series: Series, span: Span, curves: dict[str, dict[str, Floats]]) -> Figure:
+def accuracy_figure(series: Series, span: TimeSpan, curves: dict[str, dict[str, Floats]]) -> Figure:
     """A panel for each label of `curves`, with hourly means."""
     figure = figures.new_figure("", 9, 0.5 + 1.8 * len(curves))
     panels = figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0]

@@ -17,7 +17,7 @@ from streamion.gnss.slant import obliquity
 from streamion.gnss.time import DAY_MS, MINUTE_MS
 from streamion.outputs.figures import new_figure
 from streamion.report.axes import time_axis
-from streamion.report.stored_run import Span, StoredRun
+from streamion.report.stored_run import StoredRun, TimeSpan
 from streamion.store.slant_tec import StationRays
 
 MAX_DAYS = 7
@@ -37,7 +37,7 @@ class ArcOptions:
     min_elevation_deg: float = 20.0
 
 
-def station_figure(run: StoredRun, name: str | None, span: Span, options: ArcOptions) -> Figure:
+def station_figure(run: StoredRun, name: str | None, span: TimeSpan, options: ArcOptions) -> Figure:
     name = _station(run, name)
     if span.end_ms - span.start_ms > MAX_DAYS * DAY_MS:
         raise UsageError(f"a station's figure covers at most {MAX_DAYS} days: shorten the span")

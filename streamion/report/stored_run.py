@@ -39,14 +39,14 @@ LAYERS = {
 """Each layer's stored name and colour scale, by the name that a user gives."""
 
 
-class Span(NamedTuple):
+class TimeSpan(NamedTuple):
     """A span of time, with both ends."""
 
     start_ms: int
     end_ms: int
 
     def __str__(self) -> str:
-        """To the nearest minute, as a day of GPS time begins some seconds before that of UTC."""
+        """Both ends to the nearest minute, as a day of GPS time begins some seconds before that of UTC."""
         return " to ".join(minute_text(each + 30 * SECOND_MS) for each in self) + " UTC"
 
     def holds(self, time_ms: int) -> bool:
@@ -106,12 +106,12 @@ class StoredRun:
             title += " (batch)"
         return f"SIMULATED: {title}" if self.simulated else title
 
-    def span(self, start: str | None, end: str | None, usual_ms: int | None = None) -> Span:
+    def span(self, start: str | None, end: str | None, usual_ms: int | None = None) -> TimeSpan:
         """The part of the run within `--from` and `--to`. A missing end is `usual_ms` from the other."""
         times_ms = [parse_utc(self.summary[key]) for key in ("first_time", "last_time") if self.summary]
         if not (times_ms := times_ms + self.map_times_ms[:1] + self.map_times_ms[-1:]):
             raise InputError(f"{self.folder.path} holds no epoch yet")
-        whole = Span(min(times_ms), max(times_ms))
+        whole = TimeSpan(min(times_ms), max(times_ms))
         start_ms, end_ms = parse_time(start, "--from"), parse_time(end, "--to", end_of_day=True)
         if start_ms is not None and end_ms is not None and start_ms >= end_ms:
             raise UsageError(f"--from {start} is not before --to {end}")
@@ -122,7 +122,7 @@ class StoredRun:
         start_ms = max(end_ms - reach_ms if start_ms is None else start_ms, whole.start_ms)
         if start_ms > end_ms:
             raise InputError(f"{self.folder.path} has nothing in that span: it covers {whole}")
-        return Span(start_ms, end_ms)
+        return TimeSpan(start_ms, end_ms)
 
     def area(self, text: str | None) -> Region | None:
         """The area of a region's name or SOUTH,NORTH,WEST,EAST; by default the network's. None: the world."""
@@ -139,7 +139,7 @@ class StoredRun:
             ) from None
         return Region("box", south_deg, north_deg, west_deg, east_deg)
 
-    def times_in(self, span: Span) -> list[int]:
+    def times_in(self, span: TimeSpan) -> list[int]:
         """The times of the span's stored maps. Raises InputError if there is none."""
         if found := [each for each in self.map_times_ms if span.holds(each)]:
             return found
@@ -193,7 +193,7 @@ class StoredRun:
     def _stored(self) -> str:
         times_ms = self.map_times_ms
         return (
-            f"the folder has those of {Span(times_ms[0], times_ms[-1])}"
+            f"the folder has those of {TimeSpan(times_ms[0], times_ms[-1])}"
             if times_ms
             else "the folder has none"
         )

@@ -42,8 +42,8 @@ def contradicted(time_ms: Ints, rays: Rays, stec_tecu: Floats, variance_tecu2: F
     )
     covariance += np.diag(variance_tecu2[1, rows[first]])
     satellites, satellite = np.unique(rays.satellite[rows], return_inverse=True)
-    astray = np.abs(group_median(misfit, satellite, len(satellites))) > _SIGMAS
-    return np.isin(rays.satellite, satellites[astray]), np.isin(kind, kinds[_wrong(error_tecu, covariance)])
+    outlying = np.abs(group_median(misfit, satellite, len(satellites))) > _SIGMAS
+    return np.isin(rays.satellite, satellites[outlying]), np.isin(kind, kinds[_wrong(error_tecu, covariance)])
 
 
 def _sample(time_ms: Ints, rays: Rays, stec_tecu: Floats) -> Ints:

@@ -39,7 +39,7 @@ def read_bias_files(
 
 
 def with_published_pairs(receiver: Receiver, published: PublishedBiases) -> Receiver:
-    """Names a signal `X`, which is all that RINEX 2 tells, as the station's published biases name it."""
+    """The receiver, with each signal `X` (all that RINEX 2 tells) named as in its published biases."""
     rays, biases = receiver.rays, published.at(int(receiver.time_ms[0]), [receiver.station])
     own, pairs = biases.take(biases.receiver), rays.pair.copy()
     for system in np.unique(own.system).tolist():

@@ -34,7 +34,7 @@ _SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
 _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all
 
 
-class Debiaser:
+class Calibrator:
     """The calibration of each receiver's rays. The smoother runs only if some ray needs it.
 
     `sources` counts rays by station, signals and source. `problems` names the contradicted biases.
@@ -44,13 +44,13 @@ class Debiaser:
         self._receivers, self._published, self._interval_ms = receivers, published, interval_ms
         self.sources: dict[str, dict[str, dict[str, int]]] = defaultdict(dict)
         self.problems: list[str] = []
-        self._doubted: set[str] = set()  # satellites and stations
+        self._suspect: set[str] = set()  # satellites and stations
         self._parts = {(each.station, each.generation): self._published_parts(each) for each in receivers}
 
     def at(self, time_ms: int, stations: Collection[str]) -> Biases:
         """The filter's prior: the published biases, less those of any owner that is in doubt."""
         biases = self._published.at(time_ms, stations)
-        return biases.take(~np.isin(biases.owner, list(self._doubted)))
+        return biases.take(~np.isin(biases.owner, list(self._suspect)))
 
     def calibrate(self, receiver: Receiver) -> CalibratedRays:
         rays = receiver.rays
@@ -82,7 +82,7 @@ class Debiaser:
             time_ms, rays, part = receiver.time_ms[rows], receiver.rays.take(rows), parts[:, :, rows]
             part[:] = ray_biases(biases, station, rays)
             if swapped or receiver.generation:  # a file does not say which receiver its bias is for
-                self._doubted.add(station)
+                self._suspect.add(station)
                 part[:, 1] = np.nan
             wrong = contradicted(time_ms, rays, rays.levelled_tecu - part[0].sum(axis=0), part[1])
             part[:, np.array(wrong)] = np.nan
@@ -92,7 +92,7 @@ class Debiaser:
     def _name(self, station: str, time_ms: int, rays: Rays, of_satellite: Bools, of_receiver: Bools) -> None:
         satellites = [satellite_name(each) for each in np.unique(rays.satellite[of_satellite]).tolist()]
         signals = _kinds(rays.take(of_receiver))[0]
-        self._doubted.update(satellites, [station] if signals else [])
+        self._suspect.update(satellites, [station] if signals else [])
         if names := [*satellites, *(f"its receiver's {each}" for each in signals)]:
             self.problems.append(
                 f"{station}: its data of {gps_calendar(time_ms).date()} contradict the published bias of"

@@ -27,7 +27,7 @@ _BLUNDERS = 5  # so few wrong ranges of a station above the mask are not worth a
 
 
 class ReceiverReader:
-    """`problems` says what was lost as a whole; `left_out` counts single observations, by reason."""
+    """An archive's receivers. `problems` says what was lost as a whole; `left_out` counts observations."""
 
     def __init__(self, archive: Archive, interval_ms: int) -> None:
         self._archive, self._interval_ms, self._orbits = archive, interval_ms, Orbits()

@@ -165,7 +165,7 @@ class Results:
         return {"simulated": self.simulated, "real_time": self.real_time} | version
 
     def _marked(self, data: _Marked, final: bool = False) -> _Marked:
-        """NetCDF has no booleans, so a dataset has 0 and 1."""
+        """The data with its `attrs`. NetCDF has no booleans, so a dataset has 0 and 1."""
         data.attrs = self._marks()
         data.attrs["real_time"] &= not final
         if isinstance(data, xr.Dataset):

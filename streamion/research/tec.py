@@ -17,7 +17,7 @@ from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
 from streamion.research.bias_files import read_bias_files, with_published_pairs
-from streamion.research.debias import Debiaser
+from streamion.research.debias import Calibrator
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
 from streamion.research.receivers import ReceiverReader
@@ -50,13 +50,18 @@ def tec_from_files(
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
     try:
-        debiaser = Debiaser(receivers, published, reading.interval_ms)
-        frame = _without_impossible(_frame(receivers, debiaser), found)
+        calibrator = Calibrator(receivers, published, reading.interval_ms)
+        frame = _without_impossible(_frame(receivers, calibrator), found)
     except InputError as error:  # too little data may be what the screening has left
         raise InputError("\n  ".join([str(error), *(found.problems + unused)[:_LISTED_PROBLEMS]])) from None
     _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
     for problem in (
-        unused + _notes(bias_reports) + unused_biases + debiaser.problems + found.problems + _outlying(frame)
+        unused
+        + _notes(bias_reports)
+        + unused_biases
+        + calibrator.problems
+        + found.problems
+        + _outlying(frame)
     ):
         warnings.warn(problem, stacklevel=3)
     frame.attrs = {
@@ -68,7 +73,7 @@ def tec_from_files(
             asdict(each) | {"path": str(each.path), "kind": str(each.kind)}
             for each in archive.reports + bias_reports
         ],
-        "biases": dict(debiaser.sources),
+        "biases": dict(calibrator.sources),
         "left_out": dict(found.left_out),
     }
     return frame
@@ -87,7 +92,7 @@ def _reading(systems: str, interval_s: int) -> Reading:
 
 
 def _is_lost(report: InputReport) -> bool:
-    """Maps and bias files may well lie beside the observations."""
+    """Whether a file's data goes unused. Maps and bias files may well lie beside the observations."""
     return report.status == "unreadable" or (
         report.status == "skipped"
         and report.kind in (FileKind.OBSERVATIONS, FileKind.RTCM, FileKind.SLANT_TEC)
@@ -99,7 +104,7 @@ def _notes(reports: list[InputReport]) -> list[str]:
 
 
 def _without_impossible(frame: pd.DataFrame, found: ReceiverReader) -> pd.DataFrame:
-    """One impossible value shows that its whole arc is at a wrong level."""
+    """The table without the arcs that have an impossible value, which shows that their level is wrong."""
     columns = (frame[name].to_numpy() for name in ("stec_tecu", "sigma_tecu", "vtec_tecu"))
     if not (impossible := is_impossible(*columns)).any():
         return frame
@@ -132,11 +137,11 @@ def _require(condition: bool, complaint: str, causes: list[str]) -> None:
         raise InputError("\n  ".join([complaint, *causes[:_LISTED_PROBLEMS]]))
 
 
-def _frame(receivers: list[Receiver], debiaser: Debiaser) -> pd.DataFrame:
+def _frame(receivers: list[Receiver], calibrator: Calibrator) -> pd.DataFrame:
     table = SlantTec.concat(
         [
             SlantTec.of_rays(
-                np.full(len(each.rays), number), each.time_ms, each.rays, debiaser.calibrate(each)
+                np.full(len(each.rays), number), each.time_ms, each.rays, calibrator.calibrate(each)
             )
             for number, each in enumerate(receivers)
         ]

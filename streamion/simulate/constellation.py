@@ -17,7 +17,7 @@ from streamion.gnss.signals import (
     signal_id,
 )
 from streamion.gnss.time import BEIDOU_OFFSET_MS, DAY_MS, HOUR_MS, SECOND_MS, WEEK_MS
-from streamion.simulate.chance import keys, normal, uniform
+from streamion.simulate.keyed_random import keys, normal, uniform
 
 RENEWAL_MS = 2 * HOUR_MS
 FIRST, SECOND, P_CODE = range(3)
@@ -29,6 +29,8 @@ _CLOCK_PERIOD_MS = 30 * DAY_MS
 
 @dataclass(frozen=True)
 class _Design:
+    """A system's nominal orbits and signals."""
+
     first_number: int
     count: int
     planes: int

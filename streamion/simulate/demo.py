@@ -1,4 +1,4 @@
-"""The demo's network and weather: a flare, bubbles and a storm, again and again."""
+"""The demo's network and events: a flare, bubbles and a storm, again and again."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -11,7 +11,7 @@ from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, from_utc, gps_ms, to_utc
 from streamion.simulate.events import Bubbles, Flare, Storm
 from streamion.simulate.ionosphere import (
-    Event,
+    Disturbance,
     Ionosphere,
     SyntheticIonosphere,
     as_maps,
@@ -32,8 +32,8 @@ _STORM_PEAK_TECU = 160.0
 _NEIGHBOURHOOD_KM = 2000.0
 
 
-class Weather:
-    """Every four hours a flare, bubbles and a storm, placed where the time of day and the stations suit."""
+class DemoEvents:
+    """The demo's events: every four hours a flare, bubbles and a storm, where time and stations suit."""
 
     def __init__(self, start_ms: int, sites: Mapping[str, Position], quiet: Ionosphere) -> None:
         self._start_ms = start_ms
@@ -42,7 +42,7 @@ class Weather:
         self._cycle: tuple[int, tuple[Flare, Bubbles, Storm]] | None = None
 
     def events(self, time_ms: int) -> tuple[Flare, Bubbles, Storm]:
-        """Those of the cycle that `time_ms` is in."""
+        """The events of the cycle that `time_ms` is in."""
         begin_ms = time_ms - (time_ms - self._start_ms) % _CYCLE_MS
         if self._cycle is None or self._cycle[0] != begin_ms:
             flare = Flare(begin_ms + 42 * MINUTE_MS, decay_ms=15 * MINUTE_MS)
@@ -53,7 +53,7 @@ class Weather:
     def added_tecu(
         self, time_ms: int, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats
     ) -> Floats | float:
-        events: tuple[Event, ...] = self.events(time_ms) if time_ms >= self._start_ms else ()
+        events: tuple[Disturbance, ...] = self.events(time_ms) if time_ms >= self._start_ms else ()
         return sum((event.added_tecu(time_ms, lat_rad, lon_rad, quiet_tecu) for event in events), 0.0)
 
     def _bubbles(self, start_ms: int) -> Bubbles:
@@ -84,11 +84,11 @@ def demo_simulation(
     sites: int | Mapping[str, Position] = DEMO_STATIONS,
     interval_ms: int = 30 * SECOND_MS,
 ) -> Simulation:
-    """Forty quiet minutes, then the `Weather`."""
+    """Forty quiet minutes, then the `DemoEvents`."""
     sites = worldwide_sites(sites) if isinstance(sites, int) else sites
     quiet = SyntheticIonosphere(_QUIET_PEAK_TECU)
-    weather = Weather(start_ms, sites, quiet)
-    return Simulation(sites, start_ms, quiet=quiet, events=[weather], interval_ms=interval_ms)
+    events = DemoEvents(start_ms, sites, quiet)
+    return Simulation(sites, start_ms, quiet=quiet, events=[events], interval_ms=interval_ms)
 
 
 def quiet_history(simulation: Simulation, days: int = 5) -> MapSeries:

@@ -17,7 +17,7 @@ _PLASMAPAUSE_L = 4.5
 
 @dataclass(frozen=True)
 class DeepTruth:
-    """`layer` is the F layer's vertical content, and `plasmasphere_tecu` that above it at the equator."""
+    """An F layer with the VTEC of `layer`, under a plasmasphere of `plasmasphere_tecu` at the equator."""
 
     layer: Truth
     plasmasphere_tecu: float = 8.0
@@ -27,7 +27,7 @@ class DeepTruth:
         return self.slant_tec(Sightlines(time_ms, np.asarray(lat_rad), np.asarray(lon_rad), up_rad, up_rad))
 
     def slant_tec(self, rays: Sightlines) -> Floats:
-        """The rays are of one epoch."""
+        """The true slant TEC along rays of one epoch."""
         time_ms = int(rays.time_ms)
         lat_rad, lon_rad, slant = _crossings(rays, _LAYER_EDGES_KM)
         layer_tecu = self.layer.vtec_tecu(time_ms, lat_rad, lon_rad) * _layer_share(time_ms, lat_rad, lon_rad)
@@ -38,7 +38,7 @@ class DeepTruth:
 
 
 def peak_height_km(time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
-    """As at solar maximum: 300 km by day and 380 at night, and lifted over the magnetic equator."""
+    """The F layer's peak at solar maximum: 300 km by day, 380 at night, higher at the magnetic equator."""
     day_rad = local_time_h(time_ms, lon_rad) * np.pi / 12
     lift = bell(magnetic_lat_deg(lat_rad, lon_rad), 12) * np.exp(np.cos(day_rad - 16 * np.pi / 12) - 1)
     return np.asarray(340 + 40 * np.cos(day_rad) + 180 * lift)

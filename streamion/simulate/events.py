@@ -15,7 +15,7 @@ _IRREGULARITY_KM = np.array([11.0, 17.0, 27.0, 43.0, 71.0])
 
 
 def _ease(fraction: Floats | float) -> Floats:
-    """From 0 to 1 as `fraction` does, with no corner at either end."""
+    """A ramp from 0 to 1 that follows `fraction`, with no corner at either end."""
     return np.asarray(np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2)
 
 
@@ -41,7 +41,7 @@ class Flare:
 
 @dataclass(frozen=True)
 class RegionalEvent:
-    """At full strength within `radius_km` of its centre and gone at three times that.
+    """An event at full strength within `radius_km` of its centre, and gone at three times that.
 
     It grows over the first `ramp_ms` of its `duration_ms`, and fades over the last.
     """

@@ -33,7 +33,7 @@ from streamion.simulate.pieces import (
     recording_epochs,
     station_greeting,
 )
-from streamion.simulate.serving import Feed, Mount, Piece, station_messages
+from streamion.simulate.serving import CasterFeed, Mount, Piece, station_messages
 
 _ANY_DAY_MS = 2000 * WEEK_MS
 
@@ -50,7 +50,7 @@ class _Track:
 
 
 class FileFeed:
-    """`start_ms` dates recordings that hold no date. `interval_ms` thins RINEX files."""
+    """Files to be served. `start_ms` dates recordings that hold no date; `interval_ms` thins RINEX."""
 
     def __init__(self, start_ms: int | None = None, interval_ms: int | None = None) -> None:
         self._start_ms, self._interval_ms = start_ms, interval_ms
@@ -69,11 +69,11 @@ class FileFeed:
 
     @property
     def first_ms(self) -> int | None:
-        """When the streams start. None if no file says on which day."""
+        """The time at which the streams start. None if no file says on which day."""
         return min((int(track.time_ms[0]) for track in self._tracks if track.dated), default=None)
 
     def read(self, paths: list[Path], on_report: Callable[[InputReport], None] = lambda report: None) -> None:
-        """A file that cannot be served is reported, and the rest go on."""
+        """Add the files. One that cannot be served is reported, and the rest go on."""
         for path in find_files(paths):
             report = InputReport(path)
             try:
@@ -83,7 +83,7 @@ class FileFeed:
             self.reports.append(report)
             on_report(report)
 
-    def feed(self) -> Feed:
+    def feed(self) -> CasterFeed:
         if not self._tracks:
             raise InputError("nothing to serve: give RTCM recordings or RINEX files that hold observations")
         by_station: dict[str, list[_Track]] = defaultdict(list)
@@ -101,7 +101,9 @@ class FileFeed:
             streams.append(ephemeris_pieces(self._ephemerides, first_ms, last_ms))
         streams += map(self._pieces, by_station.values())
         time_of = attrgetter("time_ms")
-        return Feed(mounts, (list(same) for _, same in groupby(heapq.merge(*streams, key=time_of), time_of)))
+        return CasterFeed(
+            mounts, (list(same) for _, same in groupby(heapq.merge(*streams, key=time_of), time_of))
+        )
 
     def _read(self, data: bytes, report: InputReport) -> None:
         report.kind = kind = detect(data)
@@ -150,7 +152,7 @@ class FileFeed:
         return offset
 
     def _aligned(self, track: _Track) -> _Track:
-        """An undated recording is taken to be of the same week as the other files."""
+        """The track, moved to the week of the other files if it is an undated recording."""
         if track.dated:
             return track
         first_ms = int(track.time_ms[0])

@@ -13,7 +13,7 @@ from streamion.gnss.geodesy import EARTH_RADIUS_KM, Angles, subsolar_point, unit
 from streamion.gnss.maps import IONEX_GRID, Grid, MapSeries, sun_turn_rad
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import DAY_MS, HOUR_MS
-from streamion.simulate.chance import keys, normal, uniform
+from streamion.simulate.keyed_random import keys, normal, uniform
 
 _LEAST_TECU = 0.1
 _WAVES = 16
@@ -21,10 +21,14 @@ _NORTH_DIPOLE = unit_vector(np.radians(80.7), np.radians(-72.7))  # IGRF-13, 202
 
 
 class Ionosphere(Protocol):
+    """VTEC as a function of time and place."""
+
     def vtec_tecu(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats: ...
 
 
-class Event(Protocol):
+class Disturbance(Protocol):
+    """A disturbance of a quiet ionosphere."""
+
     def added_tecu(
         self, time_ms: int, lat_rad: Angles, lon_rad: Angles, quiet_tecu: Floats
     ) -> Floats | float:
@@ -52,7 +56,7 @@ def bell(distance: Floats, width: float) -> Floats:
 
 
 class SyntheticIonosphere:
-    """Day and night, the equatorial anomaly's crests, the night-side trough and drifting structure.
+    """A made-up ionosphere: day and night, equatorial crests, night-side trough and drifting structure.
 
     It is neither IRI nor a sum of harmonics to degree 15, so neither can fit it for free.
     `peak_tecu` is about the day's highest value: 30 at quiet Sun, 90 near solar maximum.
@@ -103,8 +107,10 @@ class MappedIonosphere:
 
 @dataclass(frozen=True)
 class Truth:
+    """A quiet ionosphere and its events, as one thin shell."""
+
     quiet: Ionosphere
-    events: Sequence[Event] = ()
+    events: Sequence[Disturbance] = ()
 
     def vtec_tecu(self, time_ms: int, lat_rad: Angles, lon_rad: Angles) -> Floats:
         quiet_tecu = self.quiet.vtec_tecu(time_ms, lat_rad, lon_rad)
@@ -112,7 +118,7 @@ class Truth:
         return np.asarray(np.maximum(quiet_tecu + added_tecu, _LEAST_TECU))
 
     def slant_tec(self, rays: Sightlines) -> Floats:
-        """The rays are of one epoch."""
+        """The true slant TEC along rays of one epoch."""
         return rays.through(partial(self.vtec_tecu, int(rays.time_ms)))
 
 

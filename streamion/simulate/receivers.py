@@ -8,8 +8,8 @@ import numpy as np
 from streamion.base.arrays import Floats, Ints
 from streamion.gnss.signals import SYSTEMS
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
-from streamion.simulate.chance import Keys, keys, last_occurrence_ms, normal, uniform, wander
 from streamion.simulate.constellation import P_CODE
+from streamion.simulate.keyed_random import Keys, keys, last_occurrence_ms, normal, uniform, wander
 
 _CODE_M_PER_TECU = 1 / (9.52 * np.sqrt(2))  # on each code, for 1 TECU in the GPS L1 and L2 difference
 _MULTIPATH_STEP_MS = 370 * SECOND_MS  # averages down as a Gauss-Markov process of 5 minutes does

@@ -29,7 +29,7 @@ _SOURCETABLE_SYSTEMS = {"G": "GPS", "R": "GLO", "E": "GAL", "C": "BDS", "J": "QZ
 
 @dataclass(frozen=True, slots=True)
 class Mount:
-    """`greeting` is what a client needs before it can use the stream. `systems` are letters: `GEC`."""
+    """A mountpoint. A new client first gets its `greeting`. `systems` are letters: `GEC`."""
 
     name: str
     identifier: str
@@ -50,8 +50,8 @@ class Piece:
 
 
 @dataclass(frozen=True, slots=True)
-class Feed:
-    """`epochs` gives, in order of time, all the pieces of each moment. It can be played once."""
+class CasterFeed:
+    """Mountpoints and their data, to be played once. `epochs` gives each moment's pieces, in order."""
 
     mounts: Sequence[Mount]
     epochs: Iterator[list[Piece]]
@@ -66,7 +66,7 @@ def ephemeris_messages(systems: str) -> str:
     return ",".join(map(str, [1013, *sorted(_EPHEMERIS[letter] for letter in systems)]))
 
 
-def simulation_feed(simulation: Simulation, duration_ms: int | None = None) -> Feed:
+def simulation_feed(simulation: Simulation, duration_ms: int | None = None) -> CasterFeed:
     """A mountpoint for each site, and `EPHEMERIS_MOUNT`. Without a duration it never ends."""
     infos = {station: simulation.info(station) for station in simulation.sites}
     descriptions = {station: encode_station(info) for station, info in infos.items()}
@@ -103,11 +103,13 @@ def simulation_feed(simulation: Simulation, duration_ms: int | None = None) -> F
         )
     )
     endless = count(simulation.start_ms, simulation.interval_ms)
-    return Feed(mounts, map(pieces, endless if duration_ms is None else simulation.times_ms(duration_ms)))
+    return CasterFeed(
+        mounts, map(pieces, endless if duration_ms is None else simulation.times_ms(duration_ms))
+    )
 
 
 class Player:
-    """Adds the feed's mountpoints to a caster, which the caller starts and closes.
+    """A player of a feed through a caster, which the caller starts and closes.
 
     `speed` is data time over clock time; at 0 the feed goes as fast as the slowest client reads.
     A `live` feed starts at once, and each epoch goes out when the system clock reaches it.
@@ -117,7 +119,7 @@ class Player:
     def __init__(
         self,
         caster: Caster,
-        feed: Feed,
+        feed: CasterFeed,
         speed: float = 1.0,
         *,
         live: bool = False,
@@ -139,19 +141,19 @@ class Player:
             )
 
     async def play(self) -> None:
-        """Returns when the feed has ended and the streams are closed. Cancel it to stop earlier."""
+        """Play until the feed has ended and the streams are closed. Cancel it to stop earlier."""
         keep_alive = asyncio.create_task(self._keep_alive())
         try:
             if not self._live:
-                await self._wait_for_audience()
+                await self._wait_for_clients()
             await self._play_epochs()
             await self._caster.drain()
         finally:
             keep_alive.cancel()
         await self._caster.close(_LAST_READ_S)
 
-    async def _wait_for_audience(self) -> None:
-        """Until every mountpoint has a client, or some have and no more come."""
+    async def _wait_for_clients(self) -> None:
+        """Wait until every mountpoint has a client, or some have and no more come."""
         await self._caster.wait_for_clients()
         with contextlib.suppress(TimeoutError):
             while not all(map(self._caster.clients, self._greetings)):
@@ -172,7 +174,7 @@ class Player:
             else:
                 await self._caster.drain()
                 if not self._caster.clients():
-                    await self._wait_for_audience()
+                    await self._wait_for_clients()
             previous_ms = time_ms
             for piece in pieces:
                 self._publish(piece)

@@ -23,7 +23,6 @@ from streamion.gnss.signals import (
 )
 from streamion.gnss.slant import Sightlines
 from streamion.gnss.time import SECOND_MS
-from streamion.simulate.chance import keys
 from streamion.simulate.constellation import (
     P_CODE,
     SECOND,
@@ -31,10 +30,17 @@ from streamion.simulate.constellation import (
     Constellation,
 )
 from streamion.simulate.depth import DeepTruth
-from streamion.simulate.ionosphere import Event, Ionosphere, MappedIonosphere, SyntheticIonosphere, Truth
+from streamion.simulate.geometry import LinkGeometry, NetworkGeometry
+from streamion.simulate.ionosphere import (
+    Disturbance,
+    Ionosphere,
+    MappedIonosphere,
+    SyntheticIonosphere,
+    Truth,
+)
+from streamion.simulate.keyed_random import keys
 from streamion.simulate.receivers import Imperfections, ReceiverErrors
 from streamion.simulate.sites import worldwide_sites
-from streamion.simulate.sky import LinkGeometry, Sky
 
 
 class Simulation:
@@ -51,7 +57,7 @@ class Simulation:
         start_ms: int,
         *,
         quiet: Ionosphere | MapSeries | None = None,
-        events: Sequence[Event] = (),
+        events: Sequence[Disturbance] = (),
         depth: bool = False,
         systems: str = SIMULATED_SYSTEMS,
         interval_ms: int = 30 * SECOND_MS,
@@ -74,7 +80,7 @@ class Simulation:
         self.constellations = [Constellation(SYSTEMS.index(letter), seed) for letter in self.systems]
         stations_m = np.array(list(self.sites.values()))
         self._lat_rad, self._lon_rad = lat_lon_rad(stations_m)
-        self._sky = Sky(self.constellations, stations_m)
+        self._geometry = NetworkGeometry(self.constellations, stations_m)
         self._satellite = np.concatenate([c.satellite for c in self.constellations])
         self._signal = np.concatenate([c.signal for c in self.constellations])
         self._frequency_hz = np.concatenate([c.frequency_hz for c in self.constellations])
@@ -94,7 +100,7 @@ class Simulation:
     def observe(self, time_ms: int) -> dict[str, Observations]:
         """One epoch of every station that is on the air."""
         receivers = self.receivers
-        links = self._sky.links(time_ms, receivers.clock_s(time_ms))
+        links = self._geometry.links(time_ms, receivers.clock_s(time_ms))
         back_ms = receivers.outage_end_ms(time_ms)
         link_key = keys(receivers.key[links.station], self._satellite[links.satellite])
         lock_s, cycles = receivers.tracking(

@@ -6,7 +6,7 @@ from streamion.base.arrays import Floats
 from streamion.base.errors import InputError
 from streamion.gnss.geodesy import EARTH_RADIUS_KM, Position, distance_km, from_geodetic
 from streamion.outputs.coastlines import is_on_land
-from streamion.simulate.chance import keys, normal, uniform
+from streamion.simulate.keyed_random import keys, normal, uniform
 
 MAX_SITES = 10_000
 _SCATTER_DEG = 6.0
@@ -76,7 +76,7 @@ def _sites(lat_deg: Floats, lon_deg: Floats, height_m: Floats) -> dict[str, Posi
 
 
 def _widest_first(places_deg: Floats) -> Floats:
-    """Each next place is the one farthest from all before it."""
+    """The places in an order in which each is the farthest from all before it."""
     lat_rad, lon_rad = np.radians(places_deg).T
     apart_km = distance_km(lat_rad[:, None], lon_rad[:, None], lat_rad, lon_rad)
     order = [0]

@@ -7,7 +7,7 @@ import pytest
 
 from streamion.batch import solver as batch
 from streamion.batch.arcs import ArcCollector
-from streamion.batch.cells import Cells
+from streamion.batch.cells import CellGrid
 from streamion.batch.normals import normal_equations
 from streamion.gnss.epochs import NetworkEpoch, Rays, StationEpoch
 from streamion.gnss.harmonics import basis, sun_fixed_lon_rad
@@ -80,7 +80,7 @@ def collected(epochs, leave_out=()):
 def test_cells_equal_the_sums_over_every_point():
     chance = np.random.default_rng(0)
     lat_rad, lon_rad = chance.uniform(-1.5, 1.5, 9), chance.uniform(-4, 4, 14)
-    cells, design = Cells(lat_rad, lon_rad), basis(lat_rad[:, None], lon_rad)
+    cells, design = CellGrid(lat_rad, lon_rad), basis(lat_rad[:, None], lon_rad)
     coefficients, root = chance.normal(size=256), chance.normal(size=(256, 256))
     weights, values = chance.uniform(size=(2, 9, 14))
     matrix, vector = cells.normals(weights, values)

@@ -9,11 +9,11 @@ from streamion.gnss.regions import Region
 from streamion.outputs.figures import area_of_network, cropped
 from streamion.report.maps import keogram, map_figure, save_movie
 from streamion.report.station import ArcOptions, detrended, station_figure
-from streamion.report.stored_run import Span, StoredRun
+from streamion.report.stored_run import StoredRun, TimeSpan
 from tests.report.conftest import at
 from tests.support.processes import streamion
 
-WHOLE = Span(at(0), at(180))
+WHOLE = TimeSpan(at(0), at(180))
 
 
 def places(*degrees):
@@ -60,7 +60,7 @@ def test_a_keogram_is_the_maps_meridian_and_is_blank_where_the_run_was_stopped(o
 
 
 def test_a_span_too_short_to_draw_is_refused(out):
-    run, span = StoredRun(out), Span(at(29), at(31))
+    run, span = StoredRun(out), TimeSpan(at(29), at(31))
     with pytest.raises(InputError, match="a keogram needs two"):
         keogram(run, "vtec", None, span, 0)
     with pytest.raises(InputError, match="S001 has no arc"):

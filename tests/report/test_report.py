@@ -11,7 +11,7 @@ from streamion.report.alerts import active_ms, events_in
 from streamion.report.document import report_html
 from streamion.report.findings import availability, longest_gap
 from streamion.report.series import HIGHEST, Series
-from streamion.report.stored_run import Span, StoredRun
+from streamion.report.stored_run import StoredRun, TimeSpan
 from streamion.store.summary import write_summary
 from tests.report.conftest import at
 
@@ -30,7 +30,7 @@ def words(html):
     ],
 )
 def test_an_alert_counts_as_it_was_within_the_span(out, start, end, expected):
-    span = Span(at(start), at(end))
+    span = TimeSpan(at(start), at(end))
     events = events_in(StoredRun(out).folder.alert_steps(), [], span)
     minutes = active_ms(events, span) / MINUTE_MS
     assert [(each.worst.value, each.end_ms is not None, minutes) for each in events] == expected
@@ -39,7 +39,7 @@ def test_an_alert_counts_as_it_was_within_the_span(out, start, end, expected):
 def test_a_peak_between_two_steps_counts_unless_it_came_before_the_span(out):
     steps = StoredRun(out).folder.alert_steps()
     steps = [step | {"worst": worst} for step, worst in zip(steps, [130, 180, 200, 200], strict=True)]
-    worst = [events_in(steps, [], Span(at(a), at(b)))[0].worst for a, b in [(0, 60), (0, 25), (35, 60)]]
+    worst = [events_in(steps, [], TimeSpan(at(a), at(b)))[0].worst for a, b in [(0, 60), (0, 25), (35, 60)]]
     assert [(each.value, each.earliest_ms, each.time_ms) for each in worst] == [
         (200, at(20), at(30)),
         (180, None, at(20)),
@@ -48,22 +48,22 @@ def test_a_peak_between_two_steps_counts_unless_it_came_before_the_span(out):
 
 
 def test_a_span_for_which_the_run_was_stopped_is_not_called_quiet(out):
-    run, whole, running = StoredRun(out), Span(at(0), at(180)), Span(at(0), at(55))
-    text = words(report_html(run, Span(at(70), at(140))))
+    run, whole, running = StoredRun(out), TimeSpan(at(0), at(180)), TimeSpan(at(0), at(55))
+    text = words(report_html(run, TimeSpan(at(70), at(140))))
     assert "cannot tell whether the ionosphere was quiet" in text and "no alerts" not in text
     assert longest_gap(Series(run, whole), whole, 0) == (at(55), at(150))
     assert longest_gap(Series(run, running), running, 0) is None
 
 
 def test_availability_counts_a_silent_station_and_a_stopped_run(out):
-    span = Span(at(0), at(180))
+    span = TimeSpan(at(0), at(180))
     (silent, other, *_), running = availability(Series(StoredRun(out), span), span)
     assert (silent.station, silent.with_data, other.with_data, running) == ("S000", 13 / 37, 19 / 37, 19 / 37)
     assert silent.longest_gap_ms == other.longest_gap_ms == 90 * MINUTE_MS
 
 
 def test_an_hour_has_its_mean_or_its_extreme_and_an_empty_one_neither(out):
-    series = Series(StoredRun(out), Span(at(0), at(180)))
+    series = Series(StoredRun(out), TimeSpan(at(0), at(180)))
     values = np.array([1.0] * 11 + [-13] + [2] * 6 + [np.nan])
     np.testing.assert_array_equal(series.by_period(values, "h")[1], [-13, np.nan, 2, np.nan])
     np.testing.assert_allclose(series.by_period(values, "h", mean=True)[1], [-1 / 6, np.nan, 2, np.nan])
@@ -84,7 +84,7 @@ def test_a_span_is_cut_to_the_run_and_a_date_includes_its_day(out):
 
 @pytest.mark.slow
 def test_the_report_needs_nothing_else_and_names_stay_text(out):
-    html = report_html(StoredRun(out), Span(at(0), at(180)))
+    html = report_html(StoredRun(out), TimeSpan(at(0), at(180)))
     assert "<script" not in html and "&lt;script&gt;alert(1)" in html
     assert {run[:22] for run in re.findall(r'(?:src|href)="([^"]*)', html)} == {"data:image/png;base64,"}
     text = words(html)
@@ -106,13 +106,13 @@ def test_the_report_needs_nothing_else_and_names_stay_text(out):
 )
 def test_a_folder_without_its_maps_or_its_series_still_gives_a_report(out, tmp_path, gone, said, kept):
     copy = shutil.copytree(out, tmp_path / "out", ignore=shutil.ignore_patterns(gone, "maps"))
-    text = words(report_html(StoredRun(copy), Span(at(0), at(180))))
+    text = words(report_html(StoredRun(copy), TimeSpan(at(0), at(180))))
     assert said in text and kept in text and "There was 1 alert" in text
 
 
 @pytest.mark.slow
 def test_a_value_from_before_the_span_keeps_its_own_time(out):
-    text = words(report_html(StoredRun(out), Span(at(35), at(40))))
+    text = words(report_html(StoredRun(out), TimeSpan(at(35), at(40))))
     assert "High TEC: 140 TECU near 10°N 20°E at 2024-03-20 12:30 UTC" in text
 
 
@@ -123,5 +123,5 @@ def test_batch_maps_count_as_measured_only_near_their_stations(out, tmp_path):
         for name, place in {"A": (60, 150), "B": (62, 160)}.items()
     }
     write_summary(tmp_path, "solve", StoredRun(out).summary | {"maps_from": None, "stations": stations})
-    indices = Series(StoredRun(tmp_path), Span(at(0), at(180))).indices
+    indices = Series(StoredRun(tmp_path), TimeSpan(at(0), at(180))).indices
     assert 8 < np.nanmax(indices["world"][HIGHEST]) < 20 and np.isnan(indices["equatorial"][HIGHEST]).all()

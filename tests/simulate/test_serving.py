@@ -19,7 +19,7 @@ from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, from_unix, gps_ms
 from streamion.outputs.caster import Caster
 from streamion.simulate.files import FileFeed
 from streamion.simulate.pieces import recording_epochs
-from streamion.simulate.serving import Feed, Mount, Piece, Player, simulation_feed
+from streamion.simulate.serving import CasterFeed, Mount, Piece, Player, simulation_feed
 from streamion.simulate.simulation import Simulation
 
 START_MS = gps_ms(datetime(2025, 3, 20, 1, 55))
@@ -32,9 +32,10 @@ async def connect(port, mount):
     return reader, writer
 
 
-async def download(port, mount, wait_s=0.0):
+async def download(port, mount, after=None):
     reader, writer = await connect(port, mount)
-    await asyncio.sleep(wait_s)
+    if after:
+        await after.wait()
     return await read_all(reader, writer)
 
 
@@ -44,9 +45,9 @@ async def read_all(reader, writer):
     return data.removeprefix(b"\r\n")
 
 
-def play(feed, audience, speed=0.0, **options):
+def play(feed, audience, speed=0.0, caster_class=Caster, **options):
     async def scenario():
-        caster = Caster("127.0.0.1", 0)
+        caster = caster_class("127.0.0.1", 0)
         player = Player(caster, feed, speed, **options)
         await caster.start()
         async with asyncio.timeout(120):
@@ -97,13 +98,26 @@ def test_a_simulation_says_what_it_is_and_its_last_client_misses_nothing():
 
 
 def test_at_speed_0_a_client_that_pauses_loses_nothing():
+    held_up = asyncio.Event()
+
+    class Watched(Caster):
+        async def drain(self):
+            draining = asyncio.create_task(super().drain())
+            if not (await asyncio.wait([draining], timeout=0.05))[0]:
+                held_up.set()
+            await draining
+
     epochs = ([Piece(n, "A", bytes([n]) * 200_000)] for n in range(100))
-    data = play(Feed([Mount("A", "")], epochs), lambda port: download(port, "A", wait_s=0.5))
+    data = play(
+        CasterFeed([Mount("A", "")], epochs),
+        lambda port: download(port, "A", after=held_up),
+        caster_class=Watched,
+    )
     assert data == b"".join(bytes([n]) * 200_000 for n in range(100))
 
 
 def test_a_mountpoint_that_nobody_wants_does_not_hold_up_the_rest():
-    feed = Feed([Mount("A", ""), Mount("B", "")], iter([[Piece(1, "A", b"data")]]))
+    feed = CasterFeed([Mount("A", ""), Mount("B", "")], iter([[Piece(1, "A", b"data")]]))
     assert play(feed, lambda port: download(port, "A"), settle_s=0.05) == b"data"
 
 
@@ -117,19 +131,19 @@ def test_epochs_are_paced_by_their_times_and_a_long_gap_is_cut_short(monkeypatch
 
     monkeypatch.setattr(asyncio, "sleep", noting)
     epochs = ([Piece(START_MS + ms, "A", b"x")] for ms in (0, 200_000, 400_000, DAY_MS))
-    play(Feed([Mount("A", "")], epochs), lambda port: download(port, "A"), speed=2, keep_alive_s=77)
+    play(CasterFeed([Mount("A", "")], epochs), lambda port: download(port, "A"), speed=2, keep_alive_s=77)
     assert np.diff(waits_s) == pytest.approx([100, 300], abs=20)
 
 
 def test_a_live_feed_sends_no_epoch_before_its_time():
     due_ms = from_unix(time.time()) + 300
-    feed = Feed([Mount("A", "")], iter([[Piece(due_ms, "A", b"x")]]))
+    feed = CasterFeed([Mount("A", "")], iter([[Piece(due_ms, "A", b"x")]]))
     play(feed, lambda port: asyncio.sleep(0), speed=1, live=True)
     assert from_unix(time.time()) >= due_ms - 2
 
 
 def test_a_silent_mountpoint_repeats_its_greeting():
-    feed = Feed([Mount("A", "", b"hello"), Mount("B", "")], iter([[Piece(1, "A", b"x")]]))
+    feed = CasterFeed([Mount("A", "", b"hello"), Mount("B", "")], iter([[Piece(1, "A", b"x")]]))
 
     async def audience(port):
         reader, writer = await connect(port, "A")

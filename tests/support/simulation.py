@@ -14,8 +14,8 @@ from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import GPS, SIGNAL_SLOTS, satellite_name
 from streamion.gnss.time import HOUR_MS
 from streamion.simulate import simulation
-from streamion.simulate.chance import keys, uniform
 from streamion.simulate.constellation import FIRST, P_CODE, RENEWAL_MS, SECOND
+from streamion.simulate.keyed_random import keys, uniform
 from streamion.simulate.receivers import ReceiverErrors
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from streamion.base.errors import InputError
 from streamion.formats.rtcm.grouping import RawEpoch
 from streamion.formats.rtcm.legacy import LegacyDecoder
-from streamion.formats.rtcm.msm import MILLISECOND_M, Layout, decode_msm, layout_of
+from streamion.formats.rtcm.msm import MILLISECOND_M, MsmLayout, decode_msm, layout_of
 from streamion.gnss.observations import Observations
 from streamion.gnss.signals import GLONASS, GPS, SATELLITE_SLOTS, SIGNAL_SLOTS
 
@@ -29,7 +29,7 @@ class CellDecoder:
 
     def decode(self, epochs: Sequence[RawEpoch]) -> Observations:
         """The cells of epochs that are in order of time. All their MSM are read in one gather."""
-        messages: list[tuple[bytes, Layout, int]] = []
+        messages: list[tuple[bytes, MsmLayout, int]] = []
         parts: list[Observations] = []
         overlapping = False
         for epoch in epochs:
@@ -46,9 +46,9 @@ class CellDecoder:
         return _moved_to_whole_epochs(cells, epochs) if any(epoch.early_ms for epoch in epochs) else cells
 
     def _sort_out(
-        self, epoch: RawEpoch, messages: list[tuple[bytes, Layout, int]], parts: list[Observations]
+        self, epoch: RawEpoch, messages: list[tuple[bytes, MsmLayout, int]], parts: list[Observations]
     ) -> bool:
-        """Adds the epoch's MSM to `messages` and its legacy cells to `parts`. True if cells may repeat."""
+        """Add the epoch's MSM to `messages` and its legacy cells to `parts`. True if cells may repeat."""
         satellite_masks = [0, 0, 0, 0, 0]
         overlap = 0
         legacy = []
@@ -73,7 +73,7 @@ class CellDecoder:
         return overlap > 0
 
     def _legacy_cells(self, payload: bytes, time_ms: int, msm_mask: int) -> Observations:
-        """Satellites are left out whole, as the two formats may give one signal different names."""
+        """A legacy message's cells, without MSM's satellites: the two may give one signal different names."""
         cells = self._legacy.decode(payload, time_ms)
         repeated = np.array([msm_mask >> 64 - key % 100 & 1 for key in cells.satellite.tolist()], bool)
         if not repeated.any():
@@ -90,7 +90,7 @@ class CellDecoder:
 
 
 def _moved_to_whole_epochs(cells: Observations, epochs: Sequence[RawEpoch]) -> Observations:
-    """Moving a time tag acts as a receiver clock reset: every range changes by the same light time."""
+    """The cells as after a receiver clock reset that moves their tags: each range gains that light time."""
     place = np.searchsorted([epoch.time_ms for epoch in epochs], cells.time_ms)
     shift_m = np.array([epoch.early_ms for epoch in epochs])[place] * MILLISECOND_M
     return cells.with_columns(code_m=cells.code_m + shift_m, phase_m=cells.phase_m + shift_m)

@@ -43,6 +43,8 @@ _CACHED_PLANS = 2048  # at about 25 kB each
 
 @dataclass(frozen=True, slots=True)
 class _Message:
+    """One message of an epoch, and its place among the epoch's bytes."""
+
     system: int
     masks: int  # and the message number, in the first `_MASKS_BYTES` of a payload
     start_byte: int
@@ -68,7 +70,7 @@ class _Plan:
 
 
 class Msm7Encoder:
-    """One station's epochs, in order, as MSM7.
+    """An encoder of one station's epochs, in order, as MSM7.
 
     MSM holds a phase only within 1171 m of the code, and one from a RINEX file may lie anywhere. The encoder
     takes whole cycles off it, and remembers how many, so that arcs stay unbroken. Rates and C/N0 are sent as
@@ -134,7 +136,7 @@ def encode_msm7(observations: Observations) -> bytes:
 
 
 def _first_known(values: Floats, first: Ints) -> Floats:
-    """Of each satellite's cells, the first value that is not NaN."""
+    """The first value that is not NaN among each satellite's cells."""
     rows = np.where(np.isnan(values), len(values), np.arange(len(values)))
     return np.asarray(np.append(values, np.nan)[np.minimum.reduceat(rows, first)])
 

@@ -120,7 +120,7 @@ def _fields(payload: bytes) -> dict[int, Any]:
 
 
 def _without_frame_time(payload: bytes) -> bytes:
-    """Clears bits 27 to 38, which count the time of sending and make one set look like many."""
+    """The payload without bits 27 to 38, the time of sending, which makes one set look like many."""
     return payload[:3] + (int.from_bytes(payload[3:5]) & 0xE001).to_bytes(2) + payload[5:]
 
 
@@ -146,7 +146,7 @@ def _unit(kind: _Kepler, element: str) -> float:
 
 
 def _glonass_toe_ms(fields: dict[int, Any], reference_ms: int) -> int:
-    """On the day that the set names, if it names one near the reference; else on the nearest day."""
+    """A set's time: on the day that it names, if that is near the reference; else on the nearest day."""
     calendar_ms = _FIRST_DAY_MS + (fields[129] - 1) * DAY_MS + fields[110] * _QUARTER_MS
     moscow_ms = to_moscow(reference_ms)
     toe_ms = nearest(calendar_ms, _FOUR_YEARS_MS, moscow_ms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from streamion.base.errors import InputError
 from streamion.formats.epoch_grid import MOVED, TagFollower
-from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, Kind, read_stamp
+from streamion.formats.rtcm.timing import OTHER_SYSTEM, Calendar, ObservationKind, read_stamp
 from streamion.gnss.observations import EPOCH_TOLERANCE_MS
 from streamion.gnss.signals import BEIDOU, GLONASS
 from streamion.gnss.time import BEIDOU_OFFSET_MS, HOUR_MS, MINUTE_MS, SECOND_MS, leap_seconds
@@ -66,7 +66,7 @@ class EpochGrouper:
         self._set_pace(max(interval_ms or 0, _FIRST_STEP_MS))
         self._too_soon_ms: dict[int, int] = {}
 
-    def add(self, number: int, kind: Kind, payload: bytes) -> list[RawEpoch]:
+    def add(self, number: int, kind: ObservationKind, payload: bytes) -> list[RawEpoch]:
         """The wanted epochs that this message ends."""
         stamp, more = read_stamp(payload, kind)
         stamp_ms = self._calendar.place(stamp, kind.system)
@@ -93,7 +93,7 @@ class EpochGrouper:
         self._drop_held()
         return ended
 
-    def _keep(self, epoch: RawEpoch, number: int, kind: Kind, payload: bytes) -> None:
+    def _keep(self, epoch: RawEpoch, number: int, kind: ObservationKind, payload: bytes) -> None:
         if kind.system not in self._systems:
             return
         if not kind.decodable:

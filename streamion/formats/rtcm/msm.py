@@ -99,7 +99,7 @@ class Columns(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Layout:
+class MsmLayout:
     """The layout that all messages with the same number, masks and GLONASS channels share.
 
     `packed` holds the integer `columns` as the rows of one array, so that many layouts join quickly.
@@ -121,7 +121,7 @@ def _unpacked(packed: Ints, carrier_hz: Floats) -> Columns:
     return Columns(packed[:6], packed[6:12], packed[12:18], packed[18:21], packed[21], packed[22], carrier_hz)
 
 
-def layout_of(payload: bytes) -> Layout:
+def layout_of(payload: bytes) -> MsmLayout:
     """A message's layout. Raises InputError if the payload cannot hold what its masks announce."""
     masks = int.from_bytes(payload[9:30].ljust(21, b"\0"))  # bits 72 to 239; the masks start at 73
     satellite_mask, signal_mask = masks >> 103 & 0xFFFF_FFFF_FFFF_FFFF, masks >> 71 & 0xFFFF_FFFF
@@ -145,7 +145,7 @@ def _set_places(mask: int, width: int) -> list[int]:
 
 
 @lru_cache(_CACHED_LAYOUTS)
-def _layout(number: int, satellite_mask: int, signal_mask: int, cell_mask: int, extras: int) -> Layout:
+def _layout(number: int, satellite_mask: int, signal_mask: int, cell_mask: int, extras: int) -> MsmLayout:
     system, level = _SYSTEM_OF_BASE[number - number % 10], number % 10
     satellites = [100 * system + place + 1 for place in _set_places(satellite_mask, 64)]
     signals = [SIGNALS[system].get(place + 1, -1) for place in _set_places(signal_mask, 32)]
@@ -159,7 +159,7 @@ def _layout(number: int, satellite_mask: int, signal_mask: int, cell_mask: int, 
     carrier_hz = _frequency_hz(packed[21], packed[22], channels)
     lacks_channels, cells = bool(np.isnan(carrier_hz).any()), len(carrier_hz)
     size_bytes, columns = (starts[-1] + 7) // 8, _unpacked(packed, carrier_hz)
-    return Layout(
+    return MsmLayout(
         system,
         level,
         size_bytes,
@@ -202,7 +202,7 @@ def _frequency_hz(satellite: Ints, signal: Ints, channels: dict[int, int]) -> Fl
 
 def decode_msm(
     payloads: Sequence[bytes],
-    layouts: Sequence[Layout],
+    layouts: Sequence[MsmLayout],
     time_ms: Sequence[int],
     glonass_channels: dict[int, int],
     notes: Counter[str],

@@ -33,7 +33,7 @@ _SHELL_DEGREES = (16, 12, 5)  # 494 of the 503 coefficients that a frame of thre
 
 
 def for_ssr_receivers(coefficients: Coefficients) -> Coefficients:
-    """Scaled so that a receiver's plain shell gives nearly the slant TEC that our own mapping gives."""
+    """The coefficients, scaled so that a receiver's plain shell gives nearly our own slant TEC."""
     shell = replace(
         SSR_SHELL, height_km=coefficients.shell.height_km, mapping_height_km=coefficients.shell.height_km
     )

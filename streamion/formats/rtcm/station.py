@@ -17,7 +17,7 @@ _MAX_TEXT_BYTES = 31  # DF029 and DF227
 
 
 def decode_station(payload: bytes, time_ms: int) -> StationInfo:
-    """The position is that of the antenna's reference point."""
+    """What one message says of a station. The position is that of the antenna's reference point."""
     number = message_number(payload)
     if number in (1005, 1006):
         fields = parse_fields(payload)

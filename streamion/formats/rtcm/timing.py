@@ -36,7 +36,7 @@ def from_moscow(moscow_ms: int) -> int:
 
 
 @dataclass(frozen=True, slots=True)
-class Kind:
+class ObservationKind:
     """A kind of observation message. Those that we cannot decode still open and close epochs."""
 
     system: int
@@ -45,16 +45,20 @@ class Kind:
 
 
 OBSERVATION_KINDS = (
-    {number: Kind(GPS, number == 1004) for number in range(1001, 1005)}
-    | {number: Kind(GLONASS, number == 1012, has_weekday=False) for number in range(1009, 1013)}
-    | {base + level: Kind(system, level >= 4) for system, base in MSM_BASE.items() for level in range(1, 8)}
+    {number: ObservationKind(GPS, number == 1004) for number in range(1001, 1005)}
+    | {number: ObservationKind(GLONASS, number == 1012, has_weekday=False) for number in range(1009, 1013)}
     | {
-        base + level: Kind(OTHER_SYSTEM, False) for base in (1100, 1130) for level in range(1, 8)
+        base + level: ObservationKind(system, level >= 4)
+        for system, base in MSM_BASE.items()
+        for level in range(1, 8)
+    }
+    | {
+        base + level: ObservationKind(OTHER_SYSTEM, False) for base in (1100, 1130) for level in range(1, 8)
     }  # SBAS, NavIC
 )
 
 
-def read_stamp(payload: bytes, kind: Kind) -> tuple[int, bool]:
+def read_stamp(payload: bytes, kind: ObservationKind) -> tuple[int, bool]:
     """A message's 30-bit stamp, and whether more messages of the same epoch follow."""
     if len(payload) < 8:
         raise cut_short(payload)
@@ -117,7 +121,7 @@ class Calendar:
         return self._base_ms() if self.clock is not None or self._latest_ms is None else self._latest_ms
 
     def advance(self, time_ms: int, *, jumped: bool) -> None:
-        """The stream has reached a new epoch."""
+        """Note that the stream has reached a new epoch."""
         if jumped or self._latest_ms is None:
             self._steady_from_ms = time_ms
         elif time_ms - self._steady_from_ms >= _STEADY_MS:

@@ -81,10 +81,11 @@ def test_a_repeated_message_is_parsed_once_for_all_streams(data, monkeypatch):
     stream, parsed, parse = recorded(data, "str2_msm4_22min"), [], ephemerides.parse_fields
     orbits = b"".join(map(frame, payloads_of(stream, 1019, 1020)))
     monkeypatch.setattr(ephemerides, "parse_fields", lambda payload: parsed.append(payload) or parse(payload))
-    ephemerides._fields.cache_clear()
+    for cached in (each for each in vars(ephemerides).values() if hasattr(each, "cache_clear")):
+        cached.cache_clear()
     found = [StreamDecoder(start_ms=from_utc(date(2018, 7, 12))).feed(orbits) for _ in range(20)]
     assert {len(events) for events in found} == {605}
-    assert len(parsed) == len(set(parsed)) < 50
+    assert 0 < len(parsed) == len(set(parsed)) < 50
 
 
 @pytest.mark.parametrize("system", range(5))

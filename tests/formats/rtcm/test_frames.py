@@ -43,7 +43,7 @@ def test_frames_are_found_among_any_bytes_however_they_are_cut(parts, size):
 def test_endless_preambles_are_not_hoarded():
     reader = FrameReader()
     assert reader.feed(b"\xd3\x03\xff" * 5000) == []
-    assert len(reader._unfinished) < 1029
+    assert 0 < sum(len(each) for each in vars(reader).values() if isinstance(each, bytes)) < 1029
 
 
 def test_too_long_a_payload_is_refused():

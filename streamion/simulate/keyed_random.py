@@ -51,7 +51,7 @@ def wander(key: Keys, time_ms: int, step_ms: int) -> Floats:
 
 
 def last_occurrence_ms(key: Keys, time_ms: int, every_ms: int) -> Ints:
-    """When something that happens once in each span of `every_ms`, at a random moment, last did."""
+    """The latest time of something that happens once in each span of `every_ms`, at a random moment."""
     span = time_ms // every_ms
     this_ms, previous_ms = (n * every_ms + _offset_ms(keys(key, n), every_ms) for n in (span, span - 1))
     return np.where(this_ms <= time_ms, this_ms, previous_ms)

@@ -30,7 +30,9 @@ class LinkGeometry:
     risen_ms: Ints
 
 
-class Sky:
+class NetworkGeometry:
+    """The geometry between all simulated stations and satellites."""
+
     def __init__(self, constellations: Sequence[Constellation], stations_m: Floats) -> None:
         self._constellations = constellations
         self._stations_m = stations_m
@@ -43,7 +45,7 @@ class Sky:
         self._checked_ms = 0
 
     def links(self, time_ms: int, receiver_clock_s: Floats) -> LinkGeometry:
-        """As measured when each receiver's own clock shows `time_ms`."""
+        """The links as measured when each receiver's own clock shows `time_ms`."""
         sent_m, clock_s = self._state(time_ms, _TYPICAL_FLIGHT_S)
         velocity_m_s = (sent_m - self._state(time_ms, _TYPICAL_FLIGHT_S + 0.01)[0]) / 0.01
         station, satellite = np.nonzero(self._sin_elevation(sent_m) > np.sin(_MASK_RAD))
