@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.accuracy.work import FEED_MS, Day, Rows, Work, epochs_of_files
 from streamion.commands.validation import read_map_file
-from streamion.commands.validation_inputs import Evidence
+from streamion.commands.validation_inputs import HeldOutData
 from streamion.filter.coefficients import one_shell_coefficients
 from streamion.filter.filter import FilterSettings, IonosphereFilter
 from streamion.gnss.time import HOUR_MS, parse_utc
@@ -80,13 +80,13 @@ def solar_maximum(work: Work) -> Rows:
 def auroral(work: Work) -> Rows:
     """Real TEC moves by more than `validate`'s largest step there, so arcs end only where lock was lost."""
     folder = work.data / "2023-046"
-    evidence = Evidence(from_ms := parse_utc("2023-02-15T06:00"), [])
+    measured = HeldOutData(from_ms := parse_utc("2023-02-15T06:00"), [])
     for path in [folder / "stations.csv", *(next(folder.glob(f"stec/{name}*")) for name in _AURORAL)]:
-        evidence.read(path)
+        measured.read(path)
     with replayed([folder], _AURORAL, "--interval", "60", region_deg=(62, 79, -10, 30)) as out:
         marks_ms = range(from_ms // MARK_MS * MARK_MS, from_ms + 18 * HOUR_MS, MARK_MS)
         models = {mark_ms: model for mark_ms in marks_ms if (model := RunFolder(out).model_at(mark_ms))}
-    arcs = arcs_at_marks(evidence.samples(), models, max_step_tecu=np.inf)
+    arcs = arcs_at_marks(measured.samples(), models, max_step_tecu=np.inf)
     scores = {
         key: arcs.score_messages({mark_ms: part(each) for mark_ms, each in models.items()}).rms_tecu
         for key, part in [("slant", attrgetter("model")), ("slant_one", attrgetter("model.one_shell"))]
@@ -120,10 +120,10 @@ def in_turn(work: Work) -> Rows:
             if epoch.time_ms > day.start_ms + 6 * HOUR_MS:
                 shells[epoch.time_ms] = estimate.shells
                 one_shell[epoch.time_ms] = one_shell_coefficients(estimate)
-        evidence = Evidence(day.start_ms, [])
+        measured = HeldOutData(day.start_ms, [])
         for path in [*folder.glob(f"obs/{name}*"), *folder.glob("orbits/*"), work.data / SINEX]:
-            evidence.read(path)
-        arcs = arcs_at_marks(evidence.samples(), shells)
+            measured.read(path)
+        arcs = arcs_at_marks(measured.samples(), shells)
         scores = arcs.score_messages(shells), arcs.score_messages(one_shell), arcs.score_maps(code)
         keys = "slant", "slant_one", "slant_code"
         rows[f"slant/{name}"] = {

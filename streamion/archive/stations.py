@@ -118,7 +118,7 @@ def _json_sites(text: str) -> tuple[list[Site], str]:
     return sites, str(reply.get("next") or "")
 
 
-class Survey:
+class Listings:
     """The archives' listings of stations for some spans, which are days or hours."""
 
     def __init__(self, downloads: Downloads, sites: dict[str, Site]) -> None:

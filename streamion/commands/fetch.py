@@ -12,8 +12,8 @@ from streamion.archive.catalogue import Kind, Wanted
 from streamion.archive.downloads import CacheError, Downloads, Found, Miss, today
 from streamion.archive.products import biases_of_day, index_of_day, orbits_of_day
 from streamion.archive.stations import (
+    Listings,
     Site,
-    Survey,
     known_sites,
     matches,
     named_sites,
@@ -144,9 +144,9 @@ class _Fetch:
             what = "the list of stations, which only --name can do without"
             self.result.items.append(Item("obs", what, None, misses=misses))
             return
-        survey = Survey(self._downloads, known)
-        list(self._each("Listings", survey.add, [span for day in self._days for span in self._spans(day)]))
-        self._surveyed(survey, with_usual_number(choice))
+        listings = Listings(self._downloads, known)
+        list(self._each("Listings", listings.add, [span for day in self._days for span in self._spans(day)]))
+        self._from_listings(listings, with_usual_number(choice))
 
     def _spans(self, day: date) -> list[Wanted]:
         """The whole day and, if it is not over, each of its hours that is."""
@@ -154,15 +154,15 @@ class _Fetch:
         hours = (Wanted("hourly_obs", day, hour=hour) for hour in range(24) if now_ms < whole.end_ms)
         return [whole, *(hour for hour in hours if hour.end_ms <= now_ms)]
 
-    def _looked(self, survey: Survey, day: date) -> list[Miss]:
-        return [miss for span in self._spans(day)[:2] for miss in survey.looked(span)]
+    def _looked(self, listings: Listings, day: date) -> list[Miss]:
+        return [miss for span in self._spans(day)[:2] for miss in listings.looked(span)]
 
-    def _surveyed(self, survey: Survey, choice: StreamFilter) -> None:
+    def _from_listings(self, listings: Listings, choice: StreamFilter) -> None:
         """Fetch the stations chosen from the archives' listings.
 
         With `best`, a station that gives no file at all makes room for the next.
         """
-        ranked = survey.ranked(choice)
+        ranked = listings.ranked(choice)
         waiting, wanted, items, failed = ranked, choice.best or len(ranked), [], []
         while wanted and waiting:
             sites, waiting = waiting[:wanted], waiting[wanted:]
@@ -170,7 +170,7 @@ class _Fetch:
                 [
                     (site, day)
                     for site in sites
-                    for day in sorted({span.day for span in survey.spans[site.code]})
+                    for day in sorted({span.day for span in listings.spans[site.code]})
                 ]
             )
             served = {item.what for item in tried if item.files}
@@ -184,25 +184,25 @@ class _Fetch:
             self.result.notes.append(f"listed, but not to be had, so others took their place: {replaced}")
         elif wanted and ranked:
             self.result.notes.append(f"the archives have only {len(ranked)} stations to choose from")
-        self.result.items += items + self._unlisted(survey, choice, ranked, {item.day for item in items})
+        self.result.items += items + self._unlisted(listings, choice, ranked, {item.day for item in items})
 
     def _unlisted(
-        self, survey: Survey, choice: StreamFilter, ranked: list[Site], days: set[date | None]
+        self, listings: Listings, choice: StreamFilter, ranked: list[Site], days: set[date | None]
     ) -> list[Item]:
         """The days and the names for which the listings offer nothing."""
         stations = (
             "any station" if choice == StreamFilter(best=choice.best) else "any station that was asked for"
         )
         items = [
-            Item("obs", stations, day, misses=self._looked(survey, day))
+            Item("obs", stations, day, misses=self._looked(listings, day))
             for day in self._days
             if day not in days
         ]
         for name in choice.names if ranked else ():
-            if not any(matches(Site(code), name) for code in survey.spans):
-                items.append(Item("obs", name, self._days[0], misses=self._looked(survey, self._days[0])))
+            if not any(matches(Site(code), name) for code in listings.spans):
+                items.append(Item("obs", name, self._days[0], misses=self._looked(listings, self._days[0])))
         down = {
-            miss.archive: miss.reason for misses in survey.misses.values() for miss in misses if miss.down
+            miss.archive: miss.reason for misses in listings.misses.values() for miss in misses if miss.down
         }
         self.result.notes += [
             f"{name}'s stations were not listed: {why}" for name, why in down.items() if ranked

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamion.archive.inputs import find_files
 from streamion.base.errors import InputError
-from streamion.commands.validation_inputs import Evidence, read_stations
+from streamion.commands.validation_inputs import HeldOutData, read_stations
 from streamion.commands.validation_maps import ScoredMaps, read_map_file, read_references
 from streamion.gnss.geodesy import Position
 from streamion.gnss.maps import MapSeries
@@ -67,10 +67,10 @@ def validate(
     )
     reference = _score_references(result, maps, reference_path, from_ms) if reference_path else None
     if inputs:
-        evidence = Evidence(maps.first_ms, result.unreadable)
+        held_out = HeldOutData(maps.first_ms, result.unreadable)
         for path in find_files(list(inputs)):
-            evidence.read(path)
-        samples = evidence.samples()
+            held_out.read(path)
+        samples = held_out.samples()
         times_ms = np.concatenate([each.time_ms for _, each in samples.values()])
         span_ms = (int(times_ms.min()), int(times_ms.max())) if len(times_ms) else (from_ms, from_ms)
         result.scores["dstec"] = _dstec_scores(samples, maps.between(*span_ms).maps, from_ms, stations)

@@ -43,7 +43,7 @@ def _used_stations(summary: bytes) -> dict[str, Position]:
     return used
 
 
-class Evidence:
+class HeldOutData:
     """GPS observations or slant TEC tables, positions and orbits, gathered from files in any order."""
 
     def __init__(self, start_ms: int, unreadable: list[str]) -> None:

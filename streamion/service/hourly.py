@@ -9,7 +9,14 @@ from pathlib import Path
 from streamion.archive.catalogue import Address, Wanted
 from streamion.archive.downloads import Downloads, Found, Miss
 from streamion.archive.products import orbits_of_day
-from streamion.archive.stations import Site, Survey, known_sites, named_sites, needs_places, with_usual_number
+from streamion.archive.stations import (
+    Listings,
+    Site,
+    known_sites,
+    named_sites,
+    needs_places,
+    with_usual_number,
+)
 from streamion.archive.transfer import CONNECTIONS_PER_HOST
 from streamion.gnss.geodesy import Position
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS, from_unix, iso_utc
@@ -23,7 +30,7 @@ KEPT_MS = 3 * DAY_MS
 _FIRST_TRY_MS = 3 * MINUTE_MS
 _OFTEN_MS, _OFTEN_FOR_MS = 5 * MINUTE_MS, HOUR_MS
 _SELDOM_MS, _SELDOM_FOR_MS = 30 * MINUTE_MS, 6 * HOUR_MS
-_SURVEYED_HOURS = 3
+_LISTED_HOURS = 3
 _SILENT_MS = 3 * HOUR_MS + 30 * MINUTE_MS  # from the end of a station's newest file: three hours are missed
 
 
@@ -100,17 +107,17 @@ class HourlyFiles:
         if best and len(self._sites) == best and not silent:
             return
         known = known_sites(downloads, self._positions_m, misses) if needs_places(self._choice) else {}
-        survey = _survey(downloads, known, now_ms)
-        misses += [miss for each in survey.misses.values() for miss in each]
+        listings = _newest_listings(downloads, known, now_ms)
+        misses += [miss for each in listings.misses.values() for miss in each]
         down = {miss.archive for miss in misses if miss.down}
         leaving = [site for site in silent if best and self._archives.get(site.code) not in down]
         sites = [site for site in self._sites if site not in leaving]
-        delivering = {code for hour in survey.misses for code in self._present(downloads, hour)}
+        delivering = {code for hour in listings.misses for code in self._present(downloads, hour)}
         followed = {site.code for site in self._sites} or delivering or self._followed_before(downloads)
-        for site in sorted(survey.ranked(self._choice, sites), key=lambda site: site.code not in followed):
+        for site in sorted(listings.ranked(self._choice, sites), key=lambda site: site.code not in followed):
             if best and len(sites) >= best:
                 break
-            hours = sorted(survey.spans[site.code], key=lambda hour: -hour.start_ms)
+            hours = sorted(listings.spans[site.code], key=lambda hour: -hour.start_ms)
             files = (downloads.first(site.wanted(hour), len, misses) for hour in hours)
             if not best or site.code in delivering or any(files):
                 sites.append(site)
@@ -195,11 +202,11 @@ class HourlyFiles:
         return f"none has come of {silent} for 3 hours" if silent else ""
 
 
-def _survey(downloads: Downloads, known: dict[str, Site], now_ms: int) -> Survey:
+def _newest_listings(downloads: Downloads, known: dict[str, Site], now_ms: int) -> Listings:
     """The newest hours for which the archives list any station."""
-    survey = Survey(downloads, known)
+    listings = Listings(downloads, known)
     for age in range(1, 25):
-        survey.add(Wanted.hour_at(now_ms - _FIRST_TRY_MS - age * HOUR_MS))
-        if len(set().union(*survey.spans.values())) == _SURVEYED_HOURS:
+        listings.add(Wanted.hour_at(now_ms - _FIRST_TRY_MS - age * HOUR_MS))
+        if len(set().union(*listings.spans.values())) == _LISTED_HOURS:
             break
-    return survey
+    return listings

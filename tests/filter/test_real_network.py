@@ -8,7 +8,7 @@ import pytest
 
 from streamion.alerts.anomalies import AnomalyMonitor
 from streamion.alerts.thresholds import AlertSettings
-from streamion.commands.validation_inputs import Evidence
+from streamion.commands.validation_inputs import HeldOutData
 from streamion.filter.regional import regional_map
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.published import RegionLayer
@@ -45,11 +45,11 @@ def models_by_mark(steps):
 
 
 def test_the_shells_meet_their_target_and_the_layer_costs_nothing_under_a_smooth_sky(data, steps):
-    evidence, models = Evidence(FROM_MS, []), models_by_mark(steps)
+    measured, models = HeldOutData(FROM_MS, []), models_by_mark(steps)
     for path in [data / "2018-308/stations.csv", *data.glob("2018-308/stec/*")]:
         if path.name[:4] in (*NEAR, *FAR, "stat"):
-            evidence.read(path)
-    samples, scores_tecu = evidence.samples(), []
+            measured.read(path)
+    samples, scores_tecu = measured.samples(), []
     for names in (NEAR + FAR, NEAR, FAR):
         arcs = arcs_at_marks({name: samples[name] for name in names}, models)
         each_kind = (dict(zip(models, kind, strict=True)) for kind in zip(*models.values(), strict=True))
