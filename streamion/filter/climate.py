@@ -40,9 +40,8 @@ class Climate:
         if self.is_flat:
             low, high = np.repeat(_FLAT_TECU[:, None], len(NODES), axis=1)
         else:
-            across_rows, across_columns = _blurs()
-            blurred = across_rows @ self._background.levels_tecu(time_ms) @ across_columns
-            low, high = blurred.reshape(2, -1) * _LEVEL_FACTOR[:, None]
+            levels_tecu = blurred(self._background.levels_tecu(time_ms))
+            low, high = levels_tecu.reshape(2, -1) * _LEVEL_FACTOR[:, None]
         per_sfu = (high - low) / (HIGH_SFU - LOW_SFU)
         return low - LOW_SFU * per_sfu, per_sfu
 
@@ -77,6 +76,12 @@ class Climate:
             inclination_rad = self._background.inclination_rad(year).ravel()
             self._year, self._dip_lat_rad = year, np.arctan(np.tan(inclination_rad) / 2)
         return np.asarray(self._dip_lat_rad)
+
+
+def blurred(maps: Floats) -> Floats:
+    """Maps on `IONEX_GRID`, smoothed over some degrees."""
+    across_rows, across_columns = _blurs()
+    return np.asarray(across_rows @ maps @ across_columns)
 
 
 @cache

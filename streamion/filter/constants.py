@@ -165,11 +165,10 @@ class Constants:
     level_sigma_per_amplitude_tecu: float = 0.2
     upper_share: float = 0.22  # of the upper shell's content, whose true height is unknown
     # The error that differs between a receiver's rays, per slant factor. Fitted to held-out arcs.
-    local_share: float = 0.5  # of the formal sigma of a low ray less the zenith's
-    unresolved_tecu: float = 0.1
-    unresolved_tropics_tecu: float = 1.3  # at the magnetic equator
-    unresolved_unseen_tecu: float = 0.8  # where the IRI share is one
-    unresolved_per_detail_tecu: float = 0.8  # the variance that each TECU of local detail adds
+    local_share: float = 0.37  # of the formal sigma of a low ray less the zenith's
+    unseen_tecu: float = 1.05  # where the IRI share is one
+    unseen_tropics_tecu: float = 3.6  # what the magnetic equator adds to that
+    per_roughness_tecu: float = 0.83  # the variance that each TECU of roughness nearby adds
     fit_weight_power: float = 3.0  # of the local sigma, in the map's fit to degree 15
     # The IRI share.
     seen_within_km: float = 850.0  # of a pierce point, the IRI share falls

@@ -8,7 +8,7 @@ import numpy as np
 from streamion.base.arrays import Floats, Ints
 from streamion.filter import detail
 from streamion.filter.bias_states import BiasStates
-from streamion.filter.climate import AREA, NODES
+from streamion.filter.climate import AREA, NODES, blurred
 from streamion.filter.constants import CONSTANTS
 from streamion.filter.field import Field
 from streamion.filter.paths import Paths
@@ -31,17 +31,18 @@ def with_uncertainty(state: FilterState, field: Field) -> FilterState:
         _COARSE.sample(_sigma(design, state.states.covariance[:size, :size]), *IONEX_GRID.nodes_rad).ravel()
         for design in (zenith, low - zenith)
     )
-    unresolved_tecu2 = (
-        CONSTANTS.unresolved_tecu**2
-        + (CONSTANTS.unresolved_tropics_tecu * field.tropics) ** 2
-        + CONSTANTS.unresolved_unseen_tecu**2 * state.iri_share.ravel()
-        + CONSTANTS.unresolved_per_detail_tecu * scale * state.roughness_tecu[_nearest_bumps()]
-    )
+    unseen_tecu2 = CONSTANTS.unseen_tecu**2 + (CONSTANTS.unseen_tropics_tecu * field.tropics) ** 2
+    unseen_tecu2 *= state.iri_share.ravel()
+    roughness_tecu = scale * state.roughness_tecu[_nearest_bumps()].reshape(IONEX_GRID.shape)
+    rough_tecu2 = CONSTANTS.per_roughness_tecu * blurred(roughness_tecu).ravel()
     level_tecu2 = CONSTANTS.least_sigma_tecu**2 + (CONSTANTS.upper_share * field.content_tecu(mean)[-1]) ** 2
     level_tecu2 += (CONSTANTS.level_sigma_per_amplitude_tecu * scale * field.noisiness) ** 2
     vertical_tecu *= CONSTANTS.tropical_inflation**field.tropics
-    variances = vertical_tecu**2 + level_tecu2, (CONSTANTS.local_share * between_tecu) ** 2
-    sigmas = (np.sqrt(each + unresolved_tecu2).reshape(IONEX_GRID.shape) for each in variances)
+    variances = (
+        np.maximum(vertical_tecu**2, unseen_tecu2) + level_tecu2,  # both say what the rays have not seen
+        (CONSTANTS.local_share * between_tecu) ** 2 + unseen_tecu2,
+    )
+    sigmas = (np.sqrt(each + rough_tecu2).reshape(IONEX_GRID.shape) for each in variances)
     return replace(state, uncertainty=Uncertainty(float(np.sqrt(level_tecu2) @ AREA), *sigmas))
 
 
@@ -60,10 +61,11 @@ def iri_share(before: Floats, paths: Paths, elapsed_ms: int) -> Floats:
     """The share of the weather's variance that rays have not removed, by a scalar filter at each node."""
     faded = 1 - (1 - before) * np.exp(-2 * elapsed_ms / HOUR_MS / CONSTANTS.weather.lasts_h)
     pierce = paths.pierce[:: 1 + len(paths) // _MOST_RAYS].astype(np.float32)
-    exponent = (NODES.astype(np.float32) @ pierce.T - 1) * (
-        2 * (EARTH_RADIUS_KM / CONSTANTS.seen_within_km) ** 2
-    )
-    rays = np.exp(np.maximum(exponent, -20)).sum(axis=1) * len(paths) / max(len(pierce), 1)
+    nearness = NODES.astype(np.float32) @ pierce.T
+    nearness -= 1
+    nearness *= 2 * (EARTH_RADIUS_KM / CONSTANTS.seen_within_km) ** 2
+    np.exp(nearness.clip(-20, 1, out=nearness), out=nearness)
+    rays = nearness.sum(axis=1) * len(paths) / max(len(pierce), 1)
     seen_h = np.clip(elapsed_ms, CONSTANTS.short_step_ms, CONSTANTS.step_ms) / HOUR_MS
     return np.asarray(1 / (1 / faded + CONSTANTS.seen_per_ray_h * seen_h * rays.reshape(IONEX_GRID.shape)))
 
