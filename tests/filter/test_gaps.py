@@ -9,8 +9,12 @@ from streamion.filter.receivers import BIAS_JUMPED
 from streamion.gnss.epochs import NetworkEpoch
 from streamion.gnss.geodesy import lat_lon_rad
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
+from streamion.simulate.demo import DEMO_START_MS, DemoEvents
 from streamion.simulate.events import Flare, Storm
+from streamion.simulate.ionosphere import SyntheticIonosphere
+from streamion.simulate.sites import worldwide_sites
 from tests.support.networks import Network, dcb_ns, edited, rms, run, with_rays
+from tests.support.simulation import Outage, Simulation
 
 pytestmark = pytest.mark.slow
 SITE = "SIM001"
@@ -121,3 +125,17 @@ def test_the_longer_the_gap_the_longer_the_map_is_catching_up(warm, gap_ms, upda
     assert [each.catching_up for each in estimates] == [True] * updates + [False] * 2
     assert not estimates[-1].station_problems
     assert rms(network.error_tecu(estimates[-1]), network.distance_km() < 500) < 3
+
+
+def test_a_storm_that_rises_in_a_short_gap_is_not_taken_for_its_receivers_biases():
+    """Over a station, a storm's peak adds much the same to every ray."""
+    sites, quiet = worldwide_sites(80), SyntheticIonosphere(80.0)
+    weather = DemoEvents(DEMO_START_MS, sites, quiet)
+    gap = [Outage(name, DEMO_START_MS + 85 * MINUTE_MS, DEMO_START_MS + 105 * MINUTE_MS) for name in sites]
+    simulation = Simulation(
+        sites, DEMO_START_MS, quiet=quiet, events=[weather], systems="GE", interval_ms=150_000, faults=gap
+    )
+    estimates = run([epoch for epoch in simulation.network_epochs(140 * MINUTE_MS) if epoch.stations])
+    before, after = estimates[33].biases, estimates[-1].biases  # the last epoch before the gap
+    assert not any(BIAS_JUMPED in each.station_problems.values() for each in estimates)
+    assert np.abs(after.dcb_ns[after.receiver] - before.dcb_ns[before.receiver]).max() < 3

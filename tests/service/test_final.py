@@ -82,7 +82,9 @@ def test_final_maps_have_the_real_time_epochs_and_are_good_from_the_first(arequi
     before, after = read_maps(real_time), read_maps(final)
     assert after.time_ms.tolist() == before.time_ms.tolist()
     assert set(read_states(final, after.time_ms.tolist())) == {"good"}
-    assert after.sigma_tecu[0].min() < 0.8 * before.sigma_tecu[0].min()
+    sigmas_tecu = np.array([after.sigma_tecu[0], before.sigma_tecu[0]])
+    assert np.divide(*sigmas_tecu.mean(axis=(1, 2))) < 0.8
+    assert np.divide(*after.grid.sample(sigmas_tecu, *np.radians([-16.5, -71.5]))) < 0.5  # over Arequipa
     assert set(streamion.open(arequipa / "final").biases(final=True).station.values) == {"AREG", "AREQ"}
 
 
