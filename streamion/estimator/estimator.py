@@ -115,6 +115,11 @@ class Estimator(Stateful):
             forecast=self.forecaster.update(estimate.map, self.anomalies.measured, self._interval_ms),
         )
 
+    @property
+    def simulated(self) -> bool | None:
+        """Whether the data so far was simulated. None before any."""
+        return None if self._record.last_measured_ms is None else self._record.simulated
+
     def configure(self, alerts: AlertSettings, regions: Sequence[Region], monitor: Collection[str]) -> None:
         """Between two epochs."""
         self.anomalies.configure(alerts, regions)

@@ -19,7 +19,7 @@ from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
-from streamion.gnss.epochs import NetworkEpoch
+from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.iri.background import open_background
@@ -29,7 +29,7 @@ from streamion.service.priors import history_maps, read_priors
 from streamion.spp.monitor import SppMonitor
 from streamion.store.checkpoint import Command, Identity, Tally
 from streamion.store.products import ProductFiles
-from streamion.store.resume import Appends, checkpoint_to_resume
+from streamion.store.resume import Appends, check_same_sky, checkpoint_to_resume
 from streamion.store.state import CHECKPOINT, StateFolder
 from streamion.store.summary import run_summary, write_summary
 
@@ -55,6 +55,7 @@ class Run:
         self.estimator = self._new_estimator()
         self.tally, self.clock = Tally(), clock_for(config)
         self._hour_ahead = 0
+        self._was_simulated: bool | None = None  # of the resumed run, until the first receiver is known
         self.solution: Solution | None = None
         hashes = sorted({each.identity for each in self.inputs if each.status == "used"})
         self.identity = Identity(command, config.settings(), hashes, final)
@@ -123,6 +124,7 @@ class Run:
         self.files.restore(saved["files"])
         if saved["estimator"]:
             self.estimator.restore(saved["estimator"])
+            self._was_simulated = self.estimator.simulated
         return saved
 
     def seed_history(self) -> None:
@@ -142,6 +144,13 @@ class Run:
             threading.Thread(target=prepare, name="background").start()
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
+        if self._was_simulated is not None and (
+            named := [each.receiver for each in epoch.stations if each.receiver]
+        ):
+            check_same_sky(
+                self.config.out, self._was_simulated, any(SIMULATOR_RECEIVER in each for each in named)
+            )
+            self._was_simulated = None
         solution = self.estimator.solve(epoch)
         if self.solution is None:
             gc.freeze()  # or each full collection walks the libraries' objects, and holds up its epoch

@@ -47,6 +47,13 @@ def checkpoint_to_resume(state: StateFolder, now: Identity, appends: Appends | N
     return saved
 
 
+def check_same_sky(out: Path, was_simulated: bool, is_simulated: bool) -> None:
+    """Refuse to go on from simulated data with real data, or the other way round."""
+    if was_simulated != is_simulated:
+        before, now = ("simulated", "real") if was_simulated else ("real", "simulated")
+        raise InputError(f"{out} holds a run on {before} data, and this data is {now}: give another --out")
+
+
 def check_demo_folder(out: Path) -> None:
     """Refuse a folder that holds any file. One with a checkpoint is left to `holds_demo`."""
     if not has_checkpoint(out):

@@ -263,3 +263,16 @@ def test_after_a_stop_in_which_a_flare_came_the_biases_stay_and_the_map_is_not_g
     with_rays = [each for each in solutions if each.estimate.used.any()]
     assert "catching up" in with_rays[0].quality_reason and with_rays[-1].quality == "good"
     assert not any(station.cause == "bias" for each in solutions for station in each.stations)
+
+
+@pytest.mark.parametrize("first", ["simulated", "real"])
+def test_simulated_and_real_data_never_share_a_folder(tmp_path, epochs, first):
+    real = [
+        replace(epoch, stations=tuple(replace(each, receiver="SEPT POLARX5") for each in epoch.stations))
+        for epoch in epochs[:6]
+    ]
+    before, other = (epochs, real) if first == "simulated" else (real, epochs)
+    keep(settings(tmp_path), before[:2])
+    with pytest.raises(InputError, match=f"holds a run on {first} data"):
+        keep(settings(tmp_path), other[2:4])
+    assert keep(settings(tmp_path), before[2:4]).simulated == (first == "simulated")
