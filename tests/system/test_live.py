@@ -247,6 +247,7 @@ def test_live_streams_that_all_drop_leave_a_map_that_says_so(tmp_path):
             raise
     with service:
         service.until(lambda: service.metric('streams{state="up"}') == 0)
+        service.until(lambda: "IRI" in service.json("/api/v1/status")["reason"])  # after any backlog
         service.solved(service.metric("epochs_total") + 3)
         assert "IRI" in service.json("/api/v1/status")["reason"] and service.get("/healthz")[0] == 200
         service.stop()
