@@ -187,6 +187,8 @@ def test_a_password_of_special_characters_reaches_the_caster_and_nothing_else(ru
     with run.service.subscriber() as heard:
         run.service.until(lambda: heard.on("status") and (working.out / "summary.json").exists())
     shown = [working.log, working.metrics, working.status, working.streams, working.stations, heard.messages]
-    shown += [path.read_bytes() for path in working.out.glob("recordings/*.rtcm3")]
     shown.append((working.out / "summary.json").read_text())
     assert not any(secret in str(shown) for secret in (PASSWORD, "p:w", "p%3Aw", token))
+    recorded = b"".join(path.read_bytes() for path in working.out.glob("recordings/*.rtcm3"))
+    # Any three bytes turn up in observations now and then.
+    assert recorded and not any(secret.encode() in recorded for secret in ("p:w@", "p%3Aw", token))
