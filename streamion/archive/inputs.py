@@ -220,7 +220,7 @@ def _parse_rinex(found: Input, data: bytes, reading: Reading) -> None:
     )
     found.report.station = rinex_station(file.marker, found.report.path)
     _keep(found, file.observations, file.infos, file.notes, reading)
-    _note_long_name(found.report, *file.marker.split()[:1])
+    note_long_name(found.report, *file.marker.split()[:1])
     at_end, _ = select_links(file.at_end, file.at_end.time_ms)
     found.slipped_at_end = at_end.take(at_end.lock_s == 0)
     if file.applied_biases:
@@ -247,7 +247,7 @@ def _parse_recording(found: Input, data: bytes, reading: Reading) -> None:
     found.undated = found.recording_start_ms is None
     if len(found.links):
         found.report.station = file_station(found.report.path)
-        _note_long_name(found.report)
+        note_long_name(found.report)
     elif not found.ephemerides:
         numbers = " ".join(map(str, message_numbers(data)))
         lack = f"its messages ({numbers}) give no ephemerides, and no {reading.systems} observations"
@@ -260,7 +260,7 @@ def _parse_slant_table(found: Input, data: bytes, reading: Reading) -> None:
         return
     table = read_slant_table(data)
     found.report.station = table_station(table.station, found.report.path)
-    _note_long_name(found.report, table.station)
+    note_long_name(found.report, table.station)
     links, notes = table_links(table.rows, reading.systems, reading.interval_ms)
     found.links = without_bad_codes(links, links.time_ms)
     note_marked(found.links, notes)
@@ -287,7 +287,7 @@ def long_names(reports: list[InputReport]) -> dict[str, str]:
     return {each.station: each.long_name for each in reports if each.station and each.long_name}
 
 
-def _note_long_name(report: InputReport, *markers: str) -> None:
+def note_long_name(report: InputReport, *markers: str) -> None:
     names = map(long_name, (*markers, *re.split(r"[^A-Za-z0-9]", report.path.name)))
     report.long_name = next((name for name in names if name and station_name(name) == report.station), "")
 
@@ -322,6 +322,12 @@ def table_station(column: str, path: Path) -> str:
 
 def file_station(path: Path) -> str:
     return station_name(_stem(path))
+
+
+def is_dated_log(report: InputReport) -> bool:
+    """Whether the station has its file's name, and a date with it."""
+    stem = _stem(report.path)
+    return report.station == station_name(stem) and not site_code(stem) and bool(_DATE_AND_TIME.search(stem))
 
 
 def undated_station(path: Path) -> str:

@@ -29,8 +29,9 @@ from streamion.archive.inputs import (
     Input,
     InputReport,
     Reading,
-    file_station,
     find_files,
+    is_dated_log,
+    note_long_name,
     read_input,
     undated_station,
 )
@@ -344,16 +345,12 @@ class Archive:
                 self._reports[path].notes["observations used by their phase alone"] = int(rows.sum())
 
     def _join_dated_logs(self) -> None:
-        """Files whose names differ only by a date are one station's, unless their contents deny it."""
+        """A date in a file's name is no part of its station's, unless that would join two receivers."""
         logs = defaultdict(list)
         for path in self._links:
-            if self._reports[path].kind != FileKind.SLANT_TEC and self._links[path].station == file_station(
-                path
-            ):
+            if is_dated_log(self._reports[path]):
                 logs[undated_station(path)].append(path)
         for station, paths in logs.items():
-            if len({self._links[path].station for path in paths}) == 1:
-                continue
             others = [
                 path for path, spool in self._links.items() if spool.station == station and path not in paths
             ]
@@ -363,7 +360,9 @@ class Archive:
             for path in paths:
                 self._links[path] = replace(self._links[path], station=station)
                 self._reports[path].station = station
-            self._reports[paths[0]].notes[f"files named alike but for a date, read as {station}"] = len(paths)
+                note_long_name(self._reports[path])
+            if (count := len(paths)) > 1:
+                self._reports[paths[0]].notes[f"files named alike but for a date, read as {station}"] = count
 
     def _are_two_receivers(self, first: Path, second: Path) -> bool:
         infos, spools = (self._infos[first], self._infos[second]), (self._links[first], self._links[second])

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from streamion.archive.checks import checked_phases
-from streamion.archive.identity import ELSEWHERE_M, by_station_name, distance_m
-from streamion.archive.inputs import Input, Reading, file_station, read_input
+from streamion.archive.identity import ELSEWHERE_M, SAME_SITE_M, by_station_name, distance_m
+from streamion.archive.inputs import Input, Reading, file_station, is_dated_log, read_input, undated_station
 from streamion.arcs.links import Links
 from streamion.base.errors import InputError, naming
 from streamion.formats.files import CUT_SHORT, FileKind, detect, read_file
@@ -59,6 +59,9 @@ class HeldOutData:
         found = read_input(path, self._reading)
         report = found.report
         station = report.station or file_station(path)
+        undated = undated_station(path)
+        if is_dated_log(report) and distance_m(self._infos[undated], found.infos) <= SAME_SITE_M:
+            station = undated  # as in the run, or it would pass for a held-out station
         if report.status == "unreadable":
             self.unreadable.append(f"{path}: {report.reason}")
         elif distance_m(self._infos[station], found.infos) > ELSEWHERE_M:

@@ -218,6 +218,14 @@ def test_a_real_receivers_dated_logs_are_one_station(data):
     assert names == ["GNSS-1"] and "read as GNSS-1" in reports[0].noted
 
 
+def test_dated_logs_that_come_one_by_one_are_one_station(cells, tmp_path):
+    with Archive(Reading()) as archive:
+        for minute in (0, 3, 6):
+            record(path := tmp_path / f"BELE00BRA0_2024-01-10_120{minute}.rtcm3", cells, (minute, minute + 3))
+            archive.read([path])
+            assert archive.stations == ["BELE"] and archive.reports[-1].long_name == "BELE00BRA"
+
+
 @pytest.mark.parametrize(
     ("minutes", "other", "count"),
     [((5, 9), {}, 1), ((3, 9), {}, 1), ((5, 9), {"east_m": 500}, 2), ((3, 9), {"noise_m": 0.3}, 2)],
