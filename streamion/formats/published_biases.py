@@ -14,6 +14,7 @@ from streamion.formats.dcb import read_dcb
 from streamion.formats.files import FileKind, detect
 from streamion.formats.ionex import read_ionex
 from streamion.gnss.biases import LEAST_SIGMA_NS, Biases
+from streamion.gnss.geodesy import Position
 from streamion.gnss.time import DAY_MS
 
 _log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ _log = logging.getLogger(__name__)
 # between CODE's biases of successive days, and between CAS's of 2024-010 and 2024-035.
 _WALK_NS_PER_ROOT_DAY = {False: 0.1, True: 0.5}
 _MAX_AGE_DAYS = {False: 100, True: 35}  # then a swapped vehicle or receiver is too likely
+_SAME_SITE_M = 10_000  # a sourcetable's position is good to a kilometre or two
 
 _Owner = tuple[str, bool, int]
 """A name, whether it is a receiver's, and a system."""
@@ -47,12 +49,15 @@ class PublishedBiases:
 
     `warn` is told once why biases that were asked for are not given.
     `long_names` has the IGS long names of the stations that go by four characters.
+    A station whose `positions_m` is far from its name's in `listed_m` is not the one that the files mean.
     """
 
     def __init__(
         self, files: Sequence[Sequence[DatedBias]] = (), warn: Callable[[str], None] = _log.warning
     ) -> None:
         self.long_names: Mapping[str, str] = {}
+        self.positions_m: Mapping[str, Position] = {}
+        self.listed_m: Mapping[str, Position] = {}
         self._warn, self._warned = warn, set[str]()
         self._rows: dict[_Owner, list[tuple[int, DatedBias]]] = defaultdict(list)
         self._constrained: set[_Owner] = set()
@@ -137,6 +142,9 @@ class PublishedBiases:
     def _usable(self, owner: _Owner, time_ms: int) -> list[tuple[int, DatedBias]]:
         """The rows that are not too old, and not those of another vehicle or of a namesake."""
         name, receiver, _ = owner
+        own_m, listed_m = self.positions_m.get(name), self.listed_m.get(name)
+        if receiver and own_m and listed_m and math.dist(own_m, listed_m) > _SAME_SITE_M:
+            return []
         rows = [
             each for each in self._rows[owner] if each[1].age_ms(time_ms) <= _MAX_AGE_DAYS[receiver] * DAY_MS
         ]

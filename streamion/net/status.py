@@ -23,3 +23,5 @@ class StreamStatus:
     """How much of what valid frames carried could not be used, by the reason. Replaced, never changed."""
     cause: str = "connection"
     """The reason as one fixed word, for the metrics; `none` while it is up."""
+    long_name: str = ""
+    """The station's IGS long name, if the mountpoint or its line of the sourcetable gives one."""

@@ -11,6 +11,7 @@ from statistics import median_high, median_low
 import numpy as np
 
 from streamion.archive.folder import WatchedFolder
+from streamion.archive.inputs import long_names
 from streamion.archive.playback import Archive, Span
 from streamion.archive.schedule import EXPECTED_MS, QUARTER_MS, Readiness, Schedule
 from streamion.arcs.station_side import StationSide
@@ -172,6 +173,7 @@ class FileSource(LiveSource):
             archive.forget(path)
         archive.read([path for path in paths if path.exists()])
         folder.read_keys |= {folder.versions[path].key for path in paths}
+        self._run.long_names |= long_names(archive.reports)
         spans = archive.spans
         for report in [each for each in archive.reports if each.path in paths]:
             path = report.path

@@ -14,6 +14,7 @@ from typing import Self
 from streamion.archive.catalogue import Kind, Wanted
 from streamion.archive.downloads import CacheError, Downloads, Miss
 from streamion.archive.products import current_index, current_orbits, earlier_biases, recent_klobuchar
+from streamion.archive.stations import known_sites
 from streamion.archive.transfer import Stopped, Transfers
 from streamion.base.problems import Problem
 from streamion.config.model import Config
@@ -142,7 +143,7 @@ class OnlineInputs:
         if isinstance(download, Klobuchar):
             estimator.spp.klobuchar = download
         elif isinstance(download, PublishedBiases):
-            estimator.filter.set_prior_biases(download)
+            run.use_biases(download)
         elif isinstance(download, MapSeries):
             estimator.anomalies.seed(download)
         elif isinstance(download, SpaceWeather):
@@ -240,7 +241,10 @@ class OnlineInputs:
         return self._hand_over(recent_klobuchar(self._downloads, self._today(), misses))
 
     def _get_biases(self, misses: list[Miss]) -> str:
-        return self._hand_over(earlier_biases(self._downloads, self._today(), misses))
+        if biases := earlier_biases(self._downloads, self._today(), misses):
+            sites = known_sites(self._downloads, {}, misses).values()
+            biases.listed_m = {site.code: site.position_m for site in sites if site.position_m}
+        return self._hand_over(biases)
 
     def _get_index(self, kind: Kind, misses: list[Miss]) -> str:
         time_ms = self._clock.now_ms()

@@ -19,7 +19,9 @@ from streamion.estimator.estimator import Estimator
 from streamion.estimator.solution import Solution
 from streamion.filter.filter import IonosphereFilter
 from streamion.forecast.forecaster import Forecaster
+from streamion.formats.published_biases import PublishedBiases
 from streamion.gnss.epochs import SIMULATOR_RECEIVER, NetworkEpoch
+from streamion.gnss.geodesy import Position
 from streamion.gnss.maps import MapSeries
 from streamion.gnss.time import HOUR_MS, iso_utc
 from streamion.iri.background import open_background
@@ -49,7 +51,9 @@ class Run:
         final: bool = False,
     ) -> None:
         priors = read_priors(config)
-        priors.biases.long_names = long_names(inputs)
+        self.long_names = priors.biases.long_names = long_names(inputs)
+        """By station. A live source adds those that it meets."""
+        self._positions_m: dict[str, Position] = {}
         self.config, self.inputs, self.state = config, inputs + priors.reports, state
         self.background, self._priors = open_background(config.background), priors
         self.estimator = self._new_estimator()
@@ -96,6 +100,11 @@ class Run:
             interval_ms=config.interval_ms,
             elevation_mask_deg=config.filter.elevation_mask_deg,
         )
+
+    def use_biases(self, biases: PublishedBiases) -> None:
+        """Take downloaded biases as priors, for the stations that they are about."""
+        biases.long_names, biases.positions_m = self.long_names, self._positions_m
+        self.estimator.filter.set_prior_biases(biases)
 
     def configure(self, config: Config) -> None:
         """Take a reloaded config, between two epochs."""
@@ -151,6 +160,7 @@ class Run:
                 self.config.out, self._was_simulated, any(SIMULATOR_RECEIVER in each for each in named)
             )
             self._was_simulated = None
+        self._positions_m |= {each.station: each.position_m for each in epoch.stations if each.position_m}
         solution = self.estimator.solve(epoch)
         if self.solution is None:
             gc.freeze()  # or each full collection walks the libraries' objects, and holds up its epoch

@@ -51,6 +51,8 @@ class StreamSource(LiveSource):
         epoch = await work(self._assemble, station_epochs, now_s, feed.stream_names())
         feed.advance(assembler.closed_ms, behind=assembler.backlog > MAX_BACKLOG_EPOCHS // 2)
 
+        if epoch:
+            self._run.long_names |= {each.name: each.long_name for each in feed.statuses if each.long_name}
         self.ended = self._closing and epoch is None
         if epoch is None and not self.ended and await is_set_within(feed.arrived, _POLL_S):
             await asyncio.sleep(_GATHER_S)

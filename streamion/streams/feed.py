@@ -134,6 +134,7 @@ class StreamFeed:
     def add(self, name: str, selected: SelectedStream, position_m: Position | None = None) -> None:
         on_data = partial(self._receive, name)
         status = self._pool.add(name, selected.address, on_data, selected.gga_position_m(position_m))
+        status.long_name = selected.long_name
         self._streams[name] = StreamInput(self._new_decoder(), status, self._timing)
         self.statuses.append(status)
         if selected.position_m:

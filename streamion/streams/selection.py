@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from streamion.base.errors import InputError
-from streamion.formats.names import distinct_names, station_name
+from streamion.formats.names import distinct_names, long_name, station_name
 from streamion.formats.sourcetable import Mountpoint
 from streamion.gnss.geodesy import Position, distance_km, unit_vector
 from streamion.streams.address import StreamAddress
@@ -68,6 +68,12 @@ class SelectedStream:
     @property
     def name(self) -> str:
         return self.address.name
+
+    @property
+    def long_name(self) -> str:
+        """The IGS long name in the mountpoint, or else from four characters and the sourcetable's country."""
+        mount = self.address.mount
+        return long_name(mount) or long_name(f"{mount}00{self.entry.country if self.entry else ''}")
 
     def gga_position_m(self, given_m: Position | None = None) -> Position | None:
         """What to send as GGA, if the caster wants any."""

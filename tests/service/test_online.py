@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 import pytest
@@ -11,13 +11,14 @@ from streamion.archive import transfer
 from streamion.archive.transfer import Transfers
 from streamion.config.model import Config
 from streamion.gnss.signals import satellite_id
-from streamion.gnss.time import HOUR_MS, from_utc
+from streamion.gnss.time import HOUR_MS, MINUTE_MS, from_utc
 from streamion.service import online
 from streamion.service.live import open_run
 from streamion.service.online import OnlineInputs
 from streamion.store.space_weather import read_space_weather
 from tests.support.archives import BKG, Mirror
 from tests.support.processes import wait_for
+from tests.support.simulation import Simulation
 
 pytestmark = pytest.mark.slow
 
@@ -81,6 +82,21 @@ def test_history_is_the_27_days_before_today_also_after_starting_over(live):
         live.run.start_over(None)
         live.until(lambda: np.isfinite(live.run.estimator.anomalies.history.maps_tecu(noons)).all())
     assert sorted(int(address[-10:-7]) for address in live.mirror.asked("/jplg")) == list(range(330, 357))
+
+
+@pytest.mark.parametrize(("name", "is_used"), [("BELE", True), ("GOLD", False)])
+def test_a_downloaded_bias_is_only_for_the_station_at_the_igss_place(live, caplog, name, is_used):
+    live.mirror.stock(date(2024, 1, 9), stations=())
+    files = live.mirror.files
+    files |= {key: files[key].replace(b"BELE", name.encode()) for key in files if "DCB.BIA" in key}
+    with live.at(2024, 1, 10, 12):
+        live.until(lambda: "prior biases" in live.online_inputs._problems)
+        live.online_inputs.deliver()
+    sites = {name: (4228139.0, -4772752.1, -155761.4)}
+    for epoch in Simulation(sites, live.now_ms, systems="G").network_epochs(MINUTE_MS):
+        live.run.solve(epoch)
+    assert bool(live.run.estimator.filter._prior_biases.at(live.now_ms, [name]).receiver.any()) == is_used
+    assert (f"published biases of {name} are not used" in caplog.text) != is_used
 
 
 def test_real_indices_reach_the_alerts_and_the_folder(live):

@@ -1,6 +1,7 @@
-from streamion.formats.sourcetable import read_sourcetable
+from streamion.formats.sourcetable import Mountpoint, read_sourcetable
 from streamion.streams.address import StreamAddress
 from streamion.streams.plan import ConfiguredStream, StreamPlan, plan_streams
+from streamion.streams.selection import SelectedStream
 
 
 def test_two_long_names_on_a_caster_are_two_stations():
@@ -14,3 +15,11 @@ def test_two_long_names_on_a_caster_are_two_stations():
         "BELE",
         "BELE01BRA",
     }
+
+
+def test_a_streams_long_name_is_its_mountpoints_or_has_the_sourcetables_country():
+    names = [
+        SelectedStream(StreamAddress.parse(f"ntrip://127.0.0.1/{mount}"), Mountpoint(mount, country=country))
+        for mount, country in [("GOLD00AUS0", "USA"), ("GOLD", "AUS"), ("GOLD", ""), ("GOLDEN", "AUS")]
+    ]
+    assert [each.long_name for each in names] == ["GOLD00AUS", "GOLD00AUS", "", ""]
