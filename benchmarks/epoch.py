@@ -32,7 +32,7 @@ def measure_epochs(stations: int, minutes: int, *, with_station_side: bool) -> d
     spent_s = []
     with tempfile.TemporaryDirectory() as out, StateFolder(Path(out)) as state:
         work = Run("run", Config(out=Path(out)), [], state)
-        work.background.prepare(DEMO_START_MS + HOUR_MS // 2)
+        work.prepare(DEMO_START_MS + HOUR_MS // 2)  # as a live run does while it waits for data
         for time_ms in simulation.times_ms(minutes * MINUTE_MS + 1):
             observed = simulation.observe(time_ms)
             started_s = time.perf_counter()

@@ -22,7 +22,7 @@ from streamion.filter.observations import UsableRays, usable_rays
 from streamion.filter.phase_update import Innovations, PhaseUpdate
 from streamion.filter.priors import Seed, SolarFlux, prior_biases, state_from_maps
 from streamion.filter.receivers import ReceiverRegistry
-from streamion.filter.sky import one_shell_map
+from streamion.filter.sky import Sky, one_shell_map
 from streamion.filter.state import FilterState
 from streamion.filter.uncertainty import iri_share, realistic_biases, with_uncertainty
 from streamion.filter.weights import weigh_rays
@@ -88,7 +88,7 @@ class IonosphereFilter(Stateful):
         prior_biases: BiasSource | None = None,
         prior_maps: MapSeries | None = None,
     ) -> None:
-        self._masks_rad, self._background = settings.masks_rad, background.name
+        self._masks_rad, self._background = settings.masks_rad, background
         self._shortest_step_ms = max(interval_ms, CONSTANTS.shortest_step_ms)
         self._climate, self._flux = Climate(background), SolarFlux(f107)
         self._prior_biases, self._prior_maps = prior_biases or Biases.empty(), prior_maps
@@ -121,6 +121,13 @@ class IonosphereFilter(Stateful):
             current = self._hold(self._updated(current, field, innovations), field)
             after = current.phase_update.apply(time_ms, rays)
             return self._estimate(current, epoch, receiver, innovations, after)
+
+    def prepare(self, time_ms: int) -> None:
+        """Compute the IRI of that time, and the model's tables. Any thread may call it, ahead of need."""
+        field = Field(Climate(self._background), time_ms)
+        if self._state is None:
+            state = FilterState.first(field, time_ms, CONSTANTS.first_guess_sfu)
+            Sky.of_state(field, with_uncertainty(state, field))
 
     def turn_back(self) -> None:
         """From now on, epochs come in the other order of time. The process model is the same both ways."""
@@ -230,7 +237,7 @@ class IonosphereFilter(Stateful):
             else np.nan,
             f107_sfu=state.f107_sfu,
             activity=state.activity,
-            background=self._background,
+            background=self._background.name,
             station_problems=self._receivers.problems(epoch.time_ms),
             shells=shells,
             catching_up=after.elapsed_ms < state.catching_up_ms,

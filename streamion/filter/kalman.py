@@ -102,6 +102,12 @@ def observe(prior: Gaussian, design: Floats, innovation: Floats, variance: Float
     return _corrected(prior, cross, cross[:, :size] @ design.T, innovation, variance)[0]
 
 
+def variances(covariance: Floats, design: Floats) -> Floats:
+    """The variance of each row of `design @ states`, from one triangle of their covariance."""
+    half = np.vecdot(blas.strmm(1.0, covariance.T, design.T).T, design)
+    return np.asarray(np.maximum(2 * half - design**2 @ covariance.diagonal(), 0))
+
+
 def noise_gain(design: Floats, variance: Floats, prior_variance: Floats) -> tuple[Floats, Floats]:
     """The gain for independent unknowns of zero mean, and the share of their variances that it removes."""
     sigma, weight = np.sqrt(prior_variance, dtype=np.float32), variance.astype(np.float32)[:, None] ** -0.5

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from streamion.base.arrays import Floats, Ints
-from streamion.filter import detail
+from streamion.filter import detail, kalman
 from streamion.filter.bias_states import BiasStates
 from streamion.filter.climate import AREA, NODES, blurred
 from streamion.filter.constants import CONSTANTS
@@ -71,8 +71,7 @@ def iri_share(before: Floats, paths: Paths, elapsed_ms: int) -> Floats:
 
 
 def _sigma(design: Floats, covariance: Floats) -> Floats:
-    variance = np.einsum("ij,ij->i", design @ covariance, design)
-    return np.asarray(np.sqrt(np.maximum(variance, 0)).reshape(_COARSE.shape))
+    return np.asarray(np.sqrt(kalman.variances(covariance, design)).reshape(_COARSE.shape))
 
 
 @cache

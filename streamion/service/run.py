@@ -141,16 +141,16 @@ class Run:
             self.estimator.anomalies.seed(maps)
 
     def look_ahead(self, time_ms: int) -> None:
-        """Have another thread compute the background for that time, so that no epoch waits for it."""
-
-        def prepare() -> None:
-            with suppress(InputError):  # the epoch that needs it raises it again
-                self.background.prepare(time_ms)
-                self.estimator.forecaster.prepare(time_ms)
-
+        """Have another thread `prepare` for that time, so that no epoch waits for it."""
         if time_ms // HOUR_MS != self._hour_ahead:
             self._hour_ahead = time_ms // HOUR_MS
-            threading.Thread(target=prepare, name="background").start()
+            threading.Thread(target=self.prepare, args=(time_ms,), name="background").start()
+
+    def prepare(self, time_ms: int) -> None:
+        """Compute the background of that time, and the tables that the first epoch would have to make."""
+        with suppress(InputError):  # the epoch that needs them raises it again
+            self.estimator.filter.prepare(time_ms)
+            self.estimator.forecaster.prepare(time_ms)
 
     def solve(self, epoch: NetworkEpoch) -> Solution:
         if self._was_simulated is not None and (
