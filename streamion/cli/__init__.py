@@ -12,7 +12,7 @@ from streamion.cli.caster import caster
 from streamion.cli.check import check
 from streamion.cli.demo import demo
 from streamion.cli.fetch import fetch
-from streamion.cli.passwords import hide_logins
+from streamion.cli.passwords import hide_logins, without_logins
 from streamion.cli.plot import plot
 from streamion.cli.replay import replay
 from streamion.cli.report import report
@@ -58,10 +58,10 @@ def main() -> None:
     try:
         app(prog_name="streamion")
     except InputError as error:
-        say(f"Error: {error}", error=True)
+        say(without_logins(f"Error: {error}"), error=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
     except OSError as error:
         if error.filename is None:
             raise
-        say(f"Error: {error.filename}: {error.strerror}", error=True)
+        say(without_logins(f"Error: {error.filename}: {error.strerror}"), error=True)
         sys.exit(1)

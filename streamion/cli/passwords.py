@@ -1,4 +1,4 @@
-"""Keeps passwords out of the process list, which every user of a machine can read."""
+"""Keeps passwords out of error messages, and out of the process list, which every user can read."""
 
 import os
 import re
@@ -19,6 +19,14 @@ def hide_logins() -> None:
         from setproctitle import setproctitle
 
         setproctitle(os.fsencode(" ".join(shown)).decode(errors="replace"))
+
+
+def without_logins(text: str) -> str:
+    """A message without the command line's logins, as when an address was given in place of a path."""
+    for login in filter(None, map(_LOGIN.search, sys.argv)):
+        if ":" in login[0]:
+            text = text.replace(f"{login[0]}@", "***@")
+    return text
 
 
 def with_passwords(urls: list[str]) -> list[str]:

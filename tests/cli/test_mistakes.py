@@ -12,8 +12,15 @@ from streamion import cli
         ([".", "--orbits", "~nobody-at-all/nav"], 1, "~nobody-at-all/nav: no such file"),
         ([".", "--orbits", "x" * 300], 1, "x" * 300 + ": "),
         ([".", "--date", "1970-01-01"], 2, "--date: there is no GNSS data of 1970"),
+        ([".", "--out", "/dev/null/ftp://me:hunter2@host"], 1, "***@host"),
     ],
-    ids=["a stream for a file", "an unknown home", "a name too long", "a date before GPS"],
+    ids=[
+        "a stream for a file",
+        "an unknown home",
+        "a name too long",
+        "a date before GPS",
+        "an address for a folder",
+    ],
 )
 def test_a_mistake_gets_a_message_and_shows_no_password(
     arguments, status, message, tmp_path, monkeypatch, capsys
