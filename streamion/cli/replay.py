@@ -10,10 +10,9 @@ import typer
 
 from streamion.base.errors import UsageError
 from streamion.cli import options
-from streamion.cli.terminal import progress_bar, report_inputs, say
+from streamion.cli.terminal import progress_bar, report_inputs, report_left_out, say
 
 _LISTED_STATIONS = 12
-_LISTED_PROBLEMS = 8
 
 
 @options.with_shared_flags
@@ -72,9 +71,7 @@ def _report(summary: dict[str, Any], out: Path) -> None:
     say(f"Stations:   {used} used, {len(monitors)} monitor, {len(idle)} unused")
     for name in idle[:_LISTED_STATIONS]:
         say(f"  {name}: {stations[name]['reason']}")
-    for problem, names in list(summary["left_out"].items())[:_LISTED_PROBLEMS]:
-        more = " ..." * (len(names) > _LISTED_STATIONS)
-        say(f"Left out:   {problem}: {' '.join(names[:_LISTED_STATIONS])}{more}")
+    report_left_out(summary["left_out"])
     say(f"Epochs:     {summary['epochs']}, {summary['first_time']} to {summary['last_time']}")
     say(f"Rays:       {rays['used']} used, {rays['rejected']} rejected")
     say(f"Background: {summary['background']}, scaled to F10.7 {summary['f107_sfu']}")

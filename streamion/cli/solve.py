@@ -8,7 +8,7 @@ import typer
 
 from streamion.base.errors import UsageError
 from streamion.cli import options
-from streamion.cli.terminal import progress_bar, report_inputs, say
+from streamion.cli.terminal import progress_bar, report_inputs, report_left_out, say
 
 _LISTED_STATIONS = 12
 _SPARSE_SHARE = 0.5
@@ -54,6 +54,7 @@ def _report(summary: dict[str, Any], out: Path) -> None:
     for reason in dict.fromkeys(stations[name]["reason"] for name in unused):
         names = [name for name in unused if stations[name]["reason"] == reason]
         say(f"  {' '.join(names[:_LISTED_STATIONS])}{' ...' * (len(names) > _LISTED_STATIONS)}: {reason}")
+    report_left_out(summary.get("left_out", {}))
     for day in summary["days"]:
         say(f"{day['date']}: {_day(day, summary['background'])}")
     if any(not day.get("f107_sfu") and day.get("gap_share", 0) > _SPARSE_SHARE for day in summary["days"]):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from streamion.archive.inputs import InputReport
 
 UNREADABLE_INPUT = 3
+_LISTED_PROBLEMS, _LISTED_NAMES = 8, 12
 
 
 def start_logging() -> None:
@@ -62,6 +63,13 @@ def until_stopped(serve: "Callable[[asyncio.Event], Coroutine[None, None, None]]
         await serve(stop)
 
     asyncio.run(main())
+
+
+def report_left_out(names_by_problem: dict[str, list[str]]) -> None:
+    for problem, names in list(names_by_problem.items())[:_LISTED_PROBLEMS]:
+        say(
+            f"Left out:   {problem}: {' '.join(names[:_LISTED_NAMES])}{' ...' * (len(names) > _LISTED_NAMES)}"
+        )
 
 
 def report_inputs(reports: "list[InputReport]") -> int:

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamion.archive.inputs import InputReport
 from streamion.archive.playback import Archive
+from streamion.arcs.links import NO_PAIR, UNUSABLE
 from streamion.base.errors import InputError, UsageError
 from streamion.batch import solver as batch
 from streamion.batch.arcs import MASK_DEG, PAPER_SHELL, SET_MS, ArcCollector, DayArcs
@@ -119,6 +120,8 @@ class _Stations:
     rays_used: Counter[str] = field(default_factory=Counter)
     p1_rays: Counter[str] = field(default_factory=Counter)
     only_c1: set[str] = field(default_factory=set)
+    left_out: dict[str, set[str]] = field(default_factory=dict)
+    """For each problem, the satellites or else the stations that it has cost some rays."""
 
     @property
     def simulated(self) -> bool:
@@ -128,6 +131,9 @@ class _Stations:
         for each, rays in zip(epoch.stations, epoch.ray_counts, strict=True):
             self.newest[each.station] = each
             self.rays[each.station] += rays
+            for problem in each.problems:
+                if problem.text != UNUSABLE[NO_PAIR].text:  # most satellites rise so
+                    self.left_out.setdefault(problem.text, set()).update(problem.satellites or [each.station])
 
     def see_codes(self, day: DayArcs) -> None:
         with_p1 = set(day.arcs.receiver[day.arcs.has_p1].tolist())
@@ -201,6 +207,7 @@ class _Days:
             "rays": {"used": self._stations.rays_used.total()},
             "days": days,
             "stations": stations,
+            "left_out": {text: sorted(names) for text, names in sorted(self._stations.left_out.items())},
         }
 
     def _collect(self, archive: Archive, progress: Progress) -> Iterator[tuple[DayArcs, int]]:

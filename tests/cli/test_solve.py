@@ -167,3 +167,9 @@ def test_one_real_station_at_solar_maximum_agrees_with_the_igs_map_above_it(data
     ours_tecu, igs_tecu = (maps.vtec_at(igs.time_ms, *above) for maps in (ours, igs))
     assert np.sqrt(np.mean((ours_tecu - igs_tecu) ** 2)) < 0.15 * igs_tecu.mean()
     assert len(ours.time_ms) == 97 and ours.vtec_tecu.max() < 150
+
+
+def test_what_the_screening_leaves_out_is_named(data, tmp_path):
+    inputs = data / "cases/moving/obs", data / "cases/other-orbit/orbits"
+    said = streamion("solve", *inputs, "--scheme", 3, "--interval", 120, "--out", tmp_path)
+    assert "another satellite is tracked: G26" in said and "one of the two is wrong: BELE" in said
