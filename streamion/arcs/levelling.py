@@ -52,7 +52,7 @@ def level(
     limit_tecu = _OUTLIER_SIGMAS * np.sqrt(_noise_tecu2(state)) / sine
     settled = state["samples"] >= _USUAL_NOISE_SAMPLES
     outlier = settled & (np.abs(error_tecu) > limit_tecu)
-    diverging = outlier | (settled & _common_jump(error_tecu, group, settled))
+    diverging = outlier | (settled & common_jump(error_tecu, group, settled))
     longest_s = min(max(interval_s, _SAMPLE_S), _DIVERGENCE_LIMIT_S / _LEAST_DIVERGENT_SAMPLES)
     state["astray_s"] = np.where(diverging, state["astray_s"] + np.minimum(step_s, longest_s), 0)
 
@@ -92,7 +92,7 @@ def level_whole(
     return offset_tecu, variance_tecu2[arc]
 
 
-def _common_jump(error_tecu: Floats, group: Ints, settled: Bools) -> Bools:
+def common_jump(error_tecu: Floats, group: Ints, settled: Bools) -> Bools:
     """Whether most of its group's code residuals are large and share a sign, as after a bias jump."""
     links = np.bincount(group, settled)
     sides = (np.bincount(group, settled & (side * error_tecu > _COMMON_LIMIT_TECU)) for side in (1, -1))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamion.arcs.divergence import LONGEST_WINDOW_MS
-from streamion.arcs.levelling import level_whole
+from streamion.arcs.levelling import common_jump, level_whole
 from streamion.arcs.links import (
     BAD_ORBIT,
     BAD_PHASE,
@@ -29,6 +29,7 @@ from streamion.arcs.tracker import YOUNG_MS, ArcTracker, arc_id
 from streamion.base.arrays import Bools, Floats, Ints, runs
 from streamion.formats.epoch_grid import usual_step_ms
 from streamion.gnss.epochs import Rays
+from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import HOUR_MS, MINUTE_MS, SECOND_MS
 
 _LEAD_MS = 30 * MINUTE_MS
@@ -82,6 +83,21 @@ def whole_arcs(links: Links, sky: Sky, interval_ms: int) -> tuple[Links, Ints, R
     sound = links.take(row[order])
     rays = _joined(sound, Rays.concat(parts).take(order), new_arc[row[order]])
     return links, sound.time_ms, level_arcs(sound.time_ms, rays, interval_ms)
+
+
+def bias_jumps_ms(time_ms: Ints, rays: Rays) -> Ints:
+    """The times of jumps in a receiver's code bias: many arcs of a system end, and go on at another level."""
+    order = np.argsort(rays.satellite, kind="stable")
+    before, after = order[:-1], order[1:]
+    cut = (rays.satellite[before] == rays.satellite[after]) & (rays.pair[before] == rays.pair[after])
+    cut &= (rays.arc[before] != rays.arc[after]) & (time_ms[after] - time_ms[before] <= _LONGEST_STEP_MS)
+    cut &= ~rays.young[before] & ~rays.young[after]  # a short arc's level is mostly noise
+    before, after = before[cut], after[cut]
+    keys, group = np.unique(
+        time_ms[after] * len(SYSTEMS) + system_of(rays.satellite[after]), return_inverse=True
+    )
+    step_tecu = rays.levelled_tecu[after] - rays.levelled_tecu[before]
+    return np.unique(keys[group[common_jump(step_tecu, group, np.isfinite(step_tecu))]] // len(SYSTEMS))
 
 
 def _side_by_side(time_ms: Ints, lead_ms: int) -> Iterator[tuple[int, Ints, Ints, bool]]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +14,14 @@ from streamion.arcs.sites import Site
 from streamion.arcs.sky import Sky
 from streamion.arcs.station_side import VIRTUAL
 from streamion.arcs.tracker import LOWEST_RAD
-from streamion.arcs.whole_arcs import whole_arcs
+from streamion.arcs.whole_arcs import bias_jumps_ms, whole_arcs
 from streamion.base.arrays import Bools, Ints, runs
 from streamion.estimator.final import Receiver
 from streamion.gnss.epochs import Rays
 from streamion.gnss.observations import StationInfo
 from streamion.gnss.orbits import Orbits
 from streamion.gnss.signals import satellite_name
-from streamion.gnss.time import iso_utc
+from streamion.gnss.time import SECOND_MS, iso_utc
 from streamion.gnss.tracks import track_states
 
 _BLUNDERS = 5  # so few wrong ranges of a station above the mask are not worth a warning
@@ -46,7 +47,18 @@ class ReceiverReader:
                     change = f"its receiver, antenna or place changes at {iso_utc(int(part.time_ms[0]))}"
                     self.problems.append(f"{station}: {change}, so its arcs and biases start again")
                 if len(part) and (receiver := self._receiver(unchanged, part)):
-                    yield receiver
+                    yield from self._between_jumps(receiver)
+
+    def _between_jumps(self, receiver: Receiver) -> Iterator[Receiver]:
+        """The receiver, in parts that each have one code bias."""
+        jumps_ms = bias_jumps_ms(receiver.time_ms, receiver.rays).tolist()
+        for jump_ms in jumps_ms:
+            jump = f"its code bias jumped shortly before {iso_utc(jump_ms)}"
+            self.problems.append(f"{receiver.station}: {jump}, so its biases start again")
+        generations = [receiver.generation, *(jump_ms // SECOND_MS for jump_ms in jumps_ms)]
+        for part, rows in runs(np.searchsorted(jumps_ms, receiver.time_ms, "right")):
+            time_ms, rays = receiver.time_ms[rows], receiver.rays.take(rows)
+            yield replace(receiver, generation=generations[part], time_ms=time_ms, rays=rays)
 
     def _receiver(self, site: Site, links: Links) -> Receiver | None:
         if site.position_source is None or site.virtual:

@@ -117,6 +117,14 @@ def test_a_bias_that_is_far_off_is_estimated_instead(case, data, tmp_path, owner
     assert rms(tec.stec_tecu - truth.stec_tecu) < 10
 
 
+def test_a_published_bias_does_not_outlast_a_jump_of_the_receivers(case, data, tmp_path):
+    early, late = re.split(r"(?=> 2024 01 10 12 30  0)", text_of(data / "cases/bias-date/obs"))
+    late = re.sub(r"(?m)^([GE].{34})( +[\d.]+)", lambda row: f"{row[1]}{float(row[2]) + 3:14.3f}", late)
+    tec, said = case("bias-date", obs=saved(tmp_path / "a.rnx", early + late))
+    error_tecu = tec.stec_tecu - case("bias-date")[0].stec_tecu
+    assert "its code bias jumped" in said and (error_tecu.abs() < 3 * tec.sigma_tecu).all()
+
+
 @pytest.mark.parametrize(
     ("other", "names"), [("01BRA", {"BELE", "BELE01BRA"}), ("00AUS", {"BELE00BRA", "BELE00AUS"})]
 )
