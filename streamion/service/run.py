@@ -125,7 +125,7 @@ class Run:
 
     def resume(self, appends: Appends | None = None) -> State | None:
         """Go on from the folder's checkpoint, if it has one, and return that."""
-        saved = checkpoint_to_resume(self.state, self.identity, appends)
+        saved = checkpoint_to_resume(self.state, self.identity, self.config.agency, appends)
         if saved is None:
             return None
         self.tally = decode(Tally, saved["tally"])

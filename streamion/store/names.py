@@ -73,6 +73,13 @@ class Name:
         """The files of that time and owner that exist, whatever their agency."""
         return [file.path for file in self._found(out, self.path(Path(), time, owner, "???").as_posix())]
 
+    def taken(self, out: Path, agency: str) -> list[Path]:
+        """The files under this name and agency, whoever wrote them. None for a name without an agency."""
+        if "{agency}" not in self._template.lower():
+            return []
+        template = self._template.format(region="*", AGENCY=agency, agency=agency.lower())
+        return sorted(out.glob(re.sub("%.", lambda code: "[0-9]" * _DIGITS[code[0]], template)))
+
     def _found(self, out: Path, glob: str) -> list[StoredFile]:
         files = (self.parse(out, path.relative_to(out).as_posix()) for path in out.glob(glob))
         return sorted(filter(None, files), key=lambda file: (file.owner, file.time, file.path))

@@ -23,11 +23,13 @@ Appends = Callable[[list[str], int | None], bool]
 """Whether a replay only adds later files to the inputs of a checkpoint, which reached that time."""
 
 
-def checkpoint_to_resume(state: StateFolder, now: Identity, appends: Appends | None = None) -> State | None:
+def checkpoint_to_resume(
+    state: StateFolder, now: Identity, agency: str, appends: Appends | None = None
+) -> State | None:
     """The checkpoint that the run `now` goes on from, or None if it starts cold."""
     out, saved = state.out, state.load(CHECKPOINT)
     if saved is None:
-        if found := products(out):
+        if found := products(out) or [path for name in names.NAMES for path in name.taken(out, agency)]:
             raise InputError(f"{found[0]} exists, with no state to continue from: give another --out")
         return None
     before, tally = decode(Identity, saved["identity"]), decode(Tally, saved["tally"])

@@ -276,3 +276,13 @@ def test_simulated_and_real_data_never_share_a_folder(tmp_path, epochs, first):
     with pytest.raises(InputError, match=f"holds a run on {first} data"):
         keep(settings(tmp_path), other[2:4])
     assert keep(settings(tmp_path), before[2:4]).simulated == (first == "simulated")
+
+
+@pytest.mark.parametrize("name", ["maps/ROB0OPSFIN_20240100000_01D_15M_GIM.INX", "maps/robg0100.24i"])
+def test_an_agencys_own_file_under_one_of_our_names_is_not_overwritten(tmp_path, name):
+    (tmp_path / "maps").mkdir()
+    (tmp_path / name).write_text("of another program")
+    with open_run(settings(tmp_path)) as (run, _):
+        assert run.resume() is None
+    with open_run(settings(tmp_path, agency="ROB")) as (run, _), pytest.raises(InputError, match=name):
+        run.resume()
