@@ -4,6 +4,7 @@ Each file is read once and spooled to a temporary file, so memory does not grow 
 """
 
 import heapq
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from typing import Self
 
 import numpy as np
 
+from streamion.archive.identity import ELSEWHERE_M
 from streamion.archive.inputs import InputReport, file_station, find_files, rinex_station
 from streamion.base.arrays import Ints
 from streamion.base.errors import InputError, writing_to
@@ -23,6 +25,7 @@ from streamion.formats.rinex.navigation import read_navigation
 from streamion.formats.rinex.observations import read_observations
 from streamion.formats.rtcm.recording import recording_start_ms, stream_bytes
 from streamion.gnss.ephemeris import Ephemeris
+from streamion.gnss.geodesy import Position
 from streamion.gnss.observations import Observations, StationInfo
 from streamion.gnss.signals import SYSTEMS, system_of
 from streamion.gnss.time import WEEK_MS, nearest
@@ -123,6 +126,7 @@ class FileFeed:
         cells, station = file.observations, rinex_station(file.marker, path)
         if not len(cells):
             raise InputError(f"it holds no observations of the systems {SYSTEMS}")
+        self._refuse_namesake(station, file.infos[0].position_m, cells.time_ms)
         time_ms, rows = np.unique(cells.time_ms, return_index=True)
         offsets = np.append(rows, len(cells)) * Observations.record_dtype().itemsize
         self._tracks.append(
@@ -137,12 +141,21 @@ class FileFeed:
         station, start_ms = file_station(path), recording_start_ms(data) or self._start_ms
         time_ms, offsets, position_m = recording_epochs(data, start_ms or _ANY_DAY_MS)
         if time_ms:
+            self._refuse_namesake(station, position_m, np.array(time_ms))
             spooled = np.array([*offsets, len(data)]) + self._keep(data)
             self._tracks.append(_Track(station, np.array(time_ms), spooled, None, dated=start_ms is not None))
         else:
             self._untimed[station] += data
         self._mounts.setdefault(station, Mount(station, path.name, position_m=position_m))
         return station
+
+    def _refuse_namesake(self, station: str, position_m: Position | None, time_ms: Ints) -> None:
+        """Refuse a second receiver under one name at the same time, which would not be heard."""
+        own_ms = (track.time_ms for track in self._tracks if track.station == station)
+        overlaps = any(each[0] < time_ms[-1] and time_ms[0] < each[-1] for each in own_ms)
+        known_m = self._mounts[station].position_m if overlaps else None
+        if known_m and position_m and math.dist(known_m, position_m) > ELSEWHERE_M:
+            raise InputError(f"another file's {station} stands elsewhere: give each a name of its own")
 
     def _keep(self, content: bytes | memoryview) -> int:
         with writing_to(tempfile.gettempdir(), "Set TMPDIR"):

@@ -1,4 +1,5 @@
 import asyncio
+import gzip
 import time
 from collections import defaultdict
 from datetime import datetime
@@ -240,3 +241,13 @@ def test_recordings_without_a_date_or_without_epochs_are_served_beside_the_other
     assert sent == recordings and reports[-1].status == "unreadable"
     with pytest.raises(InputError, match="nothing to serve"):
         served([tmp_path / "notes.rtcm3"])
+
+
+def test_a_second_station_of_one_name_is_refused_and_does_not_vanish(data, tmp_path):
+    text = gzip.decompress((data / "cases/clean.rnx.gz").read_bytes())
+    (tmp_path / "a.rnx").write_bytes(text)
+    (tmp_path / "b.rnx").write_bytes(text.replace(b"-155761.3808", b" 245761.3808"))
+    with FileFeed() as files:
+        files.read([tmp_path])
+    assert [each.status for each in files.reports] == ["used", "unreadable"]
+    assert "BELE stands elsewhere" in files.reports[1].reason
