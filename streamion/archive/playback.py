@@ -49,6 +49,8 @@ from streamion.gnss.signals import SATELLITE_SLOTS
 from streamion.gnss.space_weather import SpaceWeather
 from streamion.gnss.time import DAY_MS, HOUR_MS, MINUTE_MS
 
+PHASE_ALONE = "observations used by their phase alone"
+
 _CHUNK_EPOCHS = 60
 _READERS = 2
 _NEVER_MS = 2**62
@@ -94,6 +96,8 @@ class Archive:
         self.positions_m: dict[str, Position] = {}
         self.space_weather = SpaceWeather()
         self.undated: list[InputReport] = []
+        self.meets_published_biases = False
+        """Whether the run takes satellite biases that reading does not know of, as from a download."""
 
     def __enter__(self) -> Self:
         return self
@@ -339,10 +343,10 @@ class Archive:
 
     def _drop_corrected_codes(self) -> None:
         """Codes without satellite biases cannot be solved together with others. Their phase still counts."""
-        if self._links.keys() - self._corrected.keys():
+        if self.meets_published_biases or self._links.keys() - self._corrected.keys():
             for path, rows in self._corrected.items():
                 np.memmap(self._links[path].path, Links.record_dtype(), "r+")["code_tecu"][rows] = np.nan
-                self._reports[path].notes["observations used by their phase alone"] = int(rows.sum())
+                self._reports[path].notes[PHASE_ALONE] = int(rows.sum())
 
     def _join_dated_logs(self) -> None:
         """A date in a file's name is no part of its station's, unless that would join two receivers."""

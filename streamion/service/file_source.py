@@ -12,7 +12,7 @@ import numpy as np
 
 from streamion.archive.folder import WatchedFolder
 from streamion.archive.inputs import long_names
-from streamion.archive.playback import Archive, Span
+from streamion.archive.playback import PHASE_ALONE, Archive, Span
 from streamion.archive.schedule import EXPECTED_MS, QUARTER_MS, Readiness, Schedule
 from streamion.arcs.station_side import StationSide
 from streamion.base.arrays import State
@@ -52,6 +52,7 @@ class FileSource(LiveSource):
     ) -> None:
         self._run, self._side, self._archive, self._hourly = run, side, archive, hourly
         self._folder = WatchedFolder(folder, leave_out=run.config.out)
+        archive.meets_published_biases = run.config.online and not run.config.priors
         self._schedule = Schedule(run.config.file_wait_s)
         self._epochs: Iterator[NetworkEpoch] = iter(())
         self._solved_ms = self._ready_ms = 0
@@ -180,6 +181,8 @@ class FileSource(LiveSource):
             if report.status == "unreadable" or report.notes.keys() & {CUT_SHORT, CUT_EPOCH}:
                 folder.cut_keys.add(folder.versions[path].key)
                 log.warning("%s: %s", path, report.reason or report.noted)
+            elif PHASE_ALONE in report.notes:
+                log.warning("%s: %s", path, report.noted)
             elif report.status == "skipped" and report.station:
                 log.info("%s is skipped: %s", path, report.reason)
             if path not in spans:

@@ -218,6 +218,14 @@ def test_a_real_receivers_dated_logs_are_one_station(data):
     assert names == ["GNSS-1"] and "read as GNSS-1" in reports[0].noted
 
 
+@pytest.mark.parametrize("online", [False, True])
+def test_corrected_codes_never_meet_downloaded_biases(data, online):
+    with Archive(Reading()) as archive:
+        archive.meets_published_biases = online
+        archive.read([data / "cases/dcbs-applied/obs"])
+        assert np.isnan(archive.whole("BELE")[0].code_tecu).all() == online
+
+
 def test_dated_logs_that_come_one_by_one_are_one_station(cells, tmp_path):
     with Archive(Reading()) as archive:
         for minute in (0, 3, 6):
