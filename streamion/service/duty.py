@@ -1,9 +1,10 @@
 """Which instance publishes and notifies: the one on duty. The broker is the only arbiter.
 
 Every instance solves every epoch. One that is off duty then waits until the broker shows that epoch, and
-takes over if it does not come, or if the holder has gone. A standby hands back to a primary that has caught
-up. All publish under one client id, so the broker closes the old holder's connection when the new one's
-opens, and an instance that wakes from a stall can publish nothing.
+takes over if it does not come, or if the holder has gone. A holder that alone has lost its streams hands
+over, and a standby hands back to a primary that has caught up. All publish under one client id, so the broker
+closes the old holder's connection when the new one's opens, and an instance that wakes from a stall can
+publish nothing.
 """
 
 import asyncio
@@ -99,7 +100,7 @@ class SharedDuty(Duty):
         self._view = Instances(publisher.address, standby=config.standby)
         self._token = self._view.own.token
         self.is_ours = False
-        self._solved_ms = self._taken_ms = 0
+        self._taken_ms = 0
         self._alone = True
         self._was_relieved = False
         """Another instance has had the duty since we last had it."""
@@ -128,11 +129,8 @@ class SharedDuty(Duty):
         if self.is_ours:
             if view.holder is None:  # the broker has restarted
                 await view.name_holder(self._token)
-            elif self._standby and not self._alerting.delivery.is_sending:
-                due_ms = max(self._solved_ms, self._taken_ms + 1)
-                for other in [each for each in view.others if not each.standby][:1]:
-                    if other.caught_up_ms >= due_ms:
-                        await self._hand_over(other.token, "the primary has caught up")
+            elif not self._alerting.delivery.is_sending:
+                await self._give_way()
             return False
         if view.holder == self._token:
             self._was_relieved = True
@@ -174,7 +172,7 @@ class SharedDuty(Duty):
             text = f"this instance cannot see the other at {self._publisher.address}: {cause}"
             found.append(Problem("broker", text, "check the broker, its ACL, and [mqtt] in the config"))
         if self._standby and self.is_ours:
-            text = "the standby is publishing, as the primary is gone or has not caught up"
+            text = "the standby is publishing, as the primary is gone, lacks streams or has not caught up"
             found.append(Problem("standby", text, "start the primary, or look at its page"))
         if not self._standby and (hosts := [each.host for each in view.others if not each.standby]):
             text = f"a second primary, on {hosts[0]}, has the same prefix; only one of the two publishes"
@@ -190,7 +188,9 @@ class SharedDuty(Duty):
         return self._view.published_ms
 
     def _note_solved(self, solution: Solution) -> None:
-        view, self._solved_ms = self._view, solution.time_ms
+        view = self._view
+        view.own.solved_ms = solution.time_ms
+        view.own.stations = sum(station.state in ("used", "waiting") for station in solution.stations)
         has_just_come = time.monotonic() - view.published_s < self._patience_s / 2
         in_time = solution.time_ms > view.published_ms or (
             solution.time_ms == view.published_ms and has_just_come
@@ -235,8 +235,20 @@ class SharedDuty(Duty):
         if is_behind or self._was_relieved:
             self.inherited_alerts = view.active
             await self._alerting.take_over(view.handover, view.active)
-        self.is_ours, self._taken_ms, self._alone = True, self._solved_ms, not view.others
+        self.is_ours, self._taken_ms, self._alone = True, view.own.solved_ms, not view.others
         self._was_relieved = False
+
+    async def _give_way(self) -> None:
+        """Hand over if another instance should have the duty."""
+        own = self._view.own
+        for other in self._view.others:
+            if other.solved_ms == own.solved_ms and own.lacks_streams_of(other):
+                await self._hand_over(other.token, "the other instance has over twice the stations")
+                return
+            has_caught_up = other.caught_up_ms >= max(own.solved_ms, self._taken_ms + 1)
+            if own.standby and not other.standby and has_caught_up and not other.lacks_streams_of(own):
+                await self._hand_over(other.token, "the primary has caught up")
+                return
 
     async def _hand_over(self, token: str, reason: str) -> None:
         log.info("handing over: %s", reason)

@@ -70,11 +70,12 @@ class Pair(ExitStack):
             notify = [{{ url = "json://{self.inbox.address}/people" }}]
         """)
 
-    def start(self, name, *flags, **options):
-        """Returns once its streams are open. Its folder has its name."""
+    def start(self, name, *flags, streams=None, **options):
+        """Returns once its streams, or that many of them, are open. Its folder has its name."""
+        urls = self.caster.urls[-streams:] if streams else self.caster.urls
         where = ("--config", self.folder / "streamion.toml", "--out", self.folder / name)
-        service = self.enter_context(Running("run", *self.caster.urls, *where, *flags, **options))
-        service.until(lambda: service.json("/api/v1/status")["streams"]["up"] == len(self.caster.urls))
+        service = self.enter_context(Running("run", *urls, *where, *flags, **options))
+        service.until(lambda: service.json("/api/v1/status")["streams"]["up"] == len(urls))
         self.running[name] = service
         return service
 

@@ -124,6 +124,15 @@ def test_an_upgrade_leaves_no_gap_and_only_the_last_to_stop_says_offline(pair):
     wait_for(lambda: pair.heard.newest("status")["reason"] == "stopped")
 
 
+def test_a_primary_that_alone_lacks_most_streams_hands_over_and_is_not_handed_back_to(pair):
+    pair.start("primary", streams=3, command=patient(600))
+    standby = pair.start("standby", "--standby", command=patient(600))
+    pair.send_until_published_by("standby")
+    pair.send(6)
+    assert pair.heard.newest("status")["instance"] == "standby" and "handing over" not in standby.log
+    assert_each_epoch_came_once_and_in_order(pair)
+
+
 def test_of_two_primaries_one_publishes_and_both_name_the_problem(pair):
     services = [pair.start(name, command=patient(600)) for name in ("first", "second")]
     pair.send(4)

@@ -43,10 +43,16 @@ class Heartbeat(BaseModel):
     host: str
     standby: bool
     number: int = 0
+    solved_ms: int = 0
+    stations: int = 0
+    """Its newest epoch, and how many stations gave it rays in time."""
     caught_up_ms: int = 0
     """The newest epoch that it could have published as soon, and as well, as the holder."""
     gone: bool = False
     """It has died, or is stopping."""
+
+    def lacks_streams_of(self, other: "Heartbeat") -> bool:
+        return self.stations < other.stations / 2
 
 
 class Instances:
