@@ -73,7 +73,7 @@ async def run_ingest(reloader: Reloader, shard: Shard, stop: asyncio.Event) -> N
     def probe_server(host: str, port: int) -> HttpListener:
         app = web.Application()
         add_probes(app, ingest.metrics(), ingest.problems, ingest.unhealthy, ingest.unready)
-        return HttpListener(host, port, app)
+        return HttpListener(host, port, app, allow_origins=config.http.allow_origins)
 
     async with AsyncExitStack() as stack, in_background(_reload_and_log(reloader, ingest)):
         probes = await listen(stack, probe_server, config.http.listen, HTTP_PORT)

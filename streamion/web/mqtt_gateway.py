@@ -27,8 +27,8 @@ class MqttGateway(HttpListener):
     def __init__(self, host: str, port: int, broker: BrokerAddress, allow_origins: Collection[str]) -> None:
         app = web.Application()
         app.router.add_get("/{path:.*}", self._serve)
-        super().__init__(host, port, app, Limits(connections=MAX_CLIENTS))
-        self._broker, self._allow_origins = broker, allow_origins
+        super().__init__(host, port, app, Limits(connections=MAX_CLIENTS), allow_origins)
+        self._broker = broker
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
         if not self._admits(request):

@@ -1,13 +1,29 @@
 """The browser's security headers: what the page may load, and which other sites may use it and the API."""
 
+import re
 from collections.abc import Collection
 
 from aiohttp import web
+
+from streamion.net.address import host_and_port
 
 _PAGE_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
 )
+_NO_PUBLIC_NAME = re.compile(r"[^.]*|[\d.]+|.*\.(localhost|internal)")
+
+
+def is_another_sites_name(host_header: str, our_port: int) -> bool:
+    """Whether a request to loopback may be from a site that has pointed its name here (DNS rebinding).
+
+    Its browser names our port. A proxy in front names its own.
+    """
+    try:
+        name, port = host_and_port(host_header, 80)
+    except ValueError:
+        return bool(host_header)
+    return port == our_port and not _NO_PUBLIC_NAME.fullmatch(name)
 
 
 def add_security_headers(app: web.Application, api_path: str, allow_origins: Collection[str]) -> None:

@@ -69,7 +69,7 @@ class PageServer(HttpListener, ABC):
                 f"/static/{path.relative_to(_STATIC).as_posix()}", partial(_serve_static, path)
             )
         add_security_headers(app, API, allow_origins)
-        super().__init__(host, port, app, limits)
+        super().__init__(host, port, app, limits, allow_origins)
 
     async def close(self) -> None:
         self._events.close()

@@ -3,8 +3,10 @@
 import json
 import re
 import threading
+from contextlib import closing
 from datetime import datetime
 from functools import partial
+from http.client import HTTPConnection
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -108,6 +110,23 @@ def test_the_example_passes_the_manuals_vectors_and_equals_the_client_at_any_deg
     expected = Model.from_json(json.dumps(message)).delay_m(datetime.fromisoformat(time), *angles_deg.T)
     delays_m = page.evaluate(DELAYS, [message, [[time, *row] for row in angles_deg.tolist()]])
     np.testing.assert_allclose(delays_m, expected.value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("live", [True, False])
+def test_a_site_that_points_its_name_at_loopback_is_refused_and_a_proxy_is_not(folder, live):
+    def status(host, route="/api/v1/status"):
+        with closing(HTTPConnection("127.0.0.1", served.port)) as connection:
+            connection.request("GET", route, headers={"Host": host.format(served.port)})
+            return connection.getresponse().status
+
+    origins = []
+    with Served(folder, *[quarter(8)] * live, live=live, origins=origins) as served:
+        for host in ("other.example:{}", "OTHER.example.:{}", "127.0.0.1.example:{}", "a$b.example:{}"):
+            assert status(host) == status(host, "/") == status(host, "/api/v1/files") == 403, host
+        for host in ("localhost:{}", "[::1]:{}", "host.docker.internal:{}", "iono.example", "iono.example:8"):
+            assert status(host) == 200, host
+        origins.append(f"http://other.example:{served.port}")
+        assert status("other.example:{}") == 200
 
 
 def test_an_origin_is_read_as_a_browser_sends_it():
