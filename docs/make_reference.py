@@ -277,7 +277,7 @@ def metrics():
     yield from ("## Every metric", "\n".join(lines), "## Alert rules")
     yield (
         "These are in [`rules.yml`](../../services/prometheus/rules.yml). Those on the ionosphere\n"
-        "fire only for the instance on duty, and so again after a takeover. For your own region alone,\n"
+        "fire once for a `job`, so give a primary and its standby the same one. For your own region alone,\n"
         'alert on `streamion_region_alerts_active{region="NAME"} > 0`.'
     )
     groups = yaml.safe_load((ROOT / "services/prometheus/rules.yml").read_text())["groups"]

@@ -1,7 +1,7 @@
 # An example. Put your own receivers in place of the two webhooks.
 route:
   receiver: operators
-  group_by: [alertname, instance]
+  group_by: [alertname, job]   # one message for a primary and its standby
   group_wait: 30s
   repeat_interval: 4h
   routes:
@@ -14,7 +14,7 @@ route:
 inhibit_rules:
   - source_matchers: ['severity="severe"']
     target_matchers: ['severity="moderate"']
-    equal: [kind, instance]
+    equal: [kind, job]
   - source_matchers: ['alertname=~"StreamionDown|StreamionMapStale"']
     target_matchers: ['severity="warning"']
     equal: [instance]

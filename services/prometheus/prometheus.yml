@@ -12,8 +12,9 @@ alerting:
         - targets: ["alertmanager:9093"]
 
 scrape_configs:
-  # The rules expect a job whose name starts with "streamion". List every ingest shard too,
-  # dropping its streamion_stream_* series as k8s/ does: the estimator serves them already.
+  # The rules expect a job for each monitor, whose name starts with "streamion". List its standby,
+  # or every ingest shard, too. Drop a shard's streamion_stream_* series as k8s/ does:
+  # the estimator serves them already.
   - job_name: streamion
     static_configs:
       - targets: ["streamion:8080"]

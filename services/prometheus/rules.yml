@@ -1,49 +1,46 @@
 groups:
   # The labels `kind` and `severity` (moderate, severe) come from streamion. The counter catches
-  # an alert that starts and clears between two scrapes. An instance that stands by does not fire.
+  # an alert that starts and clears between two scrapes. A job is one monitor: its primary and standby
+  # raise one alert between them, which goes on through a takeover.
   - name: streamion-ionosphere
     rules:
       - alert: IonosphereHighTec
         expr: >-
-          (max_over_time(streamion_alerts_active{kind="high_tec"}[1m]) > 0
+          max without (instance, pod) (max_over_time(streamion_alerts_active{kind="high_tec"}[1m]) > 0
           or increase(streamion_alerts_started_total{kind="high_tec"}[1m]) > 0)
-          unless on (instance) streamion_on_duty == 0
         annotations:
           summary: "VTEC is at an aviation advisory level"
           description: &where >-
-            {{ with printf "streamion_simulated{instance='%s'} == 1" $labels.instance | query }}SIMULATED DATA.
-            {{ end }}{{ range printf "streamion_alert_info{instance='%s',kind='%s',severity='%s'}"
-            $labels.instance $labels.kind $labels.severity | query | sortByLabel "where" }}At {{ .Labels.where }}.
-            {{ end }}The page at {{ $labels.instance }} shows where.
+            {{ with printf "streamion_simulated{job='%s'} == 1" $labels.job | query }}SIMULATED DATA.
+            {{ end }}{{ range printf "max by (where) (streamion_alert_info{job='%s',kind='%s',severity='%s'})"
+            $labels.job $labels.kind $labels.severity | query | sortByLabel "where" }}At {{ .Labels.where }}.
+            {{ end }}The page{{ range printf "topk(1, streamion_on_duty{job='%s'})" $labels.job | query }}
+            at {{ .Labels.instance }}{{ end }} shows where.
       - alert: IonosphereTecDeparture
         expr: >-
-          (max_over_time(streamion_alerts_active{kind="tec_departure"}[1m]) > 0
+          max without (instance, pod) (max_over_time(streamion_alerts_active{kind="tec_departure"}[1m]) > 0
           or increase(streamion_alerts_started_total{kind="tec_departure"}[1m]) > 0)
-          unless on (instance) streamion_on_duty == 0
         annotations:
           summary: "VTEC is far from its normal for the place and hour"
           description: *where
       - alert: IonosphereRoti
         expr: >-
-          (max_over_time(streamion_alerts_active{kind="roti"}[1m]) > 0
+          max without (instance, pod) (max_over_time(streamion_alerts_active{kind="roti"}[1m]) > 0
           or increase(streamion_alerts_started_total{kind="roti"}[1m]) > 0)
-          unless on (instance) streamion_on_duty == 0
         annotations:
           summary: "Ionospheric irregularities: receivers may lose lock"
           description: *where
       - alert: IonosphereFlare
         expr: >-
-          (max_over_time(streamion_alerts_active{kind="flare"}[1m]) > 0
+          max without (instance, pod) (max_over_time(streamion_alerts_active{kind="flare"}[1m]) > 0
           or increase(streamion_alerts_started_total{kind="flare"}[1m]) > 0)
-          unless on (instance) streamion_on_duty == 0
         annotations:
           summary: "A solar flare is raising TEC on the day side"
           description: *where
       - alert: IonosphereGradient
         expr: >-
-          (max_over_time(streamion_alerts_active{kind="gradient"}[1m]) > 0
+          max without (instance, pod) (max_over_time(streamion_alerts_active{kind="gradient"}[1m]) > 0
           or increase(streamion_alerts_started_total{kind="gradient"}[1m]) > 0)
-          unless on (instance) streamion_on_duty == 0
         annotations:
           summary: "A steep ionospheric gradient: RTK may suffer"
           description: *where

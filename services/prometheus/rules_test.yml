@@ -19,35 +19,47 @@ tests:
       - eval_time: 3m
         alertname: IonosphereHighTec
         exp_alerts:
-          - exp_labels: {instance: a, kind: high_tec, severity: severe}
+          - exp_labels: {kind: high_tec, severity: severe}
             exp_annotations:
               summary: "VTEC is at an aviation advisory level"
-              description: At 12°S 77°W in peru, near AREQ. The page at a shows where.
+              description: At 12°S 77°W in peru, near AREQ. The page shows where.
       - {eval_time: 6m, alertname: IonosphereHighTec, exp_alerts: []}
 
-  - name: tec_departure fires while it is active, but not for an instance that stands by
+  - name: tec_departure is one alert before, during and after the primary's stall, and not another monitor's
     interval: 15s
     input_series:
-      - series: streamion_alerts_active{instance="b", kind="tec_departure", severity="severe"}
-        values: 0x7 1x7 0x20
-      - series: streamion_on_duty{instance="b"}
-        values: 0x40
-      - series: streamion_on_duty{instance="a"}
+      - series: streamion_alerts_active{job="streamion", instance="a", pod="a", kind="tec_departure", severity="severe"}
+        values: 0x7 1x3 stale
+      - series: streamion_alerts_active{job="streamion", instance="b", pod="b", kind="tec_departure", severity="severe"}
+        values: 0x7 1x15 0x20
+      - series: streamion_alert_info{job="streamion", instance="a", kind="tec_departure", severity="severe", where="1°S 48°W"}
+        values: _x8 1x3 stale
+      - series: streamion_alert_info{job="streamion", instance="b", kind="tec_departure", severity="severe", where="1°S 48°W"}
+        values: _x8 1x20
+      - series: streamion_on_duty{job="streamion", instance="a"}
+        values: 1x11 stale
+      - series: streamion_on_duty{job="streamion", instance="b"}
+        values: 0x16 1x24
+      - series: streamion_simulated{job="streamion-demo", instance="c"}
         values: 1x40
-      - series: streamion_alerts_active{instance="a", kind="tec_departure", severity="severe"}
-        values: 0x7 1x7 0x20
-      - series: streamion_simulated{instance="a"}
-        values: 0x40
     alert_rule_test:
       - {eval_time: 1m, alertname: IonosphereTecDeparture, exp_alerts: []}
-      - eval_time: 3m
+      - eval_time: 2m30s
         alertname: IonosphereTecDeparture
         exp_alerts:
-          - exp_labels: {instance: a, kind: tec_departure, severity: severe}
+          - exp_labels: {job: streamion, kind: tec_departure, severity: severe}
             exp_annotations:
               summary: "VTEC is far from its normal for the place and hour"
-              description: The page at a shows where.
-      - {eval_time: 6m, alertname: IonosphereTecDeparture, exp_alerts: []}
+              description: At 1°S 48°W. The page at a shows where.
+      - eval_time: 4m
+        alertname: IonosphereTecDeparture
+        exp_alerts: &at_the_standby
+          - exp_labels: {job: streamion, kind: tec_departure, severity: severe}
+            exp_annotations:
+              summary: "VTEC is far from its normal for the place and hour"
+              description: At 1°S 48°W. The page at b shows where.
+      - {eval_time: 5m, alertname: IonosphereTecDeparture, exp_alerts: *at_the_standby}
+      - {eval_time: 8m, alertname: IonosphereTecDeparture, exp_alerts: []}
 
   - name: roti fires while it is active
     interval: 15s
@@ -61,10 +73,10 @@ tests:
       - eval_time: 3m
         alertname: IonosphereRoti
         exp_alerts:
-          - exp_labels: {instance: a, kind: roti, severity: severe}
+          - exp_labels: {kind: roti, severity: severe}
             exp_annotations:
               summary: "Ionospheric irregularities: receivers may lose lock"
-              description: The page at a shows where.
+              description: The page shows where.
       - {eval_time: 6m, alertname: IonosphereRoti, exp_alerts: []}
 
   - name: a simulated flare between two scrapes fires and says that it is simulated
@@ -81,10 +93,10 @@ tests:
       - eval_time: 3m15s
         alertname: IonosphereFlare
         exp_alerts:
-          - exp_labels: {instance: a, kind: flare, severity: severe}
+          - exp_labels: {kind: flare, severity: severe}
             exp_annotations:
               summary: "A solar flare is raising TEC on the day side"
-              description: SIMULATED DATA. The page at a shows where.
+              description: SIMULATED DATA. The page shows where.
       - {eval_time: 6m, alertname: IonosphereFlare, exp_alerts: []}
 
   - name: gradient fires while it is active
@@ -99,10 +111,10 @@ tests:
       - eval_time: 3m
         alertname: IonosphereGradient
         exp_alerts:
-          - exp_labels: {instance: a, kind: gradient, severity: severe}
+          - exp_labels: {kind: gradient, severity: severe}
             exp_annotations:
               summary: "A steep ionospheric gradient: RTK may suffer"
-              description: The page at a shows where.
+              description: The page shows where.
       - {eval_time: 6m, alertname: IonosphereGradient, exp_alerts: []}
 
   - name: streamion is down, not another job
