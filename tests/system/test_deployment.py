@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
@@ -162,9 +163,9 @@ def assert_it_monitors(service):
     service.until(lambda: service.json("/api/v1/status")["streams"]["up"] == STATIONS + 1)
 
 
-def assert_a_subscriber_gets_the_map(site):
+def assert_a_subscriber_gets_the_map(address, **options):
     async def listen():
-        async with subscribed(account(site, "subscriber")) as heard:
+        async with subscribed(address, **options) as heard:
             await until(lambda: heard.on("coefficients"))
             return heard.on("coefficients")[0]
 
@@ -244,7 +245,7 @@ def test_the_pods_commands_make_a_map_and_answer_their_probes(render, site, over
     del started["mosquitto-0"]
     assert len(started) == {"sharded": 4, "standby": 2}[overlay]
     assert_it_monitors(started["streamion-0"][0])
-    assert_a_subscriber_gets_the_map(site)
+    assert_a_subscriber_gets_the_map(account(site, "subscriber"))
     if overlay == "standby":
         instances = [started[f"streamion-{i}"][0].json("/api/v1/status")["instance"] for i in (0, 1)]
         assert instances == ["primary", "standby"]
@@ -267,9 +268,14 @@ def test_compose_stays_on_loopback_and_has_the_hosts_and_files_that_others_name(
 
 
 def test_composes_commands_make_a_map_and_pass_the_health_check(compose, site):
-    _, service = (site.start(compose_workload(name, compose[name])) for name in ("mosquitto", "streamion"))
+    broker, ours = (compose_workload(name, compose[name]) for name in ("mosquitto", "streamion"))
+    config = "/etc/streamion/streamion.toml"
+    assert "websocket" not in ours.files[config]
+    ours.files[config] = ours.files[config].replace("[mqtt]", "[mqtt]\nwebsocket = '0'")
+    _, service = site.start(broker), site.start(ours)
     assert_it_monitors(service)
-    assert_a_subscriber_gets_the_map(site)
+    gateway = replace(account(site, "subscriber"), port=int(service.says(r"ws://\S+:(\d+)")[1]))
+    assert_a_subscriber_gets_the_map(gateway, transport="websockets")
     address = service.says(r"page and metrics: http://(\S+)/")[1]
     _, _, *check = compose["streamion"]["healthcheck"]["test"]
     output(sys.executable, *(word.replace("127.0.0.1:8080", address) for word in check))
