@@ -146,16 +146,17 @@ class _Windows:
         self._sine = np.fmax(sine, 0)[:, None]
         self._weight = self._full * self._sine**2
         self._total = self._sum(self._weight) + 1e-9
+        self._weighed = self._sum(1.0 * (self._weight > 0))  # a satellite without an orbit is no witness
         self._mean_tecu = self._sum(self._weight * self._rise_tecu) / self._total
         self._squares_tecu2 = self._weight * (self._rise_tecu - self._mean_tecu) ** 2
 
     def receiver_drift(self) -> tuple[Bools, Bools]:
         """A system's links rise together, by far more than they differ."""
-        size_tecu, judged = np.abs(self._mean_tecu), self._count >= _LINKS_TO_JUDGE
-        variance_tecu2 = self._sum(self._squares_tecu2) / self._total / np.maximum(self._count - 1, 1)
+        size_tecu, judged = np.abs(self._mean_tecu), self._weighed >= _LINKS_TO_JUDGE
+        variance_tecu2 = self._sum(self._squares_tecu2) / self._total / np.maximum(self._weighed - 1, 1)
         error_tecu = np.sqrt(np.max(variance_tecu2 * judged, axis=1, keepdims=True))
         noise_tecu = np.sqrt(self._sum((self._weight * self._noise_tecu) ** 2)) / self._total
-        sigmas = _SIGMAS * np.maximum(_LINKS_FOR_SCATTER / np.maximum(self._count, 1), 1) ** 2
+        sigmas = _SIGMAS * np.maximum(_LINKS_FOR_SCATTER / np.maximum(self._weighed, 1), 1) ** 2
         drifts = judged & (size_tecu > _RECEIVER_RISE_TECU + sigmas * error_tecu + noise_tecu)
         if drifts.any():
             wild = np.where(error_tecu[:, 0] > _WILDEST_ERROR_TECU, 1, -1) * judged[:, 0]
@@ -173,7 +174,7 @@ class _Windows:
         drifts = self._full & (beyond_noise_tecu > floor_tecu[:, None]) & (self._sine > _LINK_SINE)
         if drifts.any():
             own_tecu2 = self._squares_tecu2 * self._total / np.maximum(self._total - self._weight, 1e-6)
-            others_tecu2 = (self._sum(self._squares_tecu2) - own_tecu2) / np.maximum(self._count - 2, 1)
+            others_tecu2 = (self._sum(self._squares_tecu2) - own_tecu2) / np.maximum(self._weighed - 2, 1)
             scatter_tecu = np.sqrt(others_tecu2.max(axis=1, keepdims=True, initial=0))
             drifts &= beyond_noise_tecu > floor_tecu[:, None] + _SIGMAS * scatter_tecu
             drifts &= scatter_tecu < _WILDEST_SCATTER_TECU

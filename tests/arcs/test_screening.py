@@ -309,3 +309,12 @@ def test_plasma_bubbles_under_orbits_without_clocks_raise_nothing(data):
     orbits = precise(data / "2025-290/orbits/fitted-2025-290.sp3.gz")
     found = live(*observed(path, "GE", (20, 22)), orbits)
     assert found.rays.total() > 3000 and not found.named
+
+
+@pytest.mark.slow
+def test_satellites_without_an_orbit_are_no_witnesses_of_a_drift(data):
+    """Two of BOGT's four BeiDou links have none, and the other two happen to rise together."""
+    (path,) = (data / "2020-002/obs").glob("BOGT*")
+    (orbits,) = (data / "2020-002/orbits").glob("WUM*")
+    found = live(*observed(path, "C", (2, 3.5)), precise(orbits))
+    assert found.rays.total() > 300 and not found.named
