@@ -16,3 +16,11 @@ def test_a_faulty_file_gives_the_samples_of_the_clean_one(data, caplog, name, wa
     clean_tecu = phase_tecu("clean")
     assert len(clean_tecu) > 1300 and np.array_equal(phase_tecu(name), clean_tecu)
     assert ("BELE: its phases have the opposite sign" in caplog.text) == warned
+
+
+def test_a_dated_log_has_the_name_that_a_run_gives_it(data, tmp_path):
+    log = tmp_path / "STR2_2018-07-12.rtcm3.gz"
+    log.symlink_to(data / "cases/qzss-l1cb/right/STR2.rtcm3.gz")
+    held_out = HeldOutData(0, [])
+    held_out.read(log)
+    assert list(held_out.samples()) == ["STR2"]
