@@ -8,7 +8,7 @@ from streamion.gnss.time import iso_utc
 from streamion.outputs.forecast_payload import forecast_payload
 from streamion.payloads import Payload, numbers
 from streamion.store.layers import LAYER_NAMES, Layers
-from streamion.web.maps import grid_payload, place_rad
+from streamion.web.maps import grid_payload, layers_asked_for, place_rad
 from streamion.web.newest import RunData
 from streamion.web.query import ApiError, Query
 
@@ -27,6 +27,7 @@ def whole_map(run: RunData, query: Query) -> Payload:
     values |= {
         name: maps.sample(each, time_ms, *maps.grid.nodes_rad) for name, each in _layers(forecast).items()
     }
+    values["iri_share"] = layers_asked_for(run, Query()).values["iri_share"]  # where no station is near
     head = _head(run) | {"time": iso_utc(time_ms), "state": "forecast", "valid_until": None}
     return head | grid_payload(Layers(time_ms, values, grid=maps.grid))
 

@@ -89,6 +89,7 @@ def test_the_forecast_as_a_message_a_map_and_at_a_place(site):
     between = site.get("forecast/map?time=2024-03-20T17:30Z")
     assert between["vtec_tecu"][35][30] == pytest.approx(1.1 * true_at(22, 0, -30), abs=0.1)
     assert between["state"] == "forecast" and between.keys() == site.get("map").keys() | {"issued"}
+    assert between["iri_share"] == site.get("map")["iri_share"] and between["iri_share"][0][0] is not None
     for time in ("2024-03-20T13:59Z", "2024-03-21T14:01Z"):
         assert site.get(f"forecast/map?time={time}", 404)["parameter"] == "time"
 
