@@ -168,7 +168,8 @@ class Constants:
     local_share: float = 0.37  # of the formal sigma of a low ray less the zenith's
     unseen_tecu: float = 1.05  # where the IRI share is one
     unseen_tropics_tecu: float = 3.6  # what the magnetic equator adds to that
-    per_roughness_tecu: float = 0.83  # the variance that each TECU of roughness nearby adds
+    per_roughness_tecu: float = 0.9  # the variance that each TECU of roughness nearby adds
+    pass_correlation: float = 0.75  # of that error, between the smoother's two passes
     fit_weight_power: float = 3.0  # of the local sigma, in the map's fit to degree 15
     # The IRI share.
     seen_within_km: float = 850.0  # of a pierce point, the IRI share falls

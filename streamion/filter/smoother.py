@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamion.base.arrays import Floats
+from streamion.filter.constants import CONSTANTS
 from streamion.filter.detail import Detail, lattice
 from streamion.filter.estimate import Estimate
 from streamion.filter.filter import IonosphereFilter
@@ -52,7 +53,7 @@ def smoothed(
 
 
 def _combined(forward: Estimate, backward: Estimate) -> Estimate:
-    """The passes share their slow states' data, so averaging them is not taken to lower the sigma."""
+    """The passes share their slow states' data, so averaging them is taken to lower only the local sigma."""
     assert forward.sky and backward.sky and forward.local_sigma_tecu is not None
     assert backward.local_sigma_tecu is not None
     share, sigma_tecu = _share_and_sigma(forward.map.sigma_tecu, backward.map.sigma_tecu)
@@ -72,8 +73,15 @@ def _combined(forward: Estimate, backward: Estimate) -> Estimate:
         shells=shells,
         catching_up=forward.catching_up and backward.catching_up,
         sky=sky,
-        local_sigma_tecu=_share_and_sigma(forward.local_sigma_tecu, backward.local_sigma_tecu)[1],
+        local_sigma_tecu=_local_sigma(
+            share * forward.local_sigma_tecu, (1 - share) * backward.local_sigma_tecu
+        ),
     )
+
+
+def _local_sigma(forward: Floats, backward: Floats) -> Floats:
+    """The sigma of a weighted mean, from each pass's sigma times its weight."""
+    return np.asarray(np.sqrt(forward**2 + backward**2 + 2 * CONSTANTS.pass_correlation * forward * backward))
 
 
 def _share_and_sigma(forward: Floats, backward: Floats) -> tuple[Floats, Floats]:
