@@ -2,9 +2,10 @@
 
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from streamion import __version__
 from streamion.base.errors import InputError, UsageError
@@ -23,8 +24,25 @@ from streamion.cli.terminal import say, start_logging
 from streamion.cli.validate import validate
 from streamion.cli.view import view
 
+
+class _Commands(TyperGroup):
+    """The commands. The parser's complaints quote the word at fault, which may hold a password."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if hasattr(error, "format_message") and hasattr(error, "message"):  # Click's, which Typer hides
+                error.message = without_logins(error.message)
+            raise
+
+
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    cls=_Commands,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for command in (demo, run, fetch, replay, solve, view, report, validate, caster, stations, check):
     app.command()(command)

@@ -33,3 +33,12 @@ def test_a_mistake_gets_a_message_and_shows_no_password(
         cli.main()
     said = capsys.readouterr().err
     assert ending.value.code == status and message in said and "hunter2" not in said
+
+
+@pytest.mark.parametrize("before", [[], ["demo"], ["plot"]], ids=["no command", "one too many", "no figure"])
+def test_the_parser_shows_no_password_of_a_misplaced_address(before, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["streamion", *before, "ntrip://me:hunter2@127.0.0.1/MOUNT"])
+    with pytest.raises(SystemExit, match="2"):
+        cli.main()
+    said = capsys.readouterr().err
+    assert "***@127.0.0.1/MOUNT" in said and "hunter2" not in said
