@@ -66,6 +66,8 @@ def tab(browser, live):
             contexts.pop().close()
 
     def forgive_outage():
+        """At a test's end. An open page would go on asking the server that is gone."""
+        close()
         errors[:] = [error for error in errors if "Failed to load resource" not in error]
 
     yield SimpleNamespace(open=open_page, close=close, forgive_outage=forgive_outage)
