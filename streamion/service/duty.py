@@ -197,6 +197,7 @@ class SharedDuty(Duty):
         )
         if in_time and _WORTH[solution.quality] >= _WORTH.get(view.state, 0):
             view.own.caught_up_ms = solution.time_ms
+        view.beat()
 
     async def _confirm(self) -> None:
         """Learn of a takeover during a stall. Without an answer, we go on as if alone."""

@@ -103,10 +103,14 @@ class Instances:
     async def run(self) -> None:
         await self.link.run(self._new_connection, self._send)
 
+    def beat(self) -> None:
+        """Send the heartbeat now. By the next regular one, the others may be at a later epoch."""
+        self._to_send.set()
+
     async def catch_up(self) -> bool:
         """Wait for all that the broker has passed on so far, and return whether it came."""
         self.own.number = number = self.own.number + 1
-        self._to_send.set()
+        self.beat()
         return await until(lambda: self._echoed >= number, ANSWER_S, self.heard)
 
     async def name_holder(self, token: str) -> bool:
