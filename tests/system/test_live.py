@@ -240,7 +240,9 @@ def test_live_streams_that_all_drop_leave_a_map_that_says_so(tmp_path):
     with caster("--simulate", "--stations", 4) as url:
         service = Running("run", f"{url}/*", "--interval", 1, "--out", tmp_path, "--http", "127.0.0.1:0")
         try:
-            service.until(lambda: service.metric('stream_latency_seconds{stream="SIM001"}') is not None)
+            # By the clock's time, any one of the simulated stations may be in an outage.
+            latencies = [f'stream_latency_seconds{{stream="SIM00{number}"}}' for number in range(1, 5)]
+            service.until(lambda: any(service.metric(each) is not None for each in latencies))
             service.solved(3)
         except BaseException:
             service.__exit__()
