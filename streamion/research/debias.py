@@ -34,7 +34,7 @@ _SOURCES = ("file", "receiver estimated", "estimated", "tied to the map")
 _GLONASS_CHANNEL_SIGMA_TECU = 5.0  # a receiver's bias differs by channel, and files give one for all
 
 
-class Calibrator:
+class BiasRemover:
     """The calibration of each receiver's rays. The smoother runs only if some ray needs it.
 
     `sources` counts rays by station, signals and source. `problems` names the contradicted biases.

@@ -17,7 +17,7 @@ from streamion.gnss.epochs import SIMULATOR_RECEIVER
 from streamion.gnss.signals import SYSTEMS, pair_name, satellite_name
 from streamion.gnss.time import SECOND_MS
 from streamion.research.bias_files import read_bias_files, with_published_pairs
-from streamion.research.debias import Calibrator
+from streamion.research.debias import BiasRemover
 from streamion.research.labels import labelled, utc_times
 from streamion.research.paths import Paths, named_files
 from streamion.research.receivers import ReceiverReader
@@ -50,18 +50,13 @@ def tec_from_files(
     _require(bool(receivers), "no observation gives TEC", found.problems + unused)
 
     try:
-        calibrator = Calibrator(receivers, published, reading.interval_ms)
-        frame = _without_impossible(_frame(receivers, calibrator), found)
+        remover = BiasRemover(receivers, published, reading.interval_ms)
+        frame = _without_impossible(_frame(receivers, remover), found)
     except InputError as error:  # too little data may be what the screening has left
         raise InputError("\n  ".join([str(error), *(found.problems + unused)[:_LISTED_PROBLEMS]])) from None
     _require(len(frame) > 0, "no observation gives a possible TEC", found.problems + unused)
     for problem in (
-        unused
-        + _notes(bias_reports)
-        + unused_biases
-        + calibrator.problems
-        + found.problems
-        + _outlying(frame)
+        unused + _notes(bias_reports) + unused_biases + remover.problems + found.problems + _outlying(frame)
     ):
         warnings.warn(problem, stacklevel=3)
     frame.attrs = {
@@ -73,7 +68,7 @@ def tec_from_files(
             asdict(each) | {"path": str(each.path), "kind": str(each.kind)}
             for each in archive.reports + bias_reports
         ],
-        "biases": dict(calibrator.sources),
+        "biases": dict(remover.sources),
         "left_out": dict(found.left_out),
     }
     return frame
@@ -137,11 +132,11 @@ def _require(condition: bool, complaint: str, causes: list[str]) -> None:
         raise InputError("\n  ".join([complaint, *causes[:_LISTED_PROBLEMS]]))
 
 
-def _frame(receivers: list[Receiver], calibrator: Calibrator) -> pd.DataFrame:
+def _frame(receivers: list[Receiver], remover: BiasRemover) -> pd.DataFrame:
     table = SlantTec.concat(
         [
             SlantTec.of_rays(
-                np.full(len(each.rays), number), each.time_ms, each.rays, calibrator.calibrate(each)
+                np.full(len(each.rays), number), each.time_ms, each.rays, remover.calibrate(each)
             )
             for number, each in enumerate(receivers)
         ]
